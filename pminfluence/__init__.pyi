@@ -1,0 +1,9 @@
+from . import distributions as distributions
+from . import families as families
+from ._data.bundled import load_dataset as load_dataset
+from ._errors import FitError as FitError
+from ._errors import InfluenceWarning as InfluenceWarning
+from ._errors import InputError as InputError
+from ._fitting.model_fit import fit_model as fit_model
+from ._fitting.regression_fit import fit as fit
+from ._fitting.result import Fit as Fit

@@ -1,0 +1,31 @@
+"""What differs between PyMC 5 with ArviZ 0.23, and PyMC 6 with ArviZ 1."""
+
+from typing import Any
+
+import xarray as xr
+from pytensor.graph.op import Op
+
+from pminfluence._errors import InputError
+
+PULLBACK = "pullback" if hasattr(Op, "pullback") else "L_op"
+"""The method through which PyTensor asks an Op for its gradient."""
+
+
+def as_datatree(idata: Any) -> xr.DataTree:
+    if isinstance(idata, xr.DataTree):
+        return idata
+    if hasattr(idata, "to_datatree") and hasattr(idata, "groups"):
+        return xr.DataTree.from_dict({name: idata[name] for name in idata.groups()})
+    raise InputError(
+        f"Expected a posterior as InferenceData or DataTree, not {type(idata).__name__}. "
+        "Pass what fit.sample() or pm.sample() returns."
+    )
+
+
+def as_native(tree: xr.DataTree) -> Any:
+    """A shallow copy, in the container that the installed PyMC and Bambi work with."""
+    import arviz
+
+    if int(arviz.__version__.split(".")[0]) >= 1:
+        return tree.copy()
+    return arviz.InferenceData(**{name: tree[name].to_dataset() for name in tree.children})

@@ -1,0 +1,1 @@
+"""PyTensor differentiates, and NumPy evaluates."""

@@ -1,0 +1,40 @@
+"""Derivatives of scalar graphs."""
+
+import threading
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import pytensor.tensor as pt
+
+from pminfluence._types import Tensor
+
+BUILD_LOCK = threading.RLock()
+"""Held while a graph is built or rewritten: PyTensor's configuration is global."""
+
+
+def scalars(count: int) -> list[Tensor]:
+    return [pt.dscalar() for _ in range(count)]
+
+
+def gradient(output: Tensor, variables: Sequence[Tensor]) -> list[Tensor]:
+    """Partial derivatives, which are zero where the output doesn't depend on the variable."""
+    return list(pt.grad(output, list(variables), disconnected_inputs="ignore"))
+
+
+def partial_derivatives(output: Tensor, variables: Sequence[Tensor]) -> Callable[..., Tensor]:
+    """A function from positions in `variables` to the derivative in those, built on demand."""
+
+    @cache
+    def derivative(*positions: int) -> Tensor:
+        if not positions:
+            return output
+        return gradient(derivative(*positions[:-1]), [variables[positions[-1]]])[0]
+
+    return derivative
+
+
+def taylor_terms(output: Tensor, variables: Sequence[Tensor], order: int) -> list[Tensor]:
+    """The value; then the gradient; then the Hessian's upper triangle, row by row."""
+    first = gradient(output, variables) if order >= 1 else []
+    second = [gradient(slope, variables[i:]) for i, slope in enumerate(first) if order >= 2]
+    return [output, *first, *(entry for row in second for entry in row)]

@@ -1,0 +1,138 @@
+"""An elementwise function as one PyTensor Op, with an output for each partial derivative wanted.
+
+Second derivatives of a nested expression grow far faster than the expression. Behind this Op a
+function is differentiated once, in its own arguments, and graphs that call it stay small.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile.mode import optdb
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.graph.replace import _vectorize_node, vectorize_graph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+
+from pminfluence._compat import PULLBACK
+from pminfluence._graphs.calculus import gradient, scalars
+from pminfluence._types import Array, Tensor
+
+Partial = tuple[int, ...]
+"""The inputs that a derivative is taken in: () is the value, (0, 2) a mixed second derivative."""
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """A twice differentiable function of numbers. Call it on tensors."""
+
+    ruled: ClassVar[tuple[int, ...]] = ()
+    """Inputs whose derivatives come from `rule`, and not from `evaluate`."""
+
+    def evaluate(self, partials: tuple[Partial, ...], *inputs: Array) -> Sequence[Array]:
+        raise NotImplementedError
+
+    def rule(self, index: int, *inputs: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def cost(self, partials: tuple[Partial, ...], n_inputs: int) -> float:
+        """The work for one element, roughly, in arithmetic operations."""
+        return 20.0
+
+    def __call__(self, *inputs: Tensor) -> Tensor:
+        return SmoothOp(self, ((),))(*inputs)
+
+
+def _sum_to(total: Tensor, like: Tensor) -> Tensor:
+    """Undo broadcasting: sum over the axes that `like` lacks or has as length one."""
+    if total.ndim > like.ndim:
+        total = total.sum(axis=tuple(range(total.ndim - like.ndim)))
+    axes = [axis for axis, flat in enumerate(like.broadcastable) if flat]
+    return total.sum(axis=axes, keepdims=True) if axes else total
+
+
+class SmoothOp(Op):
+    __props__ = ("function", "partials")
+
+    def __init__(self, function: Smooth, partials: tuple[Partial, ...]) -> None:
+        self.function = function
+        self.partials = partials
+
+    def make_node(self, *inputs: Tensor) -> Any:
+        tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
+        widest = pt.add(*tensors) if any(x.ndim for x in tensors) else tensors[0]
+        return Apply(self, tensors, [widest.type() for _ in self.partials])
+
+    def perform(self, node: Any, inputs: Sequence[Array], storage: list[list[Any]]) -> None:
+        shape = np.broadcast_shapes(*(np.shape(value) for value in inputs))
+        for cell, result in zip(storage, self.function.evaluate(self.partials, *inputs)):
+            cell[0] = np.empty(shape)
+            cell[0][...] = result
+
+    def _derivative(self, partial: Partial, index: int, inputs: Sequence[Tensor]) -> Tensor:
+        if index not in self.function.ruled:
+            return SmoothOp(self.function, (tuple(sorted((*partial, index))),))(*inputs)
+        dummies = scalars(len(inputs))
+        slope = self.function.rule(index, *dummies)
+        if partial:
+            slope = gradient(slope, dummies)[partial[0]]
+        return vectorize_graph(slope, dict(zip(dummies, inputs)))
+
+    def _pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> list[Tensor]:
+        live = [
+            (partial, cotangent)
+            for partial, cotangent in zip(self.partials, cotangents)
+            if not isinstance(cotangent.type, DisconnectedType)
+        ]
+        if any(len(partial) == 2 for partial, _ in live):
+            reason = "only two derivatives are available"
+            return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
+        return [
+            _sum_to(sum(weight * self._derivative(p, i, inputs) for p, weight in live), value)
+            for i, value in enumerate(inputs)
+        ]
+
+
+setattr(SmoothOp, PULLBACK, SmoothOp._pullback)
+
+
+@_vectorize_node.register(SmoothOp)
+def _vectorize(op: SmoothOp, node: Any, *inputs: Tensor) -> Any:
+    core = node.outputs[0].ndim
+    aligned = [
+        pt.expand_dims(new, tuple(range(new.ndim - old.ndim, new.ndim + core - 2 * old.ndim)))
+        if new.ndim > old.ndim and core > old.ndim
+        else new
+        for new, old in zip(inputs, node.inputs)
+    ]
+    return op.make_node(*aligned)
+
+
+@node_rewriter([SmoothOp])
+def _share_one_call(graph: Any, node: Any) -> dict[Any, Any] | None:
+    """In a PyMC model's graph, get a function's value and derivatives from one call."""
+    siblings = [
+        other
+        for other in graph.apply_nodes
+        if isinstance(other.op, SmoothOp)
+        and other.op.function == node.op.function
+        and other.inputs == node.inputs
+    ]
+    if len(siblings) < 2:
+        return None
+    partials = tuple(sorted({partial for other in siblings for partial in other.op.partials}))
+    shared = SmoothOp(node.op.function, partials).make_node(*node.inputs).outputs
+    return {
+        output: shared[partials.index(partial)]
+        for other in siblings
+        for partial, output in zip(other.op.partials, other.outputs)
+    }
+
+
+# After the last merge of equal subgraphs, which is what makes siblings' inputs identical.
+optdb.register("pminfluence_shared_calls", in2out(_share_one_call), "fast_run", position=49.01)

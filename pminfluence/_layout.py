@@ -1,0 +1,45 @@
+"""Plain text for terminals and reprs. It has no markup, so a user's text stays text."""
+
+import numbers
+import textwrap
+
+import numpy as np
+import pandas as pd
+from rich.cells import cell_len
+
+from pminfluence._errors import printable
+
+WIDTH = 92
+
+
+def wrapped(text: str, indent: str = "") -> str:
+    return textwrap.fill(
+        text, WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
+
+
+def cell_text(value: object, blank: bool = False) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else ""
+    if isinstance(value, numbers.Integral):
+        return str(value)
+    if isinstance(value, numbers.Real):
+        number = float(value)
+        if np.isnan(number):
+            return "" if blank else "n/a"
+        return f"{number:.0f}" if 9999 < abs(number) < 1e9 else f"{number + 0.0:.4g}"
+    return printable(value)
+
+
+def text_table(frame: pd.DataFrame, blank: bool = False) -> str:
+    """Numbers to four digits and right-aligned. `blank` leaves missing values empty."""
+    columns = [([printable(frame.index.name or ""), *map(printable, frame.index)], False)]
+    for name, values in frame.items():
+        cells = [printable(name), *(cell_text(value, blank) for value in values)]
+        columns.append((cells, values.dtype.kind in "iuf"))
+    padded = []
+    for cells, right in columns:
+        width = max(map(cell_len, cells))
+        gaps = [" " * (width - cell_len(cell)) for cell in cells]
+        padded.append([gap + cell if right else cell + gap for cell, gap in zip(cells, gaps)])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*padded))
