@@ -1,0 +1,1 @@
+"""Tables, formulas, censoring, restrictions and the bundled data sets."""

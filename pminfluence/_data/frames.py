@@ -1,0 +1,135 @@
+"""Data frames of any make, and columns given by name or as arrays."""
+
+import re
+import unicodedata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pminfluence._errors import InputError, listing, named, quoted, unknown
+from pminfluence._types import Array
+
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame that later changes to `data` don't reach."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=not _COPIES_ON_WRITE)
+    if isinstance(data, str) or hasattr(data, "__fspath__"):
+        raise InputError("data must be a table, not a path. Read it with pmi.read_table(path).")
+    try:
+        if hasattr(data, "collect"):
+            data = data.collect()
+        if isinstance(data, xr.Dataset):
+            return data.to_dataframe()
+        return data.to_pandas() if hasattr(data, "to_pandas") else pd.DataFrame(data, copy=True)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"Cannot make a table of the {type(data).__name__} given as data ({error}). Pass a "
+            "pandas or polars DataFrame, or a dict of columns of one length."
+        ) from error
+
+
+def loose(name: object) -> str:
+    """A name without what people vary: letter case, spaces and underscores."""
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", str(name)).casefold())
+
+
+def matching_columns(frame: pd.DataFrame, name: object) -> list[int]:
+    for same in (str, loose):
+        if found := [i for i, column in enumerate(frame.columns) if same(column) == same(name)]:
+            return found
+    return []
+
+
+def column(frame: pd.DataFrame, name: object) -> pd.Series:
+    found = matching_columns(frame, name)
+    if not found:
+        raise unknown("column", name, frame.columns)
+    if len(found) > 1:
+        raise InputError(
+            f"{quoted([name])} could be any of the columns {quoted(frame.columns[found])}. "
+            "Give each column a name of its own."
+        )
+    return frame.iloc[:, found[0]]
+
+
+def per_row(frame: pd.DataFrame, given: Any, argument: str) -> pd.Series:
+    """A column by name, or a value for each row. A labelled series is matched by its labels."""
+    if isinstance(given, str):
+        return column(frame, given)
+    if isinstance(given, xr.DataArray) and given.dims == ("case",):
+        given = given.to_series()
+    if isinstance(given, pd.Series) and not given.index.equals(frame.index):
+        labels = given.index.to_flat_index()
+        found = labels.get_indexer(frame.index.to_flat_index()) if labels.is_unique else None
+        if found is None or (found < 0).any():
+            raise InputError(
+                f"The labels of the series given as {argument}= are not the data's. Give it the "
+                "data's index, or pass a plain array in the data's order."
+            )
+        given = given.iloc[found]
+    values = given.array if isinstance(given, pd.Series) else np.asarray(given)
+    if values.ndim != 1 or len(values) != len(frame):
+        raise InputError(
+            f"{argument}= must be a column name or have one value for each of the "
+            f"{len(frame):,} rows, but its shape is {values.shape}."
+        )
+    return pd.Series(values, index=frame.index, name=argument)
+
+
+def is_numeric(values: pd.Series) -> bool:
+    if values.dtype == object:
+        kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+        return pd.api.types.infer_dtype(values) in kinds
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return False
+    return values.dtype.kind in "biuf" or "decimal" in str(values.dtype)
+
+
+def floats(values: pd.Series) -> Array:
+    if values.dtype == np.float64:
+        return values.to_numpy()
+    if values.dtype == object:
+        values = values.where(values.notna(), np.nan)
+    return values.to_numpy(dtype=float, na_value=np.nan)
+
+
+def numbers(values: pd.Series, role: str) -> Array:
+    """The column as floats, or an error that names the rows that are not numbers."""
+    if is_numeric(values):
+        return floats(values)
+    check_stray_words(values, role)
+    sample = listing(values.dropna().unique()[:3])
+    raise InputError(
+        f"{role} must be numeric, but holds text, dates or categories ({sample}). "
+        "Convert it to numbers, or choose another column."
+    )
+
+
+def check_stray_words(values: pd.Series, role: str) -> None:
+    """Refuse a column of numbers with a few words in it, which would pass for a huge factor."""
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind in "mM":
+        return
+    codes, levels = pd.factorize(values)
+    text = pd.Series(levels, dtype=object).astype(str).str.replace(",", ".")
+    is_word = pd.to_numeric(text, errors="coerce").isna().to_numpy()
+    stray = is_word[codes] & (codes >= 0)
+    # Codes such as 1, 2, 3 and "4+" are a factor: each level is common, the odd one included.
+    few_common_levels = len(levels) <= 12 and stray.mean() > 0.05 and stray.sum() > 2
+    if stray.any() and stray.sum() < (codes >= 0).sum() / 2 and not few_common_levels:
+        raise InputError(
+            f"{role} holds numbers, but {named('row', values.index[stray])} "
+            f"{'has' if stray.sum() == 1 else 'have'} {quoted(levels[is_word], 5)}. Correct those "
+            "values or leave them empty. If they are categories, write C(...) in the formula."
+        )
+
+
+def check_finite(values: Array, labels: pd.Index, role: str, remedy: str) -> None:
+    if not np.isfinite(values).all():
+        fault = "infinite" if np.isinf(values).any() else "not a number"
+        rows = labels[np.isinf(values) if fault == "infinite" else np.isnan(values)]
+        raise InputError(f"{role} is {fault} in {named('row', rows)}. {remedy}")
