@@ -1,0 +1,35 @@
+"""Error laws for ``fit``. ``family=`` takes one of these objects, or its text."""
+
+from pminfluence.families._catalogue import (
+    ContaminatedNormal,
+    Family,
+    JointLogistic,
+    JointNormal,
+    JointPowerExponential,
+    JointStudentT,
+    Logistic,
+    Normal,
+    PowerExponential,
+    SahuSkewNormal,
+    SkewNormal,
+    SkewT,
+    Slash,
+    StudentT,
+)
+
+__all__ = [
+    "ContaminatedNormal",
+    "Family",
+    "JointLogistic",
+    "JointNormal",
+    "JointPowerExponential",
+    "JointStudentT",
+    "Logistic",
+    "Normal",
+    "PowerExponential",
+    "SahuSkewNormal",
+    "SkewNormal",
+    "SkewT",
+    "Slash",
+    "StudentT",
+]
