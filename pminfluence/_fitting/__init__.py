@@ -1,0 +1,1 @@
+"""From data or a PyMC model to a Fit."""

@@ -1,0 +1,69 @@
+"""Restrictions seen through Lagrange multipliers, as in Liu et al."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pminfluence._data.restrictions import read_restrictions
+from pminfluence._errors import InputError
+from pminfluence._fitting.regression import Problem
+from pminfluence._objectives.base import Perturbation
+from pminfluence._objectives.basis import least_squares_basis
+from pminfluence._objectives.estimate import Estimate
+from pminfluence._objectives.regression import RegressionObjective
+from pminfluence.families._catalogue import JointNormal, Normal
+
+
+def is_plain_normal(problem: Problem) -> bool:
+    normal = isinstance(problem.family, Normal | JointNormal)
+    return normal and not problem.sample.response.is_censored and problem.method != "map"
+
+
+def lagrangian_estimate(problem: Problem, estimate: Estimate) -> Estimate:
+    """The restricted estimate in the unrestricted space, with block-diagonal information."""
+    if not is_plain_normal(problem):
+        raise InputError(
+            "objective='lagrangian' is for maximum likelihood with normal, uncensored errors. "
+            "Use objective='likelihood', which gives the curvature of the restricted fit."
+        )
+    restricted, sample = estimate.objective, problem.sample
+    assert isinstance(restricted, RegressionObjective)
+    try:
+        basis = least_squares_basis(sample, read_restrictions(None, sample.design.names))
+    except InputError:
+        raise InputError(
+            "objective='lagrangian' uses the unrestricted information, and without the "
+            "restrictions this design is collinear. Use objective='likelihood'."
+        ) from None
+    coordinates = replace(restricted.coordinates, basis=basis)
+    objective = type(restricted)(
+        restricted.names, coordinates, sample.response, sample.weights, sample.groups
+    )
+    free = Estimate.at(
+        objective, coordinates.points(estimate.natural[None])[0], np.zeros(objective.size, bool)
+    )
+    is_coefficient = np.arange(objective.size) < coordinates.n_axes
+    blocks = free.information * np.equal.outer(is_coefficient, is_coefficient)
+    return replace(free, information=blocks)
+
+
+def restriction_details(problem: Problem, estimate: Estimate) -> dict[str, Any]:
+    """The multipliers λ of ℓ − λᵀ(Rβ − r); and for plain normal errors, the unbiased variance."""
+    restrictions, sample, objective = problem.restrictions, problem.sample, estimate.objective
+    assert isinstance(objective, RegressionObjective)
+    details: dict[str, Any] = {}
+    if not len(restrictions):
+        return details
+    slopes = objective.slopes(estimate.point[None], Perturbation("response", in_sd=False))[0]
+    # A prior is on the free coefficients alone, so the others' scores are the likelihood's.
+    bound = np.setdiff1d(np.arange(len(sample.design.names)), restrictions.free)
+    scores = -slopes @ sample.design.matrix[:, bound]
+    multipliers = np.linalg.solve(restrictions.matrix[:, bound].T, scores)
+    texts = restrictions.texts
+    texts = tuple(t if texts.count(t) == 1 else f"{t} ({i + 1})" for i, t in enumerate(texts))
+    details["lagrange_multipliers"] = dict(zip(texts, multipliers.tolist()))
+    if is_plain_normal(problem) and sample.groups is None and (sample.weights == 1).all():
+        n = len(sample.labels)
+        details["unbiased_variance"] = estimate.natural[-1] ** 2 * n / (n - len(restrictions.free))
+    return details

@@ -1,0 +1,78 @@
+"""Many refits: in a few large batches, on any executor, with a progress bar."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from pminfluence._errors import InputError
+
+_BATCHES = 8
+"""An executor gets the data this many times at most, however many refits there are."""
+
+
+@dataclass(frozen=True)
+class Runner:
+    executor: Executor | None = None
+    progressbar: bool = True
+
+    def __post_init__(self) -> None:
+        if self.executor is not None and not hasattr(self.executor, "map"):
+            raise InputError("executor must be a concurrent.futures.Executor, or None.")
+        if hasattr(self.executor, "get_executor"):
+            raise InputError("executor is a Dask client. Pass client.get_executor().")
+
+    def map(
+        self, function: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any], title: str
+    ) -> list[Any]:
+        """function(shared, task) for each task. A task's result can't depend on its batch."""
+        results: list[Any] = []
+        with self._progress(title, len(tasks)) as advance:
+            if self.executor is None:
+                for task in tasks:
+                    results.append(function(shared, task))
+                    advance(1)
+                return results
+            size = -(-len(tasks) // _BATCHES) or 1
+            futures = [
+                self.executor.submit(_run_batch, function, _Parcel(shared), tasks[i : i + size])
+                for i in range(0, len(tasks), size)
+            ]
+            try:
+                for future in futures:
+                    batch = future.result()
+                    results += batch
+                    advance(len(batch))
+            except BaseException:
+                for future in futures:
+                    future.cancel()
+                raise
+        return results
+
+    @contextmanager
+    def _progress(self, title: str, total: int) -> Iterator[Callable[[int], None]]:
+        console = Console(stderr=True)
+        if not (self.progressbar and total > 1 and (console.file.isatty() or console.is_jupyter)):
+            yield lambda count: None
+            return
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        with Progress(*columns, console=console, transient=True, redirect_stdout=False) as progress:
+            task = progress.add_task(title, total=total)
+            yield lambda count: progress.advance(task, count)
+
+
+class _Parcel:
+    """Opaque, so that Dask doesn't search the data for tasks of its own."""
+
+    def __init__(self, content: Any) -> None:
+        self.content = content
+
+
+def _run_batch(
+    function: Callable[[Any, Any], Any], parcel: _Parcel, tasks: Sequence[Any]
+) -> list[Any]:
+    return [function(parcel.content, task) for task in tasks]

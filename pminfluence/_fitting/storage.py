@@ -1,0 +1,63 @@
+"""How a Fit is pickled: as the call that made it, and not as the library's inner objects.
+
+Stored pickles name `restore` in this module, so it must stay here and read every earlier version.
+"""
+
+import importlib
+import pickle
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from pminfluence._errors import InfluenceWarning, InputError, warn
+from pminfluence._types import Array
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    function: str
+    """``fit`` or ``fit_model``."""
+    arguments: dict[str, Any]
+    removals: tuple[list[int], ...] = ()
+    """The positions that each later call of `without` removed."""
+
+    def without(self, positions: Array) -> "Recipe":
+        return replace(self, removals=(*self.removals, positions.tolist()))
+
+    def reduce(self, params: pd.Series) -> tuple[Any, ...]:
+        state = {
+            "function": self.function,
+            # cloudpickle, because a formula or a model may hold the user's own functions.
+            "arguments": cloudpickle.dumps(self.arguments),
+            "removals": self.removals,
+            "params": params.tolist(),
+        }
+        return restore, (FORMAT_VERSION, state)
+
+
+def restore(version: int, state: dict[str, Any]) -> Any:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"This fit was stored in format {version}, and this release reads formats up to "
+            f"{FORMAT_VERSION}. Upgrade pminfluence."
+        )
+    module = {"fit": "regression_fit", "fit_model": "model_fit"}[state["function"]]
+    build = importlib.import_module(f"{__package__}.{module}").from_arguments
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InfluenceWarning)
+        fit = build(**pickle.loads(state["arguments"]))
+        for positions in state["removals"]:
+            fit = fit.without(fit._labels[positions])
+    stored = np.array(state["params"])
+    if (np.abs(fit.params - stored) > 1e-4 * fit.se + 1e-6 * np.abs(stored)).any():
+        warn(
+            "This release reaches other estimates than the stored fit had, which were "
+            f"{dict(zip(fit.params.index, state['params']))}. Compare the two before you use it."
+        )
+    return fit

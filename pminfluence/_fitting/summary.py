@@ -1,0 +1,54 @@
+"""A fit's table of estimates."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pminfluence._errors import printable
+from pminfluence._layout import text_table, wrapped
+
+
+class Summary(pd.DataFrame):
+    """Columns ``estimate``, ``se``, ``z``, ``p_value`` and ``note``, with the rest in ``attrs``."""
+
+    def __repr__(self) -> str:
+        table = self.drop(columns=[] if self["note"].any() else "note")
+        lines = [*map(wrapped, self.attrs["description"]), "", text_table(table, blank=True)]
+        if (multipliers := self.attrs.get("lagrange_multipliers")) is not None:
+            frame = pd.Series(multipliers, name="Lagrange multiplier").rename_axis("restriction")
+            lines += ["", text_table(frame.to_frame())]
+        if "unbiased_variance" in self.attrs:
+            lines += ["", f"Unbiased variance {self.attrs['unbiased_variance']:.6g}"]
+        if self.attrs["caveats"]:
+            lines += ["", *(wrapped(f"Note: {caveat}") for caveat in self.attrs["caveats"])]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> None:
+        """None, so that a notebook shows the whole text and not only the table."""
+
+
+def summarize(fit: Any) -> Summary:
+    params, se = fit.params, fit.se
+    estimate = fit._estimate
+    # Zero is no hypothesis for a scale or a tail shape.
+    tested = params.index.isin(fit._parameter_groups()["coefficients"]) & (se > 0)
+    z = (params / se.where(tested)).to_numpy()
+    held = (estimate.jacobian * estimate.held).any(axis=1)
+    summary = Summary(
+        {
+            "estimate": params,
+            "se": se,
+            "z": z,
+            "p_value": 2 * special.ndtr(-np.abs(z)),
+            "note": np.select([se > 0, held], ["", "held"], "fixed"),
+        }
+    )
+    criteria = f"log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
+    summary.attrs = {
+        "description": [*map(printable, fit._description()), criteria],
+        "caveats": list(fit._caveats),
+        **fit._details(),
+    }
+    return summary

@@ -1,0 +1,131 @@
+"""The narrow waist: what an objective gives, and all that a diagnostic may use."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from pminfluence._errors import InputError
+from pminfluence._types import Array
+
+SCHEMES = ("case_weight", "scale", "response", "covariate")
+
+
+@dataclass(frozen=True, eq=False)
+class Perturbation:
+    scheme: str
+    motion: Any = None
+    """Which covariate, or which component of a response, in the objective's own terms."""
+    in_sd: bool = True
+    """Whether the response moves by its standard deviation, and not by one unit."""
+
+
+CASE_WEIGHT = Perturbation("case_weight")
+
+
+class Derivatives(NamedTuple):
+    """At B points: values (B), gradients (B × k), and minus the Hessians (B × k × k)."""
+
+    value: Array
+    gradient: Array
+    information: Array
+
+
+class Objective(ABC):
+    """A function of k unconstrained coordinates, usually a weighted sum over n cases.
+
+    A *point* is a vector of coordinates. Methods that take `points` (B × k) serve many refits in
+    one call, and their `weights` (B × n) then replace the objective's own.
+    """
+
+    names: Sequence[str]
+    """The parameters on their natural scale. There may be more of them than coordinates."""
+    weights: Array
+    lower: Array
+    upper: Array
+    """A coordinate that reaches one of these bounds has run off."""
+    max_step: Array
+    is_sum_over_cases = True
+    values_are_cheap = False
+    """Whether `values` costs far less than a pass over the cases."""
+
+    @property
+    def size(self) -> int:
+        return len(self.lower)
+
+    @property
+    def n_cases(self) -> int:
+        return len(self.weights)
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """The work of `derivatives` at one point, roughly, in arithmetic operations."""
+
+    @abstractmethod
+    def values(self, points: Array, weights: Array | None = None) -> Array: ...
+
+    @abstractmethod
+    def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives: ...
+
+    @abstractmethod
+    def case_logliks(self, points: Array) -> Array:
+        """Each case's log-likelihood (B × n), not multiplied by its weight."""
+
+    @abstractmethod
+    def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
+        """left · Δ, where Δ (k × n) is ∂²objective / ∂point ∂ω."""
+
+    @abstractmethod
+    def slopes(self, points: Array, perturbation: Perturbation) -> Array:
+        """∂objective / ∂ω (B × n)."""
+
+    @abstractmethod
+    def mean_gradient(self, point: Array, left: Array, component: int | None = None) -> Array:
+        """left · ∂(each case's mean) / ∂point, for one component of a multivariate response."""
+
+    @abstractmethod
+    def natural(self, points: Array) -> Array: ...
+
+    @abstractmethod
+    def jacobian(self, point: Array) -> Array:
+        """∂natural / ∂point."""
+
+    @abstractmethod
+    def tangent(self, point: Array, others: Array) -> Array:
+        """The moves from `point` that would reach the others' natural values if the map were linear."""
+
+    @abstractmethod
+    def simulate(self, point: Array, rng: np.random.Generator) -> Self:
+        """The objective of new responses, drawn from the model."""
+
+    @abstractmethod
+    def indispensable(self, point: Array) -> Array:
+        """Marks each case without which some parameter has no estimate."""
+
+    def loglik(self, point: Array) -> float:
+        counted = self.weights > 0
+        return float(self.weights[counted] @ self.case_logliks(point[None])[0, counted])
+
+    def reweighted(self, weights: Array) -> Self:
+        other = copy.copy(self)
+        other.weights = weights
+        return other
+
+    def escapes(self, points: Array) -> tuple[Array, list[Array]]:
+        """Marks the points that may be stuck on a saddle, and gives other starts for those."""
+        return np.zeros(len(points), dtype=bool), []
+
+    @property
+    def optional(self) -> Array:
+        """Marks the coordinates that may be held where they are if the data can't place them."""
+        return np.zeros(self.size, dtype=bool)
+
+    def expected_information(self, point: Array) -> Array:
+        raise InputError(
+            "The expected information is for uncensored regressions from pmi.fit. "
+            "Use cov('observed') instead."
+        )

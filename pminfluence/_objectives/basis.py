@@ -1,0 +1,140 @@
+"""A well-conditioned basis for the design, in which units and offsets don't matter."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from pminfluence._data.restrictions import Restrictions
+from pminfluence._data.sample import Sample
+from pminfluence._errors import InputError, quoted, warn
+from pminfluence._types import Array
+
+BLOCK_ROWS = 16_384
+_COLLINEAR = 3e-14
+_NEARLY_COLLINEAR = 1e-11
+
+
+def blocks(n_rows: int, size: int = BLOCK_ROWS) -> Iterator[slice]:
+    return (slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size))
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Coefficients are origin + axes · γ, and locations anchor + unit · γᵀcolumns."""
+
+    columns: Array
+    """γ's dimensions × cases, near orthogonal, each with a weighted mean square of 1."""
+    anchor: Array
+    origin: Array
+    axes: Array
+    unit: float
+    constant: Array
+    """The γ that comes closest to raising every location by one unit."""
+
+    def take(self, rows: Array) -> "Basis":
+        return replace(self, columns=self.columns.take(rows, axis=1), anchor=self.anchor[rows])
+
+    def moved(self, gamma: Array, scale: float) -> "Basis":
+        """The same basis, centred at `gamma`, with a unit `scale` times as large."""
+        return replace(
+            self,
+            anchor=self.anchor + self.unit * (gamma @ self.columns),
+            origin=self.origin + self.axes @ gamma,
+            axes=self.axes * scale,
+            unit=self.unit * scale,
+        )
+
+
+def weighted_gram(columns: Array, weights: Array) -> Array:
+    gram = np.zeros((len(columns), len(columns)))
+    for rows in blocks(len(weights)):
+        gram += (columns[:, rows] * weights[rows]) @ columns[:, rows].T
+    return gram
+
+
+def least_squares_basis(sample: Sample, restrictions: Restrictions) -> Basis:
+    """Centred at the least-squares fit, with its residual standard deviation as the unit."""
+    design, values = sample.design.matrix, sample.response.values
+    shares = sample.weights / sample.weights.sum()
+    known = design @ restrictions.offset if restrictions.offset.any() else 0.0
+    if len(restrictions):
+        design = design @ restrictions.null_space
+
+    # Subtracting the means first is exact for a covariate such as a time stamp near 1e9.
+    means = shares @ design
+    uncentre = np.eye(len(means))
+    intercept = next((j for j in range(len(means)) if _is_constant(design[:, j])), None)
+    if intercept is None:
+        means[:] = 0.0
+    else:
+        means[intercept] = 0.0
+        uncentre[intercept] -= means / design[0, intercept]
+    columns = np.empty(design.shape[::-1])
+    gram = np.zeros((len(means), len(means)))
+    for rows in blocks(len(shares)):
+        part = np.subtract(design[rows].T, means[:, None], out=columns[:, rows])
+        gram += (part * shares[rows]) @ part.T
+
+    triangle = _triangle(columns, shares, gram)
+    names = [sample.design.names[j] for j in restrictions.free]
+    _check_rank(triangle, np.hypot(np.sqrt(np.diag(gram)), means), uncentre, names)
+    inverse = scipy.linalg.solve_triangular(triangle, np.eye(len(means)))
+    for rows in blocks(len(shares)):
+        columns[:, rows] = inverse.T @ columns[:, rows]
+
+    axes = restrictions.null_space @ uncentre @ inverse
+    anchor = np.broadcast_to(known, values.shape)
+    basis = Basis(columns, anchor, restrictions.offset, axes, 1.0, columns @ shares)
+    # The second step removes what rounding and an inexact basis left of the first.
+    for _ in range(2):
+        basis = basis.moved(columns @ (shares * (values - basis.anchor)), 1.0)
+    spread = np.sqrt(shares @ ((values - basis.anchor) ** 2 + sample.response.widths**2 / 12))
+    return replace(basis, axes=axes * (spread or 1.0), unit=float(spread or 1.0))
+
+
+def _is_constant(column: Array) -> bool:
+    return bool(column[0] != 0 and (column[:64] == column[0]).all() and (column == column[0]).all())
+
+
+def _triangle(columns: Array, shares: Array, gram: Array) -> Array:
+    """R of the weighted design's QR factors: by Cholesky where that is accurate, which is faster."""
+    norms = np.sqrt(np.diag(gram))
+    if not np.isfinite(norms).all():
+        raise InputError("A column of the design is too large to square (above 1e150). Rescale it.")
+    if not len(norms) or (norms.all() and np.linalg.cond(gram / np.outer(norms, norms)) < 1e6):
+        return np.linalg.cholesky(gram).T
+    triangle = np.zeros_like(gram)
+    for rows in blocks(len(shares)):
+        stacked = np.vstack([triangle, (columns[:, rows] * np.sqrt(shares[rows])).T])
+        triangle = np.linalg.qr(stacked, mode="r")
+    return triangle
+
+
+def _check_rank(triangle: Array, sizes: Array, uncentre: Array, names: list[str]) -> None:
+    """Dependence is judged against each column's uncentred size, which sets its rounding error."""
+    if not names:
+        return
+    if not sizes.all():
+        raise InputError(
+            f"The column {quoted(np.array(names)[sizes == 0].tolist())} is 0 for every case that "
+            "counts, so it is collinear with the rest. Take it out of the formula."
+        )
+    _, singular, directions = np.linalg.svd(triangle / sizes)
+    if singular[-1] > _NEARLY_COLLINEAR:
+        return
+    exact = singular[-1] <= _COLLINEAR
+    weak = directions[singular <= (_COLLINEAR if exact else _NEARLY_COLLINEAR)]
+    loadings = np.abs((weak / sizes) @ uncentre.T * sizes).max(axis=0)
+    involved = quoted([name for name, size in zip(names, loadings) if size > 1e-7], 12)
+    if exact:
+        raise InputError(
+            f"The columns {involved} are collinear: one is a combination of the others. Take one "
+            "out of the formula, or tie them with restrictions=. If they are powers of one "
+            "variable, centre it or use poly()."
+        )
+    warn(
+        f"The columns {involved} are so nearly collinear that rounding leaves only about "
+        f"{int(-np.log10(1e-16 / singular[-1]))} good digits. Centre them, or use poly()."
+    )
