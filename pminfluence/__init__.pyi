@@ -1,3 +1,4 @@
+from . import cutoffs as cutoffs
 from . import distributions as distributions
 from . import families as families
 from ._data.bundled import load_dataset as load_dataset
@@ -7,3 +8,11 @@ from ._errors import InputError as InputError
 from ._fitting.model_fit import fit_model as fit_model
 from ._fitting.regression_fit import fit as fit
 from ._fitting.result import Fit as Fit
+from ._influence.agreement import agreement as agreement
+from ._influence.deletion import case_deletion as case_deletion
+from ._influence.envelope import envelope as envelope
+from ._influence.leverage import leverage as leverage
+from ._influence.local import local_influence as local_influence
+from ._influence.posterior import posterior_influence as posterior_influence
+from ._influence.prediction import prediction_influence as prediction_influence
+from ._influence.residuals import residuals as residuals

@@ -5,7 +5,9 @@ import inspect
 import numbers
 import unicodedata
 import warnings
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable, Iterator, Sized
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from typing import Any
 
@@ -30,12 +32,37 @@ for _public in (InputError, FitError, InfluenceWarning):
     _public.__module__ = "pminfluence"
 
 
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def quietly() -> Iterator[list[str]]:
+    """Collects caveats in place of issuing them. Unlike a warnings filter, it is thread-safe."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an InfluenceWarning that points at the user's own line."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("pminfluence."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, InfluenceWarning, stacklevel=level)
+
+
+def warned(messages: Iterable[str]) -> tuple[str, ...]:
+    """Issues each caveat once, and returns them for a result to keep."""
+    distinct = tuple(dict.fromkeys(messages))
+    for message in distinct:
+        warn(message)
+    return distinct
 
 
 def printable(value: object) -> str:

@@ -33,7 +33,7 @@ def load_dataset(name: str) -> pd.DataFrame:
     """
     check_choice("data set", name, SOURCES)
     with (resources.files(__package__) / "datasets" / f"{name}.csv").open("rb") as file:
-        data = pd.read_csv(file, float_precision="round_trip")
+        data = pd.read_csv(file)
     data.index = pd.RangeIndex(1, len(data) + 1, name="case")
     data.attrs["source"] = SOURCES[name]
     return data

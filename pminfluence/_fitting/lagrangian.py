@@ -1,6 +1,7 @@
 """Restrictions seen through Lagrange multipliers, as in Liu et al."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ import numpy as np
 from pminfluence._data.restrictions import read_restrictions
 from pminfluence._errors import InputError
 from pminfluence._fitting.regression import Problem
+from pminfluence._fitting.result import View
 from pminfluence._objectives.base import Perturbation
-from pminfluence._objectives.basis import least_squares_basis
+from pminfluence._objectives.basis import Basis, least_squares_basis
 from pminfluence._objectives.estimate import Estimate
 from pminfluence._objectives.regression import RegressionObjective
 from pminfluence.families._catalogue import JointNormal, Normal
@@ -20,15 +22,16 @@ def is_plain_normal(problem: Problem) -> bool:
     return normal and not problem.sample.response.is_censored and problem.method != "map"
 
 
-def lagrangian_estimate(problem: Problem, estimate: Estimate) -> Estimate:
+def lagrangian_view(problem: Problem, feasible: bool) -> View:
     """The restricted estimate in the unrestricted space, with block-diagonal information."""
     if not is_plain_normal(problem):
         raise InputError(
             "objective='lagrangian' is for maximum likelihood with normal, uncensored errors. "
             "Use objective='likelihood', which gives the curvature of the restricted fit."
         )
-    restricted, sample = estimate.objective, problem.sample
-    assert isinstance(restricted, RegressionObjective)
+    if feasible:
+        return _block_diagonal
+    sample = problem.sample
     try:
         basis = least_squares_basis(sample, read_restrictions(None, sample.design.names))
     except InputError:
@@ -36,16 +39,25 @@ def lagrangian_estimate(problem: Problem, estimate: Estimate) -> Estimate:
             "objective='lagrangian' uses the unrestricted information, and without the "
             "restrictions this design is collinear. Use objective='likelihood'."
         ) from None
+    return partial(_unrestricted, basis)
+
+
+def _unrestricted(basis: Basis, estimate: Estimate) -> Estimate:
+    restricted = estimate.objective
+    assert isinstance(restricted, RegressionObjective)
     coordinates = replace(restricted.coordinates, basis=basis)
     objective = type(restricted)(
-        restricted.names, coordinates, sample.response, sample.weights, sample.groups
+        restricted.names, coordinates, restricted.response, restricted.weights, restricted.groups
     )
-    free = Estimate.at(
-        objective, coordinates.points(estimate.natural[None])[0], np.zeros(objective.size, bool)
-    )
-    is_coefficient = np.arange(objective.size) < coordinates.n_axes
-    blocks = free.information * np.equal.outer(is_coefficient, is_coefficient)
-    return replace(free, information=blocks)
+    point = coordinates.points(estimate.natural[None])[0]
+    return _block_diagonal(Estimate.at(objective, point, np.zeros(objective.size, bool)))
+
+
+def _block_diagonal(estimate: Estimate) -> Estimate:
+    assert isinstance(estimate.objective, RegressionObjective)
+    is_coefficient = np.arange(len(estimate.point)) < estimate.objective.coordinates.n_axes
+    blocks = estimate.information * np.equal.outer(is_coefficient, is_coefficient)
+    return replace(estimate, information=blocks)
 
 
 def restriction_details(problem: Problem, estimate: Estimate) -> dict[str, Any]:

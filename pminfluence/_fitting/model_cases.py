@@ -10,7 +10,8 @@ import pandas as pd
 from pminfluence._data import frames
 from pminfluence._data.cases import case_labels
 from pminfluence._errors import InputError, quoted, unknown
-from pminfluence._fitting.sources import Source
+from pminfluence._fitting.sources import Source, read_source
+from pminfluence._fitting.subject import Subject
 from pminfluence._objectives import model_parts as parts
 from pminfluence._objectives.model import DataMotion, ModelObjective
 from pminfluence._objectives.model_graph import ModelGraph
@@ -106,8 +107,7 @@ class ModelCases:
             )
         return DataMotion(name, column, self._rows, spread)
 
-    def posterior_points(self, posterior: Any) -> Array:
-        """The draws, chain after chain, in the graph's coordinates."""
+    def natural_draws(self, posterior: Any) -> Array:
         pieces = []
         for name, shape in self.graph.variables.items():
             draws = (
@@ -125,4 +125,52 @@ class ModelCases:
             if set(dims) == set(draws.dims[2:]):
                 draws = draws.transpose("chain", "draw", *dims)
             pieces.append(draws.values.reshape(draws.shape[0] * draws.shape[1], -1))
-        return np.array([self.graph.unconstrain(draw) for draw in np.hstack(pieces, dtype=float)])
+        return np.hstack(pieces, dtype=float)
+
+
+class ModelSubject(Subject):
+    def __init__(self, cases: ModelCases, objective: ModelObjective | None = None) -> None:
+        self._cases, self._own = cases, objective or cases.objective
+        self._labels = cases.labels[self._own.rows]
+        self._response_name = cases.graph.response.name
+
+    @property
+    def _objective(self) -> ModelObjective:
+        return self._own
+
+    @property
+    def _table(self) -> pd.DataFrame:
+        return self._cases.table(self._own.rows)
+
+    def _column(self, given: Any, argument: str) -> pd.Series:
+        return self._cases.column(given, argument, self._own.rows)
+
+    def _observed(self) -> Array:
+        if self._cases.graph.is_potential:
+            return np.zeros((len(self._labels), 0))
+        return self._own.by_case(self._own.y).reshape(len(self._labels), -1)
+
+    def _components(self) -> Sequence[int | None]:
+        return self._cases.components()
+
+    def _motion(self, covariate: str) -> Any:
+        return self._cases.motion(covariate, self._own.rows)
+
+    def _natural_draws(self, posterior: Any) -> Array:
+        return self._cases.natural_draws(posterior)
+
+    def _sampler_density(self, natural: Array) -> Array | None:
+        source = self._cases.source
+        if not all(rv.dtype.startswith("float") for rv in parts.free_variables(source.model)):
+            return None
+        graph = ModelGraph(source.model, self._response_name, "sampler", source.reporting)
+        objective = ModelObjective(graph)
+        return objective.values(objective.points(natural))
+
+
+def as_subject(model: Any, var_name: str | None) -> Subject:
+    if isinstance(model, Subject):
+        if var_name not in (None, model._response_name):
+            raise unknown("observed variable", var_name, [model._response_name])
+        return model
+    return ModelSubject(ModelCases(read_source(model), var_name, "none"))

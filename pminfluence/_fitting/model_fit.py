@@ -6,12 +6,11 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pminfluence._data.cases import on_cases
 from pminfluence._errors import InputError, check_choice, counted, named, quoted, warn
-from pminfluence._fitting.model_cases import ModelCases
+from pminfluence._fitting.model_cases import ModelCases, ModelSubject
 from pminfluence._fitting.model_search import find_mode, starting_point
 from pminfluence._fitting.result import Fit
 from pminfluence._fitting.sampling import add_log_likelihood, run_sampler
@@ -105,7 +104,7 @@ def from_arguments(
     return result
 
 
-class ModelFit(Fit):
+class ModelFit(ModelSubject, Fit):
     def __init__(
         self,
         cases: ModelCases,
@@ -115,10 +114,10 @@ class ModelFit(Fit):
         caveats: list[str],
         warm: bool,
     ) -> None:
-        self._cases, self._objective, self._caveats = cases, objective, caveats
+        super().__init__(cases, objective)
+        self._caveats = caveats
         self._model = cases.source.model
         self._estimate, self.n_iterations = find_mode(objective, start, warm)
-        self._labels = cases.labels[objective.rows]
         self.method = method
         self.dropped = list(cases.dropped)
 
@@ -145,7 +144,7 @@ class ModelFit(Fit):
                 shift = (posterior[term] * xr.DataArray(means, dims=dims)).sum(dims)
                 posterior[intercept] = posterior[intercept] - shift
         tree["posterior"] = posterior
-        points = self._cases.posterior_points(posterior)
+        points = self._objective.points(self._natural_draws(posterior))
         add_log_likelihood(tree, self._cases.name, self._objective, points, self._labels)
         return tree
 
@@ -160,31 +159,18 @@ class ModelFit(Fit):
         return on_cases(means, self._labels, "mean", **others)
 
     def _keeping(self, rows: Array) -> Fit:
-        objective = self._objective.take(rows)
+        return self._refitted(self._objective.take(rows))
+
+    def _shifted(self, row: int, shift: float) -> Fit:
+        return self._refitted(self._objective.shifted(row, shift))
+
+    def _refitted(self, objective: ModelObjective) -> Fit:
         return ModelFit(
             self._cases, objective, self._estimate.point, self.method, self._caveats, warm=True
         )
 
     def _draw(self, rng: np.random.Generator) -> Array:
         return self._objective.by_case(self._cases.graph.draw(self._estimate.point, rng))
-
-    @property
-    def _table(self) -> pd.DataFrame:
-        return self._cases.table(self._objective.rows)
-
-    def _column(self, given: Any, argument: str) -> pd.Series:
-        return self._cases.column(given, argument, self._objective.rows)
-
-    def _observed(self) -> Array:
-        if self._cases.graph.is_potential:
-            return np.zeros((self.n_cases, 0))
-        return self._objective.by_case(self._objective.y).reshape(self.n_cases, -1)
-
-    def _components(self) -> Sequence[int | None]:
-        return self._cases.components()
-
-    def _motion(self, covariate: str) -> Any:
-        return self._cases.motion(covariate, self._objective.rows)
 
     def _parameter_groups(self) -> dict[str, Sequence[str]]:
         """By the variables' ranges and names, which is all that a general model tells."""

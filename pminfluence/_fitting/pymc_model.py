@@ -67,12 +67,18 @@ def _variable(model: Any, name: str, prior: Prior, **keywords: Any) -> Tensor:
     return model.register_rv(copy, name)
 
 
+def variable_names(problem: Problem) -> tuple[dict[str, str], str]:
+    """Each parameter's name in the model, and the response's."""
+    taken = list(_DIMENSIONS)
+    parameters = parameter_names(problem.sample, problem.family)
+    names = {name: _safe_name(name, taken) for name in parameters}
+    return names, _safe_name(problem.sample.response_name, taken)
+
+
 def build_model(problem: Problem, priors: Priors, labels: pd.Index) -> RegressionModel:
     sample, restrictions = problem.sample, problem.restrictions
     declaration = declaration_of(problem.family)
-    taken = list(_DIMENSIONS)
-    names = {name: _safe_name(name, taken) for name in parameter_names(sample, problem.family)}
-    response_name = _safe_name(sample.response_name, taken)
+    names, response_name = variable_names(problem)
 
     with pm.Model(coords={"case": labels}, model=None) as model:
         centred = ["Intercept"] if priors.centres else []

@@ -1,15 +1,20 @@
 """Many refits: in a few large batches, on any executor, with a progress bar."""
 
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import cloudpickle
+import numpy as np
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, quietly
+from pminfluence._types import Seed
 
 _BATCHES = 8
 """An executor gets the data this many times at most, however many refits there are."""
@@ -31,15 +36,16 @@ class Runner:
     ) -> list[Any]:
         """function(shared, task) for each task. A task's result can't depend on its batch."""
         results: list[Any] = []
+        parcel = _Parcel(shared)
         with self._progress(title, len(tasks)) as advance:
             if self.executor is None:
                 for task in tasks:
-                    results.append(function(shared, task))
+                    results += _run_batch(function, parcel, [task])
                     advance(1)
                 return results
             size = -(-len(tasks) // _BATCHES) or 1
             futures = [
-                self.executor.submit(_run_batch, function, _Parcel(shared), tasks[i : i + size])
+                self.executor.submit(_run_batch, function, parcel, tasks[i : i + size])
                 for i in range(0, len(tasks), size)
             ]
             try:
@@ -71,8 +77,36 @@ class _Parcel:
     def __init__(self, content: Any) -> None:
         self.content = content
 
+    @cached_property
+    def _packed(self) -> bytes:
+        # cloudpickle, because a model may hold the user's own functions.
+        return cloudpickle.dumps(self.content)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpack, (self._packed,)
+
+
+def _unpack(packed: bytes) -> _Parcel:
+    return _Parcel(pickle.loads(packed))
+
 
 def _run_batch(
     function: Callable[[Any, Any], Any], parcel: _Parcel, tasks: Sequence[Any]
 ) -> list[Any]:
-    return [function(parcel.content, task) for task in tasks]
+    with quietly():
+        return [function(parcel.content, task) for task in tasks]
+
+
+def generator(random_seed: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(random_seed)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"random_seed must be a whole number of at least 0, a NumPy Generator or None, not "
+            f"{random_seed!r}."
+        ) from None
+
+
+def task_seeds(random_seed: Seed, count: int) -> list[int]:
+    """A seed for each task, so that its numbers don't depend on who runs it."""
+    return generator(random_seed).integers(2**63, size=count).tolist()

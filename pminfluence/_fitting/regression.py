@@ -18,9 +18,10 @@ from pminfluence._objectives.basis import least_squares_basis
 from pminfluence._objectives.coordinates import Coordinates
 from pminfluence._objectives.estimate import Estimate
 from pminfluence._objectives.joint import JointObjective
+from pminfluence._objectives.least_squares import LeastSquaresObjective
 from pminfluence._objectives.regression import RegressionObjective
 from pminfluence._types import Array
-from pminfluence.families._catalogue import Family, declaration_of
+from pminfluence.families._catalogue import Family, Normal, declaration_of
 
 _ON_THE_CUSP = 1e-9
 _NEAR_THE_CUSP = 1e-3
@@ -78,7 +79,7 @@ def solve(problem: Problem, warm: Array | None = None) -> Solution:
     if problem.method == "map":
         priors = priors_of(problem, coordinates)
         problem, prior = replace(problem, priors=priors), log_prior(priors, names, coordinates)
-    kind = JointObjective if declaration.generator else RegressionObjective
+    kind = JointObjective if declaration.generator else _independent_kind(problem)
     objective = kind(names, coordinates, sample.response, sample.weights, sample.groups, prior)
 
     starts = starting_points(objective)
@@ -100,6 +101,17 @@ def solve(problem: Problem, warm: Array | None = None) -> Solution:
     estimate = estimate_of(objective, found, best)
     caveats += _held_caveats(estimate, problem.family)
     return Solution(problem, estimate, int(found.iterations[best] + em_steps[best]), caveats)
+
+
+def _independent_kind(problem: Problem) -> type[RegressionObjective]:
+    sample = problem.sample
+    if problem.family != Normal() or problem.method == "map" or sample.groups is not None:
+        return RegressionObjective
+    # A limit that no case has reached may still censor a simulated response.
+    limited = sample.response.is_censored or any(
+        np.isfinite(side).any() for side in sample.response.limits or ()
+    )
+    return RegressionObjective if limited else LeastSquaresObjective
 
 
 def priors_of(problem: Problem, coordinates: Coordinates) -> Priors:

@@ -19,7 +19,7 @@ from pminfluence._data.sample import read_sample
 from pminfluence._errors import InputError, check_choice, counted, quoted, warn
 from pminfluence._fitting import lagrangian
 from pminfluence._fitting.priors import check_priors
-from pminfluence._fitting.pymc_model import RegressionModel, build_model
+from pminfluence._fitting.pymc_model import RegressionModel, build_model, variable_names
 from pminfluence._fitting.regression import (
     Problem,
     Solution,
@@ -28,11 +28,11 @@ from pminfluence._fitting.regression import (
     require_q,
     solve,
 )
-from pminfluence._fitting.result import Fit
-from pminfluence._fitting.sampling import sample_regression
+from pminfluence._fitting.result import Fit, View, check_fit
+from pminfluence._fitting.sampling import natural_draws, sample_regression
+from pminfluence._fitting.starts import starting_points
 from pminfluence._fitting.storage import Recipe
-from pminfluence._objectives.estimate import Estimate
-from pminfluence._objectives.q import QObjective
+from pminfluence._objectives.q import QObjective, q_estimate
 from pminfluence._objectives.regression import RegressionObjective
 from pminfluence._types import Array
 from pminfluence.families._catalogue import Family, declaration_of
@@ -150,6 +150,7 @@ class RegressionFit(Fit):
         assert isinstance(solution.estimate.objective, RegressionObjective)
         self._regression = solution.estimate.objective
         self._labels = sample.labels
+        self._response_name = variable_names(problem)[1]
         self._caveats = [*sample.notes, *solution.caveats]
         self.formula = sample.design.formula.text
         self.family = problem.family
@@ -159,14 +160,11 @@ class RegressionFit(Fit):
         for caveat in solution.caveats:
             warn(caveat)
 
-    @cached_property
-    def _q(self) -> QObjective:
-        return QObjective(self._regression, self._estimate.point)
-
     @property
     def em_weights(self) -> xr.DataArray:
         require_q(self.family, "em_weights")
-        return on_cases(self._q.precisions.copy(), self._labels, "em_weight")
+        q = QObjective(self._regression, self._estimate.point)
+        return on_cases(q.precisions, self._labels, "em_weight")
 
     def _build_model(self, labels: pd.Index) -> RegressionModel:
         priors = priors_of(self._problem, self._regression.coordinates)
@@ -228,6 +226,10 @@ class RegressionFit(Fit):
     def _keeping(self, rows: Array) -> Fit:
         return self._refitted(sample=self._sample.take(rows))
 
+    def _shifted(self, row: int, shift: float) -> Fit:
+        response = self._sample.response.shifted(row, shift)
+        return self._refitted(sample=replace(self._sample, response=response))
+
     def _draw(self, rng: np.random.Generator) -> Array:
         return self._regression.draw_response(self._estimate.point, rng).values
 
@@ -262,14 +264,19 @@ class RegressionFit(Fit):
             "shape": [shape.name for shape in self._regression.form.estimated],
         }
 
-    def _estimate_for(self, objective: str) -> Estimate:
+    def _other_starts(self) -> Array:
+        return starting_points(self._regression)
+
+    def _natural_draws(self, posterior: Any) -> Array:
+        return natural_draws(posterior, variable_names(self._problem)[0])
+
+    def _view(self, objective: str, feasible: bool = False) -> View:
         if objective == "q":
             require_q(self.family, "objective='q'")
-            held = self._estimate.held | self._q.mixing_shapes
-            return Estimate.at(self._q, self._estimate.point, held)
+            return q_estimate
         if objective == "lagrangian":
-            return lagrangian.lagrangian_estimate(self._problem, self._estimate)
-        return super()._estimate_for(objective)
+            return lagrangian.lagrangian_view(self._problem, feasible)
+        return super()._view(objective)
 
     def _description(self) -> list[str]:
         counts = self._sample.response.counts
@@ -281,3 +288,10 @@ class RegressionFit(Fit):
 
     def _details(self) -> dict[str, Any]:
         return lagrangian.restriction_details(self._problem, self._estimate)
+
+
+def as_regression(fit: Fit, need: str, otherwise: str) -> RegressionFit:
+    check_fit(fit)
+    if not isinstance(fit, RegressionFit):
+        raise InputError(f"{need} is for regressions from pmi.fit. For your own model {otherwise}.")
+    return fit

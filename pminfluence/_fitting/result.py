@@ -1,7 +1,7 @@
 """The fitted model."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,18 @@ import xarray as xr
 
 from pminfluence._data.cases import locate, on_cases
 from pminfluence._errors import InputError, check_choice, check_count, quoted, unknown
+from pminfluence._fitting.refits import generator
 from pminfluence._fitting.storage import Recipe
+from pminfluence._fitting.subject import Subject
 from pminfluence._fitting.summary import Summary, summarize
-from pminfluence._objectives.base import CASE_WEIGHT, SCHEMES, Perturbation
+from pminfluence._objectives.base import CASE_WEIGHT, Objective
 from pminfluence._objectives.estimate import Estimate
 from pminfluence._types import Array, Seed
 
+View = Callable[[Estimate], Estimate]
 
-class Fit(ABC):
+
+class Fit(Subject):
     """A model at its maximum. ``fit`` and ``fit_model`` make one, and it can be pickled.
 
     Attributes
@@ -36,7 +40,6 @@ class Fit(ABC):
     n_iterations: int
     dropped: list[Any]
     _estimate: Estimate
-    _labels: pd.Index
     _caveats: list[str]
     _recipe: Recipe
 
@@ -155,7 +158,7 @@ class Fit(ABC):
     def simulate(self, n: int = 1, *, random_seed: Seed = None) -> xr.DataArray:
         """``n`` new sets of responses (draw × case), censored as the data were."""
         check_count("n", n)
-        rng = np.random.default_rng(random_seed)
+        rng = generator(random_seed)
         draws = np.stack([self._draw(rng) for _ in range(n)], axis=1)
         others = {"draw": np.arange(n)} | {
             f"component_{i}": np.arange(size) for i, size in enumerate(draws.shape[2:])
@@ -184,24 +187,11 @@ class Fit(ABC):
         return pd.Index(self._estimate.objective.names, name="param")
 
     @property
-    def _counted(self) -> Array:
-        return self._estimate.objective.weights > 0
-
-    @property
-    @abstractmethod
-    def _table(self) -> pd.DataFrame:
-        """The user's data for the fitted cases."""
-
-    @abstractmethod
-    def _column(self, given: Any, argument: str) -> pd.Series:
-        """A value for each case, from a column's name or an array."""
+    def _objective(self) -> Objective:
+        return self._estimate.objective
 
     @abstractmethod
     def _description(self) -> list[str]: ...
-
-    @abstractmethod
-    def _observed(self) -> Array:
-        """What the likelihood is of, a row for each case."""
 
     @abstractmethod
     def _draw(self, rng: np.random.Generator) -> Array: ...
@@ -210,44 +200,31 @@ class Fit(ABC):
     def _keeping(self, rows: Array) -> "Fit": ...
 
     @abstractmethod
-    def _motion(self, covariate: str) -> Any: ...
+    def _shifted(self, row: int, shift: float) -> "Fit":
+        """The refit with one response moved."""
 
     @abstractmethod
     def _parameter_groups(self) -> dict[str, Sequence[str]]: ...
-
-    def _components(self) -> Sequence[int | None]:
-        return [None]
 
     def _details(self) -> dict[str, Any]:
         """Further attributes of the summary."""
         return {}
 
-    def _estimate_for(self, objective: str) -> Estimate:
+    def _other_starts(self) -> Array:
+        """Points from which a search for a related maximum should start as well."""
+        return np.zeros((0, self.n_params))
+
+    def _view(self, objective: str, feasible: bool = False) -> View:
+        """How that objective sees an estimate. `feasible` keeps every move within restrictions."""
         check_choice("objective", objective, ("likelihood", "q", "lagrangian"))
         if objective != "likelihood":
             raise InputError(
                 f"objective='{objective}' is for regressions from pmi.fit. A model from fit_model "
                 "has only objective='likelihood'."
             )
-        return self._estimate
+        return _as_it_is
 
-    def _perturbations(self, scheme: str, covariate: Any = None) -> list[Perturbation]:
-        """The perturbations that are made together."""
-        check_choice("scheme", scheme, SCHEMES)
-        if scheme != "covariate":
-            if covariate is not None:
-                raise InputError("covariate= goes with scheme='covariate'. Add that, or remove it.")
-            parts = self._components() if scheme == "response" else [None]
-            return [Perturbation(scheme, part) for part in parts]
-        names = [covariate] if isinstance(covariate, str) else covariate
-        if not isinstance(names, Sequence | pd.Index | np.ndarray) or not len(names):
-            raise InputError(
-                "The covariate scheme needs covariate=, the name of the variable to perturb or a "
-                "list of names."
-            )
-        return [Perturbation(scheme, self._motion(name)) for name in dict.fromkeys(names)]
-
-    def _select(self, params: Any) -> Array | None:
+    def _select(self, params: Any, objective: str) -> Array | None:
         """The positions of the named parameters or groups of parameters."""
         if params is None:
             return None
@@ -263,9 +240,22 @@ class Fit(ABC):
                     raise unknown("parameter", name, [*groups, *names])
                 chosen += [name] if name in names else found
         positions = np.unique([names.index(name) for name in chosen]).astype(int)
-        if not self._estimate.standard_errors[positions].any():
+        moving = self._view(objective, feasible=True)(self._estimate).standard_errors > 0
+        if not moving[positions].any():
             raise InputError(
-                f"params={params!r} selects nothing that is estimated. Choose from "
-                f"{quoted(self.se.index[self.se > 0], 20)}."
+                f"params={params!r} selects nothing that objective='{objective}' estimates. "
+                f"Choose from {quoted(self._names[moving], 20)}."
             )
         return positions
+
+
+def _as_it_is(estimate: Estimate) -> Estimate:
+    return estimate
+
+
+def check_fit(fit: object) -> None:
+    if not isinstance(fit, Fit):
+        raise InputError(
+            f"Expected a Fit, not {type(fit).__name__}. Make one with pmi.fit(formula, data), or "
+            "with pmi.fit_model(model) for a PyMC or Bambi model."
+        )

@@ -18,7 +18,6 @@ from pminfluence._objectives.base import CASE_WEIGHT, Objective
 from pminfluence._objectives.estimate import Estimate
 from pminfluence._objectives.model import ModelObjective
 from pminfluence._objectives.model_graph import ModelGraph
-from pminfluence._objectives.regression import RegressionObjective
 from pminfluence._types import Array
 
 _OWN_SAMPLER = {"step", "init", "initvals", "nuts", "backend"}
@@ -46,7 +45,7 @@ def sample_regression(
         if "case" in tree[name].dims:
             tree[name] = tree[name].to_dataset().assign_coords(case=labels)
     if estimate.objective.is_sum_over_cases:
-        points = posterior_points(tree["posterior"], built.variables, estimate.objective)
+        points = estimate.objective.points(natural_draws(tree["posterior"], built.variables))
         add_log_likelihood(tree, built.response, estimate.objective, points, labels)
     return tree
 
@@ -62,9 +61,7 @@ def add_log_likelihood(
     tree["log_likelihood"] = xr.Dataset({name: (list(coords), terms)}, coords)
 
 
-def posterior_points(posterior: Any, variables: dict[str, str], objective: Any) -> Array:
-    """The draws, chain after chain, in a regression objective's coordinates."""
-    assert isinstance(objective, RegressionObjective)
+def natural_draws(posterior: Any, variables: dict[str, str]) -> Array:
     if absent := [name for name in variables.values() if name not in posterior.data_vars]:
         raise InputError(
             f"The posterior is not this model's: it lacks {quoted(absent)}. Pass the one that "
@@ -73,7 +70,7 @@ def posterior_points(posterior: Any, variables: dict[str, str], objective: Any) 
     draws = [
         posterior[name].transpose("chain", "draw").values.ravel() for name in variables.values()
     ]
-    return objective.coordinates.points(np.column_stack(draws))
+    return np.column_stack(draws)
 
 
 def _with_laplace_start(

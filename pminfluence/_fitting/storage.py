@@ -5,7 +5,6 @@ Stored pickles name `restore` in this module, so it must stay here and read ever
 
 import importlib
 import pickle
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +12,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from pminfluence._errors import InfluenceWarning, InputError, warn
+from pminfluence._errors import InputError, quietly, warn
 from pminfluence._types import Array
 
 FORMAT_VERSION = 1
@@ -49,8 +48,7 @@ def restore(version: int, state: dict[str, Any]) -> Any:
         )
     module = {"fit": "regression_fit", "fit_model": "model_fit"}[state["function"]]
     build = importlib.import_module(f"{__package__}.{module}").from_arguments
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InfluenceWarning)
+    with quietly():
         fit = build(**pickle.loads(state["arguments"]))
         for positions in state["removals"]:
             fit = fit.without(fit._labels[positions])

@@ -91,20 +91,28 @@ class Objective(ABC):
     def natural(self, points: Array) -> Array: ...
 
     @abstractmethod
+    def points(self, natural: Array) -> Array:
+        """The inverse of `natural`."""
+
+    @abstractmethod
     def jacobian(self, point: Array) -> Array:
         """∂natural / ∂point."""
 
     @abstractmethod
     def tangent(self, point: Array, others: Array) -> Array:
-        """The moves from `point` that would reach the others' natural values if the map were linear."""
+        """The moves from `point` that would reach the others if `natural` were linear."""
 
     @abstractmethod
     def simulate(self, point: Array, rng: np.random.Generator) -> Self:
         """The objective of new responses, drawn from the model."""
 
     @abstractmethod
-    def indispensable(self, point: Array) -> Array:
-        """Marks each case without which some parameter has no estimate."""
+    def indispensable(self, point: Array, clusters: Array | None = None) -> Array:
+        """Marks each case, or each cluster of cases, without which a parameter has no estimate."""
+
+    def without_each(self, point: Array, cases: Array) -> Array:
+        """The maximum without each of those cases, where a formula gives it; and else NaN."""
+        return np.full((len(cases), self.size), np.nan)
 
     def loglik(self, point: Array) -> float:
         counted = self.weights > 0

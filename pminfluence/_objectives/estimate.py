@@ -71,8 +71,11 @@ class Estimate:
         """A root of I⁻¹ − N(NᵀIN)⁻¹Nᵀ, where N spans the moves that leave `params` unchanged."""
         if params is None:
             return self.root
-        spanning, _ = np.linalg.qr(self.root @ self.directions(params).T)
-        return spanning.T @ self.root
+        return self.spanning(params).T @ self.root
+
+    def spanning(self, params: Array) -> Array:
+        """Orthonormal columns that span the whitened scores which change those parameters."""
+        return np.linalg.qr(self.root @ self.directions(params).T)[0]
 
     def whitened_delta(self, perturbation: Perturbation, params: Array | None = None) -> Array:
         """B such that BᵀB is Cook's F."""

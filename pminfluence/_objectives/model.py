@@ -190,6 +190,9 @@ class ModelObjective(Objective):
             len(points), len(self.names)
         )
 
+    def points(self, natural: Array) -> Array:
+        return np.array([self.graph.unconstrain(values) for values in natural])
+
     def jacobian(self, point: Array) -> Array:
         return self.graph.jacobian(point)
 
@@ -204,19 +207,35 @@ class ModelObjective(Objective):
         other.y = self.graph.draw(point, rng)
         return other
 
-    def indispensable(self, point: Array) -> Array:
+    def shifted(self, row: int, shift: float) -> Self:
+        self._reading(Perturbation("response", in_sd=False))
+        other = copy.copy(self)
+        other.y = self.y.copy()
+        other.y.reshape(int(np.prod(self.graph.case_shape)), -1)[self.rows[row]] += shift
+        return other
+
+    def indispensable(self, point: Array, clusters: Array | None = None) -> Array:
         """Such a case is fitted exactly, so its direction is one in which no case has a score."""
-        marked = np.zeros(self.n_cases, dtype=bool)
+        codes = np.arange(self.n_cases) if clusters is None else clusters
+        marked = np.zeros(codes.max() + 1, dtype=bool)
         if self.graph.priors != "none" or len(self.graph.model.observed_RVs) > 1:
             return marked
         information = self.derivatives(point[None]).information[0]
         root = np.linalg.inv(np.linalg.cholesky(information))
-        scores = self.delta(point, CASE_WEIGHT, root)
+        scores = np.array([np.bincount(codes, s) for s in self.delta(point, CASE_WEIGHT, root)])
         sizes, axes = np.linalg.eigh(scores @ scores.T)
         silent = axes[:, sizes < 1e-14]
         if not silent.size:
             return marked
-        step = 0.1 * np.random.default_rng(0).uniform(1, 2, silent.shape[1]) @ silent.T @ root
-        before, after = self.case_logliks(np.array([point, point + step]))
-        moved = np.abs(after - before) > 1e-6
-        return moved if moved.sum() == silent.shape[1] else marked
+        # Among those directions, the ones that change no other case are the case's own.
+        steps = 1e-3 * silent.T @ root
+        changes = self.case_logliks(point + steps) + self.case_logliks(point - steps)
+        changes -= 2 * self.case_logliks(point[None])
+        shares = np.bincount(codes, -1e6 * changes.sum(axis=0) * self.weights)
+        if clusters is None:
+            return np.abs(shares - 1) < 1e-3
+        for cluster in np.flatnonzero(shares > 0.999):
+            rest = self.derivatives(point[None], (self.weights * (codes != cluster))[None])
+            left = np.linalg.eigvalsh(root @ rest.information[0] @ root.T)
+            marked[cluster] = np.abs(left).min() < 1e-9
+        return marked

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pminfluence._objectives.basis import weighted_gram
+from pminfluence._objectives.estimate import Estimate
 from pminfluence._objectives.kernels import CompleteData, Expectations, LawParameters, kernel
 from pminfluence._objectives.regression import RegressionObjective
 from pminfluence._objectives.rows import Block
@@ -95,3 +96,10 @@ class QObjective(RegressionObjective):
             v = np.column_stack([np.ones(len(points)), -slant, -moves])
             total -= weight * np.log(root) + np.sum((v @ gram) * v, axis=1) / (2 * root**2)
         return total
+
+
+def q_estimate(estimate: Estimate) -> Estimate:
+    """The same point as the maximum of its own Q-function."""
+    assert isinstance(estimate.objective, RegressionObjective)
+    q = QObjective(estimate.objective, estimate.point)
+    return Estimate.at(q, estimate.point, estimate.held | q.mixing_shapes)

@@ -14,6 +14,7 @@ from pminfluence._objectives.rows import Block, Part, RowSum
 from pminfluence._types import Array
 
 _NEAR_SYMMETRY = 0.1
+_FULL_LEVERAGE = 1 - 1e-10
 _EXPECTATION_GRID = np.linspace(-4, 4, 1001)
 
 
@@ -180,8 +181,19 @@ class RegressionObjective(RowSum):
         squares = [np.sum((root @ columns[:, rows]) ** 2, axis=0) for rows in blocks(self.n_cases)]
         return weights * np.concatenate(squares)
 
-    def indispensable(self, point: Array) -> Array:
-        return (self.hat_values() > 1 - 1e-10) & (self.prior is None)
+    def indispensable(self, point: Array, clusters: Array | None = None) -> Array:
+        if self.prior:
+            return np.zeros(self.n_cases if clusters is None else clusters.max() + 1, dtype=bool)
+        hats = self.hat_values()
+        if clusters is None:
+            return hats > _FULL_LEVERAGE
+        columns = self.coordinates.basis.columns
+        root = np.linalg.inv(np.linalg.cholesky(weighted_gram(columns, self.weights)))
+        marked = np.bincount(clusters, hats) > _FULL_LEVERAGE
+        for cluster in np.flatnonzero(marked):
+            own = root @ weighted_gram(columns, self.weights * (clusters == cluster)) @ root.T
+            marked[cluster] = np.linalg.eigvalsh(own)[-1] > _FULL_LEVERAGE
+        return marked
 
     def surprise(self, point: Array, covariance: Array, fitted: Array) -> Array:
         """Each case's two-sided tail probability, as a prediction from the other fitted cases."""

@@ -80,6 +80,9 @@ class RowSum(Objective):
     def natural(self, points: Array) -> Array:
         return self.coordinates.natural(points)
 
+    def points(self, natural: Array) -> Array:
+        return self.coordinates.points(natural)
+
     def jacobian(self, point: Array) -> Array:
         return self.coordinates.jacobian(point)
 

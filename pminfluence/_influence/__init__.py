@@ -1,0 +1,1 @@
+"""Per-case diagnostics. They work on objectives, and know no family."""

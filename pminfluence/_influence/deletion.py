@@ -1,0 +1,194 @@
+"""Case deletion."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pminfluence._data.cases import locate
+from pminfluence._errors import InputError, check_choice
+from pminfluence._fitting.refits import Runner
+from pminfluence._fitting.result import Fit, View, check_fit
+from pminfluence._influence.removal import Removal
+from pminfluence._influence.result import CaseResult, common, largest, title_of
+from pminfluence._influence.simulation import null_of
+from pminfluence._influence.units import Clusters, Units, units_of
+from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._objectives.estimate import Estimate
+from pminfluence._types import Array, Seed
+from pminfluence.cutoffs import MeanPlusSD
+
+_ALL_DISPLACEMENTS = 3000
+_TOP_DISPLACEMENTS = 200
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CaseDeletion(CaseResult):
+    """What ``case_deletion`` returns.
+
+    Attributes
+    ----------
+    cook : DataArray
+        The generalised Cook's distance, not divided by the number of parameters. It is infinite
+        for a case without which a parameter has no estimate.
+    displacement : DataArray
+        Twice the fall of the objective on all the data: LD, or QD.
+    relative_change : DataArray
+        The length of the change in the estimates, over the length of the estimates.
+    estimates : DataArray
+        The estimates without each case (case × param).
+    dfbetas : DataArray
+        The full estimate less that one, over the full fit's standard error (case × param).
+    """
+
+    cook: xr.DataArray
+    displacement: xr.DataArray
+    relative_change: xr.DataArray
+    estimates: xr.DataArray
+    dfbetas: xr.DataArray
+
+    _measures = ("cook", "displacement", "relative_change")
+
+
+@dataclass(frozen=True, eq=False)
+class _LargestCook:
+    view: View
+    exact: bool
+    clusters: Clusters
+    params: Array | None
+    needed: Array
+
+    def __call__(self, estimate: Estimate, rng: np.random.Generator) -> float | None:
+        removal = Removal(self.view(estimate), self.clusters, self.params)
+        if self.exact:
+            points = removal.exact(np.arange(len(self.needed)), self.needed, Runner(None, False))
+            cook = removal.cook(removal.whiten(points))
+        else:
+            cook = removal.cook(removal.scores())
+        cook = cook[~self.needed & ~np.isnan(cook)]
+        return float(cook.max()) if len(cook) else None
+
+
+def case_deletion(
+    fit: Fit,
+    *,
+    method: str = "one_step",
+    objective: str = "likelihood",
+    params: str | Sequence[str] | None = None,
+    cases: Any = None,
+    by: Any = None,
+    cutoff: Cutoff = None,
+    random_seed: Seed = None,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+) -> CaseDeletion:
+    """How far the estimates move without each case.
+
+    Parameters
+    ----------
+    fit : Fit
+    method : {"one_step", "exact"}
+        One Newton step from the full fit, or a refit for each case.
+    objective, params, by
+        As for ``local_influence``.
+    cases : list of labels, optional
+        Give the result for these alone. A rule of thumb still takes its cutoff from all cases,
+        by their one-step distances.
+    cutoff : float, str or rule from ``pmi.cutoffs``, default ``MeanPlusSD(3.5)``
+        On the scale of ``cook``.
+    random_seed : int, optional
+        For a calibrated cutoff.
+    executor : concurrent.futures.Executor, optional
+        Runs the refits.
+    progressbar : bool, default True
+        Shown only on a terminal or in a notebook.
+
+    Returns
+    -------
+    CaseDeletion
+        Above 3,000 cases ``displacement`` is given for ``cases``, or else for the 200 largest
+        ``cook``, unless sums give it for all.
+    """
+    check_fit(fit)
+    check_choice("method", method, ("one_step", "exact"))
+    rule, units = as_rule(cutoff, MeanPlusSD()), units_of(fit, by)
+    view, selected = fit._view(objective, feasible=True), fit._select(params, objective)
+    removal = Removal(view(fit._estimate), units.clusters, selected)
+    estimate, runner = removal.estimate, Runner(executor, progressbar)
+    chosen = np.arange(len(units.labels)) if cases is None else np.sort(locate(units.labels, cases))
+    if not len(chosen):
+        raise InputError("cases= is empty. Give at least one label, or leave it out.")
+    all_needed = fit._objective.indispensable(estimate.point, units.clusters.codes)
+    needed, population = all_needed[chosen], None
+    if cases is not None:
+        if estimate.objective.is_sum_over_cases:
+            population = removal.cook(removal.scores())[units.counted & ~all_needed]
+        units = units.take(chosen)
+
+    if method == "exact":
+        points = removal.exact(chosen, needed, runner)
+        cook = removal.cook(removal.whiten(points))
+    else:
+        scores = removal.scores(chosen)
+        points, cook = removal.one_step(scores), removal.cook(scores)
+    found = ~np.isnan(cook) & ~needed
+    caveats = _caveats(units, needed, ~found & ~needed)
+
+    points[~found] = estimate.point
+    estimates = estimate.objective.natural(points)
+    estimates[~found] = np.nan
+    changes = estimate.natural - estimates
+    own = slice(None) if selected is None else selected
+    relative = np.sqrt(np.einsum("nk,nk->n", changes[:, own], changes[:, own]))
+    relative /= np.linalg.norm(estimate.natural[own]) or 1.0
+    errors = fit._estimate.standard_errors
+    changes /= np.where(errors > 0, errors, np.inf)
+
+    displaced = np.flatnonzero(found)
+    cheap = estimate.objective.values_are_cheap and selected is None
+    if cases is None and not cheap and len(displaced) > _ALL_DISPLACEMENTS:
+        displaced = displaced[largest(cook[displaced], _TOP_DISPLACEMENTS)]
+        caveats.append(
+            f"Each displacement takes a pass over the data, so it is given for the "
+            f"{_TOP_DISPLACEMENTS} largest Cook's distances and is NaN for the rest. Name others "
+            "with cases=."
+        )
+    displacement = np.full(len(chosen), np.nan)
+    displacement[displaced] = removal.displacement(points[displaced], runner)
+    if len(lost := displaced[np.isnan(displacement[displaced])]):
+        caveats.append(
+            f"The displacement of {units.name(lost)} could not be found, and is NaN. Read cook."
+        )
+    cook[needed] = displacement[needed] = relative[needed] = np.inf
+
+    statistic = _LargestCook(view, method == "exact", units.clusters, selected, all_needed)
+    null = null_of(fit._estimate, statistic, random_seed, runner)
+    verdict = judge(rule, cook, units.counted, null=null, population=population)
+    title = title_of("Case deletion", method, objective=objective, on=params)
+    return CaseDeletion(
+        cook=units.array(cook, "cook"),
+        displacement=units.array(displacement, "displacement"),
+        relative_change=units.array(relative, "relative_change"),
+        estimates=units.array(estimates, "estimates", param=fit._names),
+        dfbetas=units.array(changes, "dfbetas", param=fit._names),
+        **common(title, units, verdict, "cook", caveats),
+    )
+
+
+def _caveats(units: Units, needed: Array, failed: Array) -> list[str]:
+    caveats = []
+    if needed.any():
+        caveats.append(
+            f"A coefficient rests on {units.name(needed)} alone (leverage 1), so there is no "
+            "deletion estimate, and Cook's distance is infinite. Merge the rare level with "
+            "another, or read that coefficient as a description of it."
+        )
+    if failed.any():
+        caveats.append(
+            f"The refit without {units.name(failed)} has no maximum or did not converge, so its "
+            "results are NaN. That is strong influence in itself: try fit.without() to see why."
+        )
+    return caveats

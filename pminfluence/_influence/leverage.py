@@ -1,0 +1,59 @@
+"""Generalised leverage."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from pminfluence._errors import quietly
+from pminfluence._fitting.result import Fit, check_fit
+from pminfluence._influence.result import CaseResult, common, title_of
+from pminfluence._influence.units import units_of
+from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._objectives.base import Perturbation
+from pminfluence.cutoffs import TimesMean
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Leverage(CaseResult):
+    """What ``leverage`` returns.
+
+    Attributes
+    ----------
+    leverage : DataArray
+        ∂ŷᵢ/∂yᵢ. Under heavy tails it can be negative.
+    """
+
+    leverage: xr.DataArray
+
+    _measures = ("leverage",)
+
+
+def leverage(fit: Fit, *, objective: str = "likelihood", cutoff: Cutoff = None) -> Leverage:
+    """How strongly each case's fitted mean follows its own response (Wei, Hu and Fung 1998).
+
+    Parameters
+    ----------
+    fit : Fit
+    objective : {"likelihood", "q", "lagrangian"}
+    cutoff : float, str or rule from ``pmi.cutoffs``, default ``TimesMean(2)``
+
+    Returns
+    -------
+    Leverage
+        For least squares, the hat values. A multivariate response's components are added up.
+    """
+    check_fit(fit)
+    rule, units = as_rule(cutoff, TimesMean()), units_of(fit)
+    estimate = fit._view(objective)(fit._estimate)
+    values = np.zeros(fit.n_cases)
+    with quietly() as caveats:
+        for part in fit._components():
+            pulls = estimate.whitened_delta(Perturbation("response", part, in_sd=False))
+            means = estimate.objective.mean_gradient(estimate.point, estimate.root, part)
+            values += np.einsum("kn,kn->n", means, pulls)
+    verdict = judge(rule, values, units.counted)
+    return Leverage(
+        leverage=units.array(values, "leverage"),
+        **common(title_of("Leverage", objective=objective), units, verdict, "leverage", caveats),
+    )

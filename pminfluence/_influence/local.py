@@ -1,0 +1,175 @@
+"""Cook's local influence."""
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pminfluence._fitting.refits import Runner
+from pminfluence._fitting.result import Fit, View, check_fit
+from pminfluence._influence.result import CaseResult, common, title_of
+from pminfluence._influence.simulation import null_of
+from pminfluence._influence.units import Clusters, units_of
+from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._objectives.base import Perturbation
+from pminfluence._objectives.estimate import Estimate
+from pminfluence._types import Array, Seed
+from pminfluence.cutoffs import MeanPlusSD
+
+_TIED = 1e-8
+NOTHING_MOVES = (
+    "Nothing moves under this perturbation, so every case's influence is 0. That happens when "
+    "the covariate's coefficient is restricted to 0, or the covariate is not in the likelihood."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class LocalInfluence(CaseResult):
+    """What ``local_influence`` returns.
+
+    Attributes
+    ----------
+    curvature : DataArray
+        Cook's normal curvature in the direction of each case alone.
+    conformal : DataArray
+        Each case's share of the total curvature, the papers' M(0).
+    direction : DataArray
+        The unit perturbation that moves the fit most. Where a case moves in several ways at
+        once, its entry is the length of its own part.
+    c_max : float
+        The curvature in that direction.
+    eigenvalues : ndarray
+        The principal curvatures, largest first.
+    direction_is_unique : bool
+    residual_direction : DataArray or None
+        The residuals as a unit vector: for a joint family, or a tie under the response scheme.
+    """
+
+    curvature: xr.DataArray
+    conformal: xr.DataArray
+    direction: xr.DataArray
+    c_max: float
+    eigenvalues: Array
+    direction_is_unique: bool
+    residual_direction: xr.DataArray | None
+
+    _measures = ("curvature", "conformal", "direction", "residual_direction")
+
+    def _remarks(self) -> list[str]:
+        return [f"The largest curvature in any direction is {self.c_max:.4g}."]
+
+
+@dataclass(frozen=True, eq=False)
+class _Measure:
+    view: View
+    perturbations: Sequence[Perturbation]
+    params: Array | None
+    clusters: Clusters
+
+    def factors(self, estimate: Estimate) -> list[Array]:
+        seen = self.view(estimate)
+        return [self.clusters.sum(seen.whitened_delta(p, self.params)) for p in self.perturbations]
+
+    def __call__(self, estimate: Estimate, rng: np.random.Generator) -> float:
+        return float(_curvature(self.factors(estimate)).max())
+
+
+def _curvature(factors: list[Array]) -> Array:
+    return 2 * np.sum([np.einsum("kn,kn->n", factor, factor) for factor in factors], axis=0)
+
+
+def unit_direction(parts: Sequence[Array]) -> Array:
+    """Of length 1, with its largest entry positive; or all zeros."""
+    direction = parts[0] if len(parts) == 1 else np.linalg.norm(parts, axis=0)
+    peak = direction[np.abs(direction).argmax()]
+    if not peak:
+        return np.zeros(len(direction))
+    direction = direction / peak
+    return direction / np.linalg.norm(direction)
+
+
+def shares(curvature: Array) -> Array:
+    return curvature / (curvature.sum() or 1.0)
+
+
+def local_influence(
+    fit: Fit,
+    scheme: str = "case_weight",
+    *,
+    covariate: str | Sequence[str] | None = None,
+    objective: str = "likelihood",
+    params: str | Sequence[str] | None = None,
+    by: Any = None,
+    cutoff: Cutoff = None,
+    random_seed: Seed = None,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+) -> LocalInfluence:
+    """How sharply the fit moves when each case is perturbed a little (Cook 1986).
+
+    Parameters
+    ----------
+    fit : Fit
+    scheme : {"case_weight", "scale", "response", "covariate"}
+        What is perturbed. A response or a covariate moves in units of its standard deviation.
+    covariate : str or list of str, optional
+        A numeric variable, which moves through every term that uses it, or a design column. In
+        your own model, a ``pm.Data`` or a column of one, such as ``"X[age]"``.
+    objective : {"likelihood", "q", "lagrangian"}
+        The likelihood, with the priors after a MAP fit; the EM Q-function; or Liu et al.'s form.
+    params : list of str, or {"coefficients", "scale", "shape"}, optional
+        Measure the influence on these alone.
+    by : column name or array, optional
+        Cluster labels. A cluster's rows move together, and the result runs over the clusters.
+    cutoff : float, str or rule from ``pmi.cutoffs``, default ``MeanPlusSD(3.5)``
+    random_seed, executor, progressbar
+        For the refits of a calibrated cutoff.
+
+    Returns
+    -------
+    LocalInfluence
+    """
+    check_fit(fit)
+    rule, units = as_rule(cutoff, MeanPlusSD()), units_of(fit, by)
+    perturbations = fit._perturbations(scheme, covariate)
+    measure = _Measure(
+        fit._view(objective), perturbations, fit._select(params, objective), units.clusters
+    )
+    factors = measure.factors(fit._estimate)
+    curvature = _curvature(factors)
+    eigenvalues, axes = np.linalg.eigh(2 * np.sum([f @ f.T for f in factors], axis=0))
+    eigenvalues = np.maximum(eigenvalues[::-1], 0)[: len(factors) * len(curvature)]
+    direction = unit_direction([axes[:, -1] @ factor for factor in factors])
+    n_tied = int(np.sum(eigenvalues >= eigenvalues[0] * (1 - _TIED)))
+
+    caveats, residual_direction = [], None
+    if not fit._objective.is_sum_over_cases or (n_tied > 1 and scheme == "response"):
+        at = fit._estimate.point[None]
+        slopes = [fit._objective.slopes(at, p) for p in fit._perturbations("response")]
+        residuals = unit_direction([units.clusters.sum(part)[0] for part in slopes])
+        residual_direction = units.array(residuals, "residual_direction")
+    if not eigenvalues[0]:
+        caveats.append(NOTHING_MOVES)
+    elif n_tied > 1:
+        instead = "curvature" if residual_direction is None else "residual_direction or curvature"
+        caveats.append(
+            f"The largest eigenvalue is tied {n_tied} ways, so the direction is not unique: it is "
+            f"one of many, and singles out no case. Read {instead} instead."
+        )
+
+    null = null_of(fit._estimate, measure, random_seed, Runner(executor, progressbar))
+    verdict = judge(rule, curvature, units.counted, direction=direction, null=null)
+    title = title_of("Local influence", scheme, covariate, objective=objective, on=params)
+    return LocalInfluence(
+        curvature=units.array(curvature, "curvature"),
+        conformal=units.array(shares(curvature), "conformal"),
+        direction=units.array(direction, "direction"),
+        c_max=float(eigenvalues[0]),
+        eigenvalues=eigenvalues,
+        direction_is_unique=bool(n_tied == 1 and eigenvalues[0] > 0),
+        residual_direction=residual_direction,
+        **common(title, units, verdict, "curvature", caveats),
+    )

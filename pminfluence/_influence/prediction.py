@@ -1,0 +1,100 @@
+"""Local influence on predictions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pminfluence._errors import InputError, quietly
+from pminfluence._fitting.regression_fit import as_regression
+from pminfluence._fitting.result import Fit, check_fit
+from pminfluence._influence.local import NOTHING_MOVES
+from pminfluence._influence.result import CaseResult, common, title_of
+from pminfluence._influence.units import units_of
+from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._types import Array
+from pminfluence.cutoffs import MeanPlusSD
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PredictionInfluence(CaseResult):
+    """What ``prediction_influence`` returns.
+
+    Attributes
+    ----------
+    own : DataArray
+        The size of a case's own entry in the unit perturbation that moves its prediction most.
+    c_max : DataArray
+        The squared slope of its prediction in that direction.
+    directions : DataArray or None
+        With ``at=``, the unit perturbation that raises each new row's prediction most
+        (row × case).
+    """
+
+    own: xr.DataArray
+    c_max: xr.DataArray
+    directions: xr.DataArray | None
+
+    _measures = ("own", "c_max")
+
+
+def prediction_influence(
+    fit: Fit,
+    scheme: str = "response",
+    *,
+    covariate: str | Sequence[str] | None = None,
+    at: Any = None,
+    cutoff: Cutoff = None,
+) -> PredictionInfluence:
+    """Which cases move the predicted means (Thomas and Cook 1990).
+
+    Parameters
+    ----------
+    fit : Fit
+    scheme, covariate
+        As for ``local_influence``.
+    at : DataFrame, optional
+        New rows, for whose predictions ``directions`` is given.
+    cutoff : float, str or rule from ``pmi.cutoffs``, default ``MeanPlusSD(3.5)``
+        On the scale of ``own``.
+
+    Returns
+    -------
+    PredictionInfluence
+    """
+    check_fit(fit)
+    if len(fit._components()) > 1:
+        raise InputError("prediction_influence needs one response for each case. Use leverage.")
+    rule, units, estimate = as_rule(cutoff, MeanPlusSD()), units_of(fit), fit._estimate
+    factors = [estimate.whitened_delta(p) for p in fit._perturbations(scheme, covariate)]
+    directions = None
+    with quietly() as caveats:
+        means = estimate.objective.mean_gradient(estimate.point, estimate.root)
+        if at is not None:
+            rows, _, gradients = as_regression(fit, "at=", "leave it out")._means_at(at)
+            slopes = _length([gradients @ estimate.root.T @ factor for factor in factors])
+            slopes = _ratio(slopes, np.linalg.norm(slopes, axis=1, keepdims=True))
+            directions = units.array(slopes.T, "directions", row=rows.rename("row")).T
+    gram = np.sum([factor @ factor.T for factor in factors], axis=0)
+    c_max = np.maximum(np.einsum("kn,kn->n", gram @ means, means), 0.0)
+    own = np.abs(_length([np.einsum("kn,kn->n", means, factor) for factor in factors]))
+    own = _ratio(own, np.sqrt(c_max))
+    if not gram.any():
+        caveats.append(NOTHING_MOVES)
+    title = title_of("Influence on predictions", scheme, covariate)
+    return PredictionInfluence(
+        own=units.array(own, "own"),
+        c_max=units.array(c_max, "c_max"),
+        directions=directions,
+        **common(title, units, judge(rule, own, units.counted), "own", caveats),
+    )
+
+
+def _length(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.linalg.norm(parts, axis=0)
+
+
+def _ratio(above: Array, below: Array) -> Array:
+    return above / np.where(below > 0, below, 1.0)

@@ -1,0 +1,103 @@
+"""The estimate without each case, and how far that lies from the full one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pminfluence._fitting.refits import Runner
+from pminfluence._fitting.search import search
+from pminfluence._influence.units import Clusters
+from pminfluence._objectives.base import CASE_WEIGHT
+from pminfluence._objectives.basis import blocks
+from pminfluence._objectives.estimate import Estimate
+from pminfluence._types import Array
+
+_STACKED_ROWS = 100_000
+_STACKED_COST = 3e8
+_SHORT_STEP = 0.25
+"""Up to this Cook's distance the one-step estimate is a safe start for a refit."""
+
+
+@dataclass(frozen=True, eq=False)
+class Removal:
+    estimate: Estimate
+    clusters: Clusters = Clusters()  # noqa: RUF009
+    params: Array | None = None
+
+    def scores(self, units: Array | None = None) -> Array:
+        """Whitened, so that a column's squared length is the one-step Cook's distance."""
+        scores = self.clusters.sum(self.estimate.whitened_delta(CASE_WEIGHT))
+        return scores if units is None or len(units) == scores.shape[1] else scores[:, units]
+
+    def one_step(self, scores: Array) -> Array:
+        return self.estimate.point - scores.T @ self.estimate.root
+
+    def cook(self, whitened: Array) -> Array:
+        """From scores, or from moves that `whiten` has put on their scale."""
+        if self.params is not None:
+            whitened = self.estimate.spanning(self.params).T @ whitened
+        return np.einsum("kn,kn->n", whitened, whitened)
+
+    def whiten(self, points: Array) -> Array:
+        """The moves to those points as measured on the natural scale, times the information."""
+        estimate = self.estimate
+        found = np.isfinite(points).all(axis=1)
+        moves = estimate.objective.tangent(
+            estimate.point,
+            points if found.all() else np.where(found[:, None], points, estimate.point),
+        )
+        whitened = (estimate.root @ estimate.information) @ moves.T
+        whitened[:, ~found] = np.nan
+        return whitened
+
+    def exact(self, units: Array, skipped: Array, runner: Runner) -> Array:
+        """NaN where the unit is marked as skipped, or its refit failed."""
+        estimate, objective = self.estimate, self.estimate.objective
+        if self.clusters.codes is None:
+            points = objective.without_each(estimate.point, units)
+        else:
+            points = np.full((len(units), objective.size), np.nan)
+        points[skipped] = np.nan
+        rows = np.flatnonzero(np.isnan(points[:, 0]) & ~skipped)
+        if len(rows):
+            starts = np.tile(estimate.point, (len(rows), 1))
+            if objective.is_sum_over_cases:
+                scores = self.scores(units[rows])
+                starts = self.one_step(scores * (np.sum(scores**2, axis=0) < _SHORT_STEP))
+            tasks = [(units[rows[own]], starts[own]) for own in self._stacks(len(rows))]
+            points[rows] = np.vstack(runner.map(_refit, self, tasks, "Deleting cases"))
+        return points
+
+    def displacement(self, points: Array, runner: Runner) -> Array:
+        """2[objective(θ̂) − objective(point)], with the parameters outside `params` maximised."""
+        objective = self.estimate.objective
+        if self.params is None and objective.values_are_cheap:
+            values = objective.values(np.vstack([self.estimate.point, points]))
+            top, others = values[0], values[1:]
+        else:
+            top = objective.values(self.estimate.point[None])[0]
+            tasks = [points[own] for own in self._stacks(len(points))]
+            others = np.concatenate([[], *runner.map(_value, self, tasks, "Displacement")])
+        return np.maximum(2 * (top - others), 0.0)
+
+    def _stacks(self, count: int) -> list[slice]:
+        """Refits that share kernel calls. The same for any executor, so the digits are too."""
+        objective = self.estimate.objective
+        size = min(_STACKED_ROWS // objective.n_cases, int(_STACKED_COST / objective.cost))
+        return list(blocks(count, max(size, 1)))
+
+
+def _refit(removal: Removal, task: tuple[Array, Array]) -> Array:
+    (units, starts), estimate = task, removal.estimate
+    weights = removal.clusters.weights_without(estimate.objective.weights, units)
+    found = search(estimate.objective, starts, weights, estimate.held)
+    return np.where(found.converged[:, None], found.points, np.nan)
+
+
+def _value(removal: Removal, points: Array) -> Array:
+    estimate = removal.estimate
+    if removal.params is None:
+        return estimate.objective.values(points)
+    kept = estimate.directions(removal.params)
+    found = search(estimate.objective, points, held=estimate.held, constraints=kept)
+    return np.where(found.converged, found.values, np.nan)

@@ -1,0 +1,132 @@
+"""What every per-case result has."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pminfluence._errors import InputError, counted, listing, warned
+from pminfluence._influence.units import Units
+from pminfluence._influence.verdict import Verdict
+from pminfluence._layout import text_table, wrapped
+from pminfluence._types import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CaseResult:
+    """A measure for each case, with a verdict.
+
+    Attributes
+    ----------
+    cutoff : float
+    flagged : list
+        The labels beyond the cutoff, most influential first.
+    rule : str
+        Where the cutoff comes from.
+    p_value : DataArray or None
+        With a calibrated cutoff, the chance that the model's own data have any case this large.
+    n_failed : int
+        The simulations that could not be refitted.
+    caveats : tuple of str
+        What was also issued as warnings.
+    """
+
+    cutoff: float
+    flagged: list[Any]
+    rule: str
+    p_value: xr.DataArray | None
+    n_failed: int
+    caveats: tuple[str, ...]
+    _title: str
+    _units: Units
+    _judged: str
+    """The attribute on whose scale the cutoff is."""
+
+    _measures: ClassVar[tuple[str, ...]]
+    _signed: ClassVar[bool] = False
+    """Whether the first measure counts by its size, whatever its sign."""
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A row for each case, and a column for each per-case attribute."""
+        return pd.DataFrame(self._columns(), self._units.labels)
+
+    def _columns(self) -> dict[str, Array]:
+        present = {name: getattr(self, name) for name in (*self._measures, "p_value")}
+        return {name: values.values for name, values in present.items() if values is not None}
+
+    def _sizes(self) -> Array:
+        values = getattr(self, self._judged).values
+        return np.abs(values) if self._signed or self._judged == "direction" else values
+
+    def _remarks(self) -> list[str]:
+        return []
+
+    def _verdict(self) -> str:
+        if np.isnan(self.cutoff):
+            return f"Flagged ({self.rule}): {listing(self.flagged, 12) or 'none'}."
+        flagged = listing(self.flagged, 12) or "none"
+        return f"Cutoff {self.cutoff:.4g} on {self._judged} ({self.rule}). Flagged: {flagged}."
+
+    def __repr__(self) -> str:
+        labels = self._units.labels
+        top = largest(self._sizes(), min(max(5, len(self.flagged)), 10))
+        table = pd.DataFrame({name: c[top] for name, c in self._columns().items()}, labels[top])
+        table["flagged"] = labels[top].isin(self.flagged)
+        heading = f"{self._title}, {counted(len(labels), self._units.noun)}"
+        closing = [*self._remarks(), self._verdict(), *(f"Note: {c}" for c in self.caveats)]
+        return "\n".join([wrapped(heading), "", text_table(table), "", *map(wrapped, closing)])
+
+
+def largest(sizes: Array, count: int) -> Array:
+    """The positions of the largest values, in falling order, with NaN last."""
+    keys = np.where(np.isnan(sizes), np.inf, -sizes)
+    chosen = np.arange(len(keys))
+    if count < len(keys):
+        chosen = np.sort(np.argpartition(keys, count)[:count])
+    return chosen[np.argsort(keys[chosen], kind="stable")]
+
+
+def common(
+    title: str, units: Units, verdict: Verdict, judged: str, caveats: Iterable[str] = ()
+) -> dict[str, Any]:
+    """The fields of CaseResult. The caveats are issued as warnings here."""
+    p_values = verdict.p_values
+    return {
+        "cutoff": verdict.cutoff,
+        "flagged": units.labels[verdict.order].tolist(),
+        "rule": verdict.rule,
+        "p_value": None if p_values is None else units.array(p_values, "p_value"),
+        "n_failed": verdict.n_failed,
+        "caveats": warned([*caveats, *verdict.caveats]),
+        "_title": title,
+        "_units": units,
+        "_judged": "direction" if verdict.on_direction else judged,
+    }
+
+
+def check_result(result: object) -> None:
+    if not isinstance(result, CaseResult):
+        raise InputError(
+            f"Expected a per-case result, such as local_influence returns, not "
+            f"{type(result).__name__}."
+        )
+
+
+def title_of(name: str, scheme: str = "", covariate: Any = None, **options: Any) -> str:
+    """Such as "Local influence (covariate age, objective q)"."""
+
+    def text(value: Any) -> str:
+        return listing([value] if isinstance(value, str) else value)
+
+    parts = [scheme.replace("_", " ")] if scheme else []
+    if covariate is not None:
+        parts[0] += f" {text(covariate)}"
+    parts += [
+        f"{key} {text(value)}"
+        for key, value in options.items()
+        if value is not None and not (isinstance(value, str) and value == "likelihood")
+    ]
+    return f"{name} ({', '.join(parts)})" if parts else name
