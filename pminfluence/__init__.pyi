@@ -1,6 +1,15 @@
 from . import cutoffs as cutoffs
 from . import distributions as distributions
 from . import families as families
+from ._conclusions.changes import contamination as contamination
+from ._conclusions.changes import percent_change as percent_change
+from ._conclusions.comparison import compare as compare
+from ._conclusions.comparison import comparison_influence as comparison_influence
+from ._conclusions.fragility import fragility as fragility
+from ._conclusions.goldfeld_quandt import goldfeld_quandt as goldfeld_quandt
+from ._conclusions.hypotheses import hypothesis_test as hypothesis_test
+from ._conclusions.profile import profile_shape as profile_shape
+from ._conclusions.unmasking import unmask as unmask
 from ._data.bundled import load_dataset as load_dataset
 from ._errors import FitError as FitError
 from ._errors import InfluenceWarning as InfluenceWarning

@@ -18,6 +18,7 @@ from pminfluence._objectives.base import CASE_WEIGHT, Objective
 from pminfluence._objectives.estimate import Estimate
 from pminfluence._types import Array, Seed
 
+CRITERIA = ("aic", "bic", "caic", "hqic")
 View = Callable[[Estimate], Estimate]
 
 

@@ -1,0 +1,1 @@
+"""Tests, model comparison, fragility and unmasking."""

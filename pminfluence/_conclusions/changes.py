@@ -1,0 +1,85 @@
+"""Percent changes of the estimates, when cases are left out or a response is moved."""
+
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pminfluence._data.cases import locate
+from pminfluence._errors import FitError, InputError, listing, quoted, warn
+from pminfluence._fitting.refits import Runner
+from pminfluence._fitting.result import Fit, check_fit
+from pminfluence._types import Array
+
+
+def percent_change(fit: Fit, cases: Any) -> pd.Series:
+    """The change of each estimate in a refit without some cases: 100 (new − old) / old.
+
+    Parameters
+    ----------
+    fit : Fit
+    cases : label or list of labels
+
+    Returns
+    -------
+    pandas.Series
+        A positive value is a move away from 0.
+    """
+    check_fit(fit)
+    after = fit.without(cases).params.reindex(fit._names)
+    if len(lost := after.index[after.isna()]):
+        warn(f"Without those cases {quoted(lost)} has no estimate, so its change is NaN.")
+    return pd.Series(_percent(fit, after.to_numpy()), fit._names, name="percent_change")
+
+
+def contamination(
+    fit: Fit,
+    case: Any,
+    shifts: Any,
+    *,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """The percent change of each estimate when one response is moved, by a refit for each shift.
+
+    Parameters
+    ----------
+    fit : Fit
+    case : label
+    shifts : array
+        In the response's units. A censored case's limit is moved.
+    executor, progressbar
+        As for ``case_deletion``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Shift × param, with changes as in ``percent_change``.
+    """
+    check_fit(fit)
+    rows = locate(fit._labels, case)
+    if len(rows) != 1:
+        raise InputError("contamination moves one response. Give a single label.")
+    given = np.ravel(shifts)
+    if given.dtype.kind not in "iuf" or not len(given) or not np.isfinite(given).all():
+        raise InputError("shifts must be finite numbers, such as np.linspace(-10, 10, 21).")
+    runner = Runner(executor, progressbar)
+    after = np.array(runner.map(_shifted, (fit, rows[0]), given.tolist(), "Contaminating"))
+    if (failed := np.isnan(after).any(axis=1)).any():
+        warn(f"There is no fit at the shifts {listing(given[failed])}, so their rows are NaN.")
+    return pd.DataFrame(_percent(fit, after), pd.Index(given, name="shift"), fit._names)
+
+
+def _shifted(shared: tuple[Fit, int], shift: float) -> Array:
+    fit, row = shared
+    try:
+        return fit._shifted(row, shift)._estimate.natural
+    except FitError:
+        return np.full(len(fit._names), np.nan)
+
+
+def _percent(fit: Fit, after: Array) -> Array:
+    before = fit._estimate.natural
+    with np.errstate(all="ignore"):
+        return np.where(after == before, 0.0, 100 * (after - before) / before)

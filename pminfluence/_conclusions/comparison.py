@@ -1,0 +1,254 @@
+"""Which model wins, and which cases decide that."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pminfluence._conclusions.fewest import Goal, fewest
+from pminfluence._errors import (
+    InputError,
+    check_choice,
+    check_share,
+    counted,
+    listing,
+    quietly,
+    quoted,
+    warned,
+)
+from pminfluence._fitting.result import CRITERIA, Fit, check_fit
+from pminfluence._influence.agreement import aligned
+from pminfluence._influence.draws import Draws, read_draws
+from pminfluence._influence.local import local_influence
+from pminfluence._influence.posterior import leave_out
+from pminfluence._influence.result import CaseResult, common, largest
+from pminfluence._influence.units import units_of
+from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._objectives.base import CASE_WEIGHT
+from pminfluence._objectives.estimate import Estimate
+from pminfluence._types import Array
+from pminfluence.cutoffs import MeanPlusSD
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ComparisonInfluence(CaseResult):
+    """What ``comparison_influence`` returns.
+
+    Attributes
+    ----------
+    difference : DataArray
+        Each case's log-likelihood under a, less that under b; for posteriors, its ``elpd_loo``.
+    winner : {"a", "b"}
+    margin : float
+        The winner's lead in the criterion.
+    criterion : str
+    flips : list
+        The fewest labels found whose removal changes the winner. It is empty if none were found.
+    confirmed : bool
+        Whether refits without ``flips`` show the change. Posteriors are not sampled again.
+    """
+
+    difference: xr.DataArray
+    winner: str
+    margin: float
+    criterion: str
+    flips: list[Any]
+    confirmed: bool
+    _names: tuple[str, str]
+    _max_share: float
+
+    _measures = ("difference",)
+    _signed = True
+
+    def _remarks(self) -> list[str]:
+        name = self._names[self.winner == "b"]
+        lead = f"The winner is {name}, by {self.margin:.4g} in {self.criterion}."
+        if not self.flips:
+            return [
+                f"{lead} No set of up to {self._max_share:.0%} of the cases was found to reverse that."
+            ]
+        how = "confirmed by refits" if self.confirmed else "by subtraction, without sampling again"
+        cases = f"{counted(len(self.flips), 'case')} ({listing(self.flips)})"
+        return [f"{lead} Leaving out {cases} reverses that, {how}."]
+
+
+def _same_cases(a: Fit, b: Fit, what: str) -> Array:
+    order = aligned(a._labels, b._labels, what)
+    first, second = a._observed(), b._observed()[order]
+    width = min(first.shape[1], second.shape[1])
+    _check_responses(a._labels, first[:, :width], second[:, :width], what)
+    _check_responses(a._labels, a._objective.weights, b._objective.weights[order], what)
+    return order
+
+
+def _check_responses(labels: pd.Index, first: Array, second: Array, what: str) -> None:
+    same = np.isclose(first, second, 1e-12, 0, equal_nan=True).reshape(len(labels), -1).all(axis=1)
+    if not same.all():
+        raise InputError(
+            f"The {what} are not of the same responses: the value, censoring or weight differs at "
+            f"{listing(labels[~same], 5)}. Their likelihoods can't be compared. Fit both to the "
+            "same response, on the same scale."
+        )
+
+
+def _elpd(draws: Draws) -> tuple[Array, list[str]]:
+    kl, _, _, caveats = leave_out(draws)
+    return draws.slopes[0].mean(axis=0, dtype=float) - kl, [*draws.caveats, *caveats]
+
+
+def compare(
+    fits: Mapping[Any, Fit], idatas: Mapping[Any, Any] | None = None, *, criterion: str = "aic"
+) -> pd.DataFrame:
+    """Rank fits of the same responses.
+
+    Parameters
+    ----------
+    fits : dict
+        Fits by name.
+    idatas : dict, optional
+        Their posteriors, by the same names.
+    criterion : {"aic", "bic", "caic", "hqic", "elpd_loo"}
+        Sets the order.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By name, best first: ``loglik``, ``n_params``, the four criteria, ``top_case`` and its
+        case-weight ``curvature`` (which a joint family lacks); with posteriors, ``elpd_loo`` and
+        ``elpd_se``.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise InputError("compare takes fits by name, such as {'normal': fit_a, 't': fit_b}.")
+    check_choice("criterion", criterion, [*CRITERIA, *(["elpd_loo"] if idatas else [])])
+    if idatas is not None and (not isinstance(idatas, Mapping) or idatas.keys() != fits.keys()):
+        raise InputError(f"idatas must be a dict with a posterior for each of {quoted(fits)}.")
+    rows, notes, first = [], [], next(iter(fits))
+    for name, fit in fits.items():
+        check_fit(fit)
+        _same_cases(fits[first], fit, f"fits {quoted([first])} and {quoted([name])}")
+        row = {key: getattr(fit, key) for key in ("loglik", "n_params", *CRITERIA)}
+        row |= {"top_case": None, "curvature": np.nan}
+        if fit._objective.is_sum_over_cases:
+            with quietly():
+                curvature = local_influence(fit).curvature.values
+            top = largest(curvature, 1)
+            row |= {"top_case": fit._labels[top].tolist()[0], "curvature": curvature[top[0]]}
+        if idatas:
+            elpd, caveats = _elpd(read_draws(idatas[name], fit))
+            row |= {"elpd_loo": elpd.sum(), "elpd_se": np.sqrt(len(elpd)) * elpd.std()}
+            notes += [f"{quoted([name])}: {caveat}" for caveat in caveats]
+        rows.append(row)
+    table = pd.DataFrame(rows, pd.Index(list(fits), name="model", tupleize_cols=False))
+    if any(row["top_case"] is None for row in rows):
+        table["top_case"] = pd.Series([row["top_case"] for row in rows], table.index, object)
+    table.attrs["notes"] = list(warned(notes))
+    return table.sort_values(criterion, ascending=criterion != "elpd_loo", kind="stable")
+
+
+def comparison_influence(
+    a: Any,
+    b: Any,
+    *,
+    criterion: str = "aic",
+    var_name: str | None = None,
+    max_share: float = 0.3,
+    cutoff: Cutoff = None,
+) -> ComparisonInfluence:
+    """Which cases favour which of two models, and how few decide between them.
+
+    Parameters
+    ----------
+    a, b : Fit, or posterior with a ``log_likelihood`` group
+        Two of one kind, of the same rows and responses.
+    criterion : {"aic", "bic", "caic", "hqic"}
+        Decides between fits. Between posteriors ``elpd_loo`` does.
+    var_name : str, optional
+        The posteriors' observed variable, if there are several.
+    max_share : float, default 0.3
+        The largest share of the cases that ``flips`` may hold.
+    cutoff : float, str or rule from ``pmi.cutoffs``, default ``MeanPlusSD(3.5)``
+        On the size of ``difference``.
+
+    Returns
+    -------
+    ComparisonInfluence
+    """
+    check_choice("criterion", criterion, CRITERIA)
+    check_share("max_share", max_share)
+    rule = as_rule(cutoff, MeanPlusSD())
+    if isinstance(a, Fit) != isinstance(b, Fit):
+        raise InputError("Compare two fits or two posteriors, not one of each.")
+    if isinstance(a, Fit):
+        units, order, caveats = units_of(a), _same_cases(a, b, "two fits"), []
+        difference = a.case_loglik.values - b.case_loglik.values[order]
+        lead = getattr(b, criterion) - getattr(a, criterion)
+        names = [str(getattr(fit, "family", "")) for fit in (a, b)]
+    else:
+        first, second = (read_draws(idata, var_name=var_name) for idata in (a, b))
+        units, order = first.units, aligned(first.units.labels, second.units.labels, "posteriors")
+        if first.observed is not None and second.observed is not None:
+            _check_responses(units.labels, first.observed, second.observed[order], "posteriors")
+        (elpd_a, notes_a), (elpd_b, notes_b) = _elpd(first), _elpd(second)
+        caveats = [*(f"a: {note}" for note in notes_a), *(f"b: {note}" for note in notes_b)]
+        difference, criterion, names = elpd_a - elpd_b[order], "elpd_loo", ["", ""]
+        lead = difference.sum()
+
+    sign = 1.0 if lead >= 0 else -1.0
+    limit = int(max_share * np.count_nonzero(units.counted) + 1e-9)
+    if isinstance(a, Fit):
+        flips = _flips(a, b, order, criterion, sign, limit)
+    else:
+        ranked = largest(sign * difference, limit)
+        enough = np.cumsum(sign * difference[ranked]) > abs(lead)
+        flips = units.labels[ranked[: enough.argmax() + 1]].tolist() if enough.any() else []
+    shown = [
+        f"{key} ({name})" if names[0] != names[1] and name else key
+        for key, name in zip("ab", names)
+    ]
+    verdict = judge(rule, np.abs(difference), units.counted)
+    return ComparisonInfluence(
+        difference=units.array(difference, "difference"),
+        winner="a" if sign > 0 else "b",
+        margin=float(abs(lead)),
+        criterion=criterion,
+        flips=flips,
+        confirmed=isinstance(a, Fit) and bool(flips),
+        _names=(shown[0], shown[1]),
+        _max_share=max_share,
+        **common(
+            f"Comparison of {shown[0]} with {shown[1]}", units, verdict, "difference", caveats
+        ),
+    )
+
+
+def _flips(a: Fit, b: Fit, order: Array, criterion: str, sign: float, limit: int) -> list[Any]:
+    def margin(estimates: Sequence[Estimate]) -> float:
+        n_cases = int(np.count_nonzero(estimates[0].objective.weights))
+        first, second = (
+            fit._penalty(criterion, n_cases) - 2 * estimate.objective.loglik(estimate.point)
+            for fit, estimate in zip((a, b), estimates)
+        )
+        return sign * (second - first) + 1e-9
+
+    def falls(estimate: Estimate) -> Array:
+        """Of twice the maximum, without each case: its own term, less what the refit regains."""
+        terms = estimate.objective.slopes(estimate.point[None], CASE_WEIGHT)[0]
+        cook = np.sum(estimate.whitened_delta(CASE_WEIGHT) ** 2, axis=0)
+        return 2 * terms - cook
+
+    def gains(estimates: Sequence[Estimate]) -> Array:
+        return sign * (falls(estimates[0]) - falls(estimates[1])[order])
+
+    limit = min(limit, int(np.count_nonzero(a._counted)) - max(a.n_params, b.n_params) - 1)
+    goal = Goal(margin, gains, [slice(None), np.argsort(order)])
+    estimates = [a._estimate, b._estimate]
+    positions, achieved = fewest(goal, estimates, limit)
+    if not achieved:
+        return []
+    labels = a._labels[positions].tolist()
+    with quietly():
+        first, second = (getattr(fit.without(labels), criterion) for fit in (a, b))
+    return labels if sign * (second - first) < 0 else []

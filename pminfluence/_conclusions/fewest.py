@@ -1,0 +1,92 @@
+"""The search for a small set of cases whose removal overturns a conclusion."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pminfluence._fitting.search import refit
+from pminfluence._influence.result import largest
+from pminfluence._objectives.estimate import Estimate
+from pminfluence._types import Array
+
+_EXACT_COST = 3e7
+"""The work that one step may spend on trying its best candidates by refits."""
+_MOST_TO_PRUNE = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """A conclusion that is drawn from one estimate or several."""
+
+    margin: Callable[[Sequence[Estimate]], float]
+    """Positive as long as the conclusion stands."""
+    gains: Callable[[Sequence[Estimate]], Array]
+    """About how much the margin falls without each case."""
+    orders: Sequence[Array | slice]
+    """For each estimate, the place of each of its cases among the first one's."""
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    removed: tuple[int, ...]
+    estimates: Sequence[Estimate]
+    margin: float
+
+
+def fewest(goal: Goal, estimates: Sequence[Estimate], limit: int) -> tuple[list[int], bool]:
+    """The positions found, and whether the refit without them overturns the conclusion.
+
+    Each step removes half as many cases as a linear prediction says are needed, and refits. When
+    few are needed, several candidates are refitted and the best two sets go on.
+    """
+    weights = estimates[0].objective.weights
+    tries = int(np.clip(_EXACT_COST / sum(e.objective.cost for e in estimates), 1, 8))
+
+    def without(removed: tuple[int, ...], start: _State) -> _State | None:
+        kept = np.ones(len(weights))
+        kept[list(removed)] = 0.0
+        refits = []
+        for full, near, order in zip(estimates, start.estimates, goal.orders):
+            again = refit(near, full.objective.reweighted(full.objective.weights * kept[order]))
+            if again is None:
+                return None
+            refits.append(again)
+        return _State(removed, refits, goal.margin(refits))
+
+    def proposals(state: _State, room: int) -> list[tuple[int, ...]]:
+        gains = np.where(weights > 0, np.nan_to_num(goal.gains(state.estimates)), -np.inf)
+        gains[list(state.removed)] = -np.inf
+        order = largest(gains, room + tries + 3)
+        order = order[np.isfinite(gains[order])]
+        enough = np.cumsum(gains[order[:room]]) >= state.margin
+        needed = int(enough.argmax()) + 1 if enough.any() else room
+        singles = [(*state.removed, case) for case in order[: tries + 3].tolist()]
+        if needed < 8:
+            return singles
+        return [(*state.removed, *order[: needed // 2].tolist()), *singles]
+
+    def successors(state: _State) -> list[_State]:
+        found: list[_State] = []
+        for removed in proposals(state, limit - len(state.removed)):
+            if (after := without(removed, state)) is not None:
+                found.append(after)
+                if len(found) == tries or len(removed) > len(state.removed) + 1:
+                    break
+        return found
+
+    beam = [_State((), estimates, goal.margin(estimates))]
+    while beam[0].margin > 0 and len(beam[0].removed) < limit:
+        distinct = {frozenset(s.removed): s for state in beam for s in successors(state)}
+        if not distinct:
+            break
+        ranked = sorted(distinct.values(), key=lambda state: state.margin)
+        beam = [s for s in ranked if len(s.removed) == len(ranked[0].removed)][: 1 + (tries > 1)]
+
+    best = beam[0]
+    if best.margin <= 0 and len(best.removed) > 1:
+        for case in best.removed[::-1][:_MOST_TO_PRUNE]:
+            smaller = without(tuple(other for other in best.removed if other != case), best)
+            if smaller is not None and smaller.margin <= 0:
+                best = smaller
+    return list(best.removed), best.margin <= 0

@@ -1,0 +1,173 @@
+"""Likelihood-ratio, Wald and score tests of linear hypotheses."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+from scipy import stats
+
+from pminfluence._data.restrictions import Restrictions, read_restrictions
+from pminfluence._errors import FitError, InputError, quoted, warned
+from pminfluence._fitting.result import Fit, check_fit
+from pminfluence._fitting.search import estimate_of, search
+from pminfluence._objectives.base import Objective
+from pminfluence._objectives.estimate import Estimate
+from pminfluence._types import Array
+
+_SINGULAR = 1e-8
+
+
+def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
+    """Test a linear hypothesis on the coefficients, scales or shapes.
+
+    Parameters
+    ----------
+    fit : Fit
+    hypothesis : str, list of str or (R, r)
+        Such as ``"trend = 0"``, ``"a = b, c = 0"`` or ``"alpha = 0"``. R has a column for each
+        coefficient, or for each parameter.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Rows ``likelihood_ratio``, ``wald`` and ``score``; columns ``statistic``, ``df`` and
+        ``p_value``. A statistic that doesn't exist is NaN, with its reason in a warning and in
+        ``attrs["notes"]``.
+    """
+    check_fit(fit)
+    estimate, objective = fit._estimate, fit._objective
+    matrix, targets = _independent(_read(hypothesis, fit), estimate)
+    null = _null_estimate(fit, matrix, targets)
+    top, (value, gradient, _) = (
+        objective.values(estimate.point[None]),
+        objective.derivatives(null.point[None]),
+    )
+    notes = []
+    if fit.method == "map":
+        notes.append("The fit is a posterior mode, so these statistics include the priors.")
+    if value[0] > top[0] + 1e-6 * (1 + abs(top[0])):
+        raise FitError(
+            "The fit under the hypothesis is better than the fit itself, which is therefore only "
+            "a local maximum. Fix the family's shapes, or give another start."
+        )
+
+    wald = np.nan
+    if (matrix @ estimate.jacobian * estimate.held).any():
+        notes.append("There is no Wald statistic: the shape is held, and has no standard error.")
+    else:
+        triangle = np.linalg.qr((matrix @ estimate.natural_root).T, mode="r")
+        gaps = scipy.linalg.solve_triangular(
+            triangle.T, matrix @ estimate.natural - targets, lower=True
+        )
+        wald = gaps @ gaps
+    score = _score(null, gradient[0], ~null.held | (matrix @ null.jacobian).any(axis=0))
+    if np.isnan(score):
+        notes.append(
+            "There is no score statistic: under the hypothesis the information is singular or not "
+            "positive definite, as a skew-normal's is at a slant of 0. Use the likelihood ratio."
+        )
+    statistics = [max(2 * (top[0] - value[0]), 0.0), wald, score]
+    table = pd.DataFrame(
+        {
+            "statistic": statistics,
+            "df": len(matrix),
+            "p_value": stats.chi2.sf(statistics, len(matrix)),
+        },
+        pd.Index(["likelihood_ratio", "wald", "score"], name="test"),
+    )
+    table.attrs["notes"] = list(warned(notes))
+    return table
+
+
+def _read(hypothesis: Any, fit: Fit) -> Restrictions:
+    names = list(fit._names)
+    if isinstance(hypothesis, tuple | list) and len(hypothesis) == 2:
+        matrix, targets = hypothesis
+        coefficients = fit._parameter_groups()["coefficients"]
+        plain = not isinstance(matrix, str | pd.DataFrame)
+        if plain and np.shape(matrix)[-1:] == (len(coefficients),):
+            hypothesis = pd.DataFrame(np.atleast_2d(matrix), columns=coefficients), targets
+    return read_restrictions(hypothesis, names, kind="hypothesis")
+
+
+def _independent(given: Restrictions, estimate: Estimate) -> tuple[Array, Array]:
+    """The equations that say something beyond the fit's own restrictions."""
+    sizes = np.abs(given.matrix) @ np.linalg.norm(estimate.jacobian, axis=1)
+    sizes[sizes == 0] = 1.0
+    moves = given.matrix @ estimate.jacobian / sizes[:, None]
+    gaps = (given.matrix @ estimate.natural - given.targets) / sizes
+    kept: list[int] = []
+    for i, text in enumerate(given.texts):
+        mix = np.linalg.lstsq(moves[kept].T, moves[i])[0]
+        if np.linalg.norm(moves[i] - mix @ moves[kept]) > 1e-11:
+            kept.append(i)
+        elif abs(gaps[i] - mix @ gaps[kept]) > 1e-8 * (1 + abs(gaps[i])):
+            raise InputError(
+                f"The hypothesis {quoted([text])} contradicts the fit's restrictions. Test it on "
+                "the fit without them."
+            )
+    if not kept:
+        raise InputError(
+            "The hypothesis is empty, or already holds by the fit's restrictions. Write it like "
+            "'a = 0', and test a restriction on the fit without it."
+        )
+    return given.matrix[kept], given.targets[kept]
+
+
+def _project(objective: Objective, point: Array, matrix: Array, targets: Array) -> Array | None:
+    """A point near this one at which the hypothesis holds, by Gauss–Newton steps."""
+    for _ in range(200):
+        slopes = matrix @ objective.jacobian(point)
+        sizes = np.linalg.norm(slopes, axis=1)
+        if not (np.isfinite(sizes) & (sizes > 0)).all():
+            break
+        gaps = targets - matrix @ objective.natural(point[None])[0]
+        step = np.linalg.lstsq(slopes / sizes[:, None], gaps / sizes, rcond=1e-15)[0]
+        # The coefficients enter linearly, so only the other coordinates need short steps.
+        reach = np.max(np.abs(step) / objective.max_step * (objective.max_step < 5), initial=1.0)
+        point = point + step / reach
+        if np.abs(step).max() <= 1e-9 * (1 + np.abs(point).max()):
+            return point
+    return None
+
+
+def _null_estimate(fit: Fit, matrix: Array, targets: Array) -> Estimate:
+    objective, best, highest, reachable = fit._objective, None, -np.inf, False
+    for start in [fit._estimate.point, *fit._other_starts()]:
+        with np.errstate(all="ignore"):
+            point = _project(objective, start, matrix, targets)
+        reachable |= point is not None
+        # Where the hypothesis is curved in the coordinates, search along its tangent and return.
+        for _ in range(50):
+            if point is None:
+                break
+            slopes = matrix @ objective.jacobian(point)
+            across = np.linalg.qr((slopes / np.linalg.norm(slopes, axis=1, keepdims=True)).T)[0]
+            found = search(objective, point[None], constraints=across.T)
+            if not found.converged[0]:
+                break
+            point = _project(objective, found.points[0], matrix, targets)
+            if point is not None and np.allclose(point, found.points[0], 1e-9, 1e-9):
+                if found.values[0] > highest:
+                    best, highest = estimate_of(objective, found), found.values[0]
+                break
+    if not reachable:
+        raise InputError(
+            "The hypothesis puts a parameter outside its range or on its edge, where these tests "
+            "don't hold. Compare with the simpler family by pmi.compare."
+        )
+    if best is None:
+        raise FitError("The fit under the hypothesis did not converge. Fix the family's shapes.")
+    return best
+
+
+def _score(null: Estimate, gradient: Array, free: Array) -> float:
+    information = null.information[free][:, free]
+    if not (np.diag(information) > 0).all():
+        return np.nan
+    sizes = np.sqrt(np.diag(information))
+    curvatures, axes = np.linalg.eigh(information / np.outer(sizes, sizes))
+    if curvatures[0] < _SINGULAR:
+        return np.nan
+    return float(np.sum((gradient[free] / sizes @ axes) ** 2 / curvatures))

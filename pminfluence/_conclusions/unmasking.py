@@ -1,0 +1,165 @@
+"""Outliers that hide each other."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from pminfluence._conclusions.trimming import trimmed_fit
+from pminfluence._errors import FitError, check_share, quietly
+from pminfluence._fitting.refits import Runner, generator
+from pminfluence._fitting.regression_fit import as_regression
+from pminfluence._fitting.result import Fit
+from pminfluence._fitting.search import best_row, search
+from pminfluence._influence.result import CaseResult, common
+from pminfluence._influence.units import units_of
+from pminfluence._influence.verdict import Verdict, above
+from pminfluence._objectives.estimate import Estimate
+from pminfluence._objectives.regression import RegressionObjective
+from pminfluence._types import Array, Seed
+from pminfluence.families import Normal
+
+_WIDENING = 1.65
+"""The s.d. of a normal law over that of its central three quarters."""
+_ROUNDS = 30
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Unmasking(CaseResult):
+    """What ``unmask`` returns.
+
+    Attributes
+    ----------
+    deviate : DataArray
+        How far out each case is as a prediction from the plausible ones, as the size of a normal
+        deviate. It stops at 37.
+    p_value : DataArray
+        Its two-sided tail probability, times the number of cases.
+    fit : Fit
+        The refit without the flagged cases.
+    displacement : float
+        Their joint displacement: twice the fall of the objective on all the data at that refit.
+    """
+
+    deviate: xr.DataArray
+    fit: Fit
+    displacement: float
+
+    _measures = ("deviate",)
+
+    def _remarks(self) -> list[str]:
+        joint = f"The flagged cases' joint displacement is {self.displacement:.4g}."
+        return [joint] if self.flagged else []
+
+
+def unmask(
+    fit: Fit,
+    *,
+    level: float = 0.05,
+    random_seed: Seed = None,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+) -> Unmasking:
+    """Find the cases that a fit of the bulk of the data makes implausible.
+
+    It starts from the best-fitting three quarters, and readmits every case that is a plausible
+    prediction. So it finds a group that one-case measures miss, of up to a quarter of the data.
+
+    Parameters
+    ----------
+    fit : Fit
+        A regression from ``fit``. A joint family's cases are judged as under normal errors.
+    level : float, default 0.05
+        The chance of flagging any case in data from the model.
+    random_seed, executor, progressbar
+        As for ``case_deletion``.
+
+    Returns
+    -------
+    Unmasking
+    """
+    fit = as_regression(fit, "unmask", "read pareto_k in posterior_influence")
+    check_share("level", level)
+    units = units_of(fit)
+    with quietly():
+        judged = fit if fit._objective.is_sum_over_cases else fit._refitted(family=Normal())
+    n_counted = np.count_nonzero(units.counted)
+    point, kept = trimmed_fit(
+        judged._estimate, generator(random_seed), Runner(executor, progressbar)
+    )
+    tails, settled = _readmit(judged._estimate, point, kept, level / n_counted)
+    deviate = -special.ndtri(np.maximum(tails, 1e-300) / 2) + 0.0
+    cutoff = float(-special.ndtri(level / n_counted / 2))
+    order = above(deviate, cutoff, units.counted)
+
+    caveats, clean, displacement = [], fit, 0.0
+    if not settled:
+        caveats.append("Some cases lie on the bound, and went in and out. They count as plausible.")
+    if len(order):
+        with quietly() as notes:
+            try:
+                clean = fit.without(fit._labels[order])
+            except ValueError as error:
+                raise FitError(f"There is no fit without {units.name(order)}. {error}") from None
+        caveats += [f"Without the flagged cases: {note}" for note in notes]
+        natural = clean.params.reindex(fit._names).fillna(fit.params).to_numpy()
+        points = np.vstack([fit._estimate.point, fit._objective.points(natural[None])])
+        displacement = float(2 * np.subtract(*fit._objective.values(points)))
+    rule = f"the Bonferroni bound at level {level:g}"
+    verdict = Verdict(cutoff, order, rule, p_values=np.minimum(n_counted * tails, 1.0))
+    return Unmasking(
+        deviate=units.array(deviate, "deviate"),
+        fit=clean,
+        displacement=displacement,
+        **common("Unmasking", units, verdict, "deviate", caveats),
+    )
+
+
+def _readmit(estimate: Estimate, point: Array, kept: Array, bound: float) -> tuple[Array, bool]:
+    """Each case's tail probability, once the plausible cases are the fitted ones."""
+    objective = estimate.objective
+    assert isinstance(objective, RegressionObjective)
+    counted, held, point = objective.weights > 0, objective.optional, point.copy()
+    information = objective.derivatives(point[None], (objective.weights * kept)[None]).information[
+        0
+    ]
+    information /= _WIDENING**2
+    point[objective.coordinates.scales] += np.log(_WIDENING)
+    seen, settled = [], True
+    for _ in range(_ROUNDS):
+        tails = objective.surprise(point, _covariance(information, held), kept)
+        plausible = counted & ~(tails < bound)
+        if seen and (plausible == kept).all():
+            break
+        if not settled:
+            tails[kept] = np.maximum(tails[kept], bound * (1 + 1e-9))
+            break
+        if any((plausible == earlier).all() for earlier in seen):
+            plausible, settled = plausible | kept, False
+        kept = plausible
+        seen.append(kept)
+        if (kept == counted).all():
+            point, information, held = estimate.point, estimate.information, estimate.held
+            continue
+        starts = np.array([point, estimate.point])
+        found = search(objective, starts, np.tile(objective.weights * kept, (2, 1)))
+        if not found.converged.any():
+            raise FitError(
+                f"The best-fitting {np.count_nonzero(kept):,} cases have no fit of their own, as "
+                "when they lie exactly on a plane or a level of theirs is all censored. So the "
+                "rest can't be judged by them. Use case_deletion."
+            )
+        best = best_row(found)
+        point, information, held = found.points[best], found.information[best], found.held[best]
+    return tails, settled
+
+
+def _covariance(information: Array, held: Array) -> Array:
+    """What the kept cases say nothing about gets a huge variance, so the others may decide it."""
+    free = np.ix_(~held, ~held)
+    curvatures, axes = np.linalg.eigh(information[free])
+    covariance = np.zeros_like(information)
+    covariance[free] = axes / np.maximum(curvatures, 1e-14 * curvatures.max()) @ axes.T
+    return covariance
