@@ -25,3 +25,12 @@ from ._influence.local import local_influence as local_influence
 from ._influence.posterior import posterior_influence as posterior_influence
 from ._influence.prediction import prediction_influence as prediction_influence
 from ._influence.residuals import residuals as residuals
+from ._plots.agreement import plot_agreement as plot_agreement
+from ._plots.comparison import plot_comparison as plot_comparison
+from ._plots.contamination import plot_contamination as plot_contamination
+from ._plots.envelope import plot_envelope as plot_envelope
+from ._plots.influence import plot_influence as plot_influence
+from ._plots.weights import plot_weights as plot_weights
+from ._report.diagnose import diagnose as diagnose
+from ._report.report import Report as Report
+from ._tables.reader import read_table as read_table

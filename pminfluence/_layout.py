@@ -2,6 +2,7 @@
 
 import numbers
 import textwrap
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -31,11 +32,15 @@ def cell_text(value: object, blank: bool = False) -> str:
     return printable(value)
 
 
-def text_table(frame: pd.DataFrame, blank: bool = False) -> str:
-    """Numbers to four digits and right-aligned. `blank` leaves missing values empty."""
+def text_table(
+    frame: pd.DataFrame, blank: bool = False, decimals: Mapping[str, int] | None = None
+) -> str:
+    """Numbers to four digits or `decimals`, right-aligned. `blank` leaves missing values empty."""
     columns = [([printable(frame.index.name or ""), *map(printable, frame.index)], False)]
     for name, values in frame.items():
         cells = [printable(name), *(cell_text(value, blank) for value in values)]
+        if decimals and name in decimals:
+            cells[1:] = [f"{value:.{decimals[name]}f}" for value in values]
         columns.append((cells, values.dtype.kind in "iuf"))
     padded = []
     for cells, right in columns:

@@ -20,6 +20,7 @@ from pminfluence._errors import (
 from pminfluence._fitting.refits import Runner
 from pminfluence._fitting.result import Fit, check_fit
 from pminfluence._influence.removal import Removal
+from pminfluence._influence.result import largest
 from pminfluence._layout import wrapped
 from pminfluence._objectives.base import CASE_WEIGHT
 from pminfluence._objectives.estimate import Estimate
@@ -105,13 +106,7 @@ def fragility(
             "change. Name an estimated coefficient."
         )
     sign, critical = np.sign(value) or 1.0, float(-special.ndtri(level / 2))
-    if change == "sign":
-        goals = [_goal(j, sign, 0.0)]
-    elif abs(value) > critical * error:
-        goals = [_goal(j, sign, critical)]
-    else:
-        goals = [_goal(j, -sign, -critical), _goal(j, sign, -critical)]
-
+    goals = _goals(estimate, j, change, critical)
     n_counted = int(np.count_nonzero(fit._counted))
     limit = min(int(max_share * n_counted + 1e-9), n_counted - fit.n_params - 1)
     positions, achieved = fewest(goals[0], [estimate], limit)
@@ -141,6 +136,28 @@ def fragility(
     )
 
 
+def within_reach(fit: Fit, param: str, change: str, most: int) -> bool:
+    """Whether a search is worth its refits: a linear prediction gets a fifth of the way."""
+    estimates = [fit._estimate]
+    if not fit._objective.is_sum_over_cases:
+        return True
+    for goal in _goals(fit._estimate, fit._names.get_loc(param), change, -special.ndtri(0.025)):
+        gains = goal.gains(estimates)
+        if 5 * gains[largest(gains, most)].sum() >= goal.margin(estimates):
+            return True
+    return False
+
+
+def _goals(estimate: Estimate, j: int, change: str, critical: float) -> list[Goal]:
+    value = estimate.natural[j]
+    sign = np.sign(value) or 1.0
+    if change == "sign":
+        return [_goal(j, sign, 0.0)]
+    if abs(value) > critical * estimate.standard_errors[j]:
+        return [_goal(j, sign, critical)]
+    return [_goal(j, -sign, -critical), _goal(j, sign, -critical)]
+
+
 def _goal(j: int, sign: float, bound: float) -> Goal:
     """The conclusion that sign · estimate exceeds bound · standard error."""
 
@@ -149,13 +166,13 @@ def _goal(j: int, sign: float, bound: float) -> Goal:
         return float(sign * estimate.natural[j] - bound * estimate.standard_errors[j])
 
     def gains(estimates: Sequence[Estimate]) -> Array:
-        falls, widenings = first_order_effects(estimates[0], j, with_errors=bound != 0)
+        falls, widenings = _first_order_effects(estimates[0], j, with_errors=bound != 0)
         return sign * falls + bound * widenings
 
     return Goal(margin, gains, [slice(None)])
 
 
-def first_order_effects(estimate: Estimate, j: int, with_errors: bool) -> tuple[Array, Any]:
+def _first_order_effects(estimate: Estimate, j: int, with_errors: bool) -> tuple[Array, Any]:
     """About how much parameter j falls, and its standard error grows, without each case."""
     objective, point, error = estimate.objective, estimate.point, estimate.standard_errors[j]
     if not objective.is_sum_over_cases:

@@ -13,7 +13,7 @@ from pminfluence._objectives.estimate import Estimate
 from pminfluence._types import Array
 
 _STACKED_ROWS = 100_000
-_STACKED_COST = 3e8
+_STACKED_COST = 3e7
 _SHORT_STEP = 0.25
 """Up to this Cook's distance the one-step estimate is a safe start for a refit."""
 

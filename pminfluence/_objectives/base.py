@@ -63,7 +63,7 @@ class Objective(ABC):
     @property
     @abstractmethod
     def cost(self) -> float:
-        """The work of `derivatives` at one point, roughly, in arithmetic operations."""
+        """The work of `derivatives` at one point, roughly, in units of a few nanoseconds."""
 
     @abstractmethod
     def values(self, points: Array, weights: Array | None = None) -> Array: ...

@@ -48,7 +48,7 @@ class ModelObjective(Objective):
 
     @property
     def cost(self) -> float:
-        return (1 + self.size) * (100 + self.size) * (self.n_cases + 2000.0)
+        return (1 + self.size) * (100 + self.size) * (self.n_cases + 2000.0) / 6
 
     def _all_weights(self, weights: Array | None = None) -> Array:
         full = np.zeros(self.graph.case_shape)

@@ -1,0 +1,6 @@
+"""python -m pminfluence"""
+
+from pminfluence.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="pminfluence")

@@ -1,0 +1,127 @@
+"""diagnose and compare, from their options to their output."""
+
+import contextlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pminfluence._command.console import show
+from pminfluence._command.executors import executor_for
+from pminfluence._conclusions import comparison
+from pminfluence._data import frames
+from pminfluence._data.bundled import SOURCES, load_dataset
+from pminfluence._errors import InputError, listing, named, quietly, quoted, warn, warned
+from pminfluence._fitting.regression_fit import from_arguments
+from pminfluence._fitting.result import Fit
+from pminfluence._influence.verdict import as_rule
+from pminfluence._layout import text_table, wrapped
+from pminfluence._report import exports
+from pminfluence._report.diagnose import diagnose as make_report
+from pminfluence._report.files import write_whole
+from pminfluence._tables.reader import read_table
+from pminfluence.families._parse import as_family
+
+Options = dict[str, Any]
+
+
+def diagnose(options: Options, check_interrupt: Callable[[], None]) -> None:
+    as_rule(options["cutoff"], 0.0)
+    with executor_for(options["jobs"], options["scheduler"]) as executor:
+        with quietly() as notes:
+            data = _table(options)
+        warned(notes)
+        fit = _fit(options, data, options["family"])
+        fit._caveats[:0] = notes
+        idata = _sample(fit, options, check_interrupt)
+        report = make_report(
+            fit, idata, cutoff=options["cutoff"], random_seed=options["seed"], executor=executor
+        )
+    check_interrupt()
+    if options["html"]:
+        report.to_html(options["html"])
+    if options["csv"]:
+        report.to_csv(options["csv"])
+    show(report.to_json() if options["json"] else repr(report))
+
+
+def compare(options: Options, check_interrupt: Callable[[], None]) -> None:
+    families = list(dict.fromkeys(str(as_family(text)) for text in options["family"]))
+    if len(families) < 2:
+        raise InputError("compare needs two families or more: --family normal --family student_t")
+    data = _table(options)
+    fits = {family: _fit(options, data, family) for family in families}
+    idatas = {name: _sample(fit, options, check_interrupt) for name, fit in fits.items()}
+    table = comparison.compare(fits, idatas if options["posterior"] else None)
+    best, second = table.index[:2]
+    lead = table.loc[second, "aic"] - table.loc[best, "aic"]
+    verdict, flips = f"{best} fits best, by {lead:.3g} in AIC over {second}.", []
+    if all(fits[name]._objective.is_sum_over_cases for name in (best, second)):
+        flips = comparison.comparison_influence(fits[best], fits[second]).flips
+        verdict += (
+            f" That rests on {named('case', flips, 12)}: refits without {'it' if len(flips) == 1 else 'them'} favour {second}."
+            if flips
+            else " No set of up to 30% of the cases was found to reverse that."
+        )
+    check_interrupt()
+    if options["csv"]:
+        write_whole(options["csv"], exports.as_csv(table))
+    if options["json"]:
+        models = {
+            name: {**row, "params": fits[name].params.to_dict(), "se": fits[name].se.to_dict()}
+            for name, row in table.to_dict("index").items()
+        }
+        content = {"best": best, "n_cases": fits[best].n_cases, "models": models}
+        show(exports.as_json(content | {"flips": flips, "verdict": verdict}))
+        return
+    criteria = [
+        name for name in ("loglik", "aic", "bic", "caic", "hqic", "elpd_loo") if name in table
+    ]
+    show(f"{text_table(table, decimals=dict.fromkeys(criteria, 2))}\n\n{wrapped(verdict)}")
+
+
+def _table(options: Options) -> pd.DataFrame:
+    file = options["file"]
+    if file in SOURCES and not Path(file).is_file():
+        data = load_dataset(file)
+    elif file != "-" and not Path(file).expanduser().exists():
+        raise InputError(
+            f"There is no file {quoted([file])}. Check the path, or name a bundled data set: "
+            f"{listing(SOURCES)}."
+        )
+    else:
+        data = read_table(file, **{k: options[k] for k in ("sep", "decimal", "encoding", "sheet")})
+    if options["id"] is None:
+        return data
+    labels = frames.column(data, options["id"])
+    if (odd := labels.isna() | labels.duplicated()).any():
+        warn(
+            f"The --id column has duplicate or missing labels, in {named('row', data.index[odd], 4)}. "
+            "So cases are known by their data rows, counted from 1."
+        )
+        return data
+    return data.set_axis(pd.Index(labels, name="case"))
+
+
+def _fit(options: Options, data: pd.DataFrame, family: str) -> Fit:
+    names = ("left", "right", "censoring", "upper", "scale_by", "weights")
+    columns = {name: options[name] for name in names}
+    for side in ("left", "right"):
+        with contextlib.suppress(TypeError, ValueError):
+            columns[side] = float(columns[side])
+    restrictions = list(options["restrict"]) or None
+    return from_arguments(
+        options["formula"], data, family, columns, restrictions, None, options["method"], {}
+    )
+
+
+def _sample(fit: Fit, options: Options, check_interrupt: Callable[[], None]) -> Any:
+    if not options["posterior"]:
+        return None
+    # PyMC draws its progress on standard output, which is for results.
+    with contextlib.redirect_stdout(sys.stderr):
+        idata = fit.sample(random_seed=options["seed"], progressbar=sys.stderr.isatty())
+    check_interrupt()
+    return idata

@@ -1,0 +1,29 @@
+"""Refusing a bad output path before any work is done."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from pminfluence._errors import InputError, quoted
+from pminfluence._report.files import check_writable
+
+
+def check_outputs(options: dict[str, Any]) -> None:
+    paths = [options[name] for name in ("csv", "html") if options.get(name) is not None]
+    for path in paths:
+        if path == "-":
+            raise InputError("An output must be a file. For standard output, use --json.")
+        if _is_input(Path(path).expanduser(), options["file"]):
+            raise InputError(f"{quoted([path])} is the input file. Choose another output path.")
+        check_writable(path)
+    if len({Path(path).expanduser().resolve() for path in paths}) < len(paths):
+        raise InputError("--csv and --html name the same file. Give each its own.")
+
+
+def _is_input(path: Path, file: str) -> bool:
+    with contextlib.suppress(OSError, ValueError):
+        source = os.fstat(sys.stdin.fileno()) if file == "-" else Path(file).expanduser().stat()
+        return path.is_file() and os.path.samestat(path.stat(), source)
+    return False

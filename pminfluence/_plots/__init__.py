@@ -1,0 +1,1 @@
+"""Plots on arviz-plots, a file for each."""

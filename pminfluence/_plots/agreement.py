@@ -1,0 +1,67 @@
+"""Two measures against each other."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pminfluence._influence.agreement import agreement
+from pminfluence._influence.result import CaseResult
+from pminfluence._plots.canvas import CASE_VISUALS, Canvas
+
+_DECADES = 6
+
+
+def plot_agreement(
+    a: CaseResult,
+    b: CaseResult,
+    *,
+    log: bool | None = None,
+    plot_collection: Any = None,
+    backend: str | None = None,
+    visuals: Mapping[str, Any] | None = None,
+    **pc_kwargs: Any,
+) -> Any:
+    """Plot one result's measure against another's, naming the cases that either flags.
+
+    Parameters
+    ----------
+    a, b : per-case results
+        Such as Cook's curvature and the posterior's, or the influence on two sets of parameters.
+    log : bool, optional
+        Logarithmic axes, six decades long, with smaller values on the edge. By default, where
+        both are the same measure of the same parameters.
+    plot_collection, backend, visuals, **pc_kwargs
+        As for ``plot_influence``. The line of equality is the visual ``reference``.
+
+    Returns
+    -------
+    arviz_plots.PlotCollection
+    """
+    both = agreement(a, b)
+    x, y, labels = both.a.values, both.b.values, a._units.labels
+    alike = a._measures[0] == b._measures[0]
+    finite = np.concatenate([x, y])
+    finite = finite[np.isfinite(finite)]
+    log = bool(type(a) is not type(b) and alike if log is None else log)
+    log = log and finite.max() > 0 and finite.min() >= 0
+    names = [*CASE_VISUALS, "reference"]
+    canvas = Canvas(1, names, plot_collection, backend, visuals, pc_kwargs, (6.2, 5.4))
+    (panel,) = canvas.panels
+    ends = np.array([finite.min(), finite.max()])
+    if log:
+        x, y, ends = (np.log10(np.maximum(v, ends[1] / 10**_DECADES)) for v in (x, y, ends))
+        steps = (1,) if np.ptp(ends) > 2 else (1, 2, 5)
+        ticks = np.outer(10 ** np.arange(np.floor(ends[0]), ends[1] + 1), steps).ravel()
+        ticks = ticks[(np.log10(ticks) > ends[0] - 0.05) & (np.log10(ticks) < ends[1] + 0.05)]
+        for axis in "xy":
+            panel.ticks(axis, np.log10(ticks), [f"{tick:g}" for tick in ticks])
+    if alike:
+        ends[1] += 0.05 * np.ptp(ends)
+        panel.guide("reference", "line", ends, ends)
+    named = list(dict.fromkeys([*a.flagged, *b.flagged, *both.disagree]))
+    panel.cases(x, y, labels.get_indexer(pd.Index(named, tupleize_cols=False)), labels)
+    axis_names = (f"{result._title}: {result._measures[0]}" for result in (a, b))
+    panel.frame(f"Rank correlation {both.spearman:.3f}", *axis_names)
+    return canvas.collection

@@ -1,0 +1,47 @@
+"""Which cases favour which model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pminfluence._conclusions.comparison import ComparisonInfluence
+from pminfluence._errors import InputError, counted
+from pminfluence._plots.canvas import CASE_VISUALS, Canvas
+from pminfluence._plots.influence import case_axis, draw_index
+
+
+def plot_comparison(
+    result: ComparisonInfluence,
+    x: Any = None,
+    *,
+    plot_collection: Any = None,
+    backend: str | None = None,
+    visuals: Mapping[str, Any] | None = None,
+    **pc_kwargs: Any,
+) -> Any:
+    """Plot each case's difference between two models. Above 0 it favours the first.
+
+    Parameters
+    ----------
+    result : what ``comparison_influence`` returns
+    x, plot_collection, backend, visuals, **pc_kwargs
+        As for ``plot_influence``. The line at 0 is the visual ``reference``.
+
+    Returns
+    -------
+    arviz_plots.PlotCollection
+    """
+    if not isinstance(result, ComparisonInfluence):
+        raise InputError("plot_comparison takes what pmi.comparison_influence(a, b) returns.")
+    axis, (first, second) = case_axis(result, x), result._names
+    names = [*CASE_VISUALS, "cutoff", "reference"]
+    canvas = Canvas(1, names, plot_collection, backend, visuals, pc_kwargs)
+    (panel,) = canvas.panels
+    draw_index(panel, result, "difference", axis)
+    panel.draw("reference", "hline", 0.0, color="#777777", width=0.8)
+    title = f"{second if result.winner == 'b' else first} wins by {result.margin:.3g} in {result.criterion}"
+    if result.flips:
+        title += (
+            f", which {counted(len(result.flips), 'case')} decide{'s' * (len(result.flips) == 1)}"
+        )
+    panel.frame(title, axis.name, f"← {second}   favours   {first} →")
+    return canvas.collection

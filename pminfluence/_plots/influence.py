@@ -1,0 +1,106 @@
+"""The index plot."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pminfluence._data import frames
+from pminfluence._errors import InputError, check_choice, printable
+from pminfluence._influence.result import CaseResult, check_result
+from pminfluence._plots.canvas import CASE_VISUALS, Canvas, Panel
+from pminfluence._types import Array
+
+_MOST_TICKS = 6
+
+
+def plot_influence(
+    result: CaseResult | Mapping[Any, CaseResult],
+    measure: str | None = None,
+    x: Any = None,
+    *,
+    plot_collection: Any = None,
+    backend: str | None = None,
+    visuals: Mapping[str, Any] | None = None,
+    **pc_kwargs: Any,
+) -> Any:
+    """Plot a measure case by case, with its cutoff and the flagged cases named.
+
+    Parameters
+    ----------
+    result : per-case result, or a dict of them
+        A dict gives a panel for each.
+    measure : str, optional
+        A column of ``result.to_dataframe()``. The default is the one that the cutoff is on.
+    x : column name or array, optional
+        Plot against this variable, and not against the cases in order.
+    plot_collection : arviz_plots.PlotCollection, optional
+        Draw on its panels.
+    backend : {"matplotlib", "plotly", "bokeh", "none"}, optional
+    visuals : dict, optional
+        Keywords for each of ``points``, ``flagged``, ``labels``, ``cutoff``, ``title``, ``xlabel``
+        and ``ylabel``, or False to leave it out.
+    **pc_kwargs
+        For ``PlotCollection.wrap``, such as ``col_wrap`` and ``figure_kwargs``.
+
+    Returns
+    -------
+    arviz_plots.PlotCollection
+    """
+    results = dict(result) if isinstance(result, Mapping) else {None: result}
+    if not results:
+        raise InputError("The dict of results is empty. Give at least one.")
+    for own in results.values():
+        check_result(own)
+        check_choice("measure", measure or own._judged, own._columns())
+    axes = [case_axis(own, x) for own in results.values()]
+    names = [*CASE_VISUALS, "cutoff"]
+    canvas = Canvas(len(results), names, plot_collection, backend, visuals, pc_kwargs)
+    for panel, (title, own), axis in zip(canvas.panels, results.items(), axes):
+        name = measure or own._judged
+        draw_index(panel, own, name, axis)
+        panel.frame(own._title if title is None else title, axis.name, name.replace("_", " "))
+    return canvas.collection
+
+
+def case_axis(result: CaseResult, x: Any = None) -> pd.Series:
+    units = result._units
+    if x is None:
+        return pd.Series(units.labels, name=units.noun)
+    table = pd.DataFrame(index=units.labels) if units.table is None else units.table
+    values = frames.per_row(table, x, "x")
+    return values if isinstance(x, str) else values.rename(getattr(x, "name", None) or "x")
+
+
+def draw_index(panel: Panel, result: CaseResult, measure: str, axis: pd.Series) -> None:
+    values = result._columns()[measure].astype(float)
+    labels, across = result._units.labels, _places(panel, axis)
+    flagged = labels.get_indexer(pd.Index(result.flagged, tupleize_cols=False))
+    if (infinite := np.flatnonzero(np.isposinf(values))).size:
+        values[infinite] = 1.1 * np.max(values[np.isfinite(values)], initial=0.0) or 1.0
+        flagged = np.concatenate([infinite, flagged[~np.isin(flagged, infinite)]])
+        texts = labels.to_numpy(dtype=object, copy=True)
+        texts[infinite] = [f"{printable(label)} (∞)" for label in labels[infinite]]
+        labels = texts
+    panel.cases(across, values, flagged, labels)
+
+    cutoff = result.cutoff if measure == result._judged else np.nan
+    if measure == "conformal" and result._judged == "curvature":
+        cutoff = result.cutoff / (result._columns()["curvature"].sum() or np.nan)
+    if abs(cutoff) < 1e300:
+        ends = np.array([np.nanmin(across), np.nanmax(across)])
+        for sign in (1, -1) if result._signed or measure == "direction" else (1,):
+            panel.guide("cutoff", "line", ends, np.full(2, sign * cutoff))
+
+
+def _places(panel: Panel, axis: pd.Series) -> Array:
+    """Numbers stand at their values. Anything else stands in order, and is named on the axis."""
+    if frames.is_numeric(axis):
+        return frames.floats(axis)
+    codes, levels = pd.factorize(axis, sort=not axis.is_unique or axis.dtype.kind == "M")
+    names = [printable(level)[:16] for level in levels[: _MOST_TICKS * 2]]
+    most = _MOST_TICKS * 2 if sum(map(len, names)) < 50 else _MOST_TICKS - 1
+    ticks = np.unique(np.linspace(0, len(levels) - 1, min(len(levels), most)).round()).astype(int)
+    panel.ticks("x", ticks, [printable(level)[:16] for level in levels[ticks]])
+    return np.where(codes < 0, np.nan, codes)

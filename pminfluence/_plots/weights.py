@@ -1,0 +1,55 @@
+"""EM weights against distance."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pminfluence._data.censoring import Kind
+from pminfluence._fitting.regression_fit import as_regression
+from pminfluence._fitting.result import Fit
+from pminfluence._influence.residuals import residuals
+from pminfluence._influence.result import largest
+from pminfluence._plots.canvas import CASE_VISUALS, Canvas
+
+
+def plot_weights(
+    fit: Fit,
+    *,
+    plot_collection: Any = None,
+    backend: str | None = None,
+    visuals: Mapping[str, Any] | None = None,
+    **pc_kwargs: Any,
+) -> Any:
+    """Plot each case's EM weight against its Mahalanobis distance.
+
+    Censored cases are drawn as triangles, at their limit's distance. The five cases with the
+    smallest weights are named.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of a family with a Q-function.
+    plot_collection, backend, visuals, **pc_kwargs
+        As for ``plot_influence``, with the visual ``censored``.
+
+    Returns
+    -------
+    arviz_plots.PlotCollection
+    """
+    fit = as_regression(fit, "plot_weights", "use plot_influence")
+    weights = fit.em_weights.values
+    distances = residuals(fit, "mahalanobis").residual.values
+    censored = fit._sample.response.kinds != Kind.NONE
+    named = largest(-weights if np.ptp(weights) > 1e-9 else distances * ~censored, 5)
+    canvas = Canvas(1, [*CASE_VISUALS, "censored"], plot_collection, backend, visuals, pc_kwargs)
+    (panel,) = canvas.panels
+    triangle = {"matplotlib": "^", "plotly": "triangle-up"}.get(canvas.backend, "triangle")
+    panel.points("points", distances[~censored], weights[~censored])
+    panel.points("censored", distances[censored], weights[censored], 2, marker=triangle, alpha=0.6)
+    marked = named[~censored[named]]
+    panel.points("flagged", distances[marked], weights[marked], 1)
+    panel.label(distances, weights, named, fit._labels[named])
+    title = f"{fit.family} errors" + ("; triangles are censored cases" if censored.any() else "")
+    panel.frame(title, "Mahalanobis distance z²", "EM weight")
+    return canvas.collection

@@ -1,0 +1,86 @@
+"""One call that says which cases drive a fit."""
+
+from concurrent.futures import Executor
+from typing import Any
+
+from pminfluence._errors import FitError, InputError, quietly, warned
+from pminfluence._fitting.model_fit import fit_model
+from pminfluence._fitting.refits import Runner, generator
+from pminfluence._fitting.result import Fit
+from pminfluence._fitting.sources import is_model
+from pminfluence._influence.posterior import posterior_influence
+from pminfluence._influence.verdict import Cutoff, as_rule
+from pminfluence._report.findings import Findings, examine, main_scheme
+from pminfluence._report.report import Report
+from pminfluence._types import Seed
+from pminfluence.cutoffs import Calibrated
+
+
+def diagnose(
+    fit_or_model: Any,
+    idata: Any = None,
+    *,
+    cutoff: Cutoff = "calibrated",
+    var_name: str | None = None,
+    by: Any = None,
+    random_seed: Seed = None,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+) -> Report:
+    """Say which cases drive a fit, and how.
+
+    Parameters
+    ----------
+    fit_or_model : Fit, pm.Model or bambi.Model
+        A model without a proper mode is judged by its posterior alone.
+    idata : InferenceData or DataTree, optional
+        The model's posterior.
+    cutoff : float, str or rule from ``pmi.cutoffs``, default "calibrated"
+        Where the default would be slow or can't be had, the report falls back to the rule of
+        thumb and says so. A ``Calibrated`` rule that you spell out is always obeyed.
+    var_name : str, optional
+        A model's observed variable, if it has several.
+    by : column name or array, optional
+        Judge clusters of cases.
+    random_seed, executor, progressbar
+        As for ``case_deletion``.
+
+    Returns
+    -------
+    Report
+    """
+    if not isinstance(fit_or_model, Fit) and not is_model(fit_or_model):
+        raise InputError(
+            f"diagnose takes a Fit, a pm.Model or a bambi.Model, not {type(fit_or_model).__name__}. "
+            "Make a Fit with pmi.fit(formula, data). For a posterior alone, use posterior_influence."
+        )
+    rule, runner = as_rule(cutoff, Calibrated()), Runner(executor, progressbar)
+    may_fall_back = cutoff is None or (isinstance(cutoff, str) and cutoff == "calibrated")
+    with quietly() as caveats:
+        try:
+            fit = (
+                fit_or_model
+                if isinstance(fit_or_model, Fit)
+                else fit_model(fit_or_model, var_name=var_name)
+            )
+        except (InputError, FitError) as error:
+            if idata is None:
+                raise
+            own_rule = None if isinstance(rule, Calibrated) else rule
+            alone = posterior_influence(
+                idata, fit_or_model, var_name=var_name, by=by, cutoff=own_rule
+            )
+            cause = str(error).partition(" Use posterior_influence")[0]
+            note = f"This report rests on the posterior alone. {cause}"
+            found = Findings(alone, posterior=alone, notes=[note])
+        else:
+            posterior = None
+            if idata is not None:
+                posterior = posterior_influence(
+                    idata, fit, main_scheme(fit), var_name=var_name, by=by
+                )
+            found = examine(fit, posterior, rule, may_fall_back, by, generator(random_seed), runner)
+    # The report doesn't show the direction, so a tie in it is no caveat here.
+    issued = warned(c for c in caveats if not c.startswith("The largest eigenvalue is tied"))
+    earlier = found.fit._caveats if found.fit else []
+    return Report(found, tuple(dict.fromkeys([*found.notes, *earlier, *issued])))

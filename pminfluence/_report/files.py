@@ -1,0 +1,50 @@
+"""Output files, which are written whole or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pminfluence._errors import InputError, quoted
+
+PathName = str | os.PathLike[str]
+
+
+@contextmanager
+def _draft(path: PathName) -> Iterator[tuple[Path, Path]]:
+    """A new file beside the target, and the target. A device or a pipe is its own draft."""
+    target = draft = Path(path).expanduser()
+    try:
+        if target.is_dir():
+            raise IsADirectoryError(0, "It is a folder")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise PermissionError(0, "It is read-only")
+        if target.is_file() or not target.exists():
+            target = draft = target.resolve()
+            target.with_name(name := f".pminfluence-{secrets.token_hex(6)}").touch(exist_ok=False)
+            draft = target.with_name(name)
+        yield draft, target
+    except OSError as error:
+        cause = (
+            "Its folder doesn't exist" if isinstance(error, FileNotFoundError) else error.strerror
+        )
+        raise InputError(f"Cannot write {quoted([path])}. {cause}. Choose another path.") from None
+    finally:
+        if draft != target:
+            draft.unlink(missing_ok=True)
+
+
+def check_writable(path: PathName) -> None:
+    with _draft(path):
+        pass
+
+
+def write_whole(path: PathName, content: bytes) -> None:
+    with _draft(path) as (draft, target):
+        draft.write_bytes(content)
+        if draft != target:
+            if target.exists():
+                shutil.copymode(target, draft)
+            draft.replace(target)

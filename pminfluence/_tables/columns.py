@@ -1,0 +1,163 @@
+"""From cells to columns of numbers, truth values or text."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pminfluence._errors import InputError, quoted, warn
+from pminfluence._types import Array
+
+_MISSING = {
+    *("", "na", "n/a", "n.a.", "nan", "null", "<na>", ".", "?", "–", "—", "\\n"),
+    *("#n/a", "#na", "#nv", "#null!", "#div/0!", "#value!", "#num!", "#ref!"),
+}
+_MISSING_NUMBER = {
+    "none",
+    "nil",
+    "missing",
+    "unknown",
+    "-",
+    "--",
+    "---",
+    "..",
+    "...",
+    "n.a",
+    "-nan",
+}
+"""In a column of text these may be levels, as "none" is of a censoring column."""
+_BEFORE = r"(?:[<>≤≥]=?\s*)?[-+]?(?:[$€£¥]\s?)?[-+]?"
+_AFTER = r"(?:[eE][-+]?[0-9]+)?\s?[%€$£]?"
+
+
+def _pattern(point: str, group: str) -> str:
+    grouped = (
+        rf"[1-9][0-9]{{0,2}}(?:[{group} '’][0-9]{{3}})+|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}}"
+    )
+    digits = rf"(?:(?:[0-9]+|{grouped})(?:[{point}][0-9]*)?|[{point}][0-9]+)"
+    return rf"{_BEFORE}{digits}{_AFTER}|[-+]?(?i:inf|infinity)"
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+@dataclass(frozen=True, eq=False)
+class _Column:
+    name: str
+    raw: pd.Series
+    text: pd.Series
+    """With typographic signs and spaces made plain."""
+    missing: Array
+    valid: dict[str, Array]
+    """Marks the cells that are numbers under each decimal mark."""
+
+    @property
+    def is_numeric(self) -> bool:
+        numbers = np.count_nonzero(self.valid["."] | self.valid[","])
+        return numbers > 0 and 2 * numbers >= np.count_nonzero(~self.missing)
+
+    @property
+    def marks(self) -> set[str]:
+        """The decimal marks that some cell proves."""
+        dot, comma = self.valid["."], self.valid[","]
+        return {mark for mark, own in ((".", dot & ~comma), (",", comma & ~dot)) if own.any()}
+
+
+def typed_columns(
+    names: list[str], cells: list[tuple[Any, ...]], decimal: str | None, separator: str | None
+) -> pd.DataFrame:
+    """`separator` is None for a workbook, whose cells may already have a type."""
+    columns = [_column(name, own, decimal, separator is None) for name, own in zip(names, cells)]
+    proved = set().union(*(c.marks for c in columns if isinstance(c, _Column) and c.is_numeric))
+    values = [
+        _typed(c, decimal, proved, separator) if isinstance(c, _Column) else c for c in columns
+    ]
+    return pd.DataFrame(dict(enumerate(values))).set_axis(names, axis=1)
+
+
+def _column(name: str, cells: tuple[Any, ...], decimal: str | None, typed: bool) -> Any:
+    if typed:
+        absent = _MISSING | _MISSING_NUMBER
+        given = [None if isinstance(c, str) and c.lower() in absent else c for c in cells]
+        if not any(isinstance(c, str) for c in given) and any(c is not None for c in given):
+            return pd.Series(given)
+        cells = tuple(_spelled(c, decimal) for c in cells)
+    raw = pd.Series(cells, dtype="string[pyarrow]")
+    text = raw.str.replace("[\u00a0\u202f\u2009]", " ", regex=True).str.replace("−", "-")
+    text = text.str.replace(r"^\((.*)\)$", r"-\1", regex=True).str.removeprefix("'")
+    valid = {mark: text.str.fullmatch(f"(?:{p})").to_numpy(bool) for mark, p in _NUMBER.items()}
+    missing = raw.str.lower().isin(_MISSING | _MISSING_NUMBER).to_numpy(bool)
+    return _Column(name, raw, text, missing, valid)
+
+
+def _spelled(cell: Any, decimal: str | None) -> str:
+    """A workbook's number among text, written so that it can't pass for thousands."""
+    if not isinstance(cell, float):
+        return str(cell)
+    text = repr(cell) + "0" * bool(re.fullmatch(r"-?\d+\.\d{3}", repr(cell)))
+    return text.replace(".", decimal or ".")
+
+
+def _typed(column: _Column, decimal: str | None, proved: set[str], separator: str | None) -> Any:
+    if not column.is_numeric:
+        return _words(column)
+    text = column.text
+    mark = decimal or _decimal_mark(column, proved, separator)
+    with_comma = column.valid[","] & (~column.valid["."] if mark == "." else True)
+    if decimal:
+        with_comma &= decimal == ","
+    is_number = column.valid[decimal] if decimal else column.valid["."] | column.valid[","]
+    if decimal and (wrong := ~is_number & (column.valid["."] | column.valid[","])).any():
+        raise InputError(
+            f"The column {quoted([column.name])} has {quoted(text[wrong], 1)} in row "
+            f"{wrong.argmax() + 1}, which is no number with the decimal mark '{decimal}'. Correct "
+            "it, or leave the mark to be detected."
+        )
+    if with_comma.any():
+        text = text.mask(with_comma, text.str.replace(".", "", regex=False).str.replace(",", "."))
+    text = text.str.replace(r"[ ,'’$€£¥]", "", regex=True).str.replace(r"^\+", "", regex=True)
+    present = ~column.missing
+    limits = text.str.contains("^[<>≤≥]").to_numpy(bool)
+    if (present & (limits | ~is_number)).any():
+        return text.where(is_number, column.raw).astype(object).where(present, np.nan)
+    percent = text.str.endswith("%").to_numpy(bool)
+    text = text.str.removesuffix("%")
+    if present.all() and not percent.any() and text.str.fullmatch(r"-?[0-9]{1,18}").all():
+        return text.astype("int64[pyarrow]").to_numpy("int64")
+    values = text.where(present).astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
+    return np.where(percent, values / 100, values)
+
+
+def _words(column: _Column) -> pd.Series:
+    lowered = column.raw.str.lower()
+    present = ~lowered.isin(_MISSING).to_numpy(bool)
+    if not present.any():
+        return pd.Series(np.nan, column.raw.index)
+    if lowered[present].isin(["true", "false"]).all():
+        truth = lowered == "true"
+        return truth.astype(bool) if present.all() else truth.astype("boolean").where(present)
+    return column.raw.astype(object).where(present, np.nan)
+
+
+def _decimal_mark(column: _Column, proved: set[str], separator: str | None) -> str:
+    """How to read cells such as 1,234 and 1.234, which are numbers under either mark."""
+    either = column.valid["."] & column.valid[","]
+    either &= column.text.str.contains("[.,]").to_numpy(bool)
+    marks = column.marks or proved
+    if len(marks) == 1 or not either.any():
+        return min(marks, default=".")
+    example = column.text[either].iloc[0]
+    commas = column.text[either].str.contains(",").any()
+    where = (
+        f"The column {quoted([column.name])} has {quoted([example])} in row {either.argmax() + 1}"
+    )
+    remedy = "name the decimal mark with --decimal (decimal= in Python)."
+    if not column.marks and not commas and separator != ";":
+        return "."
+    if not column.marks and commas and separator in (",", ";"):
+        role = "a decimal mark" if separator == ";" else "a thousands separator"
+        warn(f"{where}, and its comma was read as {role}. If that is wrong, {remedy}")
+        return "," if separator == ";" else "."
+    raise InputError(f"{where}, which may have decimals or thousands. Please {remedy}")
