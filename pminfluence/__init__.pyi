@@ -34,3 +34,5 @@ from ._plots.weights import plot_weights as plot_weights
 from ._report.diagnose import diagnose as diagnose
 from ._report.report import Report as Report
 from ._tables.reader import read_table as read_table
+
+__version__: str

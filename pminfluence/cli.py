@@ -86,6 +86,7 @@ def diagnose(**options: Any) -> None:
 
 
 @main.command(
+    short_help="Say which error law wins, and which cases decide that.",
     help=f"Fit several error laws, and say which wins and which cases decide that.\n\n{_FILE_HELP}",
     epilog=_COMPARE_EXAMPLES,
 )

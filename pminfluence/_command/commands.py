@@ -61,7 +61,8 @@ def compare(options: Options, check_interrupt: Callable[[], None]) -> None:
     if all(fits[name]._objective.is_sum_over_cases for name in (best, second)):
         flips = comparison.comparison_influence(fits[best], fits[second]).flips
         verdict += (
-            f" That rests on {named('case', flips, 12)}: refits without {'it' if len(flips) == 1 else 'them'} favour {second}."
+            f" That rests on {named('case', flips, 12)}: refits without "
+            f"{'it' if len(flips) == 1 else 'them'} favour {second}."
             if flips
             else " No set of up to 30% of the cases was found to reverse that."
         )
@@ -98,8 +99,9 @@ def _table(options: Options) -> pd.DataFrame:
     labels = frames.column(data, options["id"])
     if (odd := labels.isna() | labels.duplicated()).any():
         warn(
-            f"The --id column has duplicate or missing labels, in {named('row', data.index[odd], 4)}. "
-            "So cases are known by their data rows, counted from 1."
+            "The --id column has duplicate or missing labels, in "
+            f"{named('row', data.index[odd], 4)}. So cases are known by their data rows, counted "
+            "from 1."
         )
         return data
     return data.set_axis(pd.Index(labels, name="case"))

@@ -51,7 +51,8 @@ def _cluster(address: str) -> Iterator[Executor]:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError):
         raise InputError(
-            f"No Dask scheduler answers at {quoted([address])}. Check the address, and that it runs."
+            f"No Dask scheduler answers at {quoted([address])}. Check the address, and that it "
+            "runs."
         ) from None
     with client:
         if not client.nthreads():

@@ -68,7 +68,8 @@ class ComparisonInfluence(CaseResult):
         lead = f"The winner is {name}, by {self.margin:.4g} in {self.criterion}."
         if not self.flips:
             return [
-                f"{lead} No set of up to {self._max_share:.0%} of the cases was found to reverse that."
+                f"{lead} No set of up to {self._max_share:.0%} of the cases was found to reverse "
+                "that."
             ]
         how = "confirmed by refits" if self.confirmed else "by subtraction, without sampling again"
         cases = f"{counted(len(self.flips), 'case')} ({listing(self.flips)})"

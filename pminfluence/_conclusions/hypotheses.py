@@ -12,6 +12,7 @@ from pminfluence._errors import FitError, InputError, quoted, warned
 from pminfluence._fitting.result import Fit, check_fit
 from pminfluence._fitting.search import estimate_of, search
 from pminfluence._objectives.base import Objective
+from pminfluence._objectives.basis import qr_triangle
 from pminfluence._objectives.estimate import Estimate
 from pminfluence._types import Array
 
@@ -56,7 +57,7 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
     if (matrix @ estimate.jacobian * estimate.held).any():
         notes.append("There is no Wald statistic: the shape is held, and has no standard error.")
     else:
-        triangle = np.linalg.qr((matrix @ estimate.natural_root).T, mode="r")
+        triangle = qr_triangle((matrix @ estimate.natural_root).T)
         gaps = scipy.linalg.solve_triangular(
             triangle.T, matrix @ estimate.natural - targets, lower=True
         )
@@ -124,8 +125,7 @@ def _project(objective: Objective, point: Array, matrix: Array, targets: Array) 
             break
         gaps = targets - matrix @ objective.natural(point[None])[0]
         step = np.linalg.lstsq(slopes / sizes[:, None], gaps / sizes, rcond=1e-15)[0]
-        # The coefficients enter linearly, so only the other coordinates need short steps.
-        reach = np.max(np.abs(step) / objective.max_step * (objective.max_step < 5), initial=1.0)
+        reach = np.max(np.abs(step) / objective.max_step * ~objective.is_linear, initial=1.0)
         point = point + step / reach
         if np.abs(step).max() <= 1e-9 * (1 + np.abs(point).max()):
             return point

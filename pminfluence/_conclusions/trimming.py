@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pminfluence._data.censoring import Kind
 from pminfluence._fitting.newton import maximize
 from pminfluence._fitting.refits import Runner
 from pminfluence._objectives.basis import blocks
@@ -9,7 +10,9 @@ from pminfluence._objectives.estimate import Estimate
 from pminfluence._objectives.regression import RegressionObjective
 from pminfluence._types import Array
 
-KEPT_SHARE = 0.75
+_KEPT_SHARE = 0.75
+_MEDIAN_LOSS = 0.23
+"""How far the median log-density of normal errors lies below the highest."""
 _STARTS = 100
 _FINALISTS = 5
 _PILOT_ROWS = 400
@@ -70,23 +73,23 @@ def _concentrate(
 def _best_fitting(objective: RegressionObjective, points: Array) -> tuple[Array, Array]:
     """The cases to keep at each point, and their likelihood.
 
-    Densities and probabilities, and densities of different scales, are not comparable. So a case
-    is measured against the median of those like it, and at least half of those are kept.
+    Densities of different scales are not comparable, nor are intervals' probabilities. So such a
+    case is measured against the median of those like it, and at least half of those are kept.
     """
     terms = np.nan_to_num(objective.case_logliks(points), nan=-1e300, neginf=-1e300)
-    counted = objective.weights > 0
-    groups = 0 if objective.groups is None else objective.groups
-    strata = 4 * groups + objective.response.kinds.astype(int)
-    relative = np.full(terms.shape, -np.inf)
-    for stratum in np.unique(strata[counted]):
-        own = counted & (strata == stratum)
-        # One or two cases, such as a lone censored one, can't be measured against themselves.
-        like = own if own.sum() > 2 else counted
+    counted, kinds = objective.weights > 0, objective.response.kinds
+    terms[:, kinds == Kind.NONE] += np.log(objective.coordinates.basis.unit)
+    strata = 2 * (0 if objective.groups is None else objective.groups) + (kinds == Kind.INTERVAL)
+    by_median = counted & (kinds != Kind.LEFT) & (kinds != Kind.RIGHT)
+    relative = np.where(counted, terms + _MEDIAN_LOSS, -np.inf)
+    for stratum in np.unique(strata[by_median]):
+        own = by_median & (strata == stratum)
+        # One or two cases, such as a lone interval, can't be measured against themselves.
+        like = own if own.sum() > 2 else by_median
         relative[:, own] = terms[:, own] - np.median(terms[:, like], axis=1, keepdims=True)
-    n_counted = np.count_nonzero(counted)
-    n_kept = max(int(np.ceil(KEPT_SHARE * n_counted)), (n_counted + objective.size + 2) // 2)
-    edge = -np.partition(-relative, min(n_kept, n_counted) - 1, axis=1)[
-        :, min(n_kept, n_counted) - 1
-    ]
+    n_counted = int(np.count_nonzero(counted))
+    n_kept = max(int(np.ceil(_KEPT_SHARE * n_counted)), (n_counted + objective.size + 2) // 2)
+    last = min(n_kept, n_counted) - 1
+    edge = -np.partition(-relative, last, axis=1)[:, last]
     kept = relative >= np.minimum(edge, 0.0)[:, None]
     return kept, np.sum(np.where(kept, terms, 0.0) * objective.weights, axis=1)

@@ -94,7 +94,8 @@ def unmask(
     cutoff = float(-special.ndtri(level / n_counted / 2))
     order = above(deviate, cutoff, units.counted)
 
-    caveats, clean, displacement = [], fit, 0.0
+    clean: Fit = fit
+    caveats, displacement = [], 0.0
     if not settled:
         caveats.append("Some cases lie on the bound, and went in and out. They count as plausible.")
     if len(order):
@@ -103,7 +104,7 @@ def unmask(
                 clean = fit.without(fit._labels[order])
             except ValueError as error:
                 raise FitError(f"There is no fit without {units.name(order)}. {error}") from None
-        caveats += [f"Without the flagged cases: {note}" for note in notes]
+        caveats += [f"Without the flagged cases: {n}" for n in notes if n not in fit._caveats]
         natural = clean.params.reindex(fit._names).fillna(fit.params).to_numpy()
         points = np.vstack([fit._estimate.point, fit._objective.points(natural[None])])
         displacement = float(2 * np.subtract(*fit._objective.values(points)))
@@ -127,7 +128,8 @@ def _readmit(estimate: Estimate, point: Array, kept: Array, bound: float) -> tup
     ]
     information /= _WIDENING**2
     point[objective.coordinates.scales] += np.log(_WIDENING)
-    seen, settled = [], True
+    seen: list[Array] = []
+    settled = True
     for _ in range(_ROUNDS):
         tails = objective.surprise(point, _covariance(information, held), kept)
         plausible = counted & ~(tails < bound)

@@ -129,7 +129,8 @@ def response_of_kinds(
     if (wrong := is_interval & ~(upper >= values)).any():
         raise InputError(
             f"The interval's upper end is missing or below its lower end in "
-            f"{named('row', labels[wrong])}. The response holds the lower end, and upper= the other."
+            f"{named('row', labels[wrong])}. The response holds the lower end, and upper= the "
+            "other."
         )
     open_below, open_above = is_interval & np.isneginf(values), is_interval & np.isposinf(upper)
     kinds = np.select(

@@ -122,7 +122,8 @@ def _check_size(formula: ParsedFormula, variables: pd.DataFrame) -> None:
             f"The design is too large: {n_rows:,} rows by about {n_columns:,} columns. It needs "
             f"more rows than columns, and the limits are {MAX_COLUMNS:,} columns and "
             f"{MAX_CELLS:,} cells. The term {quoted([largest])} makes {sizes[largest]:,} of the "
-            "columns, one for each of its levels. If it is an identifier, take it out of the formula."
+            "columns, one for each of its levels. If it is an identifier, take it out of the "
+            "formula."
         )
 
 
@@ -137,8 +138,8 @@ def build_design(
             frames.check_finite(values.to_numpy(), labels, role, "Correct it or leave it empty.")
         elif name in formula.uses and values.dtype == "category" and values.nunique() == 1:
             raise InputError(
-                f"The column {quoted([name])} has the one level {quoted(values.unique())}, so it is "
-                "collinear with the intercept. Take it out of the formula."
+                f"The column {quoted([name])} has the one level {quoted(values.unique())}, so it "
+                "is collinear with the intercept. Take it out of the formula."
             )
     matrix, spec = materialize(formula.terms, variables, formula)
     matrix = matrix.reshape(len(variables), len(spec.column_names))

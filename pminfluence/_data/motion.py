@@ -29,8 +29,8 @@ def covariate_motion(design: Design, name: str, counted: Array) -> Motion:
     if not variables:
         if name not in design.names:
             numeric = [v for v, values in design.variables.items() if values.dtype.kind == "f"]
-            columns = [column for column in design.names if column != "Intercept"]
-            raise unknown("covariate", name, dict.fromkeys([*numeric, *columns]))
+            others = [column for column in design.names if column != "Intercept"]
+            raise unknown("covariate", name, dict.fromkeys([*numeric, *others]))
         index = design.names.index(name)
         spread = _spread(design.matrix[counted, index], name)
         return Motion(np.array([index]), np.broadcast_to(spread, (len(counted), 1)))
@@ -42,7 +42,8 @@ def covariate_motion(design: Design, name: str, counted: Array) -> Motion:
     if values.dtype.kind not in "fb" or any(map(is_wrapped_factor, formula.factors_using(name))):
         raise InputError(
             f"The covariate {quoted([name])} is categorical, so it can't move by a small amount. "
-            f"Name a numeric variable, or one of its columns: {quoted(design.names[i] for i in columns)}."
+            "Name a numeric variable, or one of its columns: "
+            f"{quoted(design.names[i] for i in columns)}."
         )
     if name in formula.variables(formula.response):
         raise InputError(

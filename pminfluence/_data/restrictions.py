@@ -34,12 +34,12 @@ class Restrictions:
 def read_restrictions(
     given: Any, names: Sequence[str], keep_free: Collection[str] = (), kind: str = "restriction"
 ) -> Restrictions:
-    """Redundant restrictions are dropped. `keep_free` names are solved for only as a last resort."""
+    """Redundant restrictions are dropped. `keep_free` names are solved for as a last resort."""
     rows = equations(given, names, kind)
     size = len(names)
     reluctance = np.array([1e-6 if name in keep_free else 1.0 for name in names])
     reduced: dict[int, Array] = {}
-    kept = []
+    kept: list[tuple[str, Array]] = []
     for text, original in rows:
         row, magnitude = original.copy(), np.abs(original)
         for pivot, earlier in reduced.items():

@@ -64,7 +64,7 @@ def read_sample(
     scope: Mapping[str, Any],
     shape_names: Iterable[str],
 ) -> Sample:
-    """`columns` holds left, right, censoring, upper, weights and scale_by, as the user gave them."""
+    """`columns` holds left, right, censoring, upper, weights and scale_by, as they were given."""
     table = frames.as_frame(data)
     formula = parse_formula(formula_text, table, scope)
     given = {name: value for name, value in columns.items() if value is not None}
@@ -93,7 +93,7 @@ def read_sample(
     frames.check_finite(response.values, labels, f"The response {quoted([response_name])}", remedy)
     if marks is not None:
         notes.append(
-            f"{counted(np.count_nonzero(marks), 'response')} written with < or > "
+            f"{counted(int(np.count_nonzero(marks)), 'response')} written with < or > "
             f"{'was' if np.count_nonzero(marks) == 1 else 'were'} read as censored at that limit."
         )
 

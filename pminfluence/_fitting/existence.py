@@ -81,7 +81,8 @@ def check_scales(sample: Sample, basis: Basis) -> None:
         if sample.levels and len(rows) < 2:
             raise NoMaximumError(
                 f"The group {quoted([sample.levels[group]])} is too small to have a scale: it has "
-                f"{counted(len(rows), 'uncensored case')}. Merge it with another, or drop scale_by=."
+                f"{counted(len(rows), 'uncensored case')}. Merge it with another, or drop "
+                "scale_by=."
             )
         if response.widths[rows].any():
             continue
@@ -103,8 +104,8 @@ def _exact_fit(sample: Sample, group: int, name: str, size: int) -> NoMaximumErr
     consequence = f"so {quoted([name])} goes to 0 and the likelihood is unbounded"
     if sample.levels:
         return NoMaximumError(
-            f"The {size:,} cases of the group {quoted([sample.levels[group]])} can be fitted exactly, "
-            f"{consequence}. Merge the group with another, or drop scale_by=."
+            f"The {size:,} cases of the group {quoted([sample.levels[group]])} can be fitted "
+            f"exactly, {consequence}. Merge the group with another, or drop scale_by=."
         )
     return NoMaximumError(
         f"The formula fits the response exactly (a perfect fit), {consequence}. Check whether the "

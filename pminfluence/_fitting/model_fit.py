@@ -87,7 +87,8 @@ def from_arguments(
     caveats = []
     if cases.dropped:
         caveats.append(
-            f"Left out {counted(len(cases.dropped), 'missing response')}: {named('case', cases.dropped)}."
+            f"Left out {counted(len(cases.dropped), 'missing response')}: "
+            f"{named('case', cases.dropped)}."
         )
     if method == "ml" and (
         kept := [p.name for p in model.potentials if p is not cases.graph.response]
@@ -187,5 +188,6 @@ class ModelFit(ModelSubject, Fit):
     def _description(self) -> list[str]:
         kind = "PyMC" if self._cases.source.table is None else "Bambi"
         return [
-            f"{kind} model of {self._cases.name}, {_METHODS[self.method]}, {counted(self.n_cases, 'case')}"
+            f"{kind} model of {self._cases.name}, {_METHODS[self.method]}, "
+            f"{counted(self.n_cases, 'case')}"
         ]

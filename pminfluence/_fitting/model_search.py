@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 
 from pminfluence._errors import FitError, InputError, listing, quoted, unknown
-from pminfluence._fitting.newton import maximize
+from pminfluence._fitting.newton import Maxima, maximize
 from pminfluence._fitting.search import drifting, estimate_of
 from pminfluence._objectives.estimate import Estimate
 from pminfluence._objectives.model import ModelObjective
@@ -49,19 +49,31 @@ def find_mode(objective: ModelObjective, start: Array, warm: bool) -> tuple[Esti
             "The model's log-density or its gradient is not finite at the starting point. Pass "
             "start= with plausible values, and check the data against the likelihood's range."
         )
-    point, iterations = start, 0
+    starts = [start]
+    if not warm and (slants := objective.graph.is_slant).any():
+        # Azzalini's slant has no unit, and Sahu's has the response's.
+        sizes = {2.0, float(np.std(objective.y))}
+        starts = [np.where(slants, sign * size, start) for size in sizes for sign in (1, -1)]
+    searches = [_climb(objective, point, warm) for point in starts]
+    found = max(searches, key=lambda s: (s.converged[0], np.nan_to_num(s.values[0], nan=-np.inf)))
+    if not found.converged[0]:
+        raise _failure(objective, found.points[0])
+    return estimate_of(objective, found), int(found.iterations[0])
+
+
+def _climb(objective: ModelObjective, point: Array, warm: bool) -> Maxima:
+    iterations = 0
     bounded = objective.graph.is_bounded
     # Group effects start out equal, which would send their scale straight to 0. So scales wait.
     if bounded.any() and not bounded.all() and not warm:
-        point, iterations = _approach(objective, point, bounded)
+        point, iterations = _approach(objective, point, bounded | objective.graph.is_slant)
     if objective.size > _MANY_PARAMETERS:
         point, more = _approach(objective, point, np.zeros_like(bounded))
         iterations += more
     limit = 30 if objective.size > _MANY_PARAMETERS else 200
     found = maximize(objective, point[None], max_iterations=limit)
-    if not found.converged[0]:
-        raise _failure(objective, found.points[0])
-    return estimate_of(objective, found), iterations + int(found.iterations[0])
+    found.iterations += iterations
+    return found
 
 
 def _approach(objective: ModelObjective, point: Array, held: Array) -> tuple[Array, int]:

@@ -56,7 +56,7 @@ def maximize(
         points, value, information, given.copy(), np.zeros(count, bool), np.zeros(count, int)
     )
     tolerance = _DECREMENT * objective.weights.sum()
-    lengths, idle = np.ones(count), np.zeros(count, int)
+    lengths, stretch, idle = np.ones(count), np.ones(count), np.zeros(count, int)
     rows = np.flatnonzero(_finite(here))
     for iteration in range(1, max_iterations + 1):
         if not len(rows):
@@ -73,7 +73,8 @@ def maximize(
         found.iterations[rows] = iteration
         found.converged[rows] = done
 
-        reach = np.max(np.abs(step) / objective.max_step, axis=1, initial=1.0)
+        limits = objective.max_step * np.where(objective.is_linear, stretch[rows, None], 1.0)
+        reach = np.max(np.abs(step) / limits, axis=1, initial=1.0)
         move = step * (lengths[rows] / reach)[:, None]
         trial = np.where(blocked, point, np.clip(point + move, objective.lower, objective.upper))
         points[rows[done]] = trial[done]
@@ -94,6 +95,7 @@ def maximize(
         points[moved] = trial[better]
         for current, new in zip(here, there):
             current[moved] = new[better]
+        stretch[rows] *= np.where(better & (reach[going] > 1) & (lengths[rows] == 1), 1.5, 1.0)
         lengths[rows] = np.where(better, np.minimum(3 * lengths[rows], 1.0), 0.3 * lengths[rows])
     return found
 

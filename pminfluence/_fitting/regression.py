@@ -10,7 +10,7 @@ from pminfluence._data.restrictions import Restrictions
 from pminfluence._data.sample import Sample
 from pminfluence._errors import FitError, InputError, listing, named
 from pminfluence._fitting import existence
-from pminfluence._fitting.em import em_path
+from pminfluence._fitting.em import em_ends
 from pminfluence._fitting.priors import Priors, into_support, log_prior, resolve_priors
 from pminfluence._fitting.search import best_row, drifting, estimate_of, search
 from pminfluence._fitting.starts import starting_points
@@ -23,6 +23,7 @@ from pminfluence._objectives.regression import RegressionObjective
 from pminfluence._types import Array
 from pminfluence.families._catalogue import Family, Normal, declaration_of
 
+_CHEAP = 1e6
 _ON_THE_CUSP = 1e-9
 _NEAR_THE_CUSP = 1e-3
 
@@ -91,14 +92,16 @@ def solve(problem: Problem, warm: Array | None = None) -> Solution:
         starts = into_support(prior, starts)
     em_steps = np.zeros(len(starts), dtype=int)
     if problem.method == "em":
-        paths = [em_path(objective, start) for start in starts]
-        starts, em_steps = np.array([p[-1] for p in paths]), np.array([len(p) - 1 for p in paths])
+        starts, em_steps = em_ends(objective, starts)
     found = search(objective, starts)
     best = best_row(found)
     caveats = _cusp_caveats(objective, found.points[best], sample, found.converged[best])
     if not found.converged[best]:
         raise _failure(objective, found.points[best], problem)
     estimate = estimate_of(objective, found, best)
+    if objective.cost < _CHEAP:
+        # The search's information dates from before its last step, which may be 1e-8 long.
+        estimate = Estimate.at(objective, estimate.point, estimate.held)
     caveats += _held_caveats(estimate, problem.family)
     return Solution(problem, estimate, int(found.iterations[best] + em_steps[best]), caveats)
 
@@ -132,9 +135,9 @@ def _check_family(problem: Problem) -> None:
     shapes = [np.inf if value is None else value for value in declaration.values]
     if declaration.form.law.peak_order(*shapes) <= 1:
         raise FitError(
-            f"The density of {family} has a corner at 0, with no second derivative, and the maximum "
-            "puts residuals exactly there. Standard errors and curvature don't exist. Use eta above "
-            "0.5, or student_t for heavy tails."
+            f"The density of {family} has a corner at 0, with no second derivative, and the "
+            "maximum puts residuals exactly there. Standard errors and curvature don't exist. Use "
+            "eta above 0.5, or student_t for heavy tails."
         )
 
 
@@ -154,8 +157,8 @@ def _cusp_caveats(
         )
     if (near := sizes < _NEAR_THE_CUSP).any():
         return [
-            f"{cause} {named('case', sample.labels[near])} is within {_NEAR_THE_CUSP} scales of it. "
-            f"Standard errors and curvature then hold only for tiny changes. {remedy}"
+            f"{cause} {named('case', sample.labels[near])} is within {_NEAR_THE_CUSP} scales of "
+            f"it. Standard errors and curvature then hold only for tiny changes. {remedy}"
         ]
     return []
 
@@ -178,7 +181,7 @@ def _held_caveats(estimate: Estimate, family: Family) -> list[str]:
     objective = estimate.objective
     shift = len(objective.names) - objective.size
     caveats = []
-    for j in np.flatnonzero(estimate.held):
+    for j in np.flatnonzero(estimate.held).tolist():
         name, value, x = objective.names[j + shift], estimate.natural[j + shift], estimate.point[j]
         if not objective.optional[j]:
             fate = f"The slant delta / {name} ran off to infinity, so {name} is held at {value:.4g}"

@@ -15,6 +15,7 @@ from pminfluence._fitting.storage import Recipe
 from pminfluence._fitting.subject import Subject
 from pminfluence._fitting.summary import Summary, summarize
 from pminfluence._objectives.base import CASE_WEIGHT, Objective
+from pminfluence._objectives.basis import qr_triangle
 from pminfluence._objectives.estimate import Estimate
 from pminfluence._types import Array, Seed
 
@@ -69,7 +70,7 @@ class Fit(Subject):
         root = estimate.natural_root
         if kind == "sandwich":
             scores = estimate.whitened_delta(CASE_WEIGHT)
-            root = root @ np.linalg.qr(scores.T, mode="r").T
+            root = root @ qr_triangle(scores.T).T
         elif kind != "observed":
             sizes, axes = np.linalg.eigh(self._relative_information(kind))
             if sizes[0] < 1e-11:
@@ -81,7 +82,7 @@ class Fit(Subject):
         return pd.DataFrame(root @ root.T, self._names, self._names)
 
     def _relative_information(self, kind: str) -> Array:
-        """Another information matrix, in the coordinates that make the observed one the identity."""
+        """Another information matrix, in coordinates that make the observed one the identity."""
         estimate = self._estimate
         objective = estimate.objective
         if kind == "expected":

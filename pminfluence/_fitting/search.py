@@ -50,7 +50,7 @@ def search(
 
 def _variances(found: Maxima) -> Array:
     """The diagonal of the inverse of the information's absolute value; 0 where it isn't finite."""
-    usable = np.isfinite(found.information).all(axis=(1, 2))
+    usable = np.asarray(np.isfinite(found.information).all(axis=(1, 2)))
     free = ~found.held & usable[:, None]
     information = np.where(
         free[:, :, None] & free[:, None], found.information, np.eye(free.shape[1])

@@ -135,9 +135,9 @@ class _Trace:
         if isinstance(op, SmoothOp) and output.ndim == 0:
             return [self.call(op.function, op.function, arguments, p) for p in op.partials]
         name = scalar_name(node)
-        if name and output.ndim == 0 and output.dtype.startswith("float"):
-            if simple := self.simplified(name, arguments):
-                return [simple]
+        is_real_scalar = output.ndim == 0 and output.dtype.startswith("float")
+        if name and is_real_scalar and (simple := self.simplified(name, arguments)):
+            return [simple]
         key = (name, output.dtype) if name else node
         if len(node.outputs) == 1:
             return [self.apply(key, numpy_function(node), *arguments)]
@@ -180,7 +180,7 @@ class Program:
             function, work = call.function, 1.0
             results: Any = [slot(value) for value in call.results.values()]
             if isinstance(function, Smooth):
-                partials: Any = tuple(sorted(p for p, v in call.results.items() if v in live))  # type: ignore[type-var]
+                partials: Any = tuple(sorted(p for p, v in call.results.items() if v in live))
                 results = [slot(call.results[p]) for p in partials]
                 work = function.cost(partials, len(call.arguments))
                 function = partial(function.evaluate, partials)

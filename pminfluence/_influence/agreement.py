@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import special, stats
 
 from pminfluence._errors import InputError, listing
+from pminfluence._influence.posterior import PosteriorInfluence
 from pminfluence._influence.result import CaseResult, check_result, common
 from pminfluence._influence.verdict import Verdict, above
 from pminfluence._types import Array
@@ -88,11 +89,9 @@ def agreement(a: CaseResult, b: CaseResult) -> Agreement:
     spearman = stats.spearmanr(first[usable], second[usable]).statistic if varies else np.nan
 
     errors = [
-        (result.mcse.values / np.where(result.curvature.values > 0, result.curvature.values, 1))[
-            own
-        ]  # type: ignore[attr-defined]
-        for result, own in ((a, slice(None)), (b, order))
-        if hasattr(result, "mcse")
+        result.mcse.values[own] / np.where(values > 0, values, 1.0)
+        for result, values, own in ((a, first, slice(None)), (b, second, order))
+        if isinstance(result, PosteriorInfluence)
     ]
     if errors and a._measures[0] == b._measures[0]:
         # A variance that came out low has a low error too, so the larger value sets the size.

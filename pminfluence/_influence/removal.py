@@ -41,7 +41,7 @@ class Removal:
     def whiten(self, points: Array) -> Array:
         """The moves to those points as measured on the natural scale, times the information."""
         estimate = self.estimate
-        found = np.isfinite(points).all(axis=1)
+        found = np.asarray(np.isfinite(points).all(axis=1))
         moves = estimate.objective.tangent(
             estimate.point,
             points if found.all() else np.where(found[:, None], points, estimate.point),

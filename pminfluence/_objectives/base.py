@@ -48,6 +48,8 @@ class Objective(ABC):
     upper: Array
     """A coordinate that reaches one of these bounds has run off."""
     max_step: Array
+    is_linear: Array
+    """Marks the coordinates in which the natural parameters are linear, so long steps are safe."""
     is_sum_over_cases = True
     values_are_cheap = False
     """Whether `values` costs far less than a pass over the cases."""

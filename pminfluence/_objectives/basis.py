@@ -54,6 +54,10 @@ def weighted_gram(columns: Array, weights: Array) -> Array:
     return gram
 
 
+def qr_triangle(matrix: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def least_squares_basis(sample: Sample, restrictions: Restrictions) -> Basis:
     """Centred at the least-squares fit, with its residual standard deviation as the unit."""
     design, values = sample.design.matrix, sample.response.values
@@ -99,7 +103,7 @@ def _is_constant(column: Array) -> bool:
 
 
 def _triangle(columns: Array, shares: Array, gram: Array) -> Array:
-    """R of the weighted design's QR factors: by Cholesky where that is accurate, which is faster."""
+    """R of the weighted design's QR factors: by the faster Cholesky where that is accurate."""
     norms = np.sqrt(np.diag(gram))
     if not np.isfinite(norms).all():
         raise InputError("A column of the design is too large to square (above 1e150). Rescale it.")
@@ -108,7 +112,7 @@ def _triangle(columns: Array, shares: Array, gram: Array) -> Array:
     triangle = np.zeros_like(gram)
     for rows in blocks(len(shares)):
         stacked = np.vstack([triangle, (columns[:, rows] * np.sqrt(shares[rows])).T])
-        triangle = np.linalg.qr(stacked, mode="r")
+        triangle = qr_triangle(stacked)
     return triangle
 
 

@@ -57,7 +57,7 @@ class Estimate:
         """Orthonormal rows that span the moves which change those parameters."""
         rows = self.jacobian[params] * ~self.held
         rows = rows[rows.any(axis=1)]
-        used = rows.any(axis=0)
+        used = np.asarray(rows.any(axis=0))
         if not used.any():
             return np.zeros((0, len(used)))
         unit_rows = rows[:, used] / np.linalg.norm(rows, axis=1, keepdims=True)

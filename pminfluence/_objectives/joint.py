@@ -47,7 +47,8 @@ class JointObjective(RegressionObjective):
 
     def _height(self, square: Array, n: Any) -> list[Array]:
         """log g and its two derivatives."""
-        program = _generator_kernel(type(self._generator))
+        kind: Any = type(self._generator)
+        program = _generator_kernel(kind)
         return list(np.broadcast_arrays(square, *program(square, n, self._generator.shape))[1:])
 
     def _squares(self, points: Array, weights: Array | None = None) -> Derivatives:

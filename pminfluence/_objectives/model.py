@@ -39,7 +39,8 @@ class ModelObjective(Objective):
         self.weights = np.ones(len(self.rows))
         self.upper = np.full(len(graph.start), np.inf)
         self.lower = -self.upper
-        self.max_step = np.where(graph.is_bounded, 2.0, np.inf)
+        self.is_linear = ~graph.is_bounded
+        self.max_step = np.where(self.is_linear, np.inf, 2.0)
 
     def take(self, rows: Array) -> Self:
         other = self.reweighted(self.weights[rows])
@@ -121,8 +122,8 @@ class ModelObjective(Objective):
         if graph.is_potential or graph.observed.dtype.kind != "f":
             raise InputError(
                 f"The {scheme} scheme{' and leverage' * (scheme == 'response')} can't be used: "
-                f"{quoted([graph.response.name])} is not a continuous observed response, and has no "
-                "scale. Use case weights, or a covariate."
+                f"{quoted([graph.response.name])} is not a continuous observed response, and has "
+                "no scale. Use case weights, or a covariate."
             )
         if scheme == "scale":
             return (scheme, None), lambda terms: terms.ravel()[self.rows] * self.weights

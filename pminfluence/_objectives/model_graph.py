@@ -19,6 +19,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.utils import MethodNotDefined
 
 from pminfluence._errors import InputError, quoted
 from pminfluence._graphs.calculus import BUILD_LOCK, gradient
@@ -111,7 +112,7 @@ class ModelGraph:
                 try:
                     inputs, outputs = build()
                     self._functions[key] = compiled(inputs, _frozen(outputs))
-                except (NullTypeGradError, NotImplementedError):
+                except (NullTypeGradError, NotImplementedError, MethodNotDefined):
                     self._functions[key] = None
             return self._functions[key]
 
@@ -120,7 +121,7 @@ class ModelGraph:
 
     def _terms(self, response: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The cases' log-likelihoods, and the sum of everything else in the objective."""
-        model, rv = self.model, response or self.response
+        model, rv = self.model, self.response if response is None else response
         others = [other for other in model.observed_RVs if other is not self.response]
         others += self.rvs if self.priors != "none" else []
         own = [] if self.is_potential else [rv]
@@ -205,7 +206,7 @@ class ModelGraph:
     def second(
         self, target: Target | None, point: Array, y: Array, weights: Array, directions: Array
     ) -> Any:
-        """For each direction v: the Hessian times v, or vᵀΔ for a target. None if PyTensor can't."""
+        """For each direction v: Hessian times v, or vᵀΔ for a target. None if PyTensor can't."""
 
         def build() -> tuple[Any, Any]:
             total, moving, extra = self._total(target or ("case_weight", None))
@@ -265,6 +266,12 @@ class ModelGraph:
         shapes = list(self.variables.values())
         pieces = np.split(natural, np.cumsum([int(np.prod(shape)) for shape in shapes])[:-1])
         return self.flatten(self._function("unconstrain", build)(*map(np.reshape, pieces, shapes)))
+
+    @cached_property
+    def is_slant(self) -> Array:
+        """Marks the coordinates on whose two sides a skewed response may have a mode each."""
+        own = [not self.is_potential and parts.is_shape_of(self.response, rv) for rv in self.rvs]
+        return (self.flatten(list(map(np.full, self._shapes, own))) > 0) & ~self.is_bounded
 
     @cached_property
     def knows_mean(self) -> bool:

@@ -87,7 +87,7 @@ def choose_response(model: Any, var_name: str | None) -> Tensor:
 
 
 def free_variables(model: Any) -> list[Tensor]:
-    """Less the stand-ins for missing responses, which integrate out when nothing depends on them."""
+    """Less the stand-ins for missing responses, which integrate out if nothing depends on them."""
     others = [*model.observed_RVs, *model.potentials]
     others += [rv for rv in model.free_RVs if not rv.name.endswith("_unobserved")]
     needed = set(ancestors(others))
@@ -151,7 +151,7 @@ def _parameters(rv: Tensor) -> list[Tensor]:
 
 
 def _parameter_names(rv: Tensor) -> list[str]:
-    """For a CustomDist: what its logp function calls its parameters, or else what the model does."""
+    """For a CustomDist: what its logp function calls its parameters, or what the model does."""
     closure = inspect.getclosurevars(_logprob.dispatch(type(rv.owner.op))).nonlocals
     if callable(closure.get("logp")):
         return list(inspect.signature(closure["logp"]).parameters)[1:]
@@ -193,8 +193,9 @@ def with_scale(rv: Tensor, factor: Tensor) -> Tensor:
         )
     if not positions:
         raise InputError(
-            f"The scale scheme needs a scale parameter, and the distribution of {quoted([rv.name])} "
-            "has none that is known. Use case weights; or, in a CustomDist, call the scale sigma."
+            "The scale scheme needs a scale parameter, and the distribution of "
+            f"{quoted([rv.name])} has none that is known. Use case weights; or, in a CustomDist, "
+            "call the scale sigma."
         )
     return with_parameters(rv, dict.fromkeys(positions, lambda scale: scale * factor))
 

@@ -201,7 +201,9 @@ class RegressionObjective(RowSum):
         n_axes = len(basis.columns)
         scale = self.law_parameters(point)[0]
         variance = np.sum((covariance[:n_axes, :n_axes] @ basis.columns) * basis.columns, axis=0)
-        share = variance * (basis.unit / scale) ** 2
+        # The errors' variance is their squared scale or, for a wider law, their inverse information.
+        information = self._by_case(self._score_moments(point)[0, 0])
+        share = variance * np.minimum((basis.unit / scale) ** 2, information)
         # A fitted case's residual is first blown up to what it would be if it were left out.
         inflation = np.where(
             fitted, 1 / np.sqrt(1 - np.minimum(share, 0.9)), 1 / np.sqrt(1 + share)
@@ -213,7 +215,7 @@ class RegressionObjective(RowSum):
             np.where(kinds == Kind.RIGHT, 0, below), np.where(kinds == Kind.LEFT, 0, above)
         )
         # The scale is estimated too, which turns a normal deviate into Student's.
-        count = np.count_nonzero(fitted)
+        count = int(np.count_nonzero(fitted))
         spare = max(count - self.size + self.coordinates.n_scales, 2)
         square = np.minimum(special.ndtri_exp(np.minimum(tail, np.log(0.5))) ** 2, 1e100) / count
         left_out = np.where(fitted, (spare - 1) / np.maximum(1 - square, 1e-12), spare)

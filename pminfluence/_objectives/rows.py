@@ -56,7 +56,8 @@ class RowSum(Objective):
         self.prior = prior
         self.form = coordinates.declaration.form
         self.lower, self.upper = coordinates.bounds()
-        self.max_step = np.where(np.arange(self.size) < coordinates.n_axes, 5.0, 1.5)
+        self.is_linear = np.arange(self.size) < coordinates.n_axes
+        self.max_step = np.where(self.is_linear, 5.0, 1.5)
         self._n_variables = n_variables(self.form)
         self._places = _hessian_places(self._n_variables)
 

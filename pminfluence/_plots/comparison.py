@@ -38,7 +38,8 @@ def plot_comparison(
     (panel,) = canvas.panels
     draw_index(panel, result, "difference", axis)
     panel.draw("reference", "hline", 0.0, color="#777777", width=0.8)
-    title = f"{second if result.winner == 'b' else first} wins by {result.margin:.3g} in {result.criterion}"
+    winner = second if result.winner == "b" else first
+    title = f"{winner} wins by {result.margin:.3g} in {result.criterion}"
     if result.flips:
         title += (
             f", which {counted(len(result.flips), 'case')} decide{'s' * (len(result.flips) == 1)}"

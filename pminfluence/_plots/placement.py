@@ -44,7 +44,7 @@ def label_places(
     all_across, all_up = (x[shown] - left) / width, (y[shown] - bottom) / height
     places = []
     for (across, up), length in zip(spots, lengths):
-        options = []
+        options: list[tuple[int, int, str, float, float, float]] = []
         for rise in (0.0, 0.7, -0.7, 1.4, -1.4):
             for side, start in (
                 ("left", across + _GAP),
@@ -57,7 +57,14 @@ def label_places(
                 )
                 outside = start < -0.04 or end > 1.04 or not -0.03 < level < 1.03
                 options.append(
-                    (2 * clashes + under.any() + 6 * outside, len(options), side, start, end, level)
+                    (
+                        2 * clashes + int(under.any()) + 6 * outside,
+                        len(options),
+                        side,
+                        start,
+                        end,
+                        level,
+                    )
                 )
         *_, side, start, end, level = min(options)
         taken.append((start, end, level))

@@ -51,8 +51,9 @@ def diagnose(
     """
     if not isinstance(fit_or_model, Fit) and not is_model(fit_or_model):
         raise InputError(
-            f"diagnose takes a Fit, a pm.Model or a bambi.Model, not {type(fit_or_model).__name__}. "
-            "Make a Fit with pmi.fit(formula, data). For a posterior alone, use posterior_influence."
+            "diagnose takes a Fit, a pm.Model or a bambi.Model, not "
+            f"{type(fit_or_model).__name__}. Make a Fit with pmi.fit(formula, data). For a "
+            "posterior alone, use posterior_influence."
         )
     rule, runner = as_rule(cutoff, Calibrated()), Runner(executor, progressbar)
     may_fall_back = cutoff is None or (isinstance(cutoff, str) and cutoff == "calibrated")

@@ -115,7 +115,8 @@ def examine(
                 f"The cutoff can't be calibrated, so it fell back to the rule of thumb. {error}"
             )
     local = local or local_influence(fit, main_scheme(fit), by=by)
-    found = Findings(local, fit, posterior, posterior and agreement(local, posterior), notes=notes)
+    both = agreement(local, posterior) if posterior else None
+    found = Findings(local, fit, posterior, both, notes=notes)
 
     units, curvature = local._units, local.curvature.values
     if isinstance(rule, Calibrated):

@@ -29,7 +29,7 @@ _MOST_ROWS = 50
 _MOST_COLUMNS = 30
 _MEANINGS = {
     "curvature": "How sharply the fit moves when the case is perturbed a little: Cook's normal "
-    "curvature, from the model's exact gradients and Hessian. Without a mode it is the posterior's.",
+    "curvature, from the model's exact gradients and Hessian. With no mode, it is the posterior's.",
     "conformal": "The case's share of the total curvature.",
     "p_value": "Responses were simulated from the fit, censored as the data were, and refitted. "
     "This is the share of those data sets in which any case had so large a curvature.",

@@ -54,7 +54,9 @@ def _cutoff(found: Findings) -> str:
     measure = "curvature" if found.fit else "posterior curvature"
     if found.fit and not found.fit._objective.is_sum_over_cases:
         measure = "the curvature of the response scheme"
-    text = f"The cutoff on {measure if main._judged == 'curvature' else main._judged} is {main.cutoff:.3g} ({main.rule})."
+    if main._judged != "curvature":
+        measure = main._judged
+    text = f"The cutoff on {measure} is {main.cutoff:.3g} ({main.rule})."
     if "rule of thumb" in main.rule:
         text += " Such a rule flags something in most clean data sets, so a flag is no evidence."
     return text
@@ -172,7 +174,7 @@ def _advice(found: Findings) -> str:
     if not (found.main.flagged or found.masked):
         return ""
     return (
-        "Check those rows against their source. If they are right, the model may be missing "
+        "Check the data named against their source. If they are right, the model may be missing "
         "something, such as heavier tails or a predictor: compare it with one that has it."
     )
 

@@ -28,6 +28,8 @@ _MISSING_NUMBER = {
     "-nan",
 }
 """In a column of text these may be levels, as "none" is of a censoring column."""
+MISSING_CELLS = _MISSING | _MISSING_NUMBER
+_PLAIN = str.maketrans("０１２３４５６７８９．，－＋＜＞−–", "0123456789.,-+<>--")
 _BEFORE = r"(?:[<>≤≥]=?\s*)?[-+]?(?:[$€£¥]\s?)?[-+]?"
 _AFTER = r"(?:[eE][-+]?[0-9]+)?\s?[%€$£]?"
 
@@ -55,8 +57,8 @@ class _Column:
 
     @property
     def is_numeric(self) -> bool:
-        numbers = np.count_nonzero(self.valid["."] | self.valid[","])
-        return numbers > 0 and 2 * numbers >= np.count_nonzero(~self.missing)
+        numbers = int(np.count_nonzero(self.valid["."] | self.valid[","]))
+        return numbers > 0 and 2 * numbers >= int(np.count_nonzero(~self.missing))
 
     @property
     def marks(self) -> set[str]:
@@ -79,16 +81,18 @@ def typed_columns(
 
 def _column(name: str, cells: tuple[Any, ...], decimal: str | None, typed: bool) -> Any:
     if typed:
-        absent = _MISSING | _MISSING_NUMBER
-        given = [None if isinstance(c, str) and c.lower() in absent else c for c in cells]
+        given = [None if isinstance(c, str) and c.lower() in MISSING_CELLS else c for c in cells]
         if not any(isinstance(c, str) for c in given) and any(c is not None for c in given):
             return pd.Series(given)
         cells = tuple(_spelled(c, decimal) for c in cells)
     raw = pd.Series(cells, dtype="string[pyarrow]")
-    text = raw.str.replace("[\u00a0\u202f\u2009]", " ", regex=True).str.replace("−", "-")
-    text = text.str.replace(r"^\((.*)\)$", r"-\1", regex=True).str.removeprefix("'")
+    text = raw
+    if not "".join(cells).isascii():
+        raw = raw.str.replace("[\u00a0\u202f\u2009]", " ", regex=True)
+        text = raw.str.translate(_PLAIN)
+    text = text.str.replace(r"^\((.*)\)$|^([0-9].*)-$", r"-\1\2", regex=True).str.removeprefix("'")
     valid = {mark: text.str.fullmatch(f"(?:{p})").to_numpy(bool) for mark, p in _NUMBER.items()}
-    missing = raw.str.lower().isin(_MISSING | _MISSING_NUMBER).to_numpy(bool)
+    missing = raw.str.lower().isin(MISSING_CELLS).to_numpy(bool)
     return _Column(name, raw, text, missing, valid)
 
 

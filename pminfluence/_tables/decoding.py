@@ -5,7 +5,7 @@ import unicodedata
 
 import charset_normalizer
 
-from pminfluence._errors import InputError, quoted, warn
+from pminfluence._errors import InputError, counted, quoted, warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -22,7 +22,10 @@ _CODE_PAGES = [
 
 
 def decode(content: bytes, name: str, encoding: str | None) -> str:
-    chosen = encoding or _marked(content) or _guess(content, name)
+    chosen = encoding or _marked(content)
+    if chosen in (None, "utf-8") and encoding is None:
+        content = _without_stray_bytes(content, name)
+    chosen = chosen or _guess(content, name)
     try:
         text = content.decode(chosen)
     except LookupError:
@@ -53,6 +56,22 @@ def _marked(content: bytes) -> str | None:
     return None
 
 
+def _without_stray_bytes(content: bytes, name: str) -> bytes:
+    """A few bad bytes must not turn a whole UTF-8 file into another code page's nonsense."""
+    if content.isascii():
+        return content
+    text = content.decode(errors="replace")
+    stray = text.count("\ufffd") - content.count("\ufffd".encode())
+    if not 0 < 2 * stray <= len(text) - len(text.encode("ascii", "ignore")) - stray:
+        return content
+    line = text.count("\n", 0, text.index("\ufffd")) + 1
+    warn(
+        f"{quoted([name])} is UTF-8 but for {counted(stray, 'byte')}, first on line {line}, which "
+        "were replaced by \ufffd. Correct them if they matter."
+    )
+    return text.encode()
+
+
 def _guess(content: bytes, name: str) -> str:
     try:
         content.decode()
@@ -69,8 +88,9 @@ def _guess(content: bytes, name: str) -> str:
         chosen = best.encoding if best else chosen
     example = lines[0].decode(chosen, "replace").strip()[:50]
     warn(
-        f"{quoted([name])} is not UTF-8, and was read as {chosen}, which gives {quoted([example])}. "
-        "If that looks wrong, name the encoding with --encoding (encoding= in Python)."
+        f"{quoted([name])} is not UTF-8, and was read as {chosen}, which gives "
+        f"{quoted([example])}. If that looks wrong, name the encoding with --encoding (encoding= "
+        "in Python)."
     )
     return chosen
 

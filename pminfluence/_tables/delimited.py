@@ -18,6 +18,8 @@ _SAMPLE_LINES = 300
 def split_text(text: str, sep: str | None) -> tuple[list[list[str]], str]:
     """The rows, and the separator: a space for any whitespace, and "" for a single column."""
     text = re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
+    if "```" in text:
+        text = re.sub(r"(?m)^```\w*$", "", text)
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text):
         text, sep = text[declared.end() :], sep or declared[1]
     separator = _detect(text) if sep is None else _NAMES.get(sep, sep)
@@ -54,7 +56,8 @@ def _check_quotes(row: list[str], separator: str, line: int) -> None:
             separator and own.count(separator) >= least and re.search(r"\d", own) for own in later
         ):
             raise InputError(
-                f"A quote opens on line {line} and takes in the rows after it. Close it or remove it."
+                f"A quote opens on line {line} and takes in the rows after it. Close it or remove "
+                "it."
             )
 
 

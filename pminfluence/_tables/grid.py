@@ -6,6 +6,7 @@ from itertools import zip_longest
 from typing import Any
 
 from pminfluence._errors import InputError, counted, quoted, warn
+from pminfluence._tables.columns import MISSING_CELLS
 
 Row = list[Any]
 
@@ -55,15 +56,27 @@ def tidy(grid: list[Row], separator: str | None) -> tuple[list[str], list[tuple[
         if separator and len(row) != len(header) and (by_whitespace or _filled(row[len(header) :])):
             raise InputError(
                 f"Line {line} has {counted(len(row), 'value')}, but the header has "
-                f"{counted(len(header), 'name')}. Put quotes around values that hold the separator, "
-                "write NA for a missing one, or name the separator with --sep (sep= in Python)."
+                f"{counted(len(header), 'name')}. Put quotes around values that hold the "
+                "separator, write NA for a missing one, or name the separator with --sep (sep= in "
+                "Python)."
             )
+    if len(body) > 2 and _holds_units(body[0], body[1]):
+        warn(
+            f"Left out line {lines[0]} ({quoted(_filled(body[0]), 4)}), as units under the header."
+        )
+        body = body[1:]
     if header in body:
         warn("The header is repeated among the rows. The repeats were left out.")
         body = [row for row in body if row != header]
     kept = [c for c in zip_longest(header, *body, fillvalue="") if c.count("") < len(c)]
     titles = [" ".join(str(c[0]).removeprefix("# ").split()) for c in kept]
     return [title or f"column_{i}" for i, title in enumerate(titles, 1)], [c[1:] for c in kept]
+
+
+def _holds_units(row: Row, following: Row) -> bool:
+    above_numbers = [str(cell) for cell, below in zip(row, following) if _is_number(below)]
+    words = [cell for cell in above_numbers if cell == "-" or cell.lower() not in MISSING_CELLS]
+    return not any(map(_is_number, row)) and len(words) >= max(2, len(above_numbers) / 2)
 
 
 def _has_row_names(body: list[Row]) -> bool:
@@ -99,7 +112,7 @@ def _header_row(rows: list[Row], lines: list[int], by_whitespace: bool) -> int:
     if by_whitespace:
         return candidates[-1]
     longest = max(len(row) for row in rows[start:])
-    # The fullest row, and of two such the one after a gap. A row of units stays among the data.
+    # The fullest row, and of two such the one after a gap.
     return max(
         candidates,
         key=lambda i: (
@@ -133,6 +146,7 @@ def _end(body: list[Row], header: Row, by_whitespace: bool) -> int:
     if end < len(body):
         starts = [str(_filled(row)[0])[:40] for row in body[end:]]
         warn(
-            f"Left out {counted(len(starts), 'line')} under the table, as notes or totals: {quoted(starts)}."
+            f"Left out {counted(len(starts), 'line')} under the table, as notes or totals: "
+            f"{quoted(starts)}."
         )
     return end

@@ -224,7 +224,7 @@ class JointNormal(Family):
 
 @dataclass(frozen=True, repr=False)
 class JointLogistic(Family):
-    """All errors as one draw with generator ``exp(-s) / (1 + exp(-s)) ** 2``, ``joint_logistic``."""
+    """All errors as one draw with generator ``exp(-s) / (1 + exp(-s))**2``, ``joint_logistic``."""
 
     _name = "joint_logistic"
     _generator = _joint.LogisticGenerator

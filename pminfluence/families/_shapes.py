@@ -1,5 +1,6 @@
 """Shape parameters: their ranges, their unconstrained scales, their starts and weak priors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cache
@@ -32,7 +33,7 @@ class Domain(Enum):
         return maps[self](x)
 
     def unconstrain(self, value: Array | float) -> Array:
-        maps = {
+        maps: dict[Domain, Callable[[Array], Array]] = {
             Domain.LINE: lambda v: v,
             Domain.WIDE_LINE: np.arcsinh,
             Domain.POSITIVE: np.log,

@@ -1,0 +1,61 @@
+"""Data and families that the tests share. A new family joins every battery by a line here."""
+
+import numpy as np
+import pandas as pd
+
+MROZ = "wage ~ age + education + youngkids + experience"
+MROZ_FLAGGED = [349, 408, 185, 394, 366]
+SALINITY = "salinity ~ lag + discharge"
+FORMULA = "y ~ x + z"
+
+WITH_Q = [
+    "normal",
+    "student_t(nu=4)",
+    "student_t",
+    "skew_normal",
+    "sahu_skew_normal",
+    "skew_t",
+    "contaminated_normal(weight=0.2, ratio=3)",
+    "slash(normal, q=3)",
+]
+FAMILIES = [
+    *WITH_Q,
+    "logistic",
+    "power_exponential(eta=1.3)",
+    "slash(student_t(nu=4), q=3)",
+    "slash(logistic, q=4)",
+]
+JOINT = [
+    "joint_normal",
+    "joint_logistic",
+    "joint_student_t(nu=3)",
+    "joint_power_exponential(eta=2)",
+]
+
+
+def sample(n=80, seed=0, heavy=True):
+    """Errors that are a little skewed and heavy-tailed, so that every shape has an estimate."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=n), "z": rng.uniform(0, 3, n)})
+    errors = rng.normal(size=n)
+    if heavy:
+        errors = (0.7 * errors + 0.7 * abs(rng.normal(size=n))) / np.sqrt(rng.gamma(2, 0.5, n))
+    data["y"] = 1 + data["x"] - 0.5 * data["z"] + errors
+    data["g"] = np.resize(["a", "b"], n)
+    return data
+
+
+def censored(data, kind):
+    """The data with that censoring written into them, and the arguments that describe it."""
+    if kind == "none":
+        return data, {}
+    y, (low, high) = data["y"], data["y"].quantile([0.2, 0.85])
+    kinds = pd.Series("none", data.index)
+    if kind in ("left", "mixed"):
+        kinds[y <= low], y = "left", y.clip(lower=low)
+    if kind in ("right", "mixed"):
+        kinds[y >= high], y = "right", y.clip(upper=high)
+    if kind == "mixed":
+        binned = (kinds == "none") & (np.arange(len(y)) % 4 == 0)
+        kinds[binned], y = "interval", y.where(~binned, np.floor(y))
+    return data.assign(y=y, kind=kinds, top=y + 1), {"censoring": "kind", "upper": "top"}

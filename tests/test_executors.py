@@ -1,0 +1,105 @@
+"""Any executor gives the numbers of a serial run."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pymc as pm
+import pytest
+from cases import FORMULA, MROZ, sample
+from click.testing import CliRunner
+from distributed import Client, LocalCluster
+
+import pminfluence as pmi
+from pminfluence.cli import main
+
+
+@pytest.fixture(scope="module")
+def fits():
+    data = sample(400)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu"), pm.HalfNormal("sigma"), observed=data["y"])
+    return pmi.fit(FORMULA, data, "student_t", left=-1), pmi.fit_model(model)
+
+
+def numbers(fits, executor):
+    fit, general = fits
+    seeded = {"random_seed": 3, "executor": executor}
+    rule = pmi.cutoffs.Calibrated(n_sim=39)
+    tables = [
+        pmi.local_influence(fit, objective="q", cutoff=rule, **seeded).to_dataframe(),
+        pmi.local_influence(general, cutoff=rule, **seeded).to_dataframe(),
+        pmi.case_deletion(fit, method="exact", executor=executor).to_dataframe(),
+        pmi.envelope(fit, n_sim=19, **seeded).to_dataframe(),
+        pmi.unmask(fit, **seeded).to_dataframe(),
+        pmi.profile_shape(fit, nu=[3, 5], executor=executor),
+        pmi.contamination(fit, 1, [1, 2], executor=executor),
+    ]
+    return np.concatenate([table.to_numpy().ravel() for table in tables])
+
+
+@pytest.fixture(scope="module")
+def serial(fits):
+    return numbers(fits, None)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def test_threads_get_the_data_in_a_few_batches(fits, serial):
+    class Counting(ThreadPoolExecutor):
+        count = 0
+
+        def submit(self, *arguments):
+            self.count += 1
+            return super().submit(*arguments)
+
+    with Counting(3) as executor:
+        pmi.local_influence(fits[0], cutoff="calibrated", executor=executor)
+        assert 1 < executor.count <= 16
+        np.testing.assert_array_equal(numbers(fits, executor), serial)
+
+
+def test_processes(fits, serial):
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
+        np.testing.assert_array_equal(numbers(fits, executor), serial)
+
+
+def test_dask(fits, serial, client):
+    np.testing.assert_array_equal(numbers(fits, client.get_executor()), serial)
+
+
+def test_the_command_on_processes_and_on_a_cluster(client):
+    arguments = ["diagnose", "mroz", MROZ, "--left", "0", "--json"]
+    extras = [[], ["--jobs", "2"], ["--scheduler", client.scheduler.address]]
+    first, *others = (CliRunner().invoke(main, arguments + extra).stdout for extra in extras)
+    assert '"flagged"' in first
+    assert others == [first, first]
+
+
+def test_a_worker_is_killed_midway(fits, client):
+    processes, killed = client.run(os.getpid), []
+
+    def kill_a_busy_worker():
+        for _ in range(3000):
+            if busy := [worker for worker, tasks in client.processing().items() if tasks]:
+                os.kill(processes[busy[0]], signal.SIGKILL)
+                return killed.append(busy[0])
+            time.sleep(0.01)
+
+    killer = threading.Thread(target=kill_a_busy_worker)
+    killer.start()
+    found = pmi.envelope(fits[0], n_sim=300, random_seed=1, executor=client.get_executor())
+    killer.join()
+    assert killed
+    assert found.to_dataframe().equals(
+        pmi.envelope(fits[0], n_sim=300, random_seed=1).to_dataframe()
+    )

@@ -1,0 +1,68 @@
+"""Curvature against its definition: perturb the data, refit, and measure the displacement."""
+
+import numpy as np
+import pytest
+from cases import FAMILIES, FORMULA, JOINT, censored, sample
+
+import pminfluence as pmi
+
+SCHEMES = ["case_weight", "scale", "response", "covariate"]
+STEP = 2e-3
+
+
+def displacement(fit, data, options, scheme, omega):
+    """2[ℓ(θ̂) − ℓ(θ̂ω)], with θ̂ω from a public fit of the perturbed data."""
+    options, moved = dict(options), data.copy()
+    formula = FORMULA
+    if scheme == "case_weight":
+        options["weights"] = 1 + omega
+    elif scheme == "covariate":
+        moved["x"] += omega * data["x"].std()
+    elif scheme == "response":
+        for name in {"y", "top"} & set(data):
+            moved[name] += omega * data["y"].std()
+    else:
+        # Dividing an error by √(1 + ω) is multiplying its whole row by that.
+        moved["one"], formula = 1.0, "y ~ 0 + one + x + z"
+        for name in {"y", "top", "one", "x", "z"} & set(moved):
+            moved[name] *= np.sqrt(1 + omega)
+    natural = pmi.fit(formula, moved, **options).params.to_numpy()
+    objective = fit._objective
+    return 2 * (fit.loglik - objective.loglik(objective.points(natural[None])[0]))
+
+
+def check(data, options, scheme):
+    fit = pmi.fit(FORMULA, data, **options)
+    result = pmi.local_influence(fit, scheme, covariate="x" if scheme == "covariate" else None)
+    top = int(result.curvature.values.argmax())
+    for direction, reported in [
+        (np.eye(len(data))[top], result.curvature.values[top]),
+        (result.direction.values, result.c_max),
+    ]:
+        both = [displacement(fit, data, options, scheme, s * STEP * direction) for s in (1, -1)]
+        assert sum(both) / STEP**2 == pytest.approx(reported, rel=2e-3)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("censoring", ["none", "left", "mixed"])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_independent_errors(family, censoring, scheme):
+    data, options = censored(sample(120), censoring)
+    check(data, {"family": family, **options}, scheme)
+
+
+@pytest.mark.filterwarnings("ignore:The largest eigenvalue is tied")
+@pytest.mark.parametrize("scheme", SCHEMES[1:])
+@pytest.mark.parametrize("family", JOINT)
+def test_joint_errors(family, scheme):
+    check(sample(40), {"family": family}, scheme)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_restricted_grouped_censored_skew_t(scheme):
+    data, options = censored(sample(150), "right")
+    check(
+        data,
+        {"family": "skew_t", "restrictions": "x + 2*z = 0", "scale_by": "g", **options},
+        scheme,
+    )

@@ -1,0 +1,144 @@
+"""Calibration, unmasking, fragility and comparison. benchmarks/verdicts.py is the full study."""
+
+import numpy as np
+import pytest
+import verdicts
+from cases import FAMILIES, FORMULA, JOINT, MROZ, MROZ_FLAGGED, censored, sample
+from scipy import stats
+
+import pminfluence as pmi
+from pminfluence._influence import simulation
+
+
+def words(report):
+    return " ".join(repr(report).split())
+
+
+@pytest.mark.parametrize("errors", ["normal", "t(4)", "30% censored"])
+def test_false_alarms_are_at_their_level(errors):
+    shares = verdicts.false_alarms(errors, 30, 120, n_sim=19)
+    assert stats.binomtest(round(120 * shares["calibrated"]), 120, 0.05).pvalue > 0.01
+    assert shares["2 × mean"] > 0.9
+
+
+def test_power_masking_and_fragility():
+    assert verdicts.power(30, 10) >= 0.9
+    shares = verdicts.masking(40)
+    assert shares["cluster found by unmask"] >= 0.9
+    assert stats.binomtest(round(40 * shares["any case in clean data"]), 40, 0.05).pvalue > 0.01
+    for change in ("sign", "significance"):
+        assert verdicts.fragility(change, 15)["at most one larger"] >= 0.9
+
+
+@pytest.mark.filterwarnings("ignore:Without the flagged cases")
+@pytest.mark.parametrize("family", [*FAMILIES, *JOINT])
+def test_every_family_calibrates_and_unmasks(family):
+    data, options = censored(sample(150), "none" if family in JOINT else "mixed")
+    fit = pmi.fit(FORMULA, data, family, restrictions="z = -0.5", scale_by="g", **options)
+    rule = pmi.cutoffs.Calibrated(0.1, 9)
+    for result in (
+        pmi.local_influence(fit, "scale", cutoff=rule, random_seed=0),
+        pmi.case_deletion(
+            fit, method="exact" if family in JOINT else "one_step", cutoff=rule, random_seed=0
+        ),
+    ):
+        table = result.to_dataframe()
+        assert set(result.flagged) == set(table.index[table["p_value"] <= 0.1])
+        assert 0 < result.cutoff < np.inf
+    found = pmi.unmask(fit, random_seed=0)
+    assert len(found.flagged) < 10
+    assert found.fit.n_cases == 150 - len(found.flagged)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"family": "logistic"},
+        {"family": "student_t(nu=8)"},
+        {"right": 3.0},
+        {"family": "joint_normal"},
+    ],
+)
+def test_a_masked_cluster_is_found_and_said(options):
+    data = verdicts.masked_data(np.random.default_rng(0))
+    if options.get("family") in ("logistic", "student_t(nu=8)"):
+        # Heavier tails make 10σ nearly plausible, so the cluster lies 15σ out.
+        data.loc[:14, "y"] -= 5
+    fit = pmi.fit(verdicts.FORMULA, data, **options)
+    found = pmi.unmask(fit, random_seed=0)
+    assert set(found.flagged) == set(range(15))
+    np.testing.assert_allclose(found.fit.params, fit.without(range(15)).params)
+    assert found.displacement > 100
+    assert "are masked" in words(pmi.diagnose(fit, random_seed=0))
+
+
+def test_failed_refits_are_counted(tobit, monkeypatch):
+    real, calls = simulation.refit, iter(range(10**6))
+    monkeypatch.setattr(simulation, "refit", lambda *a: real(*a) if next(calls) % 4 else None)
+    with pytest.warns(pmi.InfluenceWarning, match="10 of 40 simulated"):
+        result = pmi.local_influence(tobit, cutoff="calibrated(n_sim=40)", random_seed=0)
+    assert result.n_failed == 10
+    assert result.p_value.min() == 1 / 31
+
+
+def test_fragility_is_borne_out_by_a_fresh_fit(tobit, mroz):
+    found = pmi.fragility(tobit, "youngkids", "significance")
+    fresh = pmi.fit(MROZ, mroz.drop(found.cases), left=0)
+    assert found.achieved
+    assert fresh.summary().loc["youngkids", "p_value"] > 0.05
+    np.testing.assert_allclose(found.fit.params, fresh.params, 1e-7)
+    sturdy = pmi.fragility(tobit, "experience", max_share=0.01)
+    assert not sturdy.achieved
+    assert "No set of up to 1%" in repr(sturdy)
+
+
+def test_comparison_and_the_cases_that_decide_it(tobit, mroz):
+    heavy = pmi.fit(MROZ, mroz[::-1], "student_t", left=0)
+    table = pmi.compare({"normal": tobit, "t": heavy})
+    assert table["top_case"].to_dict() == {"t": 408, "normal": 349}
+    assert list(table.index) == ["t", "normal"]
+    result = pmi.comparison_influence(tobit, heavy)
+    assert result.difference.sum() == pytest.approx(tobit.loglik - heavy.loglik)
+    assert set(result.flagged) == set(MROZ_FLAGGED)
+    assert (result.winner, result.confirmed) == ("b", True)
+    rest = mroz.drop(result.flips)
+    assert len(result.flips) < 12
+    assert pmi.fit(MROZ, rest, left=0).aic < pmi.fit(MROZ, rest, "student_t", left=0).aic
+
+
+def test_fits_of_other_rows_or_responses_are_not_compared(tobit, mroz):
+    others = [tobit.without(1), pmi.fit(MROZ, mroz), pmi.fit("np.sqrt(wage) ~ age", mroz, left=0)]
+    for other in others:
+        with pytest.raises(pmi.InputError, match="not of the same"):
+            pmi.compare({"a": tobit, "b": other})
+        with pytest.raises(pmi.InputError, match="not of the same"):
+            pmi.comparison_influence(tobit, other)
+
+
+def test_what_diagnose_says(tobit):
+    report = pmi.diagnose(tobit, random_seed=0)
+    assert report.flagged == MROZ_FLAGGED
+    for phrase in ("surprising under the model", "standard errors", "Exact refits", "are masked"):
+        assert phrase in words(report)
+    assert not any(word in words(report).lower() for word in ("delete", "remove", "drop"))
+
+
+def test_on_clean_data_nothing_stands_out():
+    fits = [pmi.fit(FORMULA, sample(200, seed, heavy=False)) for seed in range(12)]
+    texts = [words(pmi.diagnose(fit, random_seed=0)) for fit in fits]
+    assert sum("Nothing stands out" in text for text in texts) >= 9
+    assert sum("merely influential" in text for text in texts) >= 9
+
+
+def test_diagnose_names_a_conclusion_that_rests_on_one_case():
+    data = sample(40, heavy=False).assign(w=np.append(8.0, np.resize([0.1, -0.1], 39)))
+    data.loc[0, "y"] += 6
+    report = pmi.diagnose(pmi.fit(f"{FORMULA} + w", data), random_seed=0)
+    assert "that w is significant at 5% rests on case 0" in words(report)
+
+
+def test_large_data_fall_back_and_say_so():
+    report = pmi.diagnose(pmi.fit(FORMULA, sample(200_000, heavy=False), left=0), random_seed=0)
+    assert "fell back to the rule of thumb" in words(report)
+    assert "The top 1,000 of 200,000 cases" in report.to_html()
