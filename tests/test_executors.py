@@ -92,7 +92,8 @@ def test_a_worker_is_killed_midway(fits, client):
         for _ in range(3000):
             if busy := [worker for worker, tasks in client.processing().items() if tasks]:
                 os.kill(processes[busy[0]], signal.SIGKILL)
-                return killed.append(busy[0])
+                killed.append(busy[0])
+                break
             time.sleep(0.01)
 
     killer = threading.Thread(target=kill_a_busy_worker)

@@ -10,6 +10,9 @@ from cases import FORMULA, MROZ, sample
 import pminfluence as pmi
 
 DATA = sample(40)
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*The shape nu ran off", "ignore:.*not be refitted", "ignore:The errors have no mean"
+)
 
 
 def curvature(data=DATA, formula=FORMULA, **options):

@@ -169,9 +169,9 @@ def leave_out(draws: Draws) -> tuple[Array, Array, Array, list[str]]:
     caveats, limit = [], unreliable_k(len(terms))
     if (high := pareto_k > limit).any():
         caveats.append(
-            f"Pareto k is above {limit:.2g} for {draws.units.name(high)}: the posterior without "
-            "it is too far from the full one, so kl and elpd_loo can't be trusted there and kl is "
-            "likely too small. Curvature is not affected. To be sure, sample again without it."
+            f"Pareto k is above {limit:.2g} for {draws.units.name(high)}. Leaving one of those out "
+            "moves the posterior too far for importance sampling, so its kl is likely too small "
+            "and its elpd_loo too high. Read its curvature, which is not affected."
         )
     return np.maximum(kl, 0.0), error, pareto_k, caveats
 

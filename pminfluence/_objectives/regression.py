@@ -201,7 +201,7 @@ class RegressionObjective(RowSum):
         n_axes = len(basis.columns)
         scale = self.law_parameters(point)[0]
         variance = np.sum((covariance[:n_axes, :n_axes] @ basis.columns) * basis.columns, axis=0)
-        # The errors' variance is their squared scale or, for a wider law, their inverse information.
+        # The errors' variance is the squared scale or, for a wider law, the inverse information.
         information = self._by_case(self._score_moments(point)[0, 0])
         share = variance * np.minimum((basis.unit / scale) ** 2, information)
         # A fitted case's residual is first blown up to what it would be if it were left out.

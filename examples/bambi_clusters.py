@@ -1,0 +1,31 @@
+"""A hierarchical Bambi model, judged school by school. Needs: pip install bambi"""
+
+import bambi as bmb
+import numpy as np
+import pandas as pd
+
+import pminfluence as pmi
+
+
+def main() -> None:
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(
+        {"school": np.repeat(list("ABCDEFGHIJKLMNOPQRST"), 10), "hours": rng.normal(10, 2, 200)}
+    )
+    slopes = np.where(data["school"] == "G", -0.8, 0.5)
+    data["score"] = (
+        np.repeat(rng.normal(50, 1, 20), 10) + slopes * (data["hours"] - 10) + rng.normal(size=200)
+    )
+
+    model = bmb.Model("score ~ hours + (1 | school)", data)
+    idata = model.fit(random_seed=1, target_accept=0.9, progressbar=False)
+
+    by_school = pmi.posterior_influence(idata, model, by="school")
+    print(by_school, end="\n\n")
+    print(by_school.sensitivity.sel(param=["hours", "sigma"]).to_pandas().loc[by_school.flagged])
+    print("\nConclusion: school G, where more hours go with lower scores, pulls the slope down and")
+    print("sigma up. Its Pareto k is high, so read its curvature and not its kl.")
+
+
+if __name__ == "__main__":
+    main()
