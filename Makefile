@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8
 
-.PHONY: demo test lint docs
+.PHONY: demo test examples lint docs
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/mroz_tobit.py
 
 test: $(VENV)/.test
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist loadfile $(ARGS)
+	$(PYTEST) --dist loadfile -m "not manual" $(ARGS)
+
+examples: $(VENV)/.test
+	$(PYTEST) -m manual $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -59,6 +59,7 @@ def plot_agreement(
             panel.ticks(axis, np.log10(ticks), [f"{tick:g}" for tick in ticks])
     if alike:
         ends[1] += 0.05 * np.ptp(ends)
+        panel.room += 0.05
         panel.guide("reference", "line", ends, ends)
     named = list(dict.fromkeys([*a.flagged, *b.flagged, *both.disagree]))
     panel.cases(x, y, labels.get_indexer(pd.Index(named, tupleize_cols=False)), labels)

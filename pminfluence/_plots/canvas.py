@@ -88,11 +88,12 @@ class Canvas:
         return text
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Panel:
     canvas: Canvas
     target: Any
     index: int
+    room: float = 0.04
 
     def draw(self, visual: str, function: str, *data: Any, **style: Any) -> None:
         given = self.canvas.visuals.get(visual, {})
@@ -132,7 +133,7 @@ class Panel:
         """Names the chosen points, which come most important first."""
         names = [printable(text) for text in texts[:_MOST_LABELS]]
         names = [n if len(n) <= _LONGEST_LABEL else f"{n[: _LONGEST_LABEL - 1]}…" for n in names]
-        places = label_places(x, y, chosen[:_MOST_LABELS], [len(name) for name in names])
+        places = label_places(x, y, chosen[:_MOST_LABELS], [len(name) for name in names], self.room)
         for i, (name, (across, up, side)) in enumerate(zip(names, places)):
             style = {"size": _TEXT_SIZES[self.canvas.backend], "horizontal_align": side}
             if colours is not None:

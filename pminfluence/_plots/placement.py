@@ -6,6 +6,9 @@ import numpy as np
 
 from pminfluence._types import Array
 
+_Box = tuple[float, float, float]
+"""A label's left end, right end and height."""
+
 _MOST_POINTS = 20_000
 _CELLS = 400
 _LETTER, _LINE, _GAP = 0.016, 0.042, 0.014
@@ -34,41 +37,34 @@ def thinned(x: Array, y: Array) -> Array:
 
 
 def label_places(
-    x: Array, y: Array, chosen: Array, lengths: Sequence[int]
+    x: Array, y: Array, chosen: Array, lengths: Sequence[int], room: float
 ) -> list[tuple[float, float, str]]:
-    """For each label a place and an alignment, clear of other labels and of the points."""
+    """For each label a place and an alignment, clear of other labels and of the points.
+
+    `room` is how far the panel reaches beyond the points, upwards and to the right.
+    """
     (left, width), (bottom, height) = _span(x), _span(y)
-    spots = list(zip((x[chosen] - left) / width, (y[chosen] - bottom) / height))
-    taken = [(across - _GAP / 2, across + _GAP / 2, up) for across, up in spots]
+    across, up = (x - left) / width, (y - bottom) / height
     shown = thinned(x, y)
-    all_across, all_up = (x[shown] - left) / width, (y[shown] - bottom) / height
+    points = np.column_stack([across[shown], across[shown], up[shown]])
+    labels = np.zeros((0, 3))
+
+    def clashes(box: _Box, others: Array, reach: float) -> bool:
+        sideways = (others[:, 0] < box[1]) & (box[0] < others[:, 1])
+        return bool((sideways & (np.abs(others[:, 2] - box[2]) < reach)).any())
+
+    def cost(box: _Box) -> int:
+        outside = box[0] < -0.04 or box[1] > 1 + room or not -0.03 < box[2] < 0.99 + room
+        return 4 * clashes(box, labels, _LINE) + 2 * outside + clashes(box, points, _LINE / 2)
+
     places = []
-    for (across, up), length in zip(spots, lengths):
-        options: list[tuple[int, int, str, float, float, float]] = []
-        for rise in (0.0, 0.7, -0.7, 1.4, -1.4):
-            for side, start in (
-                ("left", across + _GAP),
-                ("right", across - _GAP - length * _LETTER),
-            ):
-                end, level = start + length * _LETTER, up + rise * _LINE
-                clashes = sum(a < end and start < b and abs(c - level) < _LINE for a, b, c in taken)
-                under = (
-                    (start < all_across) & (all_across < end) & (abs(all_up - level) < _LINE / 2)
-                )
-                outside = start < -0.04 or end > 1.04 or not -0.03 < level < 1.03
-                options.append(
-                    (
-                        2 * clashes + int(under.any()) + 6 * outside,
-                        len(options),
-                        side,
-                        start,
-                        end,
-                        level,
-                    )
-                )
-        *_, side, start, end, level = min(options)
-        taken.append((start, end, level))
-        places.append(
-            (left + width * (start if side == "left" else end), bottom + height * level, side)
+    for i, length in zip(chosen, lengths):
+        starts = (across[i] + _GAP, across[i] - _GAP - length * _LETTER)
+        levels = up[i] + _LINE * np.array([0.0, 0.7, -0.7, 1.4, -1.4])
+        start, end, level = min(
+            ((s, s + length * _LETTER, h) for h in levels for s in starts), key=cost
         )
+        labels = np.vstack([labels, (start, end, level)])
+        anchor, side = (start, "left") if start > across[i] else (end, "right")
+        places.append((left + width * anchor, bottom + height * level, side))
     return places

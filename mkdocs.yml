@@ -1,0 +1,33 @@
+site_name: pminfluence
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - Reading the results: index.md
+  - Your own model: own-models.md
+  - Families: families.md
+  - Methods: methods.md
+  - How often the verdicts are right: verdicts.md
+  - The papers: papers.md
+  - Command line and files: command-line.md
+  - API: api.md
+  - Reference: reference.md
+  - Performance: performance.md
+  - Architecture: architecture.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            filters: ["!^_"]

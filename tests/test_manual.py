@@ -1,0 +1,65 @@
+"""Runs every example, and every Python snippet of the README and the docs: make examples"""
+
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pminfluence as pmi
+
+pytestmark = pytest.mark.manual
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXPECTED = {
+    "alcantara_salinity": "0.23  102.56",
+    "alcantara_simulations": "kurtosis",
+    "bambi_clusters": "Flagged: G.",
+    "compare_error_laws": "confirmed by refits",
+    "ferreira_simulation": "lowered, case_weight: flagged [58]",
+    "liu_restrictions": "p = 0.0116",
+    "mroz_tobit": "349, 408, 185, 394, 366",
+    "oliveira_mroz": "-1416.821",
+    "own_model": "plate 17",
+    "zevallos_salinity": "points at nothing: a tie; the residuals at case 1\n",
+}
+
+
+def output_of(folder, *arguments):
+    done = subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+def test_example(path, tmp_path):
+    replicates = ["10"] if "simulations" in path.stem else []
+    analysis, conclusion = output_of(tmp_path, path, *replicates).split("Conclusion:")
+    assert EXPECTED[path.stem] in analysis
+    assert conclusion
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+def test_snippets_run_and_print_what_the_page_shows(page, tmp_path):
+    printed = output_of(tmp_path, "-c", "\n".join(blocks(page, "python")))
+    assert printed
+    for shown in blocks(page, "text"):
+        assert all(part in printed for part in shown.split("…\n"))
+
+
+def test_every_public_name_is_documented():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert all(f"::: pminfluence.{name}\n" in reference for name in pmi.__all__)
+    for module in (pmi, pmi.families, pmi.distributions, pmi.cutoffs):
+        for name in module.__all__:
+            public = getattr(module, name)
+            assert public.__doc__, name
+            if inspect.isfunction(public):
+                arguments = inspect.signature(public).parameters
+                assert all(re.search(rf"\b{a}\b", public.__doc__) for a in arguments), name
