@@ -3,12 +3,24 @@
 from typing import Any
 
 import xarray as xr
+from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.op import Op
 
 from pminfluence._errors import InputError
 
 PULLBACK = "pullback" if hasattr(Op, "pullback") else "L_op"
 """The method through which PyTensor asks an Op for its gradient."""
+
+
+def inlined(node: Any) -> Any:
+    """The outputs of an OpFromGraph's node, as a plain graph."""
+    inner = node.op.fgraph
+    replacements = dict(zip(inner.inputs, node.inputs))
+    if hasattr(inner, "bind"):
+        return inner.bind(replacements)
+    # Not clone_replace, which copies all that lies upstream, and so doubles the graph each time.
+    copies = clone_get_equiv(inner.inputs, inner.outputs, False, False, replacements)
+    return [copies.get(output, output) for output in inner.outputs]
 
 
 def as_datatree(idata: Any) -> xr.DataTree:

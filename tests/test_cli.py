@@ -58,7 +58,7 @@ def test_cases_are_ids_or_rows_from_one(file):
     )
     repeated = run("diagnose", file, "raw ~ x", "--id", "g", "--json")
     assert json.loads(repeated.stdout)["flagged"] == [7]
-    assert repeated.stderr.startswith("Warning: The --id column has duplicate")
+    assert repeated.stderr.startswith("Warning: The column of labels has duplicates")
 
 
 def test_compare():

@@ -174,6 +174,13 @@ def test_a_response_near_1e9_keeps_its_digits():
     assert pmi.fit("y ~ 1", data).params["sigma"] ** 2 == pytest.approx(float(variance), rel=1e-12)
 
 
+def test_numbers_stored_as_text_are_no_factor():
+    data = DATA.assign(k=[f"{i % 20},5" for i in range(40)])
+    with pytest.raises(pmi.InputError, match="'k' holds numbers stored as text"):
+        pmi.fit("y ~ k", data)
+    assert pmi.fit("y ~ C(k)", data).n_params == 21
+
+
 def test_an_identifier_as_a_factor_is_refused():
     data = sample(50_000).assign(id=lambda d: "r" + d.index.astype(str))
     with pytest.raises(pmi.InputError, match="too large.*'id'.*identifier"):

@@ -31,6 +31,11 @@ def test_a_fits_own_model_reproduces_it(family):
         )
 
 
+def test_a_censored_fits_model_is_not_calibrated_with_stale_censoring(tobit):
+    with pytest.raises(pmi.InputError, match="Pass the Fit"):
+        pmi.local_influence(pmi.fit_model(tobit.model), cutoff="calibrated")
+
+
 def mroz_model(data, likelihood):
     names = ["Intercept", "age", "education", "youngkids", "experience"]
     with pm.Model(coords={"woman": data.index, "term": names}) as model:
@@ -133,6 +138,37 @@ def test_a_multivariate_response_for_each_row():
     distances = np.sum(centred @ np.linalg.inv(covariance) * centred, axis=1)
     np.testing.assert_allclose(pmi.local_influence(fit).curvature, 2 * distances / 30, 1e-7)
     np.testing.assert_allclose(pmi.leverage(fit).leverage, 2 / 30)
+
+
+def test_an_estimated_covariance_matrix():
+    y = sample(40)[["x", "y"]].to_numpy()
+    with pm.Model() as model:
+        root, *_ = pm.LKJCholeskyCov("root", n=2, eta=2, sd_dist=pm.Exponential.dist(1))
+        pm.MvNormal("y", pm.Normal("mu", shape=2), chol=root, observed=y)
+    centred = y - y.mean(axis=0)
+    d = np.sum(centred @ np.linalg.inv(np.cov(y.T, ddof=0)) * centred, axis=1)
+    found = pmi.local_influence(pmi.fit_model(model, method="ml")).curvature
+    np.testing.assert_allclose(found, (d**2 + 2) / 40, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_missing_responses_are_left_out():
+    with pm.Model(coords={"row": list("abcde")}) as model:
+        pm.Normal("y", pm.Normal("mu"), 1, observed=[1, np.nan, 2, 3, 10], dims="row")
+    with pytest.warns(pmi.InfluenceWarning, match="missing response: case b"):
+        found = pmi.local_influence(pmi.fit_model(model, method="ml")).to_dataframe()["curvature"]
+    assert found.to_dict() == pytest.approx({"a": 4.5, "c": 2, "d": 0.5, "e": 18})
+
+
+def test_a_mixtures_leverage_is_that_of_its_mean():
+    y = np.append(sample(30)["x"], 6 + sample(20, 1)["x"])
+    with pm.Model() as model:
+        pm.NormalMixture(
+            "y", pm.Dirichlet("w", np.ones(2)), pm.Normal("mu", [0, 6]), sigma=1, observed=y
+        )
+    np.testing.assert_allclose(
+        pmi.leverage(pmi.fit_model(model, method="ml")).leverage, 1 / 50, 1e-6
+    )
 
 
 def test_truncated_custom_and_nonlinear_terms_among_several_observed():

@@ -122,6 +122,12 @@ def test_small_files(text, expected):
     assert read(text).to_dict("list") == expected
 
 
+def test_labels_stay_as_they_are_written():
+    text = "code,version,n,y\n007,1.1,5,1\n7,1.10,6,2\n"
+    labels = [list(read(text, index=name).index) for name in ("code", "Version", "n")]
+    assert labels == [["007", "7"], ["1.1", "1.10"], [5, 6]]
+
+
 def test_options_settle_what_is_ambiguous():
     text = "y\tx\n1,234\t1\n2,500\t2\n"
     with pytest.raises(pmi.InputError, match="'1,234' in row 1.*--decimal"):

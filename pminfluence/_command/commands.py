@@ -13,7 +13,7 @@ from pminfluence._command.executors import executor_for
 from pminfluence._conclusions import comparison
 from pminfluence._data import frames
 from pminfluence._data.bundled import SOURCES, load_dataset
-from pminfluence._errors import InputError, listing, named, quietly, quoted, warn, warned
+from pminfluence._errors import InputError, listing, named, quietly, quoted, warned
 from pminfluence._fitting.regression_fit import from_arguments
 from pminfluence._fitting.result import Fit
 from pminfluence._influence.verdict import as_rule
@@ -21,7 +21,7 @@ from pminfluence._layout import text_table, wrapped
 from pminfluence._report import exports
 from pminfluence._report.diagnose import diagnose as make_report
 from pminfluence._report.files import write_whole
-from pminfluence._tables.reader import read_table
+from pminfluence._tables.reader import labelled_by, read_table
 from pminfluence.families._parse import as_family
 
 Options = dict[str, Any]
@@ -84,27 +84,17 @@ def compare(options: Options, check_interrupt: Callable[[], None]) -> None:
 
 
 def _table(options: Options) -> pd.DataFrame:
-    file = options["file"]
+    file, label = options["file"], options["id"]
     if file in SOURCES and not Path(file).is_file():
         data = load_dataset(file)
-    elif file != "-" and not Path(file).expanduser().exists():
+        return data if label is None else labelled_by(data, frames.column(data, label))
+    if file != "-" and not Path(file).expanduser().exists():
         raise InputError(
             f"There is no file {quoted([file])}. Check the path, or name a bundled data set: "
             f"{listing(SOURCES)}."
         )
-    else:
-        data = read_table(file, **{k: options[k] for k in ("sep", "decimal", "encoding", "sheet")})
-    if options["id"] is None:
-        return data
-    labels = frames.column(data, options["id"])
-    if (odd := labels.isna() | labels.duplicated()).any():
-        warn(
-            "The --id column has duplicate or missing labels, in "
-            f"{named('row', data.index[odd], 4)}. So cases are known by their data rows, counted "
-            "from 1."
-        )
-        return data
-    return data.set_axis(pd.Index(labels, name="case"))
+    reading = {name: options[name] for name in ("sep", "decimal", "encoding", "sheet")}
+    return read_table(file, index=label, **reading)
 
 
 def _fit(options: Options, data: pd.DataFrame, family: str) -> Fit:

@@ -45,7 +45,8 @@ def _small_fits(objective: RegressionObjective, point: Array, rng: np.random.Gen
     residuals = objective.residuals(slice(None)) - point[:n_axes] @ columns
     residuals -= np.median(residuals)
     chosen = rng.random((_STARTS, objective.n_cases)).argsort(axis=1)[:, : n_axes + 1]
-    moves = (np.linalg.pinv(columns.T[chosen], 1e-8) @ residuals[chosen, None])[:, :, 0]
+    small = np.where(np.abs(columns.T[chosen]) < 1e-100, 0.0, columns.T[chosen])
+    moves = (np.linalg.pinv(small, 1e-8) @ residuals[chosen, None])[:, :, 0]
     spreads = np.median(np.abs(residuals - moves @ columns), axis=1)
     starts = np.tile(point, (_STARTS, 1))
     starts[:, :n_axes] += moves

@@ -24,6 +24,9 @@ from pminfluence.families import Normal
 _WIDENING = 1.65
 """The s.d. of a normal law over that of its central three quarters."""
 _ROUNDS = 30
+_MOST_TRIALS = 10
+_FEW_CASES = 1e6
+"""An objective's cost above which the cases are too many for a few to set the slant."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -132,6 +135,10 @@ def _readmit(estimate: Estimate, point: Array, kept: Array, bound: float) -> tup
     settled = True
     for _ in range(_ROUNDS):
         tails = objective.surprise(point, _covariance(information, held), kept)
+        if seen and objective.coordinates.slant is not None and objective.cost < _FEW_CASES:
+            doubtful = np.flatnonzero(counted & (tails < bound))
+            for case in doubtful[np.argsort(-tails[doubtful])][:_MOST_TRIALS]:
+                tails[case] = max(tails[case], _tail_by_refit(estimate, point, kept, case))
         plausible = counted & ~(tails < bound)
         if seen and (plausible == kept).all():
             break
@@ -156,6 +163,26 @@ def _readmit(estimate: Estimate, point: Array, kept: Array, bound: float) -> tup
         best = best_row(found)
         point, information, held = found.points[best], found.information[best], found.held[best]
     return tails, settled
+
+
+def _tail_by_refit(estimate: Estimate, point: Array, kept: Array, case: int) -> float:
+    """A prediction's tail probability, allowing for the doubt in a slant.
+
+    Without the last cases of the short tail the slant runs off, which makes those very cases look
+    impossible. So a case's deviance is taken in the fit that has it, plus what that costs the rest.
+    """
+    objective = estimate.objective
+    assert isinstance(objective, RegressionObjective)
+    own = np.arange(objective.n_cases) == case
+    rest, both = objective.weights * (kept & ~own), objective.weights * (kept | own)
+    found = search(
+        objective, np.array([point, estimate.point] * 2), np.array([both, both, rest, rest])
+    )
+    values = np.nan_to_num(found.values, nan=-np.inf)
+    having = found.points[values[:2].argmax()]
+    loss = max(2 * (values[2:].max() - objective.values(having[None], rest[None])[0]), 0.0)
+    deviance = objective.take(np.array([case])).squared_deviates(having)[0] + loss
+    return float(2 * special.ndtr(-np.sqrt(deviance)))
 
 
 def _covariance(information: Array, held: Array) -> Array:

@@ -70,6 +70,7 @@ def prepare(formula: ParsedFormula, columns: dict[str, pd.Series], n_rows: int) 
         else:
             if not only_a_factor:
                 frames.check_stray_words(values, f"The column {quoted([name])}")
+                frames.check_text_numbers(values, f"The column {quoted([name])}")
             if not isinstance(values.dtype, pd.CategoricalDtype):
                 values = values.astype(object).astype(str)
             prepared[name] = pd.Categorical(values).remove_unused_categories()

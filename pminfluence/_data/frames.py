@@ -11,6 +11,7 @@ import xarray as xr
 from pminfluence._errors import InputError, listing, named, quoted, unknown
 from pminfluence._types import Array
 
+_FEW_LEVELS = 12
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
@@ -119,12 +120,27 @@ def check_stray_words(values: pd.Series, role: str) -> None:
     is_word = pd.to_numeric(text, errors="coerce").isna().to_numpy()
     stray = is_word[codes] & (codes >= 0)
     # Codes such as 1, 2, 3 and "4+" are a factor: each level is common, the odd one included.
-    few_common_levels = len(levels) <= 12 and stray.mean() > 0.05 and stray.sum() > 2
+    few_common_levels = len(levels) <= _FEW_LEVELS and stray.mean() > 0.05 and stray.sum() > 2
     if stray.any() and stray.sum() < (codes >= 0).sum() / 2 and not few_common_levels:
         raise InputError(
             f"{role} holds numbers, but {named('row', values.index[stray])} "
             f"{'has' if stray.sum() == 1 else 'have'} {quoted(levels[is_word], 5)}. Correct those "
             "values or leave them empty. If they are categories, write C(...) in the formula."
+        )
+
+
+def check_text_numbers(values: pd.Series, role: str) -> None:
+    """Refuse measurements that are stored as text. A few whole numbers may well be codes."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return
+    levels = pd.Series(values.unique(), dtype=object).astype(str)
+    if (
+        len(levels) > _FEW_LEVELS
+        and pd.to_numeric(levels.str.replace(",", "."), errors="coerce").notna().all()
+    ):
+        raise InputError(
+            f"{role} holds numbers stored as text ({quoted(levels, 3)}). Convert them, or read the "
+            "file with pmi.read_table. If they are categories, write C(...) in the formula."
         )
 
 

@@ -161,7 +161,8 @@ class ModelSubject(Subject):
 
     def _sampler_density(self, natural: Array) -> Array | None:
         source = self._cases.source
-        if not all(rv.dtype.startswith("float") for rv in parts.free_variables(source.model)):
+        free = source.model.free_RVs
+        if len(free) > len(self._cases.graph.rvs) or any(rv.dtype != "float64" for rv in free):
             return None
         graph = ModelGraph(source.model, self._response_name, "sampler", source.reporting)
         objective = ModelObjective(graph)

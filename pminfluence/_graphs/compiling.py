@@ -12,10 +12,10 @@ from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import optdb
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
+from pminfluence._compat import inlined
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._graphs.operations import NotVectorisedError
 from pminfluence._graphs.program import Program
@@ -33,7 +33,7 @@ _NOT_FOR_NUMPY = [
 
 @node_rewriter([OpFromGraph])
 def _inline(graph: Any, node: Any) -> Any:
-    return clone_replace(node.op.inner_outputs, dict(zip(node.op.inner_inputs, node.inputs)))
+    return inlined(node)
 
 
 def compiled(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Array]]:
@@ -47,6 +47,8 @@ def compiled(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..
             in2out(_inline).rewrite(graph)
             in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
             optdb.query(RewriteDatabaseQuery(["fast_run"], exclude=_NOT_FOR_NUMPY)).rewrite(graph)
+            # Those rewrites unwrap further inner graphs, and bring in some of their own.
+            in2out(_inline).rewrite(graph)
         try:
             return Program(graph.inputs, graph.outputs)
         except NotVectorisedError:

@@ -69,6 +69,11 @@ def numpy_function(node: Any) -> Callable[..., Any]:
         return lambda x: np.asarray(x).transpose(op.shuffle)[index]
     if type(op).__name__ == "Sum":
         return partial(np.add.reduce, axis=op.axis, dtype=node.outputs[0].dtype)
+    if (
+        type(getattr(op, "core_op", None)).__name__ == "Dot"
+        and op.signature == "(m,k),(k,n)->(m,n)"
+    ):
+        return np.matmul
     if hasattr(op, "inner_inputs") or hasattr(op, "core_op") or type(op).__name__ == "IfElse":
         raise NotVectorisedError(str(op))
 

@@ -10,6 +10,7 @@ import numpy as np
 from pminfluence._errors import InputError, quoted, warn
 from pminfluence._objectives.base import CASE_WEIGHT, Derivatives, Objective, Perturbation
 from pminfluence._objectives.model_graph import ModelGraph, Target
+from pminfluence._objectives.model_parts import has_fixed_censoring
 from pminfluence._types import Array
 
 
@@ -49,7 +50,8 @@ class ModelObjective(Objective):
 
     @property
     def cost(self) -> float:
-        return (1 + self.size) * (100 + self.size) * (self.n_cases + 2000.0) / 6
+        one_pass = self.graph.n_operations * (1500 + 0.6 * self.n_cases)
+        return (1 + self.size) * (one_pass + self.size * self.n_cases / 10)
 
     def _all_weights(self, weights: Array | None = None) -> Array:
         full = np.zeros(self.graph.case_shape)
@@ -204,6 +206,11 @@ class ModelObjective(Objective):
         return moves @ np.linalg.pinv(jacobian / sizes[:, None]).T
 
     def simulate(self, point: Array, rng: np.random.Generator) -> Self:
+        if has_fixed_censoring(self.graph.response):
+            raise InputError(
+                "The pm.Model of a censored fit has each case's censoring built in, so it can't be "
+                "refitted to new responses. Pass the Fit from pmi.fit itself."
+            )
         other = copy.copy(self)
         other.y = self.graph.draw(point, rng)
         return other

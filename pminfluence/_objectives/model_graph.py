@@ -17,8 +17,10 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import clone
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.graph.utils import MethodNotDefined
 
 from pminfluence._errors import InputError, quoted
@@ -268,6 +270,11 @@ class ModelGraph:
         return self.flatten(self._function("unconstrain", build)(*map(np.reshape, pieces, shapes)))
 
     @cached_property
+    def n_operations(self) -> int:
+        with BUILD_LOCK:
+            return sum(variable.owner is not None for variable in ancestors(self._terms()))
+
+    @cached_property
     def is_slant(self) -> Array:
         """Marks the coordinates on whose two sides a skewed response may have a mode each."""
         own = [not self.is_potential and parts.is_shape_of(self.response, rv) for rv in self.rvs]
@@ -299,7 +306,13 @@ class ModelGraph:
             if self.knows_mean
             else parts.first_parameter(self.response)
         )
-        return [self._in_values([mean])[0] + np.zeros(self.observed.shape)]
+        # PyMC's formulas read shapes off random variables, which must not be left in the graph.
+        (mean,) = self._in_values([mean])
+        with pytensor.config.change_flags(cxx=""):
+            mean = rewrite_graph(
+                clone([], [mean], copy_inputs=False)[1][0], include=("ShapeOpt", "canonicalize")
+            )
+        return [mean + np.zeros(self.observed.shape)]
 
     def mean(self, point: Array) -> Array:
         return self._function("mean", lambda: (self._values, self._mean_tensors()))(

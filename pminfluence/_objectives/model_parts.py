@@ -15,6 +15,7 @@ from pytensor.graph.traversal import ancestors
 
 from pminfluence._errors import InputError, printable, quoted, unknown
 from pminfluence._types import Array, Tensor
+from pminfluence.distributions._censored import ResponseRV
 from pminfluence.distributions._random import LocationScaleRV
 
 # Which of a PyMC distribution's parameters multiply its whole error, by position.
@@ -108,8 +109,10 @@ def whole_variable(model: Any, rv: Tensor) -> tuple[str, Array | None]:
     name = rv.name.removesuffix("_observed")
     if f"{name}_unobserved" not in model.named_vars or name == rv.name:
         return rv.name, None
-    _, _, mask = model[name].owner.inputs
-    return name, np.asarray(mask.data, dtype=bool)
+    joined = model[name].owner
+    while len(joined.inputs) == 1:
+        joined = joined.inputs[0].owner
+    return name, np.asarray(joined.inputs[2].data, dtype=bool)
 
 
 def axis_labels(model: Any, name: str, shape: tuple[int, ...]) -> list[pd.Index]:
@@ -222,6 +225,13 @@ def is_shape_of(response: Tensor, rv: Tensor) -> bool:
         return False
     mu, _, *shapes = _parameters(_latent(response))
     return rv in set(ancestors(shapes)) and rv not in set(ancestors([mu]))
+
+
+def has_fixed_censoring(rv: Tensor) -> bool:
+    if not isinstance(getattr(rv.owner, "op", None), ResponseRV):
+        return False
+    kinds, _, _, lower, upper = (np.asarray(known.data) for known in _parameters(rv)[-5:])
+    return bool(kinds.any() or np.isfinite(lower).any() or np.isfinite(upper).any())
 
 
 def first_parameter(rv: Tensor) -> Tensor:

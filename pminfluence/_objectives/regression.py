@@ -195,9 +195,19 @@ class RegressionObjective(RowSum):
             marked[cluster] = np.linalg.eigvalsh(own)[-1] > _FULL_LEVERAGE
         return marked
 
+    def squared_deviates(self, point: Array, inflation: Any = 1.0) -> Array:
+        """Each case's smaller tail, as a squared normal deviate, with its residual inflated."""
+        kinds, start = self.response.kinds, self.response.values - self.locations(point)
+        below, _ = self.log_tails(point, (start + self.response.widths) * inflation - start)
+        _, above = self.log_tails(point, start * inflation - start)
+        tail = np.minimum(
+            np.where(kinds == Kind.RIGHT, 0, below), np.where(kinds == Kind.LEFT, 0, above)
+        )
+        return np.minimum(special.ndtri_exp(np.minimum(tail, np.log(0.5))) ** 2, 1e100)
+
     def surprise(self, point: Array, covariance: Array, fitted: Array) -> Array:
         """Each case's two-sided tail probability, as a prediction from the other fitted cases."""
-        basis, kinds = self.coordinates.basis, self.response.kinds
+        basis = self.coordinates.basis
         n_axes = len(basis.columns)
         scale = self.law_parameters(point)[0]
         variance = np.sum((covariance[:n_axes, :n_axes] @ basis.columns) * basis.columns, axis=0)
@@ -208,16 +218,10 @@ class RegressionObjective(RowSum):
         inflation = np.where(
             fitted, 1 / np.sqrt(1 - np.minimum(share, 0.9)), 1 / np.sqrt(1 + share)
         )
-        start = self.response.values - self.locations(point)
-        below, _ = self.log_tails(point, (start + self.response.widths) * inflation - start)
-        _, above = self.log_tails(point, start * inflation - start)
-        tail = np.minimum(
-            np.where(kinds == Kind.RIGHT, 0, below), np.where(kinds == Kind.LEFT, 0, above)
-        )
         # The scale is estimated too, which turns a normal deviate into Student's.
         count = int(np.count_nonzero(fitted))
         spare = max(count - self.size + self.coordinates.n_scales, 2)
-        square = np.minimum(special.ndtri_exp(np.minimum(tail, np.log(0.5))) ** 2, 1e100) / count
+        square = self.squared_deviates(point, inflation) / count
         left_out = np.where(fitted, (spare - 1) / np.maximum(1 - square, 1e-12), spare)
         return 2 * stats.t.sf(
             np.sqrt(square * left_out), (spare - fitted) / self.coordinates.n_scales

@@ -11,7 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from pminfluence._errors import InputError, check_choice, quoted
+from pminfluence._data import frames
+from pminfluence._errors import InputError, check_choice, named, quoted, warn
 from pminfluence._tables.columns import typed_columns
 from pminfluence._tables.decoding import decode
 from pminfluence._tables.delimited import split_text
@@ -28,6 +29,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    index: str | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, whitespace-separated, xlsx, Parquet or Stata file.
 
@@ -43,20 +45,24 @@ def read_table(
     encoding : str, optional
     sheet : str or int, optional
         A workbook's sheet, by name or counted from 1.
+    index : str, optional
+        The column whose values label the rows, as they are written: ``007`` keeps its zeros.
 
     Returns
     -------
     pandas.DataFrame
-        Its rows are labelled from 1. A column with values such as ``<0.5`` stays text, which
-        ``fit`` reads as censored.
+        Without ``index``, its rows are labelled from 1. A column with values such as ``<0.5``
+        stays text, which ``fit`` reads as censored.
     """
     if decimal is not None:
         check_choice("decimal mark", decimal, (".", ","))
     content, name = _content(path)
+    grid = None
     if content[:4] == b"PAR1" or content[:11] == b"<stata_dta>" or name.lower().endswith(".dta"):
         table = _binary_table(content, name)
     elif content[:2] == b"PK" and zipfile.is_zipfile(io.BytesIO(content)):
-        table = typed_columns(*tidy(sheet_rows(content, name, sheet), None), decimal, None)
+        grid = tidy(sheet_rows(content, name, sheet), None)
+        table = typed_columns(*grid, decimal, None)
     elif content[:4] in (b"\xd0\xcf\x11\xe0", b"PK\x03\x04"):
         raise InputError(
             f"{quoted([name])} is an old, damaged or password-protected workbook. Save it as xlsx "
@@ -64,9 +70,29 @@ def read_table(
         )
     else:
         rows, separator = split_text(decode(content, name, encoding), sep)
-        table = typed_columns(*tidy(rows, separator), decimal, separator)
+        grid = tidy(rows, separator)
+        table = typed_columns(*grid, decimal, separator)
     table.index = pd.RangeIndex(1, len(table) + 1, name=None if "case" in table else "case")
-    return table
+    return table if index is None else _labelled(table, index, grid and grid[1])
+
+
+def _labelled(table: pd.DataFrame, name: str, cells: Any) -> pd.DataFrame:
+    labels = frames.column(table, name)
+    if cells:
+        written = pd.Series(cells[frames.matching_columns(table, name)[0]], table.index)
+        if labels.dtype.kind != "M" and not labels.astype(str).equals(written.astype(str)):
+            labels = written.where(written != "")
+    return labelled_by(table, labels)
+
+
+def labelled_by(table: pd.DataFrame, labels: pd.Series) -> pd.DataFrame:
+    if (odd := labels.isna() | labels.duplicated()).any():
+        warn(
+            f"The column of labels has duplicates or gaps, in {named('row', table.index[odd], 4)}. "
+            "So cases are known by their data rows, counted from 1."
+        )
+        return table
+    return table.set_axis(pd.Index(labels, name=table.index.name))
 
 
 def _content(path: Any) -> tuple[bytes, str]:
