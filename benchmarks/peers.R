@@ -1,4 +1,4 @@
-# Rscript peers.R JOB DATA NAMES RESULT: the result holds the seconds, and then the answers.
+# Rscript peers.R JOB DATA NAMES RESULT [ESTIMATES]: the result is the seconds, then the answers.
 arguments <- commandArgs(trailingOnly = TRUE)
 names <- strsplit(arguments[3], ",")[[1]]
 values <- readBin(arguments[2], "double", file.size(arguments[2]) / 8)
@@ -16,6 +16,11 @@ jobs <- list(
   },
   skew_normal = function() as.numeric(selm(y ~ ., data = data, family = "SN")@logL),
   skew_t = function() as.numeric(selm(y ~ ., data = data, family = "ST")@logL),
+  loglik = function() {
+    theta <- as.numeric(arguments[-(1:4)])
+    location <- drop(cbind(1, as.matrix(data[-1])) %*% theta[1:10])
+    sum(dst(data$y - location, 0, theta[11], theta[12], c(theta, Inf)[13], log = TRUE))
+  },
   deletion = function() sapply(seq_len(nrow(data)), function(i) coef(tobit(data[-i, ]))),
   least_squares = function() influence.measures(lm(y ~ ., data = data))$infmat[, "hat"]
 )

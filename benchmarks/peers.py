@@ -15,12 +15,13 @@ from common import FORMULA, MROZ, NAMES, heading, regression_data, row, timed
 import pminfluence as pmi
 
 
-def in_r(job: str, data: pd.DataFrame) -> tuple[float, np.ndarray]:
+def in_r(job: str, data: pd.DataFrame, *numbers: float) -> tuple[float, np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
         source, result = Path(folder, "data"), Path(folder, "result")
         data.to_numpy(float).T.tofile(source)
         script = Path(__file__).with_suffix(".R")
-        subprocess.run(["Rscript", script, job, source, ",".join(data), result], check=True)
+        command = ["Rscript", script, job, source, ",".join(data), result, *map(str, numbers)]
+        subprocess.run(command, check=True, capture_output=True)
         values = np.fromfile(result)
     return float(values[0]), values[1:]
 
@@ -64,8 +65,18 @@ def skewed(family: str) -> None:
     data = regression_data(100_000, family)
     ours, fit = timed(partial(pmi.fit, FORMULA, data, family))
     theirs, (loglik,) = in_r(family, data)
+    # selm may stop short of the maximum, so sn's own density judges our estimate.
     assert fit.loglik >= loglik - 1e-6
-    report(f"{family} fit, 100,000 × 10", "`sn::selm`", ours, theirs, gap(fit.loglik, loglik), 1e-6)
+    _, (at_ours,) = in_r("loglik", data, *fit.params)
+    short = f", which stops {fit.loglik - loglik:.2g} lower" if fit.loglik > loglik + 0.01 else ""
+    report(
+        f"{family} fit, 100,000 × 10",
+        f"`sn::selm`{short}",
+        ours,
+        theirs,
+        gap(fit.loglik, at_ours),
+        1e-9,
+    )
 
 
 def deletion() -> None:

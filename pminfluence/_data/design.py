@@ -82,9 +82,9 @@ def materialize(spec: Any, variables: pd.DataFrame, formula: ParsedFormula) -> t
         warnings.simplefilter("error", DataMismatchWarning)
         try:
             built = formulaic.model_matrix(
-                spec, variables, context=formula.context, output="numpy", na_action="ignore"
+                spec, variables, context=formula.context, output="pandas", na_action="ignore"
             )
-            matrix = np.asarray(built.__wrapped__, dtype=float)
+            matrix = built.__wrapped__.to_numpy(dtype=float)
         except DataMismatchWarning as error:
             raise InputError(
                 f"The new rows have a level that the fit has not seen: {first_line(error)}"

@@ -12,26 +12,32 @@ from pminfluence._types import Array
 from pminfluence.distributions._symmetric import NormalLaw
 
 _PILOT_ROWS = 4_000
+_PILOT_SHARE = 24
 _SMALL_SAMPLE = 300
 
 
 def starting_points(objective: RegressionObjective) -> Array:
     """Several starts; or, for a large sample, the best maximum of a part of it."""
-    pilot_rows = _PILOT_ROWS + 40 * objective.size
-    if objective.n_cases > 4 * pilot_rows:
-        rng = np.random.default_rng(0)
-        rows = np.sort(rng.choice(objective.n_cases, pilot_rows, replace=False, shuffle=False))
-        pilot = objective.take(rows)
-        if pilot.weights.any():
-            found = search(pilot, _starts(pilot))
-            best = found.points[best_row(found), None]
-            # The part may lack the outliers that rule the whole, and so be the worse start.
-            if found.converged.any():
-                candidates = np.vstack([best, _starts(objective, robust=False)[:1]])
-                return candidates[
-                    np.nan_to_num(objective.values(candidates), nan=-np.inf).argmax(), None
-                ]
-    return _starts(objective)
+    fewest = _PILOT_ROWS + 40 * objective.size
+    if objective.n_cases <= 4 * fewest:
+        return _starts(objective)
+    size = max(fewest, objective.n_cases // _PILOT_SHARE)
+    rows = np.sort(
+        np.random.default_rng(0).choice(objective.n_cases, size, replace=False, shuffle=False)
+    )
+    pilot = objective.take(rows)
+    if not pilot.weights.any():
+        return _starts(objective)
+    found = search(pilot, starting_points(pilot))
+    if not found.converged.any():
+        return _starts(objective)
+    best = found.points[best_row(found), None]
+    whole, part = (np.abs(own.residuals(slice(None))).max() for own in (objective, pilot))
+    if whole < 3 * part:
+        return best
+    # The part lacks the outliers that may rule the whole, and so may be the worse start.
+    candidates = np.vstack([best, _starts(objective, robust=False)[:1]])
+    return candidates[np.nan_to_num(objective.values(candidates), nan=-np.inf).argmax(), None]
 
 
 def _starts(objective: RegressionObjective, robust: bool = True) -> Array:

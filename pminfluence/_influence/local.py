@@ -15,6 +15,7 @@ from pminfluence._influence.simulation import null_of
 from pminfluence._influence.units import Clusters, units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
 from pminfluence._objectives.base import Perturbation
+from pminfluence._objectives.basis import gram_of
 from pminfluence._objectives.estimate import Estimate
 from pminfluence._types import Array, Seed
 from pminfluence.cutoffs import MeanPlusSD
@@ -140,7 +141,7 @@ def local_influence(
     )
     factors = measure.factors(fit._estimate)
     curvature = _curvature(factors)
-    eigenvalues, axes = np.linalg.eigh(2 * np.sum([f @ f.T for f in factors], axis=0))
+    eigenvalues, axes = np.linalg.eigh(2 * np.sum([gram_of(f) for f in factors], axis=0))
     eigenvalues = np.maximum(eigenvalues[::-1], 0)[: len(factors) * len(curvature)]
     direction = unit_direction([axes[:, -1] @ factor for factor in factors])
     n_tied = int(np.sum(eigenvalues >= eigenvalues[0] * (1 - _TIED)))

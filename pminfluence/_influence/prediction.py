@@ -14,6 +14,7 @@ from pminfluence._influence.local import NOTHING_MOVES
 from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._objectives.basis import gram_of
 from pminfluence._types import Array
 from pminfluence.cutoffs import MeanPlusSD
 
@@ -77,7 +78,7 @@ def prediction_influence(
             slopes = _length([gradients @ estimate.root.T @ factor for factor in factors])
             slopes = _ratio(slopes, np.linalg.norm(slopes, axis=1, keepdims=True))
             directions = units.array(slopes.T, "directions", row=rows.rename("row")).T
-    gram = np.sum([factor @ factor.T for factor in factors], axis=0)
+    gram = np.sum([gram_of(factor) for factor in factors], axis=0)
     c_max = np.maximum(np.einsum("kn,kn->n", gram @ means, means), 0.0)
     own = np.abs(_length([np.einsum("kn,kn->n", means, factor) for factor in factors]))
     own = _ratio(own, np.sqrt(c_max))

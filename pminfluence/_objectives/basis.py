@@ -54,6 +54,12 @@ def weighted_gram(columns: Array, weights: Array) -> Array:
     return gram
 
 
+def gram_of(columns: Array) -> Array:
+    """In short blocks and as a general product, which BLAS does far faster for few rows."""
+    pieces = (columns[:, rows] for rows in blocks(columns.shape[1], 4096))
+    return sum((piece.copy() @ piece.T for piece in pieces), np.zeros((len(columns),) * 2))
+
+
 def qr_triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 

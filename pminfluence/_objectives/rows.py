@@ -197,19 +197,20 @@ class RowSum(Objective):
         crossed = by_group(columns * outputs[places[0, 1], :, None])
         hessian[:, scales, : scales.start] += crossed.transpose(0, 2, 1)
 
-    def _spread(self, left: Array, by_variable: Array, rows: slice) -> Array:
+    def _spread(self, left: Array, by_variable: Array, rows: slice, out: Array) -> None:
         """left · (each row's derivative in the coordinates), from those in a kernel's variables."""
         scales = self.coordinates.scales
-        full = np.zeros((self.size, by_variable.shape[1]))
+        full = np.empty((self.size, by_variable.shape[1]))
         np.multiply(
             self.coordinates.basis.columns[:, rows], by_variable[0], out=full[: scales.start]
         )
         if self.groups is None:
             full[scales.start] = by_variable[1]
         else:
+            full[scales] = 0.0
             full[scales.start + self.groups[rows], np.arange(full.shape[1])] = by_variable[1]
         full[scales.stop :] = by_variable[2 : 2 + self.size - scales.stop]
-        return left @ full
+        np.matmul(left, full, out=out[:, rows])
 
     def _response_step(self, perturbation: Perturbation) -> float:
         if perturbation.scheme != "response" or not perturbation.in_sd:
@@ -234,20 +235,31 @@ class RowSum(Objective):
             return {1: -0.5, 2: -0.5 * self.coordinates.shape_arguments(points)[0]}
         return {1: -0.5}
 
+    def _terms_at(self, point: Array) -> list[Any]:
+        """Kept, because each scheme asks for the same ones at the estimate."""
+        kept = self.__dict__.get("_kept")
+        if kept is None or not np.array_equal(kept[0], point):
+            kept = self._kept = (point.copy(), list(self._terms(point[None], None, 2)))
+        return kept[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """So that neither a copy nor a worker gets what was kept."""
+        return {name: value for name, value in self.__dict__.items() if name != "_kept"}
+
     def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
         result = np.empty((len(left), self.n_cases))
         step, basis = self._response_step(perturbation), self.coordinates.basis
         by_weight = perturbation.scheme == "case_weight"
-        for _, rows, outputs in self._terms(point[None], None, 1 if by_weight else 2):
+        for _, rows, outputs in self._terms_at(point):
             scores = outputs[1 : 1 + self._n_variables, 0]
             if by_weight:
-                result[:, rows] = self._spread(left, scores, rows)
+                self._spread(left, scores, rows, result)
                 continue
             direction = self._direction(point[None], perturbation, step, rows)
             mixed: Any = sum(outputs[self._places[v], 0] * move for v, move in direction.items())
             if 2 in direction:
                 mixed[2] -= 0.5 * scores[2]
-            result[:, rows] = self._spread(left, mixed, rows)
+            self._spread(left, mixed, rows, result)
             if motion := perturbation.motion:
                 tilt = left[:, : len(basis.columns)] @ basis.axes[motion.columns].T / basis.unit
                 result[:, rows] += tilt @ (motion.slopes[rows].T * scores[0])
