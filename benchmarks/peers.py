@@ -105,7 +105,12 @@ def least_squares() -> None:
 
     first, (peer, hats, _) = timed(direct)
     report(
-        "The same", "statsmodels, without dfbetas", ours, first, gap(leverage.leverage, hats), 1e-9
+        "The same",
+        "statsmodels, leaving out its dfbetas",
+        ours,
+        first,
+        gap(leverage.leverage, hats),
+        1e-9,
     )
     # Its dfbetas refits n times, so 20 refits are timed and scaled up.
     kept = [np.arange(len(data)) != i for i in range(20)]

@@ -103,4 +103,6 @@ def _with_laplace_start(
         model=built.model,
         **{"target_accept": 0.9, **own},
     )
-    return {**rest, "step": step, "initvals": [dict(zip(graph.names, start)) for start in starts]}
+    initial = [dict(zip(graph.names, start)) for start in starts]
+    # From such a start, half of PyMC's usual tuning is plenty.
+    return {"tune": 500, **rest, "step": step, "initvals": initial}

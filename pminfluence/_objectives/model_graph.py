@@ -9,12 +9,10 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
-from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import clone
@@ -27,6 +25,7 @@ from pminfluence._errors import InputError, quoted
 from pminfluence._graphs.calculus import BUILD_LOCK, gradient
 from pminfluence._graphs.compiling import compiled
 from pminfluence._objectives import model_parts as parts
+from pminfluence._objectives.model_draws import Predictive
 from pminfluence._types import Array, Tensor
 
 Target = tuple[str, str | None]
@@ -325,31 +324,12 @@ class ModelGraph:
         )
 
     @cached_property
-    def _sampler(self) -> tuple[Any, list[Any]]:
-        node = self.response.owner
-        latent = [x for x in node.inputs if hasattr(x, "ndim")]
-        replaced = dict(zip(latent, self._in_values(latent)))
-        draw = node.op.make_node(*(replaced.get(x, x) for x in node.inputs)).outputs[
-            self.response.index
-        ]
-        function = pm.compile(self._values, draw, mode="FAST_COMPILE", on_unused_input="ignore")
-        return function, find_rng_nodes([draw])
+    def _predictive(self) -> Predictive:
+        return Predictive(self.model, self.response, self._values)
 
     def draw(self, point: Array, rng: np.random.Generator) -> Array:
         """New responses from the model's own predictive distribution at the point."""
-        cannot = InputError(
-            f"The model can't draw new values of {quoted([self.response.name])}. Give its "
-            "distribution a random= or dist= function, or use a rule-of-thumb cutoff."
-        )
-        if self.is_potential:
-            raise cannot
-        with BUILD_LOCK, pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-            function, generators = self._sampler
-            reseed_rngs(generators, int(rng.integers(2**63)))
-            try:
-                draw = function(*self._split(point))
-            except NotImplementedError:
-                raise cannot from None
+        draw = self._predictive.draw(self._split(point), rng)
         return np.broadcast_to(draw, self.observed.shape).astype(self.observed.dtype)
 
 
