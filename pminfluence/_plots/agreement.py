@@ -11,6 +11,7 @@ from pminfluence._influence.result import CaseResult
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
 
 _DECADES = 6
+_VISIBLE = 1.5
 
 
 def plot_agreement(
@@ -24,6 +25,8 @@ def plot_agreement(
     **pc_kwargs: Any,
 ) -> Any:
     """Plot one result's measure against another's, naming the cases that either flags.
+
+    Cases on which the two disagree by a factor of more than 1.5 are named as well.
 
     Parameters
     ----------
@@ -61,7 +64,9 @@ def plot_agreement(
         ends[1] += 0.05 * np.ptp(ends)
         panel.room += 0.05
         panel.guide("reference", "line", ends, ends)
-    named = list(dict.fromkeys([*a.flagged, *b.flagged, *both.disagree]))
+    ratios = both.to_dataframe()["ratio"]
+    apart = ratios.index[~ratios.between(1 / _VISIBLE, _VISIBLE) & labels.isin(both.disagree)]
+    named = list(dict.fromkeys([*a.flagged, *b.flagged, *apart]))
     panel.cases(x, y, labels.get_indexer(pd.Index(named, tupleize_cols=False)), labels)
     axis_names = (f"{result._title}: {result._measures[0]}" for result in (a, b))
     panel.frame(f"Rank correlation {both.spearman:.3f}", *axis_names)

@@ -164,9 +164,11 @@ def _posterior(found: Findings) -> str:
     )
     if not both.disagree:
         return f"{text} No {noun} differs by more than Monte Carlo error."
+    ratios = both.ratio.values[found.main._units.labels.isin(both.disagree)]
+    span = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (ratios.min(), ratios.max())))
     return (
-        f"{text} For {named(noun, both.disagree, 5)} they differ by more than Monte Carlo error: "
-        "there the posterior is not Gaussian, or the prior matters."
+        f"{text} For {named(noun, both.disagree, 5)} they differ by more than Monte Carlo error "
+        f"(ratio {span}): there the posterior is not Gaussian, or the prior matters."
     )
 
 
