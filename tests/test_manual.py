@@ -20,7 +20,7 @@ EXPECTED = {
     "compare_error_laws": "confirmed by refits",
     "ferreira_simulation": "lowered, case_weight: flagged [58]",
     "liu_restrictions": "p = 0.0116",
-    "mroz_tobit": "349, 408, 185, 394, 366",
+    "mroz_tobit": "5 of 753 cases are surprising",
     "oliveira_mroz": "-1416.821",
     "own_model": "plate 17",
     "zevallos_salinity": "points at nothing: a tie; the residuals at case 1\n",
