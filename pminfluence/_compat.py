@@ -32,12 +32,3 @@ def as_datatree(idata: Any) -> xr.DataTree:
         f"Expected a posterior as InferenceData or DataTree, not {type(idata).__name__}. "
         "Pass what fit.sample() or pm.sample() returns."
     )
-
-
-def as_native(tree: xr.DataTree) -> Any:
-    """A shallow copy, in the container that the installed PyMC and Bambi work with."""
-    import arviz
-
-    if int(arviz.__version__.split(".")[0]) >= 1:
-        return tree.copy()
-    return arviz.InferenceData(**{name: tree[name].to_dataset() for name in tree.children})

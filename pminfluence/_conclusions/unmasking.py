@@ -126,10 +126,8 @@ def _readmit(estimate: Estimate, point: Array, kept: Array, bound: float) -> tup
     objective = estimate.objective
     assert isinstance(objective, RegressionObjective)
     counted, held, point = objective.weights > 0, objective.optional, point.copy()
-    information = objective.derivatives(point[None], (objective.weights * kept)[None]).information[
-        0
-    ]
-    information /= _WIDENING**2
+    trimmed = objective.derivatives(point[None], (objective.weights * kept)[None])
+    information = trimmed.information[0] / _WIDENING**2
     point[objective.coordinates.scales] += np.log(_WIDENING)
     seen: list[Array] = []
     settled = True

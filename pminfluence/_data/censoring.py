@@ -146,9 +146,8 @@ def response_of_kinds(
 def split_marks(values: pd.Series) -> tuple[pd.Series, Array] | None:
     """The numbers and kinds in a laboratory's column, where `<0.5` means below that limit."""
     parts = values.astype(object).astype(str).str.extract(r"^\s*([<>≤≥]?)=?\s*(.*?)\s*$")
-    kinds = parts[0].isin([">", "≥"]).to_numpy(np.int8) - parts[0].isin(["<", "≤"]).to_numpy(
-        np.int8
-    )
+    above, below = (parts[0].isin(list(signs)).to_numpy(np.int8) for signs in (">≥", "<≤"))
+    kinds = above - below
     if not kinds.any():
         return None
     parsed = pd.to_numeric(parts[1], errors="coerce").astype(float)

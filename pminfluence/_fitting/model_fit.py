@@ -17,7 +17,8 @@ from pminfluence._fitting.sampling import add_log_likelihood, run_sampler
 from pminfluence._fitting.sources import Source, read_source
 from pminfluence._fitting.storage import Recipe
 from pminfluence._objectives.model import ModelObjective
-from pminfluence._objectives.model_parts import Reporting, free_variables, is_bounded, is_shape_of
+from pminfluence._objectives.model_parts import Reporting, free_variables, is_bounded
+from pminfluence._objectives.model_response import is_shape_of
 from pminfluence._types import Array
 
 _METHODS = {"map": "posterior mode", "ml": "maximum likelihood"}

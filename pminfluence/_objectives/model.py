@@ -10,7 +10,7 @@ import numpy as np
 from pminfluence._errors import InputError, quoted, warn
 from pminfluence._objectives.base import CASE_WEIGHT, Derivatives, Objective, Perturbation
 from pminfluence._objectives.model_graph import ModelGraph, Target
-from pminfluence._objectives.model_parts import has_fixed_censoring
+from pminfluence._objectives.model_response import has_fixed_censoring
 from pminfluence._types import Array
 
 

@@ -26,6 +26,13 @@ from pminfluence._graphs.calculus import BUILD_LOCK, gradient
 from pminfluence._graphs.compiling import compiled
 from pminfluence._objectives import model_parts as parts
 from pminfluence._objectives.model_draws import Predictive
+from pminfluence._objectives.model_response import (
+    first_parameter,
+    is_shape_of,
+    mean_of,
+    with_parameters,
+    with_scale,
+)
 from pminfluence._types import Array, Tensor
 
 Target = tuple[str, str | None]
@@ -145,7 +152,7 @@ class ModelGraph:
         """The objective; the variable that a scheme moves; and any further input that it needs."""
         scheme, name = target
         omega = pt.dscalar()
-        scaled = parts.with_scale(self.response, (1 + omega) ** -0.5) if scheme == "scale" else None
+        scaled = with_scale(self.response, (1 + omega) ** -0.5) if scheme == "scale" else None
         cases, rest = self._terms(scaled)
         total = (self._weights * cases).sum() + rest
         if scheme == "scale":
@@ -276,12 +283,12 @@ class ModelGraph:
     @cached_property
     def is_slant(self) -> Array:
         """Marks the coordinates on whose two sides a skewed response may have a mode each."""
-        own = [not self.is_potential and parts.is_shape_of(self.response, rv) for rv in self.rvs]
+        own = [not self.is_potential and is_shape_of(self.response, rv) for rv in self.rvs]
         return (self.flatten(list(map(np.full, self._shapes, own))) > 0) & ~self.is_bounded
 
     @cached_property
     def knows_mean(self) -> bool:
-        return not self.is_potential and parts.mean_of(self.response) is not None
+        return not self.is_potential and mean_of(self.response) is not None
 
     def has_location(self, point: Array) -> bool:
         """Whether moving the first parameter is the same as moving the response."""
@@ -290,7 +297,7 @@ class ModelGraph:
         step = 0.1 * float(np.std(self.observed))
 
         def build() -> tuple[Any, Any]:
-            moved = parts.with_parameters(self.response, {0: lambda first: first + step})
+            moved = with_parameters(self.response, {0: lambda first: first + step})
             return [*self._values, self._y], self._terms(moved)[:1]
 
         moved = self._function("shifted", build)(*self._split(point), self.observed + step)[0]
@@ -300,11 +307,7 @@ class ModelGraph:
         )
 
     def _mean_tensors(self) -> list[Tensor]:
-        mean = (
-            parts.mean_of(self.response)
-            if self.knows_mean
-            else parts.first_parameter(self.response)
-        )
+        mean = mean_of(self.response) if self.knows_mean else first_parameter(self.response)
         # PyMC's formulas read shapes off random variables, which must not be left in the graph.
         (mean,) = self._in_values([mean])
         with pytensor.config.change_flags(cxx=""):

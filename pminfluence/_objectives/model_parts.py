@@ -1,6 +1,5 @@
-"""Reading a user's PyMC model: its cases, its parameters, and its response's mean and scale."""
+"""Reading a user's PyMC model: its cases and its parameters, with their names."""
 
-import inspect
 import itertools
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,30 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
-from pymc.distributions.moments.means import mean as distribution_mean
-from pymc.logprob.abstract import _logprob
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pminfluence._errors import InputError, printable, quoted, unknown
 from pminfluence._types import Array, Tensor
-from pminfluence.distributions._censored import ResponseRV
-from pminfluence.distributions._random import LocationScaleRV
-
-# Which of a PyMC distribution's parameters multiply its whole error, by position.
-_SCALES = {
-    **dict.fromkeys(["normal", "logistic", "laplace", "cauchy", "gumbel", "moyal"], (1,)),
-    **dict.fromkeys(["lognormal", "truncated_normal", "skewnormal", "halfnormal"], (1,)),
-    **dict.fromkeys(
-        ["gamma", "invgamma", "weibull", "halfstudentt", "pareto", "logitnormal"], (1,)
-    ),
-    **dict.fromkeys(["exponential", "halfcauchy"], (0,)),
-    "studentt": (2,),
-    "t": (2,),
-    "skewstudentt": (3,),
-    "exgaussian": (1, 2),
-}
-_SCALE_NAMES = {"sigma", "scale", "sd"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,102 +117,3 @@ def element_names(name: str, axes: list[pd.Index]) -> list[str]:
 
 def cell_labels(axes: list[pd.Index]) -> pd.Index:
     return axes[0] if len(axes) == 1 else pd.MultiIndex.from_product(axes)
-
-
-def _latent(rv: Tensor) -> Tensor:
-    """The variable before any censoring or truncation."""
-    op, inputs = rv.owner.op, rv.owner.inputs
-    if type(op).__name__ == "CensoredRV":
-        return _latent(inputs[0])
-    if type(op).__name__ == "TruncatedRV":
-        return op.base_rv_op.make_node(*inputs[:-2]).default_output()
-    return rv
-
-
-def _parameters(rv: Tensor) -> list[Tensor]:
-    return list(rv.owner.op.dist_params(rv.owner))
-
-
-def _parameter_names(rv: Tensor) -> list[str]:
-    """For a CustomDist: what its logp function calls its parameters, or what the model does."""
-    closure = inspect.getclosurevars(_logprob.dispatch(type(rv.owner.op))).nonlocals
-    if callable(closure.get("logp")):
-        return list(inspect.signature(closure["logp"]).parameters)[1:]
-    names = []
-    for parameter in _parameters(rv):
-        while not parameter.name and parameter.owner and len(parameter.owner.inputs) == 1:
-            (parameter,) = parameter.owner.inputs
-        names.append(parameter.name or "")
-    return names
-
-
-def with_parameters(rv: Tensor, changes: dict[int, Any]) -> Tensor:
-    """The same variable, with functions applied to some parameters of its latent distribution."""
-    inputs = list(rv.owner.inputs)
-    if type(rv.owner.op).__name__ == "CensoredRV":
-        inputs[0] = with_parameters(inputs[0], changes)
-    else:
-        parameters = _parameters(_latent(rv))
-        first = next(i for i in range(len(inputs)) if inputs[i : i + len(parameters)] == parameters)
-        for position, change in changes.items():
-            inputs[first + position] = change(inputs[first + position])
-    return rv.owner.op.make_node(*inputs).outputs[rv.index]
-
-
-def with_scale(rv: Tensor, factor: Tensor) -> Tensor:
-    latent = _latent(rv)
-    op = latent.owner.op
-    kind = str(getattr(op, "name", "")).lower()
-    if kind == "multivariate_normal":
-        return with_parameters(rv, {1: lambda covariance: covariance * factor**2})
-    if kind == "multivariate_studentt":
-        return with_parameters(rv, {2: lambda matrix: matrix * factor**2})
-    if kind == "asymmetriclaplace":
-        return with_parameters(rv, {0: lambda rate: rate / factor})
-    positions = (1,) if isinstance(op, LocationScaleRV) else _SCALES.get(kind, ())
-    if "CustomDist" in type(op).__name__:
-        positions = tuple(
-            i for i, name in enumerate(_parameter_names(latent)) if name in _SCALE_NAMES
-        )
-    if not positions:
-        raise InputError(
-            "The scale scheme needs a scale parameter, and the distribution of "
-            f"{quoted([rv.name])} has none that is known. Use case weights; or, in a CustomDist, "
-            "call the scale sigma."
-        )
-    return with_parameters(rv, dict.fromkeys(positions, lambda scale: scale * factor))
-
-
-def mean_of(rv: Tensor) -> Tensor | None:
-    """The mean before censoring or truncation, or None if PyMC doesn't know it."""
-    latent = _latent(rv)
-    op = latent.owner.op
-    if isinstance(op, LocationScaleRV):
-        mu, sigma, *rest = _parameters(latent)
-        return mu + sigma * op.law.mean(*rest[: len(op.law.shape_names)])
-    if getattr(op, "name", "") == "truncated_normal":
-        return _parameters(latent)[0]
-    try:
-        return distribution_mean(latent)
-    except NotImplementedError:
-        return None
-
-
-def is_shape_of(response: Tensor, rv: Tensor) -> bool:
-    """Whether the variable reaches a skewed response only through its slant."""
-    op = _latent(response).owner.op
-    if not (isinstance(op, LocationScaleRV) or getattr(op, "name", "") == "skewnormal"):
-        return False
-    mu, _, *shapes = _parameters(_latent(response))
-    return rv in set(ancestors(shapes)) and rv not in set(ancestors([mu]))
-
-
-def has_fixed_censoring(rv: Tensor) -> bool:
-    if not isinstance(getattr(rv.owner, "op", None), ResponseRV):
-        return False
-    kinds, _, _, lower, upper = (np.asarray(known.data) for known in _parameters(rv)[-5:])
-    return bool(kinds.any() or np.isfinite(lower).any() or np.isfinite(upper).any())
-
-
-def first_parameter(rv: Tensor) -> Tensor:
-    return _parameters(_latent(rv))[0]
