@@ -81,6 +81,10 @@ def printable(value: object) -> str:
 _BIDI = frozenset(map(chr, [*range(0x202A, 0x202F), *range(0x2066, 0x206A)]))
 
 
+def first_line(error: Exception) -> str:
+    return printable(str(error).strip().splitlines()[0] if str(error).strip() else repr(error))
+
+
 def listing(items: Iterable[Any], most: int = 8) -> str:
     """The first few items, and a count of the rest."""
     known = items if isinstance(items, Sized) else list(items)

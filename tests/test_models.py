@@ -217,3 +217,39 @@ def test_a_likelihood_that_is_no_sum_over_cases_is_refused():
         pm.MvNormal("y", pm.Normal("mu") * np.ones(5), np.eye(5), observed=np.arange(5.0))
     with pytest.raises(pmi.InputError, match="no sum over cases"):
         pmi.diagnose(model)
+
+
+@pytest.mark.parametrize("dtype", ["int32", "int64", "float32"])
+def test_a_covariate_of_any_number_type_moves_but_an_index_does_not(mroz, dtype):
+    with pm.Model() as model:
+        age = pm.Data("age", mroz["age"].to_numpy(dtype))
+        group = pm.Data("group", mroz["youngkids"].to_numpy().clip(0, 1))
+        mu = pm.Flat("a", shape=2)[group] + pm.Flat("b") * age + pm.Flat("c") * age**2
+        pm.Normal("wage", mu, pm.HalfFlat("sigma"), observed=mroz["wage"])
+    fits = pmi.fit_model(model), pmi.fit("wage ~ I(youngkids > 0) + age + I(age**2)", mroz)
+    np.testing.assert_allclose(
+        *(pmi.local_influence(fit, "covariate", covariate="age").curvature for fit in fits), 1e-5
+    )
+    with pytest.raises(pmi.InputError, match="'group' is an index"):
+        pmi.local_influence(fits[0], "covariate", covariate="group")
+
+
+def test_a_model_that_fails_to_draw_is_diagnosed_by_the_rule_of_thumb():
+    def broken(mu, rng=None, size=None):
+        raise OverflowError("out of range")
+
+    with pm.Model() as model:
+        square = {"logp": lambda y, mu: -((y - mu) ** 2) / 2, "random": broken}
+        pm.CustomDist("y", pm.Normal("mu"), **square, observed=sample()["y"])
+    with pytest.warns(pmi.InfluenceWarning, match="doesn't know the mean"):
+        note = pmi.diagnose(model).caveats[0]
+    assert "fell back to the rule of thumb" in note
+    assert "out of range" in note
+
+
+def test_minibatches_are_refused():
+    with pm.Model() as model:
+        batch = pm.Minibatch(sample()["y"].to_numpy(), batch_size=10)
+        pm.Normal("y", pm.Normal("mu"), 1, observed=batch, total_size=80)
+    with pytest.raises(pmi.InputError, match="minibatches"):
+        pmi.fit_model(model)

@@ -12,8 +12,8 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning
 
 from pminfluence._data import frames
-from pminfluence._data.formula import ParsedFormula, first_line, is_wrapped_factor
-from pminfluence._errors import InputError, quoted
+from pminfluence._data.formula import ParsedFormula, is_wrapped_factor
+from pminfluence._errors import InputError, first_line, quoted
 from pminfluence._types import Array
 
 MAX_COLUMNS = 5_000

@@ -13,7 +13,7 @@ from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
 from pminfluence._data.frames import matching_columns
-from pminfluence._errors import InputError, printable, quoted
+from pminfluence._errors import InputError, first_line, quoted
 
 _BUILTINS = {"abs": abs, "round": round, "int": int, "float": float, "str": str}
 
@@ -38,10 +38,6 @@ class ParsedFormula:
 
 def is_wrapped_factor(expression: str) -> bool:
     return expression.startswith("C(")
-
-
-def first_line(error: Exception) -> str:
-    return printable(str(error).strip().splitlines()[0] if str(error).strip() else repr(error))
 
 
 def parse_formula(text: object, frame: pd.DataFrame, scope: Mapping[str, Any]) -> ParsedFormula:

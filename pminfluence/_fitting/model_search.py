@@ -115,7 +115,8 @@ def _failure(objective: ModelObjective, point: Array) -> FitError:
     return FitError(
         "The search for the model's mode did not converge"
         + (
-            f": it had not settled {detail}, which may be infinite or not identified."
+            f": it had not settled {detail}. The mode may be infinite, not identified, on the edge "
+            "of a prior's range, or on a corner such as a Laplace density has."
             if detail
             else "."
         )

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 
-from pminfluence._errors import InputError, quoted
+from pminfluence._errors import InputError, first_line, quoted
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._types import Array, Tensor
 
@@ -29,9 +29,10 @@ class Predictive:
         return function, find_rng_nodes([draw])
 
     def draw(self, values: Sequence[Array], rng: np.random.Generator) -> Array:
+        fault = f"The model can't draw new values of {quoted([self.response.name])}"
         cannot = InputError(
-            f"The model can't draw new values of {quoted([self.response.name])}. Give its "
-            "distribution a random= or dist= function, or use a rule-of-thumb cutoff."
+            f"{fault}. Give its distribution a random= or dist= function, or use a rule-of-thumb "
+            "cutoff."
         )
         if self.response not in self.model.observed_RVs:
             raise cannot
@@ -42,3 +43,9 @@ class Predictive:
                 return function(*values)
             except NotImplementedError:
                 raise cannot from None
+            except Exception as error:
+                # Drawing runs the user's code or PyMC's, so it can raise anything.
+                raise InputError(
+                    f"{fault}: {first_line(error).rstrip('.')}. Check that PyMC's own predictive "
+                    "sampling works on it, or use a rule-of-thumb cutoff."
+                ) from error

@@ -3,6 +3,7 @@
 Second derivatives are products with one direction at a time: k passes, never n.
 """
 
+import contextlib
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
@@ -16,7 +17,7 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import clone
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.graph.utils import MethodNotDefined
@@ -64,6 +65,7 @@ class ModelGraph:
     ) -> None:
         self.model, self.priors = model, priors
         self.reporting = reporting or parts.Reporting()
+        parts.check_whole_data(model)
         self.response = parts.choose_response(model, var_name)
         self.is_potential = self.response not in model.observed_RVs
         self.rvs = parts.free_variables(model)
@@ -161,13 +163,14 @@ class ModelGraph:
             return total, self._y if scheme == "response" else self._weights, []
         data = self.model[name]
         moving = pt.tensor(dtype="float64", shape=data.get_value().shape)
-        try:
-            return graph_replace(total, {data: moving}), moving, [moving]
-        except (ValueError, TypeError, IndexError):
-            raise InputError(
-                f"The covariate {quoted([name])} is an index, or is not in the likelihood. "
-                "Name a pm.Data that holds a numeric predictor."
-            ) from None
+        if data in set(ancestors([total])):
+            # Not strict, so that whole numbers may move too. An index then refuses to be rebuilt.
+            with contextlib.suppress(ValueError, TypeError, IndexError):
+                return clone_replace(total, {data: moving}, rebuild_strict=False), moving, [moving]
+        raise InputError(
+            f"The covariate {quoted([name])} is an index, or is not in the likelihood. "
+            "Name a pm.Data that holds a numeric predictor."
+        )
 
     def _per_case(self, output: Tensor, target: Target, moving: Tensor) -> Tensor:
         (slope,) = gradient(output, [moving])

@@ -67,6 +67,15 @@ def choose_response(model: Any, var_name: str | None) -> Tensor:
     return next(iter(choices.values()))
 
 
+def check_whole_data(model: Any) -> None:
+    graph = ancestors([*model.observed_RVs, *model.rvs_to_values.values()])
+    if any(x.owner and type(x.owner.op).__name__.startswith("Minibatch") for x in graph):
+        raise InputError(
+            "The model sees its data in random minibatches, or scales them by total_size, so its "
+            "terms are not the cases'. Build it on the whole data."
+        )
+
+
 def free_variables(model: Any) -> list[Tensor]:
     """Less the stand-ins for missing responses, which integrate out if nothing depends on them."""
     others = [*model.observed_RVs, *model.potentials]
