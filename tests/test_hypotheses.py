@@ -34,7 +34,7 @@ def test_adding_trend(salinity, path):
         ("skew_t", "alpha = 0", {"family": "student_t"}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:There is no score")
+@pytest.mark.filterwarnings("ignore:The observed information is not positive definite")
 def test_the_likelihood_ratio_is_that_of_two_fits(mroz, family, hypothesis, null):
     full, smaller = (pmi.fit(MROZ, mroz, left=0, **{"family": family, **o}) for o in ({}, null))
     row = pmi.hypothesis_test(full, hypothesis).loc["likelihood_ratio"]
@@ -51,6 +51,22 @@ def test_no_score_statistic_at_a_slant_of_zero(mroz, tobit, family, slant):
         statistics = pmi.hypothesis_test(fit, f"{slant} = 0")["statistic"]
     assert np.isnan(statistics["score"])
     assert statistics["likelihood_ratio"] == pytest.approx(2 * (fit.loglik - tobit.loglik))
+
+
+def test_far_from_the_estimate_the_score_statistic_is_the_classical_one(salinity):
+    with pytest.warns(pmi.InfluenceWarning, match="uses the expected information"):
+        table = pmi.hypothesis_test(pmi.fit(SALINITY, salinity), "lag = 0")
+    full, smaller = (smf.ols(f, salinity).fit() for f in (SALINITY, "salinity ~ discharge"))
+    assert table.loc["score", "statistic"] == pytest.approx(28 * (1 - full.ssr / smaller.ssr))
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("family", ["skew_normal", "sahu_skew_normal"])
+def test_no_information_rescues_the_score_at_a_slant_of_zero(family, seed):
+    fit = pmi.fit(FORMULA, sample(150, seed), family)
+    with pytest.warns(pmi.InfluenceWarning, match="no score statistic"):
+        table = pmi.hypothesis_test(fit, f"{fit.params.index[-1]} = 0")
+    assert np.isnan(table.loc["score", "statistic"])
 
 
 def test_a_hypothesis_across_a_coefficient_and_the_scale():

@@ -73,6 +73,19 @@ def test_a_masked_cluster_is_found_and_said(options):
     assert "are masked" in words(pmi.diagnose(fit, random_seed=0))
 
 
+@pytest.mark.parametrize("family", ["normal", "skew_normal"])
+def test_unmasking_ignores_a_common_factor_of_the_weights(family):
+    data = sample(100)
+    data.loc[7, "y"] += 20
+    plain, tiny, huge = (
+        pmi.unmask(pmi.fit(FORMULA, data, family, weights=np.full(100, weight)), random_seed=0)
+        for weight in (1, 0.01, 1000)
+    )
+    assert plain.flagged[0] == 7
+    for other in (tiny, huge):
+        np.testing.assert_allclose(other.deviate, plain.deviate, 1e-4)
+
+
 def test_failed_refits_are_counted(tobit, monkeypatch):
     real, calls = simulation.refit, iter(range(10**6))
     monkeypatch.setattr(simulation, "refit", lambda *a: real(*a) if next(calls) % 4 else None)

@@ -1,5 +1,6 @@
 """Likelihood-ratio, Wald and score tests of linear hypotheses."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -62,11 +63,17 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
             triangle.T, matrix @ estimate.natural - targets, lower=True
         )
         wald = gaps @ gaps
-    score = _score(null, gradient[0], ~null.held | (matrix @ null.jacobian).any(axis=0))
+    free = ~null.held | (matrix @ null.jacobian).any(axis=0)
+    score = _score(null.information, gradient[0], free)
     if np.isnan(score):
+        kind, information = _semidefinite_information(null)
+        score = _score(information, gradient[0], free)
         notes.append(
-            "There is no score statistic: under the hypothesis the information is singular or not "
-            "positive definite, as a skew-normal's is at a slant of 0. Use the likelihood ratio."
+            "There is no score statistic: under the hypothesis the information is singular, as a "
+            "skew-normal's is at a slant of 0. Use the likelihood ratio."
+            if np.isnan(score)
+            else "The observed information is not positive definite under the hypothesis, as "
+            f"happens far from the estimate. So the score statistic uses the {kind} information."
         )
     statistics = [max(2 * (top[0] - value[0]), 0.0), wald, score]
     table = pd.DataFrame(
@@ -162,8 +169,15 @@ def _null_estimate(fit: Fit, matrix: Array, targets: Array) -> Estimate:
     return best
 
 
-def _score(null: Estimate, gradient: Array, free: Array) -> float:
-    information = null.information[free][:, free]
+def _semidefinite_information(null: Estimate) -> tuple[str, Array]:
+    objective = null.objective
+    with contextlib.suppress(InputError):
+        return "expected", objective.expected_information(null.point)
+    return "empirical", objective.empirical_information(null.point, np.eye(objective.size))
+
+
+def _score(information: Array, gradient: Array, free: Array) -> float:
+    information = information[free][:, free]
     if not (np.diag(information) > 0).all():
         return np.nan
     sizes = np.sqrt(np.diag(information))

@@ -132,7 +132,8 @@ def _readmit(estimate: Estimate, point: Array, kept: Array, bound: float) -> tup
     seen: list[Array] = []
     settled = True
     for _ in range(_ROUNDS):
-        tails = objective.surprise(point, _covariance(information, held), kept)
+        covariance = _covariance(information / _usual_weight(objective), held)
+        tails = objective.surprise(point, covariance, kept)
         if seen and objective.coordinates.slant is not None and objective.cost < _FEW_CASES:
             doubtful = np.flatnonzero(counted & (tails < bound))
             for case in doubtful[np.argsort(-tails[doubtful])][:_MOST_TRIALS]:
@@ -179,8 +180,13 @@ def _tail_by_refit(estimate: Estimate, point: Array, kept: Array, case: int) -> 
     values = np.nan_to_num(found.values, nan=-np.inf)
     having = found.points[values[:2].argmax()]
     loss = max(2 * (values[2:].max() - objective.values(having[None], rest[None])[0]), 0.0)
-    deviance = objective.take(np.array([case])).squared_deviates(having)[0] + loss
-    return float(2 * special.ndtr(-np.sqrt(deviance)))
+    deviance = objective.take(np.array([case])).squared_deviates(having)[0]
+    return float(2 * special.ndtr(-np.sqrt(deviance + loss / _usual_weight(objective))))
+
+
+def _usual_weight(objective: RegressionObjective) -> float:
+    """A row is one draw whatever its weight, so the weights' common factor must not matter."""
+    return float(objective.weights.sum() / np.count_nonzero(objective.weights))
 
 
 def _covariance(information: Array, held: Array) -> Array:

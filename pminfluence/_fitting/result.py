@@ -87,8 +87,7 @@ class Fit(Subject):
         objective = estimate.objective
         if kind == "expected":
             return estimate.root @ objective.expected_information(estimate.point) @ estimate.root.T
-        scores = estimate.whitened_delta(CASE_WEIGHT)
-        return (scores / np.where(objective.weights > 0, objective.weights, 1.0)) @ scores.T
+        return objective.empirical_information(estimate.point, estimate.root)
 
     @property
     def loglik(self) -> float:

@@ -134,6 +134,11 @@ class Objective(ABC):
         """Marks the coordinates that may be held where they are if the data can't place them."""
         return np.zeros(self.size, dtype=bool)
 
+    def empirical_information(self, point: Array, left: Array) -> Array:
+        """left · Σ wᵢsᵢsᵢᵀ · leftᵀ, where sᵢ is a case's own score."""
+        scores = self.delta(point, CASE_WEIGHT, left)
+        return (scores / np.where(self.weights > 0, self.weights, 1.0)) @ scores.T
+
     def expected_information(self, point: Array) -> Array:
         raise InputError(
             "The expected information is for uncensored regressions from pmi.fit. "
