@@ -1,6 +1,6 @@
 """Cook's local influence."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
@@ -69,17 +69,35 @@ class _Measure:
     perturbations: Sequence[Perturbation]
     params: Array | None
     clusters: Clusters
+    n_units: int
 
-    def factors(self, estimate: Estimate) -> list[Array]:
-        seen = self.view(estimate)
-        return [self.clusters.sum(seen.whitened_delta(p, self.params)) for p in self.perturbations]
+    def squares(self, seen: Estimate) -> tuple[Array, Array]:
+        """The diagonal of 2BᵀB, and 2BBᵀ, where BᵀB is Cook's F. B itself is not kept."""
+        root = seen.root_for(self.params)
+        curvature, gram = np.zeros(self.n_units), np.zeros((len(root), len(root)))
+        for perturbation in self.perturbations:
+            for units, piece in self._pieces(seen, perturbation, root):
+                curvature[units] += 2 * np.einsum("kn,kn->n", piece, piece)
+                gram += 2 * gram_of(piece)
+        return curvature, gram
+
+    def _pieces(
+        self, seen: Estimate, perturbation: Perturbation, left: Array
+    ) -> Iterable[tuple[slice, Array]]:
+        if self.clusters.codes is None:
+            return seen.objective.delta_blocks(seen.point, perturbation, left)
+        return [(slice(None), self._whole(seen, perturbation, left))]
+
+    def _whole(self, seen: Estimate, perturbation: Perturbation, left: Array) -> Array:
+        return self.clusters.sum(seen.objective.delta(seen.point, perturbation, left))
+
+    def direction(self, seen: Estimate, axis: Array) -> Array:
+        """The eigenvector of F that belongs to one of BBᵀ."""
+        left = axis[None] @ seen.root_for(self.params)
+        return unit_direction([self._whole(seen, p, left)[0] for p in self.perturbations])
 
     def __call__(self, estimate: Estimate, rng: np.random.Generator) -> float:
-        return float(_curvature(self.factors(estimate)).max())
-
-
-def _curvature(factors: list[Array]) -> Array:
-    return 2 * np.sum([np.einsum("kn,kn->n", factor, factor) for factor in factors], axis=0)
+        return float(self.squares(self.view(estimate))[0].max())
 
 
 def unit_direction(parts: Sequence[Array]) -> Array:
@@ -136,14 +154,13 @@ def local_influence(
     check_fit(fit)
     rule, units = as_rule(cutoff, MeanPlusSD()), units_of(fit, by)
     perturbations = fit._perturbations(scheme, covariate)
-    measure = _Measure(
-        fit._view(objective), perturbations, fit._select(params, objective), units.clusters
-    )
-    factors = measure.factors(fit._estimate)
-    curvature = _curvature(factors)
-    eigenvalues, axes = np.linalg.eigh(2 * np.sum([gram_of(f) for f in factors], axis=0))
-    eigenvalues = np.maximum(eigenvalues[::-1], 0)[: len(factors) * len(curvature)]
-    direction = unit_direction([axes[:, -1] @ factor for factor in factors])
+    view, selected = fit._view(objective), fit._select(params, objective)
+    measure = _Measure(view, perturbations, selected, units.clusters, len(units.labels))
+    seen = view(fit._estimate)
+    curvature, gram = measure.squares(seen)
+    eigenvalues, axes = np.linalg.eigh(gram)
+    eigenvalues = np.maximum(eigenvalues[::-1], 0)[: len(perturbations) * len(curvature)]
+    direction = measure.direction(seen, axes[:, -1])
     n_tied = int(np.sum(eigenvalues >= eigenvalues[0] * (1 - _TIED)))
 
     caveats, residual_direction = [], None

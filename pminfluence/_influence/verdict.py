@@ -105,8 +105,9 @@ def judge(
     if isinstance(rule, float):
         return Verdict(rule, above(sizes, rule, counts), "as given")
 
-    usable = sizes[counts] if population is None else population
-    usable = usable[np.isfinite(usable)]
+    usable, kept = (sizes, counts) if population is None else (population, True)
+    if not (kept := kept & np.isfinite(usable)).all():
+        usable = usable[kept]
     if len(usable) < 2:
         cutoff, text = np.finfo(float).max, "too few values for a rule"
     elif isinstance(rule, TimesMean):

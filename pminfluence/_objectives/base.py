@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -80,6 +80,12 @@ class Objective(ABC):
     @abstractmethod
     def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
         """left · Δ, where Δ (k × n) is ∂²objective / ∂point ∂ω."""
+
+    def delta_blocks(
+        self, point: Array, perturbation: Perturbation, left: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        """The same in runs of cases, each of which can be used while it is in the cache."""
+        yield slice(None), self.delta(point, perturbation, left)
 
     @abstractmethod
     def slopes(self, points: Array, perturbation: Perturbation) -> Array:

@@ -6,12 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
+from pminfluence._data.censoring import Response
 from pminfluence._data.restrictions import Restrictions
 from pminfluence._data.sample import Sample
 from pminfluence._errors import InputError, quoted, warn
 from pminfluence._types import Array
 
 BLOCK_ROWS = 16_384
+_PRODUCT_ROWS = 4096
+"""BLAS multiplies a narrow design twice as fast in pieces this short."""
 _COLLINEAR = 3e-14
 _NEARLY_COLLINEAR = 1e-11
 
@@ -36,27 +39,18 @@ class Basis:
     def take(self, rows: Array) -> "Basis":
         return replace(self, columns=self.columns.take(rows, axis=1), anchor=self.anchor[rows])
 
-    def moved(self, gamma: Array, scale: float) -> "Basis":
-        """The same basis, centred at `gamma`, with a unit `scale` times as large."""
-        return replace(
-            self,
-            anchor=self.anchor + self.unit * (gamma @ self.columns),
-            origin=self.origin + self.axes @ gamma,
-            axes=self.axes * scale,
-            unit=self.unit * scale,
-        )
-
 
 def weighted_gram(columns: Array, weights: Array) -> Array:
-    gram = np.zeros((len(columns), len(columns)))
-    for rows in blocks(len(weights)):
-        gram += (columns[:, rows] * weights[rows]) @ columns[:, rows].T
+    """One matrix, or one for each row of `weights`."""
+    gram = np.zeros((*weights.shape[:-1], len(columns), len(columns)))
+    for rows in blocks(weights.shape[-1], _PRODUCT_ROWS):
+        gram += (columns[:, rows] * weights[..., None, rows]) @ columns[:, rows].T
     return gram
 
 
 def gram_of(columns: Array) -> Array:
-    """In short blocks and as a general product, which BLAS does far faster for few rows."""
-    pieces = (columns[:, rows] for rows in blocks(columns.shape[1], 4096))
+    """As a general product, which BLAS does faster than a symmetric one for few rows."""
+    pieces = (columns[:, rows] for rows in blocks(columns.shape[1], _PRODUCT_ROWS))
     return sum((piece.copy() @ piece.T for piece in pieces), np.zeros((len(columns),) * 2))
 
 
@@ -66,7 +60,7 @@ def qr_triangle(matrix: Array) -> Array:
 
 def least_squares_basis(sample: Sample, restrictions: Restrictions) -> Basis:
     """Centred at the least-squares fit, with its residual standard deviation as the unit."""
-    design, values = sample.design.matrix, sample.response.values
+    design = sample.design.matrix
     shares = sample.weights / sample.weights.sum()
     known = design @ restrictions.offset if restrictions.offset.any() else 0.0
     if len(restrictions):
@@ -83,7 +77,7 @@ def least_squares_basis(sample: Sample, restrictions: Restrictions) -> Basis:
         uncentre[intercept] -= means / design[0, intercept]
     columns = np.empty(design.shape[::-1])
     gram = np.zeros((len(means), len(means)))
-    for rows in blocks(len(shares)):
+    for rows in blocks(len(shares), _PRODUCT_ROWS):
         part = np.subtract(design[rows].T, means[:, None], out=columns[:, rows])
         gram += (part * shares[rows]) @ part.T
 
@@ -91,17 +85,32 @@ def least_squares_basis(sample: Sample, restrictions: Restrictions) -> Basis:
     names = [sample.design.names[j] for j in restrictions.free]
     _check_rank(triangle, np.hypot(np.sqrt(np.diag(gram)), means), uncentre, names)
     inverse = scipy.linalg.solve_triangular(triangle, np.eye(len(means)))
-    for rows in blocks(len(shares)):
+    constant = np.zeros(len(means))
+    for rows in blocks(len(shares), _PRODUCT_ROWS):
         columns[:, rows] = inverse.T @ columns[:, rows]
+        constant += columns[:, rows] @ shares[rows]
 
-    axes = restrictions.null_space @ uncentre @ inverse
-    anchor = np.broadcast_to(known, values.shape)
-    basis = Basis(columns, anchor, restrictions.offset, axes, 1.0, columns @ shares)
-    # The second step removes what rounding and an inexact basis left of the first.
-    for _ in range(2):
-        basis = basis.moved(columns @ (shares * (values - basis.anchor)), 1.0)
-    spread = np.sqrt(shares @ ((values - basis.anchor) ** 2 + sample.response.widths**2 / 12))
-    return replace(basis, axes=axes * (spread or 1.0), unit=float(spread or 1.0))
+    anchor = np.zeros(len(shares)) + known
+    gamma, spread = _fit_in_place(anchor, columns, shares, sample.response)
+    axes, unit = restrictions.null_space @ uncentre @ inverse, spread or 1.0
+    return Basis(columns, anchor, restrictions.offset + axes @ gamma, axes * unit, unit, constant)
+
+
+def _fit_in_place(
+    anchor: Array, columns: Array, shares: Array, response: Response
+) -> tuple[Array, float]:
+    """Moves `anchor` to the least-squares fit. Gives the γ of that move, and the residual s.d."""
+    gamma, step = np.zeros((2, len(columns)))
+    # The first pass finds a step, and the second what rounding and an inexact basis left of it.
+    for _ in range(3):
+        gamma, remainder, squares = gamma + step, np.zeros(len(step)), 0.0
+        for rows in blocks(len(shares)):
+            anchor[rows] += step @ columns[:, rows]
+            residuals = response.values[rows] - anchor[rows]
+            remainder += columns[:, rows] @ (shares[rows] * residuals)
+            squares += np.sum(shares[rows] * (residuals**2 + response.widths[rows] ** 2 / 12))
+        step = remainder
+    return gamma, float(np.sqrt(squares))
 
 
 def _is_constant(column: Array) -> bool:

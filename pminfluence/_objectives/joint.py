@@ -1,5 +1,6 @@
 """Joint elliptical errors: −Σ log σᵢ + log g(s), where s = Σ zᵢ² is a sum over rows."""
 
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
@@ -87,14 +88,16 @@ class JointObjective(RegressionObjective):
     def case_logliks(self, points: Array) -> Array:
         raise no_cases()
 
-    def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
+    def delta_blocks(
+        self, point: Array, perturbation: Perturbation, left: Array
+    ) -> Iterator[tuple[slice, Array]]:
         if perturbation.scheme == "case_weight":
             raise no_cases()
         square = self._squares(point[None])
         _, slope, bend = self._height(square.value, self.weights.sum())
         moved = super().slopes(point[None], perturbation)[0]
-        own = super().delta(point, perturbation, left)
-        return slope * own + bend * np.outer(left @ square.gradient[0], moved)
+        for rows, own in super().delta_blocks(point, perturbation, left):
+            yield rows, slope * own + bend * np.outer(left @ square.gradient[0], moved[rows])
 
     def slopes(self, points: Array, perturbation: Perturbation) -> Array:
         if perturbation.scheme == "case_weight":

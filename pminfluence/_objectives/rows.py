@@ -12,7 +12,7 @@ import scipy.sparse
 
 from pminfluence._data.censoring import Response
 from pminfluence._objectives.base import Derivatives, Objective, Perturbation
-from pminfluence._objectives.basis import BLOCK_ROWS, blocks
+from pminfluence._objectives.basis import BLOCK_ROWS, blocks, weighted_gram
 from pminfluence._objectives.coordinates import Coordinates
 from pminfluence._objectives.kernels import Row, kernel, n_variables
 from pminfluence._objectives.log_prior import LogPrior
@@ -110,7 +110,8 @@ class RowSum(Objective):
                 if index is None:
                     output[...] = result
                 elif len(points) == 1:
-                    output[0][index] = result
+                    # NumPy scatters several times faster between flat arrays.
+                    output[0][index] = np.ravel(result)
                 else:
                     output[:, index] = result
         return outputs
@@ -163,7 +164,7 @@ class RowSum(Objective):
                 sums = outputs.sum(axis=-1).T
                 value[chosen] += sums[:, 0]
                 g[:, :n_axes] += outputs[1] @ columns.T
-                h[:, :n_axes, :n_axes] += (columns * outputs[places[0, 0], :, None]) @ columns.T
+                h[:, :n_axes, :n_axes] += weighted_gram(columns, outputs[places[0, 0]])
                 plain = 1 if self.groups is None else 2
                 first = size - self._n_variables + plain
                 g[:, first:] += sums[:, 1 + plain : 1 + self._n_variables]
@@ -197,9 +198,13 @@ class RowSum(Objective):
         crossed = by_group(columns * outputs[places[0, 1], :, None])
         hessian[:, scales, : scales.start] += crossed.transpose(0, 2, 1)
 
-    def _spread(self, left: Array, by_variable: Array, rows: slice, out: Array) -> None:
+    def _spread(self, left: Array, by_variable: Array, rows: slice) -> Array:
         """left · (each row's derivative in the coordinates), from those in a kernel's variables."""
         scales = self.coordinates.scales
+        if len(left) == 1 and self.groups is None:
+            located = left[:, : scales.start] @ self.coordinates.basis.columns[:, rows]
+            others = by_variable[1 : 1 + self.size - scales.start]
+            return located * by_variable[0] + left[:, scales.start :] @ others
         full = np.empty((self.size, by_variable.shape[1]))
         np.multiply(
             self.coordinates.basis.columns[:, rows], by_variable[0], out=full[: scales.start]
@@ -210,7 +215,7 @@ class RowSum(Objective):
             full[scales] = 0.0
             full[scales.start + self.groups[rows], np.arange(full.shape[1])] = by_variable[1]
         full[scales.stop :] = by_variable[2 : 2 + self.size - scales.stop]
-        np.matmul(left, full, out=out[:, rows])
+        return left @ full
 
     def _response_step(self, perturbation: Perturbation) -> float:
         if perturbation.scheme != "response" or not perturbation.in_sd:
@@ -248,22 +253,29 @@ class RowSum(Objective):
 
     def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
         result = np.empty((len(left), self.n_cases))
+        for rows, piece in self.delta_blocks(point, perturbation, left):
+            result[:, rows] = piece
+        return result
+
+    def delta_blocks(
+        self, point: Array, perturbation: Perturbation, left: Array
+    ) -> Iterator[tuple[slice, Array]]:
         step, basis = self._response_step(perturbation), self.coordinates.basis
         by_weight = perturbation.scheme == "case_weight"
         for _, rows, outputs in self._terms_at(point):
             scores = outputs[1 : 1 + self._n_variables, 0]
             if by_weight:
-                self._spread(left, scores, rows, result)
+                yield rows, self._spread(left, scores, rows)
                 continue
             direction = self._direction(point[None], perturbation, step, rows)
             mixed: Any = sum(outputs[self._places[v], 0] * move for v, move in direction.items())
             if 2 in direction:
                 mixed[2] -= 0.5 * scores[2]
-            self._spread(left, mixed, rows, result)
+            piece = self._spread(left, mixed, rows)
             if motion := perturbation.motion:
                 tilt = left[:, : len(basis.columns)] @ basis.axes[motion.columns].T / basis.unit
-                result[:, rows] += tilt @ (motion.slopes[rows].T * scores[0])
-        return result
+                piece += tilt @ (motion.slopes[rows].T * scores[0])
+            yield rows, piece
 
     def slopes(self, points: Array, perturbation: Perturbation) -> Array:
         result = np.empty((len(points), self.n_cases))
