@@ -9,6 +9,7 @@ from pminfluence._types import Array
 
 MAX_ITERATIONS = 200
 _DECREMENT = 1e-16
+_ROUNDING = 1e-12
 _SMALL_STEP = 1e-4
 _SINGULAR = 1e-13
 _PATIENCE = 5
@@ -77,7 +78,9 @@ def maximize(
         reach = np.max(np.abs(step) / limits, axis=1, initial=1.0)
         move = step * (lengths[rows] / reach)[:, None]
         trial = np.where(blocked, point, np.clip(point + move, objective.lower, objective.upper))
-        points[rows[done]] = trial[done]
+        # A last step that is lost in rounding would only outdate what was computed at the point.
+        last = done & (decrement > _ROUNDING * tolerance)
+        points[rows[last]] = trial[last]
         going = ~done & ~stalled & (lengths[rows] > 1e-14)
         rows, trial = rows[going], trial[going]
         if not len(rows):

@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, Self
@@ -146,12 +146,14 @@ class RowSum(Objective):
         return total
 
     def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
-        total = self._sum(self._terms(points, weights, 2), len(points))
+        alone = len(points) == 1 and weights is None
+        terms = self._terms_at(points[0]) if alone else self._terms(points, weights, 2)
+        total = self._sum(terms, len(points))
         if self.prior:
             return Derivatives(*map(np.add, total, self.prior.derivatives(points)))
         return total
 
-    def _sum(self, terms: Iterator[Any], n_points: int) -> Derivatives:
+    def _sum(self, terms: Iterable[Any], n_points: int) -> Derivatives:
         """Carries rows' derivatives through the design and the scale groups, and adds them up."""
         scales, n_axes = self.coordinates.scales, self.coordinates.n_axes
         size, places = scales.stop + self._n_variables - 2, self._places
@@ -241,9 +243,10 @@ class RowSum(Objective):
         return {1: -0.5}
 
     def _terms_at(self, point: Array) -> list[Any]:
-        """Kept, because each scheme asks for the same ones at the estimate."""
+        """Kept, because the search's last step and each scheme ask for the same ones."""
         kept = self.__dict__.get("_kept")
         if kept is None or not np.array_equal(kept[0], point):
+            kept = self._kept = None
             kept = self._kept = (point.copy(), list(self._terms(point[None], None, 2)))
         return kept[1]
 
