@@ -20,6 +20,8 @@ def wrapped(text: str, indent: str = "") -> str:
 
 
 def cell_text(value: object, blank: bool = False) -> str:
+    if value is None:
+        value = np.nan
     if isinstance(value, bool | np.bool_):
         return "yes" if value else ""
     if isinstance(value, numbers.Integral):

@@ -13,6 +13,9 @@ from pminfluence._influence.result import CaseResult, check_result, common
 from pminfluence._influence.verdict import Verdict, above
 from pminfluence._types import Array
 
+CLEAR_RATIO = 1.5
+"""Two measures that are closer than this factor tell the same story."""
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Agreement(CaseResult):

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._influence.agreement import agreement
+from pminfluence._influence.agreement import CLEAR_RATIO, agreement
 from pminfluence._influence.result import CaseResult
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
 
 _DECADES = 6
-_VISIBLE = 1.5
 
 
 def plot_agreement(
@@ -65,7 +64,7 @@ def plot_agreement(
         panel.room += 0.05
         panel.guide("reference", "line", ends, ends)
     ratios = both.to_dataframe()["ratio"]
-    apart = ratios.index[~ratios.between(1 / _VISIBLE, _VISIBLE) & labels.isin(both.disagree)]
+    apart = ratios.index[~ratios.between(1 / CLEAR_RATIO, CLEAR_RATIO) & labels.isin(both.disagree)]
     named = list(dict.fromkeys([*a.flagged, *b.flagged, *apart]))
     panel.cases(x, y, labels.get_indexer(pd.Index(named, tupleize_cols=False)), labels)
     axis_names = (f"{result._title}: {result._measures[0]}" for result in (a, b))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pminfluence._conclusions.fragility import Fragility
 from pminfluence._errors import counted, listing, named, printable
+from pminfluence._influence.agreement import CLEAR_RATIO
 from pminfluence._influence.result import largest
 from pminfluence._report.findings import Findings, handful
 
@@ -166,10 +167,13 @@ def _posterior(found: Findings) -> str:
         return f"{text} No {noun} differs by more than Monte Carlo error."
     ratios = both.ratio.values[found.main._units.labels.isin(both.disagree)]
     span = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (ratios.min(), ratios.max())))
-    return (
-        f"{text} For {named(noun, both.disagree, 5)} they differ by more than Monte Carlo error "
-        f"(ratio {span}): there the posterior is not Gaussian, or the prior matters."
+    text += (
+        f" For {named(noun, both.disagree, 5)} they differ by more than Monte Carlo error (ratio "
+        f"{span}). That points to a posterior that is not Gaussian there, or a prior that matters."
     )
+    if ratios.min() > 1 / CLEAR_RATIO and ratios.max() < CLEAR_RATIO:
+        text += " Gaps this small can also be chance, which similar cases share: more draws tell."
+    return text
 
 
 def _advice(found: Findings) -> str:
