@@ -19,9 +19,12 @@ def wrapped(text: str, indent: str = "") -> str:
     )
 
 
+def missing_as_nan(value: object) -> object:
+    return np.nan if value is None or value is pd.NA or value is pd.NaT else value
+
+
 def cell_text(value: object, blank: bool = False) -> str:
-    if value is None:
-        value = np.nan
+    value = missing_as_nan(value)
     if isinstance(value, bool | np.bool_):
         return "yes" if value else ""
     if isinstance(value, numbers.Integral):

@@ -71,14 +71,15 @@ class _Measure:
     clusters: Clusters
     n_units: int
 
-    def squares(self, seen: Estimate) -> tuple[Array, Array]:
+    def squares(self, seen: Estimate, with_gram: bool = True) -> tuple[Array, Array]:
         """The diagonal of 2BᵀB, and 2BBᵀ, where BᵀB is Cook's F. B itself is not kept."""
         root = seen.root_for(self.params)
         curvature, gram = np.zeros(self.n_units), np.zeros((len(root), len(root)))
         for perturbation in self.perturbations:
             for units, piece in self._pieces(seen, perturbation, root):
                 curvature[units] += 2 * np.einsum("kn,kn->n", piece, piece)
-                gram += 2 * gram_of(piece)
+                if with_gram:
+                    gram += 2 * gram_of(piece)
         return curvature, gram
 
     def _pieces(
@@ -97,7 +98,7 @@ class _Measure:
         return unit_direction([self._whole(seen, p, left)[0] for p in self.perturbations])
 
     def __call__(self, estimate: Estimate, rng: np.random.Generator) -> float:
-        return float(self.squares(self.view(estimate))[0].max())
+        return float(self.squares(self.view(estimate), with_gram=False)[0].max())
 
 
 def unit_direction(parts: Sequence[Array]) -> Array:

@@ -105,9 +105,10 @@ def judge(
     if isinstance(rule, float):
         return Verdict(rule, above(sizes, rule, counts), "as given")
 
-    usable, kept = (sizes, counts) if population is None else (population, True)
-    if not (kept := kept & np.isfinite(usable)).all():
-        usable = usable[kept]
+    if population is None:
+        usable = sizes[counts & np.isfinite(sizes)]
+    else:
+        usable = population[np.isfinite(population)]
     if len(usable) < 2:
         cutoff, text = np.finfo(float).max, "too few values for a rule"
     elif isinstance(rule, TimesMean):

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from pminfluence._data.censoring import Response
 from pminfluence._data.restrictions import Restrictions
 from pminfluence._data.sample import Sample
 from pminfluence._errors import InputError, quoted, warn
@@ -60,7 +59,7 @@ def qr_triangle(matrix: Array) -> Array:
 
 def least_squares_basis(sample: Sample, restrictions: Restrictions) -> Basis:
     """Centred at the least-squares fit, with its residual standard deviation as the unit."""
-    design = sample.design.matrix
+    design, values = sample.design.matrix, sample.response.values
     shares = sample.weights / sample.weights.sum()
     known = design @ restrictions.offset if restrictions.offset.any() else 0.0
     if len(restrictions):
@@ -79,7 +78,7 @@ def least_squares_basis(sample: Sample, restrictions: Restrictions) -> Basis:
     gram = np.zeros((len(means), len(means)))
     for rows in blocks(len(shares), _PRODUCT_ROWS):
         part = np.subtract(design[rows].T, means[:, None], out=columns[:, rows])
-        gram += (part * shares[rows]) @ part.T
+        gram += weighted_gram(part, shares[rows])
 
     triangle = _triangle(columns, shares, gram)
     names = [sample.design.names[j] for j in restrictions.free]
@@ -90,27 +89,15 @@ def least_squares_basis(sample: Sample, restrictions: Restrictions) -> Basis:
         columns[:, rows] = inverse.T @ columns[:, rows]
         constant += columns[:, rows] @ shares[rows]
 
-    anchor = np.zeros(len(shares)) + known
-    gamma, spread = _fit_in_place(anchor, columns, shares, sample.response)
-    axes, unit = restrictions.null_space @ uncentre @ inverse, spread or 1.0
+    anchor, gamma = np.zeros(len(shares)) + known, np.zeros(len(means))
+    # The second step removes what rounding and an inexact basis left of the first.
+    for _ in range(2):
+        step = columns @ (shares * (values - anchor))
+        anchor += step @ columns
+        gamma += step
+    spread = np.sqrt(shares @ ((values - anchor) ** 2 + sample.response.widths**2 / 12))
+    axes, unit = restrictions.null_space @ uncentre @ inverse, float(spread or 1.0)
     return Basis(columns, anchor, restrictions.offset + axes @ gamma, axes * unit, unit, constant)
-
-
-def _fit_in_place(
-    anchor: Array, columns: Array, shares: Array, response: Response
-) -> tuple[Array, float]:
-    """Moves `anchor` to the least-squares fit. Gives the γ of that move, and the residual s.d."""
-    gamma, step = np.zeros((2, len(columns)))
-    # The first pass finds a step, and the second what rounding and an inexact basis left of it.
-    for _ in range(3):
-        gamma, remainder, squares = gamma + step, np.zeros(len(step)), 0.0
-        for rows in blocks(len(shares)):
-            anchor[rows] += step @ columns[:, rows]
-            residuals = response.values[rows] - anchor[rows]
-            remainder += columns[:, rows] @ (shares[rows] * residuals)
-            squares += np.sum(shares[rows] * (residuals**2 + response.widths[rows] ** 2 / 12))
-        step = remainder
-    return gamma, float(np.sqrt(squares))
 
 
 def _is_constant(column: Array) -> bool:

@@ -77,6 +77,6 @@ class Estimate:
         """Orthonormal columns that span the whitened scores which change those parameters."""
         return np.linalg.qr(self.root @ self.directions(params).T)[0]
 
-    def whitened_delta(self, perturbation: Perturbation, params: Array | None = None) -> Array:
+    def whitened_delta(self, perturbation: Perturbation) -> Array:
         """B such that BᵀB is Cook's F."""
-        return self.objective.delta(self.point, perturbation, self.root_for(params))
+        return self.objective.delta(self.point, perturbation, self.root)

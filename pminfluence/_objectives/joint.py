@@ -52,9 +52,6 @@ class JointObjective(RegressionObjective):
         program = _generator_kernel(kind)
         return list(np.broadcast_arrays(square, *program(square, n, self._generator.shape))[1:])
 
-    def _squares(self, points: Array, weights: Array | None = None) -> Derivatives:
-        return self._sum(self._terms(points, weights, 2), len(points))
-
     def _counts(self, weights: Array | None) -> Array:
         """The number of cases with each scale."""
         rows = np.atleast_2d(self.weights if weights is None else weights)
@@ -63,7 +60,7 @@ class JointObjective(RegressionObjective):
         return np.array([np.bincount(self.groups, row, self.coordinates.n_scales) for row in rows])
 
     def _likelihood(self, points: Array, weights: Array | None) -> Derivatives:
-        square, counts = self._squares(points, weights), self._counts(weights)
+        square, counts = self._over_rows(points, weights), self._counts(weights)
         n, scales = counts.sum(axis=1), self.coordinates.scales
         height, slope, bend = self._height(square.value, n)
         log_scales = points[:, scales] + np.log(self.coordinates.basis.unit)
@@ -93,7 +90,7 @@ class JointObjective(RegressionObjective):
     ) -> Iterator[tuple[slice, Array]]:
         if perturbation.scheme == "case_weight":
             raise no_cases()
-        square = self._squares(point[None])
+        square = self._over_rows(point[None])
         _, slope, bend = self._height(square.value, self.weights.sum())
         moved = super().slopes(point[None], perturbation)[0]
         for rows, own in super().delta_blocks(point, perturbation, left):
@@ -102,7 +99,7 @@ class JointObjective(RegressionObjective):
     def slopes(self, points: Array, perturbation: Perturbation) -> Array:
         if perturbation.scheme == "case_weight":
             raise no_cases()
-        slope = self._height(self._squares(points).value, self.weights.sum())[1]
+        slope = self._height(self._over_rows(points).value, self.weights.sum())[1]
         jacobian = 0.5 if perturbation.scheme == "scale" else 0.0
         return slope[:, None] * super().slopes(points, perturbation) + jacobian
 
@@ -125,7 +122,7 @@ class JointObjective(RegressionObjective):
 
     def expected_information(self, point: Array) -> Array:
         counts = self._counts(None)[0]
-        n, centre = counts.sum(), self._squares(point[None]).value[0]
+        n, centre = counts.sum(), self._over_rows(point[None]).value[0]
         grid = np.linspace(-10, 10, 20_001)
         square = centre * np.exp(0.02 * np.sinh(grid))
         height, slope, _ = self._height(square, n)

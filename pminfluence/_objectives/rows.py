@@ -110,7 +110,7 @@ class RowSum(Objective):
                 if index is None:
                     output[...] = result
                 elif len(points) == 1:
-                    # NumPy scatters several times faster between flat arrays.
+                    # NumPy scatters faster between flat arrays.
                     output[0][index] = np.ravel(result)
                 else:
                     output[:, index] = result
@@ -145,10 +145,14 @@ class RowSum(Objective):
             total[chosen] += outputs[0].sum(axis=-1)
         return total
 
-    def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
+    def _over_rows(self, points: Array, weights: Array | None = None) -> Derivatives:
+        """The row function's sum, without any prior."""
         alone = len(points) == 1 and weights is None
         terms = self._terms_at(points[0]) if alone else self._terms(points, weights, 2)
-        total = self._sum(terms, len(points))
+        return self._sum(terms, len(points))
+
+    def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
+        total = self._over_rows(points, weights)
         if self.prior:
             return Derivatives(*map(np.add, total, self.prior.derivatives(points)))
         return total
@@ -246,6 +250,7 @@ class RowSum(Objective):
         """Kept, because the search's last step and each scheme ask for the same ones."""
         kept = self.__dict__.get("_kept")
         if kept is None or not np.array_equal(kept[0], point):
+            # The old terms go first, so that two sets are never in memory.
             kept = self._kept = None
             kept = self._kept = (point.copy(), list(self._terms(point[None], None, 2)))
         return kept[1]

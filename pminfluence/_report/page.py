@@ -17,7 +17,7 @@ import pandas as pd
 from pminfluence import __version__
 from pminfluence._errors import printable
 from pminfluence._influence.result import largest
-from pminfluence._layout import cell_text
+from pminfluence._layout import cell_text, missing_as_nan
 from pminfluence._plots.agreement import plot_agreement
 from pminfluence._plots.influence import plot_influence
 from pminfluence._report.exports import FORMAT_VERSION
@@ -53,8 +53,7 @@ _MEANINGS = {
 
 
 def _cell(value: Any, exact: bool = False) -> dict[str, Any]:
-    if value is None or value is pd.NA or value is pd.NaT:
-        value = np.nan
+    value = missing_as_nan(value)
     text = cell_text(value, blank=True)
     if not isinstance(value, numbers.Real | np.bool_):
         return {"text": text, "number": None}
