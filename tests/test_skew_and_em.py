@@ -3,8 +3,8 @@ import pytest
 from cases import FORMULA, MROZ, WITH_Q, censored, sample
 
 import pminfluence as pmi
-from pminfluence._fitting.em import em_path
-from pminfluence._objectives.base import CASE_WEIGHT
+from pminfluence._fitting.objective import CASE_WEIGHT
+from pminfluence._regression.em import em_path
 
 
 @pytest.mark.parametrize("censoring", ["none", "mixed"])

@@ -14,10 +14,10 @@ from pminfluence._conclusions import comparison
 from pminfluence._data import frames
 from pminfluence._data.bundled import SOURCES, load_dataset
 from pminfluence._errors import InputError, listing, named, quietly, quoted, warned
-from pminfluence._fitting.regression_fit import from_arguments
-from pminfluence._fitting.result import Fit
+from pminfluence._fitting.fit import Fit
 from pminfluence._influence.verdict import as_rule
 from pminfluence._layout import text_table, wrapped
+from pminfluence._regression.fit import from_arguments
 from pminfluence._report import exports
 from pminfluence._report.diagnose import diagnose as make_report
 from pminfluence._report.files import write_whole

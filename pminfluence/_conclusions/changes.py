@@ -8,8 +8,8 @@ import pandas as pd
 
 from pminfluence._data.cases import locate
 from pminfluence._errors import FitError, InputError, listing, quoted, warn
+from pminfluence._fitting.fit import Fit, check_fit
 from pminfluence._fitting.refits import Runner
-from pminfluence._fitting.result import Fit, check_fit
 from pminfluence._types import Array
 
 

@@ -19,16 +19,16 @@ from pminfluence._errors import (
     quoted,
     warned,
 )
-from pminfluence._fitting.result import CRITERIA, Fit, check_fit
-from pminfluence._influence.agreement import aligned
-from pminfluence._influence.draws import Draws, read_draws
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.fit import CRITERIA, Fit, check_fit
+from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._influence.local import local_influence
-from pminfluence._influence.posterior import leave_out
 from pminfluence._influence.result import CaseResult, common, largest
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
-from pminfluence._objectives.base import CASE_WEIGHT
-from pminfluence._objectives.estimate import Estimate
+from pminfluence._posterior.agreement import aligned
+from pminfluence._posterior.draws import Draws, read_draws
+from pminfluence._posterior.influence import leave_out
 from pminfluence._types import Array
 from pminfluence.cutoffs import MeanPlusSD
 

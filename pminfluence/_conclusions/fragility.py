@@ -17,13 +17,13 @@ from pminfluence._errors import (
     printable,
     quoted,
 )
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.fit import Fit, check_fit
+from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._fitting.refits import Runner
-from pminfluence._fitting.result import Fit, check_fit
 from pminfluence._influence.removal import Removal
 from pminfluence._influence.result import largest
 from pminfluence._layout import wrapped
-from pminfluence._objectives.base import CASE_WEIGHT
-from pminfluence._objectives.estimate import Estimate
 from pminfluence._types import Array
 
 _NUDGE = 0.05

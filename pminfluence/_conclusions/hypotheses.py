@@ -10,11 +10,11 @@ from scipy import stats
 
 from pminfluence._data.restrictions import Restrictions, read_restrictions
 from pminfluence._errors import FitError, InputError, quoted, warned
-from pminfluence._fitting.result import Fit, check_fit
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.fit import Fit, check_fit
+from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.search import estimate_of, search
-from pminfluence._objectives.base import Objective
-from pminfluence._objectives.basis import qr_triangle
-from pminfluence._objectives.estimate import Estimate
+from pminfluence._regression.basis import qr_triangle
 from pminfluence._types import Array
 
 _SINGULAR = 1e-8

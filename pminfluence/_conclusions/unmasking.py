@@ -7,17 +7,17 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from pminfluence._conclusions.trimming import trimmed_fit
 from pminfluence._errors import FitError, check_share, quietly
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.refits import Runner, generator
-from pminfluence._fitting.regression_fit import as_regression
-from pminfluence._fitting.result import Fit
 from pminfluence._fitting.search import best_row, search
 from pminfluence._influence.result import CaseResult, common
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Verdict, above
-from pminfluence._objectives.estimate import Estimate
-from pminfluence._objectives.regression import RegressionObjective
+from pminfluence._regression.fit import as_regression
+from pminfluence._regression.likelihood import RegressionObjective
+from pminfluence._regression.trimming import trimmed_fit
 from pminfluence._types import Array, Seed
 from pminfluence.families import Normal
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from pminfluence._objectives.base import Derivatives, Objective
+from pminfluence._fitting.objective import Derivatives, Objective
 from pminfluence._types import Array
 
 MAX_ITERATIONS = 200

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import Maxima, maximize
-from pminfluence._objectives.base import Objective
-from pminfluence._objectives.estimate import Estimate
+from pminfluence._fitting.objective import Objective
 from pminfluence._types import Array
 
 _UNPLACED_VARIANCE = 1e6

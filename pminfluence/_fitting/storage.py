@@ -46,8 +46,8 @@ def restore(version: int, state: dict[str, Any]) -> Any:
             f"This fit was stored in format {version}, and this release reads formats up to "
             f"{FORMAT_VERSION}. Upgrade pminfluence."
         )
-    module = {"fit": "regression_fit", "fit_model": "model_fit"}[state["function"]]
-    build = importlib.import_module(f"{__package__}.{module}").from_arguments
+    module = {"fit": "_regression.fit", "fit_model": "_models.fit"}[state["function"]]
+    build = importlib.import_module(f"pminfluence.{module}").from_arguments
     with quietly():
         fit = build(**pickle.loads(state["arguments"]))
         for positions in state["removals"]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pminfluence._errors import InputError, check_choice
-from pminfluence._objectives.base import SCHEMES, Objective, Perturbation
+from pminfluence._fitting.objective import SCHEMES, Objective, Perturbation
 from pminfluence._types import Array
 
 

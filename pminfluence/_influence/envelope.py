@@ -9,16 +9,16 @@ import numpy as np
 import xarray as xr
 
 from pminfluence._errors import check_choice, check_count, check_share, quietly
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.refits import Runner, generator
-from pminfluence._fitting.regression_fit import as_regression
-from pminfluence._fitting.result import Fit
 from pminfluence._influence.residuals import KINDS
 from pminfluence._influence.result import CaseResult, common
 from pminfluence._influence.simulation import simulate
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Verdict, above
-from pminfluence._objectives.estimate import Estimate
-from pminfluence._objectives.regression import RegressionObjective
+from pminfluence._regression.fit import as_regression
+from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._types import Array, Seed
 
 

@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from pminfluence._errors import quietly
-from pminfluence._fitting.result import Fit, check_fit
+from pminfluence._fitting.fit import Fit, check_fit
+from pminfluence._fitting.objective import Perturbation
 from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
-from pminfluence._objectives.base import Perturbation
 from pminfluence.cutoffs import TimesMean
 
 

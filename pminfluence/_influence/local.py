@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.fit import Fit, View, check_fit
+from pminfluence._fitting.objective import Perturbation
 from pminfluence._fitting.refits import Runner
-from pminfluence._fitting.result import Fit, View, check_fit
 from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.simulation import null_of
 from pminfluence._influence.units import Clusters, units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
-from pminfluence._objectives.base import Perturbation
-from pminfluence._objectives.basis import gram_of
-from pminfluence._objectives.estimate import Estimate
+from pminfluence._regression.basis import gram_of
 from pminfluence._types import Array, Seed
 from pminfluence.cutoffs import MeanPlusSD
 

@@ -9,13 +9,13 @@ from scipy import special
 
 from pminfluence._data.censoring import Kind
 from pminfluence._errors import check_choice, quietly
+from pminfluence._fitting.fit import Fit, check_fit
 from pminfluence._fitting.refits import generator
-from pminfluence._fitting.regression_fit import as_regression
-from pminfluence._fitting.result import Fit, check_fit
 from pminfluence._influence.result import CaseResult, common
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
-from pminfluence._objectives.regression import RegressionObjective
+from pminfluence._regression.fit import as_regression
+from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._types import Array, Seed
 from pminfluence.cutoffs import MeanPlusSD
 

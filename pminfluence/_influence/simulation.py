@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from pminfluence._errors import FitError
+from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.refits import Runner, task_seeds
 from pminfluence._fitting.search import refit
 from pminfluence._influence.verdict import Null
-from pminfluence._objectives.estimate import Estimate
 from pminfluence._types import Array, Seed
 from pminfluence.cutoffs import Calibrated
 

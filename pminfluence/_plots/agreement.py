@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._influence.agreement import CLEAR_RATIO, agreement
 from pminfluence._influence.result import CaseResult
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
+from pminfluence._posterior.agreement import CLEAR_RATIO, agreement
 
 _DECADES = 6
 

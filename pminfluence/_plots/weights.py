@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from pminfluence._data.censoring import Kind
-from pminfluence._fitting.regression_fit import as_regression
-from pminfluence._fitting.result import Fit
+from pminfluence._fitting.fit import Fit
 from pminfluence._influence.residuals import residuals
 from pminfluence._influence.result import largest
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
+from pminfluence._regression.fit import as_regression
 
 
 def plot_weights(

@@ -4,12 +4,12 @@ from concurrent.futures import Executor
 from typing import Any
 
 from pminfluence._errors import FitError, InputError, quietly, warned
-from pminfluence._fitting.model_fit import fit_model
+from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.refits import Runner, generator
-from pminfluence._fitting.result import Fit
-from pminfluence._fitting.sources import is_model
-from pminfluence._influence.posterior import posterior_influence
 from pminfluence._influence.verdict import Cutoff, as_rule
+from pminfluence._models.fit import fit_model
+from pminfluence._models.sources import is_model
+from pminfluence._posterior.influence import posterior_influence
 from pminfluence._report.findings import Findings, examine, main_scheme
 from pminfluence._report.report import Report
 from pminfluence._types import Seed

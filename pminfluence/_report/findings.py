@@ -9,17 +9,17 @@ import pandas as pd
 from pminfluence._conclusions.fragility import Fragility, fragility, within_reach
 from pminfluence._conclusions.unmasking import Unmasking, unmask
 from pminfluence._errors import FitError, InputError, quietly, quoted
+from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.refits import Runner
-from pminfluence._fitting.regression_fit import RegressionFit
-from pminfluence._fitting.result import Fit
-from pminfluence._influence.agreement import Agreement, agreement
 from pminfluence._influence.deletion import CaseDeletion, case_deletion
 from pminfluence._influence.leverage import leverage
 from pminfluence._influence.local import LocalInfluence, local_influence
-from pminfluence._influence.posterior import PosteriorInfluence
 from pminfluence._influence.residuals import residuals
 from pminfluence._influence.result import CaseResult, largest
 from pminfluence._influence.verdict import Rule, judge
+from pminfluence._posterior.agreement import Agreement, agreement
+from pminfluence._posterior.influence import PosteriorInfluence
+from pminfluence._regression.fit import RegressionFit
 from pminfluence.cutoffs import Calibrated, MeanPlusSD
 
 _QUICK = 6e6

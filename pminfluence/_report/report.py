@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from pminfluence._fitting.result import Fit
+from pminfluence._fitting.fit import Fit
 from pminfluence._layout import text_table, wrapped
 from pminfluence._report import exports
 from pminfluence._report.files import write_whole

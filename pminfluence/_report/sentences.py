@@ -7,8 +7,8 @@ import pandas as pd
 
 from pminfluence._conclusions.fragility import Fragility
 from pminfluence._errors import counted, listing, named, printable
-from pminfluence._influence.agreement import CLEAR_RATIO
 from pminfluence._influence.result import largest
+from pminfluence._posterior.agreement import CLEAR_RATIO
 from pminfluence._report.findings import Findings, handful
 
 _NOTABLE_MOVE = 0.25

@@ -1,0 +1,1 @@
+"""Users' PyMC and Bambi models: reading one, its objective, and its mode."""

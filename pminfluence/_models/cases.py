@@ -1,0 +1,177 @@
+"""A user's model seen case by case: labels, covariates, and posterior draws in its coordinates."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pminfluence._data import frames
+from pminfluence._data.cases import case_labels
+from pminfluence._errors import InputError, quoted, unknown
+from pminfluence._fitting.subject import Subject
+from pminfluence._models import parts
+from pminfluence._models.graph import ModelGraph
+from pminfluence._models.objective import DataMotion, ModelObjective
+from pminfluence._models.sources import Source, read_source
+from pminfluence._types import Array
+
+
+class ModelCases:
+    def __init__(self, source: Source, var_name: str | None, priors: str) -> None:
+        self.source = source
+        self.graph = graph = ModelGraph(source.model, var_name, priors, source.reporting)
+        self.name, observed = parts.whole_variable(source.model, graph.response)
+        if not graph.case_shape or graph.case_shape == (1,):
+            raise InputError(
+                f"The likelihood of {quoted([self.name])} is one term, and no sum over cases, as "
+                "with an MvNormal or a time series over all the data. Write it with a term for "
+                "each case."
+            )
+        self.objective = ModelObjective(graph)
+        shape = graph.case_shape if observed is None else observed.shape
+        axes = parts.axis_labels(source.model, self.name, shape)
+        has_table = source.table is not None and shape == (len(source.table),)
+        table = source.table if has_table else pd.DataFrame(index=parts.cell_labels(axes))
+        assert table is not None
+        self._whole = table.set_axis(case_labels(table.index))
+        self._shape = shape
+        self._given_index = table.index
+        self._rows = np.arange(len(table)) if observed is None else np.flatnonzero(observed)
+        self.labels = self._whole.index[self._rows]
+        self.dropped = self._whole.index.delete(self._rows).tolist()
+
+    def table(self, rows: Array) -> pd.DataFrame:
+        """Bambi's data frame; or else the response, and each pm.Data with a value for each case."""
+        table = self._whole
+        if not len(table.columns):
+            own = {
+                d.name: d.get_value().ravel()
+                for d in self._data()
+                if d.get_value().shape == self._shape
+            }
+            table = table.assign(**own)
+        table = table.iloc[self._rows]
+        if self.graph.observed.shape == self.graph.case_shape and self.source.table is None:
+            table = table.assign(**{self.name: self.graph.observed.ravel()})
+        return table.iloc[rows]
+
+    def column(self, given: Any, argument: str, rows: Array) -> pd.Series:
+        if isinstance(given, str):
+            return frames.column(self.table(rows), given)
+        if np.ndim(given) == 1 and len(given) == len(self._whole):
+            positional = isinstance(given, pd.Series) and self.source.table is None
+            if isinstance(given, pd.Series) and (
+                given.index.equals(self._given_index)
+                or (positional and isinstance(self._given_index, pd.RangeIndex))
+            ):
+                given = given.set_axis(self._whole.index)
+            return frames.per_row(self._whole, given, argument).iloc[self._rows[rows]]
+        return frames.per_row(pd.DataFrame(index=self.labels[rows]), given, argument)
+
+    def _data(self) -> list[Any]:
+        return [data for data in self.source.model.data_vars if hasattr(data, "get_value")]
+
+    def components(self) -> Sequence[int | None]:
+        size = self.graph.observed.size // int(np.prod(self.graph.case_shape))
+        return range(size) if size > 1 else [None]
+
+    def motion(self, covariate: str, rows: Array) -> DataMotion:
+        choices: dict[str, tuple[str, int | None, Array]] = {}
+        for data in self._data():
+            values = data.get_value()
+            if values.shape == self._shape:
+                choices[data.name] = data.name, None, values
+            elif values.ndim == 2 and values.shape[:1] == self._shape:
+                columns = parts.axis_labels(self.source.model, data.name, values.shape)[1]
+                for j, label in enumerate(columns):
+                    choices[f"{data.name}[{label}]"] = data.name, j, values[:, j]
+        if not choices:
+            raise InputError(
+                "The covariate scheme needs a pm.Data with a row for each case, and this model has "
+                "none (a Bambi model never does). Wrap the predictor in pm.Data, or use pmi.fit."
+            )
+        if covariate not in choices:
+            position = re.fullmatch(r"(.*)\[(\d+)\]", str(covariate))
+            wanted = position and (position[1], int(position[2]))
+            found = [name for name, choice in choices.items() if choice[:2] == wanted]
+            if not found:
+                raise unknown("covariate", covariate, choices)
+            covariate = found[0]
+        name, column, values = choices[covariate]
+        spread = float(np.std(values.ravel()[self._rows[rows]], ddof=1))
+        if not spread > 0:
+            raise InputError(
+                f"The covariate {quoted([covariate])} is constant. Name one that varies."
+            )
+        return DataMotion(name, column, self._rows, spread)
+
+    def natural_draws(self, posterior: Any) -> Array:
+        pieces = []
+        for name, shape in self.graph.variables.items():
+            draws = (
+                posterior[name].transpose("chain", "draw", ...)
+                if name in posterior.data_vars
+                else None
+            )
+            if draws is None or draws.shape[2:] != shape:
+                fault = "lacks" if draws is None else "has another shape for"
+                raise InputError(
+                    f"The posterior is not this model's: it {fault} {quoted([name])}. Pass the one "
+                    "that was sampled from this model, with all of its variables."
+                )
+            dims = self.source.model.named_vars_to_dims.get(name) or ()
+            if set(dims) == set(draws.dims[2:]):
+                draws = draws.transpose("chain", "draw", *dims)
+            pieces.append(draws.values.reshape(draws.shape[0] * draws.shape[1], -1))
+        return np.hstack(pieces, dtype=float)
+
+
+class ModelSubject(Subject):
+    def __init__(self, cases: ModelCases, objective: ModelObjective | None = None) -> None:
+        self._cases, self._own = cases, objective or cases.objective
+        self._labels = cases.labels[self._own.rows]
+        self._response_name = cases.graph.response.name
+
+    @property
+    def _objective(self) -> ModelObjective:
+        return self._own
+
+    @property
+    def _table(self) -> pd.DataFrame:
+        return self._cases.table(self._own.rows)
+
+    def _column(self, given: Any, argument: str) -> pd.Series:
+        return self._cases.column(given, argument, self._own.rows)
+
+    def _observed(self) -> Array:
+        if self._cases.graph.is_potential:
+            return np.zeros((len(self._labels), 0))
+        return self._own.by_case(self._own.y).reshape(len(self._labels), -1)
+
+    def _components(self) -> Sequence[int | None]:
+        return self._cases.components()
+
+    def _motion(self, covariate: str) -> Any:
+        return self._cases.motion(covariate, self._own.rows)
+
+    def _natural_draws(self, posterior: Any) -> Array:
+        return self._cases.natural_draws(posterior)
+
+    def _sampler_density(self, natural: Array) -> Array | None:
+        source = self._cases.source
+        free = source.model.free_RVs
+        if len(free) > len(self._cases.graph.rvs) or any(rv.dtype != "float64" for rv in free):
+            return None
+        graph = ModelGraph(source.model, self._response_name, "sampler", source.reporting)
+        objective = ModelObjective(graph)
+        return objective.values(objective.points(natural))
+
+
+def as_subject(model: Any, var_name: str | None) -> Subject:
+    if isinstance(model, Subject):
+        if var_name not in (None, model._response_name):
+            raise unknown("observed variable", var_name, [model._response_name])
+        return model
+    return ModelSubject(ModelCases(read_source(model), var_name, "none"))

@@ -1,0 +1,345 @@
+"""The functions of a user's PyMC model that an objective needs, each built when first used.
+
+Second derivatives are products with one direction at a time: k passes, never n.
+"""
+
+import contextlib
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.utils import replace_rvs_by_values
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import clone
+from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph.utils import MethodNotDefined
+
+from pminfluence._errors import InputError, quoted
+from pminfluence._graphs.calculus import BUILD_LOCK, gradient
+from pminfluence._graphs.compiling import compiled
+from pminfluence._models import parts
+from pminfluence._models.predictive import Predictive
+from pminfluence._models.response import (
+    first_parameter,
+    is_shape_of,
+    mean_of,
+    with_parameters,
+    with_scale,
+)
+from pminfluence._types import Array, Tensor
+
+Target = tuple[str, str | None]
+"""A scheme, and for the covariate scheme the name of a pm.Data."""
+
+
+def _frozen(outputs: Sequence[Tensor]) -> list[Tensor]:
+    tensors = [pt.as_tensor(output) for output in outputs]
+    data = [
+        x for x in graph_inputs(tensors) if isinstance(x, SharedVariable) and hasattr(x, "ndim")
+    ]
+    constants = {x: pt.constant(x.get_value(), dtype=x.dtype) for x in data}
+    return graph_replace(tensors, constants) if constants else tensors
+
+
+def _dot(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
+    return pt.add(0.0, *((a * b).sum() for a, b in zip(left, right)))
+
+
+class ModelGraph:
+    """`priors` is "none", "natural" (without Jacobians) or "sampler" (with them)."""
+
+    def __init__(
+        self,
+        model: Any,
+        var_name: str | None,
+        priors: str,
+        reporting: parts.Reporting | None = None,
+    ) -> None:
+        self.model, self.priors = model, priors
+        self.reporting = reporting or parts.Reporting()
+        parts.check_whole_data(model)
+        self.response = parts.choose_response(model, var_name)
+        self.is_potential = self.response not in model.observed_RVs
+        self.rvs = parts.free_variables(model)
+        if not self.rvs:
+            raise InputError("The model has no free parameter, so no case can influence it.")
+        self._values = [model.rvs_to_values[rv] for rv in self.rvs]
+        self._functions: dict[Hashable, Any] = {}
+        with BUILD_LOCK, pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+            initial = model.initial_point(random_seed=0)
+        self._shapes = [initial[value.name].shape for value in self._values]
+        self._ends = np.cumsum([int(np.prod(shape)) for shape in self._shapes])
+        self.start = self.flatten([initial[value.name] for value in self._values])
+        transformed = [parts.is_bounded(model, rv) for rv in self.rvs]
+        self.is_bounded = (
+            self.flatten([np.full(s, t) for s, t in zip(self._shapes, transformed)]) > 0
+        )
+
+        data = pt.zeros(()) if self.is_potential else model.rvs_to_values[self.response]
+        (self.observed,) = map(np.asarray, compiled([], _frozen([data]))())
+        self._y = pt.tensor(dtype=self.observed.dtype, shape=self.observed.shape)
+        self.case_shape = self.case_terms(self.start, self.observed).shape
+        self._weights = pt.tensor(dtype="float64", shape=self.case_shape)
+        self.variables = {
+            self.reporting.name(rv): np.shape(value)
+            for rv, value in zip(self.rvs, self._natural()(*self._split(self.start)))
+        }
+        self.names = [
+            element
+            for name, shape in self.variables.items()
+            for element in parts.element_names(name, parts.axis_labels(model, name, shape))
+        ]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _load, (self._pickled,)
+
+    @cached_property
+    def _pickled(self) -> bytes:
+        return cloudpickle.dumps((self.model, self.response.name, self.priors, self.reporting))
+
+    @staticmethod
+    def flatten(pieces: Sequence[Array]) -> Array:
+        return np.concatenate([np.ravel(piece) for piece in pieces], dtype=float)
+
+    def _split(self, point: Array) -> list[Array]:
+        pieces = zip(np.split(point, self._ends[:-1]), self._shapes, self._values)
+        return [
+            piece.reshape(shape).astype(value.dtype, copy=False) for piece, shape, value in pieces
+        ]
+
+    def _function(self, key: Hashable, build: Callable[[], tuple[Any, Any]]) -> Any:
+        """None if PyTensor lacks a derivative that the function needs."""
+        with BUILD_LOCK:
+            if key not in self._functions:
+                try:
+                    inputs, outputs = build()
+                    self._functions[key] = compiled(inputs, _frozen(outputs))
+                except (NullTypeGradError, NotImplementedError, MethodNotDefined):
+                    self._functions[key] = None
+            return self._functions[key]
+
+    def _in_values(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        return self.model.replace_rvs_by_values(list(tensors))
+
+    def _terms(self, response: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The cases' log-likelihoods, and the sum of everything else in the objective."""
+        model, rv = self.model, self.response if response is None else response
+        others = [other for other in model.observed_RVs if other is not self.response]
+        others += self.rvs if self.priors != "none" else []
+        own = [] if self.is_potential else [rv]
+        terms = (
+            transformed_conditional_logp(
+                [*own, *others],
+                rvs_to_values={**model.rvs_to_values, **dict.fromkeys(own, self._y)},
+                rvs_to_transforms={**model.rvs_to_transforms, **dict.fromkeys(own)},
+                jacobian=self.priors == "sampler",
+            )
+            if own or others
+            else []
+        )
+        potentials = sorted(model.potentials, key=lambda potential: potential is not self.response)
+        potentials = self._in_values(potentials) if potentials else []
+        cases, *rest = [*potentials, *terms] if self.is_potential else [*terms, *potentials]
+        return cases, pt.add(0.0, 0.0, *(term.sum() for term in rest))
+
+    def _total(self, target: Target = ("case_weight", None)) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """The objective; the variable that a scheme moves; and any further input that it needs."""
+        scheme, name = target
+        omega = pt.dscalar()
+        scaled = with_scale(self.response, (1 + omega) ** -0.5) if scheme == "scale" else None
+        cases, rest = self._terms(scaled)
+        total = (self._weights * cases).sum() + rest
+        if scheme == "scale":
+            return total, omega, [omega]
+        if scheme != "covariate":
+            return total, self._y if scheme == "response" else self._weights, []
+        data = self.model[name]
+        moving = pt.tensor(dtype="float64", shape=data.get_value().shape)
+        if data in set(ancestors([total])):
+            # Not strict, so that whole numbers may move too. An index then refuses to be rebuilt.
+            with contextlib.suppress(ValueError, TypeError, IndexError):
+                return clone_replace(total, {data: moving}, rebuild_strict=False), moving, [moving]
+        raise InputError(
+            f"The covariate {quoted([name])} is an index, or is not in the likelihood. "
+            "Name a pm.Data that holds a numeric predictor."
+        )
+
+    def _per_case(self, output: Tensor, target: Target, moving: Tensor) -> Tensor:
+        (slope,) = gradient(output, [moving])
+        # The scale scheme has one ω for all cases, which the weights then take apart.
+        return gradient(slope, [self._weights])[0] if target[0] == "scale" else slope
+
+    def _unmoved(self, target: Target) -> list[Array]:
+        if target[0] == "covariate":
+            return [self.model[target[1]].get_value().astype(float)]
+        return [np.zeros(())] if target[0] == "scale" else []
+
+    def case_terms(self, point: Array, y: Array) -> Array:
+        function = self._function("cases", lambda: ([*self._values, self._y], self._terms()[:1]))
+        if function is None:
+            raise InputError(
+                f"PyMC has no log-density for {quoted([self.response.name])}. Give it one."
+            )
+        return np.asarray(function(*self._split(point), y)[0])
+
+    def value_and_gradient(self, point: Array, y: Array, weights: Array) -> tuple[float, Array]:
+        def build() -> tuple[Any, Any]:
+            total = self._total()[0]
+            return [*self._values, self._y, self._weights], [total, *gradient(total, self._values)]
+
+        if (function := self._function("gradient", build)) is None:
+            raise InputError(
+                "PyTensor can't differentiate this model, so it has no mode or curvature. "
+                "posterior_influence needs only its posterior."
+            )
+        value, *slopes = function(*self._split(point), y, weights)
+        return float(value), self.flatten(slopes)
+
+    def slopes(self, target: Target, point: Array, y: Array, weights: Array) -> Array:
+        def build() -> tuple[Any, Any]:
+            total, moving, extra = self._total(target)
+            return [*self._values, self._y, self._weights, *extra], [
+                self._per_case(total, target, moving)
+            ]
+
+        if (function := self._function(("slopes", target), build)) is None:
+            raise InputError(f"PyTensor can't differentiate this model for the {target[0]} scheme.")
+        return function(*self._split(point), y, weights, *self._unmoved(target))[0]
+
+    def second(
+        self, target: Target | None, point: Array, y: Array, weights: Array, directions: Array
+    ) -> Any:
+        """For each direction v: Hessian times v, or vᵀΔ for a target. None if PyTensor can't."""
+
+        def build() -> tuple[Any, Any]:
+            total, moving, extra = self._total(target or ("case_weight", None))
+            along = [value.type() for value in self._values]
+            rate = _dot(gradient(total, self._values), along)
+            outputs = (
+                [self._per_case(rate, target, moving)] if target else gradient(rate, self._values)
+            )
+            return [*self._values, self._y, self._weights, *extra, *along], outputs
+
+        if (function := self._function(("second", target), build)) is None:
+            return None
+        known = [*self._split(point), y, weights, *(self._unmoved(target) if target else [])]
+        results = (function(*known, *self._split(direction)) for direction in directions)
+        return (result[0] if target else self.flatten(result) for result in results)
+
+    def _natural_tensors(self) -> list[Tensor]:
+        return self._in_values([self.reporting.forward(self.model, rv) for rv in self.rvs])
+
+    def _natural(self) -> Any:
+        return self._function("natural", lambda: (self._values, self._natural_tensors()))
+
+    def natural(self, point: Array) -> Array:
+        return self.flatten(self._natural()(*self._split(point)))
+
+    def _pushforward(
+        self, key: str, tensors: Callable[[], list[Tensor]], point: Array, directions: Array
+    ) -> Any:
+        def build() -> tuple[Any, Any]:
+            outputs = tensors()
+            along, dummies = [v.type() for v in self._values], [o.type() for o in outputs]
+            pulled = gradient(_dot(outputs, dummies), self._values)
+            pushed = gradient(_dot(pulled, along), dummies)
+            zeros = {dummy: pt.zeros_like(output) for dummy, output in zip(dummies, outputs)}
+            return [*self._values, *along], graph_replace(pushed, zeros, strict=False)
+
+        function = self._function(("pushforward", key), build)
+        return (function(*self._split(point), *self._split(direction)) for direction in directions)
+
+    def jacobian(self, point: Array) -> Array:
+        columns = self._pushforward("natural", self._natural_tensors, point, np.eye(len(point)))
+        return np.column_stack([self.flatten(column) for column in columns])
+
+    def unconstrain(self, natural: Array) -> Array:
+        def build() -> tuple[Any, Any]:
+            given = [pt.tensor(dtype="float64", shape=shape) for shape in self.variables.values()]
+            typed = {rv: value.astype(rv.dtype) for rv, value in zip(self.rvs, given)}
+            own = [self.reporting.backward(self.model, rv, typed[rv]) for rv in self.rvs]
+            free = dict(zip(self.rvs, replace_rvs_by_values(own, rvs_to_values=typed)))
+            values = [
+                transform.forward(free[rv], *rv.owner.inputs) if transform else free[rv]
+                for rv in self.rvs
+                for transform in [self.model.rvs_to_transforms.get(rv)]
+            ]
+            return given, replace_rvs_by_values(values, rvs_to_values=free)
+
+        shapes = list(self.variables.values())
+        pieces = np.split(natural, np.cumsum([int(np.prod(shape)) for shape in shapes])[:-1])
+        return self.flatten(self._function("unconstrain", build)(*map(np.reshape, pieces, shapes)))
+
+    @cached_property
+    def n_operations(self) -> int:
+        with BUILD_LOCK:
+            return sum(variable.owner is not None for variable in ancestors(self._terms()))
+
+    @cached_property
+    def is_slant(self) -> Array:
+        """Marks the coordinates on whose two sides a skewed response may have a mode each."""
+        own = [not self.is_potential and is_shape_of(self.response, rv) for rv in self.rvs]
+        return (self.flatten(list(map(np.full, self._shapes, own))) > 0) & ~self.is_bounded
+
+    @cached_property
+    def knows_mean(self) -> bool:
+        return not self.is_potential and mean_of(self.response) is not None
+
+    def has_location(self, point: Array) -> bool:
+        """Whether moving the first parameter is the same as moving the response."""
+        if self.is_potential or self.observed.dtype.kind != "f":
+            return False
+        step = 0.1 * float(np.std(self.observed))
+
+        def build() -> tuple[Any, Any]:
+            moved = with_parameters(self.response, {0: lambda first: first + step})
+            return [*self._values, self._y], self._terms(moved)[:1]
+
+        moved = self._function("shifted", build)(*self._split(point), self.observed + step)[0]
+        # Censored cases don't agree, because their limits stayed behind.
+        return bool(
+            np.mean(np.isclose(moved, self.case_terms(point, self.observed), rtol=1e-9)) > 0.2
+        )
+
+    def _mean_tensors(self) -> list[Tensor]:
+        mean = mean_of(self.response) if self.knows_mean else first_parameter(self.response)
+        # PyMC's formulas read shapes off random variables, which must not be left in the graph.
+        (mean,) = self._in_values([mean])
+        with pytensor.config.change_flags(cxx=""):
+            mean = rewrite_graph(
+                clone([], [mean], copy_inputs=False)[1][0], include=("ShapeOpt", "canonicalize")
+            )
+        return [mean + np.zeros(self.observed.shape)]
+
+    def mean(self, point: Array) -> Array:
+        return self._function("mean", lambda: (self._values, self._mean_tensors()))(
+            *self._split(point)
+        )[0]
+
+    def mean_moves(self, point: Array, directions: Array) -> Any:
+        return (
+            moves[0] for moves in self._pushforward("mean", self._mean_tensors, point, directions)
+        )
+
+    @cached_property
+    def _predictive(self) -> Predictive:
+        return Predictive(self.model, self.response, self._values)
+
+    def draw(self, point: Array, rng: np.random.Generator) -> Array:
+        """New responses from the model's own predictive distribution at the point."""
+        draw = self._predictive.draw(self._split(point), rng)
+        return np.broadcast_to(draw, self.observed.shape).astype(self.observed.dtype)
+
+
+@lru_cache(maxsize=2)
+def _load(pickled: bytes) -> ModelGraph:
+    """A worker that gets several batches builds the functions once."""
+    return ModelGraph(*cloudpickle.loads(pickled))

@@ -1,0 +1,249 @@
+"""The objective of any PyMC model."""
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pminfluence._errors import InputError, quoted, warn
+from pminfluence._fitting.objective import CASE_WEIGHT, Derivatives, Objective, Perturbation
+from pminfluence._models.graph import ModelGraph, Target
+from pminfluence._models.response import has_fixed_censoring
+from pminfluence._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class DataMotion:
+    name: str
+    column: int | None
+    rows: Array
+    """The row of the data that belongs to each of the response's cases."""
+    spread: float
+
+
+def _difference(function: Callable[[Array], Array], point: Array, step: Array) -> Array:
+    """The derivative along `step`, to fourth order."""
+    near = function(point + step) - function(point - step)
+    far = function(point + 2 * step) - function(point - 2 * step)
+    return (8 * near - far) / 12
+
+
+class ModelObjective(Objective):
+    def __init__(self, graph: ModelGraph) -> None:
+        self.graph = graph
+        self.names = graph.names
+        self.y = graph.observed
+        self.rows = np.arange(int(np.prod(graph.case_shape)))
+        """The cases that count, among all of the response's."""
+        self.weights = np.ones(len(self.rows))
+        self.upper = np.full(len(graph.start), np.inf)
+        self.lower = -self.upper
+        self.is_linear = ~graph.is_bounded
+        self.max_step = np.where(self.is_linear, np.inf, 2.0)
+
+    def take(self, rows: Array) -> Self:
+        other = self.reweighted(self.weights[rows])
+        other.rows = self.rows[rows]
+        return other
+
+    @property
+    def cost(self) -> float:
+        one_pass = self.graph.n_operations * (1500 + 0.6 * self.n_cases)
+        return (1 + self.size) * (one_pass + self.size * self.n_cases / 10)
+
+    def _all_weights(self, weights: Array | None = None) -> Array:
+        full = np.zeros(self.graph.case_shape)
+        full.flat[self.rows] = self.weights if weights is None else weights
+        return full
+
+    def value_and_gradient(self, point: Array, weights: Array | None = None) -> tuple[float, Array]:
+        return self.graph.value_and_gradient(point, self.y, self._all_weights(weights))
+
+    def values(self, points: Array, weights: Array | None = None) -> Array:
+        rows = [None] * len(points) if weights is None else weights
+        return np.array(
+            [self.value_and_gradient(point, own)[0] for point, own in zip(points, rows)]
+        )
+
+    def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
+        total = Derivatives(
+            np.empty(len(points)),
+            np.empty(points.shape),
+            np.full((*points.shape, self.size), np.nan),
+        )
+        for i, point in enumerate(points):
+            own = None if weights is None else weights[i]
+            total.value[i], total.gradient[i] = self.value_and_gradient(point, own)
+            if np.isfinite(total.value[i]):
+                hessian = self._hessian(point, own)
+                with np.errstate(invalid="ignore", over="ignore"):
+                    total.information[i] = -(hessian + hessian.T) / 2
+        return total
+
+    def _hessian(self, point: Array, weights: Array | None) -> Array:
+        axes = np.eye(self.size)
+        exact = self.graph.second(None, point, self.y, self._all_weights(weights), axes)
+        if exact is not None:
+            return np.array(list(exact))
+
+        # PyTensor lacks a second derivative (the t log-cdf's in ν), so its first is differenced.
+        def slope(at: Array) -> Array:
+            return self.value_and_gradient(at, weights)[1]
+
+        with np.errstate(all="ignore"):
+            probes = 1e-7 * (1 + np.abs(point))
+            bends = (
+                np.diag([slope(point + h * axis) - slope(point) for h, axis in zip(probes, axes)])
+                / probes
+            )
+            steps = np.minimum(0.01 / np.sqrt(np.abs(bends)), 0.01 * (1 + np.abs(point)))
+            return np.array(
+                [_difference(slope, point, h * axis) / h for h, axis in zip(steps, axes)]
+            )
+
+    def case_logliks(self, points: Array) -> Array:
+        result = np.empty((len(points), self.n_cases))
+        for row, point in zip(result, points):
+            row[:] = self.graph.case_terms(point, self.y).ravel()[self.rows]
+        return result
+
+    def _reading(self, perturbation: Perturbation) -> tuple[Target, Callable[[Array], Array]]:
+        """What the graph differentiates in, and how to get each case's part from the result."""
+        scheme, motion, graph = perturbation.scheme, perturbation.motion, self.graph
+        if scheme == "covariate":
+
+            def pick(data: Array) -> Array:
+                own = data if motion.column is None else data[:, motion.column]
+                return motion.spread * own.ravel()[motion.rows[self.rows]]
+
+            return (scheme, motion.name), pick
+        if scheme == "case_weight":
+            return (scheme, None), lambda terms: terms.ravel()[self.rows] * self.weights
+        if graph.is_potential or graph.observed.dtype.kind != "f":
+            raise InputError(
+                f"The {scheme} scheme{' and leverage' * (scheme == 'response')} can't be used: "
+                f"{quoted([graph.response.name])} is not a continuous observed response, and has "
+                "no scale. Use case weights, or a covariate."
+            )
+        if scheme == "scale":
+            return (scheme, None), lambda terms: terms.ravel()[self.rows] * self.weights
+        spread = np.std(self._component(self.y, motion), ddof=1) if perturbation.in_sd else 1.0
+        return (scheme, None), lambda slopes: spread * self._component(slopes, motion)
+
+    def _component(self, like_response: Array, component: int | None) -> Array:
+        by_case = np.reshape(like_response, (int(np.prod(self.graph.case_shape)), -1))
+        return by_case[self.rows, component or 0]
+
+    def _stacked(self, rows: Iterator[Array], count: int) -> Array:
+        return np.fromiter(rows, np.dtype((float, (self.n_cases,))), count)
+
+    def slopes(self, points: Array, perturbation: Perturbation) -> Array:
+        if perturbation.scheme == "case_weight":
+            terms = self.case_logliks(points)
+            terms *= self.weights
+            return terms
+        target, read = self._reading(perturbation)
+        weights = self._all_weights()
+        return self._stacked(
+            (read(self.graph.slopes(target, p, self.y, weights)) for p in points), len(points)
+        )
+
+    def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
+        target, read = self._reading(perturbation)
+        exact = self.graph.second(target, point, self.y, self._all_weights(), left)
+        if exact is not None:
+            return self._stacked(map(read, exact), len(left))
+
+        def slopes(at: Array) -> Array:
+            return self.slopes(at[None], perturbation)[0]
+
+        # The rows of `left` are a standard error long.
+        return self._stacked(
+            (100 * _difference(slopes, point, 0.01 * row) for row in left), len(left)
+        )
+
+    def _require_mean(self, point: Array) -> None:
+        graph = self.graph
+        if graph.knows_mean:
+            return
+        cause = f"PyMC doesn't know the mean of {quoted([graph.response.name])}"
+        if not graph.has_location(point):
+            raise InputError(
+                f"{cause}, which predictions and leverage need. Use curvature or deletion."
+            )
+        warn(f"{cause}. Its location, the first parameter, stands in for it.")
+
+    def means(self, point: Array) -> Array:
+        self._require_mean(point)
+        return self.by_case(self.graph.mean(point))
+
+    def by_case(self, like_response: Array) -> Array:
+        own_shape = like_response.shape[len(self.graph.case_shape) :]
+        return like_response.reshape(-1, *own_shape)[self.rows]
+
+    def mean_gradient(self, point: Array, left: Array, component: int | None = None) -> Array:
+        self._require_mean(point)
+        moves = self.graph.mean_moves(point, left)
+        return self._stacked((self._component(move, component) for move in moves), len(left))
+
+    def natural(self, points: Array) -> Array:
+        return np.array([self.graph.natural(point) for point in points]).reshape(
+            len(points), len(self.names)
+        )
+
+    def points(self, natural: Array) -> Array:
+        return np.array([self.graph.unconstrain(values) for values in natural])
+
+    def jacobian(self, point: Array) -> Array:
+        return self.graph.jacobian(point)
+
+    def tangent(self, point: Array, others: Array) -> Array:
+        jacobian = self.jacobian(point)
+        sizes = np.linalg.norm(jacobian, axis=1) + 1e-300
+        moves = (self.natural(others) - self.graph.natural(point)) / sizes
+        return moves @ np.linalg.pinv(jacobian / sizes[:, None]).T
+
+    def simulate(self, point: Array, rng: np.random.Generator) -> Self:
+        if has_fixed_censoring(self.graph.response):
+            raise InputError(
+                "The pm.Model of a censored fit has each case's censoring built in, so it can't be "
+                "refitted to new responses. Pass the Fit from pmi.fit itself."
+            )
+        other = copy.copy(self)
+        other.y = self.graph.draw(point, rng)
+        return other
+
+    def shifted(self, row: int, shift: float) -> Self:
+        self._reading(Perturbation("response", in_sd=False))
+        other = copy.copy(self)
+        other.y = self.y.copy()
+        other.y.reshape(int(np.prod(self.graph.case_shape)), -1)[self.rows[row]] += shift
+        return other
+
+    def indispensable(self, point: Array, clusters: Array | None = None) -> Array:
+        """Such a case is fitted exactly, so its direction is one in which no case has a score."""
+        codes = np.arange(self.n_cases) if clusters is None else clusters
+        marked = np.zeros(codes.max() + 1, dtype=bool)
+        if self.graph.priors != "none" or len(self.graph.model.observed_RVs) > 1:
+            return marked
+        information = self.derivatives(point[None]).information[0]
+        root = np.linalg.inv(np.linalg.cholesky(information))
+        scores = np.array([np.bincount(codes, s) for s in self.delta(point, CASE_WEIGHT, root)])
+        sizes, axes = np.linalg.eigh(scores @ scores.T)
+        silent = axes[:, sizes < 1e-14]
+        if not silent.size:
+            return marked
+        # Among those directions, the ones that change no other case are the case's own.
+        steps = 1e-3 * silent.T @ root
+        changes = self.case_logliks(point + steps) + self.case_logliks(point - steps)
+        changes -= 2 * self.case_logliks(point[None])
+        shares = np.bincount(codes, -1e6 * changes.sum(axis=0) * self.weights)
+        if clusters is None:
+            return np.abs(shares - 1) < 1e-3
+        for cluster in np.flatnonzero(shares > 0.999):
+            rest = self.derivatives(point[None], (self.weights * (codes != cluster))[None])
+            left = np.linalg.eigvalsh(root @ rest.information[0] @ root.T)
+            marked[cluster] = np.abs(left).min() < 1e-9
+        return marked

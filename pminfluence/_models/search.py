@@ -1,0 +1,124 @@
+"""The mode of a user's model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+
+from pminfluence._errors import FitError, InputError, listing, quoted, unknown
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.newton import Maxima, maximize
+from pminfluence._fitting.search import drifting, estimate_of
+from pminfluence._models.graph import ModelGraph
+from pminfluence._models.objective import ModelObjective
+from pminfluence._types import Array
+
+_MANY_PARAMETERS = 25
+
+
+def starting_point(graph: ModelGraph, start: Any) -> Array:
+    """`start` maps variables, or single elements such as `beta[age]`, to natural values."""
+    if start is None:
+        return graph.start
+    if not isinstance(start, Mapping) and not hasattr(start, "items"):
+        raise InputError("start must be a dict of parameter values, such as {'sigma': 2.0}.")
+    natural = graph.natural(graph.start)
+    for name, value in start.items():
+        places = [
+            i for i, own in enumerate(graph.names) if own == name or own.startswith(f"{name}[")
+        ]
+        if not places:
+            raise unknown("parameter in start", name, graph.variables)
+        try:
+            natural[places] = np.broadcast_to(value, graph.variables.get(name, ())).ravel()
+        except ValueError:
+            raise InputError(
+                f"start has the wrong shape for {quoted([name])}. Give it {len(places)} values."
+            ) from None
+    point = graph.unconstrain(natural)
+    if not np.isfinite(point).all():
+        raise InputError("start has a value outside its parameter's range. Correct it.")
+    return point
+
+
+def find_mode(objective: ModelObjective, start: Array, warm: bool) -> tuple[Estimate, int]:
+    value, slope = objective.value_and_gradient(start)
+    if not np.isfinite(value + slope.sum()):
+        raise FitError(
+            "The model's log-density or its gradient is not finite at the starting point. Pass "
+            "start= with plausible values, and check the data against the likelihood's range."
+        )
+    starts = [start]
+    if not warm and (slants := objective.graph.is_slant).any():
+        # Azzalini's slant has no unit, and Sahu's has the response's.
+        sizes = {2.0, float(np.std(objective.y))}
+        starts = [np.where(slants, sign * size, start) for size in sizes for sign in (1, -1)]
+    searches = [_climb(objective, point, warm) for point in starts]
+    found = max(searches, key=lambda s: (s.converged[0], np.nan_to_num(s.values[0], nan=-np.inf)))
+    if not found.converged[0]:
+        raise _failure(objective, found.points[0])
+    return estimate_of(objective, found), int(found.iterations[0])
+
+
+def _climb(objective: ModelObjective, point: Array, warm: bool) -> Maxima:
+    iterations = 0
+    bounded = objective.graph.is_bounded
+    # Group effects start out equal, which would send their scale straight to 0. So scales wait.
+    if bounded.any() and not bounded.all() and not warm:
+        point, iterations = _approach(objective, point, bounded | objective.graph.is_slant)
+    if objective.size > _MANY_PARAMETERS:
+        point, more = _approach(objective, point, np.zeros_like(bounded))
+        iterations += more
+    limit = 30 if objective.size > _MANY_PARAMETERS else 200
+    found = maximize(objective, point[None], max_iterations=limit)
+    found.iterations += iterations
+    return found
+
+
+def _approach(objective: ModelObjective, point: Array, held: Array) -> tuple[Array, int]:
+    """Gets near the maximum: with many parameters, without the cost of Hessians."""
+    if objective.size <= _MANY_PARAMETERS:
+        found = maximize(objective, point[None], held=held, max_iterations=10)
+        return found.points[0], int(found.iterations[0])
+
+    def loss(at: Array) -> tuple[float, Array]:
+        value, slope = objective.value_and_gradient(at)
+        return (-value, -slope * ~held) if np.isfinite(value + slope.sum()) else (1e300, 0 * at)
+
+    options = {"maxiter": 100 if held.any() else 2000, "maxcor": 30, "ftol": 1e-14}
+    with np.errstate(all="ignore"):
+        result = scipy.optimize.minimize(loss, point, jac=True, method="L-BFGS-B", options=options)
+    return result.x, result.nit
+
+
+def _failure(objective: ModelObjective, point: Array) -> FitError:
+    graph = objective.graph
+    unsettled = drifting(objective, point)
+    natural = objective.natural(point[None])[0]
+    collapsed = np.abs(
+        objective.jacobian(point)[:, graph.is_bounded & (point < graph.start - 10)]
+    ).sum(axis=1)
+    vanishing = [
+        name
+        for name, moves, value in zip(graph.names, collapsed, natural)
+        if moves and 0 <= value < 1e-3
+    ]
+    if vanishing:
+        return FitError(
+            f"The model's joint mode is degenerate: {listing(vanishing, 4)} goes to 0, as a group "
+            "scale often does in a hierarchical model. There is no curvature there. Use "
+            "posterior_influence, or diagnose(model, idata), which need no mode."
+        )
+    detail = listing([f"{name} (at {value:.3g})" for name, value in unsettled], 4)
+    remedy = "method='map'" if graph.priors == "none" else "stronger priors"
+    return FitError(
+        "The search for the model's mode did not converge"
+        + (
+            f": it had not settled {detail}. The mode may be infinite, not identified, on the edge "
+            "of a prior's range, or on a corner such as a Laplace density has."
+            if detail
+            else "."
+        )
+        + f" Try start= or {remedy}, or use posterior_influence, which needs no mode."
+    )

@@ -1,0 +1,117 @@
+"""Two measures of influence, side by side."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special, stats
+
+from pminfluence._errors import InputError, listing
+from pminfluence._influence.result import CaseResult, check_result, common
+from pminfluence._influence.verdict import Verdict, above
+from pminfluence._posterior.influence import PosteriorInfluence
+from pminfluence._types import Array
+
+CLEAR_RATIO = 1.5
+"""Two measures that are closer than this factor tell the same story."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Agreement(CaseResult):
+    """What ``agreement`` returns. It has no single ``cutoff``, which is NaN.
+
+    Attributes
+    ----------
+    a, b : DataArray
+        The first measure of each result.
+    ratio : DataArray
+        b / a, and 1 where both are 0.
+    spearman : float
+        Their rank correlation.
+    disagree : list
+        Between Cook's curvature and the posterior's, or two posteriors': the labels where they
+        differ by more than Monte Carlo error, at a family-wise 5%. For other results, the labels
+        that only one of them flags. The same as ``flagged``.
+    """
+
+    a: xr.DataArray
+    b: xr.DataArray
+    ratio: xr.DataArray
+    spearman: float
+    disagree: list[Any]
+
+    _measures = ("a", "b", "ratio")
+
+    def _sizes(self) -> Array:
+        return np.fmax(np.abs(self.a.values), np.abs(self.b.values))
+
+    def _remarks(self) -> list[str]:
+        median = np.nanmedian(self.ratio.values[self._units.counted])
+        return [f"Rank correlation {self.spearman:.3f}, median ratio {median:.3g}."]
+
+
+def aligned(first: Any, second: Any, what: str) -> Array:
+    """Where each of the first labels stands among the second."""
+    positions = second.get_indexer(first)
+    if len(first) != len(second) or (positions < 0).any():
+        odd = [*first[positions < 0], *second[first.get_indexer(second) < 0]]
+        raise InputError(
+            f"The {what} are not of the same cases: only one has {listing(odd, 5)}. Use the same "
+            "rows, with the same labels and the same by=, for both."
+        )
+    return positions
+
+
+def agreement(a: CaseResult, b: CaseResult) -> Agreement:
+    """Set two results side by side, such as Cook's curvature and the posterior's.
+
+    Where those two differ, the posterior is not Gaussian in that case's direction, or the prior
+    matters.
+
+    Parameters
+    ----------
+    a, b : per-case results
+        Of the same cases, in any order.
+
+    Returns
+    -------
+    Agreement
+    """
+    check_result(a)
+    check_result(b)
+    units = a._units
+    order = aligned(units.labels, b._units.labels, "two results")
+    first = getattr(a, a._measures[0]).values
+    second = getattr(b, b._measures[0]).values[order]
+    with np.errstate(all="ignore"):
+        ratio = np.where(first == second, 1.0, second / first)
+        gaps = np.nan_to_num(np.abs(second - first))
+    usable = units.counted & ~np.isnan(first) & ~np.isnan(second)
+    varies = all(len(np.unique(values[usable])) > 1 for values in (first, second))
+    spearman = stats.spearmanr(first[usable], second[usable]).statistic if varies else np.nan
+
+    errors = [
+        result.mcse.values[own] / np.where(values > 0, values, 1.0)
+        for result, values, own in ((a, first, slice(None)), (b, second, order))
+        if isinstance(result, PosteriorInfluence)
+    ]
+    if errors and a._measures[0] == b._measures[0]:
+        # A variance that came out low has a low error too, so the larger value sets the size.
+        error = np.linalg.norm(errors, axis=0) * np.fmax(first, second)
+        bound = -special.ndtri(0.025 / max(usable.sum(), 1))
+        differing = (gaps > bound * error) & usable
+        rule = "apart by more than Monte Carlo error"
+    else:
+        differing = units.labels.isin(a.flagged) != units.labels.isin(b.flagged)
+        rule = "by only one of the two"
+    verdict = Verdict(np.nan, above(gaps, -1.0, differing), rule)
+    fields = common(f"Agreement of a, {a._title}, with b, {b._title}", units, verdict, "ratio")
+    return Agreement(
+        a=units.array(first, "a"),
+        b=units.array(second, "b"),
+        ratio=units.array(ratio, "ratio"),
+        spearman=float(spearman),
+        disagree=list(fields["flagged"]),
+        **fields,
+    )

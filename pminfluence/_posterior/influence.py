@@ -1,0 +1,197 @@
+"""The posterior's own sensitivity to each case."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from pminfluence._errors import InputError
+from pminfluence._influence.local import NOTHING_MOVES, shares, unit_direction
+from pminfluence._influence.result import CaseResult, common, title_of
+from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._posterior.draws import Draws, read_draws
+from pminfluence._posterior.monte_carlo import leave_out_weights, mean_error, unreliable_k
+from pminfluence._regression.basis import blocks
+from pminfluence._types import Array
+from pminfluence.cutoffs import MeanPlusSD
+
+_CHUNK = 2**18
+"""The number of values that are worked on at a time."""
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PosteriorInfluence(CaseResult):
+    """What ``posterior_influence`` returns.
+
+    Attributes
+    ----------
+    curvature : DataArray
+        Twice the posterior variance of the case's slope, on the scale of Cook's curvature.
+    mcse : DataArray
+        Its Monte Carlo standard error.
+    conformal, direction, c_max
+        As in ``LocalInfluence``.
+    sensitivity : DataArray
+        The change in each posterior mean, in posterior s.d., for a unit of the perturbation
+        (case × param). For case weights, leaving the case out is about minus this.
+    kl, kl_mcse : DataArray or None
+        For case weights: KL(posterior ‖ posterior without the case), and its error.
+    kl_probability : DataArray or None
+        The bias of a coin that is as far from a fair one.
+    pareto_k : DataArray or None
+        Above 0.7, ``kl`` can't be trusted.
+    """
+
+    curvature: xr.DataArray
+    mcse: xr.DataArray
+    conformal: xr.DataArray
+    direction: xr.DataArray
+    c_max: float
+    sensitivity: xr.DataArray
+    kl: xr.DataArray | None = None
+    kl_mcse: xr.DataArray | None = None
+    kl_probability: xr.DataArray | None = None
+    pareto_k: xr.DataArray | None = None
+
+    _measures = (
+        *("curvature", "mcse", "conformal", "direction"),
+        *("kl", "kl_mcse", "kl_probability", "pareto_k"),
+    )
+
+
+def posterior_influence(
+    idata: Any,
+    model: Any = None,
+    scheme: str = "case_weight",
+    *,
+    covariate: str | Sequence[str] | None = None,
+    var_name: str | None = None,
+    by: Any = None,
+    cutoff: Cutoff = None,
+) -> PosteriorInfluence:
+    """How sharply the posterior moves when each case is perturbed, from the draws alone.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        From any sampler.
+    model : Fit, pm.Model or bambi.Model, optional
+        Case weights need none if ``idata`` has a ``log_likelihood`` group. Pass a Bambi model
+        anyway, because only it knows the row labels.
+    scheme, covariate, by, cutoff
+        As for ``local_influence``, but there is no calibrated cutoff.
+    var_name : str, optional
+        The observed variable, if there are several.
+
+    Returns
+    -------
+    PosteriorInfluence
+    """
+    rule = as_rule(cutoff, MeanPlusSD())
+    draws = read_draws(idata, model, scheme, covariate, var_name, by)
+    units, caveats = draws.units, list(draws.caveats)
+    means, curvature, mcse, sensitivity = _moments(draws)
+    c_max, direction = _top_direction(draws.slopes, means, curvature > 0)
+    columns = {"curvature": curvature, "mcse": mcse}
+    columns |= {"conformal": shares(curvature), "direction": direction}
+    if scheme == "case_weight":
+        kl, kl_mcse, pareto_k, notes = leave_out(draws)
+        columns |= {"kl": kl, "kl_mcse": kl_mcse, "pareto_k": pareto_k}
+        columns["kl_probability"] = (1 + np.sqrt(-np.expm1(-2 * kl))) / 2
+        caveats += notes
+    elif not c_max:
+        caveats.append(NOTHING_MOVES)
+    verdict = judge(rule, curvature, units.counted, direction=direction)
+    title = title_of("Posterior influence", scheme, covariate)
+    arrays: dict[str, Any] = {name: units.array(values, name) for name, values in columns.items()}
+    return PosteriorInfluence(
+        c_max=c_max,
+        sensitivity=units.array(sensitivity, "sensitivity", param=pd.Index(draws.names)),
+        **arrays,
+        **common(title, units, verdict, "curvature", caveats),
+    )
+
+
+def _chunks(draws: Draws) -> list[slice]:
+    n_draws, n_units = draws.slopes[0].shape
+    return list(blocks(n_units, max(1, _CHUNK // n_draws)))
+
+
+def _centred(draws: Draws, slopes: Array, chunk: slice) -> tuple[Array, Array]:
+    """A chunk of columns less their means, which is exactly 0 for a constant one; and the means."""
+    if (broken := ~np.isfinite(slopes[:, chunk]).all(axis=0)).any():
+        raise InputError(
+            f"The log-likelihood of {draws.units.name(chunk.start + np.flatnonzero(broken))} is "
+            "not finite at some draws. Check those rows, and that the posterior is this model's."
+        )
+    centred = np.subtract(slopes[:, chunk], slopes[0, chunk], dtype=float)
+    means = centred.mean(axis=0)
+    centred -= means
+    return centred, means + slopes[0, chunk]
+
+
+def _moments(draws: Draws) -> tuple[Array, Array, Array, Array]:
+    n_draws, n_units = draws.slopes[0].shape
+    parameters = draws.parameters - draws.parameters[0]
+    parameters -= parameters.mean(axis=0)
+    spreads = parameters.std(axis=0, ddof=1)
+    parameters /= np.where(spreads > 0, spreads, 1.0) * (n_draws - 1)
+    means = np.empty((len(draws.slopes), n_units))
+    curvature, mcse = np.empty((2, n_units))
+    sensitivity = np.zeros((n_units, len(spreads)))
+    for chunk in _chunks(draws):
+        squares = np.zeros((n_draws, chunk.stop - chunk.start))
+        for part, slopes in enumerate(draws.slopes):
+            centred, means[part, chunk] = _centred(draws, slopes, chunk)
+            sensitivity[chunk] += centred.T @ parameters
+            squares += centred**2
+        curvature[chunk] = 2 * squares.sum(axis=0) / (n_draws - 1)
+        mcse[chunk] = 2 * mean_error(draws.by_chain(squares))
+    return means, curvature, mcse, sensitivity
+
+
+def leave_out(draws: Draws) -> tuple[Array, Array, Array, list[str]]:
+    """KL = E[ℓ] − elpd_loo for each case, its Monte Carlo error, Pareto k, and any caveat."""
+    terms, efficiency = draws.slopes[0], draws.efficiency()
+    kl, error, pareto_k = np.empty((3, terms.shape[1]))
+    for chunk in _chunks(draws):
+        centred, _ = _centred(draws, terms, chunk)
+        log_weights, pareto_k[chunk] = leave_out_weights(centred, efficiency)
+        exponents = log_weights + centred
+        top = exponents.max(axis=0)
+        kl[chunk] = -top - np.log(np.exp(exponents - top).sum(axis=0))
+        kl[chunk] *= centred.any(axis=0)
+        error[chunk] = mean_error(draws.by_chain(centred + len(terms) * np.exp(log_weights)))
+    caveats, limit = [], unreliable_k(len(terms))
+    if (high := pareto_k > limit).any():
+        caveats.append(
+            f"Pareto k is above {limit:.2g} for {draws.units.name(high)}. Leaving one of those out "
+            "moves the posterior too far for importance sampling, so its kl is likely too small "
+            "and its elpd_loo too high. Read its curvature, which is not affected."
+        )
+    return np.maximum(kl, 0.0), error, pareto_k, caveats
+
+
+def _top_direction(slopes: list[Array], means: Array, moving: Array) -> tuple[float, Array]:
+    """The top eigenpair of twice the slopes' covariance, by passes over the draws."""
+    if not moving.any():
+        return 0.0, np.zeros(len(moving))
+    n_draws = len(slopes[0])
+
+    def times(vector: Array) -> Array:
+        parts = vector.reshape(means.shape) * moving
+        offset, total, product = np.sum(means * parts), 0.0, np.zeros(means.shape)
+        for rows in blocks(n_draws, max(4, _CHUNK // means.size)):
+            along = np.sum([own[rows] @ part for own, part in zip(slopes, parts)], axis=0) - offset
+            total += along.sum()
+            product += [along @ own[rows] for own in slopes]
+        return ((product - total * means) * moving).ravel() * 2 / (n_draws - 1)
+
+    operator = LinearOperator((means.size, means.size), times, dtype=float)
+    start = np.random.default_rng(0).normal(size=means.size)
+    value, vector = eigsh(operator, 1, v0=start, tol=1e-8, ncv=min(12, means.size))
+    return float(value[0]), unit_direction(list(vector.reshape(means.shape) * moving))

@@ -1,0 +1,81 @@
+"""The Goldfeld–Quandt test."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from pminfluence._errors import InputError, check_choice, check_count, named
+from pminfluence._fitting.fit import Fit
+from pminfluence._regression.fit import as_regression
+from pminfluence._types import Array
+
+
+class GoldfeldQuandt(NamedTuple):
+    """What ``goldfeld_quandt`` returns.
+
+    Attributes
+    ----------
+    statistic : float
+        The upper half's residual variance over the lower half's.
+    p_value : float
+    """
+
+    statistic: float
+    p_value: float
+
+
+def goldfeld_quandt(
+    fit: Fit, order_by: Any, *, alternative: str = "increasing", drop: int = 0
+) -> GoldfeldQuandt:
+    """Test whether the errors' variance changes along a variable.
+
+    Each half is fitted by least squares on the whole design, without the fit's restrictions or
+    scale groups. The p-value assumes normal errors.
+
+    Parameters
+    ----------
+    fit : Fit
+        An uncensored regression.
+    order_by : column name or array
+    alternative : {"increasing", "decreasing", "two-sided"}
+    drop : int, default 0
+        The number of cases in the middle to leave out.
+
+    Returns
+    -------
+    GoldfeldQuandt
+    """
+    fit = as_regression(fit, "goldfeld_quandt", "plot the residuals")
+    check_choice("alternative", alternative, ("increasing", "decreasing", "two-sided"))
+    check_count("drop", drop, 0)
+    sample, keys = fit._sample, fit._column(order_by, "order_by")
+    if sample.response.is_censored:
+        raise InputError(
+            "The Goldfeld–Quandt test needs uncensored responses. Fit with scale_by= instead, and "
+            "test 'sigma[a] = sigma[b]' with hypothesis_test."
+        )
+    if (missing := keys.isna().to_numpy()).any():
+        raise InputError(f"order_by is missing for {named('case', sample.labels[missing])}.")
+    order = np.asarray(keys.array.argsort(kind="stable"))
+    order = order[fit._counted[order]]
+    half = max(len(order) - drop, 0) // 2
+
+    def variance(rows: Array) -> tuple[float, int]:
+        roots = np.sqrt(sample.weights[rows])
+        design, response = sample.design.matrix[rows], sample.response.values[rows] * roots
+        sizes = np.linalg.norm(design, axis=0)
+        design = design / np.where(sizes > 0, sizes, 1.0) * roots[:, None]
+        solution, _, rank, _ = np.linalg.lstsq(design, response)
+        squares = np.sum((response - design @ solution) ** 2)
+        if len(rows) <= rank or squares <= 1e-26 * (response @ response):
+            raise InputError(
+                f"A half of {len(rows)} cases is fitted exactly, so it has no variance. Use more "
+                "cases, or fewer terms."
+            )
+        return squares / (len(rows) - rank), int(len(rows) - rank)
+
+    (lower, lower_df), (upper, upper_df) = variance(order[:half]), variance(order[half + drop :])
+    law, ratio = stats.f(upper_df, lower_df), upper / lower
+    tails = {"increasing": law.sf(ratio), "decreasing": law.cdf(ratio)}
+    return GoldfeldQuandt(float(ratio), float(tails.get(alternative, 2 * min(tails.values()))))

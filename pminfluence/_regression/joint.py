@@ -1,0 +1,144 @@
+"""Joint elliptical errors: −Σ log σᵢ + log g(s), where s = Σ zᵢ² is a sum over rows."""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pminfluence._errors import InputError
+from pminfluence._fitting.objective import Derivatives, Perturbation
+from pminfluence._graphs.calculus import BUILD_LOCK, scalars, taylor_terms
+from pminfluence._graphs.program import Program
+from pminfluence._regression.basis import weighted_gram
+from pminfluence._regression.kernels import Square
+from pminfluence._regression.likelihood import RegressionObjective
+from pminfluence._regression.rows import Block
+from pminfluence._types import Array
+from pminfluence.distributions._joint import Generator
+
+
+@cache
+def _generator_kernel(kind: type[Generator]) -> Program:
+    with BUILD_LOCK:
+        s, n, shape = scalars(3)
+        return Program([s, n, shape], taylor_terms(kind().log_height(s, n, shape), [s], 2))
+
+
+def no_cases() -> InputError:
+    return InputError(
+        "A joint family's errors are one draw, so its likelihood is no sum over cases and has no "
+        "case weights or scores. Use scheme='response', 'scale' or 'covariate', or exact deletion."
+    )
+
+
+class JointObjective(RegressionObjective):
+    """Weights are 1, or 0 for a deleted case, which also lowers the dimension."""
+
+    is_sum_over_cases = False
+
+    @property
+    def _generator(self) -> Generator:
+        assert self.coordinates.declaration.generator
+        return self.coordinates.declaration.generator
+
+    def _block(self, rows: slice) -> Block:
+        return Block(rows, self.residuals(rows), [(Square(), None, ())])
+
+    def _height(self, square: Array, n: Any) -> list[Array]:
+        """log g and its two derivatives."""
+        kind: Any = type(self._generator)
+        program = _generator_kernel(kind)
+        return list(np.broadcast_arrays(square, *program(square, n, self._generator.shape))[1:])
+
+    def _counts(self, weights: Array | None) -> Array:
+        """The number of cases with each scale."""
+        rows = np.atleast_2d(self.weights if weights is None else weights)
+        if self.groups is None:
+            return rows.sum(axis=1, keepdims=True)
+        return np.array([np.bincount(self.groups, row, self.coordinates.n_scales) for row in rows])
+
+    def _likelihood(self, points: Array, weights: Array | None) -> Derivatives:
+        square, counts = self._over_rows(points, weights), self._counts(weights)
+        n, scales = counts.sum(axis=1), self.coordinates.scales
+        height, slope, bend = self._height(square.value, n)
+        log_scales = points[:, scales] + np.log(self.coordinates.basis.unit)
+        value = self._generator.log_constant(n) + height - np.sum(counts * log_scales, axis=1)
+        gradient = slope[:, None] * square.gradient
+        gradient[:, scales] -= counts
+        outer = square.gradient[:, :, None] * square.gradient[:, None]
+        information = slope[:, None, None] * square.information - bend[:, None, None] * outer
+        return Derivatives(value, gradient, information)
+
+    def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
+        with np.errstate(all="ignore"):
+            own = self._likelihood(points, weights)
+        return Derivatives(*map(np.add, own, self.prior.derivatives(points))) if self.prior else own
+
+    def values(self, points: Array, weights: Array | None = None) -> Array:
+        return self.derivatives(points, weights).value
+
+    def loglik(self, point: Array) -> float:
+        return float(self._likelihood(point[None], None).value[0])
+
+    def case_logliks(self, points: Array) -> Array:
+        raise no_cases()
+
+    def delta_blocks(
+        self, point: Array, perturbation: Perturbation, left: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        if perturbation.scheme == "case_weight":
+            raise no_cases()
+        square = self._over_rows(point[None])
+        _, slope, bend = self._height(square.value, self.weights.sum())
+        moved = super().slopes(point[None], perturbation)[0]
+        for rows, own in super().delta_blocks(point, perturbation, left):
+            yield rows, slope * own + bend * np.outer(left @ square.gradient[0], moved[rows])
+
+    def slopes(self, points: Array, perturbation: Perturbation) -> Array:
+        if perturbation.scheme == "case_weight":
+            raise no_cases()
+        slope = self._height(self._over_rows(points).value, self.weights.sum())[1]
+        jacobian = 0.5 if perturbation.scheme == "scale" else 0.0
+        return slope[:, None] * super().slopes(points, perturbation) + jacobian
+
+    def tail_index(self, point: Array) -> float:
+        return self._generator.tail_index
+
+    def _draw_errors(self, rng: np.random.Generator, shapes: list[Array]) -> Array:
+        return self._generator.draw(rng, (self.n_cases,))
+
+    def location_scores(self, point: Array) -> Array:
+        """The errors' direction has one law under every generator: that of normal errors."""
+        z = self.standardized(point)
+        return z / np.sqrt(np.average(z**2, weights=self.weights))
+
+    def log_tails(self, point: Array, ends: Any = 0.0) -> tuple[Array, Array]:
+        z = self.standardized(point)
+        raised = z + ends / self.law_parameters(point)[0]
+        deviates = raised / np.sqrt(np.average(z**2, weights=self.weights))
+        return special.log_ndtr(deviates), special.log_ndtr(-deviates)
+
+    def expected_information(self, point: Array) -> Array:
+        counts = self._counts(None)[0]
+        n, centre = counts.sum(), self._over_rows(point[None]).value[0]
+        grid = np.linspace(-10, 10, 20_001)
+        square = centre * np.exp(0.02 * np.sinh(grid))
+        height, slope, _ = self._height(square, n)
+        mass = special.softmax(n / 2 * np.log(square) + height + np.log(np.cosh(grid)))
+        square, slope, mass = square[mass > 0], slope[mass > 0], mass[mass > 0]
+
+        scales, basis = self.coordinates.scales, self.coordinates.basis
+        precision = self.weights * (basis.unit / self.law_parameters(point)[0]) ** 2
+        shares = (np.outer(counts, counts) + 2 * np.diag(counts)) / (n * (n + 2))
+        information = np.zeros((self.size, self.size))
+        location = slice(scales.start)
+        information[location, location] = weighted_gram(basis.columns, precision)
+        information[location, location] *= 4 / n * (mass @ (square * slope**2))
+        information[scales, scales] = 4 * (mass @ (square * slope) ** 2) * shares - np.outer(
+            counts, counts
+        )
+        return information + (
+            self.prior.derivatives(point[None]).information[0] if self.prior else 0
+        )

@@ -1,0 +1,43 @@
+"""Normal, uncensored errors with one scale, where deletion has a closed form."""
+
+import numpy as np
+
+from pminfluence._regression.basis import weighted_gram
+from pminfluence._regression.likelihood import RegressionObjective
+from pminfluence._types import Array
+
+_CANCELLING = 1e-5
+"""With less than this share of a sum left, a subtraction has lost too many digits."""
+
+
+class LeastSquaresObjective(RegressionObjective):
+    values_are_cheap = True
+
+    def values(self, points: Array, weights: Array | None = None) -> Array:
+        if weights is not None or len(points) <= self.size:
+            return super().values(points, weights)
+        basis = self.coordinates.basis
+        gram = weighted_gram(np.vstack([self.residuals(slice(None)), basis.columns]), self.weights)
+        moves, log_scales = points[:, :-1], points[:, -1]
+        squares = gram[0, 0] + np.einsum("bk,bk->b", moves @ gram[1:, 1:] - 2 * gram[0, 1:], moves)
+        constant = np.log(basis.unit * np.sqrt(2 * np.pi))
+        with np.errstate(over="ignore"):
+            precisions = np.exp(-2 * log_scales)
+        return -self.weights.sum() * (log_scales + constant) - squares * precisions / 2
+
+    def without_each(self, point: Array, cases: Array) -> Array:
+        """β₍ᵢ₎ = β − (XᵀWX)⁻¹xᵢwᵢeᵢ / (1 − hᵢ), and the squares lose wᵢeᵢ² / (1 − hᵢ)."""
+        columns = self.coordinates.basis.columns
+        errors = self.residuals(slice(None)) - point[:-1] @ columns
+        total = self.weights @ errors**2
+        own, weights, errors = columns.take(cases, axis=1), self.weights[cases], errors[cases]
+        pulls = np.linalg.inv(weighted_gram(columns, self.weights)) @ own
+        spare = 1 - weights * np.einsum("kn,kn->n", own, pulls)
+        points = np.empty((len(cases), self.size))
+        with np.errstate(all="ignore"):
+            pulls *= weights * errors / spare
+            np.subtract(point[:-1], pulls.T, out=points[:, :-1])
+            squares = total - weights * errors**2 / spare
+            points[:, -1] = 0.5 * np.log(squares / (self.weights.sum() - weights))
+        points[~((spare > _CANCELLING) & (squares > _CANCELLING * total))] = np.nan
+        return points

@@ -1,0 +1,228 @@
+"""The likelihood of a regression with independent errors."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import special, stats
+
+from pminfluence._data.censoring import Kind, Response
+from pminfluence._errors import InputError, warn
+from pminfluence._regression.basis import blocks, weighted_gram
+from pminfluence._regression.kernels import LawParameters, Likelihood, Mean, kernel
+from pminfluence._regression.rows import Block, Part, RowSum
+from pminfluence._types import Array
+
+_NEAR_SYMMETRY = 0.1
+_FULL_LEVERAGE = 1 - 1e-10
+_EXPECTATION_GRID = np.linspace(-4, 4, 1001)
+
+
+class RegressionObjective(RowSum):
+    def _block(self, rows: slice) -> Block:
+        unit = self.coordinates.basis.unit
+        parts: list[Part] = []
+        for kind in self.response.counts:
+            index = np.flatnonzero(self.response.kinds[rows] == kind)
+            if len(index):
+                width = self.response.widths[rows][index] / unit if kind == Kind.INTERVAL else 0.0
+                whole = len(index) == rows.stop - rows.start
+                parts.append((Likelihood(kind), None if whole else index, (width, np.log(unit))))
+        return Block(rows, self.residuals(rows), parts)
+
+    @property
+    def cost(self) -> float:
+        rows = sum(
+            count * kernel(self.form, Likelihood(kind), 2).cost
+            for kind, count in self.response.counts.items()
+        )
+        return rows + self.n_cases * (20 + self.size**2 / 8)
+
+    @property
+    def optional(self) -> Array:
+        return np.arange(self.size) >= self.coordinates.scales.stop
+
+    def escapes(self, points: Array) -> tuple[Array, list[Array]]:
+        slant = self.coordinates.slant
+        if slant is None:
+            return super().escapes(points)
+        stuck = np.abs(points[:, slant]) < _NEAR_SYMMETRY
+        return stuck, [self.coordinates.slanted(points[stuck], alpha) for alpha in (1.5, -1.5)]
+
+    def with_response(self, response: Response) -> Self:
+        return self._with(response=response)
+
+    def take(self, rows: Array) -> Self:
+        return self._with(
+            coordinates=replace(self.coordinates, basis=self.coordinates.basis.take(rows)),
+            response=self.response.take(rows),
+            weights=self.weights[rows],
+            groups=None if self.groups is None else self.groups[rows],
+        )
+
+    def locations(self, point: Array) -> Array:
+        basis = self.coordinates.basis
+        return basis.anchor + basis.unit * (point[: len(basis.columns)] @ basis.columns)
+
+    def _per_scale(self, point: Array, row: Any, order: int = 0) -> Array:
+        """A function of the scale and shapes alone (outputs × scales)."""
+        shapes = self.coordinates.shape_arguments(point[None])
+        log_scales = point[None, self.coordinates.scales]
+        outputs = kernel(self.form, row, order)(0.0, log_scales, *shapes)
+        return np.concatenate(np.broadcast_arrays(log_scales, *outputs)[1:])
+
+    def _by_case(self, per_scale: Array) -> Array:
+        return per_scale[..., 0, None] if self.groups is None else per_scale[..., self.groups]
+
+    def law_parameters(self, point: Array) -> list[Array]:
+        """The law's scale, in the response's units, and its shapes: for all cases, or for each."""
+        scale, *shapes = self._by_case(self._per_scale(point, LawParameters()))
+        return [scale * self.coordinates.basis.unit, *shapes]
+
+    def standardized(self, point: Array) -> Array:
+        """z, with a censored case at its limit and an interval at its middle."""
+        middle = self.response.values + self.response.widths / 2
+        return (middle - self.locations(point)) / self.law_parameters(point)[0]
+
+    def tail_index(self, point: Array) -> float:
+        return self.form.law.tail_index(*self.coordinates.shape_values(point))
+
+    def _require_mean(self, point: Array) -> None:
+        if (index := self.tail_index(point)) > 1:
+            return
+        cause = f"The errors have no mean, because their tail index (nu or q) is {index:.3g} ≤ 1"
+        if any(shape.is_slant for shape in self.form.shapes):
+            raise InputError(
+                f"{cause}. Predictions, leverage and response residuals need one: fix nu above 1, "
+                "or use curvature and deletion, which don't."
+            )
+        warn(f"{cause}. Their centre of symmetry stands in for it.")
+
+    def error_means(self, point: Array) -> tuple[Array, Array]:
+        """For each scale, the errors' mean and its gradient (scales × coordinates)."""
+        self._require_mean(point)
+        outputs = self._per_scale(point, Mean(), 1) * self.coordinates.basis.unit
+        scales = self.coordinates.scales
+        gradient = np.zeros((outputs.shape[1], self.size))
+        gradient[:, scales] = np.diag(outputs[2])
+        gradient[:, scales.stop :] = outputs[3 : 3 + self.size - scales.stop].T
+        return outputs[0], gradient
+
+    def means(self, point: Array) -> Array:
+        return self.locations(point) + self._by_case(self.error_means(point)[0])
+
+    def mean_gradient(self, point: Array, left: Array, component: int | None = None) -> Array:
+        basis = self.coordinates.basis
+        result = (basis.unit * left[:, : len(basis.columns)]) @ basis.columns
+        result += self._by_case(left @ self.error_means(point)[1].T)
+        return result
+
+    def _draw_errors(self, rng: np.random.Generator, shapes: list[Array]) -> Array:
+        return self.form.law.draw(rng, self.n_cases, *shapes)
+
+    def draw_response(self, point: Array, rng: np.random.Generator) -> Response:
+        scale, *shapes = self.law_parameters(point)
+        latent = self.locations(point) + scale * self._draw_errors(rng, shapes)
+        return self.response.censor(latent, rng)
+
+    def simulate(self, point: Array, rng: np.random.Generator) -> Self:
+        return self.with_response(self.draw_response(point, rng))
+
+    def log_tails(self, point: Array, ends: Any = 0.0) -> tuple[Array, Array]:
+        """log F and log(1 − F) at each response, raised by `ends`."""
+        below, above = (
+            self.each_row(point, Likelihood(kind), 0, 0.0, 0.0, ends=ends)[0]
+            for kind in (Kind.LEFT, Kind.RIGHT)
+        )
+        return below, above
+
+    def location_scores(self, point: Array) -> Array:
+        """Each case's score for its location, over that score's standard deviation."""
+        scores = np.concatenate([self._evaluate(point[None], b, 1)[1, 0] for b in self._blocks])
+        return scores / np.sqrt(self._by_case(self._score_moments(point)[0, 0]))
+
+    def _score_moments(self, point: Array) -> Array:
+        """E[ssᵀ] in a kernel's variables, for each scale, by a double-exponential rule."""
+        grid = _EXPECTATION_GRID
+        half = np.exp(np.pi / 2 * np.sinh(grid))
+        spacing = np.tile(half * np.pi / 2 * np.cosh(grid) * (grid[1] - grid[0]), 2)
+        scale = self._per_scale(point, LawParameters())[0][:, None]
+        log_scales = point[self.coordinates.scales, None]
+        shapes = self.coordinates.shape_arguments(point[None])
+        density, *scores = kernel(self.form, Likelihood(Kind.NONE), 1)(
+            scale * np.append(-half, half), log_scales, *shapes, 0.0, 0.0
+        )
+        root = np.nan_to_num(np.sqrt(np.exp(density) * scale * spacing))
+        weighted = np.where(root > 0, np.broadcast_arrays(root, *scores)[1:], 0.0) * root
+        return np.einsum("agz,bgz->abg", weighted, weighted)
+
+    def expected_information(self, point: Array) -> Array:
+        if self.response.is_censored:
+            return super().expected_information(point)
+        moments = self._score_moments(point)
+        outputs = np.zeros((self._places.max() + 1, self.coordinates.n_scales))
+        outputs[self._places] = -moments
+        per_case = np.broadcast_to(self._by_case(outputs), (len(outputs), self.n_cases))
+        terms = (
+            (slice(1), rows, per_case[:, None, rows] * self.weights[rows])
+            for rows in blocks(self.n_cases)
+        )
+        information = self._sum(terms, 1).information[0]
+        return information + (
+            self.prior.derivatives(point[None]).information[0] if self.prior else 0
+        )
+
+    def hat_values(self, point: Array | None = None) -> Array:
+        """Of the weighted, restricted design; with each case over its own scale, given a point."""
+        columns, weights = self.coordinates.basis.columns, self.weights
+        if point is not None and self.groups is not None:
+            weights = weights * self._score_moments(point)[0, 0][self.groups]
+        root = np.linalg.inv(np.linalg.cholesky(weighted_gram(columns, weights)))
+        squares = [np.sum((root @ columns[:, rows]) ** 2, axis=0) for rows in blocks(self.n_cases)]
+        return weights * np.concatenate(squares)
+
+    def indispensable(self, point: Array, clusters: Array | None = None) -> Array:
+        if self.prior:
+            return np.zeros(self.n_cases if clusters is None else clusters.max() + 1, dtype=bool)
+        hats = self.hat_values()
+        if clusters is None:
+            return hats > _FULL_LEVERAGE
+        columns = self.coordinates.basis.columns
+        root = np.linalg.inv(np.linalg.cholesky(weighted_gram(columns, self.weights)))
+        marked = np.bincount(clusters, hats) > _FULL_LEVERAGE
+        for cluster in np.flatnonzero(marked):
+            own = root @ weighted_gram(columns, self.weights * (clusters == cluster)) @ root.T
+            marked[cluster] = np.linalg.eigvalsh(own)[-1] > _FULL_LEVERAGE
+        return marked
+
+    def squared_deviates(self, point: Array, inflation: Any = 1.0) -> Array:
+        """Each case's smaller tail, as a squared normal deviate, with its residual inflated."""
+        kinds, start = self.response.kinds, self.response.values - self.locations(point)
+        below, _ = self.log_tails(point, (start + self.response.widths) * inflation - start)
+        _, above = self.log_tails(point, start * inflation - start)
+        tail = np.minimum(
+            np.where(kinds == Kind.RIGHT, 0, below), np.where(kinds == Kind.LEFT, 0, above)
+        )
+        return np.minimum(special.ndtri_exp(np.minimum(tail, np.log(0.5))) ** 2, 1e100)
+
+    def surprise(self, point: Array, covariance: Array, fitted: Array) -> Array:
+        """Each case's two-sided tail probability, as a prediction from the other fitted cases."""
+        basis = self.coordinates.basis
+        n_axes = len(basis.columns)
+        scale = self.law_parameters(point)[0]
+        variance = np.sum((covariance[:n_axes, :n_axes] @ basis.columns) * basis.columns, axis=0)
+        # The errors' variance is the squared scale or, for a wider law, the inverse information.
+        information = self._by_case(self._score_moments(point)[0, 0])
+        share = variance * np.minimum((basis.unit / scale) ** 2, information)
+        # A fitted case's residual is first blown up to what it would be if it were left out.
+        inflation = np.where(
+            fitted, 1 / np.sqrt(1 - np.minimum(share, 0.9)), 1 / np.sqrt(1 + share)
+        )
+        # The scale is estimated too, which turns a normal deviate into Student's.
+        count = int(np.count_nonzero(fitted))
+        spare = max(count - self.size + self.coordinates.n_scales, 2)
+        square = self.squared_deviates(point, inflation) / count
+        left_out = np.where(fitted, (spare - 1) / np.maximum(1 - square, 1e-12), spare)
+        return 2 * stats.t.sf(
+            np.sqrt(square * left_out), (spare - fitted) / self.coordinates.n_scales
+        )

@@ -1,0 +1,68 @@
+"""The likelihood over a grid of fixed shapes."""
+
+from concurrent.futures import Executor
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pminfluence._errors import FitError, InputError, counted, listing, unknown, warn
+from pminfluence._fitting.fit import Fit
+from pminfluence._fitting.refits import Runner
+from pminfluence._regression.fit import RegressionFit, as_regression
+from pminfluence._regression.solving import Problem, solve
+from pminfluence.families._catalogue import Family, shapes_of, with_shapes
+
+
+def profile_shape(
+    fit: Fit, *, executor: Executor | None = None, progressbar: bool = True, **grid: Any
+) -> pd.DataFrame:
+    """Refit with the family's shapes fixed at each point of a grid.
+
+    Parameters
+    ----------
+    fit : Fit
+    **grid
+        Values for one shape or several, such as ``nu=[2, 3, 4], q=[3, 5]``. Every combination is
+        fitted, and other shapes stay as they are in ``fit``.
+    executor, progressbar
+        As for ``case_deletion``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``loglik``, ``aic`` and ``bic``, indexed by the shapes, best first. Fixed shapes are not
+        counted as parameters.
+    """
+    fit = as_regression(fit, "profile_shape", "build it once for each value")
+    shapes = shapes_of(fit.family)
+    if not shapes:
+        raise InputError(f"{fit.family} has no shapes. Fit a family such as student_t.")
+    for name in grid.keys() - shapes.keys():
+        raise unknown("shape", name, shapes)
+    axes = {name: list(dict.fromkeys(np.ravel(values).tolist())) for name, values in grid.items()}
+    points = list(product(*axes.values()))
+    if not grid or not points:
+        raise InputError(f"Give values for a shape, such as {next(iter(shapes))}=[2, 3, 4].")
+    families = [with_shapes(fit.family, dict(zip(axes, point))) for point in points]
+    rows = Runner(executor, progressbar).map(_criteria, fit._problem, families, "Profiling")
+    index = pd.MultiIndex.from_tuples(points, names=list(axes))
+    table = pd.DataFrame(
+        rows, index if len(axes) > 1 else index.get_level_values(0), ["loglik", "aic", "bic"]
+    )
+    if len(failed := table.index[table["loglik"].isna()]):
+        warn(
+            f"There is no fit at {counted(len(failed), 'point')} of the grid, left as NaN: "
+            f"{listing(failed)}. Fit one by itself to see why."
+        )
+    return table.sort_values("bic", kind="stable")
+
+
+def _criteria(problem: Problem, family: Family) -> tuple[float, float, float]:
+    try:
+        fit = RegressionFit(solve(replace(problem, family=family, priors=None)))
+    except FitError:
+        return np.nan, np.nan, np.nan
+    return fit.loglik, fit.aic, fit.bic

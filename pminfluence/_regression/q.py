@@ -1,0 +1,105 @@
+"""The EM Q-function: the complete-data log-likelihood, with the E-step frozen at one point."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._regression.basis import weighted_gram
+from pminfluence._regression.kernels import CompleteData, Expectations, LawParameters, kernel
+from pminfluence._regression.likelihood import RegressionObjective
+from pminfluence._regression.rows import Block
+from pminfluence._types import Array
+
+
+class QObjective(RegressionObjective):
+    """Shapes of the mixing law, such as ν, are not in it, and must be held."""
+
+    values_are_cheap = True
+
+    def __init__(self, likelihood: RegressionObjective, point: Array) -> None:
+        super().__init__(
+            likelihood.names,
+            likelihood.coordinates,
+            likelihood.response,
+            likelihood.weights,
+            likelihood.groups,
+            likelihood.prior,
+        )
+        self._frozen_at = point
+        pieces = []
+        for block in likelihood._blocks:
+            parts = [(Expectations(row.kind), index, data) for row, index, data in block.parts]  # type: ignore[attr-defined]
+            expecting = Block(block.rows, block.residuals, list(parts))
+            pieces.append(self._evaluate(point[None], expecting, 0)[:, 0])
+        self._expected_residuals, *self._moments = np.concatenate(pieces, axis=1)
+
+    @property
+    def precisions(self) -> Array:
+        """E[U | case]."""
+        return self._moments[0]
+
+    @property
+    def mixing_shapes(self) -> Array:
+        mixing = self.optional
+        if self.coordinates.slant is not None:
+            mixing[self.coordinates.slant] = False
+        return mixing
+
+    @property
+    def cost(self) -> float:
+        return self.n_cases * (100 + self.size**2 / 8)
+
+    def escapes(self, points: Array) -> tuple[Array, list[Array]]:
+        return np.zeros(len(points), dtype=bool), []
+
+    def _block(self, rows: slice) -> Block:
+        columns = self.coordinates.basis.columns
+        residuals = (
+            self._frozen_at[: len(columns)] @ columns[:, rows] + self._expected_residuals[rows]
+        )
+        return Block(rows, residuals, [(CompleteData(), None, [m[rows] for m in self._moments])])
+
+    def reweighted(self, weights: Array) -> "QObjective":
+        other = super().reweighted(weights)
+        other.__dict__.pop("_sums", None)
+        return other
+
+    @cached_property
+    def _sums(self) -> list[tuple[float, Array]]:
+        """For each scale, its total weight and M such that Σ E[U(Y − μ − ΔT)²] = vᵀMv, where
+        v = (1, −Δ, −(γ − γ̂)).
+        """
+        u, t, spread_yy, spread_yt, spread_tt = self._moments
+        stacked = np.vstack([self._expected_residuals, t, self.coordinates.basis.columns])
+        sums = []
+        for group in range(self.coordinates.n_scales):
+            weights = self.weights if self.groups is None else self.weights * (self.groups == group)
+            gram = weighted_gram(stacked, weights * u)
+            gram[:2, :2] += np.array([[spread_yy, spread_yt], [spread_yt, spread_tt]]) @ weights
+            sums.append((weights.sum(), gram))
+        return sums
+
+    def values(self, points: Array, weights: Array | None = None) -> Array:
+        if weights is not None:
+            return super().values(points, weights)
+        coordinates = self.coordinates
+        shapes = coordinates.shape_arguments(points)
+        scales, *rest = kernel(self.form, LawParameters(), 0)(
+            0.0, points[:, coordinates.scales], *shapes
+        )
+        alphas = rest[0] if rest and self.form.shapes[0].is_slant else 0.0
+        roots = scales / np.hypot(1, alphas)
+        moves = (points - self._frozen_at)[:, : coordinates.n_axes]
+        total = self.prior.values(points) if self.prior else np.zeros(len(points))
+        for (weight, gram), root, slant in zip(self._sums, roots.T, (roots * alphas).T):
+            v = np.column_stack([np.ones(len(points)), -slant, -moves])
+            total -= weight * np.log(root) + np.sum((v @ gram) * v, axis=1) / (2 * root**2)
+        return total
+
+
+def q_estimate(estimate: Estimate) -> Estimate:
+    """The same point as the maximum of its own Q-function."""
+    assert isinstance(estimate.objective, RegressionObjective)
+    q = QObjective(estimate.objective, estimate.point)
+    return Estimate.at(q, estimate.point, estimate.held | q.mixing_shapes)

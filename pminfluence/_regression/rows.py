@@ -1,0 +1,315 @@
+"""Sums of a row function over a design: the chain rule that all regression objectives share."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+from pminfluence._data.censoring import Response
+from pminfluence._fitting.objective import Derivatives, Objective, Perturbation
+from pminfluence._regression.basis import BLOCK_ROWS, blocks, weighted_gram
+from pminfluence._regression.coordinates import Coordinates
+from pminfluence._regression.kernels import Row, kernel, n_variables
+from pminfluence._regression.log_prior import LogPrior
+from pminfluence._types import Array
+
+Part = tuple[Row, Array | None, Sequence[Any]]
+"""A row function, the rows of a block that it serves (None for all), and its data."""
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    rows: slice
+    residuals: Array
+    parts: list[Part]
+
+
+@cache
+def _hessian_places(size: int) -> Array:
+    """Where each second derivative stands among a kernel's outputs."""
+    places = np.zeros((size, size), dtype=int)
+    upper = np.triu_indices(size)
+    places[upper] = places.T[upper] = 1 + size + np.arange(len(upper[0]))
+    return places
+
+
+class RowSum(Objective):
+    def __init__(
+        self,
+        names: Sequence[str],
+        coordinates: Coordinates,
+        response: Response,
+        weights: Array,
+        groups: Array | None,
+        prior: LogPrior | None = None,
+    ) -> None:
+        self.names = names
+        self.coordinates = coordinates
+        self.response = response
+        self.weights = weights
+        self.groups = groups
+        self.prior = prior
+        self.form = coordinates.declaration.form
+        self.lower, self.upper = coordinates.bounds()
+        self.is_linear = np.arange(self.size) < coordinates.n_axes
+        self.max_step = np.where(self.is_linear, 5.0, 1.5)
+        self._n_variables = n_variables(self.form)
+        self._places = _hessian_places(self._n_variables)
+
+    @abstractmethod
+    def _block(self, rows: slice) -> Block: ...
+
+    @cached_property
+    def _blocks(self) -> list[Block]:
+        return [self._block(rows) for rows in blocks(self.n_cases)]
+
+    def _with(self, **changes: Any) -> Self:
+        other = copy.copy(self)
+        other.__dict__.pop("_blocks", None)
+        other.__dict__.update(changes)
+        return other
+
+    def residuals(self, rows: slice) -> Array:
+        basis = self.coordinates.basis
+        return (self.response.values[rows] - basis.anchor[rows]) / basis.unit
+
+    def natural(self, points: Array) -> Array:
+        return self.coordinates.natural(points)
+
+    def points(self, natural: Array) -> Array:
+        return self.coordinates.points(natural)
+
+    def jacobian(self, point: Array) -> Array:
+        return self.coordinates.jacobian(point)
+
+    def tangent(self, point: Array, others: Array) -> Array:
+        return self.coordinates.tangent(point, others)
+
+    def _evaluate(self, points: Array, block: Block, order: int) -> Array:
+        """A kernel's outputs (outputs × points × rows), not weighted."""
+        coordinates = self.coordinates
+        excess = points[:, : coordinates.n_axes] @ coordinates.basis.columns[:, block.rows]
+        excess -= block.residuals
+        log_scales = points[:, coordinates.scales]
+        shapes = coordinates.shape_arguments(points)
+        outputs: Any = None
+        for row, index, data in block.parts:
+            own, scales = excess if index is None else excess.take(index, axis=1), log_scales
+            if self.groups is not None:
+                groups = self.groups[block.rows]
+                scales = log_scales[:, groups if index is None else groups[index]]
+            results = kernel(self.form, row, order)(own, scales, *shapes, *data)
+            if outputs is None:
+                outputs = np.empty((len(results), *excess.shape))
+            for output, result in zip(outputs, results):
+                if index is None:
+                    output[...] = result
+                elif len(points) == 1:
+                    # NumPy scatters faster between flat arrays.
+                    output[0][index] = np.ravel(result)
+                else:
+                    output[:, index] = result
+        return outputs
+
+    def _chunks(self, n_points: int) -> Iterator[tuple[slice, Block]]:
+        """Pieces small enough for the processor's cache."""
+        for chosen in blocks(n_points, max(1, BLOCK_ROWS // self.n_cases)):
+            for block in self._blocks:
+                yield chosen, block
+
+    def _weighted(self, outputs: Array, weights: Array) -> Array:
+        with np.errstate(invalid="ignore", over="ignore"):
+            outputs *= weights
+        if not weights.all():
+            # A case that doesn't count may lie where its density overflows.
+            outputs[:, np.broadcast_to(weights == 0, outputs.shape[1:])] = 0.0
+        return outputs
+
+    def _terms(self, points: Array, weights: Array | None, order: int) -> Iterator[Any]:
+        for chosen, block in self._chunks(len(points)):
+            own = self.weights[block.rows] if weights is None else weights[chosen, block.rows]
+            yield (
+                chosen,
+                block.rows,
+                self._weighted(self._evaluate(points[chosen], block, order), own),
+            )
+
+    def values(self, points: Array, weights: Array | None = None) -> Array:
+        total = self.prior.values(points) if self.prior else np.zeros(len(points))
+        for chosen, _, outputs in self._terms(points, weights, 0):
+            total[chosen] += outputs[0].sum(axis=-1)
+        return total
+
+    def _over_rows(self, points: Array, weights: Array | None = None) -> Derivatives:
+        """The row function's sum, without any prior."""
+        alone = len(points) == 1 and weights is None
+        terms = self._terms_at(points[0]) if alone else self._terms(points, weights, 2)
+        return self._sum(terms, len(points))
+
+    def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
+        total = self._over_rows(points, weights)
+        if self.prior:
+            return Derivatives(*map(np.add, total, self.prior.derivatives(points)))
+        return total
+
+    def _sum(self, terms: Iterable[Any], n_points: int) -> Derivatives:
+        """Carries rows' derivatives through the design and the scale groups, and adds them up."""
+        scales, n_axes = self.coordinates.scales, self.coordinates.n_axes
+        size, places = scales.stop + self._n_variables - 2, self._places
+        value, gradient = np.zeros(n_points), np.zeros((n_points, size))
+        hessian = np.zeros((n_points, size, size))
+        with np.errstate(invalid="ignore", over="ignore"):
+            for chosen, rows, outputs in terms:
+                columns = self.coordinates.basis.columns[:, rows]
+                g, h = gradient[chosen], hessian[chosen]
+                sums = outputs.sum(axis=-1).T
+                value[chosen] += sums[:, 0]
+                g[:, :n_axes] += outputs[1] @ columns.T
+                h[:, :n_axes, :n_axes] += weighted_gram(columns, outputs[places[0, 0]])
+                plain = 1 if self.groups is None else 2
+                first = size - self._n_variables + plain
+                g[:, first:] += sums[:, 1 + plain : 1 + self._n_variables]
+                h[:, first:, first:] += sums[:, places[plain:, plain:]]
+                crossed = outputs[places[0, 0] + plain : places[0, -1] + 1] @ columns.T
+                h[:, first:, :n_axes] += crossed.transpose(1, 0, 2)
+                if self.groups is not None:
+                    self._add_scale_groups(g, h, outputs, columns, self.groups[rows])
+        hessian[:, :n_axes, n_axes:] = hessian[:, n_axes:, :n_axes].transpose(0, 2, 1)
+        own = slice(self.size)
+        return Derivatives(value, gradient[:, own], -hessian[:, own, own])
+
+    def _add_scale_groups(
+        self, gradient: Array, hessian: Array, outputs: Array, columns: Array, groups: Array
+    ) -> None:
+        scales, places, n_rows = self.coordinates.scales, self._places, len(groups)
+        membership = scipy.sparse.csr_array(
+            (np.ones(n_rows), groups, np.arange(n_rows + 1)), (n_rows, self.coordinates.n_scales)
+        )
+
+        def by_group(terms: Array) -> Array:
+            sums = terms.reshape(-1, n_rows) @ membership
+            return sums.reshape(*terms.shape[:-1], membership.shape[1])
+
+        sums = by_group(outputs[[2, *places[1, 1:]]])
+        diagonal = np.arange(scales.start, scales.stop)
+        gradient[:, scales] += sums[0]
+        hessian[:, diagonal, diagonal] += sums[1]
+        hessian[:, scales.stop :, scales] += sums[2:].transpose(1, 0, 2)
+        hessian[:, scales, scales.stop :] += sums[2:].transpose(1, 2, 0)
+        crossed = by_group(columns * outputs[places[0, 1], :, None])
+        hessian[:, scales, : scales.start] += crossed.transpose(0, 2, 1)
+
+    def _spread(self, left: Array, by_variable: Array, rows: slice) -> Array:
+        """left · (each row's derivative in the coordinates), from those in a kernel's variables."""
+        scales = self.coordinates.scales
+        if len(left) == 1 and self.groups is None:
+            located = left[:, : scales.start] @ self.coordinates.basis.columns[:, rows]
+            others = by_variable[1 : 1 + self.size - scales.start]
+            return located * by_variable[0] + left[:, scales.start :] @ others
+        full = np.empty((self.size, by_variable.shape[1]))
+        np.multiply(
+            self.coordinates.basis.columns[:, rows], by_variable[0], out=full[: scales.start]
+        )
+        if self.groups is None:
+            full[scales.start] = by_variable[1]
+        else:
+            full[scales] = 0.0
+            full[scales.start + self.groups[rows], np.arange(full.shape[1])] = by_variable[1]
+        full[scales.stop :] = by_variable[2 : 2 + self.size - scales.stop]
+        return left @ full
+
+    def _response_step(self, perturbation: Perturbation) -> float:
+        if perturbation.scheme != "response" or not perturbation.in_sd:
+            return 1.0
+        counted = self.weights > 0
+        return float(
+            np.std(self.response.values if counted.all() else self.response.values[counted], ddof=1)
+        )
+
+    def _direction(
+        self, points: Array, perturbation: Perturbation, step: float, rows: slice
+    ) -> dict[int, Any]:
+        """How ω moves a kernel's variables. Shrinking the error is shrinking every scale."""
+        basis = self.coordinates.basis
+        if perturbation.scheme == "response":
+            return {0: -step / basis.unit}
+        if perturbation.scheme == "covariate":
+            motion = perturbation.motion
+            coefficients = self.natural(points)[:, motion.columns]
+            return {0: coefficients @ motion.slopes[rows].T / basis.unit}
+        if self.form.shapes and self.form.shapes[0].in_response_units:
+            return {1: -0.5, 2: -0.5 * self.coordinates.shape_arguments(points)[0]}
+        return {1: -0.5}
+
+    def _terms_at(self, point: Array) -> list[Any]:
+        """Kept, because the search's last step and each scheme ask for the same ones."""
+        kept = self.__dict__.get("_kept")
+        if kept is None or not np.array_equal(kept[0], point):
+            # The old terms go first, so that two sets are never in memory.
+            kept = self._kept = None
+            kept = self._kept = (point.copy(), list(self._terms(point[None], None, 2)))
+        return kept[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """So that neither a copy nor a worker gets what was kept."""
+        return {name: value for name, value in self.__dict__.items() if name != "_kept"}
+
+    def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
+        result = np.empty((len(left), self.n_cases))
+        for rows, piece in self.delta_blocks(point, perturbation, left):
+            result[:, rows] = piece
+        return result
+
+    def delta_blocks(
+        self, point: Array, perturbation: Perturbation, left: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        step, basis = self._response_step(perturbation), self.coordinates.basis
+        by_weight = perturbation.scheme == "case_weight"
+        for _, rows, outputs in self._terms_at(point):
+            scores = outputs[1 : 1 + self._n_variables, 0]
+            if by_weight:
+                yield rows, self._spread(left, scores, rows)
+                continue
+            direction = self._direction(point[None], perturbation, step, rows)
+            mixed: Any = sum(outputs[self._places[v], 0] * move for v, move in direction.items())
+            if 2 in direction:
+                mixed[2] -= 0.5 * scores[2]
+            piece = self._spread(left, mixed, rows)
+            if motion := perturbation.motion:
+                tilt = left[:, : len(basis.columns)] @ basis.axes[motion.columns].T / basis.unit
+                piece += tilt @ (motion.slopes[rows].T * scores[0])
+            yield rows, piece
+
+    def slopes(self, points: Array, perturbation: Perturbation) -> Array:
+        result = np.empty((len(points), self.n_cases))
+        step = self._response_step(perturbation)
+        by_weight = perturbation.scheme == "case_weight"
+        for chosen, rows, outputs in self._terms(points, None, 0 if by_weight else 1):
+            direction = (
+                {-1: 1.0}
+                if by_weight
+                else self._direction(points[chosen], perturbation, step, rows)
+            )
+            result[chosen, rows] = sum(outputs[1 + v] * move for v, move in direction.items())
+        return result
+
+    def case_logliks(self, points: Array) -> Array:
+        result = np.empty((len(points), self.n_cases))
+        for chosen, block in self._chunks(len(points)):
+            result[chosen, block.rows] = self._evaluate(points[chosen], block, 0)[0]
+        return result
+
+    def each_row(self, point: Array, row: Row, order: int, *data: float, ends: Any = 0.0) -> Array:
+        """Another row function's outputs (outputs × cases), with the responses raised by `ends`."""
+        raised = np.broadcast_to(ends, self.n_cases)
+        pieces = []
+        for rows in blocks(self.n_cases):
+            residuals = self.residuals(rows) + raised[rows] / self.coordinates.basis.unit
+            block = Block(rows, residuals, [(row, None, data)])
+            pieces.append(self._evaluate(point[None], block, order)[:, 0])
+        return np.concatenate(pieces, axis=1)

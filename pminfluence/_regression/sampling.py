@@ -1,0 +1,108 @@
+"""NUTS on a regression's model."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
+from rich.console import Console
+
+from pminfluence._compat import as_datatree
+from pminfluence._errors import InputError, quoted
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.newton import maximize
+from pminfluence._fitting.objective import CASE_WEIGHT, Objective
+from pminfluence._models.graph import ModelGraph
+from pminfluence._models.objective import ModelObjective
+from pminfluence._regression.pymc_model import RegressionModel
+from pminfluence._types import Array
+
+_OWN_SAMPLER = {"step", "init", "initvals", "nuts", "backend"}
+_NUTS_KEYWORDS = ("target_accept", "max_treedepth", "compile_kwargs")
+
+
+def run_sampler(model: Any, **kwargs: Any) -> xr.DataTree:
+    kwargs.setdefault("progressbar", _on_a_screen())
+    return as_datatree(pm.sample(model=model, **kwargs))
+
+
+def _on_a_screen() -> bool:
+    console = Console()
+    return console.is_terminal or console.is_jupyter
+
+
+def sample_regression(
+    built: RegressionModel, estimate: Estimate, labels: pd.Index, **kwargs: Any
+) -> xr.DataTree:
+    kwargs.setdefault("chains", 4)
+    if not _OWN_SAMPLER & kwargs.keys() and kwargs.get("nuts_sampler", "pymc") == "pymc":
+        kwargs = _with_laplace_start(built, estimate, kwargs)
+    tree = run_sampler(built.model, **kwargs)
+    for name in tree.children:
+        if "case" in tree[name].dims:
+            tree[name] = tree[name].to_dataset().assign_coords(case=labels)
+    if estimate.objective.is_sum_over_cases:
+        points = estimate.objective.points(natural_draws(tree["posterior"], built.variables))
+        add_log_likelihood(tree, built.response, estimate.objective, points, labels)
+    return tree
+
+
+def add_log_likelihood(
+    tree: xr.DataTree, name: str, objective: Objective, points: Array, labels: pd.Index
+) -> None:
+    posterior = tree["posterior"]
+    coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "case": labels}
+    terms = objective.slopes(points, CASE_WEIGHT).reshape(
+        [len(values) for values in coords.values()]
+    )
+    tree["log_likelihood"] = xr.Dataset({name: (list(coords), terms)}, coords)
+
+
+def natural_draws(posterior: Any, variables: dict[str, str]) -> Array:
+    if absent := [name for name in variables.values() if name not in posterior.data_vars]:
+        raise InputError(
+            f"The posterior is not this model's: it lacks {quoted(absent)}. Pass the one that "
+            "this fit's sample() returned."
+        )
+    draws = [
+        posterior[name].transpose("chain", "draw").values.ravel() for name in variables.values()
+    ]
+    return np.column_stack(draws)
+
+
+def _with_laplace_start(
+    built: RegressionModel, estimate: Estimate, kwargs: dict[str, Any]
+) -> dict[str, Any]:
+    """Starts around the posterior mode, with its curvature as a dense mass matrix.
+
+    Coefficients are strongly correlated, and a diagonal matrix takes several times the steps.
+    """
+    graph = ModelGraph(built.model, built.response, priors="sampler")
+    objective = ModelObjective(graph)
+    values = dict(zip(built.variables.values(), estimate.natural))
+    start = graph.unconstrain(np.array([values[name] for name in graph.names]))
+    found = maximize(objective, np.where(np.isfinite(start), start, graph.start)[None])
+    if not found.converged[0]:
+        return kwargs
+    mode = found.points[0]
+    root = Estimate(objective, mode, found.information[0], found.held[0]).root
+
+    rng = np.random.default_rng(0)
+    starts = objective.natural(mode + rng.uniform(-1, 1, (kwargs["chains"], len(mode))) @ root)
+    own = {name: kwargs[name] for name in _NUTS_KEYWORDS if name in kwargs}
+    rest = {name: value for name, value in kwargs.items() if name not in _NUTS_KEYWORDS[:2]}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
+        potential = QuadPotentialFullAdapt(len(mode), mode, root.T @ root, initial_weight=50)
+    step = pm.NUTS(
+        built.model.value_vars,
+        potential=potential,
+        model=built.model,
+        **{"target_accept": 0.9, **own},
+    )
+    initial = [dict(zip(graph.names, start)) for start in starts]
+    # From such a start, half of PyMC's usual tuning is plenty.
+    return {"tune": 500, **rest, "step": step, "initvals": initial}

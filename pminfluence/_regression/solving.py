@@ -1,0 +1,198 @@
+"""From a sample and a family to the maximum."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pminfluence._data.censoring import Kind
+from pminfluence._data.restrictions import Restrictions
+from pminfluence._data.sample import Sample
+from pminfluence._errors import FitError, InputError, listing, named
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.search import best_row, drifting, estimate_of, search
+from pminfluence._regression import existence
+from pminfluence._regression.basis import least_squares_basis
+from pminfluence._regression.coordinates import Coordinates
+from pminfluence._regression.em import em_ends
+from pminfluence._regression.joint import JointObjective
+from pminfluence._regression.least_squares import LeastSquaresObjective
+from pminfluence._regression.likelihood import RegressionObjective
+from pminfluence._regression.priors import Priors, into_support, log_prior, resolve_priors
+from pminfluence._regression.starts import starting_points
+from pminfluence._types import Array
+from pminfluence.families._catalogue import Family, Normal, declaration_of
+
+_CHEAP = 1e6
+_ON_THE_CUSP = 1e-9
+_NEAR_THE_CUSP = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    sample: Sample
+    family: Family
+    restrictions: Restrictions
+    method: str
+    given_priors: dict[str, Any]
+    priors: Priors | None = None
+    """Once resolved they are kept, so that a refit without some cases has the same priors."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    problem: Problem
+    estimate: Estimate
+    n_iterations: int
+    caveats: list[str]
+
+
+def parameter_names(sample: Sample, family: Family) -> list[str]:
+    shapes = declaration_of(family).form.estimated
+    return [*sample.design.names, *sample.scale_names, *(shape.name for shape in shapes)]
+
+
+def require_q(family: Family, need: str) -> None:
+    declaration = declaration_of(family)
+    if declaration.generator or not declaration.form.law.is_scale_mixture:
+        raise InputError(
+            f"{need} needs an EM Q-function, and {family} has none. The families that have one are "
+            "normal, student_t, skew_normal, sahu_skew_normal, skew_t, contaminated_normal, and "
+            "slash of the symmetric ones among them."
+        )
+
+
+def solve(problem: Problem, warm: Array | None = None) -> Solution:
+    """`warm` holds natural values to start from as well."""
+    sample, declaration = problem.sample, declaration_of(problem.family)
+    _check_family(problem)
+    n_scales = len(sample.scale_names)
+    n_params = len(problem.restrictions.free) + n_scales + len(declaration.form.estimated)
+    existence.check_enough_cases(sample, n_params)
+    basis = least_squares_basis(sample, problem.restrictions)
+    if problem.method != "map":
+        existence.check_finite_coefficients(sample, basis)
+    existence.check_scales(sample, basis)
+
+    coordinates = Coordinates(basis, declaration, n_scales)
+    names = parameter_names(sample, problem.family)
+    prior = None
+    if problem.method == "map":
+        priors = priors_of(problem, coordinates)
+        problem, prior = replace(problem, priors=priors), log_prior(priors, names, coordinates)
+    kind = JointObjective if declaration.generator else _independent_kind(problem)
+    objective = kind(names, coordinates, sample.response, sample.weights, sample.groups, prior)
+
+    starts = starting_points(objective)
+    if warm is not None and len(warm) == len(names):
+        again = coordinates.points(warm[None])
+        large = len(starts) == 1 and np.isfinite(again).all()
+        starts = again if large else np.vstack([starts, again])
+    if prior:
+        starts = into_support(prior, starts)
+    em_steps = np.zeros(len(starts), dtype=int)
+    if problem.method == "em":
+        starts, em_steps = em_ends(objective, starts)
+    found = search(objective, starts)
+    best = best_row(found)
+    caveats = _cusp_caveats(objective, found.points[best], sample, found.converged[best])
+    if not found.converged[best]:
+        raise _failure(objective, found.points[best], problem)
+    estimate = estimate_of(objective, found, best)
+    if objective.cost < _CHEAP:
+        # The search's information dates from before its last step, which may be 1e-8 long.
+        estimate = Estimate.at(objective, estimate.point, estimate.held)
+    caveats += _held_caveats(estimate, problem.family)
+    return Solution(problem, estimate, int(found.iterations[best] + em_steps[best]), caveats)
+
+
+def _independent_kind(problem: Problem) -> type[RegressionObjective]:
+    sample = problem.sample
+    if problem.family != Normal() or problem.method == "map" or sample.groups is not None:
+        return RegressionObjective
+    # A limit that no case has reached may still censor a simulated response.
+    limited = sample.response.is_censored or any(
+        np.isfinite(side).any() for side in sample.response.limits or ()
+    )
+    return RegressionObjective if limited else LeastSquaresObjective
+
+
+def priors_of(problem: Problem, coordinates: Coordinates) -> Priors:
+    if problem.priors:
+        return problem.priors
+    return resolve_priors(problem.given_priors, problem.sample, problem.restrictions, coordinates)
+
+
+def _check_family(problem: Problem) -> None:
+    sample, family, declaration = problem.sample, problem.family, declaration_of(problem.family)
+    if problem.method == "em":
+        require_q(family, "method='em'")
+    if declaration.generator and (sample.response.is_censored or (sample.weights != 1).any()):
+        raise InputError(
+            f"The errors of {family} are one draw, so it takes neither censoring nor weights. Use "
+            f"{str(family).removeprefix('joint_')}, whose errors are independent."
+        )
+    shapes = [np.inf if value is None else value for value in declaration.values]
+    if declaration.form.law.peak_order(*shapes) <= 1:
+        raise FitError(
+            f"The density of {family} has a corner at 0, with no second derivative, and the "
+            "maximum puts residuals exactly there. Standard errors and curvature don't exist. Use "
+            "eta above 0.5, or student_t for heavy tails."
+        )
+
+
+def _cusp_caveats(
+    objective: RegressionObjective, point: Array, sample: Sample, converged: bool
+) -> list[str]:
+    if objective.form.law.peak_order(*objective.coordinates.shape_values(point)) >= 2:
+        return []
+    observed = (sample.response.kinds == Kind.NONE) & (sample.weights > 0)
+    sizes = np.where(observed, np.abs(objective.standardized(point)), np.inf)
+    cause = "With eta below 1 the density has no second derivative at 0, and the residual of"
+    remedy = "Use eta of 1 or more, or student_t for heavy tails."
+    if (on_it := sizes < (_ON_THE_CUSP if converged else _NEAR_THE_CUSP)).any():
+        raise FitError(
+            f"{cause} {named('case', sample.labels[on_it])} is 0, so standard errors and curvature "
+            f"don't exist. {remedy}"
+        )
+    if (near := sizes < _NEAR_THE_CUSP).any():
+        return [
+            f"{cause} {named('case', sample.labels[near])} is within {_NEAR_THE_CUSP} scales of "
+            f"it. Standard errors and curvature then hold only for tiny changes. {remedy}"
+        ]
+    return []
+
+
+def _failure(objective: RegressionObjective, point: Array, problem: Problem) -> FitError:
+    unsettled = drifting(objective, point)
+    detail = listing([f"{name} (at {value:.3g})" for name, value in unsettled], 4)
+    detail = f" It had not settled {detail}." if unsettled else ""
+    if any(name in problem.sample.scale_names for name, _ in unsettled):
+        detail += " A scale that goes to 0 means that many cases can be fitted exactly."
+    remedy = (
+        "A mode on the edge of a prior's range has no curvature: use priors that are smooth there."
+        if problem.method == "map"
+        else "Fix the family's shapes, use a simpler family or formula, or use method='map'."
+    )
+    return FitError(f"The fit with {problem.family} errors did not converge.{detail} {remedy}")
+
+
+def _held_caveats(estimate: Estimate, family: Family) -> list[str]:
+    objective = estimate.objective
+    shift = len(objective.names) - objective.size
+    caveats = []
+    for j in np.flatnonzero(estimate.held).tolist():
+        name, value, x = objective.names[j + shift], estimate.natural[j + shift], estimate.point[j]
+        if not objective.optional[j]:
+            fate = f"The slant delta / {name} ran off to infinity, so {name} is held at {value:.4g}"
+        elif x >= objective.upper[j] or x <= objective.lower[j]:
+            end = "infinity" if abs(value) >= 10 else "the end of its range"
+            fate = f"The shape {name} ran off towards {end}, and is held at {value:.4g}"
+        else:
+            fate = f"The data don't determine the shape {name}, so it is held at {value:.4g}"
+        caveats.append(
+            f"{fate}. Its standard error is given as 0, and the other errors and all diagnostics "
+            f"are conditional on it. Use method='map', give it a fixed value, or use a simpler "
+            f"family than {family}, such as normal."
+        )
+    return caveats

@@ -1,0 +1,96 @@
+"""A high-breakdown fit: the likelihood of the best-fitting three quarters of the cases."""
+
+import numpy as np
+
+from pminfluence._data.censoring import Kind
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.newton import maximize
+from pminfluence._fitting.refits import Runner
+from pminfluence._regression.basis import blocks
+from pminfluence._regression.likelihood import RegressionObjective
+from pminfluence._types import Array
+
+_KEPT_SHARE = 0.75
+_MEDIAN_LOSS = 0.23
+"""How far the median log-density of normal errors lies below the highest."""
+_STARTS = 100
+_FINALISTS = 5
+_PILOT_ROWS = 400
+
+
+def trimmed_fit(
+    estimate: Estimate, rng: np.random.Generator, runner: Runner
+) -> tuple[Array, Array]:
+    """Its point, with the shapes as they were, and the mark of each case that it keeps."""
+    objective = estimate.objective
+    assert isinstance(objective, RegressionObjective)
+    counted = np.flatnonzero(objective.weights > 0)
+    size = min(len(counted), _PILOT_ROWS + 10 * objective.size)
+    pilot = objective.take(np.sort(rng.choice(counted, size, replace=False)))
+    starts = np.vstack([estimate.point, _small_fits(pilot, estimate.point, rng)])
+    tasks = [starts[own] for own in blocks(len(starts), 26)]
+    found = runner.map(_two_steps, pilot, tasks, "Trimming")
+    points, values = (np.concatenate(part) for part in zip(*found))
+    points, values, _ = _concentrate(pilot, points[np.argsort(-values)[:_FINALISTS]], 30)
+    best, _, kept = _concentrate(
+        objective, points[values.argmax(), None], 30 if size == len(counted) else 3
+    )
+    return best[0], kept[0]
+
+
+def _small_fits(objective: RegressionObjective, point: Array, rng: np.random.Generator) -> Array:
+    """Least squares through a few random cases, moved to where the family puts its location."""
+    coordinates = objective.coordinates
+    columns, n_axes = coordinates.basis.columns, coordinates.n_axes
+    residuals = objective.residuals(slice(None)) - point[:n_axes] @ columns
+    residuals -= np.median(residuals)
+    chosen = rng.random((_STARTS, objective.n_cases)).argsort(axis=1)[:, : n_axes + 1]
+    small = np.where(np.abs(columns.T[chosen]) < 1e-100, 0.0, columns.T[chosen])
+    moves = (np.linalg.pinv(small, 1e-8) @ residuals[chosen, None])[:, :, 0]
+    spreads = np.median(np.abs(residuals - moves @ columns), axis=1)
+    starts = np.tile(point, (_STARTS, 1))
+    starts[:, :n_axes] += moves
+    starts[:, coordinates.scales] = np.log(np.where(spreads > 0, 1.5 * spreads, 1.0))[:, None]
+    return starts
+
+
+def _two_steps(objective: RegressionObjective, starts: Array) -> tuple[Array, Array]:
+    return _concentrate(objective, starts, 2, iterations=3)[:2]
+
+
+def _concentrate(
+    objective: RegressionObjective, points: Array, steps: int, iterations: int = 30
+) -> tuple[Array, Array, Array]:
+    kept, values = _best_fitting(objective, points)
+    for _ in range(steps):
+        weights = objective.weights * kept
+        points = maximize(objective, points, weights, objective.optional, None, iterations).points
+        before, (kept, values) = kept, _best_fitting(objective, points)
+        if (kept == before).all():
+            break
+    return points, values, kept
+
+
+def _best_fitting(objective: RegressionObjective, points: Array) -> tuple[Array, Array]:
+    """The cases to keep at each point, and their likelihood.
+
+    Densities of different scales are not comparable, nor are intervals' probabilities. So such a
+    case is measured against the median of those like it, and at least half of those are kept.
+    """
+    terms = np.nan_to_num(objective.case_logliks(points), nan=-1e300, neginf=-1e300)
+    counted, kinds = objective.weights > 0, objective.response.kinds
+    terms[:, kinds == Kind.NONE] += np.log(objective.coordinates.basis.unit)
+    strata = 2 * (0 if objective.groups is None else objective.groups) + (kinds == Kind.INTERVAL)
+    by_median = counted & (kinds != Kind.LEFT) & (kinds != Kind.RIGHT)
+    relative = np.where(counted, terms + _MEDIAN_LOSS, -np.inf)
+    for stratum in np.unique(strata[by_median]):
+        own = by_median & (strata == stratum)
+        # One or two cases, such as a lone interval, can't be measured against themselves.
+        like = own if own.sum() > 2 else by_median
+        relative[:, own] = terms[:, own] - np.median(terms[:, like], axis=1, keepdims=True)
+    n_counted = int(np.count_nonzero(counted))
+    n_kept = max(int(np.ceil(_KEPT_SHARE * n_counted)), (n_counted + objective.size + 2) // 2)
+    last = min(n_kept, n_counted) - 1
+    edge = -np.partition(-relative, last, axis=1)[:, last]
+    kept = relative >= np.minimum(edge, 0.0)[:, None]
+    return kept, np.sum(np.where(kept, terms, 0.0) * objective.weights, axis=1)
