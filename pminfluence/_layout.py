@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from rich.cells import cell_len
 
-from pminfluence._errors import printable
+from pminfluence._wording import printable
 
 WIDTH = 92
 

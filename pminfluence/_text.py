@@ -4,7 +4,8 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from pminfluence._errors import InputError, quoted
+from pminfluence._errors import InputError
+from pminfluence._wording import quoted
 
 MAX_LENGTH = 500
 _TOKEN = re.compile(r"[A-Za-z_][\w-]*|[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\S")

@@ -8,7 +8,8 @@ import math
 import numbers
 from dataclasses import dataclass
 
-from pminfluence._errors import InputError, check_count, check_share
+from pminfluence._checks import check_count, check_share
+from pminfluence._errors import InputError
 from pminfluence._types import Seed
 
 __all__ = ["Calibrated", "Direction", "MeanPlusSD", "TimesMean"]

@@ -13,7 +13,7 @@ from pminfluence._command.executors import executor_for
 from pminfluence._conclusions import comparison
 from pminfluence._data import frames
 from pminfluence._data.bundled import SOURCES, load_dataset
-from pminfluence._errors import InputError, listing, named, quietly, quoted, warned
+from pminfluence._errors import InputError, quietly, warned
 from pminfluence._fitting.fit import Fit
 from pminfluence._influence.verdict import as_rule
 from pminfluence._layout import text_table, wrapped
@@ -22,6 +22,7 @@ from pminfluence._report import exports
 from pminfluence._report.diagnose import diagnose as make_report
 from pminfluence._report.files import write_whole
 from pminfluence._tables.reader import labelled_by, read_table
+from pminfluence._wording import listing, named, quoted
 from pminfluence.families._parse import as_family
 
 Options = dict[str, Any]

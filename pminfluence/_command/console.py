@@ -13,7 +13,8 @@ from typing import Any
 
 import click
 
-from pminfluence._errors import FitError, InfluenceWarning, InputError, printable
+from pminfluence._errors import FitError, InfluenceWarning, InputError
+from pminfluence._wording import printable
 
 _FLAGS = {"restrictions": "restrict", "scale_by": "scale-by"}
 _ARGUMENT = re.compile(r"\b(left|right|censoring|upper|weights|restrictions|scale_by)=(?=[ .,)]|$)")

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pminfluence._data.cases import locate
-from pminfluence._errors import FitError, InputError, listing, quoted, warn
+from pminfluence._errors import FitError, InputError, warn
 from pminfluence._fitting.fit import Fit, check_fit
 from pminfluence._fitting.refits import Runner
 from pminfluence._types import Array
+from pminfluence._wording import listing, quoted
 
 
 def percent_change(fit: Fit, cases: Any) -> pd.Series:

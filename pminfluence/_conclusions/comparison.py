@@ -8,28 +8,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pminfluence._arrays import largest
+from pminfluence._checks import check_choice, check_share
 from pminfluence._conclusions.fewest import Goal, fewest
-from pminfluence._errors import (
-    InputError,
-    check_choice,
-    check_share,
-    counted,
-    listing,
-    quietly,
-    quoted,
-    warned,
-)
+from pminfluence._errors import InputError, quietly, warned
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import CRITERIA, Fit, check_fit
 from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._influence.local import local_influence
-from pminfluence._influence.result import CaseResult, common, largest
+from pminfluence._influence.result import CaseResult, common
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
 from pminfluence._posterior.agreement import aligned
 from pminfluence._posterior.draws import Draws, read_draws
 from pminfluence._posterior.influence import leave_out
 from pminfluence._types import Array
+from pminfluence._wording import counted, listing, quoted
 from pminfluence.cutoffs import MeanPlusSD
 
 

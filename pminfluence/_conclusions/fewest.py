@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pminfluence._arrays import largest
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.search import refit
-from pminfluence._influence.result import largest
 from pminfluence._types import Array
 
 _EXACT_COST = 3e7

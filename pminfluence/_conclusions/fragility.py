@@ -7,24 +7,18 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pminfluence._arrays import largest
+from pminfluence._checks import check_choice, check_share
 from pminfluence._conclusions.fewest import Goal, fewest
-from pminfluence._errors import (
-    InputError,
-    check_choice,
-    check_share,
-    counted,
-    listing,
-    printable,
-    quoted,
-)
+from pminfluence._errors import InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, check_fit
 from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._fitting.refits import Runner
 from pminfluence._influence.removal import Removal
-from pminfluence._influence.result import largest
 from pminfluence._layout import wrapped
 from pminfluence._types import Array
+from pminfluence._wording import counted, listing, printable, quoted
 
 _NUDGE = 0.05
 """In standard errors: the step by which the search's guide to the standard error is found."""

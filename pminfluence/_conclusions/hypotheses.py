@@ -8,14 +8,15 @@ import pandas as pd
 import scipy.linalg
 from scipy import stats
 
+from pminfluence._arrays import qr_triangle
 from pminfluence._data.restrictions import Restrictions, read_restrictions
-from pminfluence._errors import FitError, InputError, quoted, warned
+from pminfluence._errors import FitError, InputError, warned
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, check_fit
 from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.search import estimate_of, search
-from pminfluence._regression.basis import qr_triangle
 from pminfluence._types import Array
+from pminfluence._wording import quoted
 
 _SINGULAR = 1e-8
 

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from pminfluence._errors import FitError, check_share, quietly
+from pminfluence._checks import check_share
+from pminfluence._errors import FitError, quietly
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.refits import Runner, generator

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._errors import InputError, listing, warn
+from pminfluence._errors import InputError, warn
 from pminfluence._types import Array
+from pminfluence._wording import listing
 
 
 def case_labels(index: pd.Index) -> pd.Index:

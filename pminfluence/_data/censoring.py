@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pminfluence._errors import InputError, named, quoted
+from pminfluence._errors import InputError
 from pminfluence._types import Array
+from pminfluence._wording import named, quoted
 
 
 class Kind(IntEnum):

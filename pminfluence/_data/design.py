@@ -13,8 +13,9 @@ from formulaic.errors import DataMismatchWarning
 
 from pminfluence._data import frames
 from pminfluence._data.formula import ParsedFormula, is_wrapped_factor
-from pminfluence._errors import InputError, first_line, quoted
+from pminfluence._errors import InputError
 from pminfluence._types import Array
+from pminfluence._wording import first_line, quoted
 
 MAX_COLUMNS = 5_000
 MAX_CELLS = 500_000_000

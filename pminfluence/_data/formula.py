@@ -13,7 +13,8 @@ from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
 from pminfluence._data.frames import matching_columns
-from pminfluence._errors import InputError, first_line, quoted
+from pminfluence._errors import InputError
+from pminfluence._wording import first_line, quoted
 
 _BUILTINS = {"abs": abs, "round": round, "int": int, "float": float, "str": str}
 

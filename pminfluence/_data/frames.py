@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._errors import InputError, listing, named, quoted, unknown
+from pminfluence._checks import unknown
+from pminfluence._errors import InputError
 from pminfluence._types import Array
+from pminfluence._wording import listing, named, quoted
 
 _FEW_LEVELS = 12
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._errors import InputError, listing, quoted
+from pminfluence._errors import InputError
 from pminfluence._types import Array
+from pminfluence._wording import listing, quoted
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])"
 _ROUNDING = 1e-10

@@ -14,8 +14,9 @@ from pminfluence._data.cases import case_labels
 from pminfluence._data.censoring import Kind, Response
 from pminfluence._data.design import Design, build_design, materialize, prepare
 from pminfluence._data.formula import ParsedFormula, parse_formula
-from pminfluence._errors import InputError, counted, named, quoted
+from pminfluence._errors import InputError
 from pminfluence._types import Array
+from pminfluence._wording import counted, named, quoted
 
 
 @dataclass(frozen=True, eq=False)

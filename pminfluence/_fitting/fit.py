@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pminfluence._arrays import qr_triangle
+from pminfluence._checks import check_choice, check_count, unknown
 from pminfluence._data.cases import locate, on_cases
-from pminfluence._errors import InputError, check_choice, check_count, quoted, unknown
+from pminfluence._errors import InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.objective import CASE_WEIGHT, Objective
 from pminfluence._fitting.refits import generator
 from pminfluence._fitting.storage import Recipe
 from pminfluence._fitting.subject import Subject
 from pminfluence._fitting.summary import Summary, summarize
-from pminfluence._regression.basis import qr_triangle
 from pminfluence._types import Array, Seed
+from pminfluence._wording import quoted
 
 CRITERIA = ("aic", "bic", "caic", "hqic")
 View = Callable[[Estimate], Estimate]

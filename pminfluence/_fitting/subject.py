@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._errors import InputError, check_choice
+from pminfluence._checks import check_choice
+from pminfluence._errors import InputError
 from pminfluence._fitting.objective import SCHEMES, Objective, Perturbation
 from pminfluence._types import Array
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pminfluence._errors import printable
 from pminfluence._layout import text_table, wrapped
+from pminfluence._wording import printable
 
 
 class Summary(pd.DataFrame):

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pminfluence._arrays import largest
+from pminfluence._checks import check_choice
 from pminfluence._data.cases import locate
-from pminfluence._errors import InputError, check_choice
+from pminfluence._errors import InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, View, check_fit
 from pminfluence._fitting.refits import Runner
 from pminfluence._influence.removal import Removal
-from pminfluence._influence.result import CaseResult, common, largest, title_of
+from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.simulation import null_of
 from pminfluence._influence.units import Clusters, Units, units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge

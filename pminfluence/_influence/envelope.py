@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pminfluence._errors import check_choice, check_count, check_share, quietly
+from pminfluence._checks import check_choice, check_count, check_share
+from pminfluence._errors import quietly
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.refits import Runner, generator

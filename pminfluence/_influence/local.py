@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pminfluence._arrays import gram_of
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, View, check_fit
 from pminfluence._fitting.objective import Perturbation
@@ -16,7 +17,6 @@ from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.simulation import null_of
 from pminfluence._influence.units import Clusters, units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
-from pminfluence._regression.basis import gram_of
 from pminfluence._types import Array, Seed
 from pminfluence.cutoffs import MeanPlusSD
 

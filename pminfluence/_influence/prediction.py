@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pminfluence._arrays import gram_of
 from pminfluence._errors import InputError, quietly
 from pminfluence._fitting.fit import Fit, check_fit
 from pminfluence._influence.local import NOTHING_MOVES
 from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
-from pminfluence._regression.basis import gram_of
 from pminfluence._regression.fit import as_regression
 from pminfluence._types import Array
 from pminfluence.cutoffs import MeanPlusSD

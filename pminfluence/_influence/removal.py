@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pminfluence._arrays import blocks
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._fitting.refits import Runner
 from pminfluence._fitting.search import search
 from pminfluence._influence.units import Clusters
-from pminfluence._regression.basis import blocks
 from pminfluence._types import Array
 
 _STACKED_ROWS = 100_000

@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from pminfluence._checks import check_choice
 from pminfluence._data.censoring import Kind
-from pminfluence._errors import check_choice, quietly
+from pminfluence._errors import quietly
 from pminfluence._fitting.fit import Fit, check_fit
 from pminfluence._fitting.refits import generator
 from pminfluence._influence.result import CaseResult, common

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._errors import InputError, counted, listing, warned
+from pminfluence._arrays import largest
+from pminfluence._errors import InputError, warned
 from pminfluence._influence.units import Units
 from pminfluence._influence.verdict import Verdict
 from pminfluence._layout import text_table, wrapped
 from pminfluence._types import Array
+from pminfluence._wording import counted, listing
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -78,15 +80,6 @@ class CaseResult:
         heading = f"{self._title}, {counted(len(labels), self._units.noun)}"
         closing = [*self._remarks(), self._verdict(), *(f"Note: {c}" for c in self.caveats)]
         return "\n".join([wrapped(heading), "", text_table(table), "", *map(wrapped, closing)])
-
-
-def largest(sizes: Array, count: int) -> Array:
-    """The positions of the largest values, in falling order, with NaN last."""
-    keys = np.where(np.isnan(sizes), np.inf, -sizes)
-    chosen = np.arange(len(keys))
-    if count < len(keys):
-        chosen = np.sort(np.argpartition(keys, count)[:count])
-    return chosen[np.argsort(keys[chosen], kind="stable")]
 
 
 def common(

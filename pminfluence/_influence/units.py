@@ -10,9 +10,10 @@ import scipy.sparse
 import xarray as xr
 
 from pminfluence._data.cases import case_labels, on_cases
-from pminfluence._errors import InputError, named
+from pminfluence._errors import InputError
 from pminfluence._fitting.subject import Subject
 from pminfluence._types import Array
+from pminfluence._wording import named
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._errors import InputError, check_choice, counted, quoted
+from pminfluence._checks import check_choice
+from pminfluence._errors import InputError
 from pminfluence._text import parse_call
 from pminfluence._types import Array
+from pminfluence._wording import counted, quoted
 from pminfluence.cutoffs import Calibrated, Direction, MeanPlusSD, TimesMean
 
 Rule = MeanPlusSD | TimesMean | Direction | Calibrated | float

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._checks import unknown
 from pminfluence._data import frames
 from pminfluence._data.cases import case_labels
-from pminfluence._errors import InputError, quoted, unknown
+from pminfluence._errors import InputError
 from pminfluence._fitting.subject import Subject
 from pminfluence._models import parts
 from pminfluence._models.graph import ModelGraph
 from pminfluence._models.objective import DataMotion, ModelObjective
 from pminfluence._models.sources import Source, read_source
 from pminfluence._types import Array
+from pminfluence._wording import quoted
 
 
 class ModelCases:

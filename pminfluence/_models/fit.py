@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pminfluence._checks import check_choice
 from pminfluence._data.cases import on_cases
-from pminfluence._errors import InputError, check_choice, counted, named, quoted, warn
+from pminfluence._errors import InputError, warn
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.storage import Recipe
 from pminfluence._models.cases import ModelCases, ModelSubject
@@ -20,6 +21,7 @@ from pminfluence._models.search import find_mode, starting_point
 from pminfluence._models.sources import Source, read_source
 from pminfluence._regression.sampling import add_log_likelihood, run_sampler
 from pminfluence._types import Array
+from pminfluence._wording import counted, named, quoted
 
 _METHODS = {"map": "posterior mode", "ml": "maximum likelihood"}
 

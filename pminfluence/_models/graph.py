@@ -22,7 +22,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.graph.utils import MethodNotDefined
 
-from pminfluence._errors import InputError, quoted
+from pminfluence._errors import InputError
 from pminfluence._graphs.calculus import BUILD_LOCK, gradient
 from pminfluence._graphs.compiling import compiled
 from pminfluence._models import parts
@@ -35,6 +35,7 @@ from pminfluence._models.response import (
     with_scale,
 )
 from pminfluence._types import Array, Tensor
+from pminfluence._wording import quoted
 
 Target = tuple[str, str | None]
 """A scheme, and for the covariate scheme the name of a pm.Data."""

@@ -7,11 +7,12 @@ from typing import Self
 
 import numpy as np
 
-from pminfluence._errors import InputError, quoted, warn
+from pminfluence._errors import InputError, warn
 from pminfluence._fitting.objective import CASE_WEIGHT, Derivatives, Objective, Perturbation
 from pminfluence._models.graph import ModelGraph, Target
 from pminfluence._models.response import has_fixed_censoring
 from pminfluence._types import Array
+from pminfluence._wording import quoted
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,10 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pminfluence._errors import InputError, printable, quoted, unknown
+from pminfluence._checks import unknown
+from pminfluence._errors import InputError
 from pminfluence._types import Array, Tensor
+from pminfluence._wording import printable, quoted
 
 
 @dataclass(frozen=True, eq=False)

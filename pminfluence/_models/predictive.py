@@ -9,9 +9,10 @@ import pymc as pm
 import pytensor
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 
-from pminfluence._errors import InputError, first_line, quoted
+from pminfluence._errors import InputError
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._types import Array, Tensor
+from pminfluence._wording import first_line, quoted
 
 
 class Predictive:

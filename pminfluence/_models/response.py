@@ -8,8 +8,9 @@ from pymc.distributions.moments.means import mean as distribution_mean
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.traversal import ancestors
 
-from pminfluence._errors import InputError, quoted
+from pminfluence._errors import InputError
 from pminfluence._types import Tensor
+from pminfluence._wording import quoted
 from pminfluence.distributions._censored import ResponseRV
 from pminfluence.distributions._random import LocationScaleRV
 

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from pminfluence._errors import FitError, InputError, listing, quoted, unknown
+from pminfluence._checks import unknown
+from pminfluence._errors import FitError, InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import Maxima, maximize
 from pminfluence._fitting.search import drifting, estimate_of
 from pminfluence._models.graph import ModelGraph
 from pminfluence._models.objective import ModelObjective
 from pminfluence._types import Array
+from pminfluence._wording import listing, quoted
 
 _MANY_PARAMETERS = 25
 

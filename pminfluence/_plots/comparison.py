@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from pminfluence._conclusions.comparison import ComparisonInfluence
-from pminfluence._errors import InputError, counted
+from pminfluence._errors import InputError
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
 from pminfluence._plots.influence import case_axis, draw_index
+from pminfluence._wording import counted
 
 
 def plot_comparison(

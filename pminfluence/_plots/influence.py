@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._checks import check_choice
 from pminfluence._data import frames
-from pminfluence._errors import InputError, check_choice, printable
+from pminfluence._errors import InputError
 from pminfluence._influence.result import CaseResult, check_result
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas, Panel
 from pminfluence._types import Array
+from pminfluence._wording import printable
 
 _MOST_TICKS = 6
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._arrays import largest
 from pminfluence._data.censoring import Kind
 from pminfluence._fitting.fit import Fit
 from pminfluence._influence.residuals import residuals
-from pminfluence._influence.result import largest
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
 from pminfluence._regression.fit import as_regression
 

@@ -7,11 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy import special, stats
 
-from pminfluence._errors import InputError, listing
+from pminfluence._errors import InputError
 from pminfluence._influence.result import CaseResult, check_result, common
 from pminfluence._influence.verdict import Verdict, above
 from pminfluence._posterior.influence import PosteriorInfluence
 from pminfluence._types import Array
+from pminfluence._wording import listing
 
 CLEAR_RATIO = 1.5
 """Two measures that are closer than this factor tell the same story."""

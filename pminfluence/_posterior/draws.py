@@ -10,16 +10,18 @@ import pandas as pd
 import xarray as xr
 from arviz_stats.base import array_stats
 
+from pminfluence._checks import check_choice, unknown
 from pminfluence._compat import as_datatree
 from pminfluence._data import frames
 from pminfluence._data.cases import case_labels
-from pminfluence._errors import InputError, check_choice, counted, listing, quoted, unknown
+from pminfluence._errors import InputError
 from pminfluence._fitting.objective import CASE_WEIGHT, SCHEMES
 from pminfluence._fitting.subject import Subject
 from pminfluence._influence.units import Units, units_of
 from pminfluence._models.cases import as_subject
 from pminfluence._models.parts import cell_labels
 from pminfluence._types import Array
+from pminfluence._wording import counted, listing, quoted
 
 _SAMPLE_DIMS = ("chain", "draw")
 _FEWEST_DRAWS = 30

@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from pminfluence._arrays import blocks
 from pminfluence._errors import InputError
 from pminfluence._influence.local import NOTHING_MOVES, shares, unit_direction
 from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
 from pminfluence._posterior.draws import Draws, read_draws
 from pminfluence._posterior.monte_carlo import leave_out_weights, mean_error, unreliable_k
-from pminfluence._regression.basis import blocks
 from pminfluence._types import Array
 from pminfluence.cutoffs import MeanPlusSD
 

@@ -1,25 +1,19 @@
 """A well-conditioned basis for the design, in which units and offsets don't matter."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 
+from pminfluence._arrays import PRODUCT_ROWS, blocks, qr_triangle, weighted_gram
 from pminfluence._data.restrictions import Restrictions
 from pminfluence._data.sample import Sample
-from pminfluence._errors import InputError, quoted, warn
+from pminfluence._errors import InputError, warn
 from pminfluence._types import Array
+from pminfluence._wording import quoted
 
-BLOCK_ROWS = 16_384
-_PRODUCT_ROWS = 4096
-"""BLAS multiplies a narrow design twice as fast in pieces this short."""
 _COLLINEAR = 3e-14
 _NEARLY_COLLINEAR = 1e-11
-
-
-def blocks(n_rows: int, size: int = BLOCK_ROWS) -> Iterator[slice]:
-    return (slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,24 +31,6 @@ class Basis:
 
     def take(self, rows: Array) -> "Basis":
         return replace(self, columns=self.columns.take(rows, axis=1), anchor=self.anchor[rows])
-
-
-def weighted_gram(columns: Array, weights: Array) -> Array:
-    """One matrix, or one for each row of `weights`."""
-    gram = np.zeros((*weights.shape[:-1], len(columns), len(columns)))
-    for rows in blocks(weights.shape[-1], _PRODUCT_ROWS):
-        gram += (columns[:, rows] * weights[..., None, rows]) @ columns[:, rows].T
-    return gram
-
-
-def gram_of(columns: Array) -> Array:
-    """As a general product, which BLAS does faster than a symmetric one for few rows."""
-    pieces = (columns[:, rows] for rows in blocks(columns.shape[1], _PRODUCT_ROWS))
-    return sum((piece.copy() @ piece.T for piece in pieces), np.zeros((len(columns),) * 2))
-
-
-def qr_triangle(matrix: Array) -> Array:
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def least_squares_basis(sample: Sample, restrictions: Restrictions) -> Basis:
@@ -76,7 +52,7 @@ def least_squares_basis(sample: Sample, restrictions: Restrictions) -> Basis:
         uncentre[intercept] -= means / design[0, intercept]
     columns = np.empty(design.shape[::-1])
     gram = np.zeros((len(means), len(means)))
-    for rows in blocks(len(shares), _PRODUCT_ROWS):
+    for rows in blocks(len(shares), PRODUCT_ROWS):
         part = np.subtract(design[rows].T, means[:, None], out=columns[:, rows])
         gram += weighted_gram(part, shares[rows])
 
@@ -85,7 +61,7 @@ def least_squares_basis(sample: Sample, restrictions: Restrictions) -> Basis:
     _check_rank(triangle, np.hypot(np.sqrt(np.diag(gram)), means), uncentre, names)
     inverse = scipy.linalg.solve_triangular(triangle, np.eye(len(means)))
     constant = np.zeros(len(means))
-    for rows in blocks(len(shares), _PRODUCT_ROWS):
+    for rows in blocks(len(shares), PRODUCT_ROWS):
         columns[:, rows] = inverse.T @ columns[:, rows]
         constant += columns[:, rows] @ shares[rows]
 

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pminfluence._checks import check_choice
 from pminfluence._data import frames
 from pminfluence._data.cases import case_labels, on_cases
 from pminfluence._data.censoring import Kind
 from pminfluence._data.motion import covariate_motion
 from pminfluence._data.restrictions import read_restrictions
 from pminfluence._data.sample import read_sample
-from pminfluence._errors import InputError, check_choice, counted, quoted, warn
+from pminfluence._errors import InputError, warn
 from pminfluence._fitting.fit import Fit, View, check_fit
 from pminfluence._fitting.storage import Recipe
 from pminfluence._regression import lagrangian
@@ -35,7 +36,8 @@ from pminfluence._regression.solving import (
 )
 from pminfluence._regression.starts import starting_points
 from pminfluence._types import Array
-from pminfluence.families._catalogue import Family, declaration_of
+from pminfluence._wording import counted, quoted
+from pminfluence.families._family import Family, declaration_of
 from pminfluence.families._parse import as_family
 
 METHOD_NAMES = {

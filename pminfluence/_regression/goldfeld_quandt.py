@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from pminfluence._errors import InputError, check_choice, check_count, named
+from pminfluence._checks import check_choice, check_count
+from pminfluence._errors import InputError
 from pminfluence._fitting.fit import Fit
 from pminfluence._regression.fit import as_regression
 from pminfluence._types import Array
+from pminfluence._wording import named
 
 
 class GoldfeldQuandt(NamedTuple):

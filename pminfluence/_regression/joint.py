@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pminfluence._arrays import weighted_gram
 from pminfluence._errors import InputError
 from pminfluence._fitting.objective import Derivatives, Perturbation
 from pminfluence._graphs.calculus import BUILD_LOCK, scalars, taylor_terms
 from pminfluence._graphs.program import Program
-from pminfluence._regression.basis import weighted_gram
 from pminfluence._regression.kernels import Square
 from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._regression.rows import Block

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pminfluence._regression.basis import weighted_gram
+from pminfluence._arrays import weighted_gram
 from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._types import Array
 

@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from scipy import special, stats
 
+from pminfluence._arrays import blocks, weighted_gram
 from pminfluence._data.censoring import Kind, Response
 from pminfluence._errors import InputError, warn
-from pminfluence._regression.basis import blocks, weighted_gram
 from pminfluence._regression.kernels import LawParameters, Likelihood, Mean, kernel
 from pminfluence._regression.rows import Block, Part, RowSum
 from pminfluence._types import Array

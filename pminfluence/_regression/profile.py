@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._errors import FitError, InputError, counted, listing, unknown, warn
+from pminfluence._checks import unknown
+from pminfluence._errors import FitError, InputError, warn
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.refits import Runner
 from pminfluence._regression.fit import RegressionFit, as_regression
 from pminfluence._regression.solving import Problem, solve
-from pminfluence.families._catalogue import Family, shapes_of, with_shapes
+from pminfluence._wording import counted, listing
+from pminfluence.families._family import Family, shapes_of, with_shapes
 
 
 def profile_shape(

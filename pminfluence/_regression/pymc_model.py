@@ -17,7 +17,7 @@ from pminfluence._types import Tensor
 from pminfluence.distributions._censored import ResponseRV
 from pminfluence.distributions._joint import JointRV
 from pminfluence.distributions._random import distribution_of
-from pminfluence.families._catalogue import declaration_of
+from pminfluence.families._family import declaration_of
 
 _DIMENSIONS = ("case", "chain", "draw")
 

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
+from pminfluence._arrays import weighted_gram
 from pminfluence._fitting.estimate import Estimate
-from pminfluence._regression.basis import weighted_gram
 from pminfluence._regression.kernels import CompleteData, Expectations, LawParameters, kernel
 from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._regression.rows import Block

@@ -10,9 +10,9 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
+from pminfluence._arrays import BLOCK_ROWS, blocks, weighted_gram
 from pminfluence._data.censoring import Response
 from pminfluence._fitting.objective import Derivatives, Objective, Perturbation
-from pminfluence._regression.basis import BLOCK_ROWS, blocks, weighted_gram
 from pminfluence._regression.coordinates import Coordinates
 from pminfluence._regression.kernels import Row, kernel, n_variables
 from pminfluence._regression.log_prior import LogPrior

@@ -11,7 +11,7 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 from rich.console import Console
 
 from pminfluence._compat import as_datatree
-from pminfluence._errors import InputError, quoted
+from pminfluence._errors import InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import maximize
 from pminfluence._fitting.objective import CASE_WEIGHT, Objective
@@ -19,6 +19,7 @@ from pminfluence._models.graph import ModelGraph
 from pminfluence._models.objective import ModelObjective
 from pminfluence._regression.pymc_model import RegressionModel
 from pminfluence._types import Array
+from pminfluence._wording import quoted
 
 _OWN_SAMPLER = {"step", "init", "initvals", "nuts", "backend"}
 _NUTS_KEYWORDS = ("target_accept", "max_treedepth", "compile_kwargs")

@@ -8,7 +8,7 @@ import numpy as np
 from pminfluence._data.censoring import Kind
 from pminfluence._data.restrictions import Restrictions
 from pminfluence._data.sample import Sample
-from pminfluence._errors import FitError, InputError, listing, named
+from pminfluence._errors import FitError, InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.search import best_row, drifting, estimate_of, search
 from pminfluence._regression import existence
@@ -21,7 +21,9 @@ from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._regression.priors import Priors, into_support, log_prior, resolve_priors
 from pminfluence._regression.starts import starting_points
 from pminfluence._types import Array
-from pminfluence.families._catalogue import Family, Normal, declaration_of
+from pminfluence._wording import listing, named
+from pminfluence.families._catalogue import Normal
+from pminfluence.families._family import Family, declaration_of
 
 _CHEAP = 1e6
 _ON_THE_CUSP = 1e-9

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pminfluence._arrays import weighted_gram
 from pminfluence._fitting.search import best_row, search
-from pminfluence._regression.basis import weighted_gram
 from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._types import Array
 from pminfluence.distributions._symmetric import NormalLaw

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from pminfluence._arrays import blocks
 from pminfluence._data.censoring import Kind
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import maximize
 from pminfluence._fitting.refits import Runner
-from pminfluence._regression.basis import blocks
 from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._types import Array
 

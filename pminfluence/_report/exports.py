@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._errors import printable
 from pminfluence._report.findings import Findings
 from pminfluence._report.sentences import estimates_table, headline, sentences, top_cases
+from pminfluence._wording import printable
 
 FORMAT_VERSION = 1
 _FORMULA_START = re.compile(r"\s*[=+\-@＝＋－＠]")

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from pminfluence._errors import InputError, quoted
+from pminfluence._errors import InputError
+from pminfluence._wording import quoted
 
 PathName = str | os.PathLike[str]
 

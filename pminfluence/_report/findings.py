@@ -6,20 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._arrays import largest
 from pminfluence._conclusions.fragility import Fragility, fragility, within_reach
 from pminfluence._conclusions.unmasking import Unmasking, unmask
-from pminfluence._errors import FitError, InputError, quietly, quoted
+from pminfluence._errors import FitError, InputError, quietly
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.refits import Runner
 from pminfluence._influence.deletion import CaseDeletion, case_deletion
 from pminfluence._influence.leverage import leverage
 from pminfluence._influence.local import LocalInfluence, local_influence
 from pminfluence._influence.residuals import residuals
-from pminfluence._influence.result import CaseResult, largest
+from pminfluence._influence.result import CaseResult
 from pminfluence._influence.verdict import Rule, judge
 from pminfluence._posterior.agreement import Agreement, agreement
 from pminfluence._posterior.influence import PosteriorInfluence
 from pminfluence._regression.fit import RegressionFit
+from pminfluence._wording import quoted
 from pminfluence.cutoffs import Calibrated, MeanPlusSD
 
 _QUICK = 6e6

@@ -15,14 +15,14 @@ import numpy as np
 import pandas as pd
 
 from pminfluence import __version__
-from pminfluence._errors import printable
-from pminfluence._influence.result import largest
+from pminfluence._arrays import largest
 from pminfluence._layout import cell_text, missing_as_nan
 from pminfluence._plots.agreement import plot_agreement
 from pminfluence._plots.influence import plot_influence
 from pminfluence._report.exports import FORMAT_VERSION
 from pminfluence._report.findings import Findings
 from pminfluence._report.sentences import estimates_table, headline, sentences, top_cases
+from pminfluence._wording import printable
 
 _MOST_CASES = 1000
 _MOST_ROWS = 50

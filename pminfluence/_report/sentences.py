@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._arrays import largest
 from pminfluence._conclusions.fragility import Fragility
-from pminfluence._errors import counted, listing, named, printable
-from pminfluence._influence.result import largest
 from pminfluence._posterior.agreement import CLEAR_RATIO
 from pminfluence._report.findings import Findings, handful
+from pminfluence._wording import counted, listing, named, printable
 
 _NOTABLE_MOVE = 0.25
 """In standard errors."""

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._errors import InputError, quoted, warn
+from pminfluence._errors import InputError, warn
 from pminfluence._types import Array
+from pminfluence._wording import quoted
 
 _MISSING = {
     *("", "na", "n/a", "n.a.", "nan", "null", "<na>", ".", "?", "–", "—", "\\n"),

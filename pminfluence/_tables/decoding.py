@@ -5,7 +5,8 @@ import unicodedata
 
 import charset_normalizer
 
-from pminfluence._errors import InputError, counted, quoted, warn
+from pminfluence._errors import InputError, warn
+from pminfluence._wording import counted, quoted
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

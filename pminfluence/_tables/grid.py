@@ -5,8 +5,9 @@ import statistics
 from itertools import zip_longest
 from typing import Any
 
-from pminfluence._errors import InputError, counted, quoted, warn
+from pminfluence._errors import InputError, warn
 from pminfluence._tables.columns import MISSING_CELLS
+from pminfluence._wording import counted, quoted
 
 Row = list[Any]
 

@@ -11,13 +11,15 @@ from typing import Any
 
 import pandas as pd
 
+from pminfluence._checks import check_choice
 from pminfluence._data import frames
-from pminfluence._errors import InputError, check_choice, named, quoted, warn
+from pminfluence._errors import InputError, warn
 from pminfluence._tables.columns import typed_columns
 from pminfluence._tables.decoding import decode
 from pminfluence._tables.delimited import split_text
 from pminfluence._tables.grid import tidy
 from pminfluence._tables.workbook import sheet_rows
+from pminfluence._wording import named, quoted
 
 MAX_UNPACKED = 2**32
 

@@ -4,7 +4,9 @@ import io
 import warnings
 from typing import Any
 
-from pminfluence._errors import InputError, quoted, unknown, warn
+from pminfluence._checks import unknown
+from pminfluence._errors import InputError, warn
+from pminfluence._wording import quoted
 
 
 def sheet_rows(content: bytes, name: str, sheet: str | int | None) -> list[list[Any]]:

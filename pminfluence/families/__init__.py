@@ -2,7 +2,6 @@
 
 from pminfluence.families._catalogue import (
     ContaminatedNormal,
-    Family,
     JointLogistic,
     JointNormal,
     JointPowerExponential,
@@ -16,6 +15,7 @@ from pminfluence.families._catalogue import (
     Slash,
     StudentT,
 )
+from pminfluence.families._family import Family
 
 __all__ = [
     "ContaminatedNormal",

@@ -1,65 +1,14 @@
-"""The families. Each is a law, and the shapes that a user may fix."""
+"""The families."""
 
-import numbers
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import Any
 
 from pminfluence._errors import InputError
-from pminfluence._text import number_text
 from pminfluence.distributions import _joint, _skew, _symmetric
 from pminfluence.distributions._law import Law
 from pminfluence.distributions._slash import MAX_DEPTH, SlashLaw
-from pminfluence.families._declaration import Declaration, Form
-from pminfluence.families._shapes import shape_named
-
-CATALOGUE: dict[str, type["Family"]] = {}
-
-
-@dataclass(frozen=True, repr=False)
-class Family:
-    """An error law. Its ``str`` is the text that ``family=`` and the command line take.
-
-    A shape that is given is held fixed, and one left out is estimated.
-    """
-
-    _name: ClassVar[str]
-    _law: ClassVar[Law]
-    _generator: ClassVar[type[_joint.Generator] | None] = None
-
-    def __init_subclass__(cls) -> None:
-        CATALOGUE[cls._name] = cls
-
-    def __post_init__(self) -> None:
-        for name, value in self._own_shapes().items():
-            domain = shape_named(name).domain
-            if value is None and self._generator:
-                raise InputError(
-                    f"{self._name} needs {name}, which has no estimate from one draw of the "
-                    f"errors. Write {self._name}({name}=3), for example."
-                )
-            number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-            if value is not None and not (number and domain.contains(value)):
-                raise InputError(
-                    f"{name} of {self._name} must be {domain.value}, not {value!r}."
-                    + ("" if self._generator else " Leave it out to estimate it.")
-                )
-
-    def _own_shapes(self) -> dict[str, Any]:
-        return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "base"}
-
-    def _parts(self) -> tuple[Law, dict[str, float | None]]:
-        return self._law, self._own_shapes()
-
-    def _fixing(self, values: dict[str, float]) -> "Family":
-        return type(self)(**{**self._own_shapes(), **values})
-
-    def _arguments(self) -> list[str]:
-        shapes = self._own_shapes().items()
-        return [f"{name}={number_text(value)}" for name, value in shapes if value is not None]
-
-    def __repr__(self) -> str:
-        arguments = ", ".join(self._arguments())
-        return f"{self._name}({arguments})" if arguments else self._name
+from pminfluence.families._family import Family, declaration_of, shapes_of, with_shapes
+from pminfluence.families._parse import as_family
 
 
 @dataclass(frozen=True, repr=False)
@@ -187,11 +136,10 @@ class Slash(Family):
     q: float | None = None
 
     def __post_init__(self) -> None:
-        from pminfluence.families._parse import as_family
-
         object.__setattr__(self, "base", as_family(self.base))
-        law = None if self.base._generator else self.base._parts()[0]
-        if law is None or isinstance(law, _skew.SkewLaw):
+        declaration = declaration_of(self.base)
+        law = declaration.form.law
+        if declaration.generator or isinstance(law, _skew.SkewLaw):
             raise InputError(
                 f"The base of a slash must be symmetric with independent errors, and {self.base} "
                 "is not. Use normal, logistic, student_t, contaminated_normal, power_exponential "
@@ -202,13 +150,12 @@ class Slash(Family):
         super().__post_init__()
 
     def _parts(self) -> tuple[Law, dict[str, float | None]]:
-        base, shapes = self.base._parts()
-        law = SlashLaw(base)
+        law, shapes = SlashLaw(declaration_of(self.base).form.law), shapes_of(self.base)
         return law, dict(zip(law.shape_names, [self.q, *shapes.values()]))
 
     def _fixing(self, values: dict[str, float]) -> Family:
         inner = {name.removeprefix("base_"): v for name, v in values.items() if name != "q"}
-        return Slash(self.base._fixing(inner), values.get("q", self.q))
+        return Slash(with_shapes(self.base, inner), values.get("q", self.q))
 
     def _arguments(self) -> list[str]:
         return [str(self.base), *super()._arguments()]
@@ -258,22 +205,3 @@ class JointPowerExponential(Family):
     _name = "joint_power_exponential"
     _generator = _joint.PowerGenerator
     eta: float | None = None
-
-
-def declaration_of(family: Family) -> Declaration:
-    if family._generator:
-        generator = family._generator(*map(float, family._own_shapes().values()))
-        return Declaration(Form(_symmetric.NormalLaw(), (), ()), (), generator)
-    law, shapes = family._parts()
-    values = tuple(None if value is None else float(value) for value in shapes.values())
-    free = tuple(value is None for value in values)
-    return Declaration(Form(law, tuple(map(shape_named, shapes)), free), values)
-
-
-def shapes_of(family: Family) -> dict[str, float | None]:
-    return family._own_shapes() if family._generator else family._parts()[1]
-
-
-def with_shapes(family: Family, values: dict[str, float]) -> Family:
-    """The same family with those shapes fixed."""
-    return family._fixing(values)

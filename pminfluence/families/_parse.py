@@ -2,9 +2,10 @@
 
 from dataclasses import fields
 
-from pminfluence._errors import InputError, unknown
+from pminfluence._checks import unknown
+from pminfluence._errors import InputError
 from pminfluence._text import Call, parse_call
-from pminfluence.families._catalogue import CATALOGUE, Family
+from pminfluence.families._family import CATALOGUE, Family
 
 
 def as_family(family: object) -> Family:

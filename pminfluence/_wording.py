@@ -1,0 +1,47 @@
+"""Labels, lists and counts as they stand in a message."""
+
+import unicodedata
+from collections.abc import Iterable, Sized
+from itertools import islice
+from typing import Any
+
+
+def printable(value: object) -> str:
+    """Text with control characters spelled out, so that it cannot steer a terminal."""
+    text = f"({', '.join(map(str, value))})" if isinstance(value, tuple) else str(value)
+    if hasattr(value, "isoformat"):
+        text = text.removesuffix(" 00:00:00")
+    if text.isprintable():
+        return text
+    return "".join(
+        repr(char)[1:-1] if unicodedata.category(char) == "Cc" or char in _BIDI else char
+        for char in text
+    )
+
+
+_BIDI = frozenset(map(chr, [*range(0x202A, 0x202F), *range(0x2066, 0x206A)]))
+
+
+def first_line(error: Exception) -> str:
+    return printable(str(error).strip().splitlines()[0] if str(error).strip() else repr(error))
+
+
+def listing(items: Iterable[Any], most: int = 8) -> str:
+    """The first few items, and a count of the rest."""
+    known = items if isinstance(items, Sized) else list(items)
+    shown = ", ".join(printable(item) for item in islice(known, most))
+    return shown if len(known) <= most else f"{shown} and {len(known) - most:,} more"
+
+
+def quoted(items: Iterable[Any], most: int = 8) -> str:
+    return listing([f"'{printable(item)}'" for item in items], most)
+
+
+def named(noun: str, items: Iterable[Any], most: int = 8) -> str:
+    """Such as "case 3" or "cases 3, 5"."""
+    known = items if isinstance(items, Sized) else list(items)
+    return f"{noun}{'' if len(known) == 1 else 's'} {listing(known, most)}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
