@@ -5,6 +5,7 @@ import pytest
 from cases import FAMILIES, FORMULA, JOINT, censored, sample
 
 import pminfluence as pmi
+from pminfluence._fitting.fit import fitted_of
 
 SCHEMES = ["case_weight", "scale", "response", "covariate"]
 STEP = 2e-3
@@ -27,7 +28,7 @@ def displacement(fit, data, options, scheme, omega):
         for name in {"y", "top", "one", "x", "z"} & set(moved):
             moved[name] *= np.sqrt(1 + omega)
     natural = pmi.fit(formula, moved, **options).params.to_numpy()
-    objective = fit._objective
+    objective = fitted_of(fit).objective
     return 2 * (fit.loglik - objective.loglik(objective.points(natural[None])[0]))
 
 

@@ -3,6 +3,7 @@ import pytest
 from cases import FORMULA, MROZ, WITH_Q, censored, sample
 
 import pminfluence as pmi
+from pminfluence._fitting.fit import fitted_of
 from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._regression.em import em_path
 
@@ -15,12 +16,13 @@ def test_em_climbs_to_newtons_maximum(family, censoring):
     by_em = pmi.fit(FORMULA, data, family, method="em", **options)
     np.testing.assert_allclose(by_em.params, fit.params, atol=1e-6)
 
-    objective, point = fit._objective, fit._estimate.point
+    fitted = fitted_of(fit)
+    objective, point = fitted.objective, fitted.estimate.point
     values = objective.values(em_path(objective, point + 0.3))
     assert (np.diff(values) > -1e-9).all()
     assert values[-1] == pytest.approx(fit.loglik, abs=0.05)
 
-    q = fit._view("q")(fit._estimate)
+    q = fitted.view("q")(fitted.estimate)
     axes = np.eye(len(point))[~q.held]
     scores = [own.delta(point, CASE_WEIGHT, axes) for own in (objective, q.objective)]
     np.testing.assert_allclose(*scores, atol=1e-8)

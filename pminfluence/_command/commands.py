@@ -14,7 +14,7 @@ from pminfluence._conclusions import comparison
 from pminfluence._data import frames
 from pminfluence._data.bundled import SOURCES, load_dataset
 from pminfluence._errors import InputError, quietly, warned
-from pminfluence._fitting.fit import Fit
+from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._influence.verdict import as_rule
 from pminfluence._layout import text_table, wrapped
 from pminfluence._regression.fit import from_arguments
@@ -35,7 +35,7 @@ def diagnose(options: Options, check_interrupt: Callable[[], None]) -> None:
             data = _table(options)
         warned(notes)
         fit = _fit(options, data, options["family"])
-        fit._caveats[:0] = notes
+        fitted_of(fit).caveats[:0] = notes
         idata = _sample(fit, options, check_interrupt)
         report = make_report(
             fit, idata, cutoff=options["cutoff"], random_seed=options["seed"], executor=executor
@@ -59,7 +59,7 @@ def compare(options: Options, check_interrupt: Callable[[], None]) -> None:
     best, second = table.index[:2]
     lead = table.loc[second, "aic"] - table.loc[best, "aic"]
     verdict, flips = f"{best} fits best, by {lead:.3g} in AIC over {second}.", []
-    if all(fits[name]._objective.is_sum_over_cases for name in (best, second)):
+    if all(fitted_of(fits[name]).objective.is_sum_over_cases for name in (best, second)):
         flips = comparison.comparison_influence(fits[best], fits[second]).flips
         verdict += (
             f" That rests on {named('case', flips, 12)}: refits without "
@@ -105,9 +105,10 @@ def _fit(options: Options, data: pd.DataFrame, family: str) -> Fit:
         with contextlib.suppress(TypeError, ValueError):
             columns[side] = float(columns[side])
     restrictions = list(options["restrict"]) or None
-    return from_arguments(
+    fitted = from_arguments(
         options["formula"], data, family, columns, restrictions, None, options["method"], {}
     )
+    return Fit(fitted)
 
 
 def _sample(fit: Fit, options: Options, check_interrupt: Callable[[], None]) -> Any:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pminfluence._data.cases import locate
 from pminfluence._errors import FitError, InputError, warn
-from pminfluence._fitting.fit import Fit, check_fit
+from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.refits import Runner
 from pminfluence._types import Array
 from pminfluence._wording import listing, quoted
@@ -27,11 +27,11 @@ def percent_change(fit: Fit, cases: Any) -> pd.Series:
     pandas.Series
         A positive value is a move away from 0.
     """
-    check_fit(fit)
-    after = fit.without(cases).params.reindex(fit._names)
+    fitted = fitted_of(fit)
+    after = fit.without(cases).params.reindex(fitted.names)
     if len(lost := after.index[after.isna()]):
         warn(f"Without those cases {quoted(lost)} has no estimate, so its change is NaN.")
-    return pd.Series(_percent(fit, after.to_numpy()), fit._names, name="percent_change")
+    return pd.Series(_percent(fit, after.to_numpy()), fitted.names, name="percent_change")
 
 
 def contamination(
@@ -58,8 +58,8 @@ def contamination(
     pandas.DataFrame
         Shift × param, with changes as in ``percent_change``.
     """
-    check_fit(fit)
-    rows = locate(fit._labels, case)
+    fitted = fitted_of(fit)
+    rows = locate(fitted.labels, case)
     if len(rows) != 1:
         raise InputError("contamination moves one response. Give a single label.")
     given = np.ravel(shifts)
@@ -69,18 +69,18 @@ def contamination(
     after = np.array(runner.map(_shifted, (fit, rows[0]), given.tolist(), "Contaminating"))
     if (failed := np.isnan(after).any(axis=1)).any():
         warn(f"There is no fit at the shifts {listing(given[failed])}, so their rows are NaN.")
-    return pd.DataFrame(_percent(fit, after), pd.Index(given, name="shift"), fit._names)
+    return pd.DataFrame(_percent(fit, after), pd.Index(given, name="shift"), fitted.names)
 
 
 def _shifted(shared: tuple[Fit, int], shift: float) -> Array:
     fit, row = shared
     try:
-        return fit._shifted(row, shift)._estimate.natural
+        return fitted_of(fit).shifted(row, shift).estimate.natural
     except FitError:
-        return np.full(len(fit._names), np.nan)
+        return np.full(len(fit.params), np.nan)
 
 
 def _percent(fit: Fit, after: Array) -> Array:
-    before = fit._estimate.natural
+    before = fit.params.to_numpy()
     with np.errstate(all="ignore"):
         return np.where(after == before, 0.0, 100 * (after - before) / before)

@@ -13,7 +13,8 @@ from pminfluence._checks import check_choice, check_share
 from pminfluence._conclusions.fewest import Goal, fewest
 from pminfluence._errors import InputError, quietly, warned
 from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.fit import CRITERIA, Fit, check_fit
+from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.fitted import CRITERIA, Fitted
 from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._influence.local import local_influence
 from pminfluence._influence.result import CaseResult, common
@@ -70,12 +71,12 @@ class ComparisonInfluence(CaseResult):
         return [f"{lead} Leaving out {cases} reverses that, {how}."]
 
 
-def _same_cases(a: Fit, b: Fit, what: str) -> Array:
-    order = aligned(a._labels, b._labels, what)
-    first, second = a._observed(), b._observed()[order]
+def _same_cases(a: Fitted, b: Fitted, what: str) -> Array:
+    order = aligned(a.labels, b.labels, what)
+    first, second = a.observed(), b.observed()[order]
     width = min(first.shape[1], second.shape[1])
-    _check_responses(a._labels, first[:, :width], second[:, :width], what)
-    _check_responses(a._labels, a._objective.weights, b._objective.weights[order], what)
+    _check_responses(a.labels, first[:, :width], second[:, :width], what)
+    _check_responses(a.labels, a.objective.weights, b.objective.weights[order], what)
     return order
 
 
@@ -122,15 +123,15 @@ def compare(
         raise InputError(f"idatas must be a dict with a posterior for each of {quoted(fits)}.")
     rows, notes, first = [], [], next(iter(fits))
     for name, fit in fits.items():
-        check_fit(fit)
-        _same_cases(fits[first], fit, f"fits {quoted([first])} and {quoted([name])}")
+        fitted = fitted_of(fit)
+        _same_cases(fitted_of(fits[first]), fitted, f"fits {quoted([first])} and {quoted([name])}")
         row = {key: getattr(fit, key) for key in ("loglik", "n_params", *CRITERIA)}
         row |= {"top_case": None, "curvature": np.nan}
-        if fit._objective.is_sum_over_cases:
+        if fitted.objective.is_sum_over_cases:
             with quietly():
                 curvature = local_influence(fit).curvature.values
             top = largest(curvature, 1)
-            row |= {"top_case": fit._labels[top].tolist()[0], "curvature": curvature[top[0]]}
+            row |= {"top_case": fitted.labels[top].tolist()[0], "curvature": curvature[top[0]]}
         if idatas:
             elpd, caveats = _elpd(read_draws(idatas[name], fit))
             row |= {"elpd_loo": elpd.sum(), "elpd_se": np.sqrt(len(elpd)) * elpd.std()}
@@ -177,7 +178,11 @@ def comparison_influence(
     if isinstance(a, Fit) != isinstance(b, Fit):
         raise InputError("Compare two fits or two posteriors, not one of each.")
     if isinstance(a, Fit):
-        units, order, caveats = units_of(a), _same_cases(a, b, "two fits"), []
+        units, order, caveats = (
+            units_of(fitted_of(a)),
+            _same_cases(fitted_of(a), fitted_of(b), "two fits"),
+            [],
+        )
         difference = a.case_loglik.values - b.case_loglik.values[order]
         lead = getattr(b, criterion) - getattr(a, criterion)
         names = [str(getattr(fit, "family", "")) for fit in (a, b)]
@@ -194,7 +199,7 @@ def comparison_influence(
     sign = 1.0 if lead >= 0 else -1.0
     limit = int(max_share * np.count_nonzero(units.counted) + 1e-9)
     if isinstance(a, Fit):
-        flips = _flips(a, b, order, criterion, sign, limit)
+        flips = _flips(fitted_of(a), fitted_of(b), order, criterion, sign, limit)
     else:
         ranked = largest(sign * difference, limit)
         enough = np.cumsum(sign * difference[ranked]) > abs(lead)
@@ -219,11 +224,13 @@ def comparison_influence(
     )
 
 
-def _flips(a: Fit, b: Fit, order: Array, criterion: str, sign: float, limit: int) -> list[Any]:
+def _flips(
+    a: Fitted, b: Fitted, order: Array, criterion: str, sign: float, limit: int
+) -> list[Any]:
     def margin(estimates: Sequence[Estimate]) -> float:
         n_cases = int(np.count_nonzero(estimates[0].objective.weights))
         first, second = (
-            fit._penalty(criterion, n_cases) - 2 * estimate.objective.loglik(estimate.point)
+            fit.penalty(criterion, n_cases) - 2 * estimate.objective.loglik(estimate.point)
             for fit, estimate in zip((a, b), estimates)
         )
         return sign * (second - first) + 1e-9
@@ -237,13 +244,18 @@ def _flips(a: Fit, b: Fit, order: Array, criterion: str, sign: float, limit: int
     def gains(estimates: Sequence[Estimate]) -> Array:
         return sign * (falls(estimates[0]) - falls(estimates[1])[order])
 
-    limit = min(limit, int(np.count_nonzero(a._counted)) - max(a.n_params, b.n_params) - 1)
+    limit = min(
+        limit, int(np.count_nonzero(a.counted)) - max(a.objective.size, b.objective.size) - 1
+    )
     goal = Goal(margin, gains, [slice(None), np.argsort(order)])
-    estimates = [a._estimate, b._estimate]
+    estimates = [a.estimate, b.estimate]
     positions, achieved = fewest(goal, estimates, limit)
     if not achieved:
         return []
-    labels = a._labels[positions].tolist()
+    labels = a.labels[positions].tolist()
     with quietly():
-        first, second = (getattr(fit.without(labels), criterion) for fit in (a, b))
+        first, second = (
+            fit.without(fit.labels.get_indexer(a.labels[positions])).criterion(criterion)
+            for fit in (a, b)
+        )
     return labels if sign * (second - first) < 0 else []

@@ -12,7 +12,8 @@ from pminfluence._checks import check_choice, check_share
 from pminfluence._conclusions.fewest import Goal, fewest
 from pminfluence._errors import InputError
 from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.fit import Fit, check_fit
+from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._fitting.refits import Runner
 from pminfluence._influence.removal import Removal
@@ -87,21 +88,21 @@ def fragility(
     -------
     Fragility
     """
-    check_fit(fit)
-    check_choice("parameter", param, fit._names)
+    fitted = fitted_of(fit)
+    check_choice("parameter", param, fitted.names)
     check_choice("change", change, ("sign", "significance"))
     check_share("level", level)
     check_share("max_share", max_share)
-    estimate, j = fit._estimate, fit._names.get_loc(param)
+    estimate, j = fitted.estimate, fitted.names.get_loc(param)
     value, error = estimate.natural[j], estimate.standard_errors[j]
-    if not error or param in fit._parameter_groups()["scale"]:
+    if not error or param in fitted.parameter_groups()["scale"]:
         raise InputError(
             f"{quoted([param])} is {'a scale' if error else 'fixed'}, so its {change} can't "
             "change. Name an estimated coefficient."
         )
     sign, critical = np.sign(value) or 1.0, float(-special.ndtri(level / 2))
     goals = _goals(estimate, j, change, critical)
-    n_counted = int(np.count_nonzero(fit._counted))
+    n_counted = int(np.count_nonzero(fitted.counted))
     limit = min(int(max_share * n_counted + 1e-9), n_counted - fit.n_params - 1)
     positions, achieved = fewest(goals[0], [estimate], limit)
     for goal in goals[1:]:
@@ -109,10 +110,9 @@ def fragility(
         if reached:
             positions, achieved = other, True
 
-    cases = fit._labels[positions].tolist()
+    cases = fitted.labels[positions].tolist()
     refitted = fit.without(cases)
-    own = refitted._names.get_loc(param)
-    z = refitted._estimate.natural[own] / (refitted._estimate.standard_errors[own] or np.nan)
+    z = refitted.params[param] / (refitted.se[param] or np.nan)
     if change == "sign":
         confirmed = sign * z <= 0
     else:
@@ -130,12 +130,12 @@ def fragility(
     )
 
 
-def within_reach(fit: Fit, param: str, change: str, most: int) -> bool:
+def within_reach(fitted: Fitted, param: str, change: str, most: int) -> bool:
     """Whether a search is worth its refits: a linear prediction gets a fifth of the way."""
-    estimates = [fit._estimate]
-    if not fit._objective.is_sum_over_cases:
+    estimates = [fitted.estimate]
+    if not fitted.objective.is_sum_over_cases:
         return True
-    for goal in _goals(fit._estimate, fit._names.get_loc(param), change, -special.ndtri(0.025)):
+    for goal in _goals(fitted.estimate, fitted.names.get_loc(param), change, -special.ndtri(0.025)):
         gains = goal.gains(estimates)
         if 5 * gains[largest(gains, most)].sum() >= goal.margin(estimates):
             return True

@@ -12,7 +12,8 @@ from pminfluence._arrays import qr_triangle
 from pminfluence._data.restrictions import Restrictions, read_restrictions
 from pminfluence._errors import FitError, InputError, warned
 from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.fit import Fit, check_fit
+from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.search import estimate_of, search
 from pminfluence._types import Array
@@ -38,10 +39,10 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
         ``p_value``. A statistic that doesn't exist is NaN, with its reason in a warning and in
         ``attrs["notes"]``.
     """
-    check_fit(fit)
-    estimate, objective = fit._estimate, fit._objective
-    matrix, targets = _independent(_read(hypothesis, fit), estimate)
-    null = _null_estimate(fit, matrix, targets)
+    fitted = fitted_of(fit)
+    estimate, objective = fitted.estimate, fitted.objective
+    matrix, targets = _independent(_read(hypothesis, fitted), estimate)
+    null = _null_estimate(fitted, matrix, targets)
     top, (value, gradient, _) = (
         objective.values(estimate.point[None]),
         objective.derivatives(null.point[None]),
@@ -89,11 +90,11 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
     return table
 
 
-def _read(hypothesis: Any, fit: Fit) -> Restrictions:
-    names = list(fit._names)
+def _read(hypothesis: Any, fitted: Fitted) -> Restrictions:
+    names = list(fitted.names)
     if isinstance(hypothesis, tuple | list) and len(hypothesis) == 2:
         matrix, targets = hypothesis
-        coefficients = fit._parameter_groups()["coefficients"]
+        coefficients = fitted.parameter_groups()["coefficients"]
         plain = not isinstance(matrix, str | pd.DataFrame)
         if plain and np.shape(matrix)[-1:] == (len(coefficients),):
             hypothesis = pd.DataFrame(np.atleast_2d(matrix), columns=coefficients), targets
@@ -140,9 +141,9 @@ def _project(objective: Objective, point: Array, matrix: Array, targets: Array) 
     return None
 
 
-def _null_estimate(fit: Fit, matrix: Array, targets: Array) -> Estimate:
-    objective, best, highest, reachable = fit._objective, None, -np.inf, False
-    for start in [fit._estimate.point, *fit._other_starts()]:
+def _null_estimate(fitted: Fitted, matrix: Array, targets: Array) -> Estimate:
+    objective, best, highest, reachable = fitted.objective, None, -np.inf, False
+    for start in [fitted.estimate.point, *fitted.other_starts()]:
         with np.errstate(all="ignore"):
             point = _project(objective, start, matrix, targets)
         reachable |= point is not None

@@ -150,3 +150,8 @@ class Objective(ABC):
             "The expected information is for uncensored regressions from pmi.fit. "
             "Use cov('observed') instead."
         )
+
+
+def only_for_regressions(need: str, otherwise: str) -> InputError:
+    """The one refusal of an optional ability."""
+    return InputError(f"{need} is for regressions from pmi.fit. For your own model {otherwise}.")

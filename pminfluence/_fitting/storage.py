@@ -4,6 +4,7 @@ Stored pickles name `restore` in this module, so it must stay here and read ever
 """
 
 import importlib
+import io
 import pickle
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,10 +13,15 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
+import pminfluence
 from pminfluence._errors import InputError, quietly, warn
 from pminfluence._types import Array
 
 FORMAT_VERSION = 1
+_BUILDERS = {"fit": "pminfluence._regression.fit", "fit_model": "pminfluence._models.fit"}
+"""By name, because a pickle may be the first thing that an interpreter loads."""
+_MOVED = {"pminfluence._fitting.pymc_model": "pminfluence._regression.pymc_model"}
+"""Modules that a stored model may name, and where their classes are today."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,22 +46,26 @@ class Recipe:
         return restore, (FORMAT_VERSION, state)
 
 
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        return super().find_class(_MOVED.get(module, module), name)
+
+
 def restore(version: int, state: dict[str, Any]) -> Any:
     if version > FORMAT_VERSION:
         raise InputError(
             f"This fit was stored in format {version}, and this release reads formats up to "
             f"{FORMAT_VERSION}. Upgrade pminfluence."
         )
-    module = {"fit": "_regression.fit", "fit_model": "_models.fit"}[state["function"]]
-    build = importlib.import_module(f"pminfluence.{module}").from_arguments
+    build = importlib.import_module(_BUILDERS[state["function"]]).from_arguments
     with quietly():
-        fit = build(**pickle.loads(state["arguments"]))
+        fit = build(**_Unpickler(io.BytesIO(state["arguments"])).load())
         for positions in state["removals"]:
-            fit = fit.without(fit._labels[positions])
+            fit = fit.without(np.array(positions, dtype=int))
     stored = np.array(state["params"])
     if (np.abs(fit.params - stored) > 1e-4 * fit.se + 1e-6 * np.abs(stored)).any():
         warn(
             "This release reaches other estimates than the stored fit had, which were "
             f"{dict(zip(fit.params.index, state['params']))}. Compare the two before you use it."
         )
-    return fit
+    return pminfluence.Fit(fit)

@@ -14,51 +14,51 @@ from pminfluence._types import Array
 
 
 class Subject(ABC):
-    _labels: pd.Index
-    _response_name: str
+    labels: pd.Index
+    response_name: str
 
     @property
     @abstractmethod
-    def _objective(self) -> Objective: ...
+    def objective(self) -> Objective: ...
 
     @property
-    def _counted(self) -> Array:
-        return self._objective.weights > 0
+    def counted(self) -> Array:
+        return self.objective.weights > 0
 
     @property
     @abstractmethod
-    def _table(self) -> pd.DataFrame:
+    def table(self) -> pd.DataFrame:
         """The user's data for the fitted cases."""
 
     @abstractmethod
-    def _column(self, given: Any, argument: str) -> pd.Series:
+    def column(self, given: Any, argument: str) -> pd.Series:
         """A value for each case, from a column's name or an array."""
 
     @abstractmethod
-    def _observed(self) -> Array:
+    def observed(self) -> Array:
         """What the likelihood is of, a row for each case."""
 
     @abstractmethod
-    def _motion(self, covariate: str) -> Any: ...
+    def motion(self, covariate: str) -> Any: ...
 
     @abstractmethod
-    def _natural_draws(self, posterior: Any) -> Array:
+    def natural_draws(self, posterior: Any) -> Array:
         """The objective's parameters in a posterior (draws × parameters), chain after chain."""
 
-    def _sampler_density(self, natural: Array) -> Array | None:
+    def sampler_density(self, natural: Array) -> Array | None:
         """What NUTS records as `lp` at those draws, where that is cheap to find."""
         return None
 
-    def _components(self) -> Sequence[int | None]:
+    def components(self) -> Sequence[int | None]:
         return [None]
 
-    def _perturbations(self, scheme: str, covariate: Any = None) -> list[Perturbation]:
+    def perturbations(self, scheme: str, covariate: Any = None) -> list[Perturbation]:
         """The perturbations that are made together."""
         check_choice("scheme", scheme, SCHEMES)
         if scheme != "covariate":
             if covariate is not None:
                 raise InputError("covariate= goes with scheme='covariate'. Add that, or remove it.")
-            parts = self._components() if scheme == "response" else [None]
+            parts = self.components() if scheme == "response" else [None]
             return [Perturbation(scheme, part) for part in parts]
         names = [covariate] if isinstance(covariate, str) else covariate
         if not isinstance(names, Sequence | pd.Index | np.ndarray) or not len(names):
@@ -66,4 +66,4 @@ class Subject(ABC):
                 "The covariate scheme needs covariate=, the name of the variable to perturb or a "
                 "list of names."
             )
-        return [Perturbation(scheme, self._motion(name)) for name in dict.fromkeys(names)]
+        return [Perturbation(scheme, self.motion(name)) for name in dict.fromkeys(names)]

@@ -1,11 +1,10 @@
 """A fit's table of estimates."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from pminfluence._fitting.fitted import Fitted
 from pminfluence._layout import text_table, wrapped
 from pminfluence._wording import printable
 
@@ -29,11 +28,11 @@ class Summary(pd.DataFrame):
         """None, so that a notebook shows the whole text and not only the table."""
 
 
-def summarize(fit: Any) -> Summary:
+def summarize(fit: Fitted) -> Summary:
     params, se = fit.params, fit.se
-    estimate = fit._estimate
+    estimate = fit.estimate
     # Zero is no hypothesis for a scale or a tail shape.
-    tested = params.index.isin(fit._parameter_groups()["coefficients"]) & (se > 0)
+    tested = params.index.isin(fit.parameter_groups()["coefficients"]) & (se > 0)
     z = (params / se.where(tested)).to_numpy()
     held = (estimate.jacobian * estimate.held).any(axis=1)
     summary = Summary(
@@ -45,10 +44,11 @@ def summarize(fit: Any) -> Summary:
             "note": np.select([se > 0, held], ["", "held"], "fixed"),
         }
     )
-    criteria = f"log-likelihood {fit.loglik:.3f}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}"
+    aic, bic = map(fit.criterion, ("aic", "bic"))
+    criteria = f"log-likelihood {fit.loglik:.3f}, AIC {aic:.2f}, BIC {bic:.2f}"
     summary.attrs = {
-        "description": [*map(printable, fit._description()), criteria],
-        "caveats": list(fit._caveats),
-        **fit._details(),
+        "description": [*map(printable, fit.description()), criteria],
+        "caveats": list(fit.caveats),
+        **fit.details(),
     }
     return summary

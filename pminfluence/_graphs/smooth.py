@@ -98,7 +98,7 @@ class SmoothOp(Op):
         ]
 
 
-setattr(SmoothOp, PULLBACK, SmoothOp._pullback)
+setattr(SmoothOp, PULLBACK, SmoothOp._pullback)  # noqa: SLF001
 
 
 @_vectorize_node.register(SmoothOp)

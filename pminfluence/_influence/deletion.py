@@ -13,7 +13,8 @@ from pminfluence._checks import check_choice
 from pminfluence._data.cases import locate
 from pminfluence._errors import InputError
 from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.fit import Fit, View, check_fit
+from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.fitted import View
 from pminfluence._fitting.refits import Runner
 from pminfluence._influence.removal import Removal
 from pminfluence._influence.result import CaseResult, common, title_of
@@ -114,16 +115,16 @@ def case_deletion(
         Above 3,000 cases ``displacement`` is given for ``cases``, or else for the 200 largest
         ``cook``, unless sums give it for all.
     """
-    check_fit(fit)
+    fitted = fitted_of(fit)
     check_choice("method", method, ("one_step", "exact"))
-    rule, units = as_rule(cutoff, MeanPlusSD()), units_of(fit, by)
-    view, selected = fit._view(objective, feasible=True), fit._select(params, objective)
-    removal = Removal(view(fit._estimate), units.clusters, selected)
+    rule, units = as_rule(cutoff, MeanPlusSD()), units_of(fitted, by)
+    view, selected = fitted.view(objective, feasible=True), fitted.select(params, objective)
+    removal = Removal(view(fitted.estimate), units.clusters, selected)
     estimate, runner = removal.estimate, Runner(executor, progressbar)
     chosen = np.arange(len(units.labels)) if cases is None else np.sort(locate(units.labels, cases))
     if not len(chosen):
         raise InputError("cases= is empty. Give at least one label, or leave it out.")
-    all_needed = fit._objective.indispensable(estimate.point, units.clusters.codes)
+    all_needed = fitted.objective.indispensable(estimate.point, units.clusters.codes)
     needed, population = all_needed[chosen], None
     if cases is not None:
         if estimate.objective.is_sum_over_cases:
@@ -146,7 +147,7 @@ def case_deletion(
     own = slice(None) if selected is None else selected
     relative = np.sqrt(np.einsum("nk,nk->n", changes[:, own], changes[:, own]))
     relative /= np.linalg.norm(estimate.natural[own]) or 1.0
-    errors = fit._estimate.standard_errors
+    errors = fitted.estimate.standard_errors
     changes /= np.where(errors > 0, errors, np.inf)
 
     displaced = np.flatnonzero(found)
@@ -167,15 +168,15 @@ def case_deletion(
     cook[needed] = displacement[needed] = relative[needed] = np.inf
 
     statistic = _LargestCook(view, method == "exact", units.clusters, selected, all_needed)
-    null = null_of(fit._estimate, statistic, random_seed, runner)
+    null = null_of(fitted.estimate, statistic, random_seed, runner)
     verdict = judge(rule, cook, units.counted, null=null, population=population)
     title = title_of("Case deletion", method, objective=objective, on=params)
     return CaseDeletion(
         cook=units.array(cook, "cook"),
         displacement=units.array(displacement, "displacement"),
         relative_change=units.array(relative, "relative_change"),
-        estimates=units.array(estimates, "estimates", param=fit._names),
-        dfbetas=units.array(changes, "dfbetas", param=fit._names),
+        estimates=units.array(estimates, "estimates", param=fitted.names),
+        dfbetas=units.array(changes, "dfbetas", param=fitted.names),
         **common(title, units, verdict, "cook", caveats),
     )
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pminfluence._errors import quietly
-from pminfluence._fitting.fit import Fit, check_fit
+from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.objective import Perturbation
 from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.units import units_of
@@ -43,12 +43,12 @@ def leverage(fit: Fit, *, objective: str = "likelihood", cutoff: Cutoff = None) 
     Leverage
         For least squares, the hat values. A multivariate response's components are added up.
     """
-    check_fit(fit)
-    rule, units = as_rule(cutoff, TimesMean()), units_of(fit)
-    estimate = fit._view(objective)(fit._estimate)
+    fitted = fitted_of(fit)
+    rule, units = as_rule(cutoff, TimesMean()), units_of(fitted)
+    estimate = fitted.view(objective)(fitted.estimate)
     values = np.zeros(fit.n_cases)
     with quietly() as caveats:
-        for part in fit._components():
+        for part in fitted.components():
             pulls = estimate.whitened_delta(Perturbation("response", part, in_sd=False))
             means = estimate.objective.mean_gradient(estimate.point, estimate.root, part)
             values += np.einsum("kn,kn->n", means, pulls)

@@ -10,7 +10,8 @@ import xarray as xr
 
 from pminfluence._arrays import gram_of
 from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.fit import Fit, View, check_fit
+from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.fitted import View
 from pminfluence._fitting.objective import Perturbation
 from pminfluence._fitting.refits import Runner
 from pminfluence._influence.result import CaseResult, common, title_of
@@ -152,12 +153,12 @@ def local_influence(
     -------
     LocalInfluence
     """
-    check_fit(fit)
-    rule, units = as_rule(cutoff, MeanPlusSD()), units_of(fit, by)
-    perturbations = fit._perturbations(scheme, covariate)
-    view, selected = fit._view(objective), fit._select(params, objective)
+    fitted = fitted_of(fit)
+    rule, units = as_rule(cutoff, MeanPlusSD()), units_of(fitted, by)
+    perturbations = fitted.perturbations(scheme, covariate)
+    view, selected = fitted.view(objective), fitted.select(params, objective)
     measure = _Measure(view, perturbations, selected, units.clusters, len(units.labels))
-    seen = view(fit._estimate)
+    seen = view(fitted.estimate)
     curvature, gram = measure.squares(seen)
     eigenvalues, axes = np.linalg.eigh(gram)
     eigenvalues = np.maximum(eigenvalues[::-1], 0)[: len(perturbations) * len(curvature)]
@@ -165,9 +166,9 @@ def local_influence(
     n_tied = int(np.sum(eigenvalues >= eigenvalues[0] * (1 - _TIED)))
 
     caveats, residual_direction = [], None
-    if not fit._objective.is_sum_over_cases or (n_tied > 1 and scheme == "response"):
-        at = fit._estimate.point[None]
-        slopes = [fit._objective.slopes(at, p) for p in fit._perturbations("response")]
+    if not fitted.objective.is_sum_over_cases or (n_tied > 1 and scheme == "response"):
+        at = fitted.estimate.point[None]
+        slopes = [fitted.objective.slopes(at, p) for p in fitted.perturbations("response")]
         residuals = unit_direction([units.clusters.sum(part)[0] for part in slopes])
         residual_direction = units.array(residuals, "residual_direction")
     if not eigenvalues[0]:
@@ -179,7 +180,7 @@ def local_influence(
             f"one of many, and singles out no case. Read {instead} instead."
         )
 
-    null = null_of(fit._estimate, measure, random_seed, Runner(executor, progressbar))
+    null = null_of(fitted.estimate, measure, random_seed, Runner(executor, progressbar))
     verdict = judge(rule, curvature, units.counted, direction=direction, null=null)
     title = title_of("Local influence", scheme, covariate, objective=objective, on=params)
     return LocalInfluence(

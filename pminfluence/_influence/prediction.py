@@ -9,12 +9,11 @@ import xarray as xr
 
 from pminfluence._arrays import gram_of
 from pminfluence._errors import InputError, quietly
-from pminfluence._fitting.fit import Fit, check_fit
+from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._influence.local import NOTHING_MOVES
 from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
-from pminfluence._regression.fit import as_regression
 from pminfluence._types import Array
 from pminfluence.cutoffs import MeanPlusSD
 
@@ -65,16 +64,16 @@ def prediction_influence(
     -------
     PredictionInfluence
     """
-    check_fit(fit)
-    if len(fit._components()) > 1:
+    fitted = fitted_of(fit)
+    if len(fitted.components()) > 1:
         raise InputError("prediction_influence needs one response for each case. Use leverage.")
-    rule, units, estimate = as_rule(cutoff, MeanPlusSD()), units_of(fit), fit._estimate
-    factors = [estimate.whitened_delta(p) for p in fit._perturbations(scheme, covariate)]
+    rule, units, estimate = as_rule(cutoff, MeanPlusSD()), units_of(fitted), fitted.estimate
+    factors = [estimate.whitened_delta(p) for p in fitted.perturbations(scheme, covariate)]
     directions = None
     with quietly() as caveats:
         means = estimate.objective.mean_gradient(estimate.point, estimate.root)
         if at is not None:
-            rows, _, gradients = as_regression(fit, "at=", "leave it out")._means_at(at)
+            rows, _, gradients = fitted.means_at(at)
             slopes = _length([gradients @ estimate.root.T @ factor for factor in factors])
             slopes = _ratio(slopes, np.linalg.norm(slopes, axis=1, keepdims=True))
             directions = units.array(slopes.T, "directions", row=rows.rename("row")).T

@@ -10,13 +10,12 @@ from scipy import special
 from pminfluence._checks import check_choice
 from pminfluence._data.censoring import Kind
 from pminfluence._errors import quietly
-from pminfluence._fitting.fit import Fit, check_fit
+from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.location_scale import LocationScale, as_location_scale
 from pminfluence._fitting.refits import generator
 from pminfluence._influence.result import CaseResult, common
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
-from pminfluence._regression.fit import as_regression
-from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._types import Array, Seed
 from pminfluence.cutoffs import MeanPlusSD
 
@@ -38,7 +37,7 @@ class Residuals(CaseResult):
     _signed = True
 
 
-def _ranges(objective: RegressionObjective, point: Array) -> tuple[Array, Array, Array, Array]:
+def _ranges(objective: LocationScale, point: Array) -> tuple[Array, Array, Array, Array]:
     """log F and log(1 − F) at the lower end of each case's range, and then at its upper end."""
     response = objective.response
     start = end = objective.log_tails(point)
@@ -53,7 +52,7 @@ def _ranges(objective: RegressionObjective, point: Array) -> tuple[Array, Array,
     )
 
 
-def _quantile(objective: RegressionObjective, point: Array, rng: Generator) -> Array:
+def _quantile(objective: LocationScale, point: Array, rng: Generator) -> Array:
     below_start, above_start, below_end, above_end = _ranges(objective, point)
     share = np.where(objective.response.kinds == Kind.NONE, 0.5, rng.random(objective.n_cases))
     share = np.maximum(share, 1e-300)
@@ -63,17 +62,17 @@ def _quantile(objective: RegressionObjective, point: Array, rng: Generator) -> A
     return np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above))
 
 
-def _response(objective: RegressionObjective, point: Array, rng: Generator) -> Array:
+def _response(objective: LocationScale, point: Array, rng: Generator) -> Array:
     return objective.response.values + objective.response.widths / 2 - objective.means(point)
 
 
-def _standardized(objective: RegressionObjective, point: Array, rng: Generator) -> Array:
+def _standardized(objective: LocationScale, point: Array, rng: Generator) -> Array:
     spare = 1 - objective.hat_values(point)
     # A case with leverage 1 is fitted exactly.
     return objective.location_scores(point) / np.sqrt(np.where(spare > 1e-10, spare, np.inf))
 
 
-def _hazards(objective: RegressionObjective, point: Array) -> tuple[Array, Array]:
+def _hazards(objective: LocationScale, point: Array) -> tuple[Array, Array]:
     """Whether each case is an event, and its cumulative hazard: within a range, the expected."""
     kinds, counts = objective.response.kinds, objective.response.counts
     _, above_start, below_end, above_end = _ranges(objective, point)
@@ -86,12 +85,12 @@ def _hazards(objective: RegressionObjective, point: Array) -> tuple[Array, Array
     return kinds != Kind.RIGHT, hazards
 
 
-def _martingale(objective: RegressionObjective, point: Array, rng: Generator) -> Array:
+def _martingale(objective: LocationScale, point: Array, rng: Generator) -> Array:
     events, hazards = _hazards(objective, point)
     return events - hazards
 
 
-def _martingale_type(objective: RegressionObjective, point: Array, rng: Generator) -> Array:
+def _martingale_type(objective: LocationScale, point: Array, rng: Generator) -> Array:
     events, hazards = _hazards(objective, point)
     log_hazards = np.log(np.maximum(hazards, 1e-300))
     if (tiny := hazards < 1e-300).any():
@@ -100,11 +99,11 @@ def _martingale_type(objective: RegressionObjective, point: Array, rng: Generato
     return np.sign(martingale) * np.sqrt(np.maximum(-2 * (martingale + events * log_hazards), 0))
 
 
-def _mahalanobis(objective: RegressionObjective, point: Array, rng: Generator) -> Array:
+def _mahalanobis(objective: LocationScale, point: Array, rng: Generator) -> Array:
     return objective.standardized(point) ** 2
 
 
-KINDS: dict[str, Callable[[RegressionObjective, Array, Generator], Array]] = {
+KINDS: dict[str, Callable[[LocationScale, Array, Generator], Array]] = {
     "quantile": _quantile,
     "response": _response,
     "standardized": _standardized,
@@ -137,18 +136,18 @@ def residuals(
     -------
     Residuals
     """
-    check_fit(fit)
+    fitted = fitted_of(fit)
     check_choice("kind of residual", kind, KINDS)
-    units = units_of(fit)
+    units = units_of(fitted)
     with quietly() as caveats:
-        plain = not isinstance(fit._objective, RegressionObjective)
-        if plain and kind == "response" and fit._observed().shape[1] == 1:
-            values = fit._observed()[:, 0] - fit.predict().values
+        plain = not isinstance(fitted.objective, LocationScale)
+        if plain and kind == "response" and fitted.observed().shape[1] == 1:
+            values = fitted.observed()[:, 0] - fit.predict().values
         else:
-            regression = as_regression(fit, f"The {kind} residual", "use kind='response'")
-            values = KINDS[kind](
-                regression._regression, fit._estimate.point, generator(random_seed)
+            objective = as_location_scale(
+                fitted.objective, f"The {kind} residual", "use kind='response'"
             )
+            values = KINDS[kind](objective, fitted.estimate.point, generator(random_seed))
     bound = float(-special.ndtri(0.025 / np.count_nonzero(units.counted)))
     by_bound = kind in _NORMAL_SCALE and cutoff is None
     verdict = judge(

@@ -17,6 +17,19 @@ from pminfluence._types import Array
 from pminfluence._wording import counted, listing
 
 
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """The inner view of a result, for the plots and the report."""
+
+    title: str
+    units: Units
+    columns: dict[str, Array]
+    measure: str
+    """The first column."""
+    judged: str
+    signed: bool
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CaseResult:
     """A measure for each case, with a verdict.
@@ -59,6 +72,10 @@ class CaseResult:
         present = {name: getattr(self, name) for name in (*self._measures, "p_value")}
         return {name: values.values for name, values in present.items() if values is not None}
 
+    def _sheet(self) -> Sheet:
+        columns, measure = self._columns(), self._measures[0]
+        return Sheet(self._title, self._units, columns, measure, self._judged, self._signed)
+
     def _sizes(self) -> Array:
         values = getattr(self, self._judged).values
         return np.abs(values) if self._signed or self._judged == "direction" else values
@@ -100,12 +117,13 @@ def common(
     }
 
 
-def check_result(result: object) -> None:
+def sheet_of(result: object) -> Sheet:
     if not isinstance(result, CaseResult):
         raise InputError(
             f"Expected a per-case result, such as local_influence returns, not "
             f"{type(result).__name__}."
         )
+    return result._sheet()  # noqa: SLF001
 
 
 def title_of(name: str, scheme: str = "", covariate: Any = None, **options: Any) -> str:

@@ -75,5 +75,5 @@ class Units:
 
 
 def units_of(subject: Subject, by: Any = None) -> Units:
-    cases = Units(subject._labels, subject._counted, subject._table)
-    return cases if by is None else cases.clustered(subject._column(by, "by"))
+    cases = Units(subject.labels, subject.counted, subject.table)
+    return cases if by is None else cases.clustered(subject.column(by, "by"))

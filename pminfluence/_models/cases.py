@@ -11,6 +11,7 @@ from pminfluence._checks import unknown
 from pminfluence._data import frames
 from pminfluence._data.cases import case_labels
 from pminfluence._errors import InputError
+from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.subject import Subject
 from pminfluence._models import parts
 from pminfluence._models.graph import ModelGraph
@@ -133,47 +134,49 @@ class ModelCases:
 class ModelSubject(Subject):
     def __init__(self, cases: ModelCases, objective: ModelObjective | None = None) -> None:
         self._cases, self._own = cases, objective or cases.objective
-        self._labels = cases.labels[self._own.rows]
-        self._response_name = cases.graph.response.name
+        self.labels = cases.labels[self._own.rows]
+        self.response_name = cases.graph.response.name
 
     @property
-    def _objective(self) -> ModelObjective:
+    def objective(self) -> ModelObjective:
         return self._own
 
     @property
-    def _table(self) -> pd.DataFrame:
+    def table(self) -> pd.DataFrame:
         return self._cases.table(self._own.rows)
 
-    def _column(self, given: Any, argument: str) -> pd.Series:
+    def column(self, given: Any, argument: str) -> pd.Series:
         return self._cases.column(given, argument, self._own.rows)
 
-    def _observed(self) -> Array:
+    def observed(self) -> Array:
         if self._cases.graph.is_potential:
-            return np.zeros((len(self._labels), 0))
-        return self._own.by_case(self._own.y).reshape(len(self._labels), -1)
+            return np.zeros((len(self.labels), 0))
+        return self._own.by_case(self._own.y).reshape(len(self.labels), -1)
 
-    def _components(self) -> Sequence[int | None]:
+    def components(self) -> Sequence[int | None]:
         return self._cases.components()
 
-    def _motion(self, covariate: str) -> Any:
+    def motion(self, covariate: str) -> Any:
         return self._cases.motion(covariate, self._own.rows)
 
-    def _natural_draws(self, posterior: Any) -> Array:
+    def natural_draws(self, posterior: Any) -> Array:
         return self._cases.natural_draws(posterior)
 
-    def _sampler_density(self, natural: Array) -> Array | None:
+    def sampler_density(self, natural: Array) -> Array | None:
         source = self._cases.source
         free = source.model.free_RVs
         if len(free) > len(self._cases.graph.rvs) or any(rv.dtype != "float64" for rv in free):
             return None
-        graph = ModelGraph(source.model, self._response_name, "sampler", source.reporting)
+        graph = ModelGraph(source.model, self.response_name, "sampler", source.reporting)
         objective = ModelObjective(graph)
         return objective.values(objective.points(natural))
 
 
 def as_subject(model: Any, var_name: str | None) -> Subject:
+    if isinstance(model, Fit):
+        model = fitted_of(model)
     if isinstance(model, Subject):
-        if var_name not in (None, model._response_name):
-            raise unknown("observed variable", var_name, [model._response_name])
+        if var_name not in (None, model.response_name):
+            raise unknown("observed variable", var_name, [model.response_name])
         return model
     return ModelSubject(ModelCases(read_source(model), var_name, "none"))

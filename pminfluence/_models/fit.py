@@ -1,29 +1,18 @@
-"""`fit_model`, and the Fit that it returns."""
+"""`fit_model`."""
 
-import re
-from collections.abc import Mapping, Sequence
-from itertools import islice
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-import xarray as xr
-
 from pminfluence._checks import check_choice
-from pminfluence._data.cases import on_cases
 from pminfluence._errors import InputError, warn
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.storage import Recipe
-from pminfluence._models.cases import ModelCases, ModelSubject
-from pminfluence._models.objective import ModelObjective
-from pminfluence._models.parts import Reporting, free_variables, is_bounded
-from pminfluence._models.response import is_shape_of
-from pminfluence._models.search import find_mode, starting_point
+from pminfluence._models.cases import ModelCases
+from pminfluence._models.fitted import METHOD_NAMES, FittedModel
+from pminfluence._models.parts import Reporting, free_variables
+from pminfluence._models.search import starting_point
 from pminfluence._models.sources import Source, read_source
-from pminfluence._regression.sampling import add_log_likelihood, run_sampler
-from pminfluence._types import Array
 from pminfluence._wording import counted, named, quoted
-
-_METHODS = {"map": "posterior mode", "ml": "maximum likelihood"}
 
 
 def fit_model(
@@ -64,8 +53,8 @@ def fit_model(
         source.model, var_name, method, start, source.table, reporting.centres, reporting.offsets
     )
     if source.table is None:
-        result._model = model
-    return result
+        result.given_model = model
+    return Fit(result)
 
 
 def from_arguments(
@@ -76,10 +65,10 @@ def from_arguments(
     table: Any,
     centres: Any,
     offsets: Any,
-) -> "ModelFit":
+) -> FittedModel:
     """Stored fits call this by keyword."""
     arguments = dict(locals())
-    check_choice("method", method, _METHODS)
+    check_choice("method", method, METHOD_NAMES)
     if discrete := [rv.name for rv in free_variables(model) if not rv.dtype.startswith("float")]:
         raise InputError(
             f"The model has the discrete latent {named('variable', discrete)}, so it has no mode "
@@ -103,94 +92,6 @@ def from_arguments(
     for caveat in caveats:
         warn(caveat)
     point = starting_point(cases.graph, start)
-    result = ModelFit(cases, cases.objective, point, method, caveats, warm=start is not None)
-    result._recipe = Recipe("fit_model", arguments)
+    result = FittedModel(cases, cases.objective, point, method, caveats, warm=start is not None)
+    result.recipe = Recipe("fit_model", arguments)
     return result
-
-
-class ModelFit(ModelSubject, Fit):
-    def __init__(
-        self,
-        cases: ModelCases,
-        objective: ModelObjective,
-        start: Array,
-        method: str,
-        caveats: list[str],
-        warm: bool,
-    ) -> None:
-        super().__init__(cases, objective)
-        self._caveats = caveats
-        self._model = cases.source.model
-        self._estimate, self.n_iterations = find_mode(objective, start, warm)
-        self.method = method
-        self.dropped = list(cases.dropped)
-
-    @property
-    def model(self) -> Any:
-        self._require_all_cases()
-        return self._model
-
-    def _require_all_cases(self) -> None:
-        if self.n_cases < len(self._cases.labels):
-            raise InputError(
-                "A refit of your own model without some cases has no pm.Model of its own. Build "
-                "the model on the remaining rows."
-            )
-
-    def sample(self, draws: int = 1000, **kwargs: Any) -> xr.DataTree:
-        self._require_all_cases()
-        source = self._cases.source
-        tree = run_sampler(source.model, draws=draws, **kwargs)
-        posterior = tree["posterior"].to_dataset()
-        for intercept, terms in source.reporting.centres.items():
-            for term, means in terms.items():
-                dims = posterior[term].dims[2 : 2 + means.ndim]
-                shift = (posterior[term] * xr.DataArray(means, dims=dims)).sum(dims)
-                posterior[intercept] = posterior[intercept] - shift
-        tree["posterior"] = posterior
-        points = self._objective.points(self._natural_draws(posterior))
-        add_log_likelihood(tree, self._cases.name, self._objective, points, self._labels)
-        return tree
-
-    def predict(self, data: Any = None) -> xr.DataArray:
-        if data is not None:
-            raise InputError(
-                "A fit of your own model predicts only its own cases. For new rows use "
-                "pm.set_data with pm.sample_posterior_predictive, or Bambi's predict."
-            )
-        means = self._objective.means(self._estimate.point)
-        others = {f"component_{i}": np.arange(size) for i, size in enumerate(means.shape[1:])}
-        return on_cases(means, self._labels, "mean", **others)
-
-    def _keeping(self, rows: Array) -> Fit:
-        return self._refitted(self._objective.take(rows))
-
-    def _shifted(self, row: int, shift: float) -> Fit:
-        return self._refitted(self._objective.shifted(row, shift))
-
-    def _refitted(self, objective: ModelObjective) -> Fit:
-        return ModelFit(
-            self._cases, objective, self._estimate.point, self.method, self._caveats, warm=True
-        )
-
-    def _draw(self, rng: np.random.Generator) -> Array:
-        return self._objective.by_case(self._cases.graph.draw(self._estimate.point, rng))
-
-    def _parameter_groups(self) -> dict[str, Sequence[str]]:
-        """By the variables' ranges and names, which is all that a general model tells."""
-        graph = self._cases.graph
-        groups: dict[str, list[str]] = {"coefficients": [], "scale": [], "shape": []}
-        names = iter(graph.names)
-        for rv, (name, shape) in zip(graph.rvs, graph.variables.items()):
-            scale = re.search(r"(^|_)(sigma|scale|sd)($|_|\[)", name)
-            is_shape = is_bounded(graph.model, rv) or is_shape_of(graph.response, rv)
-            group = "scale" if scale and is_shape else "shape" if is_shape else "coefficients"
-            groups[group] += islice(names, int(np.prod(shape)))
-        return dict(groups)
-
-    def _description(self) -> list[str]:
-        kind = "PyMC" if self._cases.source.table is None else "Bambi"
-        return [
-            f"{kind} model of {self._cases.name}, {_METHODS[self.method]}, "
-            f"{counted(self.n_cases, 'case')}"
-        ]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._influence.result import CaseResult
+from pminfluence._influence.result import CaseResult, sheet_of
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
 from pminfluence._posterior.agreement import CLEAR_RATIO, agreement
 
@@ -42,8 +42,9 @@ def plot_agreement(
     arviz_plots.PlotCollection
     """
     both = agreement(a, b)
-    x, y, labels = both.a.values, both.b.values, a._units.labels
-    alike = a._measures[0] == b._measures[0]
+    sheets = sheet_of(a), sheet_of(b)
+    x, y, labels = both.a.values, both.b.values, sheets[0].units.labels
+    alike = sheets[0].measure == sheets[1].measure
     finite = np.concatenate([x, y])
     finite = finite[np.isfinite(finite)]
     log = bool(type(a) is not type(b) and alike if log is None else log)
@@ -67,6 +68,6 @@ def plot_agreement(
     apart = ratios.index[~ratios.between(1 / CLEAR_RATIO, CLEAR_RATIO) & labels.isin(both.disagree)]
     named = list(dict.fromkeys([*a.flagged, *b.flagged, *apart]))
     panel.cases(x, y, labels.get_indexer(pd.Index(named, tupleize_cols=False)), labels)
-    axis_names = (f"{result._title}: {result._measures[0]}" for result in (a, b))
+    axis_names = (f"{sheet.title}: {sheet.measure}" for sheet in sheets)
     panel.frame(f"Rank correlation {both.spearman:.3f}", *axis_names)
     return canvas.collection

@@ -33,7 +33,7 @@ def plot_comparison(
     """
     if not isinstance(result, ComparisonInfluence):
         raise InputError("plot_comparison takes what pmi.comparison_influence(a, b) returns.")
-    axis, (first, second) = case_axis(result, x), result._names
+    axis, (first, second) = case_axis(result, x), result._names  # noqa: SLF001
     names = [*CASE_VISUALS, "cutoff", "reference"]
     canvas = Canvas(1, names, plot_collection, backend, visuals, pc_kwargs)
     (panel,) = canvas.panels

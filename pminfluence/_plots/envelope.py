@@ -9,6 +9,7 @@ from scipy import special
 
 from pminfluence._errors import InputError
 from pminfluence._influence.envelope import Envelope
+from pminfluence._influence.result import sheet_of
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
 
 _MOST_NAMED = 8
@@ -50,5 +51,5 @@ def plot_envelope(
     panel.guide("center", "line", quantiles[knots], center)
     outside = table.index.get_indexer(pd.Index(envelope.outside, tupleize_cols=False))
     panel.cases(quantiles, table["residual"].to_numpy(), outside, table.index, _MOST_NAMED)
-    panel.frame(f"{envelope._title}, {envelope.level:.0%}", "normal quantile", "residual")
+    panel.frame(f"{sheet_of(envelope).title}, {envelope.level:.0%}", "normal quantile", "residual")
     return canvas.collection

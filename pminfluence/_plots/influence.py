@@ -9,7 +9,7 @@ import pandas as pd
 from pminfluence._checks import check_choice
 from pminfluence._data import frames
 from pminfluence._errors import InputError
-from pminfluence._influence.result import CaseResult, check_result
+from pminfluence._influence.result import CaseResult, sheet_of
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas, Panel
 from pminfluence._types import Array
 from pminfluence._wording import printable
@@ -54,20 +54,21 @@ def plot_influence(
     if not results:
         raise InputError("The dict of results is empty. Give at least one.")
     for own in results.values():
-        check_result(own)
-        check_choice("measure", measure or own._judged, own._columns())
+        sheet = sheet_of(own)
+        check_choice("measure", measure or sheet.judged, sheet.columns)
     axes = [case_axis(own, x) for own in results.values()]
     names = [*CASE_VISUALS, "cutoff"]
     canvas = Canvas(len(results), names, plot_collection, backend, visuals, pc_kwargs)
     for panel, (title, own), axis in zip(canvas.panels, results.items(), axes):
-        name = measure or own._judged
+        sheet = sheet_of(own)
+        name = measure or sheet.judged
         draw_index(panel, own, name, axis)
-        panel.frame(own._title if title is None else title, axis.name, name.replace("_", " "))
+        panel.frame(sheet.title if title is None else title, axis.name, name.replace("_", " "))
     return canvas.collection
 
 
 def case_axis(result: CaseResult, x: Any = None) -> pd.Series:
-    units = result._units
+    units = sheet_of(result).units
     if x is None:
         return pd.Series(units.labels, name=units.noun)
     table = pd.DataFrame(index=units.labels) if units.table is None else units.table
@@ -76,8 +77,9 @@ def case_axis(result: CaseResult, x: Any = None) -> pd.Series:
 
 
 def draw_index(panel: Panel, result: CaseResult, measure: str, axis: pd.Series) -> None:
-    values = result._columns()[measure].astype(float)
-    labels, across = result._units.labels, _places(panel, axis)
+    sheet = sheet_of(result)
+    values = sheet.columns[measure].astype(float)
+    labels, across = sheet.units.labels, _places(panel, axis)
     flagged = labels.get_indexer(pd.Index(result.flagged, tupleize_cols=False))
     if (infinite := np.flatnonzero(np.isposinf(values))).size:
         values[infinite] = 1.1 * np.max(values[np.isfinite(values)], initial=0.0) or 1.0
@@ -87,12 +89,12 @@ def draw_index(panel: Panel, result: CaseResult, measure: str, axis: pd.Series) 
         labels = texts
     panel.cases(across, values, flagged, labels)
 
-    cutoff = result.cutoff if measure == result._judged else np.nan
-    if measure == "conformal" and result._judged == "curvature":
-        cutoff = result.cutoff / (result._columns()["curvature"].sum() or np.nan)
+    cutoff = result.cutoff if measure == sheet.judged else np.nan
+    if measure == "conformal" and sheet.judged == "curvature":
+        cutoff = result.cutoff / (sheet.columns["curvature"].sum() or np.nan)
     if abs(cutoff) < 1e300:
         ends = np.array([np.nanmin(across), np.nanmax(across)])
-        for sign in (1, -1) if result._signed or measure == "direction" else (1,):
+        for sign in (1, -1) if sheet.signed or measure == "direction" else (1,):
             panel.guide("cutoff", "line", ends, np.full(2, sign * cutoff))
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from pminfluence._arrays import largest
 from pminfluence._data.censoring import Kind
-from pminfluence._fitting.fit import Fit
+from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.location_scale import as_location_scale
 from pminfluence._influence.residuals import residuals
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
-from pminfluence._regression.fit import as_regression
 
 
 def plot_weights(
@@ -37,10 +37,11 @@ def plot_weights(
     -------
     arviz_plots.PlotCollection
     """
-    fit = as_regression(fit, "plot_weights", "use plot_influence")
+    fitted = fitted_of(fit)
+    objective = as_location_scale(fitted.objective, "plot_weights", "use plot_influence")
     weights = fit.em_weights.values
     distances = residuals(fit, "mahalanobis").residual.values
-    censored = fit._sample.response.kinds != Kind.NONE
+    censored = objective.response.kinds != Kind.NONE
     named = largest(-weights if np.ptp(weights) > 1e-9 else distances * ~censored, 5)
     canvas = Canvas(1, [*CASE_VISUALS, "censored"], plot_collection, backend, visuals, pc_kwargs)
     (panel,) = canvas.panels
@@ -49,7 +50,7 @@ def plot_weights(
     panel.points("censored", distances[censored], weights[censored], 2, marker=triangle, alpha=0.6)
     marked = named[~censored[named]]
     panel.points("flagged", distances[marked], weights[marked], 1)
-    panel.label(distances, weights, named, fit._labels[named])
+    panel.label(distances, weights, named, fitted.labels[named])
     title = f"{fit.family} errors" + ("; triangles are censored cases" if censored.any() else "")
     panel.frame(title, "Mahalanobis distance z²", "EM weight")
     return canvas.collection

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import special, stats
 
 from pminfluence._errors import InputError
-from pminfluence._influence.result import CaseResult, check_result, common
+from pminfluence._influence.result import CaseResult, common, sheet_of
 from pminfluence._influence.verdict import Verdict, above
 from pminfluence._posterior.influence import PosteriorInfluence
 from pminfluence._types import Array
@@ -79,12 +79,11 @@ def agreement(a: CaseResult, b: CaseResult) -> Agreement:
     -------
     Agreement
     """
-    check_result(a)
-    check_result(b)
-    units = a._units
-    order = aligned(units.labels, b._units.labels, "two results")
-    first = getattr(a, a._measures[0]).values
-    second = getattr(b, b._measures[0]).values[order]
+    one, other = sheet_of(a), sheet_of(b)
+    units = one.units
+    order = aligned(units.labels, other.units.labels, "two results")
+    first = one.columns[one.measure]
+    second = other.columns[other.measure][order]
     with np.errstate(all="ignore"):
         ratio = np.where(first == second, 1.0, second / first)
         gaps = np.nan_to_num(np.abs(second - first))
@@ -97,7 +96,7 @@ def agreement(a: CaseResult, b: CaseResult) -> Agreement:
         for result, values, own in ((a, first, slice(None)), (b, second, order))
         if isinstance(result, PosteriorInfluence)
     ]
-    if errors and a._measures[0] == b._measures[0]:
+    if errors and one.measure == other.measure:
         # A variance that came out low has a low error too, so the larger value sets the size.
         error = np.linalg.norm(errors, axis=0) * np.fmax(first, second)
         bound = -special.ndtri(0.025 / max(usable.sum(), 1))
@@ -107,7 +106,7 @@ def agreement(a: CaseResult, b: CaseResult) -> Agreement:
         differing = units.labels.isin(a.flagged) != units.labels.isin(b.flagged)
         rule = "by only one of the two"
     verdict = Verdict(np.nan, above(gaps, -1.0, differing), rule)
-    fields = common(f"Agreement of a, {a._title}, with b, {b._title}", units, verdict, "ratio")
+    fields = common(f"Agreement of a, {one.title}, with b, {other.title}", units, verdict, "ratio")
     return Agreement(
         a=units.array(first, "a"),
         b=units.array(second, "b"),

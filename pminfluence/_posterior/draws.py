@@ -144,9 +144,9 @@ def _without_model(tree: xr.DataTree, var_name: str | None, by: Any) -> Draws:
 def _with_model(tree: xr.DataTree, subject: Subject, scheme: str, covariate: Any, by: Any) -> Draws:
     if "posterior" not in tree.children:
         raise InputError("There is no posterior group. Pass what the sampler returned.")
-    perturbations, objective = subject._perturbations(scheme, covariate), subject._objective
-    natural = subject._natural_draws(tree["posterior"])
-    stored = _variables(tree, "log_likelihood").get(subject._response_name)
+    perturbations, objective = subject.perturbations(scheme, covariate), subject.objective
+    natural = subject.natural_draws(tree["posterior"])
+    stored = _variables(tree, "log_likelihood").get(subject.response_name)
     terms = None if stored is None else _flat(stored)
     caveats = _check_belongs(tree, subject, natural, terms)
     if scheme == "case_weight" and terms is not None:
@@ -174,10 +174,10 @@ def _with_model(tree: xr.DataTree, subject: Subject, scheme: str, covariate: Any
 def _check_belongs(
     tree: xr.DataTree, subject: Subject, natural: Array, terms: Array | None
 ) -> list[str]:
-    objective = subject._objective
+    objective = subject.objective
     remedy = "Pass the one that was sampled from this model, with these data."
-    recorded = _variables(tree, "observed_data").get(subject._response_name)
-    if recorded is not None and (own := subject._observed()).size:
+    recorded = _variables(tree, "observed_data").get(subject.response_name)
+    if recorded is not None and (own := subject.observed()).size:
         values = recorded.values.ravel()
         own = own[:, 0] if values.size == len(own) else own.ravel()
         if values.size != own.size or not np.allclose(values, own, 1e-6, 0, equal_nan=True):
@@ -198,7 +198,7 @@ def _check_belongs(
         return []
     density = _variables(tree, "sample_stats").get("lp")
     if density is not None and density.size == len(natural):
-        expected = subject._sampler_density(natural[probes])
+        expected = subject.sampler_density(natural[probes])
         if expected is not None and np.ptp(_flat(density)[probes, 0] - expected) > 0.01:
             return [
                 f"The posterior may not be this model's: the log-density that the sampler recorded "

@@ -1,50 +1,25 @@
-"""`fit`, and the Fit that it returns."""
+"""`fit`."""
 
 import inspect
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any
-
-import numpy as np
-import pandas as pd
-import xarray as xr
 
 from pminfluence._checks import check_choice
 from pminfluence._data import frames
-from pminfluence._data.cases import case_labels, on_cases
-from pminfluence._data.censoring import Kind
-from pminfluence._data.motion import covariate_motion
 from pminfluence._data.restrictions import read_restrictions
 from pminfluence._data.sample import read_sample
-from pminfluence._errors import InputError, warn
-from pminfluence._fitting.fit import Fit, View, check_fit
+from pminfluence._errors import warn
+from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.storage import Recipe
-from pminfluence._regression import lagrangian
-from pminfluence._regression.likelihood import RegressionObjective
+from pminfluence._regression.fitted import METHOD_NAMES, FittedRegression
 from pminfluence._regression.priors import check_priors
-from pminfluence._regression.pymc_model import RegressionModel, build_model, variable_names
-from pminfluence._regression.q import QObjective, q_estimate
-from pminfluence._regression.sampling import natural_draws, sample_regression
 from pminfluence._regression.solving import (
     Problem,
-    Solution,
     parameter_names,
-    priors_of,
-    require_q,
     solve,
 )
-from pminfluence._regression.starts import starting_points
-from pminfluence._types import Array
-from pminfluence._wording import counted, quoted
 from pminfluence.families._family import Family, declaration_of
 from pminfluence.families._parse import as_family
-
-METHOD_NAMES = {
-    "ml": "maximum likelihood",
-    "em": "maximum likelihood (EM)",
-    "map": "posterior mode",
-}
 
 
 def fit(
@@ -108,7 +83,7 @@ def fit(
     scope = {**caller.f_globals, **caller.f_locals} if caller else {}
     columns = {"left": left, "right": right, "censoring": censoring, "upper": upper}
     columns |= {"scale_by": scale_by, "weights": weights}
-    return from_arguments(formula, data, family, columns, restrictions, priors, method, scope)
+    return Fit(from_arguments(formula, data, family, columns, restrictions, priors, method, scope))
 
 
 def from_arguments(
@@ -120,7 +95,7 @@ def from_arguments(
     priors: Any,
     method: str,
     scope: Mapping[str, Any],
-) -> "RegressionFit":
+) -> FittedRegression:
     """Stored fits call this by keyword."""
     family = as_family(family)
     check_choice("method", method, METHOD_NAMES)
@@ -135,165 +110,10 @@ def from_arguments(
         warn(note)
     given_priors = check_priors({} if priors is None else priors, parameter_names(sample, family))
     restricted = read_restrictions(restrictions, sample.design.names, [*given_priors, "Intercept"])
-    result = RegressionFit(solve(Problem(sample, family, restricted, method, given_priors)))
+    result = FittedRegression(solve(Problem(sample, family, restricted, method, given_priors)))
     if isinstance(restrictions, tuple | list) and not all(isinstance(r, str) for r in restrictions):
         restrictions = (restricted.matrix, restricted.targets)
     arguments = {"formula": formula, "data": table, "family": str(family), "columns": columns}
     arguments |= {"restrictions": restrictions, "priors": given_priors, "method": method}
-    result._recipe = Recipe("fit", {**arguments, "scope": sample.design.formula.context})
+    result.recipe = Recipe("fit", {**arguments, "scope": sample.design.formula.context})
     return result
-
-
-class RegressionFit(Fit):
-    def __init__(self, solution: Solution) -> None:
-        self._problem = problem = solution.problem
-        self._sample = sample = problem.sample
-        self._estimate = solution.estimate
-        assert isinstance(solution.estimate.objective, RegressionObjective)
-        self._regression = solution.estimate.objective
-        self._labels = sample.labels
-        self._response_name = variable_names(problem)[1]
-        self._caveats = [*sample.notes, *solution.caveats]
-        self.formula = sample.design.formula.text
-        self.family = problem.family
-        self.method = problem.method
-        self.n_iterations = solution.n_iterations
-        self.dropped = sample.dropped.tolist()
-        for caveat in solution.caveats:
-            warn(caveat)
-
-    @property
-    def em_weights(self) -> xr.DataArray:
-        require_q(self.family, "em_weights")
-        q = QObjective(self._regression, self._estimate.point)
-        return on_cases(q.precisions, self._labels, "em_weight")
-
-    def _build_model(self, labels: pd.Index) -> RegressionModel:
-        priors = priors_of(self._problem, self._regression.coordinates)
-        return build_model(self._problem, priors, labels)
-
-    @cached_property
-    def _pymc(self) -> RegressionModel:
-        return self._build_model(self._labels)
-
-    @property
-    def model(self) -> Any:
-        return self._pymc.model
-
-    def sample(self, draws: int = 1000, **kwargs: Any) -> xr.DataTree:
-        # ArviZ's converter takes labels that are tuples for a matrix, so they are put back later.
-        unlabelled = self._build_model(pd.RangeIndex(self.n_cases))
-        return sample_regression(unlabelled, self._estimate, self._labels, draws=draws, **kwargs)
-
-    def predict(self, data: Any = None) -> xr.DataArray:
-        if data is None:
-            return on_cases(self._regression.means(self._estimate.point), self._labels, "mean")
-        labels, means, _ = self._means_at(data)
-        return on_cases(means, labels, "mean")
-
-    def _means_at(self, data: Any) -> tuple[pd.Index, Array, Array]:
-        """New rows' labels, their means, and the means' gradients (rows × coordinates)."""
-        frame = frames.as_frame(data)
-        design = self._sample.design.at(frame)
-        offsets, gradients = self._regression.error_means(self._estimate.point)
-        groups = np.zeros(len(frame), dtype=int)
-        if self._sample.levels and (offsets.any() or gradients.any()):
-            groups = self._scale_groups(frame)
-        n_coefficients = design.shape[1]
-        means = design @ self._estimate.natural[:n_coefficients] + offsets[groups]
-        gradient = design @ self._estimate.jacobian[:n_coefficients] + gradients[groups]
-        return case_labels(frame.index), means, gradient
-
-    def _scale_groups(self, frame: pd.DataFrame) -> Array:
-        name = self._recipe.arguments["columns"]["scale_by"]
-        if not isinstance(name, str):
-            raise InputError(
-                "The mean of skewed errors depends on their scale, which new rows have only if "
-                "scale_by= names a column. Refit with that."
-            )
-        values = frames.column(frame, name)
-        groups = pd.Index(self._sample.levels).get_indexer(values)
-        if (groups < 0).any():
-            raise InputError(
-                f"The fit has no scale for {quoted(values[groups < 0].unique())} in "
-                f"{quoted([name])}. Its levels are {quoted(self._sample.levels)}."
-            )
-        return groups
-
-    def _refitted(self, **changes: Any) -> "RegressionFit":
-        problem = replace(self._problem, **changes)
-        same = problem.family == self.family
-        return RegressionFit(solve(problem, self._estimate.natural if same else None))
-
-    def _keeping(self, rows: Array) -> Fit:
-        return self._refitted(sample=self._sample.take(rows))
-
-    def _shifted(self, row: int, shift: float) -> Fit:
-        response = self._sample.response.shifted(row, shift)
-        return self._refitted(sample=replace(self._sample, response=response))
-
-    def _draw(self, rng: np.random.Generator) -> Array:
-        return self._regression.draw_response(self._estimate.point, rng).values
-
-    @property
-    def _table(self) -> pd.DataFrame:
-        table, rows = self._sample.table, self._sample.rows
-        return table if len(rows) == len(table) else table.iloc[rows]
-
-    def _column(self, given: Any, argument: str) -> pd.Series:
-        table = self._sample.table
-        if isinstance(given, str) or (np.ndim(given) == 1 and len(given) == len(table)):
-            if isinstance(given, pd.Series) and given.index.equals(
-                self._recipe.arguments["data"].index
-            ):
-                given = given.set_axis(table.index)
-            return frames.per_row(table, given, argument).iloc[self._sample.rows]
-        return frames.per_row(pd.DataFrame(index=self._labels), given, argument)
-
-    def _observed(self) -> Array:
-        response = self._sample.response
-        return np.column_stack(
-            [response.values, response.kinds, response.widths, self._sample.weights]
-        )
-
-    def _motion(self, covariate: str) -> Any:
-        return covariate_motion(self._sample.design, covariate, self._counted)
-
-    def _parameter_groups(self) -> dict[str, Sequence[str]]:
-        return {
-            "coefficients": self._sample.design.names,
-            "scale": self._sample.scale_names,
-            "shape": [shape.name for shape in self._regression.form.estimated],
-        }
-
-    def _other_starts(self) -> Array:
-        return starting_points(self._regression)
-
-    def _natural_draws(self, posterior: Any) -> Array:
-        return natural_draws(posterior, variable_names(self._problem)[0])
-
-    def _view(self, objective: str, feasible: bool = False) -> View:
-        if objective == "q":
-            require_q(self.family, "objective='q'")
-            return q_estimate
-        if objective == "lagrangian":
-            return lagrangian.lagrangian_view(self._problem, feasible)
-        return super()._view(objective)
-
-    def _description(self) -> list[str]:
-        counts = self._sample.response.counts
-        censored = [
-            f"{n:,} {kind.name.lower()}-censored" for kind, n in counts.items() if kind != Kind.NONE
-        ]
-        cases = counted(self.n_cases, "case") + (f" ({', '.join(censored)})" if censored else "")
-        return [self.formula, f"{self.family} errors, {METHOD_NAMES[self.method]}, {cases}"]
-
-    def _details(self) -> dict[str, Any]:
-        return lagrangian.restriction_details(self._problem, self._estimate)
-
-
-def as_regression(fit: Fit, need: str, otherwise: str) -> RegressionFit:
-    check_fit(fit)
-    if not isinstance(fit, RegressionFit):
-        raise InputError(f"{need} is for regressions from pmi.fit. For your own model {otherwise}.")
-    return fit

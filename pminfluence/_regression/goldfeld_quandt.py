@@ -8,7 +8,7 @@ from scipy import stats
 from pminfluence._checks import check_choice, check_count
 from pminfluence._errors import InputError
 from pminfluence._fitting.fit import Fit
-from pminfluence._regression.fit import as_regression
+from pminfluence._regression.fitted import as_regression
 from pminfluence._types import Array
 from pminfluence._wording import named
 
@@ -48,10 +48,10 @@ def goldfeld_quandt(
     -------
     GoldfeldQuandt
     """
-    fit = as_regression(fit, "goldfeld_quandt", "plot the residuals")
+    fitted = as_regression(fit, "goldfeld_quandt", "plot the residuals")
     check_choice("alternative", alternative, ("increasing", "decreasing", "two-sided"))
     check_count("drop", drop, 0)
-    sample, keys = fit._sample, fit._column(order_by, "order_by")
+    sample, keys = fitted.problem.sample, fitted.column(order_by, "order_by")
     if sample.response.is_censored:
         raise InputError(
             "The Goldfeld–Quandt test needs uncensored responses. Fit with scale_by= instead, and "
@@ -60,7 +60,7 @@ def goldfeld_quandt(
     if (missing := keys.isna().to_numpy()).any():
         raise InputError(f"order_by is missing for {named('case', sample.labels[missing])}.")
     order = np.asarray(keys.array.argsort(kind="stable"))
-    order = order[fit._counted[order]]
+    order = order[fitted.counted[order]]
     half = max(len(order) - drop, 0) // 2
 
     def variance(rows: Array) -> tuple[float, int]:

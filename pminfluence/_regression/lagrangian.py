@@ -9,7 +9,7 @@ import numpy as np
 from pminfluence._data.restrictions import read_restrictions
 from pminfluence._errors import InputError
 from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.fit import View
+from pminfluence._fitting.fitted import View
 from pminfluence._fitting.objective import Perturbation
 from pminfluence._regression.basis import Basis, least_squares_basis
 from pminfluence._regression.likelihood import RegressionObjective

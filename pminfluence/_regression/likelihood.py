@@ -9,6 +9,7 @@ from scipy import special, stats
 from pminfluence._arrays import blocks, weighted_gram
 from pminfluence._data.censoring import Kind, Response
 from pminfluence._errors import InputError, warn
+from pminfluence._fitting.location_scale import LocationScale
 from pminfluence._regression.kernels import LawParameters, Likelihood, Mean, kernel
 from pminfluence._regression.rows import Block, Part, RowSum
 from pminfluence._types import Array
@@ -18,7 +19,7 @@ _FULL_LEVERAGE = 1 - 1e-10
 _EXPECTATION_GRID = np.linspace(-4, 4, 1001)
 
 
-class RegressionObjective(RowSum):
+class RegressionObjective(RowSum, LocationScale):
     def _block(self, rows: slice) -> Block:
         unit = self.coordinates.basis.unit
         parts: list[Part] = []
@@ -138,7 +139,7 @@ class RegressionObjective(RowSum):
 
     def location_scores(self, point: Array) -> Array:
         """Each case's score for its location, over that score's standard deviation."""
-        scores = np.concatenate([self._evaluate(point[None], b, 1)[1, 0] for b in self._blocks])
+        scores = np.concatenate([self._evaluate(point[None], b, 1)[1, 0] for b in self.blocks])
         return scores / np.sqrt(self._by_case(self._score_moments(point)[0, 0]))
 
     def _score_moments(self, point: Array) -> Array:

@@ -12,7 +12,7 @@ from pminfluence._checks import unknown
 from pminfluence._errors import FitError, InputError, warn
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.refits import Runner
-from pminfluence._regression.fit import RegressionFit, as_regression
+from pminfluence._regression.fitted import FittedRegression, as_regression
 from pminfluence._regression.solving import Problem, solve
 from pminfluence._wording import counted, listing
 from pminfluence.families._family import Family, shapes_of, with_shapes
@@ -38,18 +38,18 @@ def profile_shape(
         ``loglik``, ``aic`` and ``bic``, indexed by the shapes, best first. Fixed shapes are not
         counted as parameters.
     """
-    fit = as_regression(fit, "profile_shape", "build it once for each value")
-    shapes = shapes_of(fit.family)
+    fitted = as_regression(fit, "profile_shape", "build it once for each value")
+    shapes = shapes_of(fitted.family)
     if not shapes:
-        raise InputError(f"{fit.family} has no shapes. Fit a family such as student_t.")
+        raise InputError(f"{fitted.family} has no shapes. Fit a family such as student_t.")
     for name in grid.keys() - shapes.keys():
         raise unknown("shape", name, shapes)
     axes = {name: list(dict.fromkeys(np.ravel(values).tolist())) for name, values in grid.items()}
     points = list(product(*axes.values()))
     if not grid or not points:
         raise InputError(f"Give values for a shape, such as {next(iter(shapes))}=[2, 3, 4].")
-    families = [with_shapes(fit.family, dict(zip(axes, point))) for point in points]
-    rows = Runner(executor, progressbar).map(_criteria, fit._problem, families, "Profiling")
+    families = [with_shapes(fitted.family, dict(zip(axes, point))) for point in points]
+    rows = Runner(executor, progressbar).map(_criteria, fitted.problem, families, "Profiling")
     index = pd.MultiIndex.from_tuples(points, names=list(axes))
     table = pd.DataFrame(
         rows, index if len(axes) > 1 else index.get_level_values(0), ["loglik", "aic", "bic"]
@@ -64,7 +64,7 @@ def profile_shape(
 
 def _criteria(problem: Problem, family: Family) -> tuple[float, float, float]:
     try:
-        fit = RegressionFit(solve(replace(problem, family=family, priors=None)))
+        fit = FittedRegression(solve(replace(problem, family=family, priors=None)))
     except FitError:
         return np.nan, np.nan, np.nan
-    return fit.loglik, fit.aic, fit.bic
+    return fit.loglik, fit.criterion("aic"), fit.criterion("bic")

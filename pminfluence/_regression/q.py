@@ -28,7 +28,7 @@ class QObjective(RegressionObjective):
         )
         self._frozen_at = point
         pieces = []
-        for block in likelihood._blocks:
+        for block in likelihood.blocks:
             parts = [(Expectations(row.kind), index, data) for row, index, data in block.parts]  # type: ignore[attr-defined]
             expecting = Block(block.rows, block.residuals, list(parts))
             pieces.append(self._evaluate(point[None], expecting, 0)[:, 0])

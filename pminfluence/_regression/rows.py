@@ -65,12 +65,12 @@ class RowSum(Objective):
     def _block(self, rows: slice) -> Block: ...
 
     @cached_property
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         return [self._block(rows) for rows in blocks(self.n_cases)]
 
     def _with(self, **changes: Any) -> Self:
         other = copy.copy(self)
-        other.__dict__.pop("_blocks", None)
+        other.__dict__.pop("blocks", None)
         other.__dict__.update(changes)
         return other
 
@@ -119,7 +119,7 @@ class RowSum(Objective):
     def _chunks(self, n_points: int) -> Iterator[tuple[slice, Block]]:
         """Pieces small enough for the processor's cache."""
         for chosen in blocks(n_points, max(1, BLOCK_ROWS // self.n_cases)):
-            for block in self._blocks:
+            for block in self.blocks:
                 yield chosen, block
 
     def _weighted(self, outputs: Array, weights: Array) -> Array:

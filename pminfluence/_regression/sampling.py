@@ -8,13 +8,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
-from rich.console import Console
 
-from pminfluence._compat import as_datatree
 from pminfluence._errors import InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import maximize
-from pminfluence._fitting.objective import CASE_WEIGHT, Objective
+from pminfluence._fitting.sampling import add_log_likelihood, run_sampler
 from pminfluence._models.graph import ModelGraph
 from pminfluence._models.objective import ModelObjective
 from pminfluence._regression.pymc_model import RegressionModel
@@ -23,16 +21,6 @@ from pminfluence._wording import quoted
 
 _OWN_SAMPLER = {"step", "init", "initvals", "nuts", "backend"}
 _NUTS_KEYWORDS = ("target_accept", "max_treedepth", "compile_kwargs")
-
-
-def run_sampler(model: Any, **kwargs: Any) -> xr.DataTree:
-    kwargs.setdefault("progressbar", _on_a_screen())
-    return as_datatree(pm.sample(model=model, **kwargs))
-
-
-def _on_a_screen() -> bool:
-    console = Console()
-    return console.is_terminal or console.is_jupyter
 
 
 def sample_regression(
@@ -49,17 +37,6 @@ def sample_regression(
         points = estimate.objective.points(natural_draws(tree["posterior"], built.variables))
         add_log_likelihood(tree, built.response, estimate.objective, points, labels)
     return tree
-
-
-def add_log_likelihood(
-    tree: xr.DataTree, name: str, objective: Objective, points: Array, labels: pd.Index
-) -> None:
-    posterior = tree["posterior"]
-    coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "case": labels}
-    terms = objective.slopes(points, CASE_WEIGHT).reshape(
-        [len(values) for values in coords.values()]
-    )
-    tree["log_likelihood"] = xr.Dataset({name: (list(coords), terms)}, coords)
 
 
 def natural_draws(posterior: Any, variables: dict[str, str]) -> Array:

@@ -4,7 +4,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from pminfluence._errors import FitError, InputError, quietly, warned
-from pminfluence._fitting.fit import Fit
+from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.refits import Runner, generator
 from pminfluence._influence.verdict import Cutoff, as_rule
 from pminfluence._models.fit import fit_model
@@ -83,5 +83,5 @@ def diagnose(
             found = examine(fit, posterior, rule, may_fall_back, by, generator(random_seed), runner)
     # The report doesn't show the direction, so a tie in it is no caveat here.
     issued = warned(c for c in caveats if not c.startswith("The largest eigenvalue is tied"))
-    earlier = found.fit._caveats if found.fit else []
+    earlier = fitted_of(found.fit).caveats if found.fit else []
     return Report(found, tuple(dict.fromkeys([*found.notes, *earlier, *issued])))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pminfluence._fitting.fit import fitted_of
 from pminfluence._report.findings import Findings
 from pminfluence._report.sentences import estimates_table, headline, sentences, top_cases
 from pminfluence._wording import printable
@@ -56,7 +57,7 @@ def summary(found: Findings, table: pd.DataFrame, caveats: Sequence[str]) -> dic
     fit, main = found.fit, found.main
     top = table.iloc[table.index.get_indexer(top_cases(found, table).index)]
     return {
-        "model": fit and "; ".join(fit._description()),
+        "model": fit and "; ".join(fitted_of(fit).description()),
         "params": fit and fit.params.to_dict(),
         "se": fit and fit.se.to_dict(),
         "loglik": fit and fit.loglik,

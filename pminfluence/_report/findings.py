@@ -10,17 +10,17 @@ from pminfluence._arrays import largest
 from pminfluence._conclusions.fragility import Fragility, fragility, within_reach
 from pminfluence._conclusions.unmasking import Unmasking, unmask
 from pminfluence._errors import FitError, InputError, quietly
-from pminfluence._fitting.fit import Fit
+from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.location_scale import LocationScale
 from pminfluence._fitting.refits import Runner
 from pminfluence._influence.deletion import CaseDeletion, case_deletion
 from pminfluence._influence.leverage import leverage
 from pminfluence._influence.local import LocalInfluence, local_influence
 from pminfluence._influence.residuals import residuals
-from pminfluence._influence.result import CaseResult
+from pminfluence._influence.result import CaseResult, sheet_of
 from pminfluence._influence.verdict import Rule, judge
 from pminfluence._posterior.agreement import Agreement, agreement
 from pminfluence._posterior.influence import PosteriorInfluence
-from pminfluence._regression.fit import RegressionFit
 from pminfluence._wording import quoted
 from pminfluence.cutoffs import Calibrated, MeanPlusSD
 
@@ -60,21 +60,21 @@ class Findings:
         return self.main.p_value is not None
 
     def table(self) -> pd.DataFrame:
-        main, labels = self.main, self.main._units.labels
-        columns = {name: main._columns()[name] for name in ("curvature", "conformal")}
+        main, labels = self.main, sheet_of(self.main).units.labels
+        columns = {name: sheet_of(main).columns[name] for name in ("curvature", "conformal")}
         if main.p_value is not None:
             columns["p_value"] = main.p_value.values
-        if self.fit and self.fit._objective.is_sum_over_cases:
+        if self.fit and fitted_of(self.fit).objective.is_sum_over_cases:
             columns["cook"] = columns["curvature"] / 2
         if self.exact:
-            rows = labels.get_indexer(self.exact._units.labels)
+            rows = labels.get_indexer(sheet_of(self.exact).units.labels)
             columns["exact_cook"] = np.full(len(labels), np.nan)
             columns["exact_cook"][rows] = exact = self.exact.cook.values
             if "cook" in columns:
                 columns["cook"][rows[np.isinf(exact)]] = np.inf
-        columns |= {name: result._columns()[name] for name, result in self.others.items()}
+        columns |= {name: sheet_of(result).columns[name] for name, result in self.others.items()}
         if self.posterior:
-            own = self.posterior._columns()
+            own = sheet_of(self.posterior).columns
             columns |= {"posterior_curvature": own["curvature"], "mcse": own["mcse"]}
             columns |= {name: own[name] for name in ("kl", "pareto_k") if name in own}
         columns["flagged"] = labels.isin(main.flagged)
@@ -84,7 +84,7 @@ class Findings:
 
 
 def main_scheme(fit: Fit) -> str:
-    return "case_weight" if fit._objective.is_sum_over_cases else "response"
+    return "case_weight" if fitted_of(fit).objective.is_sum_over_cases else "response"
 
 
 def examine(
@@ -97,7 +97,7 @@ def examine(
     runner: Runner,
 ) -> Findings:
     refits: dict[str, Any] = {"executor": runner.executor, "progressbar": runner.progressbar}
-    quick, notes = fit._objective.cost <= _QUICK, []
+    quick, notes = fitted_of(fit).objective.cost <= _QUICK, []
     local = None
     if may_fall_back and not quick:
         notes.append(
@@ -120,14 +120,16 @@ def examine(
     both = agreement(local, posterior) if posterior else None
     found = Findings(local, fit, posterior, both, notes=notes)
 
-    units, curvature = local._units, local.curvature.values
+    units, curvature = sheet_of(local).units, local.curvature.values
     if isinstance(rule, Calibrated):
         flagged = set(local.flagged)
         beyond = units.labels[judge(MeanPlusSD(), curvature, units.counted).order].tolist()
         found.influential = [case for case in beyond if case not in flagged]
     count = min(len(local.flagged) + min(len(found.influential), _MOST_INFLUENTIAL), _MOST_EXACT)
     top = largest(curvature, max(count, 3))
-    needed = fit._objective.indispensable(fit._estimate.point, units.clusters.codes)
+    needed = fitted_of(fit).objective.indispensable(
+        fitted_of(fit).estimate.point, units.clusters.codes
+    )
     cases = units.labels[np.union1d(top, np.flatnonzero(needed))]
     found.exact = case_deletion(fit, method="exact", cases=cases, by=by, **refits)
 
@@ -139,20 +141,20 @@ def examine(
 
 
 def _add_per_case(found: Findings, fit: Fit, rng: np.random.Generator) -> None:
-    if isinstance(fit, RegressionFit):
+    if isinstance(fitted_of(fit).objective, LocationScale):
         found.others["residual"] = residuals(fit, random_seed=rng)
     try:
         found.others["leverage"] = leverage(fit)
     except InputError as error:
         # A discrete response has no leverage, which needs no remark.
-        if isinstance(fit, RegressionFit):
+        if isinstance(fitted_of(fit).objective, LocationScale):
             found.notes.append(f"There is no leverage. {error}")
 
 
 def _add_groups(
     found: Findings, fit: Fit, rng: np.random.Generator, refits: dict[str, Any]
 ) -> None:
-    if isinstance(fit, RegressionFit):
+    if fitted_of(fit).can_unmask:
         try:
             found.unmasking = unmask(fit, random_seed=rng, **refits)
         except FitError as error:
@@ -162,18 +164,18 @@ def _add_groups(
             with quietly() as caveats:
                 found.refit = fit.without(suspects)
             found.notes += [
-                f"Without the cases named: {c}" for c in caveats if c not in fit._caveats
+                f"Without the cases named: {c}" for c in caveats if c not in fitted_of(fit).caveats
             ]
         except (InputError, FitError) as error:
             found.notes.append(f"There is no fit without the cases named. {error}")
 
 
 def handful(fit: Fit) -> int:
-    return int(np.clip(np.count_nonzero(fit._counted) // 20, 1, 5))
+    return int(np.clip(np.count_nonzero(fitted_of(fit).counted) // 20, 1, 5))
 
 
 def _add_fragility(found: Findings, fit: Fit) -> None:
-    coefficients = fit._parameter_groups()["coefficients"]
+    coefficients = fitted_of(fit).parameter_groups()["coefficients"]
     names = [name for name in coefficients if name != "Intercept" and fit.se[name] > 0]
     if len(names) > _MOST_COEFFICIENTS:
         found.notes.append(
@@ -181,12 +183,12 @@ def _add_fragility(found: Findings, fit: Fit) -> None:
             "handful of cases. Use pmi.fragility for the others."
         )
     most, found.checked_fragility = handful(fit), bool(names)
-    share = (most + 0.5) / np.count_nonzero(fit._counted)
+    share = (most + 0.5) / np.count_nonzero(fitted_of(fit).counted)
     for name in names[:_MOST_COEFFICIENTS]:
         significant = abs(fit.params[name]) > 1.96 * fit.se[name]
         # An estimate that is not significant has no sign to lose.
         for change in ("significance", "sign") if significant else ("significance",):
-            if share >= 1 or not within_reach(fit, name, change, most):
+            if share >= 1 or not within_reach(fitted_of(fit), name, change, most):
                 break
             try:
                 with quietly():

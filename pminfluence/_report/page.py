@@ -16,6 +16,7 @@ import pandas as pd
 
 from pminfluence import __version__
 from pminfluence._arrays import largest
+from pminfluence._influence.result import sheet_of
 from pminfluence._layout import cell_text, missing_as_nan
 from pminfluence._plots.agreement import plot_agreement
 from pminfluence._plots.influence import plot_influence
@@ -114,7 +115,7 @@ def _pictures(found: Findings) -> list[dict[str, str]]:
 
 
 def render(found: Findings, table: pd.DataFrame, caveats: Sequence[str]) -> str:
-    suspects, data = [*found.main.flagged, *found.masked], found.main._units.table
+    suspects, data = [*found.main.flagged, *found.masked], sheet_of(found.main).units.table
     rows = None
     if suspects and data is not None and len(data.columns):
         places = data.index.get_indexer(pd.Index(suspects[:_MOST_ROWS], tupleize_cols=False))

@@ -7,6 +7,8 @@ import pandas as pd
 
 from pminfluence._arrays import largest
 from pminfluence._conclusions.fragility import Fragility
+from pminfluence._fitting.fit import fitted_of
+from pminfluence._influence.result import sheet_of
 from pminfluence._posterior.agreement import CLEAR_RATIO
 from pminfluence._report.findings import Findings, handful
 from pminfluence._wording import counted, listing, named, printable
@@ -24,8 +26,8 @@ def _start(text: str) -> str:
 
 
 def headline(found: Findings) -> str:
-    main, noun = found.main, found.main._units.noun
-    flagged, total = main.flagged, counted(len(main._units.labels), noun)
+    main, noun = found.main, sheet_of(found.main).units.noun
+    flagged, total = main.flagged, counted(len(sheet_of(main).units.labels), noun)
     if flagged:
         how = (
             "surprising under the model, and more influential than chance allows"
@@ -53,10 +55,10 @@ def sentences(found: Findings) -> list[str]:
 def _cutoff(found: Findings) -> str:
     main = found.main
     measure = "curvature" if found.fit else "posterior curvature"
-    if found.fit and not found.fit._objective.is_sum_over_cases:
+    if found.fit and not fitted_of(found.fit).objective.is_sum_over_cases:
         measure = "the curvature of the response scheme"
-    if main._judged != "curvature":
-        measure = main._judged
+    if sheet_of(main).judged != "curvature":
+        measure = sheet_of(main).judged
     text = f"The cutoff on {measure} is {main.cutoff:.3g} ({main.rule})."
     if "rule of thumb" in main.rule:
         text += " Such a rule flags something in most clean data sets, so a flag is no evidence."
@@ -108,22 +110,24 @@ def _influential(found: Findings) -> str:
     if not (cases := found.influential):
         return ""
     return (
-        f"{_start(named(found.main._units.noun, cases, 5))} {_are(cases)} merely influential: "
+        f"{_start(named(sheet_of(found.main).units.noun, cases, 5))} {_are(cases)} merely influential: "
         "well above the others, but no surprise under the model."
     )
 
 
 def _check(found: Findings) -> str:
-    if not (found.exact and found.fit and found.fit._objective.is_sum_over_cases):
+    if not (found.exact and found.fit and fitted_of(found.fit).objective.is_sum_over_cases):
         return ""
-    labels, exact = found.exact._units.labels, found.exact.cook.values
-    one_step = found.main.curvature.values[found.main._units.labels.get_indexer(labels)] / 2
+    labels, exact = sheet_of(found.exact).units.labels, found.exact.cook.values
+    one_step = (
+        found.main.curvature.values[sheet_of(found.main).units.labels.get_indexer(labels)] / 2
+    )
     usable = np.isfinite(exact) & (one_step > 1e-12)
     if not usable.any():
         return ""
     ratios = exact[usable] / one_step[usable]
     worst = np.abs(np.log(np.maximum(ratios, 1e-300))).argmax()
-    noun = found.main._units.noun
+    noun = sheet_of(found.main).units.noun
     opening = f"Exact refits without each of the top {counted(usable.sum(), noun)}"
     if 0.75 < ratios[worst] < 1.25:
         gap = max(np.abs(ratios - 1).max(), 0.01)
@@ -139,7 +143,7 @@ def _fragile(result: Fragility) -> str:
     name, cases = printable(result.param), named("case", result.cases)
     if result.change == "sign":
         return f"the sign of {name} rests on {cases}"
-    value, error = result._before
+    value, error = result._before  # noqa: SLF001
     lost = abs(value) / error > abs(result.fit.params[result.param]) / result.fit.se[result.param]
     return f"that {name} is {'' if lost else 'not '}significant at 5% rests on {cases}"
 
@@ -157,15 +161,15 @@ def _fragility(found: Findings) -> str:
 def _posterior(found: Findings) -> str:
     if found.agreement is None:
         return ""
-    both, noun = found.agreement, found.main._units.noun
-    ratio = np.nanmedian(both.ratio.values[found.main._units.counted])
+    both, noun = found.agreement, sheet_of(found.main).units.noun
+    ratio = np.nanmedian(both.ratio.values[sheet_of(found.main).units.counted])
     text = (
         f"The posterior's own sensitivity has rank correlation {both.spearman:.3f} with the "
         f"curvature, and median ratio {ratio:.2f}."
     )
     if not both.disagree:
         return f"{text} No {noun} differs by more than Monte Carlo error."
-    ratios = both.ratio.values[found.main._units.labels.isin(both.disagree)]
+    ratios = both.ratio.values[sheet_of(found.main).units.labels.isin(both.disagree)]
     span = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (ratios.min(), ratios.max())))
     text += (
         f" For {named(noun, both.disagree, 5)} they differ by more than Monte Carlo error (ratio "
@@ -189,7 +193,7 @@ def top_cases(found: Findings, table: pd.DataFrame) -> pd.DataFrame:
     """The most influential cases, each with its verdict and the estimates that it moves most."""
     main = found.main
     if found.exact:
-        rows = table.index.get_indexer(found.exact._units.labels)
+        rows = table.index.get_indexer(sheet_of(found.exact).units.labels)
         moves, unit = -found.exact.dfbetas.to_pandas(), "se"
     else:
         assert found.posterior

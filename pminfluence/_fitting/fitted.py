@@ -1,0 +1,158 @@
+"""The inner interface of a fit: all that a diagnostic may ask, whatever the kind of model."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pminfluence._checks import check_choice, unknown
+from pminfluence._errors import InputError
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.objective import Objective, only_for_regressions
+from pminfluence._fitting.refits import Runner
+from pminfluence._fitting.storage import Recipe
+from pminfluence._fitting.subject import Subject
+from pminfluence._types import Array
+from pminfluence._wording import quoted
+
+CRITERIA = ("aic", "bic", "caic", "hqic")
+View = Callable[[Estimate], Estimate]
+
+
+class Fitted(Subject):
+    """A kind of model gives the abstract members. The abilities after them are optional."""
+
+    estimate: Estimate
+    method: str
+    n_iterations: int
+    dropped: list[Any]
+    caveats: list[str]
+    recipe: Recipe
+    formula: str
+    family: Any
+    """A regression alone has these two."""
+
+    @property
+    def objective(self) -> Objective:
+        return self.estimate.objective
+
+    @property
+    def names(self) -> pd.Index:
+        return pd.Index(self.objective.names, name="param")
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self.estimate.natural, self.names, name="estimate", copy=True)
+
+    @property
+    def se(self) -> pd.Series:
+        return pd.Series(self.estimate.standard_errors, self.names, name="se", copy=True)
+
+    @cached_property
+    def loglik(self) -> float:
+        return self.objective.loglik(self.estimate.point)
+
+    def penalty(self, criterion: str, n_cases: int | None = None) -> float:
+        log_n = np.log(np.count_nonzero(self.counted) if n_cases is None else n_cases)
+        each = {"aic": 2.0, "bic": log_n, "caic": log_n + 1, "hqic": 2 * np.log(log_n)}
+        return float(self.objective.size * each[criterion])
+
+    def criterion(self, name: str) -> float:
+        return self.penalty(name) - 2 * self.loglik
+
+    def without(self, positions: Array) -> "Fitted":
+        other = self.keeping(np.delete(np.arange(len(self.labels)), positions))
+        other.recipe = self.recipe.without(positions)
+        return other
+
+    @abstractmethod
+    def pymc_model(self) -> Any: ...
+
+    @abstractmethod
+    def predict(self, data: Any = None) -> xr.DataArray: ...
+
+    @abstractmethod
+    def sample(self, draws: int, **kwargs: Any) -> xr.DataTree: ...
+
+    @abstractmethod
+    def description(self) -> list[str]: ...
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Array: ...
+
+    @abstractmethod
+    def keeping(self, rows: Array) -> "Fitted": ...
+
+    @abstractmethod
+    def shifted(self, row: int, shift: float) -> "Fitted":
+        """The refit with one response moved."""
+
+    @abstractmethod
+    def parameter_groups(self) -> dict[str, Sequence[str]]: ...
+
+    def details(self) -> dict[str, Any]:
+        """Further attributes of the summary."""
+        return {}
+
+    def other_starts(self) -> Array:
+        """Points from which a search for a related maximum should start as well."""
+        return np.zeros((0, self.objective.size))
+
+    def view(self, objective: str, feasible: bool = False) -> View:
+        """How that objective sees an estimate. `feasible` keeps every move within restrictions."""
+        check_choice("objective", objective, ("likelihood", "q", "lagrangian"))
+        if objective != "likelihood":
+            raise InputError(
+                f"objective='{objective}' is for regressions from pmi.fit. A model from fit_model "
+                "has only objective='likelihood'."
+            )
+        return _as_it_is
+
+    def em_weights(self) -> Array:
+        raise InputError("EM weights need a Q-function, which a model from fit_model doesn't have.")
+
+    def means_at(self, data: Any) -> tuple[pd.Index, Array, Array]:
+        """New rows' labels, their means, and the means' gradients (rows × coordinates)."""
+        raise only_for_regressions("at=", "leave it out")
+
+    can_unmask = False
+
+    def plausibility(
+        self, level: float, rng: np.random.Generator, runner: Runner
+    ) -> tuple[Array, bool]:
+        """Each case's tail probability, as a prediction from the cases that are plausible at that
+        family-wise level; and whether the set of those settled.
+        """
+        raise only_for_regressions("unmask", "read pareto_k in posterior_influence")
+
+    def select(self, params: Any, objective: str) -> Array | None:
+        """The positions of the named parameters or groups of parameters."""
+        if params is None:
+            return None
+        names, groups = list(self.names), self.parameter_groups()
+        chosen: list[str] = []
+        for name in [params] if isinstance(params, str) else params:
+            # A bare word is a group first, and a word in a list a parameter first.
+            if name in groups and (isinstance(params, str) or name not in names):
+                chosen += groups[name]
+            else:
+                found = [n for n in names if n == name or n.startswith(f"{name}[")]
+                if not found:
+                    raise unknown("parameter", name, [*groups, *names])
+                chosen += [name] if name in names else found
+        positions = np.unique([names.index(name) for name in chosen]).astype(int)
+        moving = self.view(objective, feasible=True)(self.estimate).standard_errors > 0
+        if not moving[positions].any():
+            raise InputError(
+                f"params={params!r} selects nothing that objective='{objective}' estimates. "
+                f"Choose from {quoted(self.names[moving], 20)}."
+            )
+        return positions
+
+
+def _as_it_is(estimate: Estimate) -> Estimate:
+    return estimate

@@ -1,0 +1,33 @@
+"""Running PyMC's sampler, and adding each case's log-likelihood to its draws."""
+
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from rich.console import Console
+
+from pminfluence._compat import as_datatree
+from pminfluence._fitting.objective import CASE_WEIGHT, Objective
+from pminfluence._types import Array
+
+
+def run_sampler(model: Any, **kwargs: Any) -> xr.DataTree:
+    kwargs.setdefault("progressbar", _on_a_screen())
+    return as_datatree(pm.sample(model=model, **kwargs))
+
+
+def _on_a_screen() -> bool:
+    console = Console()
+    return console.is_terminal or console.is_jupyter
+
+
+def add_log_likelihood(
+    tree: xr.DataTree, name: str, objective: Objective, points: Array, labels: pd.Index
+) -> None:
+    posterior = tree["posterior"]
+    coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "case": labels}
+    terms = objective.slopes(points, CASE_WEIGHT).reshape(
+        [len(values) for values in coords.values()]
+    )
+    tree["log_likelihood"] = xr.Dataset({name: (list(coords), terms)}, coords)

@@ -1,0 +1,110 @@
+"""A user's model at its mode."""
+
+import re
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pminfluence._data.cases import on_cases
+from pminfluence._errors import InputError
+from pminfluence._fitting.fitted import Fitted
+from pminfluence._fitting.sampling import add_log_likelihood, run_sampler
+from pminfluence._models.cases import ModelCases, ModelSubject
+from pminfluence._models.objective import ModelObjective
+from pminfluence._models.parts import is_bounded
+from pminfluence._models.response import is_shape_of
+from pminfluence._models.search import find_mode
+from pminfluence._types import Array
+from pminfluence._wording import counted
+
+METHOD_NAMES = {"map": "posterior mode", "ml": "maximum likelihood"}
+
+
+class FittedModel(ModelSubject, Fitted):
+    def __init__(
+        self,
+        cases: ModelCases,
+        objective: ModelObjective,
+        start: Array,
+        method: str,
+        caveats: list[str],
+        warm: bool,
+    ) -> None:
+        super().__init__(cases, objective)
+        self.caveats = caveats
+        self.given_model = cases.source.model
+        self.estimate, self.n_iterations = find_mode(objective, start, warm)
+        self.method = method
+        self.dropped = list(cases.dropped)
+
+    def pymc_model(self) -> Any:
+        self._require_all_cases()
+        return self.given_model
+
+    def _require_all_cases(self) -> None:
+        if len(self.labels) < len(self._cases.labels):
+            raise InputError(
+                "A refit of your own model without some cases has no pm.Model of its own. Build "
+                "the model on the remaining rows."
+            )
+
+    def sample(self, draws: int, **kwargs: Any) -> xr.DataTree:
+        self._require_all_cases()
+        source = self._cases.source
+        tree = run_sampler(source.model, draws=draws, **kwargs)
+        posterior = tree["posterior"].to_dataset()
+        for intercept, terms in source.reporting.centres.items():
+            for term, means in terms.items():
+                dims = posterior[term].dims[2 : 2 + means.ndim]
+                shift = (posterior[term] * xr.DataArray(means, dims=dims)).sum(dims)
+                posterior[intercept] = posterior[intercept] - shift
+        tree["posterior"] = posterior
+        points = self.objective.points(self.natural_draws(posterior))
+        add_log_likelihood(tree, self._cases.name, self.objective, points, self.labels)
+        return tree
+
+    def predict(self, data: Any = None) -> xr.DataArray:
+        if data is not None:
+            raise InputError(
+                "A fit of your own model predicts only its own cases. For new rows use "
+                "pm.set_data with pm.sample_posterior_predictive, or Bambi's predict."
+            )
+        means = self.objective.means(self.estimate.point)
+        others = {f"component_{i}": np.arange(size) for i, size in enumerate(means.shape[1:])}
+        return on_cases(means, self.labels, "mean", **others)
+
+    def keeping(self, rows: Array) -> Fitted:
+        return self._refitted(self.objective.take(rows))
+
+    def shifted(self, row: int, shift: float) -> Fitted:
+        return self._refitted(self.objective.shifted(row, shift))
+
+    def _refitted(self, objective: ModelObjective) -> Fitted:
+        return FittedModel(
+            self._cases, objective, self.estimate.point, self.method, self.caveats, warm=True
+        )
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return self.objective.by_case(self._cases.graph.draw(self.estimate.point, rng))
+
+    def parameter_groups(self) -> dict[str, Sequence[str]]:
+        """By the variables' ranges and names, which is all that a general model tells."""
+        graph = self._cases.graph
+        groups: dict[str, list[str]] = {"coefficients": [], "scale": [], "shape": []}
+        names = iter(graph.names)
+        for rv, (name, shape) in zip(graph.rvs, graph.variables.items()):
+            scale = re.search(r"(^|_)(sigma|scale|sd)($|_|\[)", name)
+            is_shape = is_bounded(graph.model, rv) or is_shape_of(graph.response, rv)
+            group = "scale" if scale and is_shape else "shape" if is_shape else "coefficients"
+            groups[group] += islice(names, int(np.prod(shape)))
+        return dict(groups)
+
+    def description(self) -> list[str]:
+        kind = "PyMC" if self._cases.source.table is None else "Bambi"
+        return [
+            f"{kind} model of {self._cases.name}, {METHOD_NAMES[self.method]}, "
+            f"{counted(len(self.labels), 'case')}"
+        ]

@@ -1,0 +1,206 @@
+"""A fitted regression."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pminfluence._data import frames
+from pminfluence._data.cases import case_labels, on_cases
+from pminfluence._data.censoring import Kind
+from pminfluence._data.motion import covariate_motion
+from pminfluence._errors import InputError, quietly, warn
+from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.fitted import Fitted, View
+from pminfluence._fitting.objective import only_for_regressions
+from pminfluence._fitting.refits import Runner
+from pminfluence._regression import lagrangian
+from pminfluence._regression.likelihood import RegressionObjective
+from pminfluence._regression.pymc_model import RegressionModel, build_model, variable_names
+from pminfluence._regression.q import QObjective, q_estimate
+from pminfluence._regression.readmission import readmit
+from pminfluence._regression.sampling import natural_draws, sample_regression
+from pminfluence._regression.solving import (
+    Solution,
+    priors_of,
+    require_q,
+    solve,
+)
+from pminfluence._regression.starts import starting_points
+from pminfluence._regression.trimming import trimmed_fit
+from pminfluence._types import Array
+from pminfluence._wording import counted, quoted
+from pminfluence.families import Normal
+
+METHOD_NAMES = {
+    "ml": "maximum likelihood",
+    "em": "maximum likelihood (EM)",
+    "map": "posterior mode",
+}
+
+
+class FittedRegression(Fitted):
+    def __init__(self, solution: Solution) -> None:
+        self.problem = problem = solution.problem
+        self._sample = sample = problem.sample
+        self.estimate = solution.estimate
+        assert isinstance(solution.estimate.objective, RegressionObjective)
+        self._regression = solution.estimate.objective
+        self.labels = sample.labels
+        self.response_name = variable_names(problem)[1]
+        self.caveats = [*sample.notes, *solution.caveats]
+        self.formula = sample.design.formula.text
+        self.family = problem.family
+        self.method = problem.method
+        self.n_iterations = solution.n_iterations
+        self.dropped = sample.dropped.tolist()
+        for caveat in solution.caveats:
+            warn(caveat)
+
+    def em_weights(self) -> Array:
+        require_q(self.family, "em_weights")
+        return QObjective(self._regression, self.estimate.point).precisions
+
+    def _build_model(self, labels: pd.Index) -> RegressionModel:
+        priors = priors_of(self.problem, self._regression.coordinates)
+        return build_model(self.problem, priors, labels)
+
+    @cached_property
+    def _pymc(self) -> RegressionModel:
+        return self._build_model(self.labels)
+
+    def pymc_model(self) -> Any:
+        return self._pymc.model
+
+    def sample(self, draws: int, **kwargs: Any) -> xr.DataTree:
+        # ArviZ's converter takes labels that are tuples for a matrix, so they are put back later.
+        unlabelled = self._build_model(pd.RangeIndex(len(self.labels)))
+        return sample_regression(unlabelled, self.estimate, self.labels, draws=draws, **kwargs)
+
+    def predict(self, data: Any = None) -> xr.DataArray:
+        if data is None:
+            return on_cases(self._regression.means(self.estimate.point), self.labels, "mean")
+        labels, means, _ = self.means_at(data)
+        return on_cases(means, labels, "mean")
+
+    def means_at(self, data: Any) -> tuple[pd.Index, Array, Array]:
+        frame = frames.as_frame(data)
+        design = self._sample.design.at(frame)
+        offsets, gradients = self._regression.error_means(self.estimate.point)
+        groups = np.zeros(len(frame), dtype=int)
+        if self._sample.levels and (offsets.any() or gradients.any()):
+            groups = self._scale_groups(frame)
+        n_coefficients = design.shape[1]
+        means = design @ self.estimate.natural[:n_coefficients] + offsets[groups]
+        gradient = design @ self.estimate.jacobian[:n_coefficients] + gradients[groups]
+        return case_labels(frame.index), means, gradient
+
+    def _scale_groups(self, frame: pd.DataFrame) -> Array:
+        name = self.recipe.arguments["columns"]["scale_by"]
+        if not isinstance(name, str):
+            raise InputError(
+                "The mean of skewed errors depends on their scale, which new rows have only if "
+                "scale_by= names a column. Refit with that."
+            )
+        values = frames.column(frame, name)
+        groups = pd.Index(self._sample.levels).get_indexer(values)
+        if (groups < 0).any():
+            raise InputError(
+                f"The fit has no scale for {quoted(values[groups < 0].unique())} in "
+                f"{quoted([name])}. Its levels are {quoted(self._sample.levels)}."
+            )
+        return groups
+
+    def _refitted(self, **changes: Any) -> "FittedRegression":
+        problem = replace(self.problem, **changes)
+        same = problem.family == self.family
+        return FittedRegression(solve(problem, self.estimate.natural if same else None))
+
+    def keeping(self, rows: Array) -> Fitted:
+        return self._refitted(sample=self._sample.take(rows))
+
+    def shifted(self, row: int, shift: float) -> Fitted:
+        response = self._sample.response.shifted(row, shift)
+        return self._refitted(sample=replace(self._sample, response=response))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return self._regression.draw_response(self.estimate.point, rng).values
+
+    @property
+    def table(self) -> pd.DataFrame:
+        table, rows = self._sample.table, self._sample.rows
+        return table if len(rows) == len(table) else table.iloc[rows]
+
+    def column(self, given: Any, argument: str) -> pd.Series:
+        table = self._sample.table
+        if isinstance(given, str) or (np.ndim(given) == 1 and len(given) == len(table)):
+            if isinstance(given, pd.Series) and given.index.equals(
+                self.recipe.arguments["data"].index
+            ):
+                given = given.set_axis(table.index)
+            return frames.per_row(table, given, argument).iloc[self._sample.rows]
+        return frames.per_row(pd.DataFrame(index=self.labels), given, argument)
+
+    def observed(self) -> Array:
+        response = self._sample.response
+        return np.column_stack(
+            [response.values, response.kinds, response.widths, self._sample.weights]
+        )
+
+    def motion(self, covariate: str) -> Any:
+        return covariate_motion(self._sample.design, covariate, self.counted)
+
+    def parameter_groups(self) -> dict[str, Sequence[str]]:
+        return {
+            "coefficients": self._sample.design.names,
+            "scale": self._sample.scale_names,
+            "shape": [shape.name for shape in self._regression.form.estimated],
+        }
+
+    def other_starts(self) -> Array:
+        return starting_points(self._regression)
+
+    def natural_draws(self, posterior: Any) -> Array:
+        return natural_draws(posterior, variable_names(self.problem)[0])
+
+    def view(self, objective: str, feasible: bool = False) -> View:
+        if objective == "q":
+            require_q(self.family, "objective='q'")
+            return q_estimate
+        if objective == "lagrangian":
+            return lagrangian.lagrangian_view(self.problem, feasible)
+        return super().view(objective)
+
+    can_unmask = True
+
+    def plausibility(
+        self, level: float, rng: np.random.Generator, runner: Runner
+    ) -> tuple[Array, bool]:
+        with quietly():
+            judged = self if self.objective.is_sum_over_cases else self._refitted(family=Normal())
+        point, kept = trimmed_fit(judged.estimate, rng, runner)
+        return readmit(judged.estimate, point, kept, level / np.count_nonzero(self.counted))
+
+    def description(self) -> list[str]:
+        counts = self._sample.response.counts
+        censored = [
+            f"{n:,} {kind.name.lower()}-censored" for kind, n in counts.items() if kind != Kind.NONE
+        ]
+        cases = counted(len(self.labels), "case") + (
+            f" ({', '.join(censored)})" if censored else ""
+        )
+        return [self.formula, f"{self.family} errors, {METHOD_NAMES[self.method]}, {cases}"]
+
+    def details(self) -> dict[str, Any]:
+        return lagrangian.restriction_details(self.problem, self.estimate)
+
+
+def as_regression(fit: Fit, need: str, otherwise: str) -> FittedRegression:
+    fitted = fitted_of(fit)
+    if not isinstance(fitted, FittedRegression):
+        raise only_for_regressions(need, otherwise)
+    return fitted
