@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8
 
-.PHONY: demo test examples lint docs
+.PHONY: demo test quick examples lint docs
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/mroz_tobit.py
 
 test: $(VENV)/.test
 	$(PYTEST) --dist loadfile -m "not manual" $(ARGS)
+
+quick: $(VENV)/.test
+	$(PYTEST) --dist loadfile -m "not manual and not slow" $(ARGS)
 
 examples: $(VENV)/.test
 	$(PYTEST) -m manual $(ARGS)

@@ -1,8 +1,11 @@
 """Data and families that the tests share. A new family joins every battery by a line here."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
+REFERENCE = Path(__file__).parent / "reference"
 MROZ = "wage ~ age + education + youngkids + experience"
 MROZ_FLAGGED = [349, 408, 185, 394, 366]
 SALINITY = "salinity ~ lag + discharge"

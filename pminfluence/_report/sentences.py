@@ -109,8 +109,9 @@ def _together(found: Findings) -> str:
 def _influential(found: Findings) -> str:
     if not (cases := found.influential):
         return ""
+    noun = sheet_of(found.main).units.noun
     return (
-        f"{_start(named(sheet_of(found.main).units.noun, cases, 5))} {_are(cases)} merely influential: "
+        f"{_start(named(noun, cases, 5))} {_are(cases)} merely influential: "
         "well above the others, but no surprise under the model."
     )
 

@@ -1,15 +1,14 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from cases import FORMULA, MROZ, SALINITY, sample
+from cases import FORMULA, MROZ, REFERENCE, SALINITY, sample
 from scipy import optimize, stats
 
 import pminfluence as pmi
 
-REFERENCES = sorted((Path(__file__).parent / "reference").glob("salinity_*.json"))
+REFERENCES = sorted(REFERENCE.glob("salinity_*.json"))
 
 
 @pytest.mark.parametrize("path", REFERENCES, ids=lambda path: path.stem)

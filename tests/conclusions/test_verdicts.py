@@ -14,10 +14,14 @@ def words(report):
     return " ".join(repr(report).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ["normal", "t(4)", "30% censored"])
 def test_false_alarms_are_at_their_level(errors):
-    shares = verdicts.false_alarms(errors, 30, 120, n_sim=19)
-    assert stats.binomtest(round(120 * shares["calibrated"]), 120, 0.05).pvalue > 0.01
+    n_sets = 600
+    fewest, most = stats.binom.interval(0.995, n_sets, 0.05)
+    assert stats.binom.sf(most, n_sets, 0.10) > 0.97, "too few sets to tell a doubled rate"
+    shares = verdicts.false_alarms(errors, 30, n_sets, n_sim=19)
+    assert fewest <= round(n_sets * shares["calibrated"]) <= most
     assert shares["2 × mean"] > 0.9
 
 

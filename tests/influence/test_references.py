@@ -1,24 +1,23 @@
-"""Every stored reference value. See reference/README.md for how they were made."""
+"""Every stored reference value. See ../reference/README.md for how they were made."""
 
 import json
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from cases import REFERENCE
 
 import pminfluence as pmi
 
-FOLDER = Path(__file__).parent / "reference"
-NAMES = sorted(path.stem for path in FOLDER.glob("*.json"))
+NAMES = sorted(path.stem for path in REFERENCE.glob("*.json"))
 
 
 @cache
 def load(name):
-    spec = json.loads((FOLDER / f"{name}.json").read_text())
+    spec = json.loads((REFERENCE / f"{name}.json").read_text())
     fit = pmi.fit(data=pmi.load_dataset(spec["data"]), **spec["fit"])
-    return spec, pd.read_csv(FOLDER / f"{name}.csv", index_col=0), fit
+    return spec, pd.read_csv(REFERENCE / f"{name}.csv", index_col=0), fit
 
 
 def assert_estimates(found, expected, errors):
@@ -28,8 +27,11 @@ def assert_estimates(found, expected, errors):
 
 
 def assert_column(found, expected, name=""):
+    """Each value to 1e-4 of itself. The references' differences can't resolve the very smallest."""
     expected = np.asarray(expected)
-    np.testing.assert_allclose(found, expected, 0, 1e-4 * abs(expected).max(), err_msg=name)
+    largest = abs(expected).max()
+    np.testing.assert_allclose(found, expected, 0, 1e-4 * largest, err_msg=name)
+    np.testing.assert_allclose(found, expected, 1e-4, 1e-10 * largest, err_msg=name)
 
 
 def local(fit, spec, objective, scheme, **options):

@@ -2,7 +2,6 @@
 
 import json
 import pickle
-from pathlib import Path
 
 import bambi as bmb
 import numpy as np
@@ -10,12 +9,10 @@ import pandas as pd
 import pymc as pm
 import pytest
 import statsmodels.api as sm
-from cases import FAMILIES, FORMULA, censored, sample
+from cases import FAMILIES, FORMULA, REFERENCE, censored, sample
 from scipy import stats
 
 import pminfluence as pmi
-
-REFERENCE = Path(__file__).parent / "reference"
 
 
 @pytest.mark.parametrize("family", FAMILIES)

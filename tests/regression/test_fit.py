@@ -1,7 +1,6 @@
 """Fits against peers and closed forms, and what a Fit offers."""
 
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -125,13 +124,6 @@ def test_a_fit_pickles_with_the_users_own_function(salinity):
     again = pickle.loads(pickle.dumps(fit))
     pd.testing.assert_series_equal(again.params, fit.params)
     assert again.case_loglik.equals(fit.case_loglik)
-
-
-def test_a_fit_stored_in_format_1_opens(salinity):
-    stored = pickle.loads((Path(__file__).parent / "stored" / "fit-1.pickle").read_bytes())
-    options = {"left": 5, "restrictions": "trend = 0", "weights": np.linspace(1, 2, 28)}
-    fit = pmi.fit(f"{SALINITY} + trend", salinity, "student_t(nu=3)", **options).without([16])
-    pd.testing.assert_series_equal(stored.params, fit.params)
 
 
 @pytest.mark.parametrize(

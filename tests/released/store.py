@@ -1,0 +1,62 @@
+"""python tests/released/store.py FOLDER writes a file of each kind that users store.
+
+Run it at the commit that brings in a format, on each stack, and keep what it writes for good.
+"""
+
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+
+import pminfluence as pmi
+
+FORMULA = "salinity ~ lag + discharge"
+
+
+def stack():
+    """A pickle with code or a graph in it opens only on the Python and the PyMC that wrote it."""
+    return f"python{sys.version_info.major}.{sys.version_info.minor}-pymc{pm.__version__[0]}"
+
+
+def numbers(fit):
+    return {
+        "params": fit.params.to_dict(),
+        "se": fit.se.tolist(),
+        "loglik": fit.loglik,
+        "cases": fit.case_loglik["case"].values.tolist(),
+        "curvature": pmi.local_influence(fit).curvature.values.tolist(),
+    }
+
+
+def fits():
+    data = pmi.load_dataset("salinity")
+
+    def halved(values):
+        return values / 2
+
+    priors = {"lag": pm.Normal.dist(0, 0.5), "sigma": pm.Gamma.dist(3, 2)}
+    with pm.Model(coords={"week": data.index}) as model:
+        mean = pm.Normal("a", 0, 20) + pm.Normal("b", 0, 2) * pm.Data("lag", data["lag"])
+        sigma = pm.HalfNormal("sigma", 5)
+        pm.StudentT("salinity", nu=4, mu=mean, sigma=sigma, observed=data["salinity"], dims="week")
+    weighted = pmi.fit(FORMULA, data, "student_t(nu=3)", left=5, weights=np.arange(28) % 3 + 1)
+    return {
+        "priors": pmi.fit(FORMULA, data, priors=priors, method="map"),
+        "function": pmi.fit("salinity ~ halved(lag) + np.log(discharge)", data, "logistic"),
+        "without": weighted.without([5, 16]).without(3),
+        "model": pmi.fit_model(model),
+        "model_without": pmi.fit_model(model, method="ml").without(16),
+        "model_of_a_fit": pmi.fit_model(pmi.fit(FORMULA, data).model),
+    }
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1]) / stack()
+    folder.mkdir(parents=True, exist_ok=True)
+    made = fits()
+    for name, fit in made.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(fit))
+    (folder / "numbers.json").write_text(json.dumps({n: numbers(f) for n, f in made.items()}))
