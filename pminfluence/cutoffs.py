@@ -62,6 +62,10 @@ class Direction(_RuleOfThumb):
     multiple: float = 2.0
 
 
+class _Usual(int):
+    """A number of simulations that the user did not choose."""
+
+
 @dataclass(frozen=True)
 class Calibrated:
     """Flag cases beyond what the *largest* case reaches in data simulated from the fit.
@@ -73,13 +77,14 @@ class Calibrated:
     level : float, default 0.05
         The chance that data from the model have any case flagged.
     n_sim : int, default 199
-        The number of simulations.
+        The number of simulations. If you give none, ``diagnose`` runs more while a verdict is in
+        doubt, and needs no refits for large data.
     random_seed : int, optional
         Used if the function that takes this rule is given none.
     """
 
     level: float = 0.05
-    n_sim: int = 199
+    n_sim: int = _Usual(199)
     random_seed: Seed = None
 
     def __post_init__(self) -> None:
@@ -90,3 +95,7 @@ class Calibrated:
                 f"{self.n_sim} simulations can flag nothing at level {self.level:g}. Use n_sim of "
                 f"at least {least}."
             )
+
+
+def _leaves_the_count_open(rule: Calibrated) -> bool:
+    return isinstance(rule.n_sim, _Usual)

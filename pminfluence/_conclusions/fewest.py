@@ -25,6 +25,8 @@ class Goal:
     """About how much the margin falls without each case."""
     orders: Sequence[Array | slice]
     """For each estimate, the place of each of its cases among the first one's."""
+    openings: Sequence[tuple[int, ...]] = ()
+    """Sets of cases that may matter together, though none gains much alone."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,24 +68,33 @@ def fewest(goal: Goal, estimates: Sequence[Estimate], limit: int) -> tuple[list[
             return singles
         return [(*state.removed, *order[: needed // 2].tolist()), *singles]
 
-    def successors(state: _State) -> list[_State]:
+    def successors(state: _State, most: int) -> list[_State]:
         found: list[_State] = []
-        for removed in proposals(state, limit - len(state.removed)):
+        for removed in proposals(state, most - len(state.removed)):
             if (after := without(removed, state)) is not None:
                 found.append(after)
                 if len(found) == tries or len(removed) > len(state.removed) + 1:
                     break
         return found
 
-    beam = [_State((), estimates, goal.margin(estimates))]
-    while beam[0].margin > 0 and len(beam[0].removed) < limit:
-        distinct = {frozenset(s.removed): s for state in beam for s in successors(state)}
-        if not distinct:
-            break
-        ranked = sorted(distinct.values(), key=lambda state: state.margin)
-        beam = [s for s in ranked if len(s.removed) == len(ranked[0].removed)][: 1 + (tries > 1)]
+    def onward(start: _State, most: int) -> _State:
+        beam = [start]
+        while beam[0].margin > 0 and len(beam[0].removed) < most:
+            distinct = {frozenset(s.removed): s for state in beam for s in successors(state, most)}
+            if not distinct:
+                break
+            ranked = sorted(distinct.values(), key=lambda state: state.margin)
+            size = len(ranked[0].removed)
+            beam = [s for s in ranked if len(s.removed) == size][: 1 + (tries > 1)]
+        return beam[0]
 
-    best = beam[0]
+    whole = _State((), estimates, goal.margin(estimates))
+    best = onward(whole, limit)
+    for opening in goal.openings:
+        most = len(best.removed) - 1 if best.margin <= 0 else limit
+        if len(opening) <= most and (opened := without(opening, whole)):
+            other = onward(opened, most)
+            best = other if other.margin <= max(best.margin, 0) else best
     if best.margin <= 0 and len(best.removed) > 1:
         for case in best.removed[::-1][:_MOST_TO_PRUNE]:
             smaller = without(tuple(other for other in best.removed if other != case), best)

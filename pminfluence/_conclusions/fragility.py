@@ -14,13 +14,14 @@ from pminfluence._errors import InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import Fitted
-from pminfluence._fitting.objective import CASE_WEIGHT
-from pminfluence._fitting.refits import Runner
-from pminfluence._influence.removal import Removal
+from pminfluence._fitting.search import refit
+from pminfluence._influence.screen import Screen
+from pminfluence._influence.units import Clusters
 from pminfluence._layout import wrapped
 from pminfluence._types import Array
 from pminfluence._wording import counted, listing, printable, quoted
 
+_MOST_LEVERS = 10
 _NUDGE = 0.05
 """In standard errors: the step by which the search's guide to the standard error is found."""
 
@@ -101,7 +102,7 @@ def fragility(
             "change. Name an estimated coefficient."
         )
     sign, critical = np.sign(value) or 1.0, float(-special.ndtri(level / 2))
-    goals = _goals(estimate, j, change, critical)
+    goals = _goals(estimate, Screen.of(estimate), j, change, critical)
     n_counted = int(np.count_nonzero(fitted.counted))
     limit = min(int(max_share * n_counted + 1e-9), n_counted - fit.n_params - 1)
     positions, achieved = fewest(goals[0], [estimate], limit)
@@ -130,58 +131,63 @@ def fragility(
     )
 
 
-def within_reach(fitted: Fitted, param: str, change: str, most: int) -> bool:
-    """Whether a search is worth its refits: a linear prediction gets a fifth of the way."""
-    estimates = [fitted.estimate]
-    if not fitted.objective.is_sum_over_cases:
-        return True
-    for goal in _goals(fitted.estimate, fitted.names.get_loc(param), change, -special.ndtri(0.025)):
-        gains = goal.gains(estimates)
-        if 5 * gains[largest(gains, most)].sum() >= goal.margin(estimates):
+def within_reach(fitted: Fitted, screen: Screen, param: str, change: str, most: int) -> bool:
+    """Whether a search is worth its refits: one without the likeliest cases gets a third there."""
+    estimate, j = fitted.estimate, fitted.names.get_loc(param)
+    objective = estimate.objective
+    for goal in _goals(estimate, screen, j, change, -special.ndtri(0.025)):
+        gains, margin = np.nan_to_num(goal.gains([estimate])), goal.margin([estimate])
+        top = largest(gains, most)
+        if goal.openings or 2 * gains[top].sum() >= margin:
+            return True
+        weights = Clusters().weights_without(objective.weights, [top])[0]
+        after = refit(estimate, objective.reweighted(weights))
+        if after is None or goal.margin([after]) < 2 / 3 * margin:
             return True
     return False
 
 
-def _goals(estimate: Estimate, j: int, change: str, critical: float) -> list[Goal]:
+def _goals(estimate: Estimate, screen: Screen, j: int, change: str, critical: float) -> list[Goal]:
     value = estimate.natural[j]
     sign = np.sign(value) or 1.0
     if change == "sign":
-        return [_goal(j, sign, 0.0)]
-    if abs(value) > critical * estimate.standard_errors[j]:
-        return [_goal(j, sign, critical)]
-    return [_goal(j, -sign, -critical), _goal(j, sign, -critical)]
+        aims = [(sign, 0.0)]
+    elif abs(value) > critical * estimate.standard_errors[j]:
+        aims = [(sign, critical)]
+    else:
+        aims = [(-sign, -critical), (sign, -critical)]
+    at_first = _effects(screen, j, with_errors=change != "sign")
+    openings = screen.levers(screen.shares(screen.directions[[j]])[0], _MOST_LEVERS)
+
+    def goal(sign: float, bound: float) -> Goal:
+        """The conclusion that sign · estimate exceeds bound · standard error."""
+
+        def margin(estimates: Sequence[Estimate]) -> float:
+            (own,) = estimates
+            return float(sign * own.natural[j] - bound * own.standard_errors[j])
+
+        def gains(estimates: Sequence[Estimate]) -> Array:
+            (own,) = estimates
+            falls, widenings = (
+                at_first if own is estimate else _effects(Screen.of(own), j, bound != 0)
+            )
+            return sign * falls + bound * widenings
+
+        return Goal(margin, gains, [slice(None)], openings)
+
+    return [goal(*aim) for aim in aims]
 
 
-def _goal(j: int, sign: float, bound: float) -> Goal:
-    """The conclusion that sign · estimate exceeds bound · standard error."""
-
-    def margin(estimates: Sequence[Estimate]) -> float:
-        (estimate,) = estimates
-        return float(sign * estimate.natural[j] - bound * estimate.standard_errors[j])
-
-    def gains(estimates: Sequence[Estimate]) -> Array:
-        falls, widenings = _first_order_effects(estimates[0], j, with_errors=bound != 0)
-        return sign * falls + bound * widenings
-
-    return Goal(margin, gains, [slice(None)])
-
-
-def _first_order_effects(estimate: Estimate, j: int, with_errors: bool) -> tuple[Array, Any]:
+def _effects(screen: Screen, j: int, with_errors: bool) -> tuple[Array, Any]:
     """About how much parameter j falls, and its standard error grows, without each case."""
-    objective, point, error = estimate.objective, estimate.point, estimate.standard_errors[j]
-    if not objective.is_sum_over_cases:
-        every = np.arange(objective.n_cases)
-        points = Removal(estimate).exact(every, objective.weights == 0, Runner(None, False))
-        return (point - points) @ estimate.jacobian[j], 0.0
-    along = estimate.natural_root[j] @ estimate.root / (error or 1.0)
+    estimate, along = screen.estimate, screen.directions[j]
+    error = estimate.standard_errors[j]
     if not with_errors:
-        return error * objective.delta(point, CASE_WEIGHT, along[None])[0], 0.0
+        return error * screen.scores(along[None])[0] / screen.spare, 0.0
     # The variance grows by the case's own share of the information, and by the change of the
     # information as the estimate moves. Both only guide the search: refits decide.
-    nudged = point + np.outer([1, -1, 0], _NUDGE * along)
-    second_difference = np.array([1, 1, -2]) / _NUDGE**2
-    own_share = -second_difference @ objective.slopes(nudged, CASE_WEIGHT)
-    bend = second_difference @ objective.derivatives(nudged).gradient
-    left = np.array([along, estimate.root @ bend @ estimate.root])
-    falls, drifts = objective.delta(point, CASE_WEIGHT, left)
-    return error * falls, error * (own_share - drifts) / 2
+    up, down = (estimate.objective.gradient(estimate.point + s * along) for s in (_NUDGE, -_NUDGE))
+    bend = (up + down - 2 * estimate.objective.gradient(estimate.point)) / _NUDGE**2
+    falls, drifts = screen.scores(np.array([along, estimate.root @ bend @ estimate.root]))
+    growth = (screen.shares(along[None])[0] - drifts) / screen.spare
+    return error * falls / screen.spare, error * (np.sqrt(np.maximum(1 + growth, 0.01)) - 1)

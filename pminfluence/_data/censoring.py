@@ -49,17 +49,19 @@ class Response:
         right = _kaplan_meier_draws(self.values, self.kinds == Kind.RIGHT, rng)
         return left, right
 
-    def censor(self, latent: Array, rng: np.random.Generator) -> "Response":
-        """What this study would have recorded of those true values."""
+    def censor(
+        self, latent: Array, rng: np.random.Generator, rows: Array | slice = slice(None)
+    ) -> "Response":
+        """What this study would have recorded of those true values, of all cases or some rows."""
         left, right = self.draw_limits(rng)
-        recorded = _at_limits(latent, left, right)
+        recorded = _at_limits(latent, left[rows], right[rows])
         if Kind.INTERVAL not in self.counts:
             return recorded
         # A case recorded as an interval falls in a cell of the grid that its own ends suggest.
-        binned = (self.kinds == Kind.INTERVAL) & (recorded.kinds == Kind.NONE)
-        widths = np.where(binned, self.widths, 0.0)
-        cells = np.floor((latent - self.values) / np.where(binned, widths, 1.0))
-        values = np.where(binned, self.values + cells * widths, recorded.values)
+        binned = (self.kinds[rows] == Kind.INTERVAL) & (recorded.kinds == Kind.NONE)
+        widths, starts = np.where(binned, self.widths[rows], 0.0), self.values[rows]
+        cells = np.floor((latent - starts) / np.where(binned, widths, 1.0))
+        values = np.where(binned, starts + cells * widths, recorded.values)
         kinds = np.where(binned, Kind.INTERVAL, recorded.kinds).astype(np.int8)
         return Response(values, kinds, widths, None)
 

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,17 @@ from pminfluence._wording import quoted
 
 CRITERIA = ("aic", "bic", "caic", "hqic")
 View = Callable[[Estimate], Estimate]
+CurvatureTail = tuple[Array, Array]
+"""Rising curvatures, and the chance that the model's own data have any case beyond each."""
+
+
+class OtherLaw(NamedTuple):
+    """The same model under other errors."""
+
+    name: str
+    fitted: "Fitted | None"
+    """None where it would take too long, or has no maximum."""
+    is_slow: bool = False
 
 
 class Fitted(Subject):
@@ -93,6 +104,25 @@ class Fitted(Subject):
 
     @abstractmethod
     def parameter_groups(self) -> dict[str, Sequence[str]]: ...
+
+    @abstractmethod
+    def predictors(self) -> pd.DataFrame:
+        """What the model knows of each case but its response, by position."""
+
+    @abstractmethod
+    def other_columns(self) -> pd.DataFrame:
+        """The columns of the user's table that the model doesn't use."""
+
+    def curvature_tail(self) -> CurvatureTail | None:
+        """The law of the largest case-weight curvature, where it can be had without simulating."""
+        return None
+
+    def other_laws(self) -> list[OtherLaw] | None:
+        return None
+
+    def mean_coefficients(self) -> pd.Series:
+        """The coefficients, with the errors' mean in the intercept so that laws can be compared."""
+        return self.params[list(self.parameter_groups()["coefficients"])]
 
     def details(self) -> dict[str, Any]:
         """Further attributes of the summary."""

@@ -88,6 +88,10 @@ class Objective(ABC):
         yield slice(None), self.delta(point, perturbation, left)
 
     @abstractmethod
+    def own_information(self, point: Array, left: Array) -> Array:
+        """vᵀIᵢv for each row v of `left` (rows × n), where Iᵢ is case i's part of the information."""
+
+    @abstractmethod
     def slopes(self, points: Array, perturbation: Perturbation) -> Array:
         """∂objective / ∂ω (B × n)."""
 
@@ -121,6 +125,13 @@ class Objective(ABC):
     def without_each(self, point: Array, cases: Array) -> Array:
         """The maximum without each of those cases, where a formula gives it; and else NaN."""
         return np.full((len(cases), self.size), np.nan)
+
+    def gradient(self, point: Array) -> Array:
+        return self.derivatives(point[None]).gradient[0]
+
+    def stand_in(self, point: Array) -> tuple["Objective", Array]:
+        """A sum over cases that deletion moves much as it moves this, and a point near its top."""
+        return self, point
 
     def loglik(self, point: Array) -> float:
         counted = self.weights > 0

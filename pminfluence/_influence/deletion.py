@@ -14,13 +14,13 @@ from pminfluence._data.cases import locate
 from pminfluence._errors import InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.fitted import View
+from pminfluence._fitting.fitted import Fitted, View
 from pminfluence._fitting.refits import Runner
 from pminfluence._influence.removal import Removal
 from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.simulation import null_of
 from pminfluence._influence.units import Clusters, Units, units_of
-from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._influence.verdict import Cutoff, Null, Rule, as_rule, judge
 from pminfluence._types import Array, Seed
 from pminfluence.cutoffs import MeanPlusSD
 
@@ -120,18 +120,41 @@ def case_deletion(
     rule, units = as_rule(cutoff, MeanPlusSD()), units_of(fitted, by)
     view, selected = fitted.view(objective, feasible=True), fitted.select(params, objective)
     removal = Removal(view(fitted.estimate), units.clusters, selected)
-    estimate, runner = removal.estimate, Runner(executor, progressbar)
-    chosen = np.arange(len(units.labels)) if cases is None else np.sort(locate(units.labels, cases))
-    if not len(chosen):
+    chosen = None if cases is None else np.sort(locate(units.labels, cases))
+    if chosen is not None and not len(chosen):
         raise InputError("cases= is empty. Give at least one label, or leave it out.")
-    all_needed = fitted.objective.indispensable(estimate.point, units.clusters.codes)
+    runner = Runner(executor, progressbar)
+    needed = fitted.objective.indispensable(removal.estimate.point, units.clusters.codes)
+    statistic = _LargestCook(view, method == "exact", units.clusters, selected, needed)
+    null = null_of(fitted.estimate, statistic, random_seed, runner)
+    title = title_of("Case deletion", method, objective=objective, on=params)
+    return deletion_of(
+        fitted, removal, units, chosen, needed, method == "exact", runner, title, rule, null
+    )
+
+
+def deletion_of(
+    fitted: Fitted,
+    removal: Removal,
+    units: Units,
+    cases: Array | None,
+    all_needed: Array,
+    exact: bool,
+    runner: Runner,
+    title: str,
+    rule: Rule = np.inf,
+    null: Null | None = None,
+) -> CaseDeletion:
+    """`cases` holds positions, and `all_needed` marks the indispensable ones among all units."""
+    estimate, selected = removal.estimate, removal.params
+    chosen = np.arange(len(units.labels)) if cases is None else cases
     needed, population = all_needed[chosen], None
     if cases is not None:
-        if estimate.objective.is_sum_over_cases:
+        if estimate.objective.is_sum_over_cases and not isinstance(rule, float):
             population = removal.cook(removal.scores())[units.counted & ~all_needed]
         units = units.take(chosen)
 
-    if method == "exact":
+    if exact:
         points = removal.exact(chosen, needed, runner)
         cook = removal.cook(removal.whiten(points))
     else:
@@ -167,10 +190,7 @@ def case_deletion(
         )
     cook[needed] = displacement[needed] = relative[needed] = np.inf
 
-    statistic = _LargestCook(view, method == "exact", units.clusters, selected, all_needed)
-    null = null_of(fitted.estimate, statistic, random_seed, runner)
     verdict = judge(rule, cook, units.counted, null=null, population=population)
-    title = title_of("Case deletion", method, objective=objective, on=params)
     return CaseDeletion(
         cook=units.array(cook, "cook"),
         displacement=units.array(displacement, "displacement"),

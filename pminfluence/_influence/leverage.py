@@ -9,7 +9,8 @@ from pminfluence._errors import quietly
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.objective import Perturbation
 from pminfluence._influence.result import CaseResult, common, title_of
-from pminfluence._influence.units import units_of
+from pminfluence._influence.screen import Screen
+from pminfluence._influence.units import Units, units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
 from pminfluence.cutoffs import TimesMean
 
@@ -27,6 +28,13 @@ class Leverage(CaseResult):
     leverage: xr.DataArray
 
     _measures = ("leverage",)
+
+
+def information_leverage(screen: Screen, units: Units) -> Leverage:
+    """For what has no ∂ŷ/∂y, such as a discrete response or a cluster."""
+    verdict = judge(TimesMean(), screen.leverage, units.counted)
+    fields = common("Information leverage", units, verdict, "leverage")
+    return Leverage(leverage=units.array(screen.leverage, "leverage"), **fields)
 
 
 def leverage(fit: Fit, *, objective: str = "likelihood", cutoff: Cutoff = None) -> Leverage:

@@ -65,7 +65,7 @@ class LocalInfluence(CaseResult):
 
 
 @dataclass(frozen=True, eq=False)
-class _Measure:
+class Measure:
     view: View
     perturbations: Sequence[Perturbation]
     params: Array | None
@@ -157,7 +157,7 @@ def local_influence(
     rule, units = as_rule(cutoff, MeanPlusSD()), units_of(fitted, by)
     perturbations = fitted.perturbations(scheme, covariate)
     view, selected = fitted.view(objective), fitted.select(params, objective)
-    measure = _Measure(view, perturbations, selected, units.clusters, len(units.labels))
+    measure = Measure(view, perturbations, selected, units.clusters, len(units.labels))
     seen = view(fitted.estimate)
     curvature, gram = measure.squares(seen)
     eigenvalues, axes = np.linalg.eigh(gram)

@@ -1,6 +1,8 @@
 """The estimate without each case, and how far that lies from the full one."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +25,8 @@ class Removal:
     estimate: Estimate
     clusters: Clusters = Clusters()  # noqa: RUF009
     params: Array | None = None
+    known: dict[int, Array] = field(default_factory=dict)
+    """The refits so far, by unit."""
 
     def scores(self, units: Array | None = None) -> Array:
         """Whitened, so that a column's squared length is the one-step Cook's distance."""
@@ -59,14 +63,31 @@ class Removal:
             points = np.full((len(units), objective.size), np.nan)
         points[skipped] = np.nan
         rows = np.flatnonzero(np.isnan(points[:, 0]) & ~skipped)
-        if len(rows):
-            starts = np.tile(estimate.point, (len(rows), 1))
+        if len(new := np.setdiff1d(units[rows], list(self.known))):
+            starts = np.tile(estimate.point, (len(new), 1))
             if objective.is_sum_over_cases:
-                scores = self.scores(units[rows])
+                scores = self.scores(new)
                 starts = self.one_step(scores * (np.sum(scores**2, axis=0) < _SHORT_STEP))
-            tasks = [(units[rows[own]], starts[own]) for own in self._stacks(len(rows))]
-            points[rows] = np.vstack(runner.map(_refit, self, tasks, "Deleting cases"))
+            self.known.update(zip(new.tolist(), self._refits(new[:, None], starts, runner)))
+        if len(rows):
+            points[rows] = [self.known[unit] for unit in units[rows].tolist()]
         return points
+
+    def without_sets(self, sets: Sequence[Sequence[int]], runner: Runner) -> Array:
+        """The maximum without each set of units, or NaN where there is none."""
+        return self._refits(sets, np.tile(self.estimate.point, (len(sets), 1)), runner)
+
+    def _refits(self, sets: Any, starts: Array, runner: Runner) -> Array:
+        tasks = [(sets[own], starts[own]) for own in self._stacks(len(sets))]
+        return np.vstack([starts[:0], *runner.map(_refit, self, tasks, "Deleting cases")])
+
+    def moves(self, points: Array) -> Array:
+        """How far each parameter goes to those points, in standard errors; NaN for a NaN point."""
+        estimate, found = self.estimate, np.isfinite(points).all(axis=1)
+        moves = np.full((len(points), len(estimate.natural)), np.nan)
+        errors = np.where(estimate.standard_errors > 0, estimate.standard_errors, np.inf)
+        moves[found] = (estimate.objective.natural(points[found]) - estimate.natural) / errors
+        return moves
 
     def displacement(self, points: Array, runner: Runner) -> Array:
         """2[objective(θ̂) − objective(point)], with the parameters outside `params` maximised."""
@@ -87,9 +108,9 @@ class Removal:
         return list(blocks(count, max(size, 1)))
 
 
-def _refit(removal: Removal, task: tuple[Array, Array]) -> Array:
-    (units, starts), estimate = task, removal.estimate
-    weights = removal.clusters.weights_without(estimate.objective.weights, units)
+def _refit(removal: Removal, task: tuple[Any, Array]) -> Array:
+    (sets, starts), estimate = task, removal.estimate
+    weights = removal.clusters.weights_without(estimate.objective.weights, sets)
     found = search(estimate.objective, starts, weights, estimate.held)
     return np.where(found.converged[:, None], found.points, np.nan)
 

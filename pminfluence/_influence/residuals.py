@@ -62,6 +62,13 @@ def _quantile(objective: LocationScale, point: Array, rng: Generator) -> Array:
     return np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above))
 
 
+def least_deviates(objective: LocationScale, point: Array) -> Array:
+    """The quantile residuals, with a censored case at the least surprising place in its range."""
+    _, above_start, below_end, _ = _ranges(objective, point)
+    smaller = np.minimum(np.minimum(below_end, above_start), np.log(0.5))
+    return np.where(below_end < above_start, 1, -1) * special.ndtri_exp(smaller)
+
+
 def _response(objective: LocationScale, point: Array, rng: Generator) -> Array:
     return objective.response.values + objective.response.widths / 2 - objective.means(point)
 

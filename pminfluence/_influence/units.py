@@ -36,10 +36,12 @@ class Clusters:
         pieces = range(0, max(len(by_case), 1), step)
         return np.vstack([by_case[i : i + step] @ self._membership for i in pieces])
 
-    def weights_without(self, weights: Array, units: Array) -> Array:
-        """A row of case weights for each unit, with that unit's set to 0."""
-        codes = np.arange(len(weights)) if self.codes is None else self.codes
-        return weights * (codes != units[:, None])
+    def weights_without(self, weights: Array, sets: Any) -> Array:
+        """A row of case weights for each set of units, with those units' set to 0."""
+        rows = np.tile(weights, (len(sets), 1))
+        for row, units in zip(rows, sets):
+            row[list(units) if self.codes is None else np.isin(self.codes, units)] = 0.0
+        return rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from pminfluence._checks import check_choice
 from pminfluence._errors import InputError
@@ -39,6 +40,8 @@ class Verdict:
     p_values: Array | None = None
     caveats: tuple[str, ...] = ()
     n_failed: int = 0
+    borderline: tuple[int, ...] = ()
+    """The positions whose verdict another seed may change."""
 
 
 def as_rule(cutoff: Any, default: Rule) -> Rule:
@@ -97,7 +100,7 @@ def judge(
                 "A calibrated cutoff is for local_influence and case_deletion. Here, give a number "
                 "or a rule of thumb such as pmi.cutoffs.MeanPlusSD()."
             )
-        return _calibrated(rule, sizes, counts, null(rule))
+        return by_simulation(rule, sizes, counts, null(rule))
     if isinstance(rule, Direction):
         if direction is None:
             raise InputError("This result has no direction. Use a number or another cutoff rule.")
@@ -124,7 +127,7 @@ def judge(
     return Verdict(float(cutoff), above(sizes / _ROUNDING, cutoff, counts), text)
 
 
-def _calibrated(rule: Calibrated, sizes: Array, counts: Array, simulated: Array) -> Verdict:
+def by_simulation(rule: Calibrated, sizes: Array, counts: Array, simulated: Array) -> Verdict:
     maxima = np.sort(simulated[~np.isnan(simulated)]) * _ROUNDING
     n_failed = len(simulated) - len(maxima)
     p_values = (1 + len(maxima) - np.searchsorted(maxima, sizes)) / (len(maxima) + 1)
@@ -143,4 +146,14 @@ def _calibrated(rule: Calibrated, sizes: Array, counts: Array, simulated: Array)
         )
     text = f"calibrated at level {rule.level:g} by {counted(len(maxima), 'simulation')}"
     flagged = above(sizes, cutoff, counts & np.isfinite(sizes))
-    return Verdict(cutoff, flagged, text, False, p_values, tuple(caveats), n_failed)
+    doubtful = _in_doubt(rule.level, np.where(counts, sizes, np.nan), maxima)
+    return Verdict(cutoff, flagged, text, False, p_values, tuple(caveats), n_failed, doubtful)
+
+
+def _in_doubt(level: float, sizes: Array, maxima: Array) -> tuple[int, ...]:
+    """Where the level lies within the p-value's 99.9% Monte Carlo interval."""
+    fewest, most = stats.binom.interval(0.999, len(maxima), level)
+    beyond = len(maxima) - np.searchsorted(maxima, sizes)
+    # A few simulations can't bound a p-value, but a size far beyond them all is in no doubt.
+    doubtful = (fewest <= beyond) & (beyond <= most) & (sizes < 2 * maxima[-1])
+    return tuple(above(sizes, -np.inf, doubtful).tolist())

@@ -235,6 +235,22 @@ class ModelGraph:
         results = (function(*known, *self._split(direction)) for direction in directions)
         return (result[0] if target else self.flatten(result) for result in results)
 
+    def bends(self, point: Array, y: Array, directions: Array) -> Any:
+        """Each case's second derivative along each direction. None if PyTensor can't."""
+
+        def build() -> tuple[Any, Any]:
+            rate = (self._weights * self._terms()[0]).sum()
+            along = [value.type() for value in self._values]
+            for _ in range(2):
+                rate = _dot(gradient(rate, self._values), along)
+            inputs = [*self._values, self._y, self._weights, *along]
+            return inputs, gradient(rate, [self._weights])
+
+        if (function := self._function("bends", build)) is None:
+            return None
+        known = [*self._split(point), y, np.ones(self.case_shape)]
+        return (function(*known, *self._split(direction))[0] for direction in directions)
+
     def _natural_tensors(self) -> list[Tensor]:
         return self._in_values([self.reporting.forward(self.model, rv) for rv in self.rvs])
 

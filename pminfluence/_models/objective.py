@@ -62,6 +62,9 @@ class ModelObjective(Objective):
     def value_and_gradient(self, point: Array, weights: Array | None = None) -> tuple[float, Array]:
         return self.graph.value_and_gradient(point, self.y, self._all_weights(weights))
 
+    def gradient(self, point: Array) -> Array:
+        return self.value_and_gradient(point)[1]
+
     def values(self, points: Array, weights: Array | None = None) -> Array:
         rows = [None] * len(points) if weights is None else weights
         return np.array(
@@ -164,6 +167,14 @@ class ModelObjective(Objective):
         return self._stacked(
             (100 * _difference(slopes, point, 0.01 * row) for row in left), len(left)
         )
+
+    def own_information(self, point: Array, left: Array) -> Array:
+        if (exact := self.graph.bends(point, self.y, left)) is not None:
+            bends = self._stacked((bend.ravel()[self.rows] for bend in exact), len(left))
+        else:
+            bends = self.case_logliks(point + 0.01 * left) + self.case_logliks(point - 0.01 * left)
+            bends = 1e4 * (bends - 2 * self.case_logliks(point[None]))
+        return -bends * self.weights
 
     def _require_mean(self, point: Array) -> None:
         graph = self.graph

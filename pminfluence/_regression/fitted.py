@@ -1,5 +1,6 @@
 """A fitted regression."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,13 +14,15 @@ from pminfluence._data import frames
 from pminfluence._data.cases import case_labels, on_cases
 from pminfluence._data.censoring import Kind
 from pminfluence._data.motion import covariate_motion
-from pminfluence._errors import InputError, quietly, warn
+from pminfluence._errors import FitError, InputError, quietly, warn
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.fitted import Fitted, View
+from pminfluence._fitting.fitted import CurvatureTail, Fitted, OtherLaw, View
 from pminfluence._fitting.objective import only_for_regressions
 from pminfluence._fitting.refits import Runner
 from pminfluence._regression import lagrangian
+from pminfluence._regression.curvature_tail import curvature_tail
 from pminfluence._regression.likelihood import RegressionObjective
+from pminfluence._regression.other_laws import is_quick, other_problems
 from pminfluence._regression.pymc_model import RegressionModel, build_model, variable_names
 from pminfluence._regression.q import QObjective, q_estimate
 from pminfluence._regression.readmission import readmit
@@ -160,6 +163,48 @@ class FittedRegression(Fitted):
             "scale": self._sample.scale_names,
             "shape": [shape.name for shape in self._regression.form.estimated],
         }
+
+    def predictors(self) -> pd.DataFrame:
+        design = self._sample.design
+        variables = design.variables.reset_index(drop=True)
+        # A term such as log(x) can be far where x is not.
+        made = [
+            j
+            for j, name in enumerate(design.names)
+            if name not in variables and name != "Intercept" and "[" not in name
+        ]
+        terms = pd.DataFrame(design.matrix[:, made], columns=[design.names[j] for j in made])
+        return pd.concat([variables, terms], axis=1)
+
+    def other_columns(self) -> pd.DataFrame:
+        table, formula = self.table, self._sample.design.formula
+        names = formula.variables([*formula.response, *formula.terms])
+        given = self.recipe.arguments["columns"]
+        names += [n for key, n in given.items() if isinstance(n, str) and key != "scale_by"]
+        used = {j for name in names for j in frames.matching_columns(table, name)}
+        return table.iloc[:, [j for j in range(table.shape[1]) if j not in used]]
+
+    def curvature_tail(self) -> CurvatureTail | None:
+        return curvature_tail(self.estimate) if self.objective.is_sum_over_cases else None
+
+    def other_laws(self) -> list[OtherLaw]:
+        laws = []
+        for problem in other_problems(self.problem):
+            fitted, quick = None, is_quick(problem)
+            with quietly(), contextlib.suppress(FitError, InputError):
+                fitted = FittedRegression(solve(problem)) if quick else None
+            laws.append(OtherLaw(str(problem.family), fitted, not quick))
+        return laws
+
+    def mean_coefficients(self) -> pd.Series:
+        coefficients, objective = super().mean_coefficients(), self._regression
+        if not any(shape.is_slant for shape in objective.form.shapes):
+            return coefficients
+        basis, point = objective.coordinates.basis, self.estimate.point
+        if objective.tail_index(point) <= 1:
+            return coefficients
+        offset = np.mean(objective.means(point) - objective.locations(point))
+        return coefficients + basis.axes @ basis.constant * offset / basis.unit
 
     def other_starts(self) -> Array:
         return starting_points(self._regression)

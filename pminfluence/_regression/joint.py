@@ -9,7 +9,7 @@ from scipy import special
 
 from pminfluence._arrays import weighted_gram
 from pminfluence._errors import InputError
-from pminfluence._fitting.objective import Derivatives, Perturbation
+from pminfluence._fitting.objective import Derivatives, Objective, Perturbation
 from pminfluence._graphs.calculus import BUILD_LOCK, scalars, taylor_terms
 from pminfluence._graphs.program import Program
 from pminfluence._regression.kernels import Square
@@ -84,6 +84,19 @@ class JointObjective(RegressionObjective):
 
     def case_logliks(self, points: Array) -> Array:
         raise no_cases()
+
+    def own_information(self, point: Array, left: Array) -> Array:
+        raise no_cases()
+
+    def stand_in(self, point: Array) -> tuple[Objective, Array]:
+        """Independent normal errors, whose maximum is the same but for a factor in the scales."""
+        normal = RegressionObjective(
+            self.names, self.coordinates, self.response, self.weights, self.groups, self.prior
+        )
+        rescaled = point.copy()
+        mean_square = np.average(self.standardized(point) ** 2, weights=self.weights)
+        rescaled[self.coordinates.scales] += np.log(mean_square) / 2
+        return normal, rescaled
 
     def delta_blocks(
         self, point: Array, perturbation: Perturbation, left: Array

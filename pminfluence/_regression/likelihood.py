@@ -13,10 +13,16 @@ from pminfluence._fitting.location_scale import LocationScale
 from pminfluence._regression.kernels import LawParameters, Likelihood, Mean, kernel
 from pminfluence._regression.rows import Block, Part, RowSum
 from pminfluence._types import Array
+from pminfluence.families._declaration import Form
 
 _NEAR_SYMMETRY = 0.1
 _FULL_LEVERAGE = 1 - 1e-10
 _EXPECTATION_GRID = np.linspace(-4, 4, 1001)
+
+
+def kernel_cost(form: Form, response: Response) -> float:
+    counts = response.counts.items()
+    return sum(count * kernel(form, Likelihood(kind), 2).cost for kind, count in counts)
 
 
 class RegressionObjective(RowSum, LocationScale):
@@ -33,11 +39,7 @@ class RegressionObjective(RowSum, LocationScale):
 
     @property
     def cost(self) -> float:
-        rows = sum(
-            count * kernel(self.form, Likelihood(kind), 2).cost
-            for kind, count in self.response.counts.items()
-        )
-        return rows + self.n_cases * (20 + self.size**2 / 8)
+        return kernel_cost(self.form, self.response) + self.n_cases * (20 + self.size**2 / 8)
 
     @property
     def optional(self) -> Array:
@@ -141,6 +143,17 @@ class RegressionObjective(RowSum, LocationScale):
         """Each case's score for its location, over that score's standard deviation."""
         scores = np.concatenate([self._evaluate(point[None], b, 1)[1, 0] for b in self.blocks])
         return scores / np.sqrt(self._by_case(self._score_moments(point)[0, 0]))
+
+    def error_densities(self, point: Array) -> tuple[Array, Array, Array]:
+        """A grid of z, each scale's density on it up to a factor (scales × grid), its spacing."""
+        arcs = np.sinh(np.linspace(-4.5, 4.5, 4001)) * 0.8
+        z = np.sinh(arcs)
+        scale = self._per_scale(point, LawParameters())[0][:, None]
+        log_scales = point[self.coordinates.scales, None]
+        shapes = self.coordinates.shape_arguments(point[None])
+        program = kernel(self.form, Likelihood(Kind.NONE), 2)
+        logs = program(-scale * z, log_scales, *shapes, 0.0, 0.0)[0]
+        return z, np.nan_to_num(np.exp(logs) * scale), np.gradient(z)
 
     def _score_moments(self, point: Array) -> Array:
         """E[ssᵀ] in a kernel's variables, for each scale, by a double-exponential rule."""

@@ -285,6 +285,19 @@ class RowSum(Objective):
                 piece += tilt @ (motion.slopes[rows].T * scores[0])
             yield rows, piece
 
+    def own_information(self, point: Array, left: Array) -> Array:
+        scales, places = self.coordinates.scales, self._places
+        result = np.zeros((len(left), self.n_cases))
+        for _, rows, outputs in self._terms_at(point):
+            moves = [
+                left[:, : scales.start] @ self.coordinates.basis.columns[:, rows],
+                left[:, scales] if self.groups is None else left[:, scales][:, self.groups[rows]],
+                *left.T[scales.stop :, :, None],
+            ]
+            for a, b in zip(*np.triu_indices(len(moves))):
+                result[:, rows] -= moves[a] * ((1 + (a != b)) * moves[b] * outputs[places[a, b], 0])
+        return result
+
     def slopes(self, points: Array, perturbation: Perturbation) -> Array:
         result = np.empty((len(points), self.n_cases))
         step = self._response_step(perturbation)

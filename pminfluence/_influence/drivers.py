@@ -1,0 +1,138 @@
+"""The units whose removal moves an estimate far, alone or as a handful. Refits decide."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pminfluence._arrays import largest
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.refits import Runner
+from pminfluence._influence.removal import Removal
+from pminfluence._influence.screen import Screen
+from pminfluence._influence.simulation import simulate
+from pminfluence._influence.units import Clusters
+from pminfluence._types import Array, Seed
+
+SEVERAL = 3.0
+"""In standard errors: how far a handful must move an estimate. For a driver it is 1."""
+_ALL_REFITS = 1e8
+_MOST_WORK = 5e9
+"""These two are in the units of an objective's cost, times the refits."""
+_SAFETY = 2.5
+"""How many times its guessed move a unit is allowed for, before the refits show more."""
+
+
+@dataclass(frozen=True, eq=False)
+class Drivers:
+    positions: Array
+    """Largest move first."""
+    moves: Array
+    """Drivers × parameters, in standard errors; NaN where there is no estimate without one."""
+    n_refitted: int
+    n_unsettled: int = 0
+    """Units that may drive the fit too, for which there was no time."""
+
+
+@dataclass(frozen=True, eq=False)
+class Handful:
+    positions: list[int]
+    param: int
+    move: float
+    """NaN if there is no estimate without them."""
+
+
+def _most_refits(removal: Removal) -> int:
+    return max(30, int(_MOST_WORK / removal.estimate.objective.cost))
+
+
+def _sizes(moves: Array) -> Array:
+    return np.where(np.isnan(moves).any(axis=1), np.inf, np.abs(moves).max(axis=1))
+
+
+def find_drivers(
+    removal: Removal, screen: Screen, counted: Array, needed: Array, runner: Runner
+) -> Drivers:
+    """Refits without every unit if that is quick, and else down the screen's order until the
+    guesses are far too small, by the measure of how they have erred so far.
+    """
+    refit_all = counted.sum() * removal.estimate.objective.cost <= _ALL_REFITS
+    reach = np.where(needed | refit_all, np.inf, 0.0 if refit_all else screen.reach)
+    waiting, room, safety = counted.copy(), _most_refits(removal) + needed.sum(), _SAFETY
+    tried, moves = [], []
+    units = np.union1d(largest(reach * counted, 3), np.flatnonzero(reach * safety >= 1))
+    while len(units := units[waiting[units]]) and room:
+        if len(units) > room:
+            units = units[np.lexsort((-screen.leverage[units], -reach[units]))[:room]]
+        waiting[units], room = False, room - len(units)
+        tried.append(units)
+        moves.append(removal.moves(removal.exact(units, needed[units], runner)))
+        errors = np.minimum(_sizes(moves[-1]), 2) / np.maximum(reach[units], 0.05)
+        safety = max(safety, 2 * errors.max())
+        units = np.flatnonzero(reach * safety >= 1)
+    positions, found = np.concatenate(tried), np.vstack(moves)
+    sizes = _sizes(found)
+    order = largest(sizes, int(np.count_nonzero(sizes >= 1)))
+    return Drivers(positions[order], found[order], len(positions), len(units))
+
+
+def handful_size(n_units: int) -> int:
+    return int(np.clip(n_units // 10, 2, 5))
+
+
+def find_handful(
+    removal: Removal, screen: Screen, counted: Array, bars: Array, runner: Runner
+) -> Handful | None:
+    """The few units that together move a parameter most for their number, if past its bar."""
+    most = handful_size(int(counted.sum()))
+    if counted.sum() < 2 * most + 1:
+        return None
+    promise: dict[tuple[int, ...], tuple[float, float, int]] = {}
+    for j, falls, shares in screen.by_parameter(np.flatnonzero(np.isfinite(bars))):
+        guesses = dict.fromkeys(screen.levers(shares, most), np.inf)
+        guesses |= _pulling_together(falls * counted / screen.spare, falls, shares, most)
+        for units, guess in guesses.items():
+            if _SAFETY * guess >= bars[j]:
+                key, own = tuple(sorted(units)), (guess, shares[list(units)].sum(), j)
+                promise[key] = max(promise.get(key, own), own)
+    sets = sorted(promise, key=promise.__getitem__, reverse=True)[: _most_refits(removal)]
+    best, highest = None, (0.0, 0)
+    for units, moves in zip(sets, removal.moves(removal.without_sets(sets, runner))):
+        sizes = np.where(np.abs(moves) >= bars, np.abs(moves), 0.0)
+        j, size = int(sizes.argmax()), sizes.max()
+        guess, _, aimed_at = promise[units]
+        if np.isnan(moves).any() and np.isinf(guess):
+            j, size = aimed_at, np.inf
+        if (merit := (size / len(units), -len(units))) > highest:
+            best, highest = Handful(list(units), j, float(moves[j])), merit
+    return best
+
+
+def _pulling_together(
+    alone: Array, falls: Array, shares: Array, most: int
+) -> dict[tuple[int, ...], float]:
+    """The units that pull hardest each way, short of most of the information; and their move."""
+    guesses = {}
+    for sign in (1, -1):
+        top = largest(sign * alone, most)
+        top = top[sign * alone[top] > 0]
+        held = np.cumsum(np.maximum(shares[top], 0))
+        for count in np.flatnonzero(held < 0.5)[1:] + 1:
+            guess = sign * falls[top[:count]].sum() / (1 - held[count - 1])
+            guesses[tuple(top[:count].tolist())] = float(guess)
+    return guesses
+
+
+@dataclass(frozen=True, eq=False)
+class _HasDriver:
+    clusters: Clusters
+
+    def __call__(self, estimate: Estimate, rng: np.random.Generator) -> bool:
+        screen = Screen.of(estimate, self.clusters)
+        return bool((screen.largest_steps() >= screen.spare).any())
+
+
+def chance_of_a_driver(removal: Removal, seed: Seed, runner: Runner) -> float:
+    """Roughly, the share of data sets from the fit that have one."""
+    statistic = _HasDriver(removal.clusters)
+    found = simulate(removal.estimate, statistic, 100, seed, runner, "Simulating drivers")
+    return float(np.nanmean(np.array(found, dtype=float)))

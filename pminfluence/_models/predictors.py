@@ -1,0 +1,59 @@
+"""The arrays in a user's graph that have a row for each case, under the best names to be had."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.graph.traversal import ancestors
+
+from pminfluence._models import parts
+from pminfluence._types import Array, Tensor
+
+
+def predictors_of(model: Any, response: Tensor, shape: tuple[int, ...]) -> dict[str, Array]:
+    named, unnamed = {}, []
+    for variable, values in _arrays(model, response):
+        if values.shape == shape:
+            columns = [(variable.name, values.ravel())]
+        elif values.ndim == 2 and values.shape[:1] == shape:
+            labels = parts.axis_labels(model, variable.name, values.shape)[1]
+            columns = [(f"{variable.name}[{j}]", own) for j, own in zip(labels, values.T)]
+        else:
+            continue
+        for name, own in columns:
+            if variable.name:
+                named[name] = own
+            elif np.ptp(own.astype(float)):
+                unnamed.append(own)
+    if len(unnamed) == 1:
+        return named | {"unnamed predictor": unnamed[0]}
+    return named | {f"unnamed predictor {j}": own for j, own in enumerate(unnamed, 1)}
+
+
+def _arrays(model: Any, response: Tensor) -> Iterator[tuple[Tensor, Array]]:
+    graph = list(ancestors(response.owner.inputs, blockers=model.free_RVs))
+    picks = [x for x in graph if x.owner and "Subtensor" in type(x.owner.op).__name__]
+    indexes = set(ancestors([index for x in picks for index in x.owner.inputs[1:]]))
+    for variable in graph:
+        if variable.owner or variable in indexes or not hasattr(variable, "dtype"):
+            continue
+        values = variable.get_value() if hasattr(variable, "get_value") else variable.data
+        if isinstance(values, np.ndarray):
+            yield variable, values
+
+
+def columns_behind(arrays: list[Array], table: pd.DataFrame) -> list[Any]:
+    """The table's columns that those arrays were made of: in their order, or as a level's mark."""
+    found = []
+    ranks = [pd.Series(own).rank().to_numpy() for own in arrays]
+    marks = [own == own.max() for own in arrays if len(np.unique(own)) == 2]
+    for name, values in table.items():
+        if values.dtype.kind in "iuf":
+            own = values.rank().to_numpy()
+            used = any((own == r).all() or (own + r == len(own) + 1).all() for r in ranks)
+        else:
+            codes = pd.factorize(values.astype(str))[0]
+            used = any(((codes == codes[mark.argmax()]) == mark).all() for mark in marks)
+        found += [name] * bool(used)
+    return found
