@@ -89,7 +89,7 @@ class Objective(ABC):
 
     @abstractmethod
     def own_information(self, point: Array, left: Array) -> Array:
-        """vᵀIᵢv for each row v of `left` (rows × n), where Iᵢ is case i's part of the information."""
+        """vᵀIᵢv for each row v of `left` (rows × n), with Iᵢ case i's part of the information."""
 
     @abstractmethod
     def slopes(self, points: Array, perturbation: Perturbation) -> Array:

@@ -53,6 +53,20 @@ def calibrate(
             return verdict
 
 
+def flagged_without_refits(
+    fitted: Fitted, units: Units, level: float, rng: np.random.Generator, runner: Runner
+) -> Array:
+    """The positions beyond a cutoff that holds the estimate where it is."""
+    perturbations, view = fitted.perturbations("case_weight"), fitted.view("likelihood")
+    measure = Measure(view, perturbations, None, units.clusters, len(units.labels))
+    curvature = measure.squares(view(fitted.estimate), with_gram=False)[0]
+    if units.clusters.codes is None and (tail := fitted.curvature_tail()):
+        return by_tail(tail, curvature, units.counted, level).order
+    rule = Calibrated(level, round(10 / level) - 1)
+    maxima = simulate(fitted.estimate, measure, rule.n_sim, rng, runner, "Calibrating", False)
+    return by_simulation(rule, curvature, units.counted, np.array(maxima, dtype=float)).order
+
+
 def by_tail(tail: CurvatureTail, curvature: Array, counted: Array, level: float) -> Verdict:
     sizes, chances = tail
     cutoff = float(sizes[min(np.searchsorted(-chances, -level), len(sizes) - 1)]) * (1 + 1e-9)

@@ -10,7 +10,8 @@ from pminfluence._influence.verdict import Cutoff, as_rule
 from pminfluence._models.fit import fit_model
 from pminfluence._models.sources import is_model
 from pminfluence._posterior.influence import posterior_influence
-from pminfluence._report.findings import Findings, examine, main_scheme
+from pminfluence._report.account import account_of
+from pminfluence._report.examination import Settings, examine, examine_posterior, main_scheme
 from pminfluence._report.report import Report
 from pminfluence._types import Seed
 from pminfluence.cutoffs import Calibrated
@@ -36,8 +37,9 @@ def diagnose(
     idata : InferenceData or DataTree, optional
         The model's posterior.
     cutoff : float, str or rule from ``pmi.cutoffs``, default "calibrated"
-        Where the default would be slow or can't be had, the report falls back to the rule of
-        thumb and says so. A ``Calibrated`` rule that you spell out is always obeyed.
+        What counts as surprising. The default simulates further while a verdict is in doubt; an
+        ``n_sim`` that you give is obeyed. Where the model gives no way to simulate, the default
+        falls back to the rule of thumb and says so.
     var_name : str, optional
         A model's observed variable, if it has several.
     by : column name or array, optional
@@ -73,15 +75,17 @@ def diagnose(
             )
             cause = str(error).partition(" Use posterior_influence")[0]
             note = f"This report rests on the posterior alone. {cause}"
-            found = Findings(alone, posterior=alone, notes=[note])
+            found = examine_posterior(alone, note)
         else:
             posterior = None
             if idata is not None:
                 posterior = posterior_influence(
                     idata, fit, main_scheme(fit), var_name=var_name, by=by
                 )
-            found = examine(fit, posterior, rule, may_fall_back, by, generator(random_seed), runner)
+            settings = Settings(rule, may_fall_back, by, generator(random_seed), runner)
+            found = examine(fit, posterior, settings)
     # The report doesn't show the direction, so a tie in it is no caveat here.
     issued = warned(c for c in caveats if not c.startswith("The largest eigenvalue is tied"))
     earlier = fitted_of(found.fit).caveats if found.fit else []
-    return Report(found, tuple(dict.fromkeys([*found.notes, *earlier, *issued])))
+    notes = tuple(dict.fromkeys([*found.notes, *earlier, *issued]))
+    return Report(account_of(found, notes), found.fit)

@@ -3,16 +3,14 @@
 import json
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._fitting.fit import fitted_of
-from pminfluence._report.findings import Findings
-from pminfluence._report.sentences import estimates_table, headline, sentences, top_cases
+from pminfluence._report.account import Account
 from pminfluence._wording import printable
 
 FORMAT_VERSION = 1
@@ -31,7 +29,11 @@ def as_csv(table: pd.DataFrame) -> bytes:
     words = {
         name: own.map(_inert, "ignore") for name, own in table.items() if own.dtype.kind == "O"
     }
-    text = table.assign(**words, format_version=FORMAT_VERSION).to_csv(lineterminator="\n")
+    table = table.assign(**words)
+    # Newer columns follow the version, so that the older ones keep their places.
+    place = list(table).index("drives") if "drives" in table else table.shape[1]
+    table.insert(place, "format_version", FORMAT_VERSION)
+    text = table.to_csv(lineterminator="\n")
     # Excel reads UTF-8 only after a byte-order mark.
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
@@ -53,27 +55,20 @@ def as_json(content: Mapping[str, Any]) -> str:
     return json.dumps(_plain({"format_version": FORMAT_VERSION, **content}), indent=2)
 
 
-def summary(found: Findings, table: pd.DataFrame, caveats: Sequence[str]) -> dict[str, Any]:
-    fit, main = found.fit, found.main
-    top = table.iloc[table.index.get_indexer(top_cases(found, table).index)]
-    return {
-        "model": fit and "; ".join(fitted_of(fit).description()),
-        "params": fit and fit.params.to_dict(),
-        "se": fit and fit.se.to_dict(),
-        "loglik": fit and fit.loglik,
-        "n_cases": fit.n_cases if fit else len(table),
-        "dropped": fit.dropped if fit else [],
-        "flagged": main.flagged,
-        "masked": found.masked,
-        "cutoff": main.cutoff,
-        "rule": main.rule,
-        "params_without": found.refit and found.refit.params.to_dict(),
-        "fragile": [
-            {"param": f.param, "change": f.change, "cases": f.cases} for f in found.fragile
-        ],
+def summary(account: Account) -> dict[str, Any]:
+    table, others = account.table, account.alternatives
+    top = table.iloc[table.index.get_indexer(account.top.index)]
+    top = top.sort_values("curvature", ascending=False, kind="stable")
+    return account.facts | {
+        "drivers": account.drivers,
+        "flagged": account.flagged,
+        "masked": account.masked,
+        "cutoff": account.cutoff,
+        "rule": account.rule,
+        "alternatives": None if others is None else others.to_dict("index"),
         "top_cases": [{"case": c, **row} for c, row in zip(top.index, top.to_dict("records"))],
-        "verdict": [headline(found), *sentences(found)],
-        "caveats": list(caveats),
+        "verdict": account.verdict,
+        "caveats": list(account.caveats),
     }
 
 
@@ -89,21 +84,20 @@ def _dataset(table: pd.DataFrame, dim: str) -> xr.Dataset:
     return xr.Dataset(columns, {dim: _storable(table.index)})
 
 
-def as_datatree(found: Findings, table: pd.DataFrame, caveats: Sequence[str]) -> xr.DataTree:
+def as_datatree(account: Account) -> xr.DataTree:
     attrs = {
         "format_version": FORMAT_VERSION,
-        "verdict": "\n".join([headline(found), *sentences(found)]),
-        "cutoff": found.main.cutoff,
-        "rule": found.main.rule,
-        "caveats": "\n".join(caveats),
+        "verdict": "\n".join(account.verdict),
+        "cutoff": account.cutoff,
+        "rule": account.rule,
+        "caveats": "\n".join(account.caveats),
     }
-    groups = {"/": xr.Dataset(attrs=attrs), "cases": _dataset(table, "case")}
-    if found.fit:
-        groups["estimates"] = _dataset(estimates_table(found), "param")
-    if exact := found.exact:
-        moves = {n: (("case", "param"), getattr(exact, n).values) for n in ("estimates", "dfbetas")}
-        params = _storable(exact.estimates.get_index("param"))
-        groups["deletion"] = (
-            _dataset(exact.to_dataframe(), "case").assign(moves).assign_coords(param=params)
-        )
+    groups = {"/": xr.Dataset(attrs=attrs), "cases": _dataset(account.table, "case")}
+    if account.estimates is not None:
+        groups["estimates"] = _dataset(account.estimates, "param")
+    if (deletion := account.deletion) is not None:
+        labels = {dim: _storable(deletion.get_index(dim)) for dim in deletion.dims}
+        groups["deletion"] = deletion.assign_coords(labels)
+    if account.alternatives is not None and len(account.alternatives):
+        groups["alternatives"] = _dataset(account.alternatives, "errors")
     return xr.DataTree.from_dict(groups)

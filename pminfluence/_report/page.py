@@ -5,7 +5,6 @@ import io
 import numbers
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jinja2
@@ -16,18 +15,14 @@ import pandas as pd
 
 from pminfluence import __version__
 from pminfluence._arrays import largest
-from pminfluence._influence.result import sheet_of
 from pminfluence._layout import cell_text, missing_as_nan
 from pminfluence._plots.agreement import plot_agreement
 from pminfluence._plots.influence import plot_influence
+from pminfluence._report.account import Account, Picture
 from pminfluence._report.exports import FORMAT_VERSION
-from pminfluence._report.findings import Findings
-from pminfluence._report.sentences import estimates_table, headline, sentences, top_cases
 from pminfluence._wording import printable
 
 _MOST_CASES = 1000
-_MOST_ROWS = 50
-_MOST_COLUMNS = 30
 _MEANINGS = {
     "curvature": "How sharply the fit moves when the case is perturbed a little: Cook's normal "
     "curvature, from the model's exact gradients and Hessian. With no mode, it is the posterior's.",
@@ -40,13 +35,16 @@ _MEANINGS = {
     "rests on that case alone.",
     "residual": "The quantile residual, which is standard normal under the model. For a censored "
     "case it is drawn at random within the case's range.",
-    "leverage": "How much the case's fitted mean moves for each unit of its own response.",
+    "leverage": "How much the case's fitted mean moves for each unit of its own response. For "
+    "a discrete response or a cluster, it is its share of the information about the estimates.",
     "posterior_curvature": "Twice the posterior variance of the case's log-likelihood. It equals "
     "the curvature where the posterior is Gaussian.",
     "mcse": "The Monte Carlo standard error of that.",
     "kl": "The divergence between the posteriors with and without the case, by Pareto-smoothed "
     "importance sampling.",
     "pareto_k": "Above 0.7, kl can't be trusted.",
+    "drives": "Without the case some estimate moves by a standard error or more, or there is none. "
+    "That is a fact about these data, and no test. With no mode, it is a first-order guess.",
     "flagged": "The curvature is beyond the cutoff.",
     "masked": "Not flagged, but implausible, at a family-wise 5%, as a prediction from a fit that "
     "starts with the best-fitting three quarters of the cases.",
@@ -79,12 +77,14 @@ def _grid(frame: pd.DataFrame, marked: Sequence[Any] = (), exact: bool = False) 
     }
 
 
-def _picture(plot: Callable[..., Any], caption: str) -> dict[str, str]:
+def _picture(picture: Picture) -> dict[str, str]:
+    results, caption = picture
+    plot: Callable[..., Any] = plot_influence if len(results) == 1 else plot_agreement
     # The browser sets the text, so it needs no glyph that matplotlib's fonts lack.
     style = {"svg.fonttype": "none", "svg.hashsalt": "pminfluence", "text.usetex": False}
     with mpl.rc_context(style), warnings.catch_warnings(), plt.ioff():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        collection = plot(backend="matplotlib", visuals={"points": {"rasterized": True}})
+        collection = plot(*results, backend="matplotlib", visuals={"points": {"rasterized": True}})
         figure, buffer = collection.viz["figure"].item(), io.BytesIO()
         try:
             figure.savefig(buffer, format="svg", dpi=160, metadata={"Date": None})
@@ -93,34 +93,9 @@ def _picture(plot: Callable[..., Any], caption: str) -> dict[str, str]:
     return {"data": base64.b64encode(buffer.getvalue()).decode(), "caption": caption}
 
 
-def _pictures(found: Findings) -> list[dict[str, str]]:
-    plots = [
-        (
-            partial(plot_influence, found.main),
-            "Each case's influence. The dashed line is the cutoff.",
-        )
-    ]
-    if found.fit and found.posterior:
-        caption = "The curvature against the posterior's. On the dashed line they are equal."
-        plots.append((partial(plot_agreement, found.main, found.posterior), caption))
-    if found.unmasking and found.masked:
-        caption = "How far out each case is, as a prediction from the plausible ones."
-        plots.append((partial(plot_influence, found.unmasking), caption))
-    captions = {
-        "residual": "How far each response lies from the model.",
-        "leverage": "How much each case's fitted mean follows its own response.",
-    }
-    plots += [(partial(plot_influence, own), captions[name]) for name, own in found.others.items()]
-    return [_picture(plot, caption) for plot, caption in plots]
-
-
-def render(found: Findings, table: pd.DataFrame, caveats: Sequence[str]) -> str:
-    suspects, data = [*found.main.flagged, *found.masked], sheet_of(found.main).units.table
-    rows = None
-    if suspects and data is not None and len(data.columns):
-        places = data.index.get_indexer(pd.Index(suspects[:_MOST_ROWS], tupleize_cols=False))
-        rows = _grid(data.iloc[places, :_MOST_COLUMNS], exact=True)
-        rows["is_cut"] = len(suspects) > _MOST_ROWS or len(data.columns) > _MOST_COLUMNS
+def render(account: Account) -> str:
+    table, others, estimates = account.table, account.alternatives, account.estimates
+    marked = [*account.drivers, *account.flagged, *account.masked]
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("pminfluence._report", "."),
         autoescape=True,
@@ -128,19 +103,22 @@ def render(found: Findings, table: pd.DataFrame, caveats: Sequence[str]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    top = table.iloc[largest(table["curvature"].to_numpy(), _MOST_CASES)]
+    # A driver's curvature can be the smallest of all.
+    sizes = np.where(table.index.isin(account.drivers), np.inf, table["curvature"])
     return environment.get_template("page.html").render(
-        description=found.fit.summary().attrs["description"] if found.fit else [],
-        headline=headline(found),
-        is_clean=not suspects,
-        sentences=sentences(found),
-        caveats=caveats,
-        top=_grid(top_cases(found, table), suspects),
-        estimates=found.fit and _grid(estimates_table(found)),
-        has_refit=found.refit is not None,
-        rows=rows,
-        pictures=_pictures(found),
-        cases=_grid(top, suspects),
+        description=account.description,
+        headline=account.verdict[0],
+        is_clean=account.is_clean,
+        sentences=account.verdict[1:],
+        caveats=account.caveats,
+        top=_grid(account.top, marked),
+        estimates=None if estimates is None else _grid(estimates),
+        has_refit=estimates is not None and "without" in estimates,
+        alternatives=None if others is None or others.empty else _grid(others),
+        rows=None if account.rows is None else _grid(account.rows, exact=True),
+        rows_are_cut=account.rows_are_cut,
+        pictures=[_picture(own) for own in account.pictures],
+        cases=_grid(table.iloc[largest(sizes, _MOST_CASES)], marked),
         n_cases=len(table),
         meanings={name: _MEANINGS[name] for name in table.columns},
         version=__version__,

@@ -2,7 +2,6 @@
 
 import html
 from dataclasses import dataclass
-from functools import cached_property
 from os import PathLike
 from typing import Any
 
@@ -12,68 +11,83 @@ import xarray as xr
 from pminfluence._fitting.fit import Fit
 from pminfluence._layout import text_table, wrapped
 from pminfluence._report import exports
+from pminfluence._report.account import Account
 from pminfluence._report.files import write_whole
-from pminfluence._report.findings import Findings
-from pminfluence._report.sentences import estimates_table, headline, sentences, top_cases
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
-    """Which cases drive a fit. It prints as sentences, and shows as a page in a notebook.
+    """Which cases drive a fit. It prints as sentences, and shows as a page in a notebook."""
 
-    Attributes
-    ----------
-    caveats : tuple of str
-        What limits the report, and what it could not do.
-    """
+    _account: Account
+    _fit: Fit | None
 
-    _found: Findings
-    caveats: tuple[str, ...]
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """What limits the report, and what it could not do."""
+        return self._account.caveats
 
-    @cached_property
+    @property
     def table(self) -> pd.DataFrame:
         """Every measure for every case, in the data's order."""
-        return self._found.table()
+        return self._account.table
+
+    @property
+    def drivers(self) -> list[Any]:
+        """The labels without which some estimate moves by a standard error or more, or has no
+        estimate; largest move first.
+        """
+        return list(self._account.drivers)
 
     @property
     def flagged(self) -> list[Any]:
         """The labels beyond the cutoff, most influential first."""
-        return list(self._found.main.flagged)
+        return list(self._account.flagged)
 
     @property
     def masked(self) -> list[Any]:
         """The further labels that ``unmask`` finds implausible."""
-        return self._found.masked
+        return list(self._account.masked)
+
+    @property
+    def alternatives(self) -> pd.DataFrame | None:
+        """For a regression with flagged cases, the other error laws tried, best BIC first.
+
+        ``n_flagged`` counts the cases that each still flags, and ``largest_move`` is that of a
+        coefficient, in this fit's standard errors.
+        """
+        return self._account.alternatives
 
     @property
     def cutoff(self) -> float:
         """On the scale of ``curvature``."""
-        return self._found.main.cutoff
+        return self._account.cutoff
 
     @property
     def fit(self) -> Fit | None:
         """None if the report rests on the posterior alone."""
-        return self._found.fit
+        return self._fit
 
     def __repr__(self) -> str:
-        found = self._found
-        parts = []
-        if found.fit:
-            parts.append("\n".join(map(wrapped, found.fit.summary().attrs["description"])))
-        parts += [wrapped(headline(found)), text_table(top_cases(found, self.table))]
-        parts.append("\n".join(wrapped(f"- {text}", "  ") for text in sentences(found)))
-        if found.fit:
-            estimates = estimates_table(found)
-            parts.append(text_table(estimates.head(40), blank=True))
+        account = self._account
+        headline, *sentences = account.verdict
+        parts = [
+            wrapped(headline),
+            "\n".join(wrapped(f"- {text}", "  ") for text in sentences),
+            text_table(account.top),
+        ]
+        if (estimates := account.estimates) is not None:
+            lines = [*map(wrapped, account.description), text_table(estimates.head(40), blank=True)]
             if len(estimates) > 40:
-                parts[-1] += f"\n… and {len(estimates) - 40:,} more, in report.fit.summary()"
+                lines.append(f"… and {len(estimates) - 40:,} more, in report.fit.summary()")
+            parts.append("\n".join(lines))
         return "\n\n".join([*parts, *(wrapped(f"Note: {caveat}") for caveat in self.caveats)])
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
         """Write one self-contained page, which needs no network. Without a path, return it."""
         from pminfluence._report.page import render
 
-        page = render(self._found, self.table, self.caveats)
+        page = render(self._account)
         if path is None:
             return page
         write_whole(path, page.encode())
@@ -92,8 +106,8 @@ class Report:
 
     def to_json(self) -> str:
         """The estimates and the verdict as one JSON object."""
-        return exports.as_json(exports.summary(self._found, self.table, self.caveats))
+        return exports.as_json(exports.summary(self._account))
 
     def to_datatree(self) -> xr.DataTree:
-        """The groups ``cases``, ``estimates`` and ``deletion``, ready for ``to_netcdf``."""
-        return exports.as_datatree(self._found, self.table, self.caveats)
+        """The report in groups such as ``cases`` and ``estimates``, ready for ``to_netcdf``."""
+        return exports.as_datatree(self._account)

@@ -1,142 +1,121 @@
-"""The findings in plain words."""
+"""The findings that follow the headline, in plain words."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from pminfluence._arrays import largest
+from pminfluence._conclusions.alternatives import Alternative
 from pminfluence._conclusions.fragility import Fragility
+from pminfluence._conclusions.leads import Lead
 from pminfluence._fitting.fit import fitted_of
+from pminfluence._influence.drivers import SEVERAL, handful_size
 from pminfluence._influence.result import sheet_of
 from pminfluence._posterior.agreement import CLEAR_RATIO
-from pminfluence._report.findings import Findings, handful
-from pminfluence._wording import counted, listing, named, printable
+from pminfluence._report import phrases
+from pminfluence._report.findings import Findings
+from pminfluence._report.headline import leads_with_the_suspects
+from pminfluence._report.phrases import figures, joined, start
+from pminfluence._wording import counted, listing, named, printable, quoted
 
 _NOTABLE_MOVE = 0.25
 """In standard errors."""
-
-
-def _are(items: Any) -> str:
-    return "is" if len(items) == 1 else "are"
-
-
-def _start(text: str) -> str:
-    return text[0].upper() + text[1:]
-
-
-def headline(found: Findings) -> str:
-    main, noun = found.main, sheet_of(found.main).units.noun
-    flagged, total = main.flagged, counted(len(sheet_of(main).units.labels), noun)
-    if flagged:
-        how = (
-            "surprising under the model, and more influential than chance allows"
-            if found.is_calibrated
-            else "beyond the cutoff for influence"
-        )
-        return f"{len(flagged):,} of {total} {_are(flagged)} {how}: {listing(flagged, 12)}."
-    if masked := found.masked:
-        return (
-            f"No {noun} stands out by its own influence, but a fit of the bulk of the data finds "
-            f"{named(noun, masked, 12)} implausible."
-        )
-    reason = (
-        "is more influential than the model expects" if found.is_calibrated else "passes the cutoff"
-    )
-    return f"Nothing stands out: none of the {total} {reason}."
+_MORE_DRIVERS = 2
+_USUAL_CHANCE = 0.05
+_MATTERING_SHARE = 0.1
+"""Of the largest curvature."""
 
 
 def sentences(found: Findings) -> list[str]:
-    """All that follows the headline."""
-    makers = (_cutoff, _masking, _together, _influential, _check, _fragility, _posterior, _advice)
-    return [text for maker in makers if (text := maker(found))]
+    makers = (
+        *(_handful, _expected, _masking, _together, _far, _leads, _fragility, _alternatives),
+        *(_posterior, _advice, _passed, _method),
+    )
+    return [*_more_drivers(found), *(text for maker in makers if (text := maker(found)))]
 
 
-def _cutoff(found: Findings) -> str:
-    main = found.main
-    measure = "curvature" if found.fit else "posterior curvature"
-    if found.fit and not fitted_of(found.fit).objective.is_sum_over_cases:
-        measure = "the curvature of the response scheme"
-    if sheet_of(main).judged != "curvature":
-        measure = sheet_of(main).judged
-    text = f"The cutoff on {measure} is {main.cutoff:.3g} ({main.rule})."
-    if "rule of thumb" in main.rule:
-        text += " Such a rule flags something in most clean data sets, so a flag is no evidence."
-    return text
+def _described(found: Findings) -> list[int]:
+    """Which drivers get a sentence of their own: first those that have an estimate without them."""
+    has_none = np.isnan(found.drivers.moves).any(axis=1)
+    return (1 + np.argsort(has_none[1:], kind="stable"))[:_MORE_DRIVERS].tolist()
+
+
+def _more_drivers(found: Findings) -> Iterator[str]:
+    for k in _described(found) if found.fit else ():
+        position = int(found.drivers.positions[k])
+        effect = phrases.effect(found, position, found.drivers.moves[k])
+        case = named(found.units.noun, found.labels([position]))
+        yield f"Without {case}, {effect}. {phrases.why(found, position)}"
+
+
+def _handful(found: Findings) -> str:
+    if not (found.handful and len(found.drivers.positions)):
+        return ""
+    cases = start(named(found.units.noun, found.labels(found.handful.positions)))
+    return f"{cases} together do more: {phrases.together(found)}"
+
+
+def _expected(found: Findings) -> str:
+    if found.chance_of_a_driver < _USUAL_CHANCE:
+        return ""
+    return (
+        f"A driver is to be expected in data this small: about {found.chance_of_a_driver:.0%} of "
+        "the data sets simulated from the fit have one. By itself it is no sign of a fault."
+    )
 
 
 def _masking(found: Findings) -> str:
-    if found.unmasking is None:
-        return ""
-    if not (masked := found.masked):
-        return "No group of cases is masked: a fit of the bulk of the data finds no other outlier."
-    return (
-        f"{_start(named('case', masked, 12))} {_are(masked)} masked: implausible under a fit of "
-        "the bulk of the data, though not flagged one at a time. All "
-        f"{counted(len(found.unmasking.flagged), 'implausible case')} together displace the "
-        f"likelihood by {found.unmasking.displacement:.3g}."
-    )
-
-
-def estimates_table(found: Findings) -> pd.DataFrame:
-    assert found.fit
-    table = pd.DataFrame({"estimate": found.fit.params, "se": found.fit.se})
-    if found.refit:
-        table["without"], table["se without"] = found.refit.params, found.refit.se
-        moves = (table["without"] - table["estimate"]) / table["se"].where(table["se"] > 0)
-        table["move in se"] = moves
-    return table
+    return phrases.masking(found) if found.masked and found.main.flagged else ""
 
 
 def _together(found: Findings) -> str:
-    if found.refit is None:
+    suspects = found.suspects
+    is_told = len(suspects) == 1 and suspects[0] in found.labels(_told(found))
+    if found.refit is None or is_told or leads_with_the_suspects(found):
         return ""
-    table = estimates_table(found)
-    sizes = table["move in se"].abs().to_numpy()
-    rows = [i for i in largest(sizes, 3) if sizes[i] >= _NOTABLE_MOVE]
-    count = len(found.main.flagged) + len(found.masked)
-    opening = "Without that case" if count == 1 else f"Without those {count:,} cases together"
-    if not rows:
-        return f"{opening}, no estimate moves by as much as {_NOTABLE_MOVE} standard errors."
-    moves = [
-        f"{printable(name)} goes from {row['estimate']:.4g} to {row['without']:.4g} "
-        f"({row['move in se']:+.1f} standard errors)"
-        for name, row in table.iloc[rows].iterrows()
-    ]
-    return f"{opening}, {'; '.join(moves)}."
+    if len(suspects) == 1:
+        opening = f"Without {named('case', suspects)}"
+    else:
+        kinds = ["flagged"] * bool(found.main.flagged) + ["masked"] * bool(found.masked)
+        opening = f"Without the {len(suspects):,} {' or '.join(kinds)} cases together"
+    if moves := phrases.joint_moves(found, _NOTABLE_MOVE, 3):
+        return f"{opening}, {'; '.join(moves)}."
+    return f"{opening}, no estimate moves by as much as {_NOTABLE_MOVE} standard errors."
 
 
-def _influential(found: Findings) -> str:
-    if not (cases := found.influential):
+def _told(found: Findings) -> list[int]:
+    drivers = found.drivers.positions
+    return [*drivers[:1].tolist(), *drivers[_described(found)].tolist()]
+
+
+def _far(found: Findings) -> str:
+    if found.causes is None:
         return ""
-    noun = sheet_of(found.main).units.noun
+    told = {*_told(found), *(found.handful.positions if found.handful else ())}
+    return phrases.far_together(found, [i for i in found.named.tolist() if i not in told])
+
+
+def _lead(lead: Lead) -> str:
+    if lead.low is None:
+        what = "missing"
+    elif isinstance(lead.low, str):
+        what = quoted([lead.low])
+    else:
+        ends = [lead.low, lead.high]
+        texts = figures(*ends) if isinstance(lead.low, np.number | int | float) else ends
+        what = " to ".join(dict.fromkeys(map(printable, texts)))
+    share = f"{lead.share:.0%}" if lead.share >= 0.01 else "under 1%"
+    return f"{printable(lead.column)} is {what} (as in {share} of all cases)"
+
+
+def _leads(found: Findings) -> str:
+    if not found.leads:
+        return ""
+    count = len(found.leads[0].positions)
+    kind = "flagged" if count == len(found.main.flagged) else "flagged or masked"
     return (
-        f"{_start(named(noun, cases, 5))} {_are(cases)} merely influential: "
-        "well above the others, but no surprise under the model."
-    )
-
-
-def _check(found: Findings) -> str:
-    if not (found.exact and found.fit and fitted_of(found.fit).objective.is_sum_over_cases):
-        return ""
-    labels, exact = sheet_of(found.exact).units.labels, found.exact.cook.values
-    one_step = (
-        found.main.curvature.values[sheet_of(found.main).units.labels.get_indexer(labels)] / 2
-    )
-    usable = np.isfinite(exact) & (one_step > 1e-12)
-    if not usable.any():
-        return ""
-    ratios = exact[usable] / one_step[usable]
-    worst = np.abs(np.log(np.maximum(ratios, 1e-300))).argmax()
-    noun = sheet_of(found.main).units.noun
-    opening = f"Exact refits without each of the top {counted(usable.sum(), noun)}"
-    if 0.75 < ratios[worst] < 1.25:
-        gap = max(np.abs(ratios - 1).max(), 0.01)
-        return f"{opening} confirm the one-step Cook's distances to within {gap:.0%}."
-    return (
-        f"{opening} differ from the one-step figures: the Cook's distance of {noun} "
-        f"{printable(labels[usable][worst])} is {ratios[worst]:.3g} times its one-step value. The "
-        "moves given here are the exact ones."
+        f"A lead, not a finding: in {'both' if count == 2 else f'all {count:,}'} {kind} cases, "
+        f"{joined([_lead(lead) for lead in found.leads])}."
     )
 
 
@@ -150,69 +129,115 @@ def _fragile(result: Fragility) -> str:
 
 
 def _fragility(found: Findings) -> str:
-    if found.fragile:
-        return f"Confirmed by refits, {'; '.join(map(_fragile, found.fragile))}."
-    if not (found.fit and found.checked_fragility):
+    return (
+        f"Confirmed by refits, {'; '.join(map(_fragile, found.fragile))}." if found.fragile else ""
+    )
+
+
+def _conclusions(law: Alternative) -> str:
+    if law.largest_move < 1:
+        text = "No coefficient then moves by a standard error"
+    else:
+        move = np.copysign(law.largest_move, law.after - law.before)
+        text = f"Then {phrases.goes(law.moved, law.before, law.after, move)}"
+    if law.changed:
+        return f"{text}, and the 5% test of {listing(law.changed, 5)} comes out otherwise."
+    return f"{text}, and no coefficient's 5% test comes out otherwise."
+
+
+def _alternatives(found: Findings) -> str:
+    others, noun = found.alternatives, found.units.noun
+    if others is None:
         return ""
-    most = handful(found.fit)
-    few = "a single case" if most == 1 else f"{most} cases or fewer"
-    return f"No coefficient's significance was found to rest on {few}."
+    parts = []
+    better = [law for law in others.tried if law.bic < others.own_bic]
+    if better:
+        law = next((law for law in better if not law.n_flagged), better[0])
+        gain = f"BIC is better by {figures(others.own_bic - law.bic, 0.0)[0]}"
+        if law.n_flagged:
+            parts.append(
+                f"No other error law tried explains the flags. Under the best, {law.name}, {gain}, "
+                f"but it flags {counted(law.n_flagged, noun)}."
+            )
+        else:
+            parts.append(
+                f"With {law.name} errors the flags are explained: none is left, and {gain}."
+            )
+        parts.append(_conclusions(law))
+    elif others.tried:
+        names = joined([law.name for law in others.tried])
+        parts.append(
+            f"Other errors fit no better by BIC ({names}), so they don't explain the flags."
+        )
+    if others.slow:
+        parts.append(f"At this size {joined(others.slow)} errors are slow, and were not tried.")
+    if others.failed:
+        parts.append(f"With {joined(others.failed)} errors no fit was found.")
+    return " ".join(parts)
+
+
+def _disagreeing(found: Findings) -> list[Any]:
+    """Similar cases share their Monte Carlo error, so a gap counts only if it is wide as well."""
+    both = found.agreement
+    assert both
+    rows = found.positions(both.disagree)
+    sizes, ratios = np.fmax(both.a.values, both.b.values), both.ratio.values[rows]
+    wide = (ratios > CLEAR_RATIO) | (ratios < 1 / CLEAR_RATIO)
+    return found.labels(rows[wide & (sizes[rows] >= _MATTERING_SHARE * np.nanmax(sizes))])
 
 
 def _posterior(found: Findings) -> str:
-    if found.agreement is None:
+    if found.agreement is None or not (cases := _disagreeing(found)):
         return ""
-    both, noun = found.agreement, sheet_of(found.main).units.noun
-    ratio = np.nanmedian(both.ratio.values[sheet_of(found.main).units.counted])
-    text = (
-        f"The posterior's own sensitivity has rank correlation {both.spearman:.3f} with the "
-        f"curvature, and median ratio {ratio:.2f}."
-    )
-    if not both.disagree:
-        return f"{text} No {noun} differs by more than Monte Carlo error."
-    ratios = both.ratio.values[sheet_of(found.main).units.labels.isin(both.disagree)]
+    ratios = found.agreement.ratio.values[found.positions(cases)]
     span = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (ratios.min(), ratios.max())))
-    text += (
-        f" For {named(noun, both.disagree, 5)} they differ by more than Monte Carlo error (ratio "
-        f"{span}). That points to a posterior that is not Gaussian there, or a prior that matters."
+    return (
+        f"The posterior's own sensitivity to {named(found.units.noun, cases, 5)} is {span} times "
+        f"the curvature, which Monte Carlo error doesn't explain (rank correlation "
+        f"{found.agreement.spearman:.3f} overall). The posterior is not Gaussian there, or a "
+        "prior matters."
     )
-    if ratios.min() > 1 / CLEAR_RATIO and ratios.max() < CLEAR_RATIO:
-        text += " Gaps this small can also be chance, which similar cases share: more draws tell."
-    return text
 
 
 def _advice(found: Findings) -> str:
-    if not (found.main.flagged or found.masked):
+    if not (found.suspects or (found.causes and found.causes.far)):
         return ""
-    return (
-        "Check the data named against their source. If they are right, the model may be missing "
-        "something, such as heavier tails or a predictor: compare it with one that has it."
-    )
+    text = "Check the data named against their source."
+    if found.suspects and found.alternatives is None:
+        text += " If they are right, the model may lack something: heavier tails, or a predictor."
+    return text
 
 
-def top_cases(found: Findings, table: pd.DataFrame) -> pd.DataFrame:
-    """The most influential cases, each with its verdict and the estimates that it moves most."""
-    main = found.main
-    if found.exact:
-        rows = table.index.get_indexer(sheet_of(found.exact).units.labels)
-        moves, unit = -found.exact.dfbetas.to_pandas(), "se"
-    else:
-        assert found.posterior
-        rows = largest(main.curvature.values, min(max(len(main.flagged), 5), 10))
-        moves, unit = -found.posterior.sensitivity[rows].to_pandas(), "sd"
-    shown = ["curvature", "p_value", "residual", "leverage"]
-    shown += ["posterior_curvature"] if found.fit else ["kl", "pareto_k"]
-    top = table.iloc[rows][[name for name in shown if name in table]]
-    top = top.rename(columns={"posterior_curvature": "posterior"})
-    words = dict.fromkeys(found.influential, "influential") | dict.fromkeys(found.masked, "masked")
-    words |= dict.fromkeys(main.flagged, "surprising" if found.is_calibrated else "flagged")
-    top["verdict"] = [words.get(case, "") for case in top.index]
-    top[f"moves without it ({unit})"] = [_moves(row) for _, row in moves.iterrows()]
-    return top.sort_values("curvature", ascending=False, kind="stable").head(15)
+def _passed(found: Findings) -> str:
+    passed, noun = [], found.units.noun
+    if found.fit and not len(found.named):
+        most = handful_size(int(found.units.counted.sum()))
+        passed.append(f"{most} {noun}s or fewer that move an estimate by {SEVERAL:g} errors")
+    if found.unmasking and not found.masked:
+        passed.append("masked cases")
+    if (most := found.fragility_searched) and not found.fragile:
+        few = "one case" if most == 1 else f"{most} cases or fewer"
+        passed.append(f"a coefficient whose significance rests on {few}")
+    if found.agreement and not _disagreeing(found):
+        passed.append(
+            "a clear gap from the posterior's own sensitivity (rank correlation "
+            f"{found.agreement.spearman:.3f})"
+        )
+    return f"Looked for and not found: {'; '.join(passed)}." if passed else ""
 
 
-def _moves(moves: pd.Series) -> str:
-    if len(moves) and moves.isna().all():
-        return "no estimate without it"
-    chosen = moves.iloc[largest(moves.abs().to_numpy(), 2)]
-    return ", ".join(f"{printable(name)} {move:+.2f}" for name, move in chosen.items())
+def _method(found: Findings) -> str:
+    main, noun = found.main, found.units.noun
+    measure = "curvature" if found.fit else "posterior curvature"
+    if found.fit and not fitted_of(found.fit).objective.is_sum_over_cases:
+        measure = "the curvature of the response scheme"
+    if sheet_of(main).judged != "curvature":
+        measure = sheet_of(main).judged
+    text = f"The cutoff on {measure} is {main.cutoff:.3g} ({main.rule})."
+    if "rule of thumb" in main.rule:
+        text += " Such a rule flags something in most clean data sets, so a flag is no evidence."
+    if not found.fit:
+        return text
+    count = found.drivers.n_refitted
+    which = "" if count == found.units.counted.sum() else f" of the {count:,} likeliest"
+    return f"Exact refits without each{which or f' {noun}'} say what drives the fit. {text}"

@@ -1,0 +1,166 @@
+"""All that a report shows and stores, as plain data."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pminfluence._arrays import largest
+from pminfluence._fitting.fit import fitted_of
+from pminfluence._influence.result import CaseResult, sheet_of
+from pminfluence._report.findings import Findings
+from pminfluence._report.headline import headline
+from pminfluence._report.sentences import sentences
+from pminfluence._wording import printable
+
+_MOST_TOP = 15
+_MOST_ROWS = 50
+_MOST_COLUMNS = 30
+
+
+class Picture(NamedTuple):
+    results: tuple[CaseResult, ...]
+    """One for an index plot, or two to set against each other."""
+    caption: str
+
+
+@dataclass(frozen=True, eq=False)
+class Account:
+    description: list[str]
+    verdict: list[str]
+    """The headline, and the sentences after it."""
+    caveats: tuple[str, ...]
+    is_clean: bool
+    cutoff: float
+    rule: str
+    drivers: list[Any]
+    flagged: list[Any]
+    masked: list[Any]
+    table: pd.DataFrame
+    top: pd.DataFrame
+    estimates: pd.DataFrame | None
+    alternatives: pd.DataFrame | None
+    deletion: xr.Dataset | None
+    rows: pd.DataFrame | None
+    """The user's own rows for the cases named."""
+    rows_are_cut: bool
+    facts: dict[str, Any]
+    """What only the JSON has."""
+    pictures: list[Picture]
+
+
+def account_of(found: Findings, caveats: tuple[str, ...]) -> Account:
+    fit, table, named, data = found.fit, found.table(), found.named, found.units.table
+    rows, is_cut = None, False
+    if len(named) and data is not None and len(data.columns):
+        rows = data.iloc[named[:_MOST_ROWS], :_MOST_COLUMNS]
+        is_cut = rows.shape != (len(named), len(data.columns))
+    return Account(
+        description=fit.summary().attrs["description"] if fit else [],
+        verdict=[headline(found), *sentences(found)],
+        caveats=caveats,
+        is_clean=found.is_clean,
+        cutoff=found.main.cutoff,
+        rule=found.main.rule,
+        drivers=found.labels(found.drivers.positions),
+        flagged=list(found.main.flagged),
+        masked=found.masked,
+        table=table,
+        top=_top_cases(found, table),
+        estimates=found.estimates() if fit else None,
+        alternatives=found.alternatives.table() if found.alternatives else None,
+        deletion=_deletion(found),
+        rows=rows,
+        rows_are_cut=is_cut,
+        facts=_facts(found),
+        pictures=_pictures(found),
+    )
+
+
+def _facts(found: Findings) -> dict[str, Any]:
+    fit, handful = found.fit, found.handful
+    return {
+        "model": fit and "; ".join(fitted_of(fit).description()),
+        "params": fit and fit.params.to_dict(),
+        "se": fit and fit.se.to_dict(),
+        "loglik": fit and fit.loglik,
+        "n_cases": fit.n_cases if fit else len(found.units.labels),
+        "dropped": fit.dropped if fit else [],
+        "params_without": found.refit and found.refit.params.to_dict(),
+        "fragile": [
+            {"param": f.param, "change": f.change, "cases": f.cases} for f in found.fragile
+        ],
+        "handful": found.labels(handful.positions) if handful else [],
+        "borderline": found.labels(found.borderline),
+    }
+
+
+def _deletion(found: Findings) -> xr.Dataset | None:
+    if (exact := found.exact) is None:
+        return None
+    measures = {name: ("case", own.to_numpy()) for name, own in exact.to_dataframe().items()}
+    moves = {n: (("case", "param"), getattr(exact, n).values) for n in ("estimates", "dfbetas")}
+    labels = {"case": sheet_of(exact).units.labels, "param": exact.estimates.get_index("param")}
+    return xr.Dataset(measures | moves, {dim: (dim, own) for dim, own in labels.items()})
+
+
+def _top_cases(found: Findings, table: pd.DataFrame) -> pd.DataFrame:
+    """The drivers and then the largest curvatures, each with the estimates that it moves most."""
+    main, drivers = found.main, found.drivers.positions
+    if found.exact:
+        rows = table.index.get_indexer(sheet_of(found.exact).units.labels)
+        moves, unit = -found.exact.dfbetas.to_pandas(), "se"
+    else:
+        assert found.posterior
+        rows = largest(main.curvature.values, min(max(len(main.flagged), 5), 10))
+        rows = np.union1d(rows, drivers[:_MOST_TOP])
+        moves, unit = -found.posterior.sensitivity[rows].to_pandas(), "sd"
+    # Drivers leave room for the flagged cases, which rise to the top of the rest.
+    first = drivers[: _MOST_TOP - min(len(main.flagged), 5)]
+    by_curvature = rows[largest(main.curvature.values[rows], len(rows))]
+    chosen = pd.unique(np.append(first, by_curvature))[:_MOST_TOP]
+
+    shown = ["curvature", "p_value", "residual", "leverage"]
+    shown += ["posterior_curvature"] if found.fit else ["kl", "pareto_k"]
+    top = table.iloc[chosen][[name for name in shown if name in table]]
+    top = top.rename(columns={"posterior_curvature": "posterior"})
+    words = dict.fromkeys(found.masked, "masked")
+    words |= dict.fromkeys(main.flagged, "surprising" if found.is_calibrated else "flagged")
+    words |= dict.fromkeys(found.labels(found.borderline), "borderline")
+    top["verdict"] = [
+        ", ".join(filter(None, ["drives" * drives, words.get(case)]))
+        for case, drives in zip(top.index, np.isin(chosen, drivers).tolist())
+    ]
+    places = np.searchsorted(rows, chosen)
+    top[f"moves without it ({unit})"] = [_moves(row) for _, row in moves.iloc[places].iterrows()]
+    return top
+
+
+def _moves(moves: pd.Series) -> str:
+    if len(moves) and moves.isna().all():
+        return "no estimate without it"
+    chosen = moves.iloc[largest(moves.abs().to_numpy(), 2)]
+    return ", ".join(f"{printable(name)} {move:+.2f}" for name, move in chosen.items())
+
+
+CAPTIONS = {
+    "curvature": "How surprising each case's influence is. The dashed line is the cutoff.",
+    "posterior": "The curvature against the posterior's. On the dashed line they are equal.",
+    "deviate": "How far out each case is, as a prediction from the plausible ones.",
+    "residual": "How far each response lies from the model.",
+    "leverage": "How far the fit follows each case, whatever its residual.",
+}
+
+
+def _pictures(found: Findings) -> list[Picture]:
+    shown: dict[str, tuple[CaseResult, ...]] = {"curvature": (found.main,)}
+    if found.fit and found.posterior:
+        shown["posterior"] = found.main, found.posterior
+    if found.unmasking and found.masked:
+        shown["deviate"] = (found.unmasking,)
+    shown |= {name: (result,) for name, result in found.others.items()}
+    if found.information_leverage:
+        shown["leverage"] = (found.information_leverage,)
+    return [Picture(results, CAPTIONS[name]) for name, results in shown.items()]

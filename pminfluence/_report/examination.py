@@ -1,0 +1,219 @@
+"""The checks behind a report, in their order."""
+
+import contextlib
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pminfluence._arrays import largest
+from pminfluence._conclusions.alternatives import try_other_laws
+from pminfluence._conclusions.causes import find_causes
+from pminfluence._conclusions.fragility import fragility, within_reach
+from pminfluence._conclusions.leads import find_leads
+from pminfluence._conclusions.unmasking import unmask
+from pminfluence._errors import FitError, InputError, quietly
+from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.location_scale import LocationScale
+from pminfluence._fitting.refits import Runner, generator
+from pminfluence._influence.calibration import QUICK_COST, calibrate
+from pminfluence._influence.deletion import deletion_of
+from pminfluence._influence.drivers import (
+    SEVERAL,
+    Drivers,
+    chance_of_a_driver,
+    find_drivers,
+    find_handful,
+)
+from pminfluence._influence.leverage import information_leverage, leverage
+from pminfluence._influence.local import LocalInfluence, local_influence
+from pminfluence._influence.removal import Removal
+from pminfluence._influence.residuals import residuals
+from pminfluence._influence.result import common, sheet_of
+from pminfluence._influence.screen import Screen
+from pminfluence._influence.verdict import Rule
+from pminfluence._posterior.agreement import agreement
+from pminfluence._posterior.influence import PosteriorInfluence
+from pminfluence._report.findings import Findings
+from pminfluence._wording import counted, quoted
+from pminfluence.cutoffs import Calibrated
+
+_MOST_EXACT = 10
+_MOST_COEFFICIENTS = 30
+_SEARCH_SEED = 0
+"""For the searches and side figures, so that the user's seed can't change what is named."""
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    rule: Rule
+    may_fall_back: bool
+    by: Any
+    rng: np.random.Generator
+    runner: Runner
+
+
+def main_scheme(fit: Fit) -> str:
+    return "case_weight" if fitted_of(fit).objective.is_sum_over_cases else "response"
+
+
+def examine_posterior(posterior: PosteriorInfluence, note: str) -> Findings:
+    moves = -np.nan_to_num(posterior.sensitivity.values)
+    sizes = np.abs(moves).max(axis=1, initial=0.0)
+    order = largest(sizes, int(np.count_nonzero(sizes >= 1)))
+    return Findings(posterior, Drivers(order, moves[order], 0), posterior=posterior, notes=[note])
+
+
+def examine(fit: Fit, posterior: PosteriorInfluence | None, settings: Settings) -> Findings:
+    fitted, runner = fitted_of(fit), settings.runner
+    local, borderline, notes = _surprises(fit, settings)
+    units = sheet_of(local).units
+    estimate = fitted.view("likelihood", feasible=True)(fitted.estimate)
+    removal, screen = Removal(estimate, units.clusters), Screen.of(estimate, units.clusters)
+    needed = fitted.objective.indispensable(estimate.point, units.clusters.codes)
+    drivers = find_drivers(removal, screen, units.counted, needed, runner)
+    both = agreement(local, posterior) if posterior else None
+    found = Findings(local, drivers, fit, posterior, both, borderline, notes=notes)
+    if drivers.n_unsettled:
+        notes.append(
+            f"{counted(drivers.n_unsettled, f'more {units.noun}')} may drive the fit, but refits "
+            "without each would take long. pmi.case_deletion(fit, method='exact') settles them."
+        )
+
+    top = largest(local.curvature.values, int(np.clip(len(local.flagged), 3, _MOST_EXACT)))
+    shown = np.union1d(top, np.append(drivers.positions, borderline[:3])).astype(int)
+    found.exact = deletion_of(fitted, removal, units, shown, needed, True, runner, "Case deletion")
+
+    if settings.by is None:
+        _add_per_case(found, fit, settings.rng)
+        _add_masked(found, fit, runner)
+        _add_refit(found, fit)
+        found.leads = find_leads(fitted, *map(found.positions, (local.flagged, found.suspects)))
+    if "leverage" not in found.others:
+        found.information_leverage = information_leverage(screen, units)
+    _add_handful(found, fit, removal, screen, runner)
+    if settings.by is None:
+        _add_fragility(found, fit, screen)
+    if len(found.named):
+        own = sheet_of(found.information_leverage or found.others["leverage"]).columns["leverage"]
+        found.causes = find_causes(fitted, screen, units, found.named, own, needed)
+        _add_chance(found, removal, runner)
+    if local.flagged:
+        level = getattr(settings.rule, "level", Calibrated.level)
+        found.alternatives = try_other_laws(fitted, units, level, generator(_SEARCH_SEED), runner)
+    return found
+
+
+def _surprises(fit: Fit, settings: Settings) -> tuple[LocalInfluence, tuple[int, ...], list[str]]:
+    rule, scheme = settings.rule, main_scheme(fit)
+    if not isinstance(rule, Calibrated):
+        return local_influence(fit, scheme, by=settings.by, cutoff=rule), (), []
+    local = local_influence(fit, scheme, by=settings.by)
+    sheet = sheet_of(local)
+    rng = settings.rng if rule.random_seed is None else generator(rule.random_seed)
+    try:
+        verdict = calibrate(
+            fitted_of(fit), scheme, sheet.units, local.curvature.values, rule, rng, settings.runner
+        )
+    except (InputError, FitError) as error:
+        if not settings.may_fall_back:
+            raise
+        note = f"The cutoff can't be calibrated, so it fell back to the rule of thumb. {error}"
+        return local, (), [note]
+    judged = common(sheet.title, sheet.units, verdict, "curvature", local.caveats)
+    return replace(local, **judged), verdict.borderline, []
+
+
+def _add_per_case(found: Findings, fit: Fit, rng: np.random.Generator) -> None:
+    if isinstance(fitted_of(fit).objective, LocationScale):
+        found.others["residual"] = residuals(fit, random_seed=rng)
+    # Where there is no ∂ŷ/∂y, the information leverage stands in.
+    with contextlib.suppress(InputError):
+        found.others["leverage"] = leverage(fit)
+
+
+def _add_masked(found: Findings, fit: Fit, runner: Runner) -> None:
+    if not fitted_of(fit).can_unmask:
+        return
+    try:
+        found.unmasking = unmask(
+            fit, random_seed=_SEARCH_SEED, executor=runner.executor, progressbar=runner.progressbar
+        )
+    except FitError as error:
+        found.notes.append(f"The search for masked cases failed. {error}")
+
+
+def _add_refit(found: Findings, fit: Fit) -> None:
+    if not found.suspects:
+        return
+    try:
+        with quietly() as caveats:
+            found.refit = fit.without(found.suspects)
+        found.notes += [
+            f"Without the cases named: {c}" for c in caveats if c not in fitted_of(fit).caveats
+        ]
+    except (InputError, FitError) as error:
+        found.notes.append(f"There is no fit without the cases named. {error}")
+
+
+def _add_handful(
+    found: Findings, fit: Fit, removal: Removal, screen: Screen, runner: Runner
+) -> None:
+    """A handful is news only where it moves an estimate much further than the cases named do."""
+    fitted, drivers = fitted_of(fit), found.drivers
+    known = np.nan_to_num(np.abs(drivers.moves)).max(axis=0, initial=0.0)
+    if found.refit:
+        known = np.fmax(known, found.estimates()["move in se"].abs().to_numpy())
+    # A shape's standard error says little about how far it can go.
+    skipped = fitted.names.isin(fitted.parameter_groups().get("shape", ())) | ~(fit.se.values > 0)
+    bars = np.where(skipped, np.inf, np.maximum(SEVERAL, 2 * known))
+    handful = find_handful(removal, screen, found.units.counted, bars, runner)
+    lost = drivers.positions[np.isnan(drivers.moves).any(axis=1)]
+    if handful and not np.isin(handful.positions, lost).any():
+        found.handful = handful
+
+
+def _add_chance(found: Findings, removal: Removal, runner: Runner) -> None:
+    """Only where the drivers look ordinary: a far case drives simulated data too."""
+    assert found.causes
+    drivers = found.drivers.positions.tolist()
+    is_odd = any(i in found.causes.far or i in found.causes.sole_source for i in drivers)
+    ordinary = np.setdiff1d(drivers, found.positions(found.suspects))
+    if len(ordinary) and not is_odd and removal.estimate.objective.cost <= QUICK_COST:
+        with contextlib.suppress(InputError, FitError):
+            found.chance_of_a_driver = chance_of_a_driver(removal, _SEARCH_SEED, runner)
+
+
+def _add_fragility(found: Findings, fit: Fit, screen: Screen) -> None:
+    fitted = fitted_of(fit)
+    coefficients = fitted.parameter_groups()["coefficients"]
+    names = [name for name in coefficients if name != "Intercept" and fit.se[name] > 0]
+    n_counted = int(np.count_nonzero(fitted.counted))
+    most = int(np.clip(n_counted // 20, 1, 5))
+    share, n_notes = (most + 0.5) / n_counted, len(found.notes)
+    if share >= 1 or not names:
+        return
+    if len(names) > _MOST_COEFFICIENTS:
+        found.notes.append(
+            f"Only the first {_MOST_COEFFICIENTS} coefficients were checked for resting on a "
+            "handful of cases. Use pmi.fragility for the others."
+        )
+    for name in names[:_MOST_COEFFICIENTS]:
+        significant = abs(fit.params[name]) > 1.96 * fit.se[name]
+        # An estimate that is not significant has no sign to lose.
+        for change in ("significance", "sign") if significant else ("significance",):
+            if not within_reach(fitted, screen, name, change, most):
+                break
+            try:
+                with quietly():
+                    result = fragility(fit, name, change, max_share=share)
+            except (InputError, FitError) as error:
+                found.notes.append(f"The fragility of {quoted([name])} is unknown. {error}")
+                break
+            if not result.achieved:
+                break
+            found.fragile.append(result)
+    # A search can't pass through a set without which there is no estimate.
+    moves = np.append(found.drivers.moves, found.handful.move if found.handful else 0.0)
+    if len(found.notes) == n_notes and not np.isnan(moves).any():
+        found.fragility_searched = most

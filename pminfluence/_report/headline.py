@@ -1,0 +1,92 @@
+"""The answer: what moves the estimates, and then what is surprising."""
+
+import numpy as np
+
+from pminfluence._report import phrases
+from pminfluence._report.findings import Findings
+from pminfluence._report.phrases import are, start
+from pminfluence._wording import counted, listing, named, printable
+
+
+def headline(found: Findings) -> str:
+    if found.is_clean:
+        total = counted(len(found.units.labels), found.units.noun)
+        other = "is surprising under the model" if found.is_calibrated else "passes the cutoff"
+        return (
+            f"Nothing stands out: none of the {total} moves an estimate by a standard error, and "
+            f"none {other}."
+        )
+    moves = _what_moves(found) if found.fit else _what_moves_the_posterior(found)
+    return " ".join(filter(None, [moves, _what_surprises(found), _borderline(found)]))
+
+
+def leads_with_the_suspects(found: Findings) -> bool:
+    by_others = len(found.drivers.positions) or found.handful
+    return not by_others and len(found.suspects) > 1 and bool(phrases.joint_moves(found, 1, 1))
+
+
+def _opening(found: Findings) -> str:
+    drivers, noun = found.labels(found.drivers.positions), found.units.noun
+    if len(drivers) == 1:
+        return f"{start(named(noun, drivers))} drives the fit: without it,"
+    return f"{start(named(noun, drivers, 5))} drive the fit. Without {named(noun, drivers[:1])},"
+
+
+def _what_moves(found: Findings) -> str:
+    drivers, noun = found.drivers, found.units.noun
+    if len(drivers.positions):
+        first = int(drivers.positions[0])
+        effect = phrases.effect(found, first, drivers.moves[0])
+        return f"{_opening(found)} {effect}. {phrases.why(found, first)}"
+    if found.handful:
+        cases = start(named(noun, found.labels(found.handful.positions)))
+        return f"{cases} drive the fit together, though none does alone: {phrases.together(found)}"
+    if leads_with_the_suspects(found):
+        return (
+            f"The {counted(len(found.suspects), noun)} named below move the fit together, though "
+            f"none drives it alone: without them, {'; '.join(phrases.joint_moves(found, 1, 2))}."
+        )
+    if drivers.n_unsettled:
+        return f"None of the {counted(drivers.n_refitted, noun)} checked by a refit drives the fit."
+    return f"No single {noun} moves an estimate by a standard error."
+
+
+def _what_moves_the_posterior(found: Findings) -> str:
+    assert found.posterior
+    if not len(found.drivers.positions):
+        return (
+            f"To first order, no {found.units.noun} moves a posterior mean by a standard "
+            "deviation. No refit has checked that."
+        )
+    moves = found.drivers.moves[0]
+    j = int(np.abs(moves).argmax())
+    name = printable(found.posterior.sensitivity.get_index("param")[j])
+    return (
+        f"{_opening(found)} the posterior mean of {name} moves by about {moves[j]:+.1f} standard "
+        "deviations. That is to first order: no refit has checked it."
+    )
+
+
+def _what_surprises(found: Findings) -> str:
+    flagged, noun = found.main.flagged, found.units.noun
+    if flagged:
+        how = "surprising under the model" if found.is_calibrated else "beyond the cutoff"
+        total = counted(len(found.units.labels), noun)
+        return f"{len(flagged):,} of {total} {are(flagged)} {how}: {listing(flagged, 12)}."
+    if found.masked:
+        return phrases.masking(found)
+    if found.borderline:
+        return ""
+    return f"No {noun} {'is surprising' if found.is_calibrated else 'passes the cutoff'}."
+
+
+def _borderline(found: Findings) -> str:
+    if not found.borderline:
+        return ""
+    assert found.main.p_value is not None
+    cases, shown = found.labels(found.borderline), list(found.borderline[:3])
+    p_values = ", ".join(f"{p:.2g}" for p in found.main.p_value.values[shown])
+    return (
+        f"The verdict on {named(found.units.noun, cases, 3)} is borderline (p = {p_values}): "
+        "another seed may change it."
+    )

@@ -1,0 +1,135 @@
+"""The pieces that several of a report's sentences share."""
+
+from collections.abc import Sized
+from typing import Any
+
+import numpy as np
+
+from pminfluence._arrays import largest
+from pminfluence._conclusions.causes import Far
+from pminfluence._report.findings import Findings
+from pminfluence._types import Array
+from pminfluence._wording import counted, named, printable, quoted
+
+
+def are(items: Sized) -> str:
+    return "is" if len(items) == 1 else "are"
+
+
+def start(text: str) -> str:
+    return text[0].upper() + text[1:]
+
+
+def joined(parts: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def figures(*values: float, least: int = 3) -> list[str]:
+    """With digits enough that values which differ read as different, and whole numbers whole."""
+    gaps = np.diff(np.unique(values))
+    size = max(np.abs(values))
+    digits = int(np.clip(np.log10(size / gaps.min()) + 2, least, 15)) if len(gaps) else least + 3
+    return [
+        f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
+        for value in values
+    ]
+
+
+def goes(name: Any, before: float, after: float, move: float) -> str:
+    ends = " to ".join(figures(before, after, least=4))
+    return f"{printable(name)} goes from {ends} ({move:+,.1f} standard errors)"
+
+
+def moved(found: Findings, j: int, move: float) -> str:
+    assert found.fit
+    name, value, error = found.fit.params.index[j], found.fit.params.iloc[j], found.fit.se.iloc[j]
+    return goes(name, value, value + move * error, move)
+
+
+def effect(found: Findings, position: int, moves: Array) -> str:
+    """What follows "without it"."""
+    assert found.fit and found.causes
+    if name := found.causes.sole_source.get(position):
+        return f"{printable(name)} has no estimate"
+    if np.isnan(moves).any():
+        return "a refit finds no maximum"
+    j = int(np.abs(moves).argmax())
+    return moved(found, j, moves[j])
+
+
+def joint_moves(found: Findings, least: float, most: int) -> list[str]:
+    """Those of the refit without the flagged and the masked cases."""
+    if found.refit is None:
+        return []
+    table = found.estimates()
+    lost = table.index[table["without"].isna()]
+    moves = table["move in se"].to_numpy()
+    far = [
+        moved(found, j, moves[j]) for j in largest(np.abs(moves), most) if abs(moves[j]) >= least
+    ]
+    return [*(f"{printable(name)} has no estimate" for name in lost[:1]), *far][:most]
+
+
+def far_values(fars: list[Far], n_cases: int) -> str:
+    """Such as "age (999, where the others lie from 20 to 70)"."""
+    first, values = fars[0], [own.value for own in fars]
+    rest = "the others" if first.n_far == len(fars) else f"all but {first.n_far} of the {n_cases:,}"
+    ends = [figures(v, first.low, first.high)[0] for v in (min(values), max(values))]
+    low, high = figures(first.low, first.high)
+    where = f"are {low}" if first.low == first.high else f"lie from {low} to {high}"
+    return f"{printable(first.name)} ({' to '.join(dict.fromkeys(ends))}, where {rest} {where})"
+
+
+def why(found: Findings, position: int) -> str:
+    causes, parts = found.causes, []
+    assert causes
+    if far := causes.far.get(position):
+        parts.append(f"a far {far_values([far], int(found.units.counted.sum()))}")
+    elif rare := causes.rare.get(position):
+        company = f"only {counted(rare.count - 1, 'other')}" if rare.count > 1 else "no other"
+        parts.append(f"a rare {printable(rare.name)} ({quoted([rare.level])}, like {company})")
+    elif leverage := causes.leverage.get(position):
+        parts.append(
+            f"a high leverage ({leverage:.2g}, where the mean is {causes.mean_leverage:.2g})"
+        )
+    if residual := causes.residual.get(position):
+        one = "a large residual" if found.units.noun == "case" else "large residuals"
+        parts.append(one if np.isnan(residual) else f"{one} ({residual:+.1f})")
+    if not parts:
+        return "Neither its leverage nor its residual is large by itself."
+    return f"It has {joined(parts)}."
+
+
+def far_together(found: Findings, positions: Any, subject: str = "") -> str:
+    """The predictor in which most of those cases are far."""
+    assert found.causes
+    by_name: dict[Any, dict[int, Far]] = {}
+    for i in positions:
+        if far := found.causes.far.get(i):
+            by_name.setdefault(far.name, {})[i] = far
+    if not by_name:
+        return ""
+    fars = max(by_name.values(), key=len)
+    if not subject or len(fars) < len(positions):
+        subject = start(named("case", found.labels(list(fars)), 5))
+    text = far_values(list(fars.values()), int(found.units.counted.sum()))
+    return f"{subject} {'has' if len(fars) == 1 else 'have'} a far {text}."
+
+
+def together(found: Findings) -> str:
+    """What follows the naming of the handful."""
+    handful = found.handful
+    assert handful and found.fit
+    if np.isnan(handful.move):
+        change = f"{printable(found.fit.params.index[handful.param])} has no estimate"
+    else:
+        change = moved(found, handful.param, handful.move)
+    return f"without them, {change}. {far_together(found, handful.positions, 'They')}".strip()
+
+
+def masking(found: Findings) -> str:
+    masked = found.masked
+    return (
+        f"{start(named('case', masked, 12))} {are(masked)} masked: implausible under a fit of the "
+        "bulk of the data, though not flagged one at a time."
+    )
