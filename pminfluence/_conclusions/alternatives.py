@@ -51,7 +51,9 @@ def try_other_laws(
     laws = fitted.other_laws()
     if laws is None:
         return None
-    tried, slow, failed = [], [], []
+    tried: list[Alternative] = []
+    slow: list[str] = []
+    failed: list[str] = []
     for name, other, is_slow in laws:
         if other is None:
             (slow if is_slow else failed).append(name)

@@ -69,7 +69,7 @@ def flagged_without_refits(
 
 def by_tail(tail: CurvatureTail, curvature: Array, counted: Array, level: float) -> Verdict:
     sizes, chances = tail
-    cutoff = float(sizes[min(np.searchsorted(-chances, -level), len(sizes) - 1)]) * (1 + 1e-9)
+    cutoff = float(sizes[min(int(np.searchsorted(-chances, -level)), len(sizes) - 1)]) * (1 + 1e-9)
     p_values = np.interp(curvature, sizes, chances)
     text = f"calibrated at level {level:g} from each case's own law"
     return Verdict(cutoff, above(curvature, cutoff, counted), text, p_values=p_values)

@@ -4,7 +4,6 @@ Second derivatives are products with one direction at a time: k passes, never n.
 """
 
 import contextlib
-from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -13,19 +12,16 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
-from pymc.logprob.utils import replace_rvs_by_values
-from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import clone
-from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.graph.traversal import ancestors, graph_inputs
-from pytensor.graph.utils import MethodNotDefined
+from pytensor.graph.traversal import ancestors
 
 from pminfluence._errors import InputError
 from pminfluence._graphs.calculus import BUILD_LOCK, gradient
 from pminfluence._graphs.compiling import compiled
 from pminfluence._models import parts
+from pminfluence._models.parameters import ModelParameters, dot, frozen
 from pminfluence._models.predictive import Predictive
 from pminfluence._models.response import (
     first_parameter,
@@ -41,20 +37,7 @@ Target = tuple[str, str | None]
 """A scheme, and for the covariate scheme the name of a pm.Data."""
 
 
-def _frozen(outputs: Sequence[Tensor]) -> list[Tensor]:
-    tensors = [pt.as_tensor(output) for output in outputs]
-    data = [
-        x for x in graph_inputs(tensors) if isinstance(x, SharedVariable) and hasattr(x, "ndim")
-    ]
-    constants = {x: pt.constant(x.get_value(), dtype=x.dtype) for x in data}
-    return graph_replace(tensors, constants) if constants else tensors
-
-
-def _dot(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
-    return pt.add(0.0, *((a * b).sum() for a, b in zip(left, right)))
-
-
-class ModelGraph:
+class ModelGraph(ModelParameters):
     """`priors` is "none", "natural" (without Jacobians) or "sampler" (with them)."""
 
     def __init__(
@@ -64,40 +47,17 @@ class ModelGraph:
         priors: str,
         reporting: parts.Reporting | None = None,
     ) -> None:
-        self.model, self.priors = model, priors
-        self.reporting = reporting or parts.Reporting()
+        self.priors = priors
         parts.check_whole_data(model)
         self.response = parts.choose_response(model, var_name)
         self.is_potential = self.response not in model.observed_RVs
-        self.rvs = parts.free_variables(model)
-        if not self.rvs:
-            raise InputError("The model has no free parameter, so no case can influence it.")
-        self._values = [model.rvs_to_values[rv] for rv in self.rvs]
-        self._functions: dict[Hashable, Any] = {}
-        with BUILD_LOCK, pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
-            initial = model.initial_point(random_seed=0)
-        self._shapes = [initial[value.name].shape for value in self._values]
-        self._ends = np.cumsum([int(np.prod(shape)) for shape in self._shapes])
-        self.start = self.flatten([initial[value.name] for value in self._values])
-        transformed = [parts.is_bounded(model, rv) for rv in self.rvs]
-        self.is_bounded = (
-            self.flatten([np.full(s, t) for s, t in zip(self._shapes, transformed)]) > 0
-        )
+        super().__init__(model, reporting)
 
         data = pt.zeros(()) if self.is_potential else model.rvs_to_values[self.response]
-        (self.observed,) = map(np.asarray, compiled([], _frozen([data]))())
+        (self.observed,) = map(np.asarray, compiled([], frozen([data]))())
         self._y = pt.tensor(dtype=self.observed.dtype, shape=self.observed.shape)
         self.case_shape = self.case_terms(self.start, self.observed).shape
         self._weights = pt.tensor(dtype="float64", shape=self.case_shape)
-        self.variables = {
-            self.reporting.name(rv): np.shape(value)
-            for rv, value in zip(self.rvs, self._natural()(*self._split(self.start)))
-        }
-        self.names = [
-            element
-            for name, shape in self.variables.items()
-            for element in parts.element_names(name, parts.axis_labels(model, name, shape))
-        ]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _load, (self._pickled,)
@@ -105,30 +65,6 @@ class ModelGraph:
     @cached_property
     def _pickled(self) -> bytes:
         return cloudpickle.dumps((self.model, self.response.name, self.priors, self.reporting))
-
-    @staticmethod
-    def flatten(pieces: Sequence[Array]) -> Array:
-        return np.concatenate([np.ravel(piece) for piece in pieces], dtype=float)
-
-    def _split(self, point: Array) -> list[Array]:
-        pieces = zip(np.split(point, self._ends[:-1]), self._shapes, self._values)
-        return [
-            piece.reshape(shape).astype(value.dtype, copy=False) for piece, shape, value in pieces
-        ]
-
-    def _function(self, key: Hashable, build: Callable[[], tuple[Any, Any]]) -> Any:
-        """None if PyTensor lacks a derivative that the function needs."""
-        with BUILD_LOCK:
-            if key not in self._functions:
-                try:
-                    inputs, outputs = build()
-                    self._functions[key] = compiled(inputs, _frozen(outputs))
-                except (NullTypeGradError, NotImplementedError, MethodNotDefined):
-                    self._functions[key] = None
-            return self._functions[key]
-
-    def _in_values(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        return self.model.replace_rvs_by_values(list(tensors))
 
     def _terms(self, response: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The cases' log-likelihoods, and the sum of everything else in the objective."""
@@ -223,7 +159,7 @@ class ModelGraph:
         def build() -> tuple[Any, Any]:
             total, moving, extra = self._total(target or ("case_weight", None))
             along = [value.type() for value in self._values]
-            rate = _dot(gradient(total, self._values), along)
+            rate = dot(gradient(total, self._values), along)
             outputs = (
                 [self._per_case(rate, target, moving)] if target else gradient(rate, self._values)
             )
@@ -242,7 +178,7 @@ class ModelGraph:
             rate = (self._weights * self._terms()[0]).sum()
             along = [value.type() for value in self._values]
             for _ in range(2):
-                rate = _dot(gradient(rate, self._values), along)
+                rate = dot(gradient(rate, self._values), along)
             inputs = [*self._values, self._y, self._weights, *along]
             return inputs, gradient(rate, [self._weights])
 
@@ -250,50 +186,6 @@ class ModelGraph:
             return None
         known = [*self._split(point), y, np.ones(self.case_shape)]
         return (function(*known, *self._split(direction))[0] for direction in directions)
-
-    def _natural_tensors(self) -> list[Tensor]:
-        return self._in_values([self.reporting.forward(self.model, rv) for rv in self.rvs])
-
-    def _natural(self) -> Any:
-        return self._function("natural", lambda: (self._values, self._natural_tensors()))
-
-    def natural(self, point: Array) -> Array:
-        return self.flatten(self._natural()(*self._split(point)))
-
-    def _pushforward(
-        self, key: str, tensors: Callable[[], list[Tensor]], point: Array, directions: Array
-    ) -> Any:
-        def build() -> tuple[Any, Any]:
-            outputs = tensors()
-            along, dummies = [v.type() for v in self._values], [o.type() for o in outputs]
-            pulled = gradient(_dot(outputs, dummies), self._values)
-            pushed = gradient(_dot(pulled, along), dummies)
-            zeros = {dummy: pt.zeros_like(output) for dummy, output in zip(dummies, outputs)}
-            return [*self._values, *along], graph_replace(pushed, zeros, strict=False)
-
-        function = self._function(("pushforward", key), build)
-        return (function(*self._split(point), *self._split(direction)) for direction in directions)
-
-    def jacobian(self, point: Array) -> Array:
-        columns = self._pushforward("natural", self._natural_tensors, point, np.eye(len(point)))
-        return np.column_stack([self.flatten(column) for column in columns])
-
-    def unconstrain(self, natural: Array) -> Array:
-        def build() -> tuple[Any, Any]:
-            given = [pt.tensor(dtype="float64", shape=shape) for shape in self.variables.values()]
-            typed = {rv: value.astype(rv.dtype) for rv, value in zip(self.rvs, given)}
-            own = [self.reporting.backward(self.model, rv, typed[rv]) for rv in self.rvs]
-            free = dict(zip(self.rvs, replace_rvs_by_values(own, rvs_to_values=typed)))
-            values = [
-                transform.forward(free[rv], *rv.owner.inputs) if transform else free[rv]
-                for rv in self.rvs
-                for transform in [self.model.rvs_to_transforms.get(rv)]
-            ]
-            return given, replace_rvs_by_values(values, rvs_to_values=free)
-
-        shapes = list(self.variables.values())
-        pieces = np.split(natural, np.cumsum([int(np.prod(shape)) for shape in shapes])[:-1])
-        return self.flatten(self._function("unconstrain", build)(*map(np.reshape, pieces, shapes)))
 
     @cached_property
     def n_operations(self) -> int:
@@ -348,7 +240,7 @@ class ModelGraph:
 
     @cached_property
     def _predictive(self) -> Predictive:
-        return Predictive(self.model, self.response, self._values)
+        return Predictive(self.model, self.response, self._values, self.observed)
 
     def draw(self, point: Array, rng: np.random.Generator) -> Array:
         """New responses from the model's own predictive distribution at the point."""

@@ -7,46 +7,122 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 
 from pminfluence._errors import InputError
 from pminfluence._graphs.calculus import BUILD_LOCK
+from pminfluence._graphs.compiling import compiled
+from pminfluence._models.parameters import frozen
 from pminfluence._types import Array, Tensor
 from pminfluence._wording import first_line, quoted
 
+_REACH = 1e6
+"""How many times their own spread a draw may lie from the data."""
+
 
 class Predictive:
-    def __init__(self, model: Any, response: Tensor, values: Sequence[Tensor]) -> None:
-        self.model, self.response, self.values = model, response, values
+    def __init__(
+        self, model: Any, response: Tensor, values: Sequence[Tensor], observed: Array
+    ) -> None:
+        self.model, self.response, self.values, self.observed = model, response, values, observed
+        self._inverts = False
 
-    @cached_property
-    def _sampler(self) -> tuple[Any, list[Any]]:
+    def _given_values(self) -> Tensor:
         node = self.response.owner
         latent = [x for x in node.inputs if hasattr(x, "ndim")]
         replaced = dict(zip(latent, self.model.replace_rvs_by_values(latent)))
         again = node.op.make_node(*(replaced.get(x, x) for x in node.inputs))
-        draw = again.outputs[self.response.index]
+        return again.outputs[self.response.index]
+
+    @cached_property
+    def _sampler(self) -> tuple[Any, list[Any]]:
+        draw = self._given_values()
         function = pm.compile(self.values, draw, mode="FAST_COMPILE", on_unused_input="ignore")
         return function, find_rng_nodes([draw])
 
+    @cached_property
+    def _log_cdf(self) -> Any:
+        """With the limits at which the draws are then censored; or None."""
+        rv, y = (
+            self._given_values(),
+            pt.tensor(dtype=self.observed.dtype, shape=self.observed.shape),
+        )
+        limits = [pt.as_tensor(-np.inf), pt.as_tensor(np.inf)]
+        if type(rv.owner.op).__name__ == "CensoredRV":
+            rv, *limits = rv.owner.inputs
+        try:
+            log_cdf = pm.logcdf(rv, y, warn_rvs=False)
+        except (NotImplementedError, RuntimeError, TypeError):
+            return None
+        if log_cdf.ndim != y.ndim:
+            return None
+        return compiled([*self.values, y], frozen([log_cdf, *limits]))
+
     def draw(self, values: Sequence[Array], rng: np.random.Generator) -> Array:
+        seed, own = int(rng.integers(2**63)), self.response in self.model.observed_RVs
+        if not self._inverts:
+            try:
+                return self._sample(values, seed)
+            except InputError:
+                with BUILD_LOCK:
+                    if not own or self._log_cdf is None:
+                        raise
+                self._inverts = True
+        return self._invert(values, np.random.default_rng(seed))
+
+    def _sample(self, values: Sequence[Array], seed: int) -> Array:
         fault = f"The model can't draw new values of {quoted([self.response.name])}"
         cannot = InputError(
-            f"{fault}. Give its distribution a random= or dist= function, or use a rule-of-thumb "
-            "cutoff."
+            f"{fault}. Give its distribution a random=, dist= or logcdf= function, or use a "
+            "rule-of-thumb cutoff."
         )
         if self.response not in self.model.observed_RVs:
             raise cannot
         with BUILD_LOCK, pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
             function, generators = self._sampler
-            reseed_rngs(generators, int(rng.integers(2**63)))
+            reseed_rngs(generators, seed)
             try:
                 return function(*values)
             except NotImplementedError:
                 raise cannot from None
+            except MemoryError:
+                raise
             except Exception as error:
                 # Drawing runs the user's code or PyMC's, so it can raise anything.
                 raise InputError(
                     f"{fault}: {first_line(error).rstrip('.')}. Check that PyMC's own predictive "
                     "sampling works on it, or use a rule-of-thumb cutoff."
                 ) from error
+
+    def _invert(self, values: Sequence[Array], rng: np.random.Generator) -> Array:
+        """The least response at which the cdf reaches a uniform draw, by halving."""
+        observed, is_whole = self.observed, self.observed.dtype.kind != "f"
+        target = np.log(rng.random(observed.shape))
+        reach = _REACH * (float(np.ptp(observed.astype(float))) or 1.0)
+        ends = np.array([observed.min() - reach, observed.max() + reach])
+        if is_whole:
+            ends = np.clip(ends, np.iinfo(observed.dtype).min, np.iinfo(observed.dtype).max)
+        low, high = (
+            np.full(observed.shape, end) for end in (ends.astype(int) if is_whole else _ranks(ends))
+        )
+
+        def response(ranks: Array) -> Array:
+            return (ranks if is_whole else _ranks(ranks).view(float)).astype(observed.dtype)
+
+        while True:
+            middle = (low >> 1) + (high >> 1) + (low & high & 1)
+            y = response(middle)
+            with np.errstate(all="ignore"):
+                log_cdf, lower, upper = self._log_cdf(*values, y)
+            # A cdf may be undefined outside its support, in which the data lie.
+            below = np.where(np.isnan(log_cdf), y < observed, log_cdf < target)
+            if (middle == low).all():
+                return np.clip(response(np.where(below, high, low)), lower, upper)
+            low, high = np.where(below, middle, low), np.where(below, high, middle)
+
+
+def _ranks(numbers: Array) -> Array:
+    """Floats as integers in the same order, so that 64 halvings reach any; and back again."""
+    bits = numbers.view(np.int64)
+    return np.where(bits < 0, bits ^ np.iinfo(np.int64).max, bits)

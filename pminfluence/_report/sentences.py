@@ -36,7 +36,7 @@ def sentences(found: Findings) -> list[str]:
 
 def _described(found: Findings) -> list[int]:
     """Which drivers get a sentence of their own: first those that have an estimate without them."""
-    has_none = np.isnan(found.drivers.moves).any(axis=1)
+    has_none = np.isnan(found.drivers.moves.sum(axis=1))
     return (1 + np.argsort(has_none[1:], kind="stable"))[:_MORE_DRIVERS].tolist()
 
 

@@ -1,0 +1,129 @@
+"""A user's free variables as one vector, on the sampler's scale and on their own."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.utils import replace_rvs_by_values
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.utils import MethodNotDefined
+
+from pminfluence._errors import InputError
+from pminfluence._graphs.calculus import BUILD_LOCK, gradient
+from pminfluence._graphs.compiling import compiled
+from pminfluence._models import parts
+from pminfluence._types import Array, Tensor
+
+
+def frozen(outputs: Sequence[Tensor]) -> list[Tensor]:
+    tensors = [pt.as_tensor(output) for output in outputs]
+    data = [
+        x for x in graph_inputs(tensors) if isinstance(x, SharedVariable) and hasattr(x, "ndim")
+    ]
+    constants = {x: pt.constant(x.get_value(), dtype=x.dtype) for x in data}
+    return graph_replace(tensors, constants) if constants else tensors
+
+
+def dot(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
+    return pt.add(0.0, *((a * b).sum() for a, b in zip(left, right)))
+
+
+class ModelParameters:
+    def __init__(self, model: Any, reporting: parts.Reporting | None) -> None:
+        self.model, self.reporting = model, reporting or parts.Reporting()
+        self.rvs = parts.free_variables(model)
+        if not self.rvs:
+            raise InputError("The model has no free parameter, so no case can influence it.")
+        self._values = [model.rvs_to_values[rv] for rv in self.rvs]
+        self._functions: dict[Hashable, Any] = {}
+        with BUILD_LOCK, pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+            initial = model.initial_point(random_seed=0)
+        self._shapes = [initial[value.name].shape for value in self._values]
+        self._ends = np.cumsum([int(np.prod(shape)) for shape in self._shapes])
+        self.start = self.flatten([initial[value.name] for value in self._values])
+        transformed = [parts.is_bounded(model, rv) for rv in self.rvs]
+        self.is_bounded = (
+            self.flatten([np.full(s, t) for s, t in zip(self._shapes, transformed)]) > 0
+        )
+        self.variables = {
+            self.reporting.name(rv): np.shape(value)
+            for rv, value in zip(self.rvs, self._natural()(*self._split(self.start)))
+        }
+        self.names = [
+            element
+            for name, shape in self.variables.items()
+            for element in parts.element_names(name, parts.axis_labels(model, name, shape))
+        ]
+
+    @staticmethod
+    def flatten(pieces: Sequence[Array]) -> Array:
+        return np.concatenate([np.ravel(piece) for piece in pieces], dtype=float)
+
+    def _split(self, point: Array) -> list[Array]:
+        pieces = zip(np.split(point, self._ends[:-1]), self._shapes, self._values)
+        return [
+            piece.reshape(shape).astype(value.dtype, copy=False) for piece, shape, value in pieces
+        ]
+
+    def _function(self, key: Hashable, build: Callable[[], tuple[Any, Any]]) -> Any:
+        """None if PyTensor lacks a derivative that the function needs."""
+        with BUILD_LOCK:
+            if key not in self._functions:
+                try:
+                    inputs, outputs = build()
+                    self._functions[key] = compiled(inputs, frozen(outputs))
+                except (NullTypeGradError, NotImplementedError, MethodNotDefined):
+                    self._functions[key] = None
+            return self._functions[key]
+
+    def _in_values(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        return self.model.replace_rvs_by_values(list(tensors))
+
+    def _natural_tensors(self) -> list[Tensor]:
+        return self._in_values([self.reporting.forward(self.model, rv) for rv in self.rvs])
+
+    def _natural(self) -> Any:
+        return self._function("natural", lambda: (self._values, self._natural_tensors()))
+
+    def natural(self, point: Array) -> Array:
+        return self.flatten(self._natural()(*self._split(point)))
+
+    def _pushforward(
+        self, key: str, tensors: Callable[[], list[Tensor]], point: Array, directions: Array
+    ) -> Any:
+        def build() -> tuple[Any, Any]:
+            outputs = tensors()
+            along, dummies = [v.type() for v in self._values], [o.type() for o in outputs]
+            pulled = gradient(dot(outputs, dummies), self._values)
+            pushed = gradient(dot(pulled, along), dummies)
+            zeros = {dummy: pt.zeros_like(output) for dummy, output in zip(dummies, outputs)}
+            return [*self._values, *along], graph_replace(pushed, zeros, strict=False)
+
+        function = self._function(("pushforward", key), build)
+        return (function(*self._split(point), *self._split(direction)) for direction in directions)
+
+    def jacobian(self, point: Array) -> Array:
+        columns = self._pushforward("natural", self._natural_tensors, point, np.eye(len(point)))
+        return np.column_stack([self.flatten(column) for column in columns])
+
+    def unconstrain(self, natural: Array) -> Array:
+        def build() -> tuple[Any, Any]:
+            given = [pt.tensor(dtype="float64", shape=shape) for shape in self.variables.values()]
+            typed = {rv: value.astype(rv.dtype) for rv, value in zip(self.rvs, given)}
+            own = [self.reporting.backward(self.model, rv, typed[rv]) for rv in self.rvs]
+            free = dict(zip(self.rvs, replace_rvs_by_values(own, rvs_to_values=typed)))
+            values = [
+                transform.forward(free[rv], *rv.owner.inputs) if transform else free[rv]
+                for rv in self.rvs
+                for transform in [self.model.rvs_to_transforms.get(rv)]
+            ]
+            return given, replace_rvs_by_values(values, rvs_to_values=free)
+
+        shapes = list(self.variables.values())
+        pieces = np.split(natural, np.cumsum([int(np.prod(shape)) for shape in shapes])[:-1])
+        return self.flatten(self._function("unconstrain", build)(*map(np.reshape, pieces, shapes)))
