@@ -28,6 +28,8 @@ class Alternative:
     """Those three are of the coefficient that moves most."""
     changed: list[str]
     """The coefficients whose test at 5% comes out otherwise."""
+    is_extreme: bool
+    """A shape ran to the end of its range, or the errors have no mean."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +83,7 @@ def _beside(fitted: Fitted, other: Fitted, name: str, n_flagged: int) -> Alterna
         moved=before.index[j],
         before=float(before.iloc[j]),
         after=float(after[j]),
+        is_extreme=bool(other.estimate.held.any()) or not np.isfinite(other.predict()).all(),
         changed=before.index[differs].tolist(),
     )
 

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Sequence
 from functools import cache
 
+import pytensor
 import pytensor.tensor as pt
 
 from pminfluence._types import Tensor
@@ -18,7 +19,9 @@ def scalars(count: int) -> list[Tensor]:
 
 def gradient(output: Tensor, variables: Sequence[Tensor]) -> list[Tensor]:
     """Partial derivatives, which are zero where the output doesn't depend on the variable."""
-    return list(pt.grad(output, list(variables), disconnected_inputs="ignore"))
+    # Recording where each new variable was made takes a third of the time.
+    with BUILD_LOCK, pytensor.config.change_flags(traceback__limit=0):
+        return list(pt.grad(output, list(variables), disconnected_inputs="ignore"))
 
 
 def partial_derivatives(output: Tensor, variables: Sequence[Tensor]) -> Callable[..., Tensor]:

@@ -17,7 +17,7 @@ _MANY_CASES = 10_000
 _MORE_WORK = 6e8
 _FIRST_WORK = 1e10
 """These two are in the units of an objective's cost, times the simulations."""
-_MOST_SIMULATIONS = 3199
+_MOST_SIMULATIONS = 1599
 
 
 def calibrate(

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.logprob.abstract import _logcdf
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 
 from pminfluence._errors import InputError
@@ -52,7 +53,13 @@ class Predictive:
         if type(rv.owner.op).__name__ == "CensoredRV":
             rv, *limits = rv.owner.inputs
         try:
-            log_cdf = pm.logcdf(rv, y, warn_rvs=False)
+            # pm.logcdf hands a CustomDist's function a keyword that it seldom takes.
+            is_custom = "CustomDistRV" in [kind.__name__ for kind in type(rv.owner.op).__mro__]
+            log_cdf = (
+                _logcdf(rv.owner.op, y, *rv.owner.inputs)
+                if is_custom
+                else pm.logcdf(rv, y, warn_rvs=False)
+            )
         except (NotImplementedError, RuntimeError, TypeError):
             return None
         if log_cdf.ndim != y.ndim:

@@ -118,7 +118,7 @@ def _top_cases(found: Findings, table: pd.DataFrame) -> pd.DataFrame:
         rows = np.union1d(rows, drivers[:_MOST_TOP])
         moves, unit = -found.posterior.sensitivity[rows].to_pandas(), "sd"
     # Drivers leave room for the flagged cases, which rise to the top of the rest.
-    first = drivers[: _MOST_TOP - min(len(main.flagged), 5)]
+    first = found.movers[: _MOST_TOP - min(len(main.flagged), 5)]
     by_curvature = rows[largest(main.curvature.values[rows], len(rows))]
     chosen = pd.unique(np.append(first, by_curvature))[:_MOST_TOP]
 
@@ -126,13 +126,14 @@ def _top_cases(found: Findings, table: pd.DataFrame) -> pd.DataFrame:
     shown += ["posterior_curvature"] if found.fit else ["kl", "pareto_k"]
     top = table.iloc[chosen][[name for name in shown if name in table]]
     top = top.rename(columns={"posterior_curvature": "posterior"})
-    words = dict.fromkeys(found.masked, "masked")
-    words |= dict.fromkeys(main.flagged, "surprising" if found.is_calibrated else "flagged")
-    words |= dict.fromkeys(found.labels(found.borderline), "borderline")
-    top["verdict"] = [
-        ", ".join(filter(None, ["drives" * drives, words.get(case)]))
-        for case, drives in zip(top.index, np.isin(chosen, drivers).tolist())
-    ]
+    words: dict[str, Any] = {
+        "drives": drivers,
+        "drives with others": found.movers[len(drivers) :],
+        "surprising" if found.is_calibrated else "flagged": found.positions(main.flagged),
+        "masked": found.positions(found.masked),
+        "borderline": found.borderline,
+    }
+    top["verdict"] = [", ".join(word for word in words if i in words[word]) for i in chosen]
     places = np.searchsorted(rows, chosen)
     top[f"moves without it ({unit})"] = [_moves(row) for _, row in moves.iloc[places].iterrows()]
     return top

@@ -80,10 +80,6 @@ def examine(fit: Fit, posterior: PosteriorInfluence | None, settings: Settings) 
             "without each would take long. pmi.case_deletion(fit, method='exact') settles them."
         )
 
-    top = largest(local.curvature.values, int(np.clip(len(local.flagged), 3, _MOST_EXACT)))
-    shown = np.union1d(top, np.append(drivers.positions, borderline[:3])).astype(int)
-    found.exact = deletion_of(fitted, removal, units, shown, needed, True, runner, "Case deletion")
-
     if settings.by is None:
         _add_per_case(found, fit, settings.rng)
         _add_masked(found, fit, runner)
@@ -92,6 +88,9 @@ def examine(fit: Fit, posterior: PosteriorInfluence | None, settings: Settings) 
     if "leverage" not in found.others:
         found.information_leverage = information_leverage(screen, units)
     _add_handful(found, fit, removal, screen, runner)
+    top = largest(local.curvature.values, int(np.clip(len(local.flagged), 3, _MOST_EXACT)))
+    shown = np.union1d(top, np.append(found.movers, borderline[:3])).astype(int)
+    found.exact = deletion_of(fitted, removal, units, shown, needed, True, runner, "Case deletion")
     if settings.by is None:
         _add_fragility(found, fit, screen)
     if len(found.named):

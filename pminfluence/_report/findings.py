@@ -68,10 +68,15 @@ class Findings:
         return [*self.main.flagged, *self.masked]
 
     @property
+    def movers(self) -> Array:
+        """The positions of the drivers, and then of the handful."""
+        together = self.handful.positions if self.handful else []
+        return pd.unique(np.append(self.drivers.positions, together).astype(int))
+
+    @property
     def named(self) -> Array:
         """The positions of all that stands out, in the order of the verdict."""
-        together = self.handful.positions if self.handful else []
-        groups = self.drivers.positions, together, self.positions(self.suspects), self.borderline
+        groups = self.movers, self.positions(self.suspects), self.borderline
         return pd.unique(np.concatenate(groups).astype(int))
 
     @property

@@ -43,8 +43,8 @@ def _what_moves(found: Findings) -> str:
         return f"{cases} drive the fit together, though none does alone: {phrases.together(found)}"
     if leads_with_the_suspects(found):
         return (
-            f"The {counted(len(found.suspects), noun)} named below move the fit together, though "
-            f"none drives it alone: without them, {'; '.join(phrases.joint_moves(found, 1, 2))}."
+            f"No single case drives the fit, but without {phrases.suspects(found)} together, "
+            f"{'; '.join(phrases.joint_moves(found, 1, 2))}."
         )
     if drivers.n_unsettled:
         return f"None of the {counted(drivers.n_refitted, noun)} checked by a refit drives the fit."

@@ -35,9 +35,15 @@ def sentences(found: Findings) -> list[str]:
 
 
 def _described(found: Findings) -> list[int]:
-    """Which drivers get a sentence of their own: first those that have an estimate without them."""
-    has_none = np.isnan(found.drivers.moves.sum(axis=1))
-    return (1 + np.argsort(has_none[1:], kind="stable"))[:_MORE_DRIVERS].tolist()
+    """The further drivers that move another estimate, or for another cause."""
+    moves, positions = found.drivers.moves, found.drivers.positions.tolist()
+    far = found.causes.far if found.causes else {}
+    has_none, moved = np.isnan(moves.sum(axis=1)), np.nan_to_num(np.abs(moves)).argmax(axis=1)
+    stories: dict[Any, int] = {}
+    for k in [*range(len(moves))[:1], *(1 + np.argsort(has_none[1:], kind="stable")).tolist()]:
+        cause = far[positions[k]].name if positions[k] in far else None
+        stories.setdefault(None if has_none[k] else (moved[k], cause), k)
+    return list(stories.values())[1 : 1 + _MORE_DRIVERS]
 
 
 def _more_drivers(found: Findings) -> Iterator[str]:
@@ -73,11 +79,8 @@ def _together(found: Findings) -> str:
     is_told = len(suspects) == 1 and suspects[0] in found.labels(_told(found))
     if found.refit is None or is_told or leads_with_the_suspects(found):
         return ""
-    if len(suspects) == 1:
-        opening = f"Without {named('case', suspects)}"
-    else:
-        kinds = ["flagged"] * bool(found.main.flagged) + ["masked"] * bool(found.masked)
-        opening = f"Without the {len(suspects):,} {' or '.join(kinds)} cases together"
+    several = f"{phrases.suspects(found)} together"
+    opening = f"Without {named('case', suspects) if len(suspects) == 1 else several}"
     if moves := phrases.joint_moves(found, _NOTABLE_MOVE, 3):
         return f"{opening}, {'; '.join(moves)}."
     return f"{opening}, no estimate moves by as much as {_NOTABLE_MOVE} standard errors."
@@ -141,8 +144,8 @@ def _conclusions(law: Alternative) -> str:
         move = np.copysign(law.largest_move, law.after - law.before)
         text = f"Then {phrases.goes(law.moved, law.before, law.after, move)}"
     if law.changed:
-        return f"{text}, and the 5% test of {listing(law.changed, 5)} comes out otherwise."
-    return f"{text}, and no coefficient's 5% test comes out otherwise."
+        return f"{text}, and the significance of {listing(law.changed, 5)} changes."
+    return f"{text}; no coefficient's significance changes."
 
 
 def _alternatives(found: Findings) -> str:
@@ -151,6 +154,7 @@ def _alternatives(found: Findings) -> str:
         return ""
     parts = []
     better = [law for law in others.tried if law.bic < others.own_bic]
+    better.sort(key=lambda law: law.is_extreme)
     if better:
         law = next((law for law in better if not law.n_flagged), better[0])
         gain = f"BIC is better by {figures(others.own_bic - law.bic, 0.0)[0]}"
@@ -164,6 +168,8 @@ def _alternatives(found: Findings) -> str:
                 f"With {law.name} errors the flags are explained: none is left, and {gain}."
             )
         parts.append(_conclusions(law))
+        if law.is_extreme:
+            parts.append("That fit's shape is extreme, so take it as a hint only.")
     elif others.tried:
         names = joined([law.name for law in others.tried])
         parts.append(
