@@ -66,7 +66,7 @@ def examine_posterior(posterior: PosteriorInfluence, note: str) -> Findings:
 
 def examine(fit: Fit, posterior: PosteriorInfluence | None, settings: Settings) -> Findings:
     fitted, runner = fitted_of(fit), settings.runner
-    local, borderline, notes = _surprises(fit, settings)
+    local, borderline, notes = surprises(fit, settings)
     units = sheet_of(local).units
     estimate = fitted.view("likelihood", feasible=True)(fitted.estimate)
     removal, screen = Removal(estimate, units.clusters), Screen.of(estimate, units.clusters)
@@ -103,7 +103,7 @@ def examine(fit: Fit, posterior: PosteriorInfluence | None, settings: Settings) 
     return found
 
 
-def _surprises(fit: Fit, settings: Settings) -> tuple[LocalInfluence, tuple[int, ...], list[str]]:
+def surprises(fit: Fit, settings: Settings) -> tuple[LocalInfluence, tuple[int, ...], list[str]]:
     rule, scheme = settings.rule, main_scheme(fit)
     if not isinstance(rule, Calibrated):
         return local_influence(fit, scheme, by=settings.by, cutoff=rule), (), []
