@@ -13,8 +13,11 @@ import pandas as pd
 from scipy import stats
 
 import pminfluence as pmi
+from pminfluence._fitting.fit import fitted_of
 from pminfluence._fitting.refits import Runner
 from pminfluence._influence import drivers
+from pminfluence._influence.removal import Removal
+from pminfluence._influence.screen import Screen
 from pminfluence._report.examination import Settings, surprises
 
 FORMULA = "y ~ x1 + x2"
@@ -63,8 +66,14 @@ def exact_drivers(fit):
 
 def screened_drivers(fit):
     """As in data too large for a refit without each case."""
+    fitted = fitted_of(fit)
+    estimate = fitted.estimate
+    needed = estimate.objective.indispensable(estimate.point, None)
     with mock.patch.object(drivers, "_ALL_REFITS", 0):
-        return set(pmi.diagnose(fit, cutoff=1e9, progressbar=False).drivers)
+        found = drivers.find_drivers(
+            Removal(estimate), Screen.of(estimate), fitted.counted, needed, Runner(None, False)
+        )
+    return set(found.positions.tolist())
 
 
 def drivers_found(n_sets):
@@ -129,8 +138,8 @@ def main():
         study("False alarms", false_alarms, "normal", n, False, some)
     if "large" in options.parts:
         for family, censored in (("normal", False), ("normal", True), ("student_t(nu=4)", False)):
-            study("False alarms", false_alarms, family, 100_000, censored, some)
-        study("False alarms", false_alarms, "skew_normal", 10_000, False, some)
+            study("False alarms", false_alarms, family, 100_000, censored, many)
+        study("False alarms", false_alarms, "skew_normal", 10_000, False, many)
     if "unmask" in options.parts:
         for family, censored in [*((name, False) for name in ERRORS), ("normal", True)]:
             study("unmask", unmask_alarms, family, 100, censored, some)

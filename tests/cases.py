@@ -62,3 +62,7 @@ def censored(data, kind):
         binned = (kinds == "none") & (np.arange(len(y)) % 4 == 0)
         kinds[binned], y = "interval", y.where(~binned, np.floor(y))
     return data.assign(y=y, kind=kinds, top=y + 1), {"censoring": "kind", "upper": "top"}
+
+
+def words(report):
+    return " ".join(repr(report).split())

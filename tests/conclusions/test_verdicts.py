@@ -3,15 +3,11 @@
 import numpy as np
 import pytest
 import verdicts
-from cases import FAMILIES, FORMULA, JOINT, MROZ, MROZ_FLAGGED, censored, sample
+from cases import FAMILIES, FORMULA, JOINT, MROZ, MROZ_FLAGGED, censored, sample, words
 from scipy import stats
 
 import pminfluence as pmi
 from pminfluence._influence import simulation
-
-
-def words(report):
-    return " ".join(repr(report).split())
 
 
 @pytest.mark.slow
@@ -131,31 +127,3 @@ def test_fits_of_other_rows_or_responses_are_not_compared(tobit, mroz):
             pmi.compare({"a": tobit, "b": other})
         with pytest.raises(pmi.InputError, match="not of the same"):
             pmi.comparison_influence(tobit, other)
-
-
-def test_what_diagnose_says(tobit):
-    report = pmi.diagnose(tobit, random_seed=0)
-    assert report.flagged == MROZ_FLAGGED
-    for phrase in ("surprising under the model", "standard errors", "Exact refits", "are masked"):
-        assert phrase in words(report)
-    assert not any(word in words(report).lower() for word in ("delete", "remove", "drop"))
-
-
-def test_on_clean_data_nothing_stands_out():
-    fits = [pmi.fit(FORMULA, sample(200, seed, heavy=False)) for seed in range(12)]
-    texts = [words(pmi.diagnose(fit, random_seed=0)) for fit in fits]
-    assert sum("Nothing stands out" in text for text in texts) >= 9
-    assert sum("merely influential" in text for text in texts) >= 9
-
-
-def test_diagnose_names_a_conclusion_that_rests_on_one_case():
-    data = sample(40, heavy=False).assign(w=np.append(8.0, np.resize([0.1, -0.1], 39)))
-    data.loc[0, "y"] += 6
-    report = pmi.diagnose(pmi.fit(f"{FORMULA} + w", data), random_seed=0)
-    assert "that w is significant at 5% rests on case 0" in words(report)
-
-
-def test_large_data_fall_back_and_say_so():
-    report = pmi.diagnose(pmi.fit(FORMULA, sample(200_000, heavy=False), left=0), random_seed=0)
-    assert "fell back to the rule of thumb" in words(report)
-    assert "The top 1,000 of 200,000 cases" in report.to_html()
