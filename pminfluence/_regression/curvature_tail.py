@@ -27,7 +27,8 @@ def curvature_tail(estimate: Estimate) -> CurvatureTail:
     rng = np.random.default_rng(0)
     errors = _Errors(objective, point)
     counted = np.flatnonzero(objective.weights > 0)
-    hats = np.minimum(objective.hat_values(point), 1.0)
+    variances = objective.location_variances(point, estimate.root.T @ estimate.root)
+    hats = np.minimum(objective.weights * variances, 1.0)
     # A fit follows a far case, which shrinks its residual; and the scale shrinks with them all.
     shrinking = np.sqrt((1 - hats) / (1 - hats[counted].mean()))
 

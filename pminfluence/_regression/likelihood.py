@@ -219,15 +219,19 @@ class RegressionObjective(RowSum, LocationScale):
         )
         return np.minimum(special.ndtri_exp(np.minimum(tail, np.log(0.5))) ** 2, 1e100)
 
-    def surprise(self, point: Array, covariance: Array, fitted: Array) -> Array:
-        """Each case's two-sided tail probability, as a prediction from the other fitted cases."""
+    def location_variances(self, point: Array, covariance: Array) -> Array:
+        """Each fitted location's variance over an error's. In least squares, the hat values."""
         basis = self.coordinates.basis
         n_axes = len(basis.columns)
         scale = self.law_parameters(point)[0]
         variance = np.sum((covariance[:n_axes, :n_axes] @ basis.columns) * basis.columns, axis=0)
         # The errors' variance is the squared scale or, for a wider law, the inverse information.
         information = self._by_case(self._score_moments(point)[0, 0])
-        share = variance * np.minimum((basis.unit / scale) ** 2, information)
+        return variance * np.minimum((basis.unit / scale) ** 2, information)
+
+    def surprise(self, point: Array, covariance: Array, fitted: Array) -> Array:
+        """Each case's two-sided tail probability, as a prediction from the other fitted cases."""
+        share = self.location_variances(point, covariance)
         # A fitted case's residual is first blown up to what it would be if it were left out.
         inflation = np.where(
             fitted, 1 / np.sqrt(1 - np.minimum(share, 0.9)), 1 / np.sqrt(1 + share)

@@ -13,6 +13,8 @@ _WIDENING = 1.65
 """The s.d. of a normal law over that of its central three quarters."""
 _ROUNDS = 30
 _MOST_TRIALS = 10
+_CHANCE_LOSS = 10.83
+"""The 0.1% point of χ² with one degree of freedom."""
 _FEW_CASES = 1e6
 """An objective's cost above which the cases are too many for a few to set the slant."""
 
@@ -64,7 +66,8 @@ def _tail_by_refit(estimate: Estimate, point: Array, kept: Array, case: int) -> 
     """A prediction's tail probability, allowing for the doubt in a slant.
 
     Without the last cases of the short tail the slant runs off, which makes those very cases look
-    impossible. So a case's deviance is taken in the fit that has it, plus what that costs the rest.
+    impossible. So a case's deviance is taken in the fit that has it. What that fit costs the rest
+    is added only beyond what chance gives, because they were chosen for fitting each other.
     """
     objective = estimate.objective
     assert isinstance(objective, RegressionObjective)
@@ -77,7 +80,8 @@ def _tail_by_refit(estimate: Estimate, point: Array, kept: Array, case: int) -> 
     having = found.points[values[:2].argmax()]
     loss = max(2 * (values[2:].max() - objective.values(having[None], rest[None])[0]), 0.0)
     deviance = objective.take(np.array([case])).squared_deviates(having)[0]
-    return float(2 * special.ndtr(-np.sqrt(deviance + loss / _usual_weight(objective))))
+    excess = max(loss / _usual_weight(objective) - _CHANCE_LOSS, 0.0)
+    return float(2 * special.ndtr(-np.sqrt(deviance + excess)))
 
 
 def _usual_weight(objective: RegressionObjective) -> float:

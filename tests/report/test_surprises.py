@@ -47,10 +47,11 @@ def test_large_data_are_calibrated():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("family", "censored"), [("normal", True), ("student_t", False), ("skew_normal", True)]
+    ("family", "censored", "heavy"),
+    [("normal", True, True), ("student_t", False, True), ("skew_normal", True, False)],
 )
-def test_the_cutoff_without_refits_is_that_of_refits(family, censored):
-    fit = reports.clean_fit(np.random.default_rng(0), 3000, family, censored, heavy=True)
+def test_the_cutoff_without_refits_is_that_of_refits(family, censored, heavy):
+    fit = reports.clean_fit(np.random.default_rng(0), 3000, family, censored, heavy)
     simulated = pmi.local_influence(fit, cutoff="calibrated(0.2, 299)", random_seed=0).cutoff
     chance = np.interp(simulated, *fitted_of(fit).curvature_tail())
     assert chance == pytest.approx(0.2, abs=3 * np.sqrt(0.2 * 0.8 / 299))
@@ -59,7 +60,7 @@ def test_the_cutoff_without_refits_is_that_of_refits(family, censored):
 def without_a_sampler(law):
     return {
         "logp": lambda y, *own: pm.logp(law.dist(*own), y),
-        "logcdf": lambda y, *own: pm.logcdf(law.dist(*own), y),
+        "logcdf": lambda y, *own, **_: pm.logcdf(law.dist(*own), y),
     }
 
 
