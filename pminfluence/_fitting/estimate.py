@@ -28,6 +28,8 @@ class Estimate:
         free = ~self.held
         root = np.zeros((free.sum(), len(free)))
         try:
+            if not np.isfinite(self.information[free][:, free]).all():
+                raise np.linalg.LinAlgError
             root[:, free] = np.linalg.inv(np.linalg.cholesky(self.information[free][:, free]))
         except np.linalg.LinAlgError:
             raise FitError(

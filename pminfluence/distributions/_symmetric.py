@@ -149,6 +149,9 @@ class ContaminatedLaw(Law):
         return mass, 1.0, (weight / ratio**2 / mass, ratio)
 
 
+_FAR_POWER = 1e6
+
+
 def _even_power(z: Tensor, eta: Tensor) -> Tensor:
     """|z|^(2η). The speck keeps its derivatives from being 0 · ∞ at z = 0."""
     return pt.exp(eta * pt.log(z**2 + 1e-60))
@@ -165,6 +168,13 @@ class _PowerTail(Integral):
 
     def log_edge(self, index: int, *inputs: Tensor) -> Tensor:
         return -_even_power(*inputs) / 2
+
+    def rule(self, index: int, *inputs: Tensor) -> Tensor:
+        """Far out, the density and the tail cancel to no digit, and a series gives their ratio."""
+        eta, is_far = inputs[1], _even_power(*inputs) > _FAR_POWER
+        power = pt.switch(is_far, _even_power(*inputs), _FAR_POWER)
+        series = pt.log(eta) + (1 - 0.5 / eta) * pt.log(power) + (2 - 1 / eta) / power
+        return -pt.exp(pt.switch(is_far, series, self.log_edge(index, *inputs) - self(*inputs)))
 
     def breaks(self, *inputs: Tensor) -> list[Tensor]:
         depth, eta = inputs

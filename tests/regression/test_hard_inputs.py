@@ -185,3 +185,14 @@ def test_an_identifier_as_a_factor_is_refused():
     data = sample(50_000).assign(id=lambda d: "r" + d.index.astype(str))
     with pytest.raises(pmi.InputError, match="too large.*'id'.*identifier"):
         pmi.fit("y ~ x + id", data)
+
+
+@pytest.mark.parametrize("depth", [1.5, 4.0, 30.0])
+def test_a_row_censored_far_inside_a_light_tail_changes_nothing(depth):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.uniform(-1, 1, 60), "limit": -np.inf})
+    plain = pmi.fit("y ~ 1", data, "power_exponential(eta=20)")
+    for nudge in np.linspace(0, 0.1, 12):
+        data.loc[60] = depth + nudge
+        fit = pmi.fit("y ~ 1", data, "power_exponential(eta=20)", left="limit")
+        np.testing.assert_allclose(fit.se, plain.se, 1e-6)
