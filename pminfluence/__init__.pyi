@@ -32,6 +32,7 @@ from ._regression.fit import fit as fit
 from ._regression.goldfeld_quandt import goldfeld_quandt as goldfeld_quandt
 from ._regression.profile import profile_shape as profile_shape
 from ._report.diagnose import diagnose as diagnose
+from ._report.reading import read_report as read_report
 from ._report.report import Report as Report
 from ._tables.reader import read_table as read_table
 

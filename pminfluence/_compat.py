@@ -32,3 +32,14 @@ def as_datatree(idata: Any) -> xr.DataTree:
         f"Expected a posterior as InferenceData or DataTree, not {type(idata).__name__}. "
         "Pass what fit.sample() or pm.sample() returns."
     )
+
+
+def as_native(tree: xr.DataTree) -> Any:
+    """The type that the installed pm.sample returns."""
+    import arviz
+    import pymc
+
+    if int(pymc.__version__.split(".")[0]) >= 6:
+        return tree
+    groups = {name: own.to_dataset() for name, own in tree.children.items()}
+    return arviz.InferenceData(attrs=tree.attrs, **groups)

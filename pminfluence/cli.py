@@ -9,8 +9,8 @@ from pminfluence import __version__
 
 __all__ = ["main"]
 
-_FILE_HELP = """FILE is a table (CSV, TSV, text, xlsx, Parquet or Stata), - for standard input, or a
-bundled data set: mroz, salinity, cabletv, rdchem or skewsim. FORMULA is run as code."""
+_FILE_HELP = """FILE is a table (text, a workbook, Parquet, Stata, SPSS, SAS or R), - for standard
+input, or a bundled data set: mroz, salinity, cabletv, rdchem or skewsim. FORMULA is run as code."""
 _FAMILIES = (
     "normal, student_t, logistic, skew_normal, sahu_skew_normal, skew_t, contaminated_normal, "
     "power_exponential, slash(BASE) or a joint_ family. Fix a shape like 'student_t(nu=3)'."
@@ -33,13 +33,15 @@ def _shared(command: Callable[..., Any]) -> Callable[..., Any]:
     options = [
         click.argument("file"),
         click.argument("formula"),
-        text("--left", "X", "Left censoring limit: a number or a column."),
-        text("--right", "X", "Right censoring limit: a number or a column."),
-        text("--censoring", "COL", "Or a column of none, left, right and interval."),
+        text("--left", "X", "Left censoring limit: a number, a column, or like 'log(dl)'."),
+        text("--right", "X", "Right censoring limit, likewise."),
+        text("--censoring", "COL", "Or a column of none, left, right and interval, or of < and >."),
+        text("--censored", "COL", "A flag, or like 'status == 1'. --censoring is then its side."),
         text("--upper", "COL", "The upper ends of intervals."),
         text("--restrict", "TEXT", "Linear restrictions, like 'a + b = 1'.", multiple=True),
         text("--scale-by", "COL", "Give each level its own scale."),
-        text("--weights", "COL", "Case weights."),
+        text("--weights", "COL", "Case weights: how many times each row counts."),
+        text("--precision", "COL", "Inverse variances, like the weights of R's lm."),
         text("--method", "NAME", "ml (the default), em or map.", default="ml"),
         text("--id", "COL", "Case labels. The default is data rows counted from 1."),
         click.option("--posterior", is_flag=True, help="Sample the posterior as well."),

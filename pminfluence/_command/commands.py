@@ -99,7 +99,7 @@ def _table(options: Options) -> pd.DataFrame:
 
 
 def _fit(options: Options, data: pd.DataFrame, family: str) -> Fit:
-    names = ("left", "right", "censoring", "upper", "scale_by", "weights")
+    names = ("left", "right", "censoring", "censored", "upper", "scale_by", "weights", "precision")
     columns = {name: options[name] for name in names}
     for side in ("left", "right"):
         with contextlib.suppress(TypeError, ValueError):

@@ -10,6 +10,8 @@ import xarray as xr
 
 from pminfluence._arrays import largest
 from pminfluence._checks import check_choice, check_share
+from pminfluence._compat import as_datatree
+from pminfluence._conclusions.comparable import Responses, comparable
 from pminfluence._conclusions.fewest import Goal, fewest
 from pminfluence._errors import InputError, quietly, warned
 from pminfluence._fitting.estimate import Estimate
@@ -20,7 +22,6 @@ from pminfluence._influence.local import local_influence
 from pminfluence._influence.result import CaseResult, common
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
-from pminfluence._posterior.agreement import aligned
 from pminfluence._posterior.draws import Draws, read_draws
 from pminfluence._posterior.influence import leave_out
 from pminfluence._types import Array
@@ -71,23 +72,31 @@ class ComparisonInfluence(CaseResult):
         return [f"{lead} Leaving out {cases} reverses that, {how}."]
 
 
-def _same_cases(a: Fitted, b: Fitted, what: str) -> Array:
-    order = aligned(a.labels, b.labels, what)
-    first, second = a.observed(), b.observed()[order]
-    width = min(first.shape[1], second.shape[1])
-    _check_responses(a.labels, first[:, :width], second[:, :width], what)
-    _check_responses(a.labels, a.objective.weights, b.objective.weights[order], what)
-    return order
+def _same_cases(a: Fitted, b: Fitted, what: str) -> tuple[Array, list[str]]:
+    remedy = "A Potential or a CustomDist doesn't show it, so check that yourself."
+    return comparable(Responses.of(a), Responses.of(b), what, remedy)
 
 
-def _check_responses(labels: pd.Index, first: Array, second: Array, what: str) -> None:
-    same = np.isclose(first, second, 1e-12, 0, equal_nan=True).reshape(len(labels), -1).all(axis=1)
-    if not same.all():
+def _two_posteriors(
+    idatas: tuple[Any, Any], models: Any, var_name: str | None
+) -> tuple[Draws, Draws, Array, list[str]]:
+    given = (None, None) if models is None else models
+    if not isinstance(given, list | tuple) or len(given) != 2:
         raise InputError(
-            f"The {what} are not of the same responses: the value, censoring or weight differs at "
-            f"{listing(labels[~same], 5)}. Their likelihoods can't be compared. Fit both to the "
-            "same response, on the same scale."
+            "models= takes the two posteriors' models, as in models=[model_a, model_b]."
         )
+    first, second = (read_draws(own, model, var_name=var_name) for own, model in zip(idatas, given))
+    a, b = (Responses(own.units.labels, own.observed, own.recording()) for own in (first, second))
+    remedy = "Pass models=, which gives their row labels too." if models is None else ""
+    order, caveats = comparable(a, b, "posteriors", remedy or "Check that yourself.")
+    if models is None and any(
+        "__obs__" in as_datatree(own)["log_likelihood"].dims for own in idatas
+    ):
+        caveats.append(
+            "Bambi's posteriors number their rows from 0, so the cases named are positions, and "
+            "not your data's labels. Pass models= for those."
+        )
+    return first, second, order, caveats
 
 
 def _elpd(draws: Draws) -> tuple[Array, list[str]]:
@@ -121,10 +130,12 @@ def compare(
     check_choice("criterion", criterion, [*CRITERIA, *(["elpd_loo"] if idatas else [])])
     if idatas is not None and (not isinstance(idatas, Mapping) or idatas.keys() != fits.keys()):
         raise InputError(f"idatas must be a dict with a posterior for each of {quoted(fits)}.")
-    rows, notes, first = [], [], next(iter(fits))
+    rows, notes, first = [], list[str](), next(iter(fits))
     for name, fit in fits.items():
         fitted = fitted_of(fit)
-        _same_cases(fitted_of(fits[first]), fitted, f"fits {quoted([first])} and {quoted([name])}")
+        if name != first:
+            what = f"fits {quoted([first])} and {quoted([name])}"
+            notes += _same_cases(fitted_of(fits[first]), fitted, what)[1]
         row = {key: getattr(fit, key) for key in ("loglik", "n_params", *CRITERIA)}
         row |= {"top_case": None, "curvature": np.nan}
         if fitted.objective.is_sum_over_cases:
@@ -149,6 +160,7 @@ def comparison_influence(
     b: Any,
     *,
     criterion: str = "aic",
+    models: Sequence[Any] | None = None,
     var_name: str | None = None,
     max_share: float = 0.3,
     cutoff: Cutoff = None,
@@ -157,10 +169,13 @@ def comparison_influence(
 
     Parameters
     ----------
-    a, b : Fit, or posterior with a ``log_likelihood`` group
+    a, b : Fit or posterior
         Two of one kind, of the same rows and responses.
     criterion : {"aic", "bic", "caic", "hqic"}
         Decides between fits. Between posteriors ``elpd_loo`` does.
+    models : pair of models, optional
+        The posteriors' models or fits. They give the row labels and any missing log-likelihood,
+        and show whether both censor and weight the same cases.
     var_name : str, optional
         The posteriors' observed variable, if there are several.
     max_share : float, default 0.3
@@ -178,21 +193,18 @@ def comparison_influence(
     if isinstance(a, Fit) != isinstance(b, Fit):
         raise InputError("Compare two fits or two posteriors, not one of each.")
     if isinstance(a, Fit):
-        units, order, caveats = (
-            units_of(fitted_of(a)),
-            _same_cases(fitted_of(a), fitted_of(b), "two fits"),
-            [],
-        )
+        if models is not None:
+            raise InputError("models= goes with two posteriors. A Fit has its own: leave it out.")
+        units = units_of(fitted_of(a))
+        order, caveats = _same_cases(fitted_of(a), fitted_of(b), "two fits")
         difference = a.case_loglik.values - b.case_loglik.values[order]
         lead = getattr(b, criterion) - getattr(a, criterion)
         names = [str(getattr(fit, "family", "")) for fit in (a, b)]
     else:
-        first, second = (read_draws(idata, var_name=var_name) for idata in (a, b))
-        units, order = first.units, aligned(first.units.labels, second.units.labels, "posteriors")
-        if first.observed is not None and second.observed is not None:
-            _check_responses(units.labels, first.observed, second.observed[order], "posteriors")
+        first, second, order, caveats = _two_posteriors((a, b), models, var_name)
+        units = first.units
         (elpd_a, notes_a), (elpd_b, notes_b) = _elpd(first), _elpd(second)
-        caveats = [*(f"a: {note}" for note in notes_a), *(f"b: {note}" for note in notes_b)]
+        caveats += [*(f"a: {note}" for note in notes_a), *(f"b: {note}" for note in notes_b)]
         difference, criterion, names = elpd_a - elpd_b[order], "elpd_loo", ["", ""]
         lead = difference.sum()
 

@@ -9,6 +9,7 @@ import scipy.linalg
 from scipy import stats
 
 from pminfluence._arrays import qr_triangle
+from pminfluence._data.equations import with_labels
 from pminfluence._data.restrictions import Restrictions, read_restrictions
 from pminfluence._errors import FitError, InputError, warned
 from pminfluence._fitting.estimate import Estimate
@@ -29,8 +30,9 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
     ----------
     fit : Fit
     hypothesis : str, list of str or (R, r)
-        Such as ``"trend = 0"``, ``"a = b, c = 0"`` or ``"alpha = 0"``. R has a column for each
-        coefficient, or for each parameter.
+        Such as ``"trend = 0"``, ``"a = b, c = 0"`` or ``"alpha = 0"``. A term's name, as in
+        ``"site = 0"``, stands for all its columns. R has a column for each coefficient, or for each
+        parameter; or it names them, as a DataFrame, a Series or a dict.
 
     Returns
     -------
@@ -93,12 +95,12 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
 def _read(hypothesis: Any, fitted: Fitted) -> Restrictions:
     names = list(fitted.names)
     if isinstance(hypothesis, tuple | list) and len(hypothesis) == 2:
-        matrix, targets = hypothesis
+        matrix, targets = with_labels(hypothesis[0]), hypothesis[1]
         coefficients = fitted.parameter_groups()["coefficients"]
         plain = not isinstance(matrix, str | pd.DataFrame)
         if plain and np.shape(matrix)[-1:] == (len(coefficients),):
             hypothesis = pd.DataFrame(np.atleast_2d(matrix), columns=coefficients), targets
-    return read_restrictions(hypothesis, names, kind="hypothesis")
+    return read_restrictions(hypothesis, names, kind="hypothesis", terms=fitted.terms())
 
 
 def _independent(given: Restrictions, estimate: Estimate) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pminfluence._errors import InputError
 from pminfluence._types import Array
-from pminfluence._wording import named, quoted
+from pminfluence._wording import named
 
 
 class Kind(IntEnum):
@@ -101,23 +101,6 @@ def response_at_limits(values: Array, left: Array, right: Array, labels: pd.Inde
     return _at_limits(values, left, right)
 
 
-def read_kinds(codes: pd.Series) -> Array:
-    """The kind of censoring that each word or code stands for."""
-    spellings = {text: kind for kind in Kind for text in (kind.name.lower(), str(kind.value))}
-    rows, levels = pd.factorize(codes)
-    words = [str(level).strip().lower().removesuffix(".0") for level in levels]
-    advice = "Write none, left, right or interval for each row."
-    if set(words) <= {"0", "1", "true", "false"}:
-        raise InputError(
-            "The censoring column holds only booleans, or only 0s and 1s. That is ambiguous: it "
-            f"doesn't say which rows are censored, or on which side. {advice}"
-        )
-    if strange := [i for i, word in enumerate(words) if word not in spellings]:
-        where = named("row", codes.index[np.isin(rows, strange)])
-        raise InputError(f"The censoring column has {quoted(levels[strange])} in {where}. {advice}")
-    return np.array([spellings[word] for word in words], dtype=np.int8)[rows]
-
-
 def response_of_kinds(
     values: Array, kinds: Array, upper: Array | None, labels: pd.Index
 ) -> Response:
@@ -144,19 +127,3 @@ def response_of_kinds(
     values = np.where(open_below, upper, values)
     widths = np.subtract(upper, values, out=np.zeros(len(values)), where=kinds == Kind.INTERVAL)
     return Response(values, kinds, widths, None)
-
-
-def split_marks(values: pd.Series) -> tuple[pd.Series, Array] | None:
-    """The numbers and kinds in a laboratory's column, where `<0.5` means below that limit."""
-    parts = values.astype(object).astype(str).str.extract(r"^\s*([<>≤≥]?)=?\s*(.*?)\s*$")
-    above, below = (parts[0].isin(list(signs)).to_numpy(np.int8) for signs in (">≥", "<≤"))
-    kinds = above - below
-    if not kinds.any():
-        return None
-    parsed = pd.to_numeric(parts[1], errors="coerce").astype(float)
-    if (words := parsed.isna()).any():
-        raise InputError(
-            f"The response {quoted([values.name])} has {quoted(values[words].unique(), 5)} in "
-            f"{named('row', values.index[words])}. Write a number, or a limit such as <0.5."
-        )
-    return parsed.rename(values.name), kinds

@@ -1,6 +1,7 @@
 """From a formula and a table to the design matrix."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -12,7 +13,9 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning
 
 from pminfluence._data import frames
-from pminfluence._data.formula import ParsedFormula, is_wrapped_factor
+from pminfluence._data.expressions import evaluate
+from pminfluence._data.formula import ParsedFormula
+from pminfluence._data.variables import Trend
 from pminfluence._errors import InputError
 from pminfluence._types import Array
 from pminfluence._wording import first_line, quoted
@@ -27,55 +30,65 @@ class Design:
     variables: pd.DataFrame
     """The columns that the terms read, under the formula's names for them."""
     matrix: Array
+    offset: Array | float
+    """The sum of the terms whose coefficient is 1."""
     names: tuple[str, ...]
     spec: Any
+    offset_spec: Any
+    source: pd.DataFrame
+    """The variables on which the terms were first worked out, whatever was taken since."""
+    trends: dict[str, Trend]
+
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        """Each term's coefficients."""
+        places = self.spec.term_indices.items()
+        return {str(term): [self.names[j] for j in own] for term, own in places}
 
     def take(self, rows: Array) -> "Design":
-        return replace(self, variables=self.variables.iloc[rows], matrix=self.matrix[rows])
+        offset = self.offset if isinstance(self.offset, float) else self.offset[rows]
+        variables, matrix = self.variables.iloc[rows], self.matrix[rows]
+        return replace(self, variables=variables, matrix=matrix, offset=offset)
 
     def evaluate(self, variables: pd.DataFrame) -> Array:
-        """The same columns at other values, with the fitted levels, centres and knots."""
-        return materialize(self.spec, variables, self.formula)[0]
-
-    def at(self, frame: pd.DataFrame) -> Array:
-        """The design of new rows. A row with a missing value is all NaN."""
-        columns = {name: frames.column(frame, name) for name in self.variables}
-        complete = np.ones(len(frame), dtype=bool)
-        for name, values in columns.items():
-            complete &= values.notna().to_numpy()
-            if self.variables[name].dtype.kind == "f":
-                frames.numbers(values, f"The column {quoted([name])}")
-        kept = {name: values[complete] for name, values in columns.items()}
-        matrix = np.full((len(frame), len(self.names)), np.nan)
-        if complete.any():
-            matrix[complete] = self.evaluate(prepare(self.formula, kept, int(complete.sum())))
-        return matrix
+        """The same columns at other values, with the fitted levels, centres and knots; and last
+        the offset.
+        """
+        matrix = materialize(self.spec, variables, self.formula)[0]
+        offset = _offset(self.offset_spec, variables, self.formula)[0]
+        shape = len(variables), len(self.names)
+        return np.column_stack([matrix.reshape(shape), np.broadcast_to(offset, len(variables))])
 
 
-def prepare(formula: ParsedFormula, columns: dict[str, pd.Series], n_rows: int) -> pd.DataFrame:
-    """Complete columns of any dtype as floats and plain categoricals, indexed by position."""
-    prepared: dict[str, Any] = {}
-    for name, values in columns.items():
-        only_a_factor = all(map(is_wrapped_factor, formula.factors_using(name)))
-        if frames.is_numeric(values):
-            # Floats, because integers overflow without a word in a power or a product.
-            keep = only_a_factor or pd.api.types.is_bool_dtype(values)
-            prepared[name] = np.array(values.tolist()) if keep else frames.floats(values)
-        elif values.dtype.kind in "mM" and name in formula.uses:
-            raise InputError(
-                f"The column {quoted([name])} holds dates or durations. Convert it to a number, "
-                f"such as days since the first, or write C({name}) for a level for each."
-            )
-        elif values.dtype.kind in "mM":
-            prepared[name] = values.array
-        else:
-            if not only_a_factor:
-                frames.check_stray_words(values, f"The column {quoted([name])}")
-                frames.check_text_numbers(values, f"The column {quoted([name])}")
-            if not isinstance(values.dtype, pd.CategoricalDtype):
-                values = values.astype(object).astype(str)
-            prepared[name] = pd.Categorical(values).remove_unused_categories()
-    return pd.DataFrame(prepared, index=pd.RangeIndex(n_rows), copy=False)
+def _offset(spec: Any, variables: pd.DataFrame, formula: ParsedFormula) -> tuple[Any, Any]:
+    if not len(formula.offsets):
+        return 0.0, None
+    matrix, spec = materialize(spec, variables, formula)
+    return matrix.sum(axis=1), spec
+
+
+def undefined_levels(formula: ParsedFormula, variables: pd.DataFrame) -> dict[str, Array]:
+    """The rows for which a term has no level, and which formulaic would put in the baseline."""
+    found = {}
+    for code in formula.uses.keys() - set(formula.variables([*formula.response, *formula.terms])):
+        if not formula.uses[code] or not set(formula.uses[code]) <= set(variables):
+            continue
+        if re.fullmatch(r"C\([\w`. ]+\)|(?:np\.)?(?:log|sqrt|exp|poly|bs|center|scale)\(.*", code):
+            continue
+        names = formula.names | {"C": _levels_of}
+        try:
+            values = evaluate(code, dict(variables.items()), names)
+        except Exception:
+            # It is evaluated again for the design, where any fault gets its message.
+            continue
+        if np.ndim(values) == 1 and not frames.is_numeric(values := pd.Series(values)):
+            found[code] = values.isna().to_numpy()
+    return {code: gaps for code, gaps in sorted(found.items()) if gaps.any()}
+
+
+def _levels_of(values: Any, *contrasts: Any, levels: Any = None, **_: Any) -> Any:
+    values = pd.Series(values)
+    return (values if levels is None else values.where(values.isin(levels))).astype("category")
 
 
 def materialize(spec: Any, variables: pd.DataFrame, formula: ParsedFormula) -> tuple[Array, Any]:
@@ -83,7 +96,7 @@ def materialize(spec: Any, variables: pd.DataFrame, formula: ParsedFormula) -> t
         warnings.simplefilter("error", DataMismatchWarning)
         try:
             built = formulaic.model_matrix(
-                spec, variables, context=formula.context, output="pandas", na_action="ignore"
+                spec, variables, context=formula.names, output="pandas", na_action="ignore"
             )
             matrix = built.__wrapped__.to_numpy(dtype=float)
         except DataMismatchWarning as error:
@@ -130,7 +143,11 @@ def _check_size(formula: ParsedFormula, variables: pd.DataFrame) -> None:
 
 
 def build_design(
-    formula: ParsedFormula, variables: pd.DataFrame, labels: pd.Index, reserved: Iterable[str]
+    formula: ParsedFormula,
+    variables: pd.DataFrame,
+    trends: dict[str, Trend],
+    labels: pd.Index,
+    reserved: Iterable[str],
 ) -> Design:
     """A column that shares a name in `reserved` with the scale or a shape gets backticks."""
     _check_size(formula, variables)
@@ -155,4 +172,8 @@ def build_design(
                 "A function in it is undefined there: change the term, or leave those rows out."
             )
             frames.check_finite(values, labels, f"The term {quoted([name])}", remedy)
-    return Design(formula, variables, matrix, tuple(names), spec)
+    offset, offset_spec = _offset(formula.offsets, variables, formula)
+    frames.check_finite(offset, labels, "The offset", "Change it, or leave those rows out.")
+    return Design(
+        formula, variables, matrix, offset, tuple(names), spec, offset_spec, variables, trends
+    )

@@ -1,22 +1,27 @@
-"""Parsing a formula, and finding the columns and functions that it uses."""
+"""Parsing a formula, and finding the columns, functions and constants that it uses."""
 
 import ast
+import copy
 import re
 import types
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import formulaic
+import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
-from pminfluence._data.frames import matching_columns
+from pminfluence._data import frames
+from pminfluence._data.operators import check_operators, context_of, split_sides
+from pminfluence._data.reading import CURRENT, Reading
+from pminfluence._data.spelling import OWN_NAMES, as_python, syntax_of, with_python_calls
 from pminfluence._errors import InputError
-from pminfluence._wording import first_line, quoted
+from pminfluence._wording import first_line, printable, quoted
 
-_BUILTINS = {"abs": abs, "round": round, "int": int, "float": float, "str": str}
+_ROW_NAMES = re.compile(r"|unnamed:? ?0|\.\.\.1|row\.?_?names?|column_1", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -24,10 +29,20 @@ class ParsedFormula:
     text: str
     response: Any
     terms: Any
+    offsets: Any
+    """The terms whose coefficient is 1."""
     uses: dict[str, tuple[str, ...]]
     """For each factor's expression, the columns that it reads."""
     context: dict[str, Any]
-    """The user's own functions and modules that the formula calls."""
+    """The user's own functions, modules and constants that the formula uses."""
+
+    @property
+    def predictors(self) -> list[str]:
+        return self.variables([*self.terms, *self.offsets])
+
+    @property
+    def names(self) -> dict[str, Any]:
+        return {**OWN_NAMES, **self.context}
 
     def variables(self, side: Any) -> list[str]:
         names = (n for term in side for factor in term.factors for n in self.uses[factor.expr])
@@ -41,43 +56,133 @@ def is_wrapped_factor(expression: str) -> bool:
     return expression.startswith("C(")
 
 
-def parse_formula(text: object, frame: pd.DataFrame, scope: Mapping[str, Any]) -> ParsedFormula:
+def parse_formula(
+    text: object,
+    frame: pd.DataFrame,
+    scope: Mapping[str, Any],
+    reading: Reading,
+    taken: Collection[str] = (),
+) -> ParsedFormula:
+    """A dot leaves out the columns that are `taken` by other arguments."""
     if not isinstance(text, str) or text.count("~") < 1:
         raise InputError(
             f"The formula {quoted([text])} has no '~'. Write it as text, like 'y ~ x1 + x2'."
         )
-    available = {"__formulaic_variables_available__": [str(name) for name in frame.columns]}
+    columns = [str(name) for name in frame.columns]
     try:
-        formula = formulaic.Formula.from_spec(text, context=available)
+        code = _as_code(text, frame, scope, reading)
+        response, terms = _sides(text, code, columns)
+        context: dict[str, Any] = {}
+        uses = _uses(response, frame, scope, context, reading)
+        terms = _without_strays(
+            text, code, frame, terms, [*taken, *sum(uses.values(), ())], reading
+        )
+        kept = {factor.expr for term in terms for factor in term.factors}
+        numeric = {str(name) for name, values in frame.items() if values.dtype.kind in "iuf"}
+        check_operators(code, columns, kept, numeric, reading)
     except (FormulaicError, SyntaxError, RecursionError) as error:
         raise InputError(
             f"Cannot read the formula {quoted([text])}: {first_line(error).rstrip('.')}. Write it "
-            "like 'y ~ x1 + x2', with `backticks` around a name that has spaces or signs."
+            "like 'y ~ x1 + x2', with `backticks` around a name that has spaces or signs, and "
+            "arithmetic inside I(...)."
         ) from None
+    uses |= _uses(terms, frame, scope, context, reading)
+    offsets = [] if "offset" in context else [term for term in terms if _is_offset(term)]
+    if offsets:
+        terms = formulaic.Formula([term for term in terms if term not in offsets])
+    return ParsedFormula(text, response, terms, formulaic.Formula(offsets), uses, context)
+
+
+def _as_code(text: str, frame: pd.DataFrame, scope: Mapping[str, Any], reading: Reading) -> str:
+    response, rest, is_arithmetic = split_sides(text)
+    if is_arithmetic and reading.mends(f"It takes the response for I({printable(response)})."):
+        text = f"I({response}) {rest}"
+    code, plain = (
+        with_python_calls(text, lambda call, own=powers: as_python(call, frame, scope, own))  # type: ignore[misc]
+        for powers in (True, False)
+    )
+    if reading.rules == CURRENT:
+        return code
+    if code != plain:
+        reading.mends("It takes a ^ between numbers for a power.")
+    return text
+
+
+def _sides(text: str, code: str, columns: list[str]) -> tuple[Any, Any]:
+    formula = formulaic.Formula.from_spec(code, context=context_of(columns))
     response, terms = getattr(formula, "lhs", ()), getattr(formula, "rhs", ())
     if isinstance(terms, tuple) or isinstance(response, tuple) or len(response) != 1:
         raise InputError(
             f"The formula {quoted([text])} must have one response before the '~', and no '|'. "
-            "For group effects, bring a Bambi or PyMC model to fit_model."
+            "For a sum, write I(a + b). For group effects, bring a Bambi or PyMC model to "
+            "fit_model."
         )
-    context: dict[str, Any] = {}
-    uses = {
-        factor.expr: _columns_read(factor, frame, {**_BUILTINS, **scope}, context)
-        for term in (*response, *terms)
+    return response, terms
+
+
+def _without_strays(
+    text: str, code: str, frame: pd.DataFrame, terms: Any, taken: list[str], reading: Reading
+) -> Any:
+    """The terms, without what only a dot brought in and is no predictor."""
+    row_names = [
+        j
+        for j, name in enumerate(frame.columns[:1])
+        if _ROW_NAMES.fullmatch(str(name).strip()) and frame.iloc[:, j].is_unique
+        if frame.iloc[:, j].dtype.kind != "f" or not (frame.iloc[:, j] % 1).any()
+    ]
+    strays = {*row_names, *(j for name in taken for j in frames.matching_columns(frame, name))}
+    if not strays or "." not in code:
+        return terms
+    others = [str(name) for j, name in enumerate(frame.columns) if j not in strays]
+    fewer = _sides(text, code, others)[1]
+    left_out = [str(term) for term in terms if term not in fewer and len(term.factors) == 1]
+    message = f"The dot leaves out {quoted(left_out)}, as row names or as part of the response."
+    if not left_out or not reading.mends(message):
+        return terms
+    if {str(frame.columns[j]) for j in row_names} & {name.strip("`") for name in left_out}:
+        reading.note(
+            f"The first column, {quoted(frame.columns[:1])}, holds row names, so the formula's dot "
+            "leaves it out. To use it, name it."
+        )
+    return fewer
+
+
+def _is_offset(term: Any) -> bool:
+    marked = [factor.expr.startswith("offset(") for factor in term.factors]
+    if any(marked) and len(marked) > 1:
+        raise InputError(
+            f"The offset in {quoted([term])} can't be crossed with another term. Write it by "
+            "itself, as in 'y ~ x + offset(z)'."
+        )
+    return any(marked)
+
+
+def _uses(
+    terms: Any,
+    frame: pd.DataFrame,
+    scope: Mapping[str, Any],
+    context: dict[str, Any],
+    reading: Reading,
+) -> dict[str, tuple[str, ...]]:
+    return {
+        factor.expr: columns_read(factor.expr, frame, scope, context, reading)
+        if factor.eval_method.value == "python"
+        else (factor.expr,) * (factor.eval_method.value == "lookup")
+        for term in terms
         for factor in term.factors
     }
-    return ParsedFormula(text, response, terms, uses, context)
 
 
-def _columns_read(
-    factor: Any, frame: pd.DataFrame, scope: Mapping[str, Any], context: dict[str, Any]
+def columns_read(
+    code: str,
+    frame: pd.DataFrame,
+    scope: Mapping[str, Any],
+    context: dict[str, Any],
+    reading: Reading,
 ) -> tuple[str, ...]:
-    """Also notes in `context` what the factor takes from the user's scope."""
-    method = factor.eval_method.value
-    if method != "python":
-        return (factor.expr,) if method == "lookup" else ()
-    names = re.findall(r"`([^`]*)`", factor.expr)
-    nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]*`", " (0) ", factor.expr).strip(), mode="eval")))
+    """Also notes in `context` what the code takes from the user's scope."""
+    tree, aliases = syntax_of(code)
+    nodes, names = list(ast.walk(tree)), list(aliases.values())
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     called = [call.func for call in calls]
     names += [
@@ -87,18 +192,45 @@ def _columns_read(
         and call.args
         and isinstance(call.args[0], ast.Constant)
     ]
-    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    bound = {*aliases, *(node.arg for node in nodes if isinstance(node, ast.arg))}
+    rivals = []
     for node in nodes:
         if not isinstance(node, ast.Name) or node.id in bound:
             continue
-        value = scope.get(node.id)
-        if node not in called and node.id in frame.columns:
-            names.append(node.id)
-        elif node.id in TRANSFORMS:
-            if node not in called and node.id != "np" and matching_columns(frame, node.id):
-                names.append(node.id)
+        name, value, is_called = node.id, scope.get(node.id), node in called
+        is_like_a_column = not is_called and bool(frames.matching_columns(frame, name))
+        if not is_called and name in frame.columns:
+            names.append(name)
+        elif name in TRANSFORMS:
+            names += [name] * (is_like_a_column and name != "np")
         elif callable(value) or isinstance(value, types.ModuleType):
-            context[node.id] = value
-        elif node not in called:
-            names.append(node.id)
+            # The math module's functions take no columns.
+            if not (name in OWN_NAMES and getattr(value, "__module__", "") == "math"):
+                context[name] = value
+        elif is_like_a_column:
+            names.append(name)
+            rivals += [name] * (name in scope and np.isscalar(value))
+        elif name in scope and not is_called:
+            context[name] = _constant(name, value, frame)
+        elif not is_called and name not in OWN_NAMES:
+            names.append(name)
+    for name in rivals if len(set(names)) > 1 else ():
+        column = frames.column(frame, name).name
+        reading.note(
+            f"In {printable(code)}, {name} was taken for the column {quoted([column])}, and not "
+            f"for your variable {name}. If you meant the variable, give it another name."
+        )
     return tuple(dict.fromkeys(names))
+
+
+def _constant(name: str, value: Any, frame: pd.DataFrame) -> Any:
+    has_rows = isinstance(value, pd.DataFrame) or (
+        isinstance(value, list | np.ndarray | pd.Series) and np.shape(value)[:1] == (len(frame),)
+    )
+    if has_rows:
+        raise InputError(
+            f"The formula uses your variable {quoted([name])}, which is a table or has a value "
+            "for each row. Those can't follow the rows that are left out or predicted. Put the "
+            "values in the data, and name their column."
+        )
+    return copy.deepcopy(value)

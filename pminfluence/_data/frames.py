@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pminfluence._checks import unknown
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, warn
 from pminfluence._types import Array
 from pminfluence._wording import listing, named, quoted
 
@@ -74,14 +74,38 @@ def per_row(frame: pd.DataFrame, given: Any, argument: str) -> pd.Series:
                 f"The labels of the series given as {argument}= are not the data's. Give it the "
                 "data's index, or pass a plain array in the data's order."
             )
+        if are_positions(frame.index) and not _is_column(frame, given.iloc[found]):
+            note_two_readings(given, found, argument, by_index=True)
         given = given.iloc[found]
-    values = given.array if isinstance(given, pd.Series) else np.asarray(given)
+    values = given.array if isinstance(given, pd.Series) else given
+    if not isinstance(values, pd.api.extensions.ExtensionArray):
+        values = np.asarray(values)
     if values.ndim != 1 or len(values) != len(frame):
         raise InputError(
             f"{argument}= must be a column name or have one value for each of the "
             f"{len(frame):,} rows, but its shape is {values.shape}."
         )
     return pd.Series(values, index=frame.index, name=argument)
+
+
+def are_positions(index: pd.Index) -> bool:
+    return index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
+
+
+def _is_column(frame: pd.DataFrame, values: pd.Series) -> bool:
+    found = matching_columns(frame, values.name)
+    return bool(found) and values.array.equals(frame.iloc[:, found[0]].array)
+
+
+def note_two_readings(given: pd.Series, order: Array, argument: str, by_index: bool) -> None:
+    """Cases that have only positions can be matched to a series by its order or by its index."""
+    if len(order) == len(given) and not given.iloc[order].array.equals(given.array):
+        taken = "by its index" if by_index else "in its own order, and not by its index"
+        warn(
+            f"The cases have only positions, and the series given as {argument}= has those in "
+            f"another order, as after sorting. It was matched {taken}. Say which you mean: pass "
+            "series.to_numpy() if its rows are in the data's order, or else series.sort_index()."
+        )
 
 
 def is_numeric(values: pd.Series) -> bool:
@@ -110,6 +134,8 @@ def numbers(values: pd.Series, role: str) -> Array:
     raise InputError(
         f"{role} must be numeric, but holds text, dates or categories ({sample}). "
         "Convert it to numbers, or choose another column."
+        + " For a yes-or-no response, pass diagnose a Bambi model with family='bernoulli'."
+        * (role.startswith("The response") and values.nunique() == 2)
     )
 
 

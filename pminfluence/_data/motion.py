@@ -20,6 +20,8 @@ class Motion:
 
     columns: Array
     slopes: Array
+    offset: Array | None = None
+    """The offset's derivative, if the covariate is in it."""
 
 
 def covariate_motion(design: Design, name: str, counted: Array) -> Motion:
@@ -39,7 +41,7 @@ def covariate_motion(design: Design, name: str, counted: Array) -> Motion:
 
     name = variables[0]
     terms = [t for t in formula.terms if any(name in formula.uses[f.expr] for f in t.factors)]
-    columns = np.array([i for term in terms for i in design.spec.term_indices[term]])
+    columns = np.array([i for term in terms for i in design.spec.term_indices[term]], int)
     values = design.variables[name].to_numpy()
     if values.dtype.kind not in "fb" or any(map(is_wrapped_factor, formula.factors_using(name))):
         raise InputError(
@@ -54,13 +56,19 @@ def covariate_motion(design: Design, name: str, counted: Array) -> Motion:
         )
     values = values.astype(float)
     spread = _spread(values[counted], name)
-    if len(columns) == 1 and [factor.expr for factor in terms[0].factors] == [name]:
+    in_offset = name in formula.variables(formula.offsets)
+    if (
+        len(columns) == 1
+        and not in_offset
+        and [factor.expr for factor in terms[0].factors] == [name]
+    ):
         return Motion(columns, np.broadcast_to(spread, (len(values), 1)))
 
     def columns_at(moved: Array) -> Array:
-        return design.evaluate(design.variables.assign(**{name: moved}))[:, columns]
+        return design.evaluate(design.variables.assign(**{name: moved}))[:, [*columns, -1]]
 
-    return Motion(columns, spread * _slopes(columns_at, values, spread, name))
+    slopes = spread * _slopes(columns_at, values, spread, name)
+    return Motion(columns, slopes[:, :-1], slopes[:, -1] if in_offset else None)
 
 
 def _spread(values: Array, name: str) -> float:

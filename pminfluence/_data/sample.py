@@ -1,6 +1,5 @@
 """Everything that a regression reads from the user's table, checked and lined up by case."""
 
-import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,12 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._data import censoring as censor
 from pminfluence._data import frames
 from pminfluence._data.cases import case_labels
-from pminfluence._data.censoring import Kind, Response
-from pminfluence._data.design import Design, build_design, materialize, prepare
+from pminfluence._data.censoring import Response
+from pminfluence._data.design import Design, build_design, undefined_levels
+from pminfluence._data.expressions import Arguments
 from pminfluence._data.formula import ParsedFormula, parse_formula
+from pminfluence._data.reading import Reading
+from pminfluence._data.response import ARGUMENTS, ResponseReader
+from pminfluence._data.variables import Trend, prepare, tidied
+from pminfluence._data.weights import read_weights
 from pminfluence._errors import InputError
 from pminfluence._types import Array
 from pminfluence._wording import counted, named, quoted
@@ -30,11 +33,15 @@ class Sample:
     response: Response
     response_name: str
     weights: Array
+    precision: Array | None
+    """What each error's variance is divided by."""
     groups: Array | None
     """Each case's scale, as a position in `levels`."""
     levels: tuple[Any, ...]
     dropped: pd.Index
-    notes: tuple[str, ...]
+    argument_columns: dict[str, tuple[str, ...]]
+    """The columns that each argument, such as weights=, reads."""
+    notes: tuple[str, ...] = ()
     """How the table was read, where the user should be told."""
 
     def take(self, rows: Array) -> "Sample":
@@ -49,6 +56,7 @@ class Sample:
             design=self.design.take(rows),
             response=self.response.take(rows),
             weights=self.weights[rows],
+            precision=None if self.precision is None else self.precision[rows],
             groups=groups,
             levels=levels,
         )
@@ -64,177 +72,136 @@ def read_sample(
     columns: Mapping[str, Any],
     scope: Mapping[str, Any],
     shape_names: Iterable[str],
+    reading: Reading,
 ) -> Sample:
-    """`columns` holds left, right, censoring, upper, weights and scale_by, as they were given."""
+    """`columns` holds the arguments with a value for each row, as they were given."""
     table = frames.as_frame(data)
-    formula = parse_formula(formula_text, table, scope)
     given = {name: value for name, value in columns.items() if value is not None}
-    _check_combination(given)
-    limits = {n: given.pop(n) for n in ("left", "right") if _is_number(given.get(n))}
-    extras = {name: frames.per_row(table, value, name) for name, value in given.items()}
-    table.index = case_labels(table.index)
-    extras = {name: values.set_axis(table.index) for name, values in extras.items()}
-    used = {
-        name: frames.column(table, name)
-        for name in formula.variables([*formula.response, *formula.terms])
-    }
+    labelled = case_labels(table.index)
+    given = {name: _by_position(table, name, value) for name, value in given.items()}
+    table.index = labelled
+    arguments = Arguments(table, scope, reading)
+    reader = ResponseReader(given, arguments, reading)
+    extras = {name: arguments.read(name, given[name]) for name in given if name not in ARGUMENTS}
+    taken = [n for name in ("censored", "precision") for n in arguments.columns.get(name, ())]
+    formula = parse_formula(formula_text, table, scope, reading, taken)
+    formula = replace(formula, context=formula.context | arguments.context)
+    _note_circular(formula, table, arguments, reading)
 
-    needed = [*used.values(), *(values for name, values in extras.items() if name != "upper")]
-    rows, dropped, notes = _complete_rows(table, needed)
-    labels = table.index
-    if len(dropped):
-        labels = labels[rows]
-        used = {name: values.iloc[rows] for name, values in used.items()}
-        extras = {name: values.iloc[rows] for name, values in extras.items()}
+    gaps = reader.needed(formula)
+    used = {name: frames.column(table, name) for name in formula.predictors}
+    gaps += [_gaps(values) for values in (*used.values(), *extras.values())]
+    rows, variables, trends = _complete_variables(table, formula, used, gaps, reading)
+    chosen = slice(None) if len(rows) == len(table) else rows
+    labels, extras = table.index[chosen], {n: values.iloc[chosen] for n, values in extras.items()}
 
-    values, marks = _response_values(formula, used, labels)
-    response = _response(values, marks, {**limits, **extras}, labels)
-    response_name = str(formula.response[0])
+    response, response_name = reader.response(chosen, labels), str(formula.response[0])
     remedy = "Correct it, or leave it empty."
     frames.check_finite(response.values, labels, f"The response {quoted([response_name])}", remedy)
-    if marks is not None:
-        notes.append(
-            f"{counted(int(np.count_nonzero(marks)), 'response')} written with < or > "
-            f"{'was' if np.count_nonzero(marks) == 1 else 'were'} read as censored at that limit."
-        )
-
-    covariates = {name: used[name] for name in formula.variables(formula.terms)}
-    variables = prepare(formula, covariates, len(labels))
-    groups, levels = _groups(extras.get("scale_by"))
+    _note_binary(response, response_name, reading)
+    groups, levels = _groups(extras.get("scale_by"), reading)
+    weights, precision = read_weights(
+        extras.get("weights"), extras.get("precision"), labels, reading
+    )
     reserved = ["sigma", *shape_names, *(f"sigma[{level}]" for level in levels)]
     return Sample(
         table=table,
         rows=rows,
         labels=labels,
-        design=build_design(formula, variables, labels, reserved),
+        design=build_design(formula, variables, trends, labels, reserved),
         response=response,
         response_name=response_name,
-        weights=_weights(extras.get("weights"), labels),
+        weights=weights,
+        precision=precision,
         groups=groups,
         levels=levels,
-        dropped=dropped,
-        notes=tuple(notes),
+        dropped=table.index[:0] if chosen is not rows else table.index.delete(rows),
+        argument_columns=arguments.columns,
     )
 
 
-def _is_number(value: object) -> bool:
-    return isinstance(value, numbers.Real) or (isinstance(value, np.ndarray) and not value.ndim)
+def _by_position(table: pd.DataFrame, name: str, given: Any) -> Any:
+    """A series is matched by the user's own labels, before those are made unique."""
+    if isinstance(given, pd.Series) or getattr(given, "dims", None) == ("case",):
+        return frames.per_row(table, given, name).array
+    return given
 
 
-def _check_combination(given: Mapping[str, Any]) -> None:
-    if "censoring" in given and ("left" in given or "right" in given):
-        raise InputError("Give either limits (left=, right=) or a censoring= column, not both.")
-    if "upper" in given and "censoring" not in given:
-        raise InputError(
-            "upper= holds the upper ends of intervals, and needs a censoring= column that marks "
-            "them. For a ceiling on the response, use right=."
+def _gaps(values: pd.Series) -> pd.Series:
+    if values.dtype.kind != "f":
+        return values.isna()
+    return pd.Series(np.isnan(frames.floats(values)), name=values.name, copy=False)
+
+
+def _complete_variables(
+    table: pd.DataFrame,
+    formula: ParsedFormula,
+    used: dict[str, pd.Series],
+    gaps: list[pd.Series],
+    reading: Reading,
+) -> tuple[Array, pd.DataFrame, dict[str, Trend]]:
+    missing, gappy = np.zeros(len(table), dtype=bool), []
+    for own in gaps:
+        if own.any():
+            missing |= own.to_numpy()
+            gappy.append(own.name)
+    for is_first in (True, False):
+        where = f"missing values in {quoted(dict.fromkeys(gappy))}"
+        if missing.all():
+            cause = f"Every row has {where}" if gappy else "The data have no rows"
+            raise InputError(
+                f"{cause}, so there is nothing to fit. Check the table and the formula."
+            )
+        rows = np.flatnonzero(~missing)
+        columns = {name: own.iloc[rows] for name, own in used.items()} if gappy else used
+        variables, trends = prepare(formula, columns, len(rows), reading)
+        undefined = undefined_levels(formula, variables)
+        if not undefined or not reading.mends(
+            f"It leaves out the rows without a level of {quoted(undefined)}."
+        ):
+            break
+        if not is_first:
+            raise InputError(
+                f"The term {quoted(undefined)} is missing for some rows, whichever are left out. "
+                "Make it a column of the data."
+            )
+        missing[rows] = np.any(list(undefined.values()), axis=0)
+        gappy += undefined
+    if gappy:
+        dropped = table.index[missing]
+        note = f"Left out {counted(len(dropped), 'row')} with {where}: {named('case', dropped)}."
+        reading.notes.insert(0, note)
+    return rows, variables, trends
+
+
+def _note_circular(
+    formula: ParsedFormula, table: pd.DataFrame, arguments: Arguments, reading: Reading
+) -> None:
+    used = {j for name in formula.predictors for j in frames.matching_columns(table, name)}
+    for argument in ("censoring", "upper") if "." in formula.text.partition("~")[2].split() else ():
+        for name in arguments.columns.get(argument, ()):
+            if used.intersection(frames.matching_columns(table, name)):
+                reading.note(
+                    f"The column {quoted([name])} describes the response ({argument}=), and the "
+                    f"formula's dot makes it a predictor too. To leave it out, write '. - {name}'."
+                )
+
+
+def _note_binary(response: Response, name: str, reading: Reading) -> None:
+    values = response.values
+    is_binary = np.isin(values[:100], (0, 1)).all() and np.isin(values, (0, 1)).all()
+    if is_binary and np.ptp(values) and not response.widths.any():
+        reading.note(
+            f"The response {quoted([name])} is only 0 or 1, but this is a linear regression with "
+            "continuous errors. Even family='logistic' is no logistic regression. For that, pass "
+            "diagnose a Bambi model with family='bernoulli'."
         )
 
 
-def _complete_rows(
-    table: pd.DataFrame, needed: list[pd.Series]
-) -> tuple[Array, pd.Index, list[str]]:
-    missing = np.zeros(len(table), dtype=bool)
-    gappy = []
-    for values in needed:
-        gaps = (
-            np.isnan(frames.floats(values))
-            if values.dtype.kind == "f"
-            else values.isna().to_numpy()
-        )
-        if gaps.any():
-            missing |= gaps
-            gappy.append(values.name)
-    where = f"missing values in {quoted(dict.fromkeys(gappy))}"
-    if missing.all():
-        cause = f"Every row has {where}" if gappy else "The data have no rows"
-        raise InputError(f"{cause}, so there is nothing to fit. Check the table and the formula.")
-    dropped = table.index[missing]
-    note = f"Left out {counted(len(dropped), 'row')} with {where}: {named('case', dropped)}."
-    return np.flatnonzero(~missing), dropped, [note] if gappy else []
-
-
-def _response_values(
-    formula: ParsedFormula, used: dict[str, pd.Series], labels: pd.Index
-) -> tuple[Array, Array | None]:
-    """The response; and, if a laboratory wrote limits into it, each case's kind of censoring."""
-    columns, marks = {}, None
-    for name in formula.variables(formula.response):
-        values = used[name]
-        if not frames.is_numeric(values) and (split := censor.split_marks(values)):
-            values, marks = split
-            marked = name
-        columns[name] = frames.numbers(values, f"The response {quoted([name])}")
-    if not columns:
-        raise InputError(f"The response of {quoted([formula.text])} uses no column. Name one.")
-
-    def evaluate(columns: dict[str, Array]) -> Array:
-        if (name := formula.response[0].factors[0].expr) in columns and len(columns) == 1:
-            return columns[name]
-        matrix, _ = materialize(formula.response, pd.DataFrame(columns), formula)
-        if matrix.shape != (len(labels), 1):
-            raise InputError(f"The response of {quoted([formula.text])} must be one column.")
-        return matrix[:, 0]
-
-    result = evaluate(columns)
-    if marks is not None:
-        # A decreasing function of the response, such as 1 / y, turns "below" into "above".
-        nudged = columns[marked] + 1e-6 * (np.abs(columns[marked]) + (columns[marked] == 0))
-        with np.errstate(invalid="ignore"):
-            falls = evaluate({**columns, marked: nudged}) < result
-        marks = np.where(falls, -marks, marks).astype(np.int8)
-    return result, marks
-
-
-def _response(
-    values: Array, marks: Array | None, given: Mapping[str, Any], labels: pd.Index
-) -> Response:
-    if "censoring" in given:
-        if marks is not None:
-            raise InputError("The response has limits written as < or >. Leave out censoring=.")
-        upper = frames.numbers(given["upper"], "upper=") if "upper" in given else None
-        return censor.response_of_kinds(
-            values, censor.read_kinds(given["censoring"]), upper, labels
-        )
-
-    def limit(side: str, absent: float) -> Array:
-        value = given.get(side, absent)
-        if isinstance(value, pd.Series):
-            return frames.numbers(value, f"{side}=")
-        if np.isnan(value):
-            raise InputError(f"{side}= is NaN. Give a number, or leave it out.")
-        return np.broadcast_to(float(value), values.shape)
-
-    left, right = limit("left", -np.inf), limit("right", np.inf)
-    response = censor.response_at_limits(values, left, right, labels)
-    if marks is None:
-        return response
-    if (clash := marks * response.kinds < 0).any():
-        raise InputError(
-            f"The limit written into the response of {named('row', labels[clash])} lies beyond "
-            "the opposite limit given by left= or right=. Correct one of them."
-        )
-    kinds = np.where(marks != Kind.NONE, marks, response.kinds)
-    return censor.response_of_kinds(response.values, kinds, None, labels)
-
-
-def _weights(given: pd.Series | None, labels: pd.Index) -> Array:
-    if given is None:
-        return np.ones(len(labels))
-    weights = frames.numbers(given, "weights=")
-    frames.check_finite(weights, labels, "The weight", "Weights must be finite.")
-    if (weights < 0).any():
-        raise InputError(
-            f"The weight is negative in {named('row', labels[weights < 0])}. Weights multiply each "
-            "case's log-likelihood, and must be 0 or more."
-        )
-    if not weights.any():
-        raise InputError("Every weight is 0, so there is nothing to fit. Check weights=.")
-    return weights
-
-
-def _groups(given: pd.Series | None) -> tuple[Array | None, tuple[Any, ...]]:
+def _groups(given: pd.Series | None, reading: Reading) -> tuple[Array | None, tuple[Any, ...]]:
     if given is None:
         return None, ()
+    if pd.api.types.infer_dtype(given) == "string":
+        given = tidied(pd.Categorical(given), "scale_by=", reading)
     groups, levels = pd.factorize(given, sort=True)
     return groups, tuple(levels)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from pminfluence._arrays import qr_triangle
 from pminfluence._checks import check_choice, check_count
+from pminfluence._compat import as_native
 from pminfluence._data.cases import locate, on_cases
 from pminfluence._errors import InputError
 from pminfluence._fitting.fitted import Fitted
@@ -144,9 +145,18 @@ class Fit:
         """The estimates and their errors as a DataFrame, which prints with the fit's details."""
         return summarize(self._fitted)
 
-    def predict(self, data: Any = None) -> xr.DataArray:
-        """The mean of the uncensored response, for the fitted cases or for the rows of ``data``."""
-        return self._fitted.predict(data)
+    def predict(self, data: Any = None, *, kind: str = "latent") -> xr.DataArray:
+        """The mean response, for the fitted cases or for the rows of ``data``.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+        kind : {"latent", "observed"}
+            The mean of the true response, or of what would be recorded, limits and all.
+        """
+        check_choice("kind of prediction", kind, ("latent", "observed"))
+        fitted = self._fitted
+        return fitted.predict(data) if kind == "latent" else fitted.predict_observed(data)
 
     def simulate(self, n: int = 1, *, random_seed: Seed = None) -> xr.DataArray:
         """``n`` new sets of responses (draw × case), censored as the data were."""
@@ -162,15 +172,20 @@ class Fit:
         """The refit without one label or several."""
         return Fit(self._fitted.without(locate(self._fitted.labels, cases)))
 
-    def sample(self, draws: int = 1000, **kwargs: Any) -> xr.DataTree:
-        """The posterior from ``pm.sample``, which takes the keywords, with ``log_likelihood``."""
-        return self._fitted.sample(draws, **kwargs)
+    def sample(self, draws: int = 1000, *, native: bool = False, **kwargs: Any) -> Any:
+        """The posterior from ``pm.sample``, which takes the keywords, with ``log_likelihood``.
+
+        It is a ``DataTree``. With ``native=True`` it has the type that the installed ``pm.sample``
+        returns, which the installed ArviZ takes: on PyMC 5, ``InferenceData``.
+        """
+        tree = self._fitted.sample(draws, **kwargs)
+        return as_native(tree) if native else tree
 
     def __repr__(self) -> str:
         return repr(self.summary())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._fitted.recipe.reduce(self.params)
+        return self._fitted.recipe.reduce(self.params, self.se)
 
 
 def fitted_of(fit: object) -> Fitted:

@@ -87,6 +87,10 @@ class Fitted(Subject):
     def predict(self, data: Any = None) -> xr.DataArray: ...
 
     @abstractmethod
+    def predict_observed(self, data: Any = None) -> xr.DataArray:
+        """The mean of what would be recorded, limits and all."""
+
+    @abstractmethod
     def sample(self, draws: int, **kwargs: Any) -> xr.DataTree: ...
 
     @abstractmethod
@@ -112,6 +116,14 @@ class Fitted(Subject):
     @abstractmethod
     def other_columns(self) -> pd.DataFrame:
         """The columns of the user's table that the model doesn't use."""
+
+    def terms(self) -> dict[str, list[str]]:
+        """The names that stand for several parameters."""
+        found: dict[str, list[str]] = {}
+        for name in self.names:
+            if "[" in name and ":" not in name.partition("]")[2]:
+                found.setdefault(name.partition("[")[0], []).append(name)
+        return found
 
     def curvature_tail(self) -> CurvatureTail | None:
         """The law of the largest case-weight curvature, where it can be had without simulating."""

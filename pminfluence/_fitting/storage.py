@@ -6,18 +6,25 @@ Stored pickles name `restore` in this module, so it must stay here and read ever
 import importlib
 import io
 import pickle
+import platform
+import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
 import cloudpickle
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 import pminfluence
-from pminfluence._errors import InputError, quietly, warn
+from pminfluence._data.reading import FIRST, STORED
+from pminfluence._errors import InputError, quietly, warn, warned
+from pminfluence._fitting.plain_priors import as_plain, from_plain
 from pminfluence._types import Array
+from pminfluence._wording import first_line, printable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_MAY_HOLD_CODE = ("scope", "priors", "model", "start")
 _BUILDERS = {"fit": "pminfluence._regression.fit", "fit_model": "pminfluence._models.fit"}
 """By name, because a pickle may be the first thing that an interpreter loads."""
 _MOVED = {"pminfluence._fitting.pymc_model": "pminfluence._regression.pymc_model"}
@@ -35,15 +42,30 @@ class Recipe:
     def without(self, positions: Array) -> "Recipe":
         return replace(self, removals=(*self.removals, positions.tolist()))
 
-    def reduce(self, params: pd.Series) -> tuple[Any, ...]:
+    def reduce(self, params: pd.Series, se: pd.Series) -> tuple[Any, ...]:
+        data = dict(self.arguments)
+        priors = {name: as_plain(prior) for name, prior in data.get("priors", {}).items()}
+        if "priors" in data:
+            data["priors"] = {name: own for name, own in data["priors"].items() if not priors[name]}
+        code = {name: data.pop(name) for name in _MAY_HOLD_CODE if name in data}
         state = {
             "function": self.function,
+            "data": cloudpickle.dumps(data),
+            "priors": {name: plain for name, plain in priors.items() if plain},
             # cloudpickle, because a formula or a model may hold the user's own functions.
-            "arguments": cloudpickle.dumps(self.arguments),
+            "code": cloudpickle.dumps(code),
+            "python": _python(),
+            "pymc": pm.__version__,
             "removals": self.removals,
+            "names": params.index.tolist(),
             "params": params.tolist(),
+            "se": se.tolist(),
         }
         return restore, (FORMAT_VERSION, state)
+
+
+def _python() -> str:
+    return f"{platform.python_implementation()} {sys.version_info.major}.{sys.version_info.minor}"
 
 
 class _Unpickler(pickle.Unpickler):
@@ -58,10 +80,12 @@ def restore(version: int, state: dict[str, Any]) -> Any:
             f"{FORMAT_VERSION}. Upgrade pminfluence."
         )
     build = importlib.import_module(_BUILDERS[state["function"]]).from_arguments
-    with quietly():
-        fit = build(**_Unpickler(io.BytesIO(state["arguments"])).load())
+    arguments = _arguments(version, state)
+    with quietly() as caveats:
+        fit = build(**arguments)
         for positions in state["removals"]:
             fit = fit.without(np.array(positions, dtype=int))
+    warned(caveat for caveat in caveats if caveat.startswith(STORED))
     stored = np.array(state["params"])
     if (np.abs(fit.params - stored) > 1e-4 * fit.se + 1e-6 * np.abs(stored)).any():
         warn(
@@ -69,3 +93,44 @@ def restore(version: int, state: dict[str, Any]) -> Any:
             f"{dict(zip(fit.params.index, state['params']))}. Compare the two before you use it."
         )
     return pminfluence.Fit(fit)
+
+
+def _arguments(version: int, state: dict[str, Any]) -> dict[str, Any]:
+    if version == 1:
+        rules = {"rules": FIRST} if state["function"] == "fit" else {}
+        return _load(state["arguments"], state) | rules
+    # Checked first: another Python's bytecode can crash this one, which no handler can catch.
+    if b"_make_function" in state["code"] and state["python"] != _python():
+        raise _unopened(f"It holds code for {state['python']}, and this is {_python()}", state)
+    if (
+        b"pytensor." in state["code"]
+        and state["pymc"].split(".")[0] != pm.__version__.split(".")[0]
+    ):
+        cause = f"It holds a graph of PyMC {state['pymc']}, and this is PyMC {pm.__version__}"
+        raise _unopened(cause, state)
+    arguments = _load(state["data"], state) | _load(state["code"], state)
+    for name, plain in state["priors"].items():
+        arguments["priors"][name] = from_plain(plain)
+    return arguments
+
+
+def _load(content: bytes, state: dict[str, Any]) -> dict[str, Any]:
+    try:
+        return _Unpickler(io.BytesIO(content)).load()
+    except MemoryError:
+        raise
+    except Exception as error:
+        # Loading imports and runs whatever the user's objects name.
+        cause = f"Its data or code don't load here ({first_line(error)})"
+        raise _unopened(cause, state) from error
+
+
+def _unopened(cause: str, state: dict[str, Any]) -> InputError:
+    estimates = [f"{value:.10g}" for value in state["params"]]
+    if "names" in state:
+        rows = zip(state["names"], estimates, state["se"])
+        estimates = [f"{printable(name)} = {value} (se {se:.4g})" for name, value, se in rows]
+    return InputError(
+        f"This stored fit can't be opened. {cause}. Open it with the versions that stored it, or "
+        f"fit the model again. Its estimates were: {', '.join(estimates)}."
+    )

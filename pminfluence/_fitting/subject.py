@@ -10,6 +10,7 @@ import pandas as pd
 from pminfluence._checks import check_choice
 from pminfluence._errors import InputError
 from pminfluence._fitting.objective import SCHEMES, Objective, Perturbation
+from pminfluence._fitting.recording import Recording
 from pminfluence._types import Array
 
 
@@ -32,11 +33,15 @@ class Subject(ABC):
 
     @abstractmethod
     def column(self, given: Any, argument: str) -> pd.Series:
-        """A value for each case, from a column's name or an array."""
+        """A value for each case, as `Lookup` finds it."""
 
     @abstractmethod
     def observed(self) -> Array:
         """What the likelihood is of, a row for each case."""
+
+    @abstractmethod
+    def recording(self) -> Recording | None:
+        """None where the model doesn't show it, as a Potential doesn't."""
 
     @abstractmethod
     def motion(self, covariate: str) -> Any: ...

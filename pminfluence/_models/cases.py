@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pminfluence._checks import unknown
-from pminfluence._data import frames
 from pminfluence._data.cases import case_labels
+from pminfluence._data.lookup import Lookup
 from pminfluence._errors import InputError
 from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.subject import Subject
 from pminfluence._models import parts
 from pminfluence._models.graph import ModelGraph
@@ -35,6 +36,8 @@ class ModelCases:
         self.objective = ModelObjective(graph)
         shape = graph.case_shape if observed is None else observed.shape
         axes = parts.axis_labels(source.model, self.name, shape)
+        if source.kept is not None and shape == (source.kept.sum(),):
+            shape, observed = source.kept.shape, source.kept
         has_table = source.table is not None and shape == (len(source.table),)
         table = source.table if has_table else pd.DataFrame(index=parts.cell_labels(axes))
         assert table is not None
@@ -45,33 +48,27 @@ class ModelCases:
         self.labels = self._whole.index[self._rows]
         self.dropped = self._whole.index.delete(self._rows).tolist()
 
-    def table(self, rows: Array) -> pd.DataFrame:
+    def _with_data(self) -> pd.DataFrame:
         """Bambi's data frame; or else the response, and each pm.Data with a value for each case."""
         table = self._whole
-        if not len(table.columns):
-            own = {
-                d.name: d.get_value().ravel()
-                for d in self._data()
-                if d.get_value().shape == self._shape
-            }
-            table = table.assign(**own)
-        table = table.iloc[self._rows]
+        if len(table.columns):
+            return table
+        for data in self._data():
+            if data.get_value().shape == self._shape:
+                table = table.assign(**{data.name: data.get_value().ravel()})
         if self.graph.observed.shape == self.graph.case_shape and self.source.table is None:
-            table = table.assign(**{self.name: self.graph.observed.ravel()})
-        return table.iloc[rows]
+            response = pd.Series(self.graph.observed.ravel(), self._rows)
+            table = table.assign(**{self.name: response.reindex(range(len(table))).to_numpy()})
+        return table
+
+    def table(self, rows: Array) -> pd.DataFrame:
+        return self._with_data().iloc[self._rows[rows]]
 
     def column(self, given: Any, argument: str, rows: Array) -> pd.Series:
-        if isinstance(given, str):
-            return frames.column(self.table(rows), given)
-        if np.ndim(given) == 1 and len(given) == len(self._whole):
-            positional = isinstance(given, pd.Series) and self.source.table is None
-            if isinstance(given, pd.Series) and (
-                given.index.equals(self._given_index)
-                or (positional and isinstance(self._given_index, pd.RangeIndex))
-            ):
-                given = given.set_axis(self._whole.index)
-            return frames.per_row(self._whole, given, argument).iloc[self._rows[rows]]
-        return frames.per_row(pd.DataFrame(index=self.labels[rows]), given, argument)
+        index = self._given_index
+        by_order = self.source.table is None and isinstance(index, pd.RangeIndex)
+        lookup = Lookup(self._with_data(), index, self._rows[rows], self._shape, by_order)
+        return lookup.column(given, argument)
 
     def _data(self) -> list[Any]:
         return [data for data in self.source.model.data_vars if hasattr(data, "get_value")]
@@ -152,6 +149,10 @@ class ModelSubject(Subject):
         if self._cases.graph.is_potential:
             return np.zeros((len(self.labels), 0))
         return self._own.by_case(self._own.y).reshape(len(self.labels), -1)
+
+    def recording(self) -> Recording | None:
+        whole = self._cases.graph.recording()
+        return whole and whole.take(self._own.rows)
 
     def components(self) -> Sequence[int | None]:
         return self._cases.components()

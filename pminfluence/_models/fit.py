@@ -50,7 +50,8 @@ def fit_model(
     source = read_source(model)
     reporting = source.reporting
     result = from_arguments(
-        source.model, var_name, method, start, source.table, reporting.centres, reporting.offsets
+        *(source.model, var_name, method, start, source.table),
+        *(reporting.centres, reporting.offsets, source.kept),
     )
     if source.table is None:
         result.given_model = model
@@ -65,6 +66,7 @@ def from_arguments(
     table: Any,
     centres: Any,
     offsets: Any,
+    kept: Any = None,
 ) -> FittedModel:
     """Stored fits call this by keyword."""
     arguments = dict(locals())
@@ -74,19 +76,19 @@ def from_arguments(
             f"The model has the discrete latent {named('variable', discrete)}, so it has no mode "
             "with a curvature. Sum it out of the model, or use posterior_influence."
         )
-    source = Source(model, Reporting(centres, offsets), table)
+    source = Source(model, Reporting(centres, offsets), table, kept)
     cases = ModelCases(source, var_name, "natural" if method == "map" else "none")
     caveats = []
     if cases.dropped:
-        caveats.append(
-            f"Left out {counted(len(cases.dropped), 'missing response')}: "
-            f"{named('case', cases.dropped)}."
-        )
+        count = len(cases.dropped)
+        rows = f"{counted(count, 'row')} with missing values"
+        what = counted(count, "missing response") if kept is None else rows
+        caveats.append(f"Left out {what}: {named('case', cases.dropped)}.")
     if method == "ml" and (
-        kept := [p.name for p in model.potentials if p is not cases.graph.response]
+        terms := [p.name for p in model.potentials if p is not cases.graph.response]
     ):
         caveats.append(
-            f"method='ml' counts the Potential {quoted(kept)} as likelihood. If it is a prior, "
+            f"method='ml' counts the Potential {quoted(terms)} as likelihood. If it is a prior, "
             "take it out of the model."
         )
     for caveat in caveats:

@@ -18,7 +18,7 @@ from pminfluence._models.cases import ModelCases, ModelSubject
 from pminfluence._models.objective import ModelObjective
 from pminfluence._models.parts import is_bounded
 from pminfluence._models.predictors import columns_behind, predictors_of
-from pminfluence._models.response import is_shape_of
+from pminfluence._models.response import is_limited, is_shape_of
 from pminfluence._models.search import find_mode
 from pminfluence._types import Array
 from pminfluence._wording import counted
@@ -67,6 +67,8 @@ class FittedModel(ModelSubject, Fitted):
         tree["posterior"] = posterior
         points = self.objective.points(self.natural_draws(posterior))
         add_log_likelihood(tree, self._cases.name, self.objective, points, self.labels)
+        if recording := self.recording():
+            recording.store(tree, self._cases.name, self.labels)
         return tree
 
     def predict(self, data: Any = None) -> xr.DataArray:
@@ -78,6 +80,14 @@ class FittedModel(ModelSubject, Fitted):
         means = self.objective.means(self.estimate.point)
         others = {f"component_{i}": np.arange(size) for i, size in enumerate(means.shape[1:])}
         return on_cases(means, self.labels, "mean", **others)
+
+    def predict_observed(self, data: Any = None) -> xr.DataArray:
+        if is_limited(self._cases.graph.response):
+            raise InputError(
+                "The mean of a censored or truncated response is worked out only for regressions "
+                "from pmi.fit. For your own model, use fit.simulate(1000).mean('draw')."
+            )
+        return self.predict(data)
 
     def keeping(self, rows: Array) -> Fitted:
         return self._refitted(self.objective.take(rows))

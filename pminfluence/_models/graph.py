@@ -18,11 +18,13 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from pminfluence._errors import InputError
+from pminfluence._fitting.recording import Recording
 from pminfluence._graphs.calculus import BUILD_LOCK, gradient
 from pminfluence._graphs.compiling import compiled
 from pminfluence._models import parts
 from pminfluence._models.parameters import ModelParameters, dot, frozen
 from pminfluence._models.predictive import Predictive
+from pminfluence._models.recording import recording_of
 from pminfluence._models.response import (
     first_parameter,
     is_shape_of,
@@ -237,6 +239,21 @@ class ModelGraph(ModelParameters):
         return (
             moves[0] for moves in self._pushforward("mean", self._mean_tensors, point, directions)
         )
+
+    def recording(self) -> Recording | None:
+        if self.is_potential:
+            return None
+        if self.observed.shape != self.case_shape:
+            plain = np.zeros(int(np.prod(self.case_shape)))
+            return Recording(plain, plain, plain + 1, self.observed.dtype.kind != "f")
+
+        def evaluate(tensors: list[Tensor]) -> list[Array]:
+            function = self._function(
+                tuple(tensors), lambda: (self._values, self._in_values(tensors))
+            )
+            return function(*self._split(self.start))
+
+        return recording_of(self.response, self.observed, evaluate)
 
     @cached_property
     def _predictive(self) -> Predictive:

@@ -127,3 +127,8 @@ def has_fixed_censoring(rv: Tensor) -> bool:
 
 def first_parameter(rv: Tensor) -> Tensor:
     return _parameters(_latent(rv))[0]
+
+
+def is_limited(rv: Tensor) -> bool:
+    op = getattr(rv.owner, "op", None)
+    return type(op).__name__.startswith(("Censored", "Truncated")) or has_fixed_censoring(rv)

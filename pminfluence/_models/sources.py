@@ -12,6 +12,7 @@ import pymc as pm
 
 from pminfluence._errors import InputError
 from pminfluence._models.parts import Reporting
+from pminfluence._types import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,9 @@ class Source:
     model: Any
     reporting: Reporting
     table: pd.DataFrame | None
-    """Bambi's data for the fitted rows."""
+    """Bambi's data."""
+    kept: Array | None = None
+    """Marks its fitted rows, if Bambi left some out."""
 
 
 def is_model(candidate: object) -> bool:
@@ -47,9 +50,8 @@ def read_source(model: Any) -> Source:
     free = [rv.name for rv in backend.model.free_RVs]
     effects = [name.removesuffix("_offset") for name in free if name.endswith("_offset")]
     offsets = tuple(name for name in effects if name in backend.model.named_vars)
-    return Source(
-        _snapshot(backend.model), Reporting(_centres(model), offsets), _fitted_rows(model)
-    )
+    reporting = Reporting(_centres(model), offsets)
+    return Source(_snapshot(backend.model), reporting, model.data.copy(), _fitted_rows(model))
 
 
 def _snapshot(model: Any) -> Any:
@@ -77,11 +79,11 @@ def _centres(model: Any) -> dict[str, dict[str, Any]]:
     return centres
 
 
-def _fitted_rows(model: Any) -> pd.DataFrame:
-    table = model.data.copy()
+def _fitted_rows(model: Any) -> Array | None:
     if not model.dropna:
-        return table
+        return None
     import formulae
 
     used = formulae.model_description(model.formula.main).var_names
-    return table.dropna(subset=[name for name in table.columns if name in used])
+    complete = model.data[[name for name in model.data if name in used]].notna().all(axis=1)
+    return None if complete.all() else complete.to_numpy()

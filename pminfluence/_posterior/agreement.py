@@ -10,7 +10,6 @@ from scipy import special, stats
 from pminfluence._errors import InputError
 from pminfluence._influence.result import CaseResult, common, sheet_of
 from pminfluence._influence.verdict import Verdict, above
-from pminfluence._posterior.influence import PosteriorInfluence
 from pminfluence._types import Array
 from pminfluence._wording import listing
 
@@ -92,9 +91,9 @@ def agreement(a: CaseResult, b: CaseResult) -> Agreement:
     spearman = stats.spearmanr(first[usable], second[usable]).statistic if varies else np.nan
 
     errors = [
-        result.mcse.values[own] / np.where(values > 0, values, 1.0)
-        for result, values, own in ((a, first, slice(None)), (b, second, order))
-        if isinstance(result, PosteriorInfluence)
+        sheet.columns["mcse"][own] / np.where(values > 0, values, 1.0)
+        for sheet, values, own in ((one, first, slice(None)), (other, second, order))
+        if "mcse" in sheet.columns
     ]
     if errors and one.measure == other.measure:
         # A variance that came out low has a low error too, so the larger value sets the size.

@@ -1,7 +1,10 @@
 """From a posterior, and perhaps its model, to each case's slope at each draw."""
 
+import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -12,10 +15,11 @@ from arviz_stats.base import array_stats
 
 from pminfluence._checks import check_choice, unknown
 from pminfluence._compat import as_datatree
-from pminfluence._data import frames
 from pminfluence._data.cases import case_labels
+from pminfluence._data.lookup import Lookup
 from pminfluence._errors import InputError
 from pminfluence._fitting.objective import CASE_WEIGHT, SCHEMES
+from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.subject import Subject
 from pminfluence._influence.units import Units, units_of
 from pminfluence._models.cases import as_subject
@@ -39,6 +43,7 @@ class Draws:
     names: list[str]
     observed: Array | None
     caveats: list[str]
+    recording: Callable[[], Recording | None]
 
     def by_chain(self, values: Array) -> Array:
         return values.reshape(self.n_chains, -1, values.shape[-1])
@@ -112,7 +117,8 @@ def _without_model(tree: xr.DataTree, var_name: str | None, by: Any) -> Draws:
             f"The log-likelihood of {quoted([name])} is one term, and no sum over cases. Write the "
             "model with a term for each case."
         )
-    labels = case_labels(cell_labels(_axes(variable)))
+    index = cell_labels(_axes(variable))
+    labels = case_labels(index)
     case_dims = tuple(dim for dim in variable.dims if dim not in _SAMPLE_DIMS)
     known = _variables(tree, "constant_data") | _variables(tree, "observed_data")
     table = pd.DataFrame(
@@ -121,7 +127,14 @@ def _without_model(tree: xr.DataTree, var_name: str | None, by: Any) -> Draws:
     observed = known.get(name)
     units = Units(labels, np.ones(len(labels), bool), table)
     if by is not None:
-        units = units.clustered(frames.per_row(table, by, "by"))
+        shape = tuple(variable.sizes[dim] for dim in case_dims)
+        # A dimension that the sampler named has no labels of the user's.
+        is_unnamed = len(shape) == 1 and re.search(r"_dim_\d+$|^__obs__$", str(case_dims[0]))
+        is_foreign = isinstance(by, pd.Series) and not labels.isin(by.index).all()
+        lookup = Lookup(
+            table, index, np.arange(len(labels)), shape, bool(is_unnamed and is_foreign)
+        )
+        units = units.clustered(lookup.column(by, "by"))
 
     pieces, names = [np.zeros((len(terms), 0))], []
     for key, own in _variables(tree, "posterior").items():
@@ -136,8 +149,11 @@ def _without_model(tree: xr.DataTree, var_name: str | None, by: Any) -> Draws:
         units,
         np.hstack(pieces, dtype=float),
         names,
-        observed.values.ravel() if observed is not None and observed.size == len(labels) else None,
+        observed.values.reshape(-1, 1)
+        if observed is not None and observed.size == len(labels)
+        else None,
         [],
+        partial(Recording.stored, tree, name, labels),
     )
 
 
@@ -166,8 +182,9 @@ def _with_model(tree: xr.DataTree, subject: Subject, scheme: str, covariate: Any
         units,
         natural[:, kept],
         [objective.names[i] for i in kept],
-        None,
+        subject.observed() if subject.observed().size else None,
         caveats,
+        subject.recording,
     )
 
 

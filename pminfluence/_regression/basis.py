@@ -1,6 +1,7 @@
 """A well-conditioned basis for the design, in which units and offsets don't matter."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -27,22 +28,34 @@ class Basis:
     axes: Array
     unit: float
     constant: Array
-    """The γ that comes closest to raising every location by one unit."""
+    """The γ that comes closest to raising every location by one unit of its own error."""
+    sharpness: Array | None = None
+    """The square root of each case's precision, by which its residual is multiplied."""
 
     def take(self, rows: Array) -> "Basis":
-        return replace(self, columns=self.columns.take(rows, axis=1), anchor=self.anchor[rows])
+        columns, anchor = self.columns.take(rows, axis=1), self.anchor[rows]
+        sharpness = None if self.sharpness is None else self.sharpness[rows]
+        return replace(self, columns=columns, anchor=anchor, sharpness=sharpness)
+
+    def sharpened(self, values: Any, power: int = 1) -> Any:
+        return values if self.sharpness is None else values * self.sharpness**power
 
 
 def least_squares_basis(sample: Sample, restrictions: Restrictions) -> Basis:
     """Centred at the least-squares fit, with its residual standard deviation as the unit."""
     design, values = sample.design.matrix, sample.response.values
     shares = sample.weights / sample.weights.sum()
+    if sample.precision is not None:
+        shares = shares * sample.precision
+    sharpness = None if sample.precision is None else np.sqrt(sample.precision)
     known = design @ restrictions.offset if restrictions.offset.any() else 0.0
+    known = known + sample.design.offset
     if len(restrictions):
         design = design @ restrictions.null_space
 
     # Subtracting the means first is exact for a covariate such as a time stamp near 1e9.
-    means = shares @ design
+    total = 1.0 if sharpness is None else shares.sum()
+    means = shares @ design / total
     uncentre = np.eye(len(means))
     intercept = next((j for j in range(len(means)) if _is_constant(design[:, j])), None)
     if intercept is None:
@@ -58,12 +71,12 @@ def least_squares_basis(sample: Sample, restrictions: Restrictions) -> Basis:
 
     triangle = _triangle(columns, shares, gram)
     names = [sample.design.names[j] for j in restrictions.free]
-    _check_rank(triangle, np.hypot(np.sqrt(np.diag(gram)), means), uncentre, names)
+    _check_rank(triangle, np.hypot(np.sqrt(np.diag(gram)), means * np.sqrt(total)), uncentre, names)
     inverse = scipy.linalg.solve_triangular(triangle, np.eye(len(means)))
-    constant = np.zeros(len(means))
+    constant, pulls = np.zeros(len(means)), shares if sharpness is None else shares / sharpness
     for rows in blocks(len(shares), PRODUCT_ROWS):
         columns[:, rows] = inverse.T @ columns[:, rows]
-        constant += columns[:, rows] @ shares[rows]
+        constant += columns[:, rows] @ pulls[rows]
 
     anchor, gamma = np.zeros(len(shares)) + known, np.zeros(len(means))
     # The second step removes what rounding and an inexact basis left of the first.
@@ -73,7 +86,8 @@ def least_squares_basis(sample: Sample, restrictions: Restrictions) -> Basis:
         gamma += step
     spread = np.sqrt(shares @ ((values - anchor) ** 2 + sample.response.widths**2 / 12))
     axes, unit = restrictions.null_space @ uncentre @ inverse, float(spread or 1.0)
-    return Basis(columns, anchor, restrictions.offset + axes @ gamma, axes * unit, unit, constant)
+    origin = restrictions.offset + axes @ gamma
+    return Basis(columns, anchor, origin, axes * unit, unit, constant, sharpness)
 
 
 def _is_constant(column: Array) -> bool:

@@ -36,7 +36,7 @@ def _pinned(sample: Sample) -> Array:
 
 def check_finite_coefficients(sample: Sample, basis: Basis) -> None:
     """A direction that moves only censored cases, all further past their limits, has no end."""
-    pinned, columns = _pinned(sample), basis.columns
+    pinned, columns = _pinned(sample), basis.sharpened(basis.columns)
     if not len(columns) or not sample.response.is_censored:
         return
     for rows in (slice(len(columns) + _GLANCE), slice(None)):

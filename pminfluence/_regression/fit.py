@@ -1,14 +1,16 @@
 """`fit`."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from pminfluence._checks import check_choice
 from pminfluence._data import frames
+from pminfluence._data.reading import CURRENT, Reading
 from pminfluence._data.restrictions import read_restrictions
 from pminfluence._data.sample import read_sample
-from pminfluence._errors import warn
+from pminfluence._errors import InputError, quietly, warned
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.storage import Recipe
 from pminfluence._regression.fitted import METHOD_NAMES, FittedRegression
@@ -30,10 +32,12 @@ def fit(
     left: Any = None,
     right: Any = None,
     censoring: Any = None,
+    censored: Any = None,
     upper: Any = None,
     restrictions: Any = None,
     scale_by: Any = None,
     weights: Any = None,
+    precision: Any = None,
     priors: Mapping[str, Any] | None = None,
     method: str = "ml",
 ) -> Fit:
@@ -42,25 +46,31 @@ def fit(
     Parameters
     ----------
     formula : str
-        A formulaic formula, such as ``"wage ~ age + np.log(income)"``. It is evaluated as code,
-        so never take it from someone you don't trust.
+        A formulaic formula, such as ``"wage ~ age + np.log(income)"``. It may use your
+        functions and constants, and ``offset(...)`` for a term with coefficient 1. It is evaluated
+        as code, so never take it from someone you don't trust.
     data : DataFrame
         pandas, polars, or a dict of columns. Its row labels name the cases.
     family : Family or str, default "normal"
         The error law. A shape that is given is held fixed, and one left out is estimated.
-    left, right : number, column name or array, optional
-        Censoring limits, on the scale of the formula's response. A response at or beyond its
-        limit is censored there. An infinite limit is no limit.
+    left, right : number, column name, expression or array, optional
+        Censoring limits, on the scale of the formula's response, such as ``"log(dl)"``. A
+        response at or beyond its limit is censored there. An infinite limit is no limit.
     censoring : column name or array, optional
-        In place of limits: ``none``, ``left``, ``right`` or ``interval`` (or 0, -1, 1, 2).
-    upper : column name or array, optional
+        In place of limits: ``none``, ``left``, ``right`` or ``interval`` (or 0, -1, 1, 2); or a
+        laboratory's remarks ``<``, ``>``, ``=`` and blank. With ``censored``, just the side.
+    censored : column name, expression or array, optional
+        Which rows are censored: true or 1 for those, or a condition such as ``"status == 1"``.
+    upper : column name, expression or array, optional
         The upper ends of intervals. The response holds the lower ends.
     restrictions : str, list of str or (R, r), optional
         Exact linear restrictions on the coefficients, such as ``"income = 0, a + b = 1"``.
     scale_by : column name or array, optional
         Gives each level its own scale, ``sigma[level]``.
     weights : column name or array, optional
-        Non-negative multipliers of each case's log-likelihood.
+        Non-negative multipliers of each case's log-likelihood, such as counts of equal rows.
+    precision : column name, expression or array, optional
+        Each error's variance is divided by it, as by the ``weights`` of R's ``lm``.
     priors : dict, optional
         Such as ``{"age": pm.Normal.dist(0, 1)}``. The rest get weak priors scaled to the data.
         ``sample()`` and ``method="map"`` use them.
@@ -82,7 +92,8 @@ def fit(
     caller = frame and frame.f_back
     scope = {**caller.f_globals, **caller.f_locals} if caller else {}
     columns = {"left": left, "right": right, "censoring": censoring, "upper": upper}
-    columns |= {"scale_by": scale_by, "weights": weights}
+    columns |= {"censored": censored, "scale_by": scale_by}
+    columns |= {"weights": weights, "precision": precision}
     return Fit(from_arguments(formula, data, family, columns, restrictions, priors, method, scope))
 
 
@@ -95,6 +106,7 @@ def from_arguments(
     priors: Any,
     method: str,
     scope: Mapping[str, Any],
+    rules: int = CURRENT,
 ) -> FittedRegression:
     """Stored fits call this by keyword."""
     family = as_family(family)
@@ -105,15 +117,44 @@ def from_arguments(
         name: given.copy() if hasattr(given, "copy") else given for name, given in columns.items()
     }
     shapes = [shape.name for shape in declaration_of(family).form.estimated]
-    sample = read_sample(formula, table, columns, scope, shapes)
-    for note in sample.notes:
-        warn(note)
-    given_priors = check_priors({} if priors is None else priors, parameter_names(sample, family))
-    restricted = read_restrictions(restrictions, sample.design.names, [*given_priors, "Intercept"])
-    result = FittedRegression(solve(Problem(sample, family, restricted, method, given_priors)))
+
+    def fitted(reading: Reading) -> FittedRegression:
+        sample = read_sample(formula, table, columns, scope, shapes, reading)
+        names = parameter_names(sample, family)
+        given = check_priors({} if priors is None else priors, names)
+        design = sample.design
+        restricted = read_restrictions(
+            restrictions, design.names, [*given, "Intercept"], terms=design.terms, reading=reading
+        )
+        sample = replace(sample, notes=(*reading.notes, *reading.objections))
+        return FittedRegression(solve(Problem(sample, family, restricted, method, given)))
+
+    result = _with_dates_as_needed(fitted, rules)
+    problem = result.problem
     if isinstance(restrictions, tuple | list) and not all(isinstance(r, str) for r in restrictions):
-        restrictions = (restricted.matrix, restricted.targets)
+        restrictions = (problem.restrictions.matrix, problem.restrictions.targets)
     arguments = {"formula": formula, "data": table, "family": str(family), "columns": columns}
-    arguments |= {"restrictions": restrictions, "priors": given_priors, "method": method}
-    result.recipe = Recipe("fit", {**arguments, "scope": sample.design.formula.context})
+    arguments |= {"restrictions": restrictions, "priors": problem.given_priors, "method": method}
+    arguments |= {"scope": problem.sample.design.formula.context, "rules": rules}
+    result.recipe = Recipe("fit", arguments)
     return result
+
+
+def _with_dates_as_needed(
+    fitted: Callable[[Reading], FittedRegression], rules: int
+) -> FittedRegression:
+    """Dates written as text are levels; or a trend, if a level for each can't be fitted."""
+    reading, caveats = Reading(rules), list[str]()
+    try:
+        try:
+            with quietly() as caveats:
+                return fitted(reading)
+        except InputError:
+            if not reading.has_text_dates:
+                raise
+        reading = Reading(rules, dates_as_days=True)
+        with quietly() as caveats:
+            return fitted(reading)
+    finally:
+        # How the table was read may well be why the fit failed.
+        warned([*reading.notes, *reading.objections, *caveats])

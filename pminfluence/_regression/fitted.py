@@ -11,18 +11,21 @@ import pandas as pd
 import xarray as xr
 
 from pminfluence._data import frames
-from pminfluence._data.cases import case_labels, on_cases
+from pminfluence._data.cases import on_cases
 from pminfluence._data.censoring import Kind
+from pminfluence._data.lookup import Lookup
 from pminfluence._data.motion import covariate_motion
 from pminfluence._errors import FitError, InputError, quietly, warn
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import CurvatureTail, Fitted, OtherLaw, View
 from pminfluence._fitting.objective import only_for_regressions
+from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.refits import Runner
 from pminfluence._regression import lagrangian
 from pminfluence._regression.curvature_tail import curvature_tail
 from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._regression.other_laws import is_quick, other_problems
+from pminfluence._regression.predicting import Rows
 from pminfluence._regression.pymc_model import RegressionModel, build_model, variable_names
 from pminfluence._regression.q import QObjective, q_estimate
 from pminfluence._regression.readmission import readmit
@@ -36,7 +39,7 @@ from pminfluence._regression.solving import (
 from pminfluence._regression.starts import starting_points
 from pminfluence._regression.trimming import trimmed_fit
 from pminfluence._types import Array
-from pminfluence._wording import counted, quoted
+from pminfluence._wording import counted
 from pminfluence.families import Normal
 
 METHOD_NAMES = {
@@ -82,7 +85,9 @@ class FittedRegression(Fitted):
     def sample(self, draws: int, **kwargs: Any) -> xr.DataTree:
         # ArviZ's converter takes labels that are tuples for a matrix, so they are put back later.
         unlabelled = self._build_model(pd.RangeIndex(len(self.labels)))
-        return sample_regression(unlabelled, self.estimate, self.labels, draws=draws, **kwargs)
+        tree = sample_regression(unlabelled, self.estimate, self.labels, draws=draws, **kwargs)
+        self.recording().store(tree, self.response_name, self.labels)
+        return tree
 
     def predict(self, data: Any = None) -> xr.DataArray:
         if data is None:
@@ -90,33 +95,24 @@ class FittedRegression(Fitted):
         labels, means, _ = self.means_at(data)
         return on_cases(means, labels, "mean")
 
-    def means_at(self, data: Any) -> tuple[pd.Index, Array, Array]:
-        frame = frames.as_frame(data)
-        design = self._sample.design.at(frame)
-        offsets, gradients = self._regression.error_means(self.estimate.point)
-        groups = np.zeros(len(frame), dtype=int)
-        if self._sample.levels and (offsets.any() or gradients.any()):
-            groups = self._scale_groups(frame)
-        n_coefficients = design.shape[1]
-        means = design @ self.estimate.natural[:n_coefficients] + offsets[groups]
-        gradient = design @ self.estimate.jacobian[:n_coefficients] + gradients[groups]
-        return case_labels(frame.index), means, gradient
+    def predict_observed(self, data: Any = None) -> xr.DataArray:
+        response = self._sample.response
+        if response.limits is None and response.is_censored:
+            raise InputError(
+                "The mean of what would be recorded needs every row's limits, and this fit knows "
+                "only those of its censored rows. Give the limits by left= or right=."
+            )
+        if not any(np.isfinite(side).any() for side in response.limits or ()):
+            return self.predict(data)
+        rows = self._rows(data)
+        return on_cases(rows.recorded_means(), rows.labels, "mean")
 
-    def _scale_groups(self, frame: pd.DataFrame) -> Array:
-        name = self.recipe.arguments["columns"]["scale_by"]
-        if not isinstance(name, str):
-            raise InputError(
-                "The mean of skewed errors depends on their scale, which new rows have only if "
-                "scale_by= names a column. Refit with that."
-            )
-        values = frames.column(frame, name)
-        groups = pd.Index(self._sample.levels).get_indexer(values)
-        if (groups < 0).any():
-            raise InputError(
-                f"The fit has no scale for {quoted(values[groups < 0].unique())} in "
-                f"{quoted([name])}. Its levels are {quoted(self._sample.levels)}."
-            )
-        return groups
+    def means_at(self, data: Any) -> tuple[pd.Index, Array, Array]:
+        rows = self._rows(data)
+        return rows.labels, *rows.means()
+
+    def _rows(self, data: Any) -> Rows:
+        return Rows(self._sample, self.estimate, self.recipe.arguments, data)
 
     def _refitted(self, **changes: Any) -> "FittedRegression":
         problem = replace(self.problem, **changes)
@@ -139,20 +135,19 @@ class FittedRegression(Fitted):
         return table if len(rows) == len(table) else table.iloc[rows]
 
     def column(self, given: Any, argument: str) -> pd.Series:
-        table = self._sample.table
-        if isinstance(given, str) or (np.ndim(given) == 1 and len(given) == len(table)):
-            if isinstance(given, pd.Series) and given.index.equals(
-                self.recipe.arguments["data"].index
-            ):
-                given = given.set_axis(table.index)
-            return frames.per_row(table, given, argument).iloc[self._sample.rows]
-        return frames.per_row(pd.DataFrame(index=self.labels), given, argument)
+        sample = self._sample
+        index = self.recipe.arguments["data"].index
+        return Lookup(sample.table, index, sample.rows).column(given, argument)
 
     def observed(self) -> Array:
+        return self._sample.response.values[:, None]
+
+    def recording(self) -> Recording:
         response = self._sample.response
-        return np.column_stack(
-            [response.values, response.kinds, response.widths, self._sample.weights]
-        )
+        return Recording(response.kinds, response.widths, self._sample.weights)
+
+    def terms(self) -> dict[str, list[str]]:
+        return super().terms() | self._sample.design.terms
 
     def motion(self, covariate: str) -> Any:
         return covariate_motion(self._sample.design, covariate, self.counted)
@@ -178,9 +173,9 @@ class FittedRegression(Fitted):
 
     def other_columns(self) -> pd.DataFrame:
         table, formula = self.table, self._sample.design.formula
-        names = formula.variables([*formula.response, *formula.terms])
-        given = self.recipe.arguments["columns"]
-        names += [n for key, n in given.items() if isinstance(n, str) and key != "scale_by"]
+        names = [*formula.variables(formula.response), *formula.predictors]
+        given = self._sample.argument_columns
+        names += [name for key in given.keys() - {"scale_by"} for name in given[key]]
         used = {j for name in names for j in frames.matching_columns(table, name)}
         return table.iloc[:, [j for j in range(table.shape[1]) if j not in used]]
 
@@ -203,7 +198,7 @@ class FittedRegression(Fitted):
         basis, point = objective.coordinates.basis, self.estimate.point
         if objective.tail_index(point) <= 1:
             return coefficients
-        offset = np.mean(objective.means(point) - objective.locations(point))
+        offset = np.mean(basis.sharpened(objective.means(point) - objective.locations(point)))
         return coefficients + basis.axes @ basis.constant * offset / basis.unit
 
     def other_starts(self) -> Array:

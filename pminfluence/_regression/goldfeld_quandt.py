@@ -62,10 +62,12 @@ def goldfeld_quandt(
     order = np.asarray(keys.array.argsort(kind="stable"))
     order = order[fitted.counted[order]]
     half = max(len(order) - drop, 0) // 2
+    weights = sample.weights * (1.0 if sample.precision is None else sample.precision)
+    values = sample.response.values - sample.design.offset
 
     def variance(rows: Array) -> tuple[float, int]:
-        roots = np.sqrt(sample.weights[rows])
-        design, response = sample.design.matrix[rows], sample.response.values[rows] * roots
+        roots = np.sqrt(weights[rows])
+        design, response = sample.design.matrix[rows], values[rows] * roots
         sizes = np.linalg.norm(design, axis=0)
         design = design / np.where(sizes > 0, sizes, 1.0) * roots[:, None]
         solution, _, rank, _ = np.linalg.lstsq(design, response)

@@ -65,6 +65,8 @@ class JointObjective(RegressionObjective):
         height, slope, bend = self._height(square.value, n)
         log_scales = points[:, scales] + np.log(self.coordinates.basis.unit)
         value = self._generator.log_constant(n) + height - np.sum(counts * log_scales, axis=1)
+        if (sharpness := self.coordinates.basis.sharpness) is not None:
+            value = value + (self.weights if weights is None else weights) @ np.log(sharpness)
         gradient = slope[:, None] * square.gradient
         gradient[:, scales] -= counts
         outer = square.gradient[:, :, None] * square.gradient[:, None]

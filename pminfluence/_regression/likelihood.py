@@ -27,14 +27,15 @@ def kernel_cost(form: Form, response: Response) -> float:
 
 class RegressionObjective(RowSum, LocationScale):
     def _block(self, rows: slice) -> Block:
-        unit = self.coordinates.basis.unit
+        unit, sharpness = self.coordinates.basis.unit, self.coordinates.basis.sharpness
         parts: list[Part] = []
         for kind in self.response.counts:
             index = np.flatnonzero(self.response.kinds[rows] == kind)
             if len(index):
-                width = self.response.widths[rows][index] / unit if kind == Kind.INTERVAL else 0.0
+                own = unit if sharpness is None else unit / sharpness[rows][index]
+                width = self.response.widths[rows][index] / own if kind == Kind.INTERVAL else 0.0
                 whole = len(index) == rows.stop - rows.start
-                parts.append((Likelihood(kind), None if whole else index, (width, np.log(unit))))
+                parts.append((Likelihood(kind), None if whole else index, (width, np.log(own))))
         return Block(rows, self.residuals(rows), parts)
 
     @property
@@ -80,7 +81,8 @@ class RegressionObjective(RowSum, LocationScale):
     def law_parameters(self, point: Array) -> list[Array]:
         """The law's scale, in the response's units, and its shapes: for all cases, or for each."""
         scale, *shapes = self._by_case(self._per_scale(point, LawParameters()))
-        return [scale * self.coordinates.basis.unit, *shapes]
+        basis = self.coordinates.basis
+        return [basis.sharpened(scale * basis.unit, -1), *shapes]
 
     def standardized(self, point: Array) -> Array:
         """z, with a censored case at its limit and an interval at its middle."""
@@ -112,12 +114,13 @@ class RegressionObjective(RowSum, LocationScale):
         return outputs[0], gradient
 
     def means(self, point: Array) -> Array:
-        return self.locations(point) + self._by_case(self.error_means(point)[0])
+        errors = self._by_case(self.error_means(point)[0])
+        return self.locations(point) + self.coordinates.basis.sharpened(errors, -1)
 
     def mean_gradient(self, point: Array, left: Array, component: int | None = None) -> Array:
         basis = self.coordinates.basis
         result = (basis.unit * left[:, : len(basis.columns)]) @ basis.columns
-        result += self._by_case(left @ self.error_means(point)[1].T)
+        result += basis.sharpened(self._by_case(left @ self.error_means(point)[1].T), -1)
         return result
 
     def _draw_errors(self, rng: np.random.Generator, shapes: list[Array]) -> Array:
@@ -142,7 +145,10 @@ class RegressionObjective(RowSum, LocationScale):
     def location_scores(self, point: Array) -> Array:
         """Each case's score for its location, over that score's standard deviation."""
         scores = np.concatenate([self._evaluate(point[None], b, 1)[1, 0] for b in self.blocks])
-        return scores / np.sqrt(self._by_case(self._score_moments(point)[0, 0]))
+        return scores / np.sqrt(self._location_information(point))
+
+    def _location_information(self, point: Array) -> Array:
+        return self.coordinates.basis.sharpened(self._by_case(self._score_moments(point)[0, 0]), 2)
 
     def error_densities(self, point: Array) -> tuple[Array, Array, Array]:
         """A grid of z, each scale's density on it up to a factor (scales × grid), its spacing."""
@@ -154,6 +160,18 @@ class RegressionObjective(RowSum, LocationScale):
         program = kernel(self.form, Likelihood(Kind.NONE), 2)
         logs = program(-scale * z, log_scales, *shapes, 0.0, 0.0)[0]
         return z, np.nan_to_num(np.exp(logs) * scale), np.gradient(z)
+
+    def scales(self, point: Array) -> Array:
+        """The law's scale for each group, in the response's units."""
+        return self._per_scale(point, LawParameters())[0] * self.coordinates.basis.unit
+
+    def error_tails(self, point: Array, side: Kind, z: Array) -> Array:
+        """The chance of a standardised error on that side of each z (scales × z)."""
+        scale = self._per_scale(point, LawParameters())[0][:, None]
+        log_scales = point[self.coordinates.scales, None]
+        shapes = self.coordinates.shape_arguments(point[None])
+        logs = kernel(self.form, Likelihood(side), 0)(-scale * z, log_scales, *shapes, 0.0, 0.0)[0]
+        return np.nan_to_num(np.exp(logs))
 
     def _score_moments(self, point: Array) -> Array:
         """E[ssᵀ] in a kernel's variables, for each scale, by a double-exponential rule."""
@@ -177,6 +195,8 @@ class RegressionObjective(RowSum, LocationScale):
         outputs = np.zeros((self._places.max() + 1, self.coordinates.n_scales))
         outputs[self._places] = -moments
         per_case = np.broadcast_to(self._by_case(outputs), (len(outputs), self.n_cases))
+        if (sharpness := self.coordinates.basis.sharpness) is not None:
+            self._sharpen(per_case := per_case.copy(), sharpness, 2)
         terms = (
             (slice(1), rows, per_case[:, None, rows] * self.weights[rows])
             for rows in blocks(self.n_cases)
@@ -188,7 +208,8 @@ class RegressionObjective(RowSum, LocationScale):
 
     def hat_values(self, point: Array | None = None) -> Array:
         """Of the weighted, restricted design; with each case over its own scale, given a point."""
-        columns, weights = self.coordinates.basis.columns, self.weights
+        columns = self.coordinates.basis.columns
+        weights = self.coordinates.basis.sharpened(self.weights, 2)
         if point is not None and self.groups is not None:
             weights = weights * self._score_moments(point)[0, 0][self.groups]
         root = np.linalg.inv(np.linalg.cholesky(weighted_gram(columns, weights)))
@@ -202,10 +223,11 @@ class RegressionObjective(RowSum, LocationScale):
         if clusters is None:
             return hats > _FULL_LEVERAGE
         columns = self.coordinates.basis.columns
-        root = np.linalg.inv(np.linalg.cholesky(weighted_gram(columns, self.weights)))
+        weights = self.coordinates.basis.sharpened(self.weights, 2)
+        root = np.linalg.inv(np.linalg.cholesky(weighted_gram(columns, weights)))
         marked = np.bincount(clusters, hats) > _FULL_LEVERAGE
         for cluster in np.flatnonzero(marked):
-            own = root @ weighted_gram(columns, self.weights * (clusters == cluster)) @ root.T
+            own = root @ weighted_gram(columns, weights * (clusters == cluster)) @ root.T
             marked[cluster] = np.linalg.eigvalsh(own)[-1] > _FULL_LEVERAGE
         return marked
 
@@ -226,7 +248,7 @@ class RegressionObjective(RowSum, LocationScale):
         scale = self.law_parameters(point)[0]
         variance = np.sum((covariance[:n_axes, :n_axes] @ basis.columns) * basis.columns, axis=0)
         # The errors' variance is the squared scale or, for a wider law, the inverse information.
-        information = self._by_case(self._score_moments(point)[0, 0])
+        information = self._location_information(point)
         return variance * np.minimum((basis.unit / scale) ** 2, information)
 
     def surprise(self, point: Array, covariance: Array, fitted: Array) -> Array:

@@ -67,12 +67,14 @@ def resolve_priors(
         )
     shares = sample.weights / sample.weights.sum()
     means = (shares @ sample.design.matrix) @ restrictions.null_space
-    values = sample.response.values
+    values = sample.response.values - sample.design.offset
     if restrictions.offset.any():
         values = values - sample.design.matrix @ restrictions.offset
     has_intercept = "Intercept" in free
     centre = float(shares @ values) if has_intercept else 0.0
-    spread = max(float(np.sqrt(shares @ (values - centre) ** 2)), basis.unit)
+    sharpness = 1.0 if sample.precision is None else float(np.sqrt(shares @ sample.precision))
+    # On the scale of sigma, which is that of an error with a precision of 1.
+    spread = max(sharpness * float(np.sqrt(shares @ (values - centre) ** 2)), basis.unit)
 
     # No least-squares coefficient can exceed its width here over _WIDTH, however collinear.
     widths = _WIDTH * spread / basis.unit * np.linalg.norm(basis.axes[restrictions.free], axis=1)
@@ -81,7 +83,7 @@ def resolve_priors(
     if has_intercept and "Intercept" not in given:
         size = means[free.index("Intercept")] or 1.0
         by_name["Intercept"] = Prior(
-            "Normal", (("mu", centre / size), ("sigma", _WIDTH * spread / abs(size)))
+            "Normal", (("mu", centre / size), ("sigma", _WIDTH * spread / sharpness / abs(size)))
         )
         centres = {name: mean / size for name, mean in zip(free, means) if name != "Intercept"}
     for name in sample.scale_names:

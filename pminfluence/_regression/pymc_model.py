@@ -112,12 +112,15 @@ def build_model(problem: Problem, priors: Priors, labels: pd.Index) -> Regressio
             if coefficients
             else pt.zeros(n_cases)
         )
+        if np.any(sample.design.offset):
+            mu = mu + sample.design.offset
+        narrowing = None if sample.precision is None else sample.precision**-0.5
         scales = [variables[name] for name in sample.scale_names]
         sigma = scales[0] if sample.groups is None else pt.stack(scales)[sample.groups]
         response = sample.response
         if declaration.generator:
             op: Any = JointRV(declaration.generator, name=str(problem.family))
-            parameters = [mu, sigma * np.ones(n_cases)]
+            parameters = [mu, sigma * (np.ones(n_cases) if narrowing is None else narrowing)]
         else:
             form = declaration.form
             shapes = [
@@ -125,6 +128,7 @@ def build_model(problem: Problem, priors: Priors, labels: pd.Index) -> Regressio
                 for shape, value in zip(form.shapes, declaration.values)
             ]
             sigma, shapes = form.standardize(sigma, shapes)
+            sigma = sigma if narrowing is None else sigma * narrowing
             limits = response.draw_limits(np.random.default_rng(0))
             known = [response.kinds, response.widths, sample.weights, *limits]
             op = ResponseRV(form.law, name=str(problem.family).partition("(")[0])

@@ -33,6 +33,7 @@ class QObjective(RegressionObjective):
             expecting = Block(block.rows, block.residuals, list(parts))
             pieces.append(self._evaluate(point[None], expecting, 0)[:, 0])
         self._expected_residuals, *self._moments = np.concatenate(pieces, axis=1)
+        self._plain_residuals = self.coordinates.basis.sharpened(self._expected_residuals, -1)
 
     @property
     def precisions(self) -> Array:
@@ -55,9 +56,7 @@ class QObjective(RegressionObjective):
 
     def _block(self, rows: slice) -> Block:
         columns = self.coordinates.basis.columns
-        residuals = (
-            self._frozen_at[: len(columns)] @ columns[:, rows] + self._expected_residuals[rows]
-        )
+        residuals = self._frozen_at[: len(columns)] @ columns[:, rows] + self._plain_residuals[rows]
         return Block(rows, residuals, [(CompleteData(), None, [m[rows] for m in self._moments])])
 
     def reweighted(self, weights: Array) -> "QObjective":
@@ -71,7 +70,8 @@ class QObjective(RegressionObjective):
         v = (1, −Δ, −(γ − γ̂)).
         """
         u, t, spread_yy, spread_yt, spread_tt = self._moments
-        stacked = np.vstack([self._expected_residuals, t, self.coordinates.basis.columns])
+        basis = self.coordinates.basis
+        stacked = np.vstack([self._expected_residuals, t, basis.sharpened(basis.columns)])
         sums = []
         for group in range(self.coordinates.n_scales):
             weights = self.weights if self.groups is None else self.weights * (self.groups == group)

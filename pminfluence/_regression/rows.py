@@ -95,6 +95,9 @@ class RowSum(Objective):
         coordinates = self.coordinates
         excess = points[:, : coordinates.n_axes] @ coordinates.basis.columns[:, block.rows]
         excess -= block.residuals
+        sharpness = coordinates.basis.sharpness
+        if sharpness is not None:
+            excess *= sharpness[block.rows]
         log_scales = points[:, coordinates.scales]
         shapes = coordinates.shape_arguments(points)
         outputs: Any = None
@@ -114,7 +117,16 @@ class RowSum(Objective):
                     output[0][index] = np.ravel(result)
                 else:
                     output[:, index] = result
+        if sharpness is not None and order:
+            self._sharpen(outputs, sharpness[block.rows], order)
         return outputs
+
+    def _sharpen(self, outputs: Array, sharpness: Array, order: int) -> None:
+        """Turns derivatives in the sharpened residual into those in the location."""
+        outputs[1] *= sharpness
+        if order > 1:
+            outputs[self._places[0]] *= sharpness
+            outputs[self._places[0, 0]] *= sharpness
 
     def _chunks(self, n_points: int) -> Iterator[tuple[slice, Block]]:
         """Pieces small enough for the processor's cache."""
@@ -241,7 +253,8 @@ class RowSum(Objective):
         if perturbation.scheme == "covariate":
             motion = perturbation.motion
             coefficients = self.natural(points)[:, motion.columns]
-            return {0: coefficients @ motion.slopes[rows].T / basis.unit}
+            direct = 0.0 if motion.offset is None else motion.offset[rows]
+            return {0: (coefficients @ motion.slopes[rows].T + direct) / basis.unit}
         if self.form.shapes and self.form.shapes[0].in_response_units:
             return {1: -0.5, 2: -0.5 * self.coordinates.shape_arguments(points)[0]}
         return {1: -0.5}

@@ -110,7 +110,8 @@ def solve(problem: Problem, warm: Array | None = None) -> Solution:
 
 def _independent_kind(problem: Problem) -> type[RegressionObjective]:
     sample = problem.sample
-    if problem.family != Normal() or problem.method == "map" or sample.groups is not None:
+    has_one_scale = sample.groups is None and sample.precision is None
+    if problem.family != Normal() or problem.method == "map" or not has_one_scale:
         return RegressionObjective
     # A limit that no case has reached may still censor a simulated response.
     limited = sample.response.is_censored or any(

@@ -43,11 +43,13 @@ def starting_points(objective: RegressionObjective) -> Array:
 def _starts(objective: RegressionObjective, robust: bool = True) -> Array:
     coordinates, form = objective.coordinates, objective.form
     residuals = objective.residuals(slice(None))
-    residuals = residuals + objective.response.widths / (2 * coordinates.basis.unit)
+    basis = coordinates.basis
+    residuals = basis.sharpened(residuals + objective.response.widths / (2 * basis.unit))
     centres = [_centre(objective, np.zeros(coordinates.n_axes), residuals, np.mean)]
     if robust and not isinstance(form.law, NormalLaw):
-        gamma = _least_absolute(coordinates.basis.columns, residuals, objective.weights)
-        left = residuals - gamma @ coordinates.basis.columns
+        columns = basis.sharpened(basis.columns)
+        gamma = _least_absolute(columns, residuals, objective.weights)
+        left = residuals - gamma @ columns
         centres.append(_centre(objective, gamma, left, lambda squares: 2 * np.median(squares)))
 
     starts = []
@@ -80,9 +82,8 @@ def _centre(
     residuals: Array,
     average: Callable[[Array], float],
 ) -> Array:
-    squares = (
-        residuals**2 + (objective.response.widths / objective.coordinates.basis.unit) ** 2 / 12
-    )
+    basis = objective.coordinates.basis
+    squares = residuals**2 + basis.sharpened(objective.response.widths / basis.unit) ** 2 / 12
     counted = objective.weights > 0
     spreads = []
     for group in range(objective.coordinates.n_scales):

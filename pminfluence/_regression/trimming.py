@@ -41,8 +41,9 @@ def trimmed_fit(
 def _small_fits(objective: RegressionObjective, point: Array, rng: np.random.Generator) -> Array:
     """Least squares through a few random cases, moved to where the family puts its location."""
     coordinates = objective.coordinates
-    columns, n_axes = coordinates.basis.columns, coordinates.n_axes
-    residuals = objective.residuals(slice(None)) - point[:n_axes] @ columns
+    basis, n_axes = coordinates.basis, coordinates.n_axes
+    columns = basis.sharpened(basis.columns)
+    residuals = basis.sharpened(objective.residuals(slice(None))) - point[:n_axes] @ columns
     residuals -= np.median(residuals)
     chosen = rng.random((_STARTS, objective.n_cases)).argsort(axis=1)[:, : n_axes + 1]
     small = np.where(np.abs(columns.T[chosen]) < 1e-100, 0.0, columns.T[chosen])
@@ -79,7 +80,8 @@ def _best_fitting(objective: RegressionObjective, points: Array) -> tuple[Array,
     """
     terms = np.nan_to_num(objective.case_logliks(points), nan=-1e300, neginf=-1e300)
     counted, kinds = objective.weights > 0, objective.response.kinds
-    terms[:, kinds == Kind.NONE] += np.log(objective.coordinates.basis.unit)
+    basis = objective.coordinates.basis
+    terms += (kinds == Kind.NONE) * np.log(basis.sharpened(basis.unit, -1))
     strata = 2 * (0 if objective.groups is None else objective.groups) + (kinds == Kind.INTERVAL)
     by_median = counted & (kinds != Kind.LEFT) & (kinds != Kind.RIGHT)
     relative = np.where(counted, terms + _MEDIAN_LOSS, -np.inf)

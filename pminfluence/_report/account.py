@@ -135,11 +135,13 @@ def _top_cases(found: Findings, table: pd.DataFrame) -> pd.DataFrame:
     }
     top["verdict"] = [", ".join(word for word in words if i in words[word]) for i in chosen]
     places = np.searchsorted(rows, chosen)
-    top[f"moves without it ({unit})"] = [_moves(row) for _, row in moves.iloc[places].iterrows()]
+    top[f"moves without it ({unit})"] = [
+        moves_text(row) for _, row in moves.iloc[places].iterrows()
+    ]
     return top
 
 
-def _moves(moves: pd.Series) -> str:
+def moves_text(moves: pd.Series) -> str:
     if len(moves) and moves.isna().all():
         return "no estimate without it"
     chosen = moves.iloc[largest(moves.abs().to_numpy(), 2)]

@@ -1,4 +1,4 @@
-"""A report as CSV, JSON and a DataTree. Later releases may add to these, but not change them."""
+"""A report as CSV and JSON. Later releases may add to these, but not change them."""
 
 import json
 import math
@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from pminfluence._report.account import Account
 from pminfluence._wording import printable
@@ -38,21 +37,21 @@ def as_csv(table: pd.DataFrame) -> bytes:
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """JSON has no NaN and no infinity, so those are null."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if value is None or isinstance(value, int | str) else printable(value)
 
 
 def as_json(content: Mapping[str, Any]) -> str:
-    return json.dumps(_plain({"format_version": FORMAT_VERSION, **content}), indent=2)
+    return json.dumps(plain({"format_version": FORMAT_VERSION, **content}), indent=2)
 
 
 def summary(account: Account) -> dict[str, Any]:
@@ -70,34 +69,3 @@ def summary(account: Account) -> dict[str, Any]:
         "verdict": account.verdict,
         "caveats": list(account.caveats),
     }
-
-
-def _storable(labels: pd.Index) -> Any:
-    """netCDF holds numbers, plain dates and text."""
-    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iufM":
-        return labels.to_numpy()
-    return np.array([x if isinstance(x, str) else printable(x) for x in labels], dtype=object)
-
-
-def _dataset(table: pd.DataFrame, dim: str) -> xr.Dataset:
-    columns = {str(name).replace(" ", "_"): (dim, own.to_numpy()) for name, own in table.items()}
-    return xr.Dataset(columns, {dim: _storable(table.index)})
-
-
-def as_datatree(account: Account) -> xr.DataTree:
-    attrs = {
-        "format_version": FORMAT_VERSION,
-        "verdict": "\n".join(account.verdict),
-        "cutoff": account.cutoff,
-        "rule": account.rule,
-        "caveats": "\n".join(account.caveats),
-    }
-    groups = {"/": xr.Dataset(attrs=attrs), "cases": _dataset(account.table, "case")}
-    if account.estimates is not None:
-        groups["estimates"] = _dataset(account.estimates, "param")
-    if (deletion := account.deletion) is not None:
-        labels = {dim: _storable(deletion.get_index(dim)) for dim in deletion.dims}
-        groups["deletion"] = deletion.assign_coords(labels)
-    if account.alternatives is not None and len(account.alternatives):
-        groups["alternatives"] = _dataset(account.alternatives, "errors")
-    return xr.DataTree.from_dict(groups)

@@ -1,10 +1,12 @@
 """Output files, which are written whole or not at all."""
 
 import os
+import re
 import secrets
 import shutil
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pminfluence._errors import InputError
@@ -37,12 +39,33 @@ def _draft(path: PathName) -> Iterator[tuple[Path, Path]]:
             draft.unlink(missing_ok=True)
 
 
+def _open_stream(path: PathName) -> int | None:
+    """The descriptor by which this process already writes to that file, as after `>> log`."""
+    numbered = re.fullmatch(r"/(?:dev|proc/(?:self|\d+))/fd/(\d+)", os.fspath(path))
+    for descriptor in [int(numbered[1])] if numbered else (1, 2):
+        with suppress(OSError, ValueError):
+            if os.path.samestat(Path(path).expanduser().stat(), os.fstat(descriptor)):
+                return descriptor
+    return None
+
+
 def check_writable(path: PathName) -> None:
-    with _draft(path):
-        pass
+    if _open_stream(path) is None:
+        with _draft(path):
+            pass
 
 
 def write_whole(path: PathName, content: bytes) -> None:
+    if (descriptor := _open_stream(path)) is not None:
+        sys.stdout.flush()
+        try:
+            with open(descriptor, "wb", closefd=False) as stream:
+                stream.write(content)
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise InputError(f"Cannot write {quoted([path])}. {error.strerror}.") from None
+        return
     with _draft(path) as (draft, target):
         draft.write_bytes(content)
         if draft != target:

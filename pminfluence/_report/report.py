@@ -10,7 +10,7 @@ import xarray as xr
 
 from pminfluence._fitting.fit import Fit
 from pminfluence._layout import text_table, wrapped
-from pminfluence._report import exports
+from pminfluence._report import exports, storage
 from pminfluence._report.account import Account
 from pminfluence._report.files import write_whole
 
@@ -65,7 +65,7 @@ class Report:
 
     @property
     def fit(self) -> Fit | None:
-        """None if the report rests on the posterior alone."""
+        """None if the report rests on the posterior alone, or was read from a file."""
         return self._fit
 
     def __repr__(self) -> str:
@@ -109,5 +109,5 @@ class Report:
         return exports.as_json(exports.summary(self._account))
 
     def to_datatree(self) -> xr.DataTree:
-        """The report in groups such as ``cases`` and ``estimates``, ready for ``to_netcdf``."""
-        return exports.as_datatree(self._account)
+        """The report, ready for ``to_netcdf``. ``read_report`` opens that file."""
+        return storage.as_datatree(self._account)

@@ -42,7 +42,10 @@ def tidy(grid: list[Row], separator: str | None) -> tuple[list[str], list[tuple[
     if by_whitespace:
         rows = [row[1:] if row[0] == "#" and len(row) > 1 else row for row in rows]
     top = _header_row(rows[:_LOOK_AHEAD], lines, by_whitespace)
-    header, body, lines = rows[top], rows[top + 1 :], lines[top + 1 :]
+    header = rows[top]
+    if not by_whitespace and (both := _two_rows(rows, lines, top)):
+        top, header = both
+    body, lines = rows[top + 1 :], lines[top + 1 :]
     names = _filled(header)
     if all(map(_is_number, names)) and not all(re.fullmatch(r"\d{4}", str(n)) for n in names):
         raise InputError(
@@ -51,7 +54,8 @@ def tidy(grid: list[Row], separator: str | None) -> tuple[list[str], list[tuple[
 
     body = body[: _end(body, header, by_whitespace)]
     # R leaves out the name of its column of row names.
-    if all(len(row) == len(header) + 1 and row[-1] != "" for row in body) and _has_row_names(body):
+    is_longer = all(len(row) == len(header) + 1 and row[-1] != "" for row in body)
+    if is_longer and _has_row_names(body, separator):
         header = ["", *header]
     for line, row in zip(lines, body):
         if separator and len(row) != len(header) and (by_whitespace or _filled(row[len(header) :])):
@@ -80,13 +84,46 @@ def _holds_units(row: Row, following: Row) -> bool:
     return not any(map(_is_number, row)) and len(words) >= max(2, len(above_numbers) / 2)
 
 
-def _has_row_names(body: list[Row]) -> bool:
-    """Text, or rising whole numbers; and not the first half of a number with a decimal comma."""
+def _two_rows(rows: list[Row], lines: list[int], top: int) -> tuple[int, Row] | None:
+    """The last row and the names of a header of two rows, where one leaves columns unnamed."""
+    for first in (top, top - 1):
+        if not 0 <= first < len(rows) - 2 or lines[first + 1] != lines[first] + 1:
+            continue
+        body = rows[first + 2 : first + _LOOK_AHEAD]
+        used = [j for j, own in enumerate(zip_longest(*body, fillvalue="")) if _filled(list(own))]
+        upper, lower, chosen = (
+            [str(row[j]) if j < len(row) else "" for j in used]
+            for row in (rows[first], rows[first + 1], rows[top])
+        )
+        # An unnamed first column holds row names, unless the row above names it.
+        lacking = "" in (chosen if first < top and upper[0] else chosen[1:])
+        is_words = all(not _is_number(c) or re.fullmatch(r"(19|20)\d\d", c) for c in lower)
+        heads = [c for c, j in zip(lower, used) if j < len(body[0]) and _is_number(body[0][j])]
+        is_header = is_words and any(c.lower() not in MISSING_CELLS for c in heads)
+        # A first row of data can be all years and words too, but then so are the next.
+        is_header &= not all(re.fullmatch(r"\D*|(19|20)\d\d", str(cell)) for cell in body[0])
+        if not (lacking or len(set(chosen)) < len(chosen)) or not is_header:
+            continue
+        names, heading = [], ""
+        for above, below in zip(upper, lower):
+            heading = above or heading * bool(below)
+            names.append(" ".join(dict.fromkeys(_filled([heading, below]))))
+            heading *= bool(below) and above != below
+        is_title = len(_filled(upper)) == 1 and upper[0]
+        if not is_title and "" not in names[1:] and len(set(names)) == len(names):
+            warn(f"The header has two rows, which were joined into {quoted(_filled(names), 6)}.")
+            places = dict(zip(used, names))
+            return first + 1, [places.get(j, "") for j in range(max(map(len, body)))]
+    return None
+
+
+def _has_row_names(body: list[Row], separator: str | None) -> bool:
+    """Text or whole numbers; and not the first half of a number with a decimal comma."""
     first = [str(row[0]) for row in body]
     if len(set(first)) < len(first):
         return False
     if all(name.isdecimal() for name in first):
-        return list(map(int, first)) == sorted(map(int, first))
+        return separator != "," or list(map(int, first)) == sorted(map(int, first))
     return not any(map(_is_number, first))
 
 

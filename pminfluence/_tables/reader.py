@@ -1,10 +1,12 @@
 """`read_table`: from a file of any format to a data frame."""
 
+import bz2
 import gzip
 import io
+import lzma
 import os
+import re
 import sys
-import zipfile
 import zlib
 from pathlib import Path
 from typing import Any
@@ -18,10 +20,16 @@ from pminfluence._tables.columns import typed_columns
 from pminfluence._tables.decoding import decode
 from pminfluence._tables.delimited import split_text
 from pminfluence._tables.grid import tidy
+from pminfluence._tables.typed_files import format_of, typed_table
 from pminfluence._tables.workbook import sheet_rows
 from pminfluence._wording import named, quoted
 
 MAX_UNPACKED = 2**32
+_PACKED: list[tuple[bytes, Any]] = [
+    (rb"\x1f\x8b", gzip.open),
+    (rb"BZh\d1AY&SY", bz2.open),
+    (rb"\xfd7zXZ", lzma.open),
+]
 
 
 def read_table(
@@ -33,7 +41,7 @@ def read_table(
     sheet: str | int | None = None,
     index: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, whitespace-separated, xlsx, Parquet or Stata file.
+    """Read a table from text, a workbook, or a Parquet, Stata, SPSS, SAS or R file.
 
     The format, the encoding, the separator, the decimal mark and the header row are detected.
     Where a file is ambiguous, the error names the argument that settles it.
@@ -46,7 +54,7 @@ def read_table(
     decimal : {".", ","}, optional
     encoding : str, optional
     sheet : str or int, optional
-        A workbook's sheet, by name or counted from 1.
+        A workbook's sheet or an R file's data frame, by name or counted from 1.
     index : str, optional
         The column whose values label the rows, as they are written: ``007`` keeps its zeros.
 
@@ -60,16 +68,11 @@ def read_table(
         check_choice("decimal mark", decimal, (".", ","))
     content, name = _content(path)
     grid = None
-    if content[:4] == b"PAR1" or content[:11] == b"<stata_dta>" or name.lower().endswith(".dta"):
-        table = _binary_table(content, name)
-    elif content[:2] == b"PK" and zipfile.is_zipfile(io.BytesIO(content)):
+    if kind := format_of(content, name):
+        table = typed_table(kind, content, name, sheet)
+    elif content[:4] in (b"\xd0\xcf\x11\xe0", b"PK\x03\x04"):
         grid = tidy(sheet_rows(content, name, sheet), None)
         table = typed_columns(*grid, decimal, None)
-    elif content[:4] in (b"\xd0\xcf\x11\xe0", b"PK\x03\x04"):
-        raise InputError(
-            f"{quoted([name])} is an old, damaged or password-protected workbook. Save it as xlsx "
-            "or CSV."
-        )
     else:
         rows, separator = split_text(decode(content, name, encoding), sep)
         grid = tidy(rows, separator)
@@ -108,45 +111,16 @@ def _content(path: Any) -> tuple[bytes, str]:
             content, name = sys.stdin.buffer.read(), "standard input"
         else:
             content, name = Path(path).expanduser().read_bytes(), str(path)
-        if content[:2] == b"\x1f\x8b":
-            with gzip.open(io.BytesIO(content)) as file:
+        if unpack := next((own for start, own in _PACKED if re.match(start, content)), None):
+            with unpack(io.BytesIO(content)) as file:
                 content = b""
                 while piece := file.read(2**26):
                     content += piece
                     if len(content) > MAX_UNPACKED:
                         raise OSError("It unpacks to more than 4 GB")
-    except (OSError, EOFError, zlib.error) as error:
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(
             f"Cannot read {quoted([path])}. {cause}. Check the path and the file."
         ) from None
     return content, name.removesuffix(".gz")
-
-
-def _binary_table(content: bytes, name: str) -> pd.DataFrame:
-    try:
-        if content[:4] == b"PAR1":
-            table = pd.read_parquet(io.BytesIO(content))
-        else:
-            table = _stata_table(content)
-    except MemoryError:
-        raise
-    except Exception as error:
-        # Each reader has errors of its own for a damaged file.
-        raise InputError(f"{quoted([name])} is damaged ({error}). Export it again.") from None
-    if any(level is not None and level not in table for level in table.index.names):
-        table = table.reset_index()
-    return table.rename(columns=lambda column: str(column).strip())
-
-
-def _stata_table(content: bytes) -> pd.DataFrame:
-    """Value labels make a factor only if every value has one: 99 "top-coded" is still a number."""
-    plain = pd.read_stata(io.BytesIO(content), convert_categoricals=False, preserve_dtypes=False)
-    labelled = pd.read_stata(io.BytesIO(content), order_categoricals=False)
-    for name, values in plain.items():
-        own = labelled[name]
-        if own.dtype == "category" and all(isinstance(level, str) for level in own.cat.categories):
-            plain[name] = own
-        elif values.dtype.kind == "O":
-            plain[name] = values.where(values.str.strip() != "")
-    return plain

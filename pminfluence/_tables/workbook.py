@@ -1,33 +1,80 @@
-"""From an xlsx workbook to rows of cells."""
+"""From a workbook to rows of cells."""
 
+import datetime
 import io
 import warnings
+import zipfile
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from pminfluence._checks import unknown
 from pminfluence._errors import InputError, warn
-from pminfluence._wording import quoted
+from pminfluence._tables.markup import Markup, ods_markup, xlsx_markup
+from pminfluence._wording import counted, named, quoted
+
+Grid = list[list[Any]]
+Sheets = tuple[dict[str, Grid], Callable[[str], Markup]]
 
 
-def sheet_rows(content: bytes, name: str, sheet: str | int | None) -> list[list[Any]]:
-    import openpyxl
-
+def sheet_rows(content: bytes, name: str, sheet: str | int | None) -> Grid:
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            sheets = {own.title: own for own in book.worksheets}
-            titles = [t for t, own in sheets.items() if own.sheet_state == "visible"]
-            if sheet is not None:
-                titles = [_title(list(sheets), sheet)]
-            grids = {title: _cells(sheets[title]) for title in titles}
-    except (InputError, MemoryError):
+        is_zip = zipfile.is_zipfile(io.BytesIO(content))
+        parts = zipfile.ZipFile(io.BytesIO(content)).namelist() if is_zip else []
+        is_other = not is_zip or "content.xml" in parts or "xl/workbook.bin" in parts
+        grids, markup_of = _other(content, sheet, parts) if is_other else _xlsx(content, sheet)
+        title = _with_the_table(grids, name)
+        return [] if title is None else _as_shown(grids[title], markup_of(title))
+    except (InputError, MemoryError, Warning):
         raise
     except Exception as error:
         # A damaged workbook raises whatever its parser meets.
         raise InputError(
-            f"{quoted([name])} is not a readable xlsx workbook ({error}). Save it as xlsx or CSV."
+            f"{quoted([name])} is not a readable workbook ({error}). It may be damaged or "
+            "password-protected. Save it as xlsx or CSV."
         ) from None
+
+
+def _xlsx(content: bytes, sheet: str | int | None) -> Sheets:
+    import openpyxl
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        sheets = {own.title: own for own in book.worksheets}
+        visible = [title for title, own in sheets.items() if own.sheet_state == "visible"]
+        grids = {}
+        for title in visible if sheet is None else [choose(list(sheets), sheet)]:
+            # Some programs store a wrong size, which would cut the table short.
+            sheets[title].reset_dimensions()
+            rows = sheets[title].iter_rows(values_only=True)
+            grids[title] = [["" if cell is None else cell for cell in row] for row in rows]
+    return grids, lambda title: xlsx_markup(content, title)
+
+
+def _other(content: bytes, sheet: str | int | None, parts: Sequence[str]) -> Sheets:
+    """xls, xlsb and ods."""
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
+
+    book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+    visible = [own.name for own in book.sheets_metadata if own.visible == SheetVisibleEnum.Visible]
+    titles = visible if sheet is None else [choose(book.sheet_names, sheet)]
+    sheets = {title: book.get_sheet_by_name(title) for title in titles}
+    grids = {
+        title: [list(map(_as_in_xlsx, row)) for row in own.to_python(skip_empty_area=False)]
+        for title, own in sheets.items()
+    }
+    if "content.xml" in parts:
+        return grids, lambda title: ods_markup(content, title)
+    return grids, lambda title: Markup(list(sheets[title].merged_cell_ranges or ()))
+
+
+def _as_in_xlsx(cell: Any) -> Any:
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
+        return int(cell)
+    return datetime.datetime.combine(cell, datetime.time()) if type(cell) is datetime.date else cell
+
+
+def _with_the_table(grids: dict[str, Grid], name: str) -> str | None:
     filled = {title: rows for title, rows in grids.items() if any(map(_is_filled, rows))}
     tables = {title: rows for title, rows in filled.items() if _has_numbers(rows)} or filled
     if len(tables) > 1:
@@ -37,27 +84,48 @@ def sheet_rows(content: bytes, name: str, sheet: str | int | None) -> list[list[
         )
     if len(filled) > 1:
         warn(f"Read the sheet {quoted(tables)}, the only one with a table of numbers.")
-    return next(iter(tables.values()), [])
+    return next(iter(tables), None)
 
 
-def _title(titles: list[str], sheet: str | int) -> str:
+def _as_shown(grid: Grid, markup: Markup) -> Grid:
+    def put(row: int, column: int, value: Any) -> None:
+        grid[row] += [""] * (column + 1 - len(grid[row]))
+        grid[row][column] = value
+
+    for (top, left), (bottom, right) in markup.merged:
+        # Across columns it is a title or a heading, and only down a column a shared value.
+        if left == right and top < len(grid) and left < len(grid[top]):
+            for row in range(top + 1, min(bottom + 1, len(grid))):
+                if _is_filled(grid[row]):
+                    put(row, left, grid[top][left])
+    if markup.unworked:
+        for row, column in markup.unworked.values():
+            if row < len(grid):
+                put(row, column, "#N/A")
+        warn(
+            f"No value is stored for the formula in {named('cell', markup.unworked, 4)}, so that "
+            "is read as missing. Open the workbook in a spreadsheet program, and save it."
+        )
+    if hidden := [row + 1 for row in markup.hidden if row < len(grid) and _is_filled(grid[row])]:
+        warn(
+            f"The sheet has {counted(len(hidden), 'hidden row')}, as after a filter: "
+            f"{named('line', hidden, 4)}. All rows were read. To leave some out, delete them."
+        )
+    return grid
+
+
+def choose(titles: list[str], sheet: str | int, noun: str = "sheet") -> str:
     for title in titles:
         if isinstance(sheet, str) and title.strip().casefold() == sheet.strip().casefold():
             return title
     if str(sheet).isdecimal() and 1 <= int(sheet) <= len(titles):
         return titles[int(sheet) - 1]
-    raise unknown("sheet", sheet, titles)
-
-
-def _cells(sheet: Any) -> list[list[Any]]:
-    # Some programs store a wrong size, which would cut the table short.
-    sheet.reset_dimensions()
-    return [["" if c is None else c for c in row] for row in sheet.iter_rows(values_only=True)]
+    raise unknown(noun, sheet, titles)
 
 
 def _is_filled(row: list[Any]) -> bool:
     return any(cell != "" for cell in row)
 
 
-def _has_numbers(rows: list[list[Any]]) -> bool:
+def _has_numbers(rows: Grid) -> bool:
     return sum(any(isinstance(cell, int | float) for cell in row) for row in rows[:200]) > 2

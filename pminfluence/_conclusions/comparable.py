@@ -1,0 +1,54 @@
+"""Two likelihoods can be ranked only if they are of the same responses, recorded in one way."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from pminfluence._errors import InputError
+from pminfluence._fitting.recording import Recording
+from pminfluence._fitting.subject import Subject
+from pminfluence._posterior.agreement import aligned
+from pminfluence._types import Array
+from pminfluence._wording import listing
+
+
+class Responses(NamedTuple):
+    labels: pd.Index
+    values: Array | None
+    recording: Recording | None
+
+    @classmethod
+    def of(cls, subject: Subject) -> Self:
+        values = subject.observed()
+        return cls(subject.labels, values if values.size else None, subject.recording())
+
+
+def comparable(a: Responses, b: Responses, what: str, remedy: str) -> tuple[Array, list[str]]:
+    """Where each of a's cases stands in b, and what could not be checked."""
+    order = aligned(a.labels, b.labels, what)
+    if a.values is not None and b.values is not None:
+        width = min(a.values.shape[1], b.values.shape[1])
+        _check_same(a.labels, a.values[:, :width], b.values[order, :width], what)
+    if a.recording is None or b.recording is None:
+        return order, [
+            f"It can't be checked that the {what} censor and weight the same cases. If they don't, "
+            f"the ranking means nothing, and depends on the response's unit. {remedy}"
+        ]
+    _check_same(a.labels, a.recording.matrix(), b.recording.matrix()[order], what)
+    if a.recording.is_discrete != b.recording.is_discrete:
+        return order, [
+            f"Of the {what}, one gives each response a probability and the other a density. Those "
+            "are comparable only roughly, and only if the response moves in steps of 1."
+        ]
+    return order, []
+
+
+def _check_same(labels: pd.Index, first: Array, second: Array, what: str) -> None:
+    same = np.isclose(first, second, 1e-12, 0, equal_nan=True).all(axis=1)
+    if not same.all():
+        raise InputError(
+            f"The {what} are not of the same responses: the value, censoring or weight differs at "
+            f"{listing(labels[~same], 5)}. Their likelihoods can't be compared. Fit both to the "
+            "same response, on the same scale and with the same censoring."
+        )

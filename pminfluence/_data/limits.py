@@ -1,0 +1,156 @@
+"""Limits that don't do what they were meant to: a flag, the wrong scale, rounding, or no effect."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pminfluence._data.censoring import Kind
+from pminfluence._data.reading import Reading
+from pminfluence._types import Array
+from pminfluence._wording import counted, printable, quoted
+
+_SINGLE = 2.4e-7
+"""Two units in the last place of single precision."""
+SIGNS = {"left": -1, "right": 1}
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """The response, and the columns that it is made of."""
+
+    code: str
+    values: Array
+    raw: Mapping[str, Array]
+    """Empty if the response is a column as it stands."""
+    evaluate: Callable[[Mapping[str, Array]], Array]
+
+    def spelled(self, column: str, given: Any) -> str:
+        """The limit as an expression on the response's scale."""
+        text = f"{given:g}" if np.isscalar(given) and not isinstance(given, str) else given
+        text = text if isinstance(text, str) else "limit"
+        name = re.escape(column)
+        return printable(re.sub(rf"`{name}`|(?<![\w.]){name}(?![\w(])", lambda _: text, self.code))
+
+
+def _ties(values: Array, limits: Array, least: float = 0.0) -> Array:
+    with np.errstate(invalid="ignore"):
+        gaps = np.abs(values - limits)
+    return np.isfinite(limits) & (gaps <= _SINGLE * np.maximum(np.abs(limits), least))
+
+
+def _has_few_digits(values: Array) -> Array:
+    short = np.array([float(f"{value:.8g}") == value for value in values], dtype=bool)
+    with np.errstate(over="ignore"):
+        return short | (values.astype(np.float32) == values)
+
+
+def at_their_limits(side: str, scale: Scale, limits: Array, reading: Reading) -> Array:
+    """The response, with what misses its limit by rounding alone put on it."""
+    values = scale.values
+    inside = SIGNS[side] * values < SIGNS[side] * limits
+    near = np.flatnonzero(inside & _ties(values, limits, float(bool(scale.raw))))
+    if not len(near):
+        return values
+    gaps = np.abs(values[near] - limits[near])
+    _, level, counts = np.unique(values[near], return_inverse=True, return_counts=True)
+    # Among many values in full precision, one may lie this close by chance.
+    rounded = (counts[level] > 1) | (gaps <= 1e-14 * np.abs(limits[near]))
+    for source in [*scale.raw.values()] or [values]:
+        rounded |= _has_few_digits(source[near])
+    near = near[rounded & (gaps <= 1e-4 * np.std(values[np.isfinite(values)]))]
+    message = f"It censors {counted(len(near), 'row')} that only rounding keeps from {side}=."
+    if len(near) and reading.mends(message):
+        values = values.copy()
+        values[near] = limits[near]
+    return values
+
+
+def check_not_a_flag(side: str, given: Any, limits: Array, values: Array, reading: Reading) -> None:
+    levels = set(np.unique(limits[~np.isnan(limits)][:1000]).tolist())
+    is_boolean = getattr(given, "dtype", np.dtype(type(given))).kind == "b"
+    if not is_boolean and not (levels <= {0, 1} and {*np.unique(limits)} >= {0, 1}):
+        return
+    beyond = SIGNS[side] * values > SIGNS[side] * limits
+    if is_boolean or beyond.any() or not (values == limits).any():
+        name = getattr(given, "name", side)
+        reading.refuse(
+            f"{side}= is the limit itself, but it holds only true and false, or 0 and 1, like a "
+            f"flag. For a flag, write censoring='{side}', "
+            f"censored={quoted(['flag' if name == side else name])}."
+        )
+
+
+def check_scale(side: str, given: Any, scale: Scale, limits: Array, reading: Reading) -> None:
+    """A limit that the response's own column piles up at, where the response does not."""
+    if _ties(scale.values, limits, 1.0).any():
+        return
+    sign = SIGNS[side]
+    share = np.mean(sign * scale.values >= sign * limits)
+    for name, raw in scale.raw.items():
+        ties, beyond = _ties(raw, limits), sign * raw > sign * limits
+        advice = (
+            f"A limit is on the scale of the response, {printable(scale.code)}. If yours is on "
+            f"that of {quoted([name])}, write {side}='{scale.spelled(name, given)}'."
+        )
+        if ties.any() and not (beyond & ~ties).any():
+            count = counted(int(ties.sum()), "row")
+            reading.refuse(f"{side}= equals {quoted([name])} itself in {count}. {advice}")
+        elif 0 < np.mean(beyond | ties) <= 0.6 and (
+            share > np.mean(beyond | ties) + 0.2 or not share
+        ):
+            reading.note(f"{side}= censors {share:.0%} of the rows. {advice}")
+
+
+def check_upper_scale(
+    given: Any, scale: Scale, upper: Array, rows: Array, reading: Reading
+) -> None:
+    """On the wrong scale, the ends still fit the lower ends' own column."""
+    rows = rows & np.isfinite(upper) & np.isfinite(scale.values)
+    for name, raw in scale.raw.items() if rows.any() else ():
+        with np.errstate(all="ignore"):
+            other = scale.evaluate({**scale.raw, name: np.where(rows, upper, raw)})[rows]
+        lower = scale.values[rows]
+        if not (upper[rows] >= raw[rows]).all() or np.allclose(other, upper[rows]):
+            continue
+        if (other >= lower).all() and np.median(upper[rows] - lower) > np.median(other - lower):
+            reading.refuse(
+                f"upper= fits the scale of {quoted([name])}, but it must be on that of the "
+                f"response, {printable(scale.code)}. Write upper='{scale.spelled(name, given)}'."
+            )
+        elif not (upper[rows] >= lower).all():
+            reading.refuse(
+                f"upper= is below the response, {printable(scale.code)}. If it is on the scale of "
+                f"{quoted([name])}, write upper='{scale.spelled(name, given)}'."
+            )
+
+
+def note_no_effect(side: str, values: Array, limits: Array, n_blank: int, reading: Reading) -> None:
+    sign = SIGNS[side]
+    if not np.isfinite(limits).any() or (sign * values >= sign * limits).any():
+        return
+    end = sign * np.max(sign * values)
+    blanks = (
+        f" If the {counted(n_blank, 'row')} without a response lie beyond it, put their limit in."
+    )
+    reading.note(
+        f"{side}= censors no row: the {'smallest' if sign < 0 else 'largest'} response is "
+        f"{end:.9g}, in {counted(int(np.sum(values == end)), 'row')}. A row is censored where the "
+        f"response is at or {'below' if sign < 0 else 'above'} the limit.{blanks * bool(n_blank)}"
+    )
+
+
+def note_swapped_sides(values: Array, kinds: Array, reading: Reading) -> None:
+    seen = values[kinds == Kind.NONE]
+    for side, sign in SIGNS.items() if len(seen) > 3 else ():
+        own = sign * values[kinds == sign]
+        if len(own) > 1 and np.quantile(own, 0.9) <= np.quantile(sign * seen, 0.1):
+            reading.note(
+                f"The {side}-censored rows have the {'smallest' if sign > 0 else 'largest'} "
+                "responses, so the sides may be swapped. Here -1 and left mean below the recorded "
+                "value, and 1 and right mean above it. Pharmacometric files use the opposite "
+                "signs: for those, write censoring='-cens'."
+            )
+            return

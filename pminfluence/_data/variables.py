@@ -1,0 +1,161 @@
+"""A formula's columns, of any dtype, as the numbers and levels that its terms are made of."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pminfluence._data import dates, frames, marks
+from pminfluence._data.formula import ParsedFormula, is_wrapped_factor
+from pminfluence._data.reading import Reading
+from pminfluence._errors import InputError
+from pminfluence._wording import counted, printable, quoted
+
+_TAKES_NUMBERS = re.compile(r"(?:poly|bs|cr|cs|cc|center|scale|standardize)\((?:`[^`]*`|\w+)[,)]")
+
+
+@dataclass(frozen=True)
+class Trend:
+    origin: pd.Timestamp | None
+    """None for durations."""
+    day_first: bool
+
+    def days(self, values: pd.Series) -> Any:
+        return dates.days_since(dates.as_times(values, self.day_first), self.origin)
+
+
+def prepare(
+    formula: ParsedFormula, columns: dict[str, pd.Series], n_rows: int, reading: Reading
+) -> tuple[pd.DataFrame, dict[str, Trend]]:
+    """Complete columns as floats and plain categoricals, indexed by position."""
+    prepared: dict[str, Any] = {}
+    trends: dict[str, Trend] = {}
+    for name, values in columns.items():
+        role, only_a_factor = f"The column {quoted([name])}", _is_only_a_factor(formula, name)
+        if frames.is_numeric(values):
+            prepared[name] = _numbers(values, only_a_factor)
+        elif trend := _trend(formula, name, values, reading):
+            prepared[name], trends[name] = trend.days(values), trend
+        elif values.dtype.kind in "mM":
+            prepared[name] = values.array
+        else:
+            if not only_a_factor:
+                frames.check_stray_words(values, role)
+                frames.check_text_numbers(values, role)
+                marks.check_predictor(values, role, reading)
+            if not isinstance(values.dtype, pd.CategoricalDtype):
+                values = values.astype(object).astype(str)
+            levels = pd.Categorical(values).remove_unused_categories()
+            prepared[name] = tidied(levels, role, reading)
+    return pd.DataFrame(prepared, index=pd.RangeIndex(n_rows), copy=False), trends
+
+
+def _is_only_a_factor(formula: ParsedFormula, name: str) -> bool:
+    return all(map(is_wrapped_factor, formula.factors_using(name)))
+
+
+def _numbers(values: pd.Series, only_a_factor: bool) -> Any:
+    # Floats, because integers overflow without a word in a power or a product.
+    keep = only_a_factor or pd.api.types.is_bool_dtype(values)
+    return np.array(values.tolist()) if keep else frames.floats(values)
+
+
+def may_be_a_trend(formula: ParsedFormula, name: str) -> bool:
+    return all(own == name or _TAKES_NUMBERS.match(own) for own in formula.factors_using(name))
+
+
+def _trend(formula: ParsedFormula, name: str, values: pd.Series, reading: Reading) -> Trend | None:
+    is_time, column = values.dtype.kind in "mM", f"The column {quoted([name])}"
+    if not may_be_a_trend(formula, name):
+        if is_time and name in formula.uses:
+            raise InputError(
+                f"{column} holds dates or durations, which can't be a trend and stand inside "
+                f"another term as well. For the trend write I(({name} - {name}.min()).dt.days)."
+            )
+        return None
+    if not is_time and not dates.is_text_dates(values):
+        return None
+    if not is_time and not reading.dates_as_days:
+        reading.has_text_dates = True
+        reading.note(
+            f"{column} holds dates as text, and got a level for each of its {values.nunique():,} "
+            f"dates. For a trend, convert it by pd.to_datetime. To keep the levels, write "
+            f"C({name})."
+        )
+        return None
+    # Such a term was once made of the dates' nanoseconds.
+    if name not in formula.uses and is_time and not reading.mends("It counts dates in days."):
+        return None
+    day_first = dates.day_comes_first(values)
+    origin = None if values.dtype.kind == "m" else dates.as_times(values, day_first).min()
+    since = "" if origin is None else f" since {printable(origin)}"
+    reading.note(f"{column} is a trend, counted in days{since}.")
+    return Trend(origin, day_first)
+
+
+def tidied(levels: pd.Categorical, role: str, reading: Reading) -> pd.Categorical:
+    """Merges levels that differ only in the spaces around them, and tells of other near twins."""
+    names = levels.categories
+    if not all(isinstance(name, str) for name in names):
+        return levels
+    codes, bare = pd.factorize(names.str.strip())
+    twins = quoted(names[np.bincount(codes)[codes] > 1], 6)
+    if twins and reading.mends(f"It takes {twins} without the spaces around them."):
+        reading.note(f"{role} has the levels {twins}, which were merged: only spaces differ.")
+        merged = pd.Categorical.from_codes(codes[levels.codes], bare, levels.ordered)
+        levels = (
+            merged.reorder_categories(bare.sort_values())
+            if names.is_monotonic_increasing
+            else merged
+        )
+    names = levels.categories
+    codes = pd.factorize(names.str.casefold().str.replace(r"\s+", "", regex=True))[0]
+    if (alike := np.bincount(codes)[codes] > 1).any():
+        ordered = names[alike][np.argsort(codes[alike], kind="stable")]
+        reading.note(
+            f"{role} has {counted(len(ordered), 'level')} that differ only in letter case or "
+            f"spaces ({quoted(ordered, 6)}). They were kept apart. If they are spellings of one "
+            "level, make them the same."
+        )
+    return levels
+
+
+def as_fitted(name: str, values: pd.Series, fitted: pd.Series, formula: ParsedFormula) -> Any:
+    """New, complete values of a variable, in the form that it has in the fit."""
+    if fitted.dtype.kind in "mM":
+        is_text = fitted.dtype.kind == "M" and values.dtype.kind != "M"
+        return (dates.as_times(values, dates.day_comes_first(values)) if is_text else values).array
+    if fitted.dtype != "category" and not _is_only_a_factor(formula, name):
+        numbers = frames.numbers(values, f"The column {quoted([name])}")
+        is_flag = fitted.dtype == bool and np.isin(numbers, (0, 1)).all()
+        return numbers.astype(bool) if is_flag else numbers
+    known = fitted.cat.categories if fitted.dtype == "category" else fitted.unique()
+    spellings: dict[Any, list[Any]] = {}
+    for level in known:
+        for key in _keys(level):
+            spellings.setdefault(key, []).append(level)
+    codes, given = pd.factorize(values)
+    levels = [
+        next((spellings[key][0] for key in _keys(own) if len(spellings.get(key, ())) == 1), own)
+        for own in given
+    ]
+    matched = pd.Index(levels, tupleize_cols=False)[codes]
+    if fitted.dtype != "category":
+        return matched.to_numpy()
+    unseen = [level for level in dict.fromkeys(levels) if level not in known]
+    return (
+        pd.Categorical(matched, [*known, *unseen])
+        if unseen
+        else pd.Categorical(matched, dtype=fitted.dtype)
+    )
+
+
+def _keys(level: Any) -> list[tuple[int, Any]]:
+    """Ever looser ways to know a level: 1.0, 1 and "1" are the same one."""
+    keys: list[tuple[int, Any]] = [(0, str(level)), (1, printable(level).strip())]
+    try:
+        return [*keys, (2, float(level))]
+    except (TypeError, ValueError):
+        return keys

@@ -1,0 +1,44 @@
+"""Case weights, which count a row so many times, and precisions, which narrow its error."""
+
+import numpy as np
+import pandas as pd
+
+from pminfluence._data import frames
+from pminfluence._data.reading import Reading
+from pminfluence._errors import InputError
+from pminfluence._types import Array
+from pminfluence._wording import named
+
+
+def read_weights(
+    weights: pd.Series | None, precision: pd.Series | None, labels: pd.Index, reading: Reading
+) -> tuple[Array, Array | None]:
+    """As in R, a row with a precision of 0 doesn't count."""
+    counts = np.ones(len(labels))
+    if weights is not None:
+        counts = _checked(
+            weights, labels, "weight", "weights=", "multiply each case's log-likelihood"
+        )
+        if precision is None and (counts != np.round(counts)).any():
+            reading.note(
+                "weights= counts each row so many times, so their sum sets the standard errors. "
+                "These are not whole numbers. If they are inverse variances, like the weights of "
+                "R's lm, give them as precision=."
+            )
+    if precision is None:
+        return counts, None
+    own = _checked(precision, labels, "precision", "precision=", "divide each error's variance")
+    return counts * (own > 0), np.where(own > 0, own, own.max())
+
+
+def _checked(given: pd.Series, labels: pd.Index, noun: str, argument: str, job: str) -> Array:
+    values, plural = frames.numbers(given, argument), f"{noun.capitalize()}s"
+    frames.check_finite(values, labels, f"The {noun}", f"{plural} must be finite.")
+    if (values < 0).any():
+        raise InputError(
+            f"The {noun} is negative in {named('row', labels[values < 0])}. {plural} {job}, and "
+            "must be 0 or more."
+        )
+    if not values.any():
+        raise InputError(f"Every {noun} is 0, so there is nothing to fit. Check {argument}.")
+    return values

@@ -1,0 +1,212 @@
+"""`read_report`."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pminfluence._arrays import largest
+from pminfluence._errors import InputError
+from pminfluence._influence.result import CaseResult, Sheet
+from pminfluence._influence.units import Clusters, Units
+from pminfluence._report.account import CAPTIONS, Account, Picture, moves_text
+from pminfluence._report.report import Report
+from pminfluence._report.storage import FORMAT_VERSION
+from pminfluence._types import Array
+from pminfluence._wording import first_line, quoted
+
+_OF_FORMAT_1 = (
+    "This report was stored in format 1, which looked only for surprises. Its drivers are those "
+    "among the few cases that it refitted, and others may drive the fit. Run diagnose for those."
+)
+
+
+def read_report(path: str | os.PathLike[str] | xr.DataTree) -> Report:
+    """Open a report that ``report.to_datatree().to_netcdf(path)`` stored.
+
+    Parameters
+    ----------
+    path : path or DataTree
+
+    Returns
+    -------
+    Report
+        With its table, sentences and page, and no ``fit``. Labels other than numbers and plain
+        dates come back as text.
+    """
+    tree = path if isinstance(path, xr.DataTree) else _opened(path)
+    version = tree.attrs.get("format_version")
+    if version is not None and version > FORMAT_VERSION:
+        raise InputError(
+            f"This report was stored in format {version}, and this release reads formats up to "
+            f"{FORMAT_VERSION}. Upgrade pminfluence."
+        )
+    try:
+        return Report(_account(tree), None)
+    except (KeyError, IndexError, ValueError):
+        raise InputError(
+            "That is no stored report, or not all of one. Store one by "
+            "report.to_datatree().to_netcdf(path)."
+        ) from None
+
+
+def _opened(path: Any) -> xr.DataTree:
+    try:
+        Path(path).expanduser().stat()
+        with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf") as tree:
+            return tree.load()
+    except (OSError, ValueError, TypeError) as error:
+        cause = (
+            "There is no such file" if isinstance(error, FileNotFoundError) else first_line(error)
+        )
+        raise InputError(
+            f"Cannot read {quoted([path])} as netCDF. {cause}. Give a file that "
+            "report.to_datatree().to_netcdf(path) wrote."
+        ) from None
+
+
+def _frame(tree: xr.DataTree, group: str, dim: str, columns: Any = None) -> pd.DataFrame:
+    data = tree[group].to_dataset()
+    labels = data[dim].values
+    kind = object if labels.dtype.kind in "OUT" and dim != "param" else None
+    index = pd.Index(labels.tolist() if labels.dtype.kind in "OUT" else labels, kind, name=dim)
+    names = [name for name in columns or data.data_vars if name in data.data_vars]
+    return pd.DataFrame({name: data[name].values for name in names}, index)
+
+
+def _account(tree: xr.DataTree) -> Account:
+    deletion = tree["deletion"].to_dataset() if "deletion" in tree.children else None
+    estimates = alternatives = None
+    if "estimates" in tree.children:
+        names = ["estimate", "se", "without", "se_without", "move_in_se"]
+        estimates = _frame(tree, "estimates", "param", names)
+        estimates.columns = estimates.columns.str.replace("_", " ")
+    if tree.attrs["format_version"] == 1:
+        page = _page_of_format_1(tree, estimates, deletion)
+    else:
+        page = json.loads(tree["page"]["json"].item())
+    table = _frame(tree, "cases", "case", page["columns"])
+    if "alternatives" in tree.children:
+        alternatives = _frame(tree, "alternatives", "errors", ["bic", "n_flagged", "largest_move"])
+    elif page["has_alternatives"]:
+        alternatives = pd.DataFrame(columns=["bic", "n_flagged", "largest_move"])
+    columns = {name: own.to_numpy() for name, own in table.items()}
+    if "pictures" in tree.children:
+        columns |= {name: own.values for name, own in tree["pictures"].data_vars.items()}
+
+    def rows(stored: dict[str, Any]) -> pd.DataFrame:
+        return pd.DataFrame(stored["cells"], table.index[stored["rows"]], stored["columns"])
+
+    return Account(
+        description=page["description"],
+        verdict=page["verdict"],
+        caveats=tuple(page["caveats"]),
+        is_clean=page["is_clean"],
+        cutoff=float(tree.attrs["cutoff"]),
+        rule=tree.attrs["rule"],
+        drivers=table.index[page["drivers"]].tolist(),
+        flagged=table.index[page["flagged"]].tolist(),
+        masked=table.index[page["masked"]].tolist(),
+        table=table,
+        top=rows(page["top"]),
+        estimates=estimates,
+        alternatives=alternatives,
+        deletion=deletion,
+        rows=page["rows"] and rows(page["rows"]),
+        rows_are_cut=page["rows_are_cut"],
+        facts=page["facts"],
+        pictures=[
+            Picture(
+                tuple(_drawn(part, table.index, columns) for part in own["parts"]), own["caption"]
+            )
+            for own in page["pictures"]
+        ],
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _Drawn(CaseResult):
+    """As much of a result as its picture needs."""
+
+    sheet: Sheet
+
+    def _sheet(self) -> Sheet:
+        return self.sheet
+
+
+def _drawn(part: dict[str, Any], labels: pd.Index, stored: dict[str, Array]) -> CaseResult:
+    clusters = Clusters(np.arange(len(labels)) if part["is_clustered"] else None)
+    units = Units(labels, np.ones(len(labels), dtype=bool), None, clusters)
+    columns = {name: stored[place] for name, place in part["columns"].items()}
+    return _Drawn(
+        sheet=Sheet(
+            part["title"], units, columns, next(iter(columns)), part["judged"], part["signed"]
+        ),
+        cutoff=part["cutoff"],
+        flagged=labels[part["flagged"]].tolist(),
+        rule="",
+        p_value=None,
+        n_failed=0,
+        caveats=(),
+        _title=part["title"],
+        _units=units,
+        _judged=part["judged"],
+    )
+
+
+def _page_of_format_1(
+    tree: xr.DataTree, estimates: pd.DataFrame | None, deletion: xr.Dataset | None
+) -> dict[str, Any]:
+    table = _frame(tree, "cases", "case")
+    order = largest(table["curvature"].to_numpy(), len(table))
+    flagged, masked = (
+        order[table[name].to_numpy(bool)[order]].tolist() if name in table else []
+        for name in ("flagged", "masked")
+    )
+    shown = [name for name in ("curvature", "p_value", "residual", "leverage") if name in table]
+    rows, drivers = order[:10], []
+    top = table.iloc[rows][shown]
+    if deletion is not None:
+        rows, moves = (
+            table.index.get_indexer(deletion["case"].values),
+            -deletion["dfbetas"].to_pandas(),
+        )
+        sizes = moves.abs().max(axis=1, skipna=False).fillna(np.inf).to_numpy()
+        drivers = rows[largest(sizes, int(np.sum(sizes >= 1)))].tolist()
+        top = table.iloc[rows][shown]
+        top["moves without it (se)"] = [moves_text(own) for _, own in moves.iterrows()]
+    top = top.iloc[by_size := largest(top["curvature"].to_numpy(), 15)]
+
+    def picture(name: str) -> dict[str, Any]:
+        is_judged = name == "curvature" and "direction" not in tree.attrs["rule"]
+        part = {"title": name.capitalize(), "judged": name, "signed": False, "is_clustered": False}
+        part |= {"columns": {name: name}, "flagged": flagged}
+        part |= {"cutoff": float(tree.attrs["cutoff"]) if is_judged else np.nan}
+        return {"caption": CAPTIONS[name], "parts": [part]}
+
+    def column(name: str) -> Any:
+        return estimates[name].to_dict() if estimates is not None and name in estimates else None
+
+    facts = dict.fromkeys(["model", "loglik", "dropped", "fragile", "handful", "borderline"])
+    facts |= {"params": column("estimate"), "se": column("se"), "params_without": column("without")}
+    return {
+        "description": [],
+        "verdict": tree.attrs["verdict"].split("\n"),
+        "caveats": [*filter(None, str(tree.attrs["caveats"]).split("\n")), _OF_FORMAT_1],
+        "is_clean": False,
+        "drivers": drivers,
+        "flagged": flagged,
+        "masked": masked,
+        "columns": list(table),
+        "top": {"rows": rows[by_size], "columns": list(top), "cells": top.to_numpy().tolist()},
+        "rows": None,
+        "rows_are_cut": False,
+        "has_alternatives": False,
+        "facts": facts | {"n_cases": len(table)},
+        "pictures": [picture(name) for name in shown if name in CAPTIONS],
+    }

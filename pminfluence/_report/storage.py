@@ -1,0 +1,106 @@
+"""A report as a DataTree, from which it can be read again."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pminfluence._influence.result import sheet_of
+from pminfluence._layout import missing_as_nan
+from pminfluence._report.account import Account
+from pminfluence._report.exports import plain
+from pminfluence._types import Array
+from pminfluence._wording import printable
+
+FORMAT_VERSION = 2
+"""Format 1 lacks the groups `alternatives`, `pictures` and `page`."""
+_LISTS = ("drivers", "flagged", "masked")
+
+
+def _storable(labels: pd.Index) -> Any:
+    """netCDF holds numbers, plain dates and text."""
+    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iufM":
+        return labels.to_numpy()
+    return np.array([x if isinstance(x, str) else printable(x) for x in labels], dtype=object)
+
+
+def _dataset(table: pd.DataFrame, dim: str) -> xr.Dataset:
+    columns = {str(name).replace(" ", "_"): (dim, own.to_numpy()) for name, own in table.items()}
+    return xr.Dataset(columns, {dim: _storable(table.index)})
+
+
+def as_datatree(account: Account) -> xr.DataTree:
+    attrs = {
+        "format_version": FORMAT_VERSION,
+        "verdict": "\n".join(account.verdict),
+        "cutoff": account.cutoff,
+        "rule": account.rule,
+        "caveats": "\n".join(account.caveats),
+    }
+    groups = {"/": xr.Dataset(attrs=attrs), "cases": _dataset(account.table, "case")}
+    if account.estimates is not None:
+        groups["estimates"] = _dataset(account.estimates, "param")
+    if (deletion := account.deletion) is not None:
+        labels = {dim: _storable(deletion.get_index(dim)) for dim in deletion.dims}
+        groups["deletion"] = deletion.assign_coords(labels)
+    if account.alternatives is not None and len(account.alternatives):
+        groups["alternatives"] = _dataset(account.alternatives, "errors")
+    groups["pictures"], pictures = _stored_pictures(account)
+    page = {
+        **{name: _positions(account.table, getattr(account, name)) for name in _LISTS},
+        **{name: getattr(account, name) for name in ("description", "is_clean", "rows_are_cut")},
+        "verdict": account.verdict,
+        "caveats": account.caveats,
+        "columns": list(account.table),
+        "top": _stored_rows(account.top, account.table),
+        "rows": None if account.rows is None else _stored_rows(account.rows, account.table),
+        "has_alternatives": account.alternatives is not None,
+        "facts": plain(account.facts),
+        "pictures": pictures,
+    }
+    groups["page"] = xr.Dataset({"json": ((), np.array(json.dumps(page), dtype=object))})
+    return xr.DataTree.from_dict(groups)
+
+
+def _positions(table: pd.DataFrame, labels: Any) -> list[int]:
+    return table.index.get_indexer(pd.Index(labels, tupleize_cols=False)).tolist()
+
+
+def _stored_rows(frame: pd.DataFrame, table: pd.DataFrame) -> dict[str, Any]:
+    cells = [
+        [cell if isinstance(cell, float) else plain(missing_as_nan(cell)) for cell in row]
+        for row in frame.itertuples(False, None)
+    ]
+    rows = _positions(table, frame.index)
+    return {"rows": rows, "columns": list(map(printable, frame.columns)), "cells": cells}
+
+
+def _stored_pictures(account: Account) -> tuple[xr.Dataset, list[dict[str, Any]]]:
+    """The columns that the table lacks, and what each picture is made of."""
+    table, extra, pictures = account.table, {}, []
+
+    def place(values: Array) -> str:
+        for name in table:
+            if np.array_equal(table[name], values, equal_nan=True):
+                return name
+        extra[name := f"values_{len(extra)}"] = ("case", values)
+        return name
+
+    for results, caption in account.pictures:
+        parts = []
+        for result, sheet in zip(results, map(sheet_of, results)):
+            wanted = [
+                n
+                for n in dict.fromkeys([sheet.measure, sheet.judged, "mcse"])
+                if n in sheet.columns
+            ]
+            parts.append(
+                {name: getattr(sheet, name) for name in ("title", "judged", "signed")}
+                | {"columns": {name: place(sheet.columns[name]) for name in wanted}}
+                | {"cutoff": result.cutoff, "flagged": _positions(table, result.flagged)}
+                | {"is_clustered": sheet.units.clusters.codes is not None}
+            )
+        pictures.append({"caption": caption, "parts": parts})
+    return xr.Dataset(extra), pictures
