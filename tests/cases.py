@@ -66,3 +66,17 @@ def censored(data, kind):
 
 def words(report):
     return " ".join(repr(report).split())
+
+
+def wells():
+    """`true` is never seen below the detection limit of 0.7; `lead` holds the limit there."""
+    rng = np.random.default_rng(8)
+    data = pd.DataFrame({"depth": rng.uniform(1, 9, 48).round(2), "site": list("pqr") * 16})
+    data["true"] = np.exp(1.1 - 0.25 * data["depth"] + 0.5 * rng.normal(size=48)).round(3)
+    return data.assign(lead=data["true"].clip(0.7), below=data["true"] <= 0.7, dl=0.7)
+
+
+def assert_same_fit(found, expected, tolerance=1e-7):
+    assert found.n_cases == expected.n_cases
+    assert abs(found.loglik - expected.loglik) < tolerance * 100
+    np.testing.assert_allclose(found.params, expected.params, tolerance * 10, tolerance)

@@ -201,6 +201,8 @@ def columns_read(
         is_like_a_column = not is_called and bool(frames.matching_columns(frame, name))
         if not is_called and name in frame.columns:
             names.append(name)
+        elif name in ("TRUE", "FALSE"):
+            continue
         elif name in TRANSFORMS:
             names += [name] * (is_like_a_column and name != "np")
         elif callable(value) or isinstance(value, types.ModuleType):

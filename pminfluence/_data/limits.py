@@ -29,8 +29,7 @@ class Scale:
 
     def spelled(self, column: str, given: Any) -> str:
         """The limit as an expression on the response's scale."""
-        text = f"{given:g}" if np.isscalar(given) and not isinstance(given, str) else given
-        text = text if isinstance(text, str) else "limit"
+        text = "limit" if np.ndim(given) else str(given)
         name = re.escape(column)
         return printable(re.sub(rf"`{name}`|(?<![\w.]){name}(?![\w(])", lambda _: text, self.code))
 

@@ -79,7 +79,8 @@ def check_predictor(values: pd.Series, role: str, reading: Reading) -> None:
 def _words(values: pd.Series) -> tuple[Array, pd.Index, list[str]]:
     """Each row's level, where a missing one is the last; the levels; and those as plain words."""
     rows, levels = pd.factorize(values)
-    return rows, levels, [*(str(level).strip().lower().removesuffix(".0") for level in levels), ""]
+    words = [str(level).strip().lower().removesuffix(".0") for level in levels]
+    return rows, levels, [*("0" if word == "-0" else word for word in words), ""]
 
 
 def is_remarks(codes: pd.Series) -> bool:

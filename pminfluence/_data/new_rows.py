@@ -18,6 +18,8 @@ from pminfluence._errors import InputError
 from pminfluence._types import Array
 from pminfluence._wording import quoted
 
+_SCALARS = (np.generic, int, float, str, pd.Timestamp, pd.Timedelta)
+
 
 def design_at(design: Design, frame: pd.DataFrame) -> Array:
     """The columns and then the offset. A row with a missing value or level is all NaN."""
@@ -35,15 +37,22 @@ def design_at(design: Design, frame: pd.DataFrame) -> Array:
         for name, values in columns.items()
     }
     variables = pd.DataFrame(prepared, index=pd.RangeIndex(int(complete.sum())))
-    if any(code not in design.variables and names for code, names in design.formula.uses.items()):
-        design = _with_fitted_summaries(design)
-        result = _row_by_row(design, variables)
-        for gaps in undefined_levels(design.formula, variables).values():
-            result[gaps] = np.nan
-    else:
-        result = design.evaluate(variables)
-    matrix[complete] = result
+    if all(code in variables or not design.formula.uses[code] for code in _factors(design)):
+        matrix[complete] = design.evaluate(variables)
+        return matrix
+    design = _with_fitted_summaries(design)
+    defined = np.ones(len(variables), dtype=bool)
+    for gaps in undefined_levels(design.formula, variables).values():
+        defined &= ~gaps
+    if defined.any():
+        variables = variables[defined].reset_index(drop=True)
+        matrix[np.flatnonzero(complete)[defined]] = _row_by_row(design, variables)
     return matrix
+
+
+def _factors(design: Design) -> list[str]:
+    terms = *design.formula.terms, *design.formula.offsets
+    return [factor.expr for term in terms for factor in term.factors]
 
 
 def _row_by_row(design: Design, variables: pd.DataFrame) -> Array:
@@ -112,7 +121,7 @@ def _frozen(code: str, design: Design, kept: dict[str, Any]) -> str:
                     # Such as a part that needs formulaic's own state, or a lambda's argument.
                     return self.generic_visit(node)
                 is_short = isinstance(value, np.ndarray | pd.Series) and value.size < len(source)
-                if is_short or pd.api.types.is_scalar(value):
+                if is_short or isinstance(value, _SCALARS):
                     kept[name := f"_fitted_{len(kept)}_"] = value
                     return ast.Name(name)
             return self.generic_visit(node)

@@ -10,7 +10,7 @@ from pminfluence._graphs.compiling import compiled
 from pminfluence._types import Tensor
 
 _KEYWORDS = {
-    **dict.fromkeys(["Normal", "LogNormal", "Moyal", "LogitNormal"], ("mu", "sigma")),
+    **dict.fromkeys(["Normal", "LogNormal", "Moyal"], ("mu", "sigma")),
     **dict.fromkeys(["Cauchy", "Beta", "InverseGamma", "Weibull"], ("alpha", "beta")),
     **dict.fromkeys(["Flat", "HalfFlat"], ()),
     "HalfNormal": ("sigma",),
@@ -44,7 +44,7 @@ def as_plain(prior: Tensor) -> dict[str, Any] | None:
         lower, upper = _numbers(node.inputs[-2:])
         return base and base | {"truncated": {"lower": lower, "upper": upper}}
     for name, keys in _KEYWORDS.items():
-        if type(node.op) is not getattr(pm, name).rv_type:
+        if type(node.op) is not getattr(getattr(pm, name), "rv_type", None):
             continue
         values = _numbers(list(node.op.dist_params(node)))
         keywords = {

@@ -38,7 +38,7 @@ class Recording:
         own = tree["recording"].get(response) if "recording" in tree.children else None
         if own is None or own.attrs.get("format_version") != FORMAT_VERSION:
             return None
-        kinds, widths, weights, is_discrete = own.values.T
+        kinds, widths, weights, is_discrete = np.asarray(own).T
         return (
             cls(kinds, widths, weights, bool(is_discrete[0])) if len(kinds) == len(labels) else None
         )

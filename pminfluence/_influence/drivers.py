@@ -59,7 +59,9 @@ def find_drivers(
     reach = np.where(needed | refit_all, np.inf, 0.0 if refit_all else screen.reach)
     waiting, room, safety = counted.copy(), _most_refits(removal) + needed.sum(), _SAFETY
     tried, moves = [], []
-    units = np.union1d(largest(reach * counted, 3), np.flatnonzero(reach * safety >= 1))
+    units = np.union1d(
+        largest(np.where(counted, reach, -1.0), 3), np.flatnonzero(reach * safety >= 1)
+    )
     while len(units := units[waiting[units]]) and room:
         if len(units) > room:
             units = units[np.lexsort((-screen.leverage[units], -reach[units]))[:room]]

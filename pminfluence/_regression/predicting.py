@@ -38,6 +38,7 @@ class Rows:
         frame = frames.as_frame(data) if self.is_new else pd.DataFrame(index=sample.labels)
         self.labels = case_labels(frame.index)
         self.arguments = Arguments(frame, call["scope"], Reading())
+        offset: Any
         if self.is_new:
             both = design_at(sample.design, frame)
             self.design, offset = both[:, :-1], both[:, -1]

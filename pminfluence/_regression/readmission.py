@@ -16,7 +16,7 @@ _MOST_TRIALS = 10
 _CHANCE_LOSS = 10.83
 """The 0.1% point of χ² with one degree of freedom."""
 _FEW_CASES = 1e6
-"""An objective's cost above which the cases are too many for a few to set the slant."""
+"""An objective's cost above which the cases are too many for a few to set a shape."""
 
 
 def readmit(estimate: Estimate, point: Array, kept: Array, bound: float) -> tuple[Array, bool]:
@@ -28,11 +28,14 @@ def readmit(estimate: Estimate, point: Array, kept: Array, bound: float) -> tupl
     information = trimmed.information[0] / _WIDENING**2
     point[objective.coordinates.scales] += np.log(_WIDENING)
     seen: list[Array] = []
-    settled = True
+    settled, form = True, objective.form
+    has_short_tails = objective.coordinates.slant is not None or (
+        bool(form.estimated) and not form.law.is_scale_mixture
+    )
     for _ in range(_ROUNDS):
         covariance = _covariance(information / _usual_weight(objective), held)
         tails = objective.surprise(point, covariance, kept)
-        if seen and objective.coordinates.slant is not None and objective.cost < _FEW_CASES:
+        if seen and has_short_tails and objective.cost < _FEW_CASES:
             doubtful = np.flatnonzero(counted & (tails < bound))
             for case in doubtful[np.argsort(-tails[doubtful])][:_MOST_TRIALS]:
                 tails[case] = max(tails[case], _tail_by_refit(estimate, point, kept, case))
@@ -63,9 +66,9 @@ def readmit(estimate: Estimate, point: Array, kept: Array, bound: float) -> tupl
 
 
 def _tail_by_refit(estimate: Estimate, point: Array, kept: Array, case: int) -> float:
-    """A prediction's tail probability, allowing for the doubt in a slant.
+    """A prediction's tail probability, allowing for the doubt in a shape that shortens a tail.
 
-    Without the last cases of the short tail the slant runs off, which makes those very cases look
+    Without the last cases of the short tail the shape runs off, which makes those very cases look
     impossible. So a case's deviance is taken in the fit that has it. What that fit costs the rest
     is added only beyond what chance gives, because they were chosen for fitting each other.
     """

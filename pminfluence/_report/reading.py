@@ -164,10 +164,8 @@ def _page_of_format_1(
 ) -> dict[str, Any]:
     table = _frame(tree, "cases", "case")
     order = largest(table["curvature"].to_numpy(), len(table))
-    flagged, masked = (
-        order[table[name].to_numpy(bool)[order]].tolist() if name in table else []
-        for name in ("flagged", "masked")
-    )
+    marks = table.reindex(columns=["flagged", "masked"], fill_value=False).to_numpy(bool)[order]
+    flagged, masked = order[marks[:, 0]].tolist(), order[marks[:, 1]].tolist()
     shown = [name for name in ("curvature", "p_value", "residual", "leverage") if name in table]
     rows, drivers = order[:10], []
     top = table.iloc[rows][shown]

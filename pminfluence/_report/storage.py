@@ -79,7 +79,7 @@ def _stored_rows(frame: pd.DataFrame, table: pd.DataFrame) -> dict[str, Any]:
 
 def _stored_pictures(account: Account) -> tuple[xr.Dataset, list[dict[str, Any]]]:
     """The columns that the table lacks, and what each picture is made of."""
-    table, extra, pictures = account.table, {}, []
+    table, extra, pictures = account.table, dict[str, Any](), []
 
     def place(values: Array) -> str:
         for name in table:

@@ -27,6 +27,7 @@ def file(tmp_path):
     return tmp_path / "data.csv"
 
 
+@pytest.mark.slow
 def test_the_main_job(tmp_path):
     outputs = ["--csv", tmp_path / "cases.csv", "--html", tmp_path / "page.html", "--json"]
     result = run("diagnose", "mroz", MROZ, "--left", 0, "--posterior", *outputs)
@@ -53,7 +54,7 @@ def test_every_model_option_reaches_the_fit(file):
 def test_cases_are_ids_or_rows_from_one(file):
     by_row = run("diagnose", "-", "RAW ~ x", "--json", input=file.read_bytes())
     assert json.loads(by_row.stdout)["flagged"] == [7]
-    assert "chance allows: n6." in " ".join(
+    assert "under the model: n6." in " ".join(
         run("diagnose", file, "raw ~ x", "--id", "Name").stdout.split()
     )
     repeated = run("diagnose", file, "raw ~ x", "--id", "g", "--json")
@@ -123,6 +124,7 @@ def test_help_imports_nothing_heavy():
     assert "numpy" not in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_progress_on_a_terminal_and_ctrl_c(tmp_path):
     reader, terminal = os.openpty()
@@ -148,3 +150,15 @@ def test_progress_on_a_terminal_and_ctrl_c(tmp_path):
         os.close(reader)
     assert b"Traceback" not in shown
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("target", ["/dev/stdout", "log.txt"])
+def test_output_to_an_open_log_is_appended(tmp_path, target):
+    (log := tmp_path / "log.txt").write_text("earlier\n")
+    command = [sys.executable, "-m", "pminfluence", "diagnose", "salinity", SALINITY]
+    with log.open("a") as stream:
+        options = ["--cutoff", "9", "--csv", target]
+        subprocess.run([*command, *options], stdout=stream, cwd=tmp_path, check=True)
+    assert log.read_text().startswith("earlier\ncase,curvature")
+    assert "standard error" in log.read_text()

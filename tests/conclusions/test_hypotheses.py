@@ -78,6 +78,7 @@ def test_a_hypothesis_across_a_coefficient_and_the_scale():
     assert found == pytest.approx(2 * (fit.loglik + null.fun), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_likelihood_ratio_holds_its_level():
     fits = (pmi.fit(FORMULA, sample(100, seed, heavy=False), left=-0.5) for seed in range(400))
     p = [pmi.hypothesis_test(f, "x = 1, z = -0.5")["p_value"].iloc[0] for f in fits]

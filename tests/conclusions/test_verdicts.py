@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import reports
 import verdicts
 from cases import FAMILIES, FORMULA, JOINT, MROZ, MROZ_FLAGGED, censored, sample, words
 from scipy import stats
@@ -21,6 +22,7 @@ def test_false_alarms_are_at_their_level(errors):
     assert shares["2 × mean"] > 0.9
 
 
+@pytest.mark.slow
 def test_power_masking_and_fragility():
     assert verdicts.power(30, 10) >= 0.9
     shares = verdicts.masking(40)
@@ -30,6 +32,7 @@ def test_power_masking_and_fragility():
         assert verdicts.fragility(change, 15)["at most one larger"] >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Without the flagged cases")
 @pytest.mark.parametrize("family", [*FAMILIES, *JOINT])
 def test_every_family_calibrates_and_unmasks(family):
@@ -50,6 +53,7 @@ def test_every_family_calibrates_and_unmasks(family):
     assert found.fit.n_cases == 150 - len(found.flagged)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -127,3 +131,16 @@ def test_fits_of_other_rows_or_responses_are_not_compared(tobit, mroz):
             pmi.compare({"a": tobit, "b": other})
         with pytest.raises(pmi.InputError, match="not of the same"):
             pmi.comparison_influence(tobit, other)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pminfluence.InfluenceWarning")
+@pytest.mark.parametrize("family", ["skew_normal", "power_exponential"])
+def test_unmask_holds_its_level_where_a_shape_can_shorten_a_tail(family):
+    share = reports.unmask_alarms(family, 60, False, 150)["flagged"]
+    assert 150 * share <= stats.binom.ppf(0.99, 150, 0.05)
+    data = verdicts.masked_data(np.random.default_rng(0))
+    data.loc[:14, "y"] -= 5
+    assert set(pmi.unmask(pmi.fit(verdicts.FORMULA, data, family), random_seed=0).flagged) >= {
+        *range(15)
+    }

@@ -30,6 +30,7 @@ def evaluate(function, dist, z):
 DEPTHS = np.array([-40, -6, -0.5, -1e-4, 0, 1e-7, 0.02, 1.3, 40])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nu", [None, 0.5, 2.1, 30, 1e6])
 @pytest.mark.parametrize("alpha", [-50, -1.2, 0, 0.05, 50])
 def test_skew_log_cdf_matches_mpmath(alpha, nu):
@@ -67,6 +68,7 @@ BASES = {
 FAR = np.array([0, 1e-9, -0.7, 2.5, 30, -1e4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [0.5, 3, 40])
 @pytest.mark.parametrize("base", BASES)
 def test_slash_density_matches_mpmath(base, q):
@@ -83,6 +85,7 @@ def slash_normal(z, q):
     return q * mp.npdf(0) * 2 ** (order - 1) * mp.gammainc(order, 0, z * z / 2) / z ** (q + 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("q", "inner"), [(3, 6), (2, 2), (2, 2.001), (1, 300)])
 def test_nested_slash_matches_mpmath(q, inner):
     expected = [float(exact.slash(lambda x: mp.log(slash_normal(x, inner)), z, q)) for z in FAR]
@@ -137,6 +140,7 @@ BUILDERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [pm.logp, pm.logcdf])
 @pytest.mark.parametrize("name", BUILDERS)
 def test_derivatives_match_differences(name, function):
@@ -190,6 +194,7 @@ def test_shapes_may_differ_by_row():
     )
 
 
+@pytest.mark.slow
 def test_a_censored_user_model_samples_in_parallel():
     rng = np.random.default_rng(0)
     y = np.clip(stats.skewnorm.rvs(3, size=60, random_state=rng) * 2 + 1, 1, 4.5)

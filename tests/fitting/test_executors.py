@@ -54,6 +54,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_threads_get_the_data_in_a_few_batches(fits, serial):
     class Counting(ThreadPoolExecutor):
         count = 0
@@ -68,15 +69,18 @@ def test_threads_get_the_data_in_a_few_batches(fits, serial):
         np.testing.assert_array_equal(numbers(fits, executor), serial)
 
 
+@pytest.mark.slow
 def test_processes(fits, serial):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
         np.testing.assert_array_equal(numbers(fits, executor), serial)
 
 
+@pytest.mark.slow
 def test_dask(fits, serial, client):
     np.testing.assert_array_equal(numbers(fits, client.get_executor()), serial)
 
 
+@pytest.mark.slow
 def test_the_command_on_processes_and_on_a_cluster(client):
     arguments = ["diagnose", "mroz", MROZ, "--left", "0", "--json"]
     extras = [[], ["--jobs", "2"], ["--scheduler", client.scheduler.address]]
@@ -85,6 +89,7 @@ def test_the_command_on_processes_and_on_a_cluster(client):
     assert others == [first, first]
 
 
+@pytest.mark.slow
 def test_a_worker_is_killed_midway(fits, client):
     processes, killed = client.run(os.getpid), []
 

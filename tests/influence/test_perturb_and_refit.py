@@ -44,6 +44,7 @@ def check(data, options, scheme):
         assert sum(both) / STEP**2 == pytest.approx(reported, rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("censoring", ["none", "left", "mixed"])
 @pytest.mark.parametrize("family", FAMILIES)
@@ -59,6 +60,7 @@ def test_joint_errors(family, scheme):
     check(sample(40), {"family": family}, scheme)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_restricted_grouped_censored_skew_t(scheme):
     data, options = censored(sample(150), "right")

@@ -8,6 +8,7 @@ from scipy import integrate, stats
 import pminfluence as pmi
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limits", [{}, {"left": -0.5, "right": 2.5}])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_quantile_residuals_are_standard_normal(family, limits):
@@ -49,6 +50,7 @@ def test_a_ranges_martingale_residual_is_the_expected_one():
         assert found[i] == pytest.approx(total / np.diff(law.cdf(ends))[0], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_alcantaras_residual_simulation():
     rng = np.random.default_rng(0)
     data, found = pd.DataFrame({"x": rng.normal(size=20)}), []
@@ -60,6 +62,7 @@ def test_alcantaras_residual_simulation():
     assert stats.kurtosis(found) == pytest.approx(-1.1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_an_envelope_covers_the_true_model_and_not_a_wrong_one(tobit):
     shares = []
     for seed in range(20):

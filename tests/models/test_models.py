@@ -15,6 +15,7 @@ from scipy import stats
 import pminfluence as pmi
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_fits_own_model_reproduces_it(family):
     data, options = censored(sample(120), "mixed")
@@ -28,6 +29,7 @@ def test_a_fits_own_model_reproduces_it(family):
         )
 
 
+@pytest.mark.slow
 def test_a_censored_fits_model_is_not_calibrated_with_stale_censoring(tobit):
     with pytest.raises(pmi.InputError, match="Pass the Fit"):
         pmi.local_influence(pmi.fit_model(tobit.model), cutoff="calibrated")
@@ -43,6 +45,7 @@ def mroz_model(data, likelihood):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "likelihood"),
     [
@@ -72,6 +75,7 @@ def test_hand_written_models_reproduce_the_references(mroz, name, likelihood):
         np.testing.assert_allclose(values, expected, 0, 1e-4 * expected.abs().max(), err_msg=key)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["logistic", "poisson"])
 def test_glms_are_statsmodels(kind):
     data, rng = sample(150), np.random.default_rng(1)
@@ -101,6 +105,7 @@ def test_glms_are_statsmodels(kind):
         pmi.local_influence(fit, "covariate", covariate="x")
 
 
+@pytest.mark.slow
 def test_a_scales_error_is_natural_and_the_model_is_unchanged():
     y = sample()["y"].to_numpy()
     with pm.Model() as model:
@@ -116,6 +121,7 @@ def test_a_scales_error_is_natural_and_the_model_is_unchanged():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The largest eigenvalue is tied")
 def test_a_simplex_has_the_multinomials_curvature():
     y = np.repeat([0, 1, 2], [5, 15, 30])
@@ -137,6 +143,7 @@ def test_a_multivariate_response_for_each_row():
     np.testing.assert_allclose(pmi.leverage(fit).leverage, 2 / 30)
 
 
+@pytest.mark.slow
 def test_an_estimated_covariance_matrix():
     y = sample(40)[["x", "y"]].to_numpy()
     with pm.Model() as model:
@@ -168,6 +175,7 @@ def test_a_mixtures_leverage_is_that_of_its_mean():
     )
 
 
+@pytest.mark.slow
 def test_truncated_custom_and_nonlinear_terms_among_several_observed():
     rng = np.random.default_rng(0)
     x, waits = rng.uniform(0, 4, 40), rng.exponential(2, 25)
@@ -216,6 +224,7 @@ def test_a_likelihood_that_is_no_sum_over_cases_is_refused():
         pmi.diagnose(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["int32", "int64", "float32"])
 def test_a_covariate_of_any_number_type_moves_but_an_index_does_not(mroz, dtype):
     with pm.Model() as model:

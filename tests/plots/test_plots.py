@@ -26,6 +26,7 @@ def calls(tobit):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["matplotlib", "plotly", "bokeh", "none"])
 @pytest.mark.parametrize(
     "plot", ["influence", "agreement", "envelope", "weights", "contamination", "comparison"]

@@ -40,6 +40,7 @@ def conjugate(seed, n=20, correlation=0.0, n_draws=1000):
     return y, tree_of(stats.norm.logpdf(y, mu[..., None]), mu=mu)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:R-hat")
 @pytest.mark.parametrize("correlation", [0.0, 0.8])
 def test_the_conjugate_model_within_the_stated_error(correlation):
@@ -57,6 +58,7 @@ def test_the_conjugate_model_within_the_stated_error(correlation):
     np.testing.assert_allclose(np.std(scores, axis=(0, 2)), 1, atol=0.25)
 
 
+@pytest.mark.slow
 def test_the_direction_is_the_top_singular_vector_and_kl_is_arvizs(tobit_posterior):
     result = pmi.posterior_influence(tobit_posterior)
     terms = tobit_posterior["log_likelihood"]["wage"].values.reshape(4000, -1)
@@ -120,6 +122,7 @@ def test_a_constant_column_has_no_influence_and_bad_chains_are_a_caveat():
     assert "R-hat is above 1.01 for mu" in repr(result)
 
 
+@pytest.mark.slow
 def test_the_log_likelihood_is_never_copied():
     _, tree = conjugate(0, 6000)
     tracemalloc.start()
@@ -149,6 +152,7 @@ def grouped(spread):
     return data.assign(z=data["z"] + 50).set_axis([f"r{i}" for i in range(72)])
 
 
+@pytest.mark.slow
 @SHORT_RUN
 @pytest.mark.parametrize(
     ("formula", "family"),
@@ -171,6 +175,7 @@ def test_bambis_own_log_likelihood(formula, family):
     assert len(pmi.diagnose(model, idata, by="g", cutoff=9).table) == 8
 
 
+@pytest.mark.slow
 @SHORT_RUN
 @pytest.mark.parametrize("centred", [True, False])
 def test_a_degenerate_mode_leaves_the_posterior_alone(centred):
@@ -210,6 +215,7 @@ def test_discrete_latents_and_other_priors_get_a_message():
         pmi.posterior_influence(pm.sample(model=build(1, False), **SAMPLING), build(0.3, False))
 
 
+@pytest.mark.slow
 @SHORT_RUN
 @pytest.mark.parametrize("family", ["skew_t", "slash(normal, q=3)", "joint_student_t(nu=3)"])
 def test_other_families_sample_in_parallel_chains(family):

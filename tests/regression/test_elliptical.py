@@ -79,6 +79,7 @@ def test_a_tied_direction_warns_and_gives_the_residuals(salinity):
     np.testing.assert_allclose(tied.residual_direction, normal.direction, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", JOINT)
 def test_joint_deletion_is_exact_only(family):
     fit = pmi.fit(FORMULA, sample(30), family)

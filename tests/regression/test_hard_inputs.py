@@ -25,10 +25,13 @@ def report_everything(fit, tmp_path):
     report.to_datatree().to_netcdf(tmp_path / "r.nc")
     stored = xr.load_datatree(tmp_path / "r.nc")
     np.testing.assert_array_equal(stored["cases"]["curvature"], report.table["curvature"])
-    assert stored.attrs["verdict"].split()[:6] == repr(report).split("\n\n")[1].split()[:6]
+    assert stored.attrs["verdict"].split()[:6] == repr(report).split()[:6]
+    again = pmi.read_report(stored)
+    assert again.to_json() == report.to_json() or report.table.index.dtype.kind not in "iuf"
     return report
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "labels",
     [
@@ -80,6 +83,7 @@ def test_column_types(convert):
     np.testing.assert_allclose(curvature(convert(data), formula), expected, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sigma", "nu", "case", "draw", "âge", "net income"])
 def test_awkward_names(name, tmp_path):
     fit = pmi.fit(f"y ~ `{name}` + z", DATA.rename(columns={"x": name}), "student_t")
@@ -107,6 +111,7 @@ def test_a_perfect_fit_is_named():
         pmi.fit(FORMULA, DATA.assign(y=1 + 2 * DATA["x"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"left": -2, "family": "student_t(nu=5)"}])
 @pytest.mark.parametrize("method", ["one_step", "exact"])
 def test_a_dummy_of_one_case(method, options, tmp_path):
@@ -155,6 +160,7 @@ def test_a_polynomial_in_calendar_years():
     np.testing.assert_allclose(found, curvature(data, "y ~ poly(year, 3)"), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"left": -1}, {"family": "student_t"}, {"family": "logistic"}]
 )

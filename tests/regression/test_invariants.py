@@ -14,6 +14,7 @@ FAMILIES = ["normal", "logistic", "student_t(nu=5)", "skew_normal", "slash(norma
 factors = st.floats(-6, 6).map(lambda power: 10**power)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     seed=st.integers(0, 1000),
@@ -43,6 +44,7 @@ def test_order_origin_units_and_mirroring(seed, family, scheme, units, shifts, m
 values = st.one_of(st.integers(-2, 2).map(float), st.floats(-1e4, 1e4), st.just(np.nan))
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(
     rows=st.lists(st.tuples(values, values, st.sampled_from("ab")), min_size=4, max_size=14),

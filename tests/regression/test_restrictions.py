@@ -9,6 +9,7 @@ CABLE = "np.sqrt(sub) ~ home + income + inst + svc + tv + air"
 ZEROS = "income = 0, inst = 0, svc = 0, tv = 0"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ml", "em", "map"])
 @pytest.mark.parametrize("family", ["normal", "skew_t"])
 def test_a_zero_coefficient_is_the_smaller_formula(family, method):
@@ -96,6 +97,7 @@ def test_bad_restrictions_and_groups_are_named(options, message):
         pmi.fit(FORMULA, sample(), **options)
 
 
+@pytest.mark.slow
 def test_every_draw_obeys_the_restrictions():
     fit = pmi.fit(FORMULA, sample(), restrictions="x + z = 0.5", scale_by="g")
     idata = fit.sample(600, tune=400, cores=1, random_seed=0)

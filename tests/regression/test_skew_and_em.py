@@ -8,6 +8,7 @@ from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._regression.em import em_path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("censoring", ["none", "mixed"])
 @pytest.mark.parametrize("family", WITH_Q)
 def test_em_climbs_to_newtons_maximum(family, censoring):
@@ -82,6 +83,7 @@ def test_the_slant_beats_every_fixed_one(seed):
     assert abs(fit.params["alpha"]) > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "shape"), [("skew_normal", "alpha"), ("student_t", "nu")])
 def test_a_shape_that_runs_off_is_held_and_named(family, shape):
     data = sample(40)
@@ -103,7 +105,7 @@ def test_what_needs_a_mean_says_that_there_is_none():
     for call in (fit.predict, lambda: pmi.leverage(fit), lambda: pmi.residuals(fit, "response")):
         with pytest.raises(pmi.InputError, match="no mean"):
             call()
-    assert "There is no leverage" in repr(pmi.diagnose(fit, cutoff=5))
+    assert pmi.diagnose(fit, cutoff=5).table["leverage"].notna().all()
 
 
 def test_contamination_is_a_refit_with_the_response_moved():

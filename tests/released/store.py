@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd  # noqa: F401
 import pymc as pm
 
 import pminfluence as pmi
@@ -53,10 +54,39 @@ def fits():
     }
 
 
+def misread():
+    """Calls that format 1 read in a way that is now refused or corrected."""
+    data = pmi.load_dataset("salinity")
+    data = data.assign(low=data["salinity"] < 8, floored=data["salinity"].clip(8.1))
+    data = data.assign(kind=np.where(data["low"], "left", "none"), g=["a", "a ", "b", "b"] * 7)
+    data = data.assign(blank=data["salinity"].mask(data["low"]))
+    return {
+        "difference": pmi.fit("salinity - lag ~ discharge", data),
+        "square": pmi.fit("salinity ~ lag + lag^2", data),
+        "minus": pmi.fit("salinity ~ lag - discharge", data),
+        "flag": pmi.fit(FORMULA, data, left="low"),
+        "scale": pmi.fit("I(floored - 4) ~ lag", data, left=8.1),
+        "single": pmi.fit("floored ~ lag", data.astype({"floored": "float32"}), left=8.1),
+        "blank": pmi.fit("blank ~ lag", data, censoring="kind"),
+        "level": pmi.fit("salinity ~ C(pd.cut(lag, [7, 11, 20]))", data),
+        "spaces": pmi.fit("salinity ~ g", data),
+        "row_names": pmi.fit("lag ~ .", data[["lag", "trend"]].reset_index(names="Unnamed: 0")),
+    }
+
+
+def report():
+    data = pmi.load_dataset("salinity")
+    data.loc[3, "salinity"] += 9
+    return pmi.diagnose(pmi.fit(FORMULA, data), cutoff="calibrated(n_sim=99)", random_seed=0)
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) / stack()
     folder.mkdir(parents=True, exist_ok=True)
     made = fits()
     for name, fit in made.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(fit))
+    found = report()
+    found.to_datatree().to_netcdf(folder.parent / "report.nc")
+    (folder.parent / "report.json").write_text(found.to_json())
     (folder / "numbers.json").write_text(json.dumps({n: numbers(f) for n, f in made.items()}))

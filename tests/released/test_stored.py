@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import store
 from cases import SALINITY
@@ -25,9 +26,9 @@ print(json.dumps(store.numbers(fit)))
 
 
 def files():
-    """This stack's; and from every stack, the fit that holds plain data alone."""
+    """This stack's; and from every stack, the fits that hold plain data alone."""
     own = STORED.glob(f"*/{store.stack()}/*.pickle")
-    return sorted({*own, *STORED.glob("*/*/without.pickle")})
+    return sorted({*own, *STORED.glob("*/*/without.pickle"), *STORED.glob("*-2/*/priors.pickle")})
 
 
 def test_there_are_files_for_this_stack():
@@ -50,8 +51,76 @@ def test_a_stored_fit_opens_in_a_fresh_interpreter(path):
         np.testing.assert_allclose(pd.Series(values), pd.Series(stored[name]), 1e-7, err_msg=name)
 
 
+@pytest.mark.filterwarnings("ignore:weights= counts each row")
 def test_a_stored_fit_is_that_of_its_call(salinity):
     stored = pickle.loads((STORED / "format-1" / "fit.pickle").read_bytes())
     options = {"left": 5, "restrictions": "trend = 0", "weights": np.linspace(1, 2, 28)}
     fit = pmi.fit(f"{SALINITY} + trend", salinity, "student_t(nu=3)", **options).without([16])
     pd.testing.assert_series_equal(stored.params, fit.params)
+
+
+@pytest.mark.parametrize(
+    "path", sorted(STORED.glob("format-1/misread/*.pickle")), ids=lambda p: p.stem
+)
+def test_what_format_1_misread_opens_as_the_model_that_it_was(path):
+    stored = json.loads(path.with_name("numbers.json").read_text())[path.stem]
+    content = path.read_bytes()
+    for _ in range(2):
+        with pytest.warns(pmi.InfluenceWarning, match="is the model that it was. A new fit would"):
+            fit = pickle.loads(content)
+        assert fit.params.to_dict() == pytest.approx(stored["params"])
+        assert fit.loglik == pytest.approx(stored["loglik"])
+        content = pickle.dumps(fit)
+
+
+@pytest.mark.parametrize("name", ["function", "model"])
+def test_another_stacks_code_is_not_loaded(name):
+    path = next(
+        p for p in STORED.glob(f"format-2/*/{name}.pickle") if p.parent.name != store.stack()
+    )
+    first = json.loads(path.with_name("numbers.json").read_text())[name]["params"]
+    with pytest.raises(pmi.InputError, match="It holds (code|a graph)") as caught:
+        pickle.loads(path.read_bytes())
+    assert all(f"{key} = {value:.10g}" in str(caught.value) for key, value in first.items())
+
+
+@pytest.mark.slow
+def test_priors_are_stored_as_plain_data(salinity):
+    priors = [
+        *(pm.StudentT.dist(3, mu=1, sigma=2), pm.Laplace.dist(-5, 2), pm.Cauchy.dist(0, 2.5)),
+        *(pm.Gamma.dist(3, 7), pm.Exponential.dist(3), pm.HalfCauchy.dist(2), pm.Flat.dist()),
+        *(pm.HalfNormal.dist(0.3), pm.HalfStudentT.dist(4, 2), pm.Uniform.dist(-3, 3)),
+        *(pm.LogNormal.dist(0, 1), pm.Beta.dist(2, 3), pm.InverseGamma.dist(3, 2)),
+        pm.TruncatedNormal.dist(0, 1, lower=0),
+        pm.Truncated.dist(pm.Logistic.dist(0, 2), lower=0),
+    ]
+    for prior in priors:
+        fit = pmi.fit(SALINITY, salinity, priors={"lag": prior}, method="map")
+        assert b"pytensor" not in pickle.dumps(fit), prior
+        np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).params, fit.params, 1e-6)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_report_opens(version):
+    report = pmi.read_report(STORED / f"format-{version}" / "report.nc")
+    stored = json.loads((STORED / f"format-{version}" / "report.json").read_text())
+    found = json.loads(report.to_json())
+    kept = ["verdict", "flagged", "masked", "cutoff", "rule", "params", "se", "params_without"]
+    assert all(found[key] == stored[key] for key in (kept if version == 1 else stored))
+    assert report.drivers == [3, 16]
+    assert ("stored in format 1" in repr(report)) == (version == 1)
+    assert report.to_html().count("<img") >= 3
+
+
+def test_a_report_comes_back_whole(tmp_path):
+    report = store.report()
+    report.to_datatree().to_netcdf(tmp_path / "report.nc")
+    again = pmi.read_report(tmp_path / "report.nc")
+    assert (repr(again), again.to_json()) == (repr(report), report.to_json())
+    assert again.to_html().partition("<h2>Plots")[0] == report.to_html().partition("<h2>Plots")[0]
+    pd.testing.assert_frame_equal(again.table, report.table)
+    pd.testing.assert_frame_equal(again.alternatives, report.alternatives)
+    assert again.to_datatree().equals(report.to_datatree())
+    for path in (tmp_path / "absent.nc", STORED / "README.md"):
+        with pytest.raises(pmi.InputError, match="Cannot read"):
+            pmi.read_report(path)

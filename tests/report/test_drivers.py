@@ -109,6 +109,7 @@ def test_what_was_not_refitted_is_not_denied(monkeypatch):
     assert "197 more cases may drive the fit" in report.caveats[0]
 
 
+@pytest.mark.slow
 def test_a_significance_that_rests_on_one_case_is_never_missed():
     rng, n_fragile = np.random.default_rng(5), 0
     for _ in range(25):

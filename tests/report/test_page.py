@@ -37,6 +37,7 @@ def report():
     return pmi.diagnose(pmi.fit("y ~ `<i>x</i>` + z", data), random_seed=0)
 
 
+@pytest.mark.slow
 def test_text_stays_text(report, tmp_path):
     assert set(report.flagged) == set(HOSTILE)
     assert all(label in repr(report) for label in HOSTILE[:3])

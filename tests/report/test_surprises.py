@@ -64,6 +64,7 @@ def without_a_sampler(law):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:PyMC doesn't know the mean")
 @pytest.mark.parametrize("kind", ["positive", "censored", "count"])
 def test_a_law_that_pymc_cannot_draw_from_is_inverted(kind):
