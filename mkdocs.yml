@@ -6,6 +6,7 @@ nav:
   - Reading the results: index.md
   - Your own model: own-models.md
   - Families: families.md
+  - Formulas, censoring and weights: data.md
   - Methods: methods.md
   - How often the verdicts are right: verdicts.md
   - The papers: papers.md

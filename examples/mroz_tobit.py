@@ -8,7 +8,7 @@ import pminfluence as pmi
 def main() -> None:
     data = pmi.load_dataset("mroz")
     fit = pmi.fit("wage ~ age + education + youngkids + experience", data, left=0)
-    idata = fit.sample(random_seed=1)
+    idata = fit.sample(random_seed=1, native=True)
 
     report = pmi.diagnose(fit, idata, random_seed=1)
     print(report, end="\n\n")

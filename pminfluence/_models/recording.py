@@ -1,11 +1,13 @@
 """What a user's likelihood says about censoring and weights."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from pminfluence._data.censoring import Kind
 from pminfluence._fitting.recording import Recording
+from pminfluence._models.response import custom_logp
 from pminfluence._types import Array, Tensor
 from pminfluence.distributions._censored import ResponseRV
 
@@ -23,9 +25,9 @@ def recording_of(
     name = type(node.op).__name__
     if isinstance(node.op, ResponseRV):
         kinds, widths, weights = evaluate(node.inputs[-5:-2])
-    elif "Weighted" in name:
+    elif name.startswith("Weighted") and "weights" in (bound := _bound_to_logp(node.op)):
         # Bambi's weighted(y, w).
-        (weights,) = evaluate(list(node.op.dist_params(node))[:1])
+        weights = bound["weights"]
     elif any("Custom" in kind.__name__ for kind in type(node.op).__mro__):
         return None
     elif y.dtype.kind == "f" and any(
@@ -35,3 +37,7 @@ def recording_of(
         kinds = np.where(y == 0, Kind.LEFT, kinds)
     parts = [np.broadcast_to(own, y.shape).ravel() for own in (kinds, widths, weights)]
     return Recording(parts[0], parts[1], parts[2], is_discrete=y.dtype.kind != "f")
+
+
+def _bound_to_logp(op: Any) -> dict[str, Any]:
+    return getattr(custom_logp(op), "keywords", {})

@@ -44,11 +44,15 @@ def _parameters(rv: Tensor) -> list[Tensor]:
     return list(rv.owner.op.dist_params(rv.owner))
 
 
+def custom_logp(op: Any) -> Any:
+    """The function that the user gave a CustomDist, if any."""
+    return inspect.getclosurevars(_logprob.dispatch(type(op))).nonlocals.get("logp")
+
+
 def _parameter_names(rv: Tensor) -> list[str]:
     """For a CustomDist: what its logp function calls its parameters, or what the model does."""
-    closure = inspect.getclosurevars(_logprob.dispatch(type(rv.owner.op))).nonlocals
-    if callable(closure.get("logp")):
-        return list(inspect.signature(closure["logp"]).parameters)[1:]
+    if callable(logp := custom_logp(rv.owner.op)):
+        return list(inspect.signature(logp).parameters)[1:]
     names = []
     for parameter in _parameters(rv):
         while not parameter.name and parameter.owner and len(parameter.owner.inputs) == 1:
