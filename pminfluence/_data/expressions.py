@@ -38,7 +38,7 @@ class Arguments:
         if not isinstance(given, str):
             return frames.per_row(self.frame, given, argument)
         if frames.matching_columns(self.frame, given) or not re.search(
-            r"[-+*/^<>=~(`]|^[\d.]", given
+            r"[-+*/^<>=~!&|(`]|^[\d.]", given
         ):
             self.columns[argument] = (given,)
             return frames.column(self.frame, given)

@@ -21,6 +21,8 @@ from pminfluence._data.spelling import OWN_NAMES, as_python, syntax_of, with_pyt
 from pminfluence._errors import InputError
 from pminfluence._wording import first_line, printable, quoted
 
+_ONLY_CALLED = ("c", "cut", "offset", "sd", "sign")
+"""Where these are not called, a column is meant."""
 _ROW_NAMES = re.compile(r"|unnamed:? ?0|\.\.\.1|row\.?_?names?|column_1", re.IGNORECASE)
 
 
@@ -78,7 +80,11 @@ def parse_formula(
             text, code, frame, terms, [*taken, *sum(uses.values(), ())], reading
         )
         kept = {factor.expr for term in terms for factor in term.factors}
-        numeric = {str(name) for name, values in frame.items() if values.dtype.kind in "iuf"}
+        numeric = {
+            str(name)
+            for name, values in frame.items()
+            if frames.is_numeric(values) and values.dtype != bool
+        }
         check_operators(code, columns, kept, numeric, reading)
     except (FormulaicError, SyntaxError, RecursionError) as error:
         raise InputError(
@@ -214,7 +220,7 @@ def columns_read(
             rivals += [name] * (name in scope and np.isscalar(value))
         elif name in scope and not is_called:
             context[name] = _constant(name, value, frame)
-        elif not is_called and name not in OWN_NAMES:
+        elif not is_called and (name not in OWN_NAMES or name in _ONLY_CALLED):
             names.append(name)
     for name in rivals if len(set(names)) > 1 else ():
         column = frames.column(frame, name).name

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pminfluence._data.censoring import Kind
 from pminfluence._data.reading import Reading
 from pminfluence._types import Array
-from pminfluence._wording import counted, printable, quoted
+from pminfluence._wording import counted, listing, printable, quoted
 
 _SINGLE = 2.4e-7
 """Two units in the last place of single precision."""
@@ -26,6 +27,13 @@ class Scale:
     raw: Mapping[str, Array]
     """Empty if the response is a column as it stands."""
     evaluate: Callable[[Mapping[str, Array]], Array]
+
+    def falls(self, column: str) -> Array:
+        """Where the response goes down as that column goes up, as 1 / y does."""
+        own = self.raw[column]
+        nudged = own + 1e-6 * (np.abs(own) + (own == 0))
+        with np.errstate(invalid="ignore"):
+            return self.evaluate({**self.raw, column: nudged}) < self.evaluate(self.raw)
 
     def spelled(self, column: str, given: Any) -> str:
         """The limit as an expression on the response's scale."""
@@ -68,38 +76,49 @@ def at_their_limits(side: str, scale: Scale, limits: Array, reading: Reading) ->
 
 
 def check_not_a_flag(side: str, given: Any, limits: Array, values: Array, reading: Reading) -> None:
-    levels = set(np.unique(limits[~np.isnan(limits)][:1000]).tolist())
     is_boolean = getattr(given, "dtype", np.dtype(type(given))).kind == "b"
-    if not is_boolean and not (levels <= {0, 1} and {*np.unique(limits)} >= {0, 1}):
+    levels = set(pd.unique(limits[~np.isnan(limits)]).tolist()) if np.ndim(given) else set()
+    if not is_boolean and not (len(levels) > 1 and levels <= {-1, 0, 1, 2}):
         return
     beyond = SIGNS[side] * values > SIGNS[side] * limits
-    if is_boolean or beyond.any() or not (values == limits).any():
-        name = getattr(given, "name", side)
+    if not is_boolean and (values == limits).any() and not beyond.any():
+        return
+    name = getattr(given, "name", side)
+    name = "flag" if name == side else printable(name)
+    if is_boolean or levels == {0, 1}:
         reading.refuse(
             f"{side}= is the limit itself, but it holds only true and false, or 0 and 1, like a "
-            f"flag. For a flag, write censoring='{side}', "
-            f"censored={quoted(['flag' if name == side else name])}."
+            f"flag. For a flag, write censoring='{side}', censored='{name}'."
+        )
+    elif not (values == limits).any():
+        reading.note(
+            f"{side}= was taken as the limit itself, though it holds only {listing(sorted(map(int, levels)))}. "
+            f"For a status code or a flag, write censoring='{side}', censored='{name} == 1'."
         )
 
 
 def check_scale(side: str, given: Any, scale: Scale, limits: Array, reading: Reading) -> None:
-    """A limit that the response's own column piles up at, where the response does not."""
+    """A limit that suits the response's own column, and not the response."""
     if _ties(scale.values, limits, 1.0).any():
         return
     sign = SIGNS[side]
     share = np.mean(sign * scale.values >= sign * limits)
+    # Such as log(2), which nobody types as a limit on the raw scale.
+    is_worked_out = not _has_few_digits(limits[np.isfinite(limits)][:100]).all()
     for name, raw in scale.raw.items():
         ties, beyond = _ties(raw, limits), sign * raw > sign * limits
+        own_side = {"left": "right", "right": "left"}[side] if scale.falls(name).any() else side
         advice = (
             f"A limit is on the scale of the response, {printable(scale.code)}. If yours is on "
-            f"that of {quoted([name])}, write {side}='{scale.spelled(name, given)}'."
+            f"that of {quoted([name])}, write {own_side}='{scale.spelled(name, given)}'."
         )
+        raw_share = np.mean(beyond | ties)
         if ties.any() and not (beyond & ~ties).any():
             count = counted(int(ties.sum()), "row")
             reading.refuse(f"{side}= equals {quoted([name])} itself in {count}. {advice}")
-        elif 0 < np.mean(beyond | ties) <= 0.6 and (
-            share > np.mean(beyond | ties) + 0.2 or not share
-        ):
+        elif share and not raw_share and np.isnan(raw).any():
+            reading.refuse(f"Some of the detected values lie beyond {side}=. {advice}")
+        elif not is_worked_out and raw_share <= 0.6 and abs(share - raw_share) > 0.1:
             reading.note(f"{side}= censors {share:.0%} of the rows. {advice}")
 
 

@@ -58,9 +58,10 @@ def check_operators(
 ) -> None:
     """`kept` holds the factors of the terms that the formula ends up with."""
     side = DefaultFormulaParser().get_ast(formula, context=context_of(columns)).args[-1]
+    levels = {name for name in kept if name.startswith("C(")} | ({*columns} - numeric)
     operations = [node for node in _nodes(side) if isinstance(node, ASTNode)]
     for node in operations:
-        if len(node.args) == 2 and (fault := _fault(node, columns)):
+        if len(node.args) == 2 and (fault := _fault(node, columns, levels)):
             reading.refuse(f"In a formula, {fault}")
         elif node.operator.symbol == "/" and {*map(_text, node.args)} <= numeric:
             a, b = map(_text, node.args)
@@ -82,7 +83,8 @@ def check_operators(
         )
 
 
-def _fault(node: Any, columns: Sequence[str]) -> str:
+def _fault(node: Any, columns: Sequence[str], levels: set[str]) -> str:
+    """A factor in `levels` is its own square."""
     sign, (left, right) = node.operator.symbol, node.args
     if sign not in ("-", "^", "**", "*", ":", "/"):
         return ""
@@ -97,7 +99,7 @@ def _fault(node: Any, columns: Sequence[str]) -> str:
     is_one_term = all(
         own.operator.symbol == ":" for own in _nodes(left) if isinstance(own, ASTNode)
     )
-    if sign in ("^", "**") and is_one_term:
+    if sign in ("^", "**") and is_one_term and not levels >= set(first):
         a, b = _text(left), _text(right)
         return f"{a}{sign}{b} is {a} crossed with itself, which is just {a}. Write I({a}**{b})."
     is_product = all(
@@ -105,7 +107,11 @@ def _fault(node: Any, columns: Sequence[str]) -> str:
         for own in _nodes(node)
         if isinstance(own, ASTNode) and own is not node
     )
-    if sign in ("*", ":", "/") and is_product and (twice := [n for n in second if n in first]):
+    if (
+        sign in ("*", ":", "/")
+        and is_product
+        and (twice := [n for n in second if n in first and n not in levels])
+    ):
         name = printable(twice[0])
         return f"{name} crossed with itself is just {name}. For its square, write I({name}**2)."
     if sign in ("*", "/") and (_is_number(left) or _is_number(right)):

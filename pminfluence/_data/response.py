@@ -52,13 +52,18 @@ class ResponseReader:
             flags = arguments.read("censored", given["censored"])
             kinds = marks.read_flags(flags) * self._side_of_flags()
             self.kinds = pd.Series(kinds, flags.index, name=flags.name)
-        elif "censoring" in given:
+        elif "censoring" in given and not self._only_names_the_side():
             self.kinds = self._read_kinds(arguments, given["censoring"])
         elif self.upper is not None:
             raise InputError(
                 "upper= holds the upper ends of intervals, and needs a censoring= column that "
                 "marks them. For a ceiling on the response, use right=."
             )
+
+    def _only_names_the_side(self) -> bool:
+        side = self.given["censoring"]
+        is_side = isinstance(side, str) and list(self.limits) == [side]
+        return is_side and not frames.matching_columns(self.table, side)
 
     def _side_of_flags(self) -> Kind:
         side = self.given.get("censoring", next(iter(self.limits)) if len(self.limits) == 1 else "")
@@ -96,7 +101,12 @@ class ResponseReader:
         if not self.columns:
             raise InputError(f"The response of {quoted([formula.text])} uses no column. Name one.")
         if self.marks is not None and self.kinds is not None:
-            raise InputError("The response has limits written as < or >. Leave out censoring=.")
+            if ((self.marks != Kind.NONE) & (self.marks != self.kinds.to_numpy())).any():
+                raise InputError(
+                    "The response has limits written as < or >, with which censoring= disagrees. "
+                    "Correct one of them, or leave out censoring=."
+                )
+            self.marks = None
 
         blank = np.any([values.isna() for values in self.columns.values()], axis=0)
         kinds = self.marks if self.kinds is None else self.kinds.to_numpy()
@@ -226,10 +236,7 @@ class ResponseReader:
         values = scale.values
         if scale.raw:
             # A decreasing function of the response, such as 1 / y, turns "below" into "above".
-            own = scale.raw[self.marked]
-            nudged = own + 1e-6 * (np.abs(own) + (own == 0))
-            with np.errstate(invalid="ignore"):
-                falls = scale.evaluate({**scale.raw, self.marked: nudged}) < values
+            falls = scale.falls(self.marked)
             if to_fill.any() and falls.any():
                 raise InputError(
                     f"The response {quoted([scale.code])} turns low values into high ones, so a "

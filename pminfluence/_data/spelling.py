@@ -17,11 +17,24 @@ _RENAMED = {"factor": "C", "as.factor": "C", "as.numeric": "as_numeric", "as.int
 
 
 def as_numeric(values: Any) -> Any:
+    if values.dtype.kind == "M":
+        return (values - pd.Timestamp(0, tz=values.dt.tz)) / pd.Timedelta(days=1)
     return values.astype(float)
 
 
 def as_integer(values: Any) -> Any:
     return np.trunc(values.astype(float))
+
+
+def log(values: Any, base: Any = None) -> Any:
+    return np.log(values) if base is None else np.log(values) / np.log(base)
+
+
+def relevel(values: Any, ref: Any) -> Any:
+    levels = values.astype("category")
+    if ref not in levels.cat.categories:
+        raise ValueError(f"there is no level {ref!r}")
+    return levels.cat.set_categories([ref, *(own for own in levels.cat.categories if own != ref)])
 
 
 def sd(values: Any) -> Any:
@@ -38,12 +51,13 @@ def offset(values: Any) -> Any:
 
 
 OWN_NAMES: dict[str, Any] = {
-    **{f.__name__: f for f in (as_numeric, as_integer, sd, ifelse, offset)},
+    **{f.__name__: f for f in (as_numeric, as_integer, log, relevel, sd, ifelse, offset)},
     **{f.__name__: f for f in (abs, round, int, float, str, bool)},
     **{name: getattr(np, name) for name in ("sqrt", "log1p", "expm1", "floor", "sign", "pi")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "asin", "acos", "atan", "tanh")},
     **{name: getattr(np, name) for name in ("mean", "median")},
     **{"ceiling": np.ceil, "pmin": np.minimum, "pmax": np.maximum, "pd": pd},
+    **{"cut": pd.cut, "c": lambda *values: list(values)},
     **{"TRUE": True, "FALSE": False},
 }
 """What a formula may use, unless the user has something of that name."""
@@ -71,6 +85,7 @@ def as_python(code: str, frame: pd.DataFrame, scope: Mapping[str, Any], powers: 
         rf"(?<![\w.])(?:{'|'.join(map(re.escape, _RENAMED))})(?=\()", renamed, code
     )
     code = _outside_quotes(_DOTTED, in_backticks, code)
+    code = _outside_quotes(r"!(?!=)", lambda match: "~", code) if "{" not in code else code
     if powers and "^" in code and not _is_logical(code, frame):
         code = _outside_quotes(r"\^", lambda match: "**", code)
     return code

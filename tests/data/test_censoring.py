@@ -205,3 +205,16 @@ def test_the_recorded_mean_needs_every_limit(data):
     fit = pmi.fit("lead ~ depth", data, censoring="left", censored="below")
     with pytest.raises(pmi.InputError, match="every row's limits"):
         fit.predict(kind="observed")
+
+
+def test_the_scale_of_a_limit_for_bare_non_detects(data):
+    marked = data.assign(lead=data["lead"].astype(str).mask(data["below"], "ND"))
+    with pytest.raises(pmi.InputError, match=r"left='log\(dl\)'"):
+        pmi.fit("log(lead) ~ depth", marked, left="dl")
+    with pytest.raises(pmi.InputError, match=r"right='I\(1 / dl\)'"):
+        pmi.fit("1 / lead ~ depth", data, left="dl")
+
+
+def test_a_status_code_as_a_limit_gets_a_word(data):
+    with told("censored='status == 1'"):
+        pmi.fit("lead ~ depth", data.assign(status=2 - data["below"]), right="status")

@@ -38,6 +38,9 @@ def data():
         ("true ~ I((depth > 4) ^ below)", "true ~ I((depth > 4) != below)"),
         ("sqrt(true) ~ log(well.depth)", "np.sqrt(true) ~ np.log(depth)"),
         ("true ~ as.factor(zone) + factor(site)", "true ~ C(zone) + site"),
+        ("true ~ log(depth, 2) + I(!below)", "true ~ log2(depth) + I(~below)"),
+        ("true ~ relevel(site, ref='q')", "true ~ C(site, contr.treatment('q'))"),
+        ("true ~ cut(depth, c(0, 4, 10))", "true ~ I(1 * (depth > 4))"),
         ("true ~ poly(depth, 2, raw=TRUE)", "true ~ depth + I(depth**2)"),
         ("true ~ pmax(depth, 4) + ifelse(below, 1, 0)", "true ~ depth.clip(4) + I(1 * below)"),
         ("log(true) ~ depth + offset(log(volume))", "log(true / volume) ~ depth"),
@@ -76,6 +79,7 @@ def test_arithmetic_that_would_vanish_is_refused(data, terms):
         ("site / depth", 6),
         ("-1 + depth", 1),
         ("0 + site", 3),
+        ("site * depth * site", 6),
         (". - zone - site", 3),
     ],
 )
