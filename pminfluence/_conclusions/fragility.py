@@ -22,6 +22,7 @@ from pminfluence._types import Array
 from pminfluence._wording import counted, listing, printable, quoted
 
 _MOST_LEVERS = 10
+_LARGE = 1e6
 _NUDGE = 0.05
 """In standard errors: the step by which the search's guide to the standard error is found."""
 
@@ -132,17 +133,20 @@ def fragility(
 
 
 def within_reach(fitted: Fitted, screen: Screen, param: str, change: str, most: int) -> bool:
-    """Whether a search is worth its refits: one without the likeliest cases gets a third there."""
+    """Whether a search is worth its refits: one without the likeliest cases gets a third there,
+    or in large data, where that is a good guide, three quarters.
+    """
     estimate, j = fitted.estimate, fitted.names.get_loc(param)
     objective = estimate.objective
+    is_large = objective.cost > _LARGE
     for goal in _goals(estimate, screen, j, change, -special.ndtri(0.025)):
         gains, margin = np.nan_to_num(goal.gains([estimate])), goal.margin([estimate])
         top = largest(gains, most)
-        if goal.openings or 2 * gains[top].sum() >= margin:
+        if goal.openings or (2 * gains[top].sum() >= margin and not is_large):
             return True
         weights = Clusters().weights_without(objective.weights, [top])[0]
         after = refit(estimate, objective.reweighted(weights))
-        if after is None or goal.margin([after]) < 2 / 3 * margin:
+        if after is None or goal.margin([after]) < margin * (1 / 4 if is_large else 2 / 3):
             return True
     return False
 

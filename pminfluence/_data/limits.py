@@ -91,8 +91,9 @@ def check_not_a_flag(side: str, given: Any, limits: Array, values: Array, readin
             f"flag. For a flag, write censoring='{side}', censored='{name}'."
         )
     elif not (values == limits).any():
+        codes = listing(sorted(map(int, levels)))
         reading.note(
-            f"{side}= was taken as the limit itself, though it holds only {listing(sorted(map(int, levels)))}. "
+            f"{side}= was taken as the limit itself, though it holds only {codes}. "
             f"For a status code or a flag, write censoring='{side}', censored='{name} == 1'."
         )
 

@@ -21,6 +21,7 @@ from pminfluence._wording import counted, listing, named, printable, quoted
 _NOTABLE_MOVE = 0.25
 """In standard errors."""
 _MORE_DRIVERS = 2
+_MOST_FRAGILE = 3
 _USUAL_CHANCE = 0.05
 _MATTERING_SHARE = 0.1
 """Of the largest curvature."""
@@ -132,9 +133,13 @@ def _fragile(result: Fragility) -> str:
 
 
 def _fragility(found: Findings) -> str:
-    return (
-        f"Confirmed by refits, {'; '.join(map(_fragile, found.fragile))}." if found.fragile else ""
-    )
+    if not found.fragile:
+        return ""
+    fewest = sorted(found.fragile, key=lambda result: len(result.cases))
+    text = f"Confirmed by refits, {'; '.join(map(_fragile, fewest[:_MOST_FRAGILE]))}."
+    if more := list(dict.fromkeys(result.param for result in fewest[_MOST_FRAGILE:])):
+        text += f" A few cases also decide {listing(more, 5)}: see pmi.fragility."
+    return text
 
 
 def _conclusions(law: Alternative) -> str:
@@ -245,5 +250,5 @@ def _method(found: Findings) -> str:
     if not found.fit:
         return text
     count = found.drivers.n_refitted
-    which = "" if count == found.units.counted.sum() else f" of the {count:,} likeliest"
+    which = "" if count == found.units.counted.sum() else f" of the {count:,} likeliest {noun}s"
     return f"Exact refits without each{which or f' {noun}'} say what drives the fit. {text}"

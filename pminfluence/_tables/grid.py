@@ -81,6 +81,8 @@ def tidy(grid: list[Row], separator: str | None) -> tuple[list[str], list[tuple[
 def _holds_units(row: Row, following: Row) -> bool:
     above_numbers = [str(cell) for cell, below in zip(row, following) if _is_number(below)]
     words = [cell for cell in above_numbers if cell == "-" or cell.lower() not in MISSING_CELLS]
+    if set(_filled(row)) == {"-"}:
+        return True
     return not any(map(_is_number, row)) and len(words) >= max(2, len(above_numbers) / 2)
 
 
