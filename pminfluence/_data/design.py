@@ -41,9 +41,9 @@ class Design:
 
     @property
     def terms(self) -> dict[str, list[str]]:
-        """Each term's coefficients."""
+        """Each term's coefficients, but for the intercept's, whose term is the number 1."""
         places = self.spec.term_indices.items()
-        return {str(term): [self.names[j] for j in own] for term, own in places}
+        return {str(term): [self.names[j] for j in own] for term, own in places if term.degree}
 
     def take(self, rows: Array) -> "Design":
         offset = self.offset if isinstance(self.offset, float) else self.offset[rows]

@@ -78,6 +78,7 @@ def test_a_masked_cluster_is_found_and_said(options):
 
 
 @pytest.mark.parametrize("family", ["normal", "skew_normal"])
+@pytest.mark.filterwarnings("ignore:weights= counts each row")
 def test_unmasking_ignores_a_common_factor_of_the_weights(family):
     data = sample(100)
     data.loc[7, "y"] += 20

@@ -44,6 +44,7 @@ def test_one_step_deletion_is_near_the_exact(tobit):
     np.testing.assert_allclose(one_step.dfbetas, exact.dfbetas, 0.1, 0.01)
 
 
+@pytest.mark.filterwarnings("ignore:weights= counts each row")
 def test_a_subsets_curvature_is_that_of_the_profile_likelihood():
     data, options = sample(), {"family": "student_t(nu=4)", "left": -1}
     fit = pmi.fit(FORMULA, data, **options)
@@ -58,6 +59,7 @@ def test_a_subsets_curvature_is_that_of_the_profile_likelihood():
     )
 
 
+@pytest.mark.filterwarnings("ignore:weights= counts each row")
 def test_a_cluster_moves_together():
     data = sample().assign(site=np.resize(list("qwertyui"), 80))
     fit = pmi.fit(FORMULA, data, "logistic")

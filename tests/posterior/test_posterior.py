@@ -232,7 +232,8 @@ def test_posteriors_are_compared_by_elpd_loo(tobit, tobit_posterior):
     y, first = conjugate(0)
     mu = first["posterior"]["mu"].values * 1.2
     second = tree_of(stats.norm.logpdf(y, mu[..., None], 1.2), mu=mu)
-    result = pmi.comparison_influence(first, second)
+    with pytest.warns(pmi.InfluenceWarning, match="can't be checked"):
+        result = pmi.comparison_influence(first, second)
     difference = result.to_dataframe()["difference"]
     assert (result.winner, result.confirmed) == ("a", False)
     assert difference.drop(result.flips).sum() < 0 < difference.drop(result.flips[:-1]).sum()

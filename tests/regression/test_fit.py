@@ -68,6 +68,7 @@ def test_limits_for_each_row_are_a_censoring_column():
     np.testing.assert_allclose(first.params, second.params, 1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:weights= counts each row")
 def test_a_far_tail_is_finite_and_right():
     data = sample(3000, heavy=False).assign(kind="none", w=1.0)
     base = pmi.fit(FORMULA, data, "student_t(nu=30)")
