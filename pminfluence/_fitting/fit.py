@@ -48,12 +48,17 @@ class Fit:
     @property
     def params(self) -> pd.Series:
         """The estimates on their natural scale: coefficients, scales, then estimated shapes."""
-        return self._fitted.params
+        return self._fitted.listed()["estimate"]
 
     @property
     def se(self) -> pd.Series:
         """Standard errors from the observed information. A parameter that is held has 0."""
-        return self._fitted.se
+        return self._fitted.listed()["se"]
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        """Each integrated effect's conditional ``estimate`` and ``se``; empty without any."""
+        return self._fitted.effects()
 
     def cov(self, kind: str = "observed") -> pd.DataFrame:
         """The estimates' covariance matrix.
@@ -185,7 +190,7 @@ class Fit:
         return repr(self.summary())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._fitted.recipe.reduce(self.params, self.se)
+        return self._fitted.recipe.reduce(self._fitted.params, self._fitted.se)
 
 
 def fitted_of(fit: object) -> Fitted:

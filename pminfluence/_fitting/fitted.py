@@ -63,6 +63,13 @@ class Fitted(Subject):
     def se(self) -> pd.Series:
         return pd.Series(self.estimate.standard_errors, self.names, name="se", copy=True)
 
+    def effects(self) -> pd.DataFrame:
+        return pd.DataFrame({"estimate": [], "se": []}, self.names[:0])
+
+    def listed(self) -> pd.DataFrame:
+        """The estimates as a user reads them, which may include the integrated effects."""
+        return pd.DataFrame({"estimate": self.params, "se": self.se})
+
     @cached_property
     def loglik(self) -> float:
         return self.objective.loglik(self.estimate.point)

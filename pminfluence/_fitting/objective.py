@@ -126,6 +126,20 @@ class Objective(ABC):
         """The maximum without each of those cases, where a formula gives it; and else NaN."""
         return np.full((len(cases), self.size), np.nan)
 
+    def by_clusters(self, codes: Array) -> "Objective | None":
+        """Where a cluster's term is not the sum of its cases': this, with clusters for cases in
+        `case_logliks`, `own_information` and all under case weights.
+        """
+        return None
+
+    def ready_for(self, points: Array) -> Self:
+        """This objective, as accurate at those points as it is at its maximum."""
+        return self
+
+    def direct_leverage(self, point: Array) -> Any:
+        """How far each case's mean follows its own response, with the parameters held."""
+        return 0.0
+
     def gradient(self, point: Array) -> Array:
         return self.derivatives(point[None]).gradient[0]
 
@@ -161,6 +175,13 @@ class Objective(ABC):
             "The expected information is for uncensored regressions from pmi.fit. "
             "Use cov('observed') instead."
         )
+
+
+def tangent_moves(objective: Objective, point: Array, others: Array) -> Array:
+    jacobian = objective.jacobian(point)
+    sizes = np.linalg.norm(jacobian, axis=1) + 1e-300
+    moves = (objective.natural(others) - objective.natural(point[None])) / sizes
+    return moves @ np.linalg.pinv(jacobian / sizes[:, None]).T
 
 
 def only_for_regressions(need: str, otherwise: str) -> InputError:

@@ -17,6 +17,8 @@ from pminfluence._types import Array
 class Subject(ABC):
     labels: pd.Index
     response_name: str
+    conditional: "Subject | None" = None
+    """Where effects are integrated out: the model given them, as a sampler sees it."""
 
     @property
     @abstractmethod
@@ -53,6 +55,14 @@ class Subject(ABC):
     def sampler_density(self, natural: Array) -> Array | None:
         """What NUTS records as `lp` at those draws, where that is cheap to find."""
         return None
+
+    def effects_left_in(self) -> Sequence[str]:
+        """Latent effects that are treated as parameters."""
+        return ()
+
+    def groupings(self) -> dict[str, pd.Series]:
+        """Each case's group, for each grouping whose effects are integrated out."""
+        return {}
 
     def components(self) -> Sequence[int | None]:
         return [None]

@@ -36,19 +36,24 @@ def _inline(graph: Any, node: Any) -> Any:
     return inlined(node)
 
 
-def compiled(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Array]]:
-    """PyMC's densities rely on PyTensor's rewrites to be stable, so those come first. A graph that
-    NumPy would run slowly goes to PyTensor's own backend.
-    """
-    tensors = [pt.as_tensor(output) for output in outputs]
+def rewritten(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> FunctionGraph:
+    """PyMC's densities rely on PyTensor's rewrites to be stable."""
     with BUILD_LOCK, np.errstate(all="ignore"):
-        graph = FunctionGraph(list(inputs), tensors, clone=True)
-        with pytensor.config.change_flags(cxx=""):
+        graph = FunctionGraph(list(inputs), list(map(pt.as_tensor, outputs)), clone=True)
+        with pytensor.config.change_flags(cxx="", traceback__limit=0):
             in2out(_inline).rewrite(graph)
             in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
             optdb.query(RewriteDatabaseQuery(["fast_run"], exclude=_NOT_FOR_NUMPY)).rewrite(graph)
             # Those rewrites unwrap further inner graphs, and bring in some of their own.
             in2out(_inline).rewrite(graph)
+    return graph
+
+
+def compiled(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Array]]:
+    """A graph that NumPy would run slowly goes to PyTensor's own backend."""
+    tensors = [pt.as_tensor(output) for output in outputs]
+    with BUILD_LOCK, np.errstate(all="ignore"):
+        graph = rewritten(inputs, tensors)
         try:
             return Program(graph.inputs, graph.outputs)
         except NotVectorisedError:

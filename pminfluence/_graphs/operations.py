@@ -76,6 +76,12 @@ def numpy_function(node: Any) -> Callable[..., Any]:
         return np.matmul
     if hasattr(op, "inner_inputs") or hasattr(op, "core_op") or type(op).__name__ == "IfElse":
         raise NotVectorisedError(str(op))
+    return performed(node)
+
+
+def performed(node: Any) -> Callable[..., Any]:
+    """By the operation's own Python code."""
+    op = node.op
 
     def perform(*inputs: Any) -> Any:
         storage: list[list[Any]] = [[None] for _ in node.outputs]

@@ -60,6 +60,7 @@ def leverage(fit: Fit, *, objective: str = "likelihood", cutoff: Cutoff = None) 
             pulls = estimate.whitened_delta(Perturbation("response", part, in_sd=False))
             means = estimate.objective.mean_gradient(estimate.point, estimate.root, part)
             values += np.einsum("kn,kn->n", means, pulls)
+        values += estimate.objective.direct_leverage(estimate.point)
     verdict = judge(rule, values, units.counted)
     return Leverage(
         leverage=units.array(values, "leverage"),

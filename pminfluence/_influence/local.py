@@ -91,7 +91,11 @@ class Measure:
         return [(slice(None), self._whole(seen, perturbation, left))]
 
     def _whole(self, seen: Estimate, perturbation: Perturbation, left: Array) -> Array:
-        return self.clusters.sum(seen.objective.delta(seen.point, perturbation, left))
+        return self.clusters.of(
+            seen.objective,
+            lambda own: own.delta(seen.point, perturbation, left),
+            perturbation.scheme,
+        )
 
     def direction(self, seen: Estimate, axis: Array) -> Array:
         """The eigenvector of F that belongs to one of BBᵀ."""

@@ -30,7 +30,10 @@ class Removal:
 
     def scores(self, units: Array | None = None) -> Array:
         """Whitened, so that a column's squared length is the one-step Cook's distance."""
-        scores = self.clusters.sum(self.estimate.whitened_delta(CASE_WEIGHT))
+        point, root = self.estimate.point, self.estimate.root
+        scores = self.clusters.of(
+            self.estimate.objective, lambda own: own.delta(point, CASE_WEIGHT, root)
+        )
         return scores if units is None or len(units) == scores.shape[1] else scores[:, units]
 
     def one_step(self, scores: Array) -> Array:

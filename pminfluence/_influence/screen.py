@@ -37,12 +37,12 @@ class Screen:
         return cls(estimate, clusters or Clusters())
 
     def scores(self, left: Array) -> Array:
-        estimate = self.estimate
-        return self.clusters.sum(estimate.objective.delta(estimate.point, CASE_WEIGHT, left))
+        objective, point = self.estimate.objective, self.estimate.point
+        return self.clusters.of(objective, lambda own: own.delta(point, CASE_WEIGHT, left))
 
     def shares(self, left: Array) -> Array:
-        estimate = self.estimate
-        return self.clusters.sum(estimate.objective.own_information(estimate.point, left))
+        objective, point = self.estimate.objective, self.estimate.point
+        return self.clusters.of(objective, lambda own: own.own_information(point, left))
 
     def _pieces(self, count: int) -> Iterator[slice]:
         return blocks(count, max(1, _HELD_VALUES // self.estimate.objective.n_cases))

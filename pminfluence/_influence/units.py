@@ -1,5 +1,6 @@
 """What a result runs over: the cases, or clusters of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ import xarray as xr
 
 from pminfluence._data.cases import case_labels, on_cases
 from pminfluence._errors import InputError
+from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.subject import Subject
 from pminfluence._types import Array
 from pminfluence._wording import named
@@ -36,6 +38,15 @@ class Clusters:
         pieces = range(0, max(len(by_case), 1), step)
         return np.vstack([by_case[i : i + step] @ self._membership for i in pieces])
 
+    def of(
+        self, objective: Objective, ask: Callable[[Objective], Array], scheme: str = "case_weight"
+    ) -> Array:
+        """What an objective gives for each case, but for each cluster."""
+        if self.codes is not None and scheme == "case_weight":
+            if own := objective.by_clusters(self.codes):
+                return ask(own)
+        return self.sum(ask(objective))
+
     def weights_without(self, weights: Array, sets: Any) -> Array:
         """A row of case weights for each set of units, with those units' set to 0."""
         rows = np.tile(weights, (len(sets), 1))
@@ -51,10 +62,11 @@ class Units:
     """Marks the units with a positive weight, which alone enter a cutoff."""
     table: pd.DataFrame | None = None
     clusters: Clusters = Clusters()
+    cluster_noun: str = "cluster"
 
     @property
     def noun(self) -> str:
-        return "case" if self.clusters.codes is None else "cluster"
+        return "case" if self.clusters.codes is None else self.cluster_noun
 
     def name(self, chosen: Array) -> str:
         return named(self.noun, self.labels[chosen])
@@ -64,7 +76,7 @@ class Units:
 
     def take(self, rows: Array) -> "Units":
         table = None if self.table is None else self.table.iloc[rows]
-        return Units(self.labels[rows], self.counted[rows], table, self.clusters)
+        return Units(self.labels[rows], self.counted[rows], table, self.clusters, self.cluster_noun)
 
     def clustered(self, by: pd.Series) -> "Units":
         codes, levels = pd.factorize(by)

@@ -11,21 +11,25 @@ from pminfluence._checks import unknown
 from pminfluence._data.cases import case_labels
 from pminfluence._data.lookup import Lookup
 from pminfluence._errors import InputError
-from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.subject import Subject
 from pminfluence._models import parts
+from pminfluence._models.effects import find_effects
 from pminfluence._models.graph import ModelGraph
+from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.objective import DataMotion, ModelObjective
-from pminfluence._models.sources import Source, read_source
+from pminfluence._models.sources import Source
 from pminfluence._types import Array
 from pminfluence._wording import quoted
 
 
 class ModelCases:
-    def __init__(self, source: Source, var_name: str | None, priors: str) -> None:
+    def __init__(
+        self, source: Source, var_name: str | None, priors: str, latent: Sequence[str] = ()
+    ) -> None:
         self.source = source
-        self.graph = graph = ModelGraph(source.model, var_name, priors, source.reporting)
+        given = source.model, var_name, priors, source.reporting
+        self.graph = graph = LatentGraph(*given, latent) if latent else ModelGraph(*given)
         self.name, observed = parts.whole_variable(source.model, graph.response)
         if not graph.case_shape or graph.case_shape == (1,):
             raise InputError(
@@ -107,9 +111,11 @@ class ModelCases:
             )
         return DataMotion(name, column, self._rows, spread)
 
-    def natural_draws(self, posterior: Any) -> Array:
+    def natural_draws(self, posterior: Any, skipped: Sequence[str] = ()) -> Array:
         pieces = []
-        for name, shape in self.graph.variables.items():
+        for rv, (name, shape) in zip(self.graph.rvs, self.graph.variables.items()):
+            if rv.name in skipped:
+                continue
             draws = (
                 posterior[name].transpose("chain", "draw", ...)
                 if name in posterior.data_vars
@@ -132,7 +138,7 @@ class ModelSubject(Subject):
     def __init__(self, cases: ModelCases, objective: ModelObjective | None = None) -> None:
         self._cases, self._own = cases, objective or cases.objective
         self.labels = cases.labels[self._own.rows]
-        self.response_name = cases.graph.response.name
+        self.response_name, self.source = cases.graph.response.name, cases.source
 
     @property
     def objective(self) -> ModelObjective:
@@ -149,6 +155,10 @@ class ModelSubject(Subject):
         if self._cases.graph.is_potential:
             return np.zeros((len(self.labels), 0))
         return self._own.by_case(self._own.y).reshape(len(self.labels), -1)
+
+    def effects_left_in(self) -> Sequence[str]:
+        model, reporting = self.source.model, self.source.reporting
+        return [reporting.name(model[name]) for name in find_effects(model)]
 
     def recording(self) -> Recording | None:
         whole = self._cases.graph.recording()
@@ -171,13 +181,3 @@ class ModelSubject(Subject):
         graph = ModelGraph(source.model, self.response_name, "sampler", source.reporting)
         objective = ModelObjective(graph)
         return objective.values(objective.points(natural))
-
-
-def as_subject(model: Any, var_name: str | None) -> Subject:
-    if isinstance(model, Fit):
-        model = fitted_of(model)
-    if isinstance(model, Subject):
-        if var_name not in (None, model.response_name):
-            raise unknown("observed variable", var_name, [model.response_name])
-        return model
-    return ModelSubject(ModelCases(read_source(model), var_name, "none"))

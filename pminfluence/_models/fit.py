@@ -1,14 +1,17 @@
 """`fit_model`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pminfluence._checks import check_choice
 from pminfluence._errors import InputError, warn
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.storage import Recipe
-from pminfluence._models.cases import ModelCases
+from pminfluence._models.cases import ModelCases, ModelSubject
+from pminfluence._models.effects import chosen_effects
 from pminfluence._models.fitted import METHOD_NAMES, FittedModel
+from pminfluence._models.integrated import FittedIntegrated, integrated_cases
+from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.parts import Reporting, free_variables
 from pminfluence._models.search import starting_point
 from pminfluence._models.sources import Source, read_source
@@ -21,6 +24,7 @@ def fit_model(
     var_name: str | None = None,
     method: str = "map",
     start: Mapping[str, Any] | None = None,
+    integrate: str | Sequence[str] | None = None,
 ) -> Fit:
     """Find the mode of any PyMC or Bambi model with continuous parameters.
 
@@ -35,6 +39,10 @@ def fit_model(
         The posterior mode on the natural scale, with no Jacobian; or the maximum without priors.
     start : dict, optional
         Starting values on the natural scale, by variable.
+    integrate : "auto" or list of str, optional
+        Integrate latent effects out: those that are found, such as group effects and imputed
+        values, or the free variables named. Without it they are parameters of a joint mode, which
+        hides what a group does to the fit. ``method="ml"`` keeps the effects' own law.
 
     Returns
     -------
@@ -51,7 +59,7 @@ def fit_model(
     reporting = source.reporting
     result = from_arguments(
         *(source.model, var_name, method, start, source.table),
-        *(reporting.centres, reporting.offsets, source.kept),
+        *(reporting.centres, reporting.offsets, source.kept, integrate),
     )
     if source.table is None:
         result.given_model = model
@@ -67,6 +75,7 @@ def from_arguments(
     centres: Any,
     offsets: Any,
     kept: Any = None,
+    integrate: Any = None,
 ) -> FittedModel:
     """Stored fits call this by keyword."""
     arguments = dict(locals())
@@ -77,8 +86,14 @@ def from_arguments(
             "with a curvature. Sum it out of the model, or use posterior_influence."
         )
     source = Source(model, Reporting(centres, offsets), table, kept)
-    cases = ModelCases(source, var_name, "natural" if method == "map" else "none")
+    latent = chosen_effects(model, integrate, source.reporting)
+    cases = ModelCases(source, var_name, "natural" if method == "map" else "none", latent)
     caveats = []
+    if integrate is None and (effects := ModelSubject(cases).effects_left_in()):
+        caveats.append(
+            f"This is the joint mode, with the latent effects {quoted(effects)} as parameters. That "
+            "distorts their scale, and hides what a group does to the fit. Use integrate='auto'."
+        )
     if cases.dropped:
         count = len(cases.dropped)
         rows = f"{counted(count, 'row')} with missing values"
@@ -94,6 +109,11 @@ def from_arguments(
     for caveat in caveats:
         warn(caveat)
     point = starting_point(cases.graph, start)
-    result = FittedModel(cases, cases.objective, point, method, caveats, warm=start is not None)
+    result: FittedModel
+    if isinstance(cases.graph, LatentGraph):
+        point = point[~cases.graph.is_effect]
+        result = FittedIntegrated(cases, *integrated_cases(cases), point, method, caveats)
+    else:
+        result = FittedModel(cases, cases.objective, point, method, caveats, start is not None)
     result.recipe = Recipe("fit_model", arguments)
     return result

@@ -65,8 +65,8 @@ class FittedModel(ModelSubject, Fitted):
                 shift = (posterior[term] * xr.DataArray(means, dims=dims)).sum(dims)
                 posterior[intercept] = posterior[intercept] - shift
         tree["posterior"] = posterior
-        points = self.objective.points(self.natural_draws(posterior))
-        add_log_likelihood(tree, self._cases.name, self.objective, points, self.labels)
+        points = self._own.points(self._cases.natural_draws(posterior))
+        add_log_likelihood(tree, self._cases.name, self._own, points, self.labels)
         if recording := self.recording():
             recording.store(tree, self._cases.name, self.labels)
         return tree
@@ -77,9 +77,12 @@ class FittedModel(ModelSubject, Fitted):
                 "A fit of your own model predicts only its own cases. For new rows use "
                 "pm.set_data with pm.sample_posterior_predictive, or Bambi's predict."
             )
-        means = self.objective.means(self.estimate.point)
+        means = self._means()
         others = {f"component_{i}": np.arange(size) for i, size in enumerate(means.shape[1:])}
         return on_cases(means, self.labels, "mean", **others)
+
+    def _means(self) -> Array:
+        return self._own.means(self.estimate.point)
 
     def predict_observed(self, data: Any = None) -> xr.DataArray:
         if is_limited(self._cases.graph.response):
@@ -120,7 +123,7 @@ class FittedModel(ModelSubject, Fitted):
         graph = self._cases.graph
         arrays = predictors_of(graph.model, graph.response, graph.case_shape)
         frame = pd.DataFrame(arrays, pd.RangeIndex(np.prod(graph.case_shape)))
-        frame = frame.iloc[self.objective.rows]
+        frame = frame.iloc[self._own.rows]
         if self._cases.source.table is not None:
             table = self.table
             frame = table[columns_behind([own.to_numpy() for _, own in frame.items()], table)]

@@ -8,7 +8,13 @@ from typing import Self
 import numpy as np
 
 from pminfluence._errors import InputError, warn
-from pminfluence._fitting.objective import CASE_WEIGHT, Derivatives, Objective, Perturbation
+from pminfluence._fitting.objective import (
+    CASE_WEIGHT,
+    Derivatives,
+    Objective,
+    Perturbation,
+    tangent_moves,
+)
 from pminfluence._models.graph import ModelGraph, Target
 from pminfluence._models.response import has_fixed_censoring
 from pminfluence._types import Array
@@ -54,13 +60,13 @@ class ModelObjective(Objective):
         one_pass = self.graph.n_operations * (1500 + 0.6 * self.n_cases)
         return (1 + self.size) * (one_pass + self.size * self.n_cases / 10)
 
-    def _all_weights(self, weights: Array | None = None) -> Array:
+    def all_weights(self, weights: Array | None = None) -> Array:
         full = np.zeros(self.graph.case_shape)
         full.flat[self.rows] = self.weights if weights is None else weights
         return full
 
     def value_and_gradient(self, point: Array, weights: Array | None = None) -> tuple[float, Array]:
-        return self.graph.value_and_gradient(point, self.y, self._all_weights(weights))
+        return self.graph.value_and_gradient(point, self.y, self.all_weights(weights))
 
     def gradient(self, point: Array) -> Array:
         return self.value_and_gradient(point)[1]
@@ -88,7 +94,7 @@ class ModelObjective(Objective):
 
     def _hessian(self, point: Array, weights: Array | None) -> Array:
         axes = np.eye(self.size)
-        exact = self.graph.second(None, point, self.y, self._all_weights(weights), axes)
+        exact = self.graph.second(None, point, self.y, self.all_weights(weights), axes)
         if exact is not None:
             return np.array(list(exact))
 
@@ -113,7 +119,7 @@ class ModelObjective(Objective):
             row[:] = self.graph.case_terms(point, self.y).ravel()[self.rows]
         return result
 
-    def _reading(self, perturbation: Perturbation) -> tuple[Target, Callable[[Array], Array]]:
+    def reading(self, perturbation: Perturbation) -> tuple[Target, Callable[[Array], Array]]:
         """What the graph differentiates in, and how to get each case's part from the result."""
         scheme, motion, graph = perturbation.scheme, perturbation.motion, self.graph
         if scheme == "covariate":
@@ -148,15 +154,15 @@ class ModelObjective(Objective):
             terms = self.case_logliks(points)
             terms *= self.weights
             return terms
-        target, read = self._reading(perturbation)
-        weights = self._all_weights()
+        target, read = self.reading(perturbation)
+        weights = self.all_weights()
         return self._stacked(
             (read(self.graph.slopes(target, p, self.y, weights)) for p in points), len(points)
         )
 
     def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
-        target, read = self._reading(perturbation)
-        exact = self.graph.second(target, point, self.y, self._all_weights(), left)
+        target, read = self.reading(perturbation)
+        exact = self.graph.second(target, point, self.y, self.all_weights(), left)
         if exact is not None:
             return self._stacked(map(read, exact), len(left))
 
@@ -176,7 +182,7 @@ class ModelObjective(Objective):
             bends = 1e4 * (bends - 2 * self.case_logliks(point[None]))
         return -bends * self.weights
 
-    def _require_mean(self, point: Array) -> None:
+    def require_mean(self, point: Array) -> None:
         graph = self.graph
         if graph.knows_mean:
             return
@@ -188,7 +194,7 @@ class ModelObjective(Objective):
         warn(f"{cause}. Its location, the first parameter, stands in for it.")
 
     def means(self, point: Array) -> Array:
-        self._require_mean(point)
+        self.require_mean(point)
         return self.by_case(self.graph.mean(point))
 
     def by_case(self, like_response: Array) -> Array:
@@ -196,7 +202,7 @@ class ModelObjective(Objective):
         return like_response.reshape(-1, *own_shape)[self.rows]
 
     def mean_gradient(self, point: Array, left: Array, component: int | None = None) -> Array:
-        self._require_mean(point)
+        self.require_mean(point)
         moves = self.graph.mean_moves(point, left)
         return self._stacked((self._component(move, component) for move in moves), len(left))
 
@@ -212,10 +218,7 @@ class ModelObjective(Objective):
         return self.graph.jacobian(point)
 
     def tangent(self, point: Array, others: Array) -> Array:
-        jacobian = self.jacobian(point)
-        sizes = np.linalg.norm(jacobian, axis=1) + 1e-300
-        moves = (self.natural(others) - self.graph.natural(point)) / sizes
-        return moves @ np.linalg.pinv(jacobian / sizes[:, None]).T
+        return tangent_moves(self, point, others)
 
     def simulate(self, point: Array, rng: np.random.Generator) -> Self:
         if has_fixed_censoring(self.graph.response):
@@ -228,7 +231,7 @@ class ModelObjective(Objective):
         return other
 
     def shifted(self, row: int, shift: float) -> Self:
-        self._reading(Perturbation("response", in_sd=False))
+        self.reading(Perturbation("response", in_sd=False))
         other = copy.copy(self)
         other.y = self.y.copy()
         other.y.reshape(int(np.prod(self.graph.case_shape)), -1)[self.rows[row]] += shift

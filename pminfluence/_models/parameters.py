@@ -107,8 +107,10 @@ class ModelParameters:
         function = self._function(("pushforward", key), build)
         return (function(*self._split(point), *self._split(direction)) for direction in directions)
 
-    def jacobian(self, point: Array) -> Array:
-        columns = self._pushforward("natural", self._natural_tensors, point, np.eye(len(point)))
+    def jacobian(self, point: Array, coordinates: Array | None = None) -> Array:
+        places = np.arange(len(point))
+        axes: Any = ((places == j) * 1.0 for j in (places if coordinates is None else coordinates))
+        columns = self._pushforward("natural", self._natural_tensors, point, axes)
         return np.column_stack([self.flatten(column) for column in columns])
 
     def unconstrain(self, natural: Array) -> Array:

@@ -10,6 +10,7 @@ from pminfluence._checks import unknown
 from pminfluence._errors import FitError, InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import Maxima, maximize
+from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.search import drifting, estimate_of
 from pminfluence._models.graph import ModelGraph
 from pminfluence._models.objective import ModelObjective
@@ -96,7 +97,6 @@ def _approach(objective: ModelObjective, point: Array, held: Array) -> tuple[Arr
 
 def _failure(objective: ModelObjective, point: Array) -> FitError:
     graph = objective.graph
-    unsettled = drifting(objective, point)
     natural = objective.natural(point[None])[0]
     collapsed = np.abs(
         objective.jacobian(point)[:, graph.is_bounded & (point < graph.start - 10)]
@@ -110,10 +110,15 @@ def _failure(objective: ModelObjective, point: Array) -> FitError:
         return FitError(
             f"The model's joint mode is degenerate: {listing(vanishing, 4)} goes to 0, as a group "
             "scale often does in a hierarchical model. There is no curvature there. Use "
-            "posterior_influence, or diagnose(model, idata), which need no mode."
+            "posterior_influence, which needs no mode; or for group effects, integrate='auto'."
         )
+    return not_converged(objective, point, graph.priors)
+
+
+def not_converged(objective: Objective, point: Array, priors: str) -> FitError:
+    unsettled = drifting(objective, point)
     detail = listing([f"{name} (at {value:.3g})" for name, value in unsettled], 4)
-    remedy = "method='map'" if graph.priors == "none" else "stronger priors"
+    remedy = "method='map'" if priors == "none" else "stronger priors"
     return FitError(
         "The search for the model's mode did not converge"
         + (

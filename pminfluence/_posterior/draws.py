@@ -22,7 +22,7 @@ from pminfluence._fitting.objective import CASE_WEIGHT, SCHEMES
 from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.subject import Subject
 from pminfluence._influence.units import Units, units_of
-from pminfluence._models.cases import as_subject
+from pminfluence._models.integrated import as_subject
 from pminfluence._models.parts import cell_labels
 from pminfluence._types import Array
 from pminfluence._wording import counted, listing, quoted

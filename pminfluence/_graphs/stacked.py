@@ -1,0 +1,88 @@
+"""Runs a user's graph on a stack of inputs at once.
+
+A stacked array has two more axes in front, which broadcast. PyTensor's own vectorising loops in
+Python over every indexing operation, and those are what a hierarchical model is made of.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
+
+from pminfluence._graphs.compiling import compiled, rewritten
+from pminfluence._graphs.operations import NotVectorisedError
+from pminfluence._graphs.stacked_operations import looped, stacked_function
+from pminfluence._types import Array, Tensor
+
+
+class StackedProgram:
+    """The first `n_stacked` inputs are stacks, and so is every output. Shapes may not change."""
+
+    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], n_stacked: int) -> None:
+        self._graph, self._n_stacked = rewritten(inputs, outputs), n_stacked
+        self._given = inputs, outputs
+        self._plan = cache(self._planned)
+
+    def __call__(self, wanted: Sequence[int], *inputs: Any) -> list[Array]:
+        """Only the work for the wanted outputs is done, so an input that they lack may be None."""
+        with np.errstate(all="ignore"):
+            return self._plan(tuple(wanted))(*inputs)
+
+    def _planned(self, wanted: tuple[int, ...]) -> Callable[..., list[Array]]:
+        try:
+            return self._steps([self._graph.outputs[i] for i in wanted])
+        except NotVectorisedError:
+            inputs, outputs = self._given
+            function = compiled(inputs, [outputs[i] for i in wanted])
+            flags = [i < self._n_stacked for i in range(len(inputs))]
+            blanks = [np.zeros((1, 1, *x.type.shape)) for x in inputs[: self._n_stacked]]
+
+            def call(*values: Any) -> list[Array]:
+                filled = [blanks[i] if x is None else x for i, x in enumerate(values)]
+                return looped(function, flags)(*filled)
+
+            return call
+
+    def _steps(self, outputs: list[Tensor]) -> Callable[..., list[Array]]:
+        inputs = self._graph.inputs
+        slots = {variable: i for i, variable in enumerate(inputs)}
+        stacks, blank = set(inputs[: self._n_stacked]), [None] * len(inputs)
+
+        def slot(variable: Tensor) -> int:
+            if variable not in slots:
+                slots[variable] = len(blank)
+                data = variable.data if isinstance(variable, Constant) else None
+                is_single = getattr(data, "dtype", None) == np.float32
+                blank.append(data.astype(float) if data is not None and is_single else data)
+            return slots[variable]
+
+        steps = []
+        for node in toposort(outputs, blockers=inputs):
+            function, is_stacked = stacked_function(node, [x in stacks for x in node.inputs])
+            stacks.update(node.outputs if is_stacked else ())
+            steps.append(
+                (function, [*map(slot, node.inputs)], [*map(slot, node.outputs)], list[int]())
+            )
+        ends = [(slot(output), output in stacks) for output in outputs]
+        live = {place for place, _ in ends}
+        for _, arguments, _, spent in reversed(steps):
+            spent += set(arguments) - live
+            live.update(arguments)
+
+        def call(*given: Any) -> list[Array]:
+            values: list[Any] = [*given, *blank[len(given) :]]
+            for function, arguments, results, spent in steps:
+                result = function(*[values[i] for i in arguments])
+                if len(results) == 1:
+                    values[results[0]] = result
+                else:
+                    for i, part in zip(results, result):
+                        values[i] = part
+                for i in spent:
+                    values[i] = None
+            return [values[i] if own else np.asarray(values[i])[None, None] for i, own in ends]
+
+        return call

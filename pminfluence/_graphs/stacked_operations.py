@@ -1,0 +1,164 @@
+"""The NumPy function that does a node's work on stacks, which have two more axes in front."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.subtensor import indices_from_subtensor
+
+from pminfluence._graphs.operations import NotVectorisedError, numpy_function, performed
+from pminfluence._types import Array
+
+Function = Callable[..., Any]
+_REDUCTIONS: dict[str, Function] = {
+    **{"Sum": np.add.reduce, "Prod": np.multiply.reduce},
+    **{"All": np.all, "Any": np.any, "Max": np.max, "Min": np.min},
+}
+_MOVING_THE_FIRST = {
+    *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "ExtractDiag", "Repeat"),
+    *("Reshape", "Split", "Alloc"),
+}
+
+
+def stacked_function(node: Any, flags: Sequence[bool]) -> tuple[Function, bool]:
+    """`flags` marks the stacked inputs. Also says whether the results are stacks."""
+    op, name = node.op, type(node.op).__name__
+    core = type(getattr(op, "core_op", None)).__name__
+    if hasattr(op, "inner_inputs") or name == "IfElse":
+        raise NotVectorisedError(name)
+    if isinstance(op, Elemwise):
+        return numpy_function(node), any(flags)
+    if not any(flags):
+        return (performed(node) if hasattr(op, "core_op") else numpy_function(node)), False
+    if name in ("Shape", "Shape_i"):
+        own = getattr(op, "i", slice(None))
+        return (lambda x: np.array(x.shape[2:], dtype=np.int64)[own]), False
+    if name == "SpecifyShape" or (flags[0] and not any(flags[1:]) and "Assert" in name):
+        return (lambda x, *_: x), True
+    if isinstance(op, DimShuffle):
+        order = [0, 1, *(2 + axis for axis in (*op.shuffle, *op.drop))]
+        index = (
+            ...,
+            *(None if own == "x" else slice(None) for own in op.new_order),
+            *[0] * len(op.drop),
+        )
+        return (lambda x: x.transpose(order)[index]), True
+    if name in _REDUCTIONS:
+        axes = range(node.inputs[0].ndim) if op.axis is None else op.axis
+        shifted = tuple(2 + axis for axis in axes)
+        return (lambda x: _REDUCTIONS[name](x, axis=shifted)), True
+    if name == "CumOp" and op.axis is not None:
+        running = np.cumsum if op.mode == "add" else np.cumprod
+        return (lambda x: running(x, axis=2 + op.axis % (x.ndim - 2))), True
+    if "Dot" in (name, core) and all(x.ndim >= 2 for x in node.inputs):
+        return _product, True
+    if "IncSubtensor" in name and not any(flags[2:]):
+        return _Scatter(node, flags), True
+    if name in _MOVING_THE_FIRST and not any(flags[1:]):
+        return _Gather(node, flags, [0]), True
+    if name in ("Join", "MakeVector"):
+        has_axis = name == "Join" and not hasattr(op, "axis")
+        return _Gather(node, flags, range(has_axis, len(flags))), True
+    function = performed(node)
+    if len(node.outputs) > 1:
+        return looped(function, flags), True
+    several = looped(lambda *inputs: [function(*inputs)], flags)
+    return (lambda *inputs: several(*inputs)[0]), True
+
+
+def _product(a: Array, b: Array) -> Array:
+    # One large product is much faster than many small ones.
+    if b.ndim == 2:
+        return (a.reshape(-1, len(b)) @ b).reshape(*a.shape[:-1], -1)
+    if a.ndim == 2 and b.shape[-1] == 1:
+        return (b.reshape(-1, a.shape[1]) @ a.T).reshape(*b.shape[:-2], -1, 1)
+    return a @ b
+
+
+def looped(function: Function, flags: Sequence[bool]) -> Function:
+    def call(*inputs: Any) -> list[Array]:
+        shape = np.broadcast_shapes(*(x.shape[:2] for x, own in zip(inputs, flags) if own))
+        results = [
+            function(
+                *(x[i % len(x), j % x.shape[1]] if own else x for x, own in zip(inputs, flags))
+            )
+            for i, j in np.ndindex(shape)
+        ]
+        return [np.reshape(own, (*shape, *np.shape(own[0]))) for own in map(list, zip(*results))]
+
+    return call
+
+
+def _as_stack(x: Any, is_stacked: bool) -> Array:
+    return x if is_stacked else np.asarray(x)[None, None]
+
+
+def _flat(x: Array, shape: tuple[int, ...] | None = None) -> Array:
+    x = x if shape is None else np.broadcast_to(x, (*shape, *x.shape[2:]))
+    return x.reshape(*x.shape[:2], -1)
+
+
+class _Gather:
+    """An operation that only moves elements. Run once on their numbers, it shows where to."""
+
+    def __init__(self, node: Any, flags: Sequence[bool], moved: Sequence[int]) -> None:
+        self._function, self._flags, self._moved = performed(node), flags, moved
+        self._is_single, self._places = len(node.outputs) == 1, list[Array]()
+
+    def __call__(self, *inputs: Any) -> Any:
+        stacks = [_as_stack(inputs[i], self._flags[i]) for i in self._moved]
+        if not self._places:
+            numbered, start = list(inputs), 0
+            for i, stack in zip(self._moved, stacks):
+                numbered[i] = start + np.arange(stack[0, 0].size, dtype=float).reshape(
+                    stack.shape[2:]
+                )
+                start += stack[0, 0].size
+            found = self._function(*numbered)
+            self._places = [
+                np.asarray(own).astype(int) for own in ([found] if self._is_single else found)
+            ]
+        if len(stacks) == 1:
+            source = _flat(stacks[0])
+        else:
+            shape = np.broadcast_shapes(*(stack.shape[:2] for stack in stacks))
+            source = np.concatenate([_flat(stack, shape) for stack in stacks], axis=-1)
+        results = [source.take(places, axis=-1) for places in self._places]
+        return results[0] if self._is_single else results
+
+
+class _Scatter:
+    def __init__(self, node: Any, flags: Sequence[bool]) -> None:
+        self._op, self._flags = node.op, flags
+        self._plan: tuple[Array, Any] | None = None
+
+    def _planned(self, shape: tuple[int, ...], index: Sequence[Any]) -> tuple[Array, Any]:
+        if getattr(self._op, "idx_list", None) is not None and "1" not in type(self._op).__name__:
+            index = indices_from_subtensor(index, self._op.idx_list)
+        size = int(np.prod(shape))
+        places = np.asarray(np.arange(size).reshape(shape)[tuple(index)])
+        if self._op.set_instead_of_inc or len(np.unique(places)) == places.size:
+            return places, None
+        ones, rows = np.ones(places.size), np.arange(places.size)
+        return places, scipy.sparse.csr_array((ones, (places.ravel(), rows)), (size, places.size))
+
+    def __call__(self, target: Any, values: Any, *index: Any) -> Array:
+        target, values = map(_as_stack, (target, values), self._flags)
+        self._plan = self._plan or self._planned(target.shape[2:], index)
+        (places, adding), shape = (
+            self._plan,
+            np.broadcast_shapes(target.shape[:2], values.shape[:2]),
+        )
+        padding = (1,) * (places.ndim + 2 - values.ndim)
+        values = values.reshape(*values.shape[:2], *padding, *values.shape[2:])
+        values = _flat(np.broadcast_to(values, (*shape, *places.shape)))
+        result = np.array(_flat(target, shape))
+        if adding is not None:
+            result += (adding @ values.reshape(-1, places.size).T).T.reshape(result.shape)
+        elif self._op.set_instead_of_inc:
+            result[..., places.ravel()] = values
+        else:
+            result[..., places.ravel()] += values
+        return result.reshape(*shape, *target.shape[2:])

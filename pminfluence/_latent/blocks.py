@@ -1,0 +1,127 @@
+"""Which effects each term touches, and the independent blocks that follow."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from pminfluence._errors import InputError
+from pminfluence._latent.joint import Joint
+from pminfluence._types import Array
+
+MOST_WORK = 3e6
+"""The largest block's effects, times the terms."""
+
+
+class TooLargeError(InputError):
+    def __init__(self, n_effects: int, n_terms: int) -> None:
+        super().__init__(
+            f"About {n_effects:,} effects are tied together, which with {n_terms:,} terms is too "
+            f"many to integrate out: their product may be {MOST_WORK:,.0f} at most."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    of_term: Array
+    """One past the last block, for a term that touches no effect."""
+    places: Array
+    """Each block's effects (G × d), filled up with -1."""
+
+    @property
+    def count(self) -> int:
+        return len(self.places)
+
+    @property
+    def width(self) -> int:
+        return self.places.shape[1]
+
+    @cached_property
+    def _slots(self) -> Array:
+        flat = self.places.ravel()
+        return np.flatnonzero(flat >= 0)[np.argsort(flat[flat >= 0])]
+
+    @property
+    def of_effect(self) -> Array:
+        return self._slots // self.width
+
+    @cached_property
+    def _adding(self) -> Any:
+        return membership(self.of_term, self.count + 1)
+
+    def sum(self, terms: Array) -> Array:
+        """For each block, and last for the terms outside all."""
+        return added(self._adding, terms)
+
+    def gather(self, effects: Array) -> Array:
+        return effects.take(self.places, axis=-1) * (self.places >= 0)
+
+    def scatter(self, by_block: Array) -> Array:
+        return by_block.reshape(*by_block.shape[:-2], -1).take(self._slots, axis=-1)
+
+    @cached_property
+    def directions(self) -> Array:
+        """Each moves one effect of every block."""
+        return self.scatter(np.tile(np.eye(self.width)[:, None], (1, self.count, 1)))
+
+    def take(self, rows: Array, n_rows: int) -> "Blocks":
+        return replace(self, of_term=np.append(self.of_term[rows], self.of_term[n_rows:]))
+
+
+def membership(codes: Array, count: int) -> Any:
+    return scipy.sparse.csr_array(
+        (np.ones(len(codes)), (codes, np.arange(len(codes)))), (count, len(codes))
+    )
+
+
+def added(members: Any, values: Array) -> Array:
+    """Sums along the last axis."""
+    return (members @ values.reshape(-1, values.shape[-1]).T).T.reshape(*values.shape[:-1], -1)
+
+
+def touches(joint: Joint, point: Array, effects: Array, classes: Sequence[Array]) -> Any:
+    """The terms × effects pattern. Where each term touches at most one effect of a class, moving
+    the effects by the bits of their numbers spells out which. Other classes are halved.
+    """
+    base = joint.terms(point[None], effects[None, None])[0, 0]
+    nudges = np.random.default_rng(0).uniform(0.1, 0.3, len(effects))
+    waiting, terms, found = list(classes), [], []
+    while waiting:
+        if len(waiting) * len(base) > 4 * MOST_WORK:
+            raise TooLargeError(len(effects), len(base))
+        own = waiting.pop(0)
+        bits = (np.arange(len(own)) >> np.arange(max((len(own) - 1).bit_length(), 1))[:, None]) & 1
+        moved = np.tile(effects, (2 * len(bits), 1))
+        moved[:, own] += nudges[own] * np.vstack([bits, 1 - bits])
+        after = joint.terms(point[None], moved[None])[0]
+        ones, zeros = np.split(~np.isclose(after, base, 1e-12, 0), 2)
+        if (ones & zeros).any():
+            waiting += [own[::2], own[1::2]]
+            continue
+        terms.append(np.flatnonzero((ones | zeros).any(axis=0)))
+        found.append(own[np.minimum(2 ** np.arange(len(bits)) @ ones[:, terms[-1]], len(own) - 1)])
+    pairs = np.concatenate(terms), np.concatenate(found)
+    return scipy.sparse.csr_array((np.ones(len(pairs[0])), pairs), (len(base), len(effects)))
+
+
+def blocks_of(pattern: Any) -> Blocks:
+    n_terms = pattern.shape[0]
+    both = scipy.sparse.block_array([[None, pattern], [pattern.T, None]])
+    labels = connected_components(both, directed=False)[1]
+    used, of_effect = np.unique(labels[n_terms:], return_inverse=True)
+    of_term = np.where(
+        np.isin(labels[:n_terms], used), np.searchsorted(used, labels[:n_terms]), len(used)
+    )
+    sizes = np.bincount(of_effect)
+    if sizes.max() > 8 and sizes.max() * max(n_terms, len(sizes) * sizes.max()) > MOST_WORK:
+        raise TooLargeError(sizes.max(), n_terms)
+    order = np.argsort(of_effect, kind="stable")
+    places = np.full((len(used), sizes.max()), -1)
+    places[of_effect[order], np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)] = (
+        order
+    )
+    return Blocks(of_term, places)

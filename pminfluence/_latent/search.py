@@ -1,0 +1,81 @@
+"""The maximum of an integrated likelihood, at which a scale may be 0."""
+
+import numpy as np
+
+from pminfluence._fitting.newton import Maxima, maximize
+from pminfluence._fitting.search import search
+from pminfluence._latent.joint import Joint
+from pminfluence._latent.objective import STEP, IntegratedObjective
+from pminfluence._types import Array
+
+_FLAT = 1e-6
+_PROBES = np.arange(0.0, 22.0)
+
+
+def is_quadratic(joint: Joint, point: Array, effects: Array) -> bool:
+    """Whether every term's third difference vanishes along lines through the effects."""
+    rng = np.random.default_rng(0)
+    sizes = np.array([0.3, 3.0])[:, None, None] * (1 + np.abs(effects))
+    lines = effects + sizes * np.arange(-1.5, 2)[:, None] * rng.normal(size=(2, 1, len(effects)))
+    terms = joint.terms(np.tile(point, (2, 1)), lines)
+    with np.errstate(all="ignore"):
+        third = np.abs(np.diff(terms, 3, axis=1)[:, 0])
+        return bool((third <= 1e-11 * (1 + np.abs(terms).max(axis=1))).all())
+
+
+def climb(objective: IntegratedObjective, start: Array) -> tuple[IntegratedObjective, Maxima]:
+    """Also fits the objective's steps, bounds and nodes to where the maximum is."""
+    point, iterations = start, 0
+    for most in (3, 8):
+        objective = _with_axes(objective, objective.derivatives(point[None]).information[0])
+        found = maximize(objective, point[None], max_iterations=most)
+        point, iterations = found.points[0], iterations + int(found.iterations[0])
+    objective = _with_bounds(objective, point)
+    for _ in range(3):
+        before, objective = objective.grid, objective.ready_for(point[None])
+        objective = _with_axes(objective, found.information[0], found.held[0] | ~found.converged[0])
+        was_done, found = found.converged[0], search(objective, point[None])
+        point, iterations = found.points[0], iterations + int(found.iterations[0])
+        if not found.converged[0] or (was_done and before == objective.grid):
+            break
+    found.iterations[0] = iterations
+    return objective, found
+
+
+def _with_axes(
+    objective: IntegratedObjective, information: Array, apart: Array | None = None
+) -> IntegratedObjective:
+    """Whitened, but for the coordinates that are marked or too loose."""
+    with np.errstate(all="ignore"):
+        spreads = np.abs(np.diag(information)) ** -0.5
+    lengths = np.where(np.isfinite(spreads), STEP * spreads, np.linalg.norm(objective.axes, axis=0))
+    is_loose = ~objective.is_linear & ~(spreads < 1)
+    axes = np.diag(np.where(is_loose, STEP, lengths))
+    if apart is not None and (free := ~apart & ~is_loose).any():
+        axes[np.ix_(free, free)] = STEP * np.linalg.inv(
+            np.linalg.cholesky(information[free][:, free])
+        )
+    return objective.changed(axes=axes)
+
+
+def _with_bounds(objective: IntegratedObjective, point: Array) -> IntegratedObjective:
+    """Where the likelihood has gone flat, as it does when a group scale nears 0."""
+    lower, upper = objective.lower.copy(), objective.upper.copy()
+    for j in np.flatnonzero(~objective.is_linear):
+        for sign, bounds in ((-1, lower), (1, upper)):
+            points = np.tile(point, (len(_PROBES), 1))
+            points[:, j] += sign * _PROBES
+            logliks = objective.logliks(points[:4])
+            # A steep fall leads to no maximum, and the probes beyond it are slow.
+            if not logliks[0] - logliks[3] < 50 * objective.blocks.count + 50 or (
+                logliks[2] - logliks[3] > max(logliks[1] - logliks[2], 1.0)
+            ):
+                continue
+            logliks = np.append(logliks, objective.logliks(points[4:]))
+            with np.errstate(invalid="ignore"):
+                is_flat = np.abs(np.diff(logliks)) < _FLAT
+            if (settled := is_flat[:-1] & is_flat[1:]).any():
+                bounds[j] = points[settled.argmax(), j]
+    is_unseen = (lower == point) & (upper == point)
+    lower[is_unseen], upper[is_unseen] = point[is_unseen] - 10, point[is_unseen] + 10
+    return objective.changed(lower=lower, upper=upper)

@@ -1,0 +1,212 @@
+"""A user's model with its latent effects integrated out: for the posterior, and at its mode."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pminfluence._checks import unknown
+from pminfluence._errors import FitError, warn
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.fitted import Fitted
+from pminfluence._fitting.search import estimate_of, refit
+from pminfluence._fitting.subject import Subject
+from pminfluence._latent.integrals import Integral
+from pminfluence._latent.objective import IntegratedObjective
+from pminfluence._latent.search import climb
+from pminfluence._models.cases import ModelCases, ModelSubject
+from pminfluence._models.effects import chosen_effects
+from pminfluence._models.fitted import FittedModel
+from pminfluence._models.groupings import groupings_of
+from pminfluence._models.joint import ModelJoint, integrated
+from pminfluence._models.latent_graph import LatentGraph
+from pminfluence._models.search import not_converged
+from pminfluence._models.sources import read_source
+from pminfluence._types import Array
+from pminfluence._wording import counted, listing
+
+
+class IntegratedSubject(ModelSubject):
+    def __init__(self, cases: ModelCases, objective: IntegratedObjective, pattern: Any) -> None:
+        self._start(cases, objective, pattern)
+
+    def _start(self, cases: ModelCases, objective: IntegratedObjective, pattern: Any) -> None:
+        assert isinstance(objective.joint, ModelJoint)
+        ModelSubject.__init__(self, cases, objective.joint.conditional)
+        self._integrated, self._pattern, self._joint = objective, pattern, objective.joint
+        self._graph = objective.joint.graph
+        self.conditional = ModelSubject(cases, self._own)
+
+    @property
+    def objective(self) -> Any:
+        return self._integrated
+
+    def natural_draws(self, posterior: Any) -> Array:
+        return self._cases.natural_draws(posterior, self._graph.latent)
+
+    def effects_left_in(self) -> Sequence[str]:
+        return ()
+
+    def groupings(self) -> dict[str, pd.Series]:
+        found, table = {}, self.table
+        for name, groups in groupings_of(self._graph, self._pattern).items():
+            own = groups.iloc[self._own.rows].set_axis(self.labels)
+            # Bambi's labels are text, where the user's may be numbers.
+            is_column = name in table and (table[name].astype(str) == own.astype(str)).all()
+            found[name] = table[name] if is_column else own
+        return found
+
+    def integration(self) -> str:
+        objective, graph = self._integrated, self._graph
+        names = [graph.reporting.name(rv) for rv in graph.rvs if rv.name in graph.latent]
+        if objective.is_exact:
+            how = "exactly"
+        elif objective.grid:
+            how = f"by adaptive quadrature with {counted(len(objective.grid.rule[0]), 'node')}"
+        else:
+            how = "by Laplace's method, which is an approximation"
+        return f"{listing(names)} ({counted(int(graph.is_effect.sum()), 'effect')}) integrated out {how}"
+
+
+class FittedIntegrated(IntegratedSubject, FittedModel):
+    def __init__(
+        self,
+        cases: ModelCases,
+        objective: IntegratedObjective,
+        pattern: Any,
+        start: Array | Estimate,
+        method: str,
+        caveats: list[str],
+    ) -> None:
+        """From an estimate, it is a refit."""
+        estimate, self.n_iterations = (
+            refit(start, objective) if isinstance(start, Estimate) else None,
+            0,
+        )
+        if estimate is None:
+            point = start.point if isinstance(start, Estimate) else start
+            if not np.isfinite(objective.values(point[None])[0]):
+                raise FitError(
+                    "The integrated likelihood is not finite at the starting point. Pass start= "
+                    "with plausible values, and check the data against the likelihood's range."
+                )
+            objective, found = climb(objective, point)
+            if not found.converged[0]:
+                raise not_converged(objective, found.points[0], cases.graph.priors)
+            estimate, self.n_iterations = estimate_of(objective, found), int(found.iterations[0])
+        self._start(cases, objective, pattern)
+        self.estimate, self.method, self.dropped = estimate, method, list(cases.dropped)
+        self.given_model, self._given_caveats = cases.source.model, caveats
+        self.caveats = [*caveats, *(own := self._own_caveats())]
+        for caveat in own:
+            warn(caveat)
+
+    def _own_caveats(self) -> list[str]:
+        estimate, caveats = self.estimate, []
+        for j in np.flatnonzero(estimate.held):
+            own = int(np.abs(estimate.jacobian[:, j]).argmax())
+            is_zero = (
+                estimate.point[j] <= self._integrated.lower[j] and 0 < estimate.natural[own] < 1
+            )
+            where = "0" if is_zero else "the edge of its range, or nowhere in particular"
+            caveats.append(
+                f"The maximum has {self.names[own]} at {where}, so it is held at "
+                f"{estimate.natural[own]:.3g}. Its standard error is given as 0, and the other "
+                "errors and the mode's diagnostics are conditional on it. The posterior doesn't "
+                "hold it; nor does the mode under a prior that vanishes at 0, such as a Gamma(2)."
+            )
+        if (error := self._integrated.grid_error) > 1e-3:
+            caveats.append(
+                f"The quadrature did not settle: a case's term may be off by {error:.1g}. The "
+                "effects' conditional law is far from normal."
+            )
+        return caveats
+
+    @cached_property
+    def _effects(self) -> pd.DataFrame:
+        graph, of_effect = self._graph, self._integrated.blocks.of_effect
+        shapes = [
+            s for rv, s in zip(graph.rvs, graph.variables.values()) if rv.name in graph.latent
+        ]
+        of_value = np.concatenate(
+            [
+                of_effect[
+                    places.ravel()
+                    if places.shape == shape
+                    else np.full(np.prod(shape), places.flat[0])
+                ]
+                for places, shape in zip(graph.places().values(), shapes)
+            ]
+        )
+
+        def natural(*at: Array) -> Array:
+            return graph.stacked_natural(*at)[..., graph.names_effect]
+
+        def read(integral: Integral) -> Array:
+            values = natural(integral.points, integral.effects)
+            variances = integral.covariance(values, values, of_value)
+            return np.vstack([integral.mean(natural, of_value), np.sqrt(variances)])
+
+        names = pd.Index(
+            np.array(graph.names, dtype=object)[graph.names_effect].tolist(), name="param"
+        )
+        found = self._integrated.each(read, self.estimate.point[None])
+        return pd.DataFrame(found.T, names, ["estimate", "se"])
+
+    def effects(self) -> pd.DataFrame:
+        return self._effects.copy()
+
+    def listed(self) -> pd.DataFrame:
+        return pd.concat([super().listed(), self._effects]).loc[self._graph.names]
+
+    def parameter_groups(self) -> dict[str, Sequence[str]]:
+        own = set(self.names)
+        groups = super().parameter_groups().items()
+        return {group: [name for name in names if name in own] for group, names in groups}
+
+    def description(self) -> list[str]:
+        return [*super().description(), self.integration()]
+
+    def _means(self) -> Array:
+        return self._integrated.means(self.estimate.point)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        conditional = self._joint.simulate(self.estimate.point, rng).conditional
+        return conditional.by_case(conditional.y)
+
+    def keeping(self, rows: Array) -> Fitted:
+        return self._again(self._integrated.take(rows))
+
+    def shifted(self, row: int, shift: float) -> Fitted:
+        joint = self._joint.on(self._own.shifted(row, shift))
+        return self._again(self._integrated.changed(joint=joint))
+
+    def _again(self, objective: IntegratedObjective) -> Fitted:
+        given = self._cases, objective, self._pattern, self.estimate
+        return FittedIntegrated(*given, self.method, self._given_caveats)
+
+
+def integrated_cases(cases: ModelCases) -> tuple[IntegratedObjective, Any]:
+    assert isinstance(cases.graph, LatentGraph)
+    return integrated(cases.graph, cases.objective)
+
+
+def as_subject(model: Any, var_name: str | None, integrate: Any = None) -> Subject:
+    if isinstance(model, Fit):
+        model = fitted_of(model)
+    if isinstance(model, Subject):
+        if var_name not in (None, model.response_name):
+            raise unknown("observed variable", var_name, [model.response_name])
+        if integrate is None or not isinstance(model, ModelSubject) or model.conditional:
+            return model
+        source, var_name = model.source, model.response_name
+    else:
+        source = read_source(model)
+    latent = chosen_effects(source.model, integrate, source.reporting)
+    if isinstance(model, Subject) and not latent:
+        return model
+    cases = ModelCases(source, var_name, "none", latent)
+    return IntegratedSubject(cases, *integrated_cases(cases)) if latent else ModelSubject(cases)

@@ -1,0 +1,111 @@
+"""A user's model as the integrator asks for it."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+
+from pminfluence._errors import InputError
+from pminfluence._fitting.objective import Perturbation
+from pminfluence._latent.blocks import blocks_of, touches
+from pminfluence._latent.joint import Joint
+from pminfluence._latent.objective import IntegratedObjective
+from pminfluence._latent.search import is_quadratic
+from pminfluence._models.latent_graph import BENDS, BY_EFFECTS, BY_POINT, TERMS, LatentGraph
+from pminfluence._models.objective import ModelObjective
+from pminfluence._types import Array
+
+
+class ModelJoint(Joint):
+    def __init__(self, graph: LatentGraph, conditional: ModelObjective) -> None:
+        """`conditional` holds the responses, and says which rows count."""
+        self.graph, self.conditional = graph, conditional
+        self.names = [name for name, own in zip(graph.names, graph.names_effect) if not own]
+        self.start, self.effects_start = graph.start[~graph.is_effect], graph.start[graph.is_effect]
+        self.is_linear = ~graph.is_bounded[~graph.is_effect]
+        self.n_rows = conditional.n_cases
+        self.is_effects_law, self.is_prior = graph.kinds_of_terms
+        self.cost = 0.25 * graph.n_operations
+
+    def on(self, conditional: ModelObjective) -> Self:
+        other = copy.copy(self)
+        other.conditional, other.n_rows = conditional, conditional.n_cases
+        return other
+
+    def take(self, rows: Array) -> Self:
+        return self.on(self.conditional.take(rows))
+
+    def simulate(self, point: Array, rng: np.random.Generator) -> Self:
+        whole = self.graph.whole(point, self.graph.draw_effects(point, rng))
+        return self.on(self.conditional.simulate(whole, rng))
+
+    def _run(self, wanted: list[int], points: Array, effects: Array, *more: Array) -> Any:
+        graph, y = self.graph, self.conditional.y
+        if self.n_rows == graph.n_rows:
+            return graph.joint(wanted, points, effects, y, *more)
+        kept = np.append(self.conditional.rows, graph.n_rows + np.arange(len(self.is_prior)))
+        if more:
+            weights = np.zeros((*more[0].shape[:2], graph.n_rows + len(self.is_prior)))
+            weights[..., kept] = more[0]
+            more = weights, *more[1:]
+        terms, *others = graph.joint(wanted, points, effects, y, *more)
+        return [terms[..., kept], *others]
+
+    def terms(self, points: Array, effects: Array) -> Array:
+        return self._run([TERMS], points, effects)[0]
+
+    def gradients(
+        self, points: Array, effects: Array, weights: Array
+    ) -> tuple[Array, Array, Array]:
+        return self._run([TERMS, BY_POINT, BY_EFFECTS], points, effects, weights)
+
+    def bends(
+        self, points: Array, effects: Array, weights: Array, directions: Array
+    ) -> tuple[Array, Array, Array]:
+        wanted = [TERMS, BY_EFFECTS, BENDS]
+        terms, slopes, bends = self._run(wanted, points, effects, weights, directions[None])
+        return terms[:, :1], slopes[:, :1], bends
+
+    def row_slopes(self, perturbation: Perturbation, points: Array, effects: Array) -> Array:
+        target, read = self.conditional.reading(perturbation)
+        slopes = self.graph.stacked_slopes(target, points, effects, self.conditional.y)
+        return np.array([[read(own) for own in nodes] for nodes in slopes])
+
+    def row_means(self, points: Array, effects: Array) -> Array:
+        self.conditional.require_mean(self.graph.whole(points[0], effects[0, 0]))
+        return self.graph.stacked_means(points, effects)[..., self.conditional.rows]
+
+    def natural(self, points: Array) -> Array:
+        if not len(points):
+            return np.zeros((0, len(self.names)))
+        found = self.graph.stacked_natural(points, self.effects_start[None, None])
+        return found[:, 0, ~self.graph.names_effect]
+
+    def points(self, natural: Array) -> Array:
+        graph = self.graph
+        whole = np.tile(graph.natural(graph.start), (len(natural), 1))
+        whole[:, ~graph.names_effect] = natural
+        with np.errstate(all="ignore"):
+            return np.array([graph.unconstrain(own)[~graph.is_effect] for own in whole])
+
+    def jacobian(self, point: Array) -> Array:
+        graph = self.graph
+        columns = graph.jacobian(graph.whole(point), np.flatnonzero(~graph.is_effect))
+        return columns[~graph.names_effect]
+
+
+def integrated(graph: LatentGraph, conditional: ModelObjective) -> tuple[IntegratedObjective, Any]:
+    """And which effects each term touches."""
+    if graph.observed.shape != graph.case_shape and not graph.is_potential:
+        raise InputError("Effects can't be integrated out of a response with several components.")
+    joint, rng = ModelJoint(graph, conditional), np.random.default_rng(0)
+    # Off the start, at which a factor may be 0; but not so far that a term overflows.
+    for size in (0.1, 1e-3, 1e-6):
+        point = joint.start + size * rng.uniform(0.5, 1, len(joint.start))
+        effects = joint.effects_start + 0.1 * rng.normal(size=len(joint.effects_start))
+        terms = joint.terms(point[None], effects[None, None])[0, 0, : joint.n_rows]
+        if np.isfinite(terms).all() and (terms != 0).all() and np.abs(terms).max() < 1e8:
+            break
+    pattern = touches(joint, point, effects, [own.ravel() for own in graph.places().values()])
+    blocks = blocks_of(pattern)
+    return IntegratedObjective(joint, blocks, is_quadratic(joint, point, effects)), pattern

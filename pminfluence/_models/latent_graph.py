@@ -1,0 +1,236 @@
+"""A user's model as a function of its parameters and its latent effects, on stacks of both."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.utils import replace_rvs_by_values
+from pymc.pytensorf import find_rng_nodes, reseed_rngs
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.utils import MethodNotDefined
+
+from pminfluence._arrays import blocks
+from pminfluence._errors import InputError
+from pminfluence._graphs.calculus import BUILD_LOCK, gradient
+from pminfluence._graphs.stacked import StackedProgram
+from pminfluence._models import parts
+from pminfluence._models.graph import ModelGraph, Target
+from pminfluence._models.parameters import dot, frozen
+from pminfluence._types import Array, Tensor
+from pminfluence._wording import first_line, quoted
+
+_IN_CACHE = 2**16
+TERMS, BY_POINT, BY_EFFECTS, BENDS = range(4)
+
+
+class LatentGraph(ModelGraph):
+    def __init__(
+        self,
+        model: Any,
+        var_name: str | None,
+        priors: str,
+        reporting: parts.Reporting | None,
+        latent: Sequence[str],
+    ) -> None:
+        super().__init__(model, var_name, priors, reporting)
+        self.latent = tuple(latent)
+        flags = [rv.name in latent for rv in self.rvs]
+        self.is_effect = np.repeat(flags, np.diff(self._ends, prepend=0))
+        """Marks coordinates; and the next, natural values."""
+        self.names_effect = np.repeat(flags, [int(np.prod(s)) for s in self.variables.values()])
+        self._point = pt.tensor(dtype="float64", shape=(int(np.sum(~self.is_effect)),))
+        self._effects = pt.tensor(dtype="float64", shape=(int(self.is_effect.sum()),))
+        self._programs: dict[Hashable, StackedProgram] = {}
+        self.n_rows = int(np.prod(self.case_shape))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _load, (self._pickled, self.latent)
+
+    def places(self) -> dict[str, Array]:
+        """Each latent variable's positions among the effects, in its own shape."""
+        found, start = {}, 0
+        for rv, shape in zip(self.rvs, self._shapes):
+            if rv.name in self.latent:
+                found[rv.name] = start + np.arange(int(np.prod(shape))).reshape(shape)
+                start += found[rv.name].size
+        return found
+
+    def whole(self, point: Array, effects: Array | None = None) -> Array:
+        whole = self.start.copy()
+        whole[~self.is_effect] = point
+        if effects is not None:
+            whole[self.is_effect] = effects
+        return whole
+
+    def _on_vectors(self, outputs: Sequence[Tensor]) -> list[Tensor]:
+        pieces, starts = {}, [0, 0]
+        for rv, value, shape in zip(self.rvs, self._values, self._shapes):
+            own, size = int(rv.name in self.latent), int(np.prod(shape))
+            piece = (self._point, self._effects)[own][starts[own] : starts[own] + size]
+            pieces[value] = value.type.filter_variable(piece.reshape(shape).astype(value.dtype))
+            starts[own] += size
+        return graph_replace(frozen(outputs), pieces, strict=False)
+
+    def _program(
+        self, key: Hashable, build: Callable[[], tuple[list[Tensor], list[Tensor], list[Tensor]]]
+    ) -> StackedProgram:
+        """`build` gives further stacked inputs, plain inputs, and the outputs."""
+        with BUILD_LOCK:
+            if key not in self._programs:
+                try:
+                    stacked, plain, outputs = build()
+                except (NullTypeGradError, NotImplementedError, MethodNotDefined) as error:
+                    raise InputError(
+                        f"PyTensor lacks a derivative that integrating needs ({first_line(error)})."
+                    ) from None
+                inputs = [self._point, self._effects, *stacked]
+                self._programs[key] = StackedProgram([*inputs, *plain], outputs, len(inputs))
+            return self._programs[key]
+
+    def _run(
+        self, program: StackedProgram, wanted: Sequence[int], stacks: Sequence[Any], *plain: Any
+    ) -> list[Array]:
+        """In pieces that stay in the cache, with the outputs flat."""
+        shape = np.broadcast_shapes(*(x.shape[:2] for x in stacks if x is not None))
+        n_nodes = max(1, _IN_CACHE // self.n_rows)
+        results: list[Array] = []
+        for a in blocks(shape[0], max(1, n_nodes // shape[1])):
+            for b in blocks(shape[1], n_nodes):
+                pieces = [
+                    None
+                    if x is None
+                    else x[a if len(x) > 1 else ..., :][:, b if x.shape[1] > 1 else slice(None)]
+                    for x in stacks
+                ]
+                found = [
+                    own.reshape(*own.shape[:2], -1) for own in program(wanted, *pieces, *plain)
+                ]
+                results = results or [np.empty((*shape, own.shape[2])) for own in found]
+                for result, own in zip(results, found):
+                    result[a, b] = own
+        return results
+
+    @cached_property
+    def _all_terms(self) -> tuple[Tensor, Array, Array]:
+        """As one vector; and of those after the rows, which are effects' laws, and which priors."""
+        model = self.model
+        own = [] if self.is_potential else [self.response]
+        data = [rv for rv in model.observed_RVs if rv is not self.response]
+        laws = [rv for rv in self.rvs if rv.name in self.latent]
+        priors = [rv for rv in self.rvs if rv.name not in self.latent] * (self.priors != "none")
+
+        def logps(rvs: list[Tensor], jacobian: bool) -> list[Tensor]:
+            values = {**model.rvs_to_values, **dict.fromkeys(own, self._y)}
+            transforms = {**model.rvs_to_transforms, **dict.fromkeys(own)}
+            options = {"rvs_to_values": values, "rvs_to_transforms": transforms}
+            return transformed_conditional_logp(rvs, jacobian=jacobian, **options) if rvs else []
+
+        potentials = sorted(model.potentials, key=lambda potential: potential is not self.response)
+        potentials = self._in_values(potentials) if potentials else []
+        first = logps([*own, *data, *laws], True)
+        likelihood, first = first[: -len(laws)], first[-len(laws) :]
+        likelihood = [*potentials, *likelihood] if self.is_potential else [*likelihood, *potentials]
+        top = [term.sum() for term in logps(priors, False)]
+        flat = self._on_vectors([term.ravel() for term in (*likelihood, *first, *top)])
+        start = self.start[~self.is_effect], self.start[self.is_effect], self.observed
+        shapes = StackedProgram(
+            [self._point, self._effects, self._y], [t.shape[0] for t in flat], 0
+        )
+        sizes = [int(own[0, 0]) for own in shapes(range(len(flat)), *start)]
+        kinds = np.repeat([0] * len(likelihood) + [1] * len(first) + [2] * len(top), sizes)
+        terms = pt.concatenate([pt.specify_shape(term, size) for term, size in zip(flat, sizes)])
+        return terms, kinds[self.n_rows :] == 1, kinds[self.n_rows :] == 2
+
+    @property
+    def kinds_of_terms(self) -> tuple[Array, Array]:
+        with BUILD_LOCK:
+            return self._all_terms[1:]
+
+    def joint(
+        self,
+        wanted: Sequence[int],
+        points: Array,
+        effects: Array,
+        y: Array,
+        weights: Array | None = None,
+        directions: Array | None = None,
+    ) -> list[Array]:
+        def build() -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+            terms = self._all_terms[0]
+            on_terms, along = (
+                pt.tensor(dtype="float64", shape=terms.type.shape),
+                self._effects.type(),
+            )
+            slopes = gradient(dot([on_terms], [terms]), [self._point, self._effects])
+            bends = gradient(dot(slopes[1:], [along]), [self._effects])
+            return [on_terms, along], [self._y], [terms, *slopes, *bends]
+
+        stacks = points[:, None], effects, weights, directions
+        if weights is None:
+            stacks = *stacks[:2], np.ones((1, 1, self.n_rows + len(self.kinds_of_terms[0]))), None
+        if directions is None:
+            stacks = *stacks[:3], effects[:1, :1]
+        return self._run(self._program("joint", build), wanted, stacks, y)
+
+    def stacked_slopes(self, target: Target, points: Array, effects: Array, y: Array) -> Array:
+        def build() -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+            total, moving, extra = self._total(target)
+            slopes = self._on_vectors([self._per_case(total, target, moving)])
+            return [], [self._y, self._weights, *extra], slopes
+
+        plain = y, np.ones(self.case_shape), *self._unmoved(target)
+        found = self._run(self._program(target, build), [0], (points[:, None], effects), *plain)[0]
+        shape = plain[2].shape if target[0] == "covariate" else self.case_shape
+        return found.reshape(*found.shape[:2], *shape)
+
+    def _stacked(self, key: str, tensors: Callable[[], list[Tensor]], *at: Array) -> Array:
+        def build() -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+            return [], [], self._on_vectors([pt.concatenate([x.ravel() for x in tensors()])])
+
+        return self._run(self._program(key, build), [0], (at[0][:, None], at[1]))[0]
+
+    def stacked_means(self, points: Array, effects: Array) -> Array:
+        return self._stacked("mean", self._mean_tensors, points, effects)
+
+    def stacked_natural(self, points: Array, effects: Array) -> Array:
+        return self._stacked("natural", self._natural_tensors, points, effects)
+
+    @cached_property
+    def _effects_sampler(self) -> tuple[Any, list[Any]]:
+        model, drawn = self.model, []
+        given = {
+            rv: value for rv, value in model.rvs_to_values.items() if rv.name not in self.latent
+        }
+        for rv in self.rvs:
+            if rv.name in self.latent:
+                transform = model.rvs_to_transforms.get(rv)
+                drawn.append(transform.forward(rv, *rv.owner.inputs) if transform else rv)
+        transforms = {rv: model.rvs_to_transforms.get(rv) for rv in given}
+        drawn = replace_rvs_by_values(drawn, rvs_to_values=given, rvs_to_transforms=transforms)
+        function = pm.compile(self._values, drawn, mode="FAST_COMPILE", on_unused_input="ignore")
+        return function, find_rng_nodes(drawn)
+
+    def draw_effects(self, point: Array, rng: np.random.Generator) -> Array:
+        with BUILD_LOCK, pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+            function, generators = self._effects_sampler
+            reseed_rngs(generators, int(rng.integers(2**63)))
+            try:
+                return self.flatten(function(*self._split(self.whole(point))))
+            except NotImplementedError:
+                raise InputError(
+                    f"The model can't draw new values of {quoted(self.latent)}. Give them a law "
+                    "that PyMC can draw from, or use a rule-of-thumb cutoff."
+                ) from None
+
+
+@lru_cache(maxsize=2)
+def _load(pickled: bytes, latent: tuple[str, ...]) -> LatentGraph:
+    model, var_name, priors, reporting = cloudpickle.loads(pickled)
+    return LatentGraph(model, var_name, priors, reporting, latent)
