@@ -95,7 +95,9 @@ def false_alarms(family, n, censored, n_sets):
     rng, rows = np.random.default_rng([2, n, censored, len(family)]), []
     for _ in range(n_sets):
         settings = Settings(pmi.cutoffs.Calibrated(), False, None, rng, Runner(None, False))
-        result, borderline, _ = surprises(clean_fit(rng, n, family, censored), settings)
+        ((result, borderline, _),) = surprises(
+            clean_fit(rng, n, family, censored), settings, [None]
+        )
         rows.append([bool(result.flagged), bool(borderline)])
     return dict(zip(["flagged", "borderline"], np.mean(rows, axis=0)))
 

@@ -19,6 +19,10 @@ class NoMaximumError(InputError, FitError):
     """The data admit no maximum, which is both a fault of the input and a failed fit."""
 
 
+class NotIntegrableError(InputError):
+    """The latent effects can't be integrated out, though the model may have a joint mode."""
+
+
 class InfluenceWarning(UserWarning):
     """A caveat on a fit or a result."""
 

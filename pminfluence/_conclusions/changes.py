@@ -77,10 +77,10 @@ def _shifted(shared: tuple[Fit, int], shift: float) -> Array:
     try:
         return fitted_of(fit).shifted(row, shift).estimate.natural
     except FitError:
-        return np.full(len(fit.params), np.nan)
+        return np.full(len(fitted_of(fit).names), np.nan)
 
 
 def _percent(fit: Fit, after: Array) -> Array:
-    before = fit.params.to_numpy()
+    before = fitted_of(fit).params.to_numpy()
     with np.errstate(all="ignore"):
         return np.where(after == before, 0.0, 100 * (after - before) / before)

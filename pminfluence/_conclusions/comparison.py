@@ -12,15 +12,14 @@ from pminfluence._arrays import largest
 from pminfluence._checks import check_choice, check_share
 from pminfluence._compat import as_datatree
 from pminfluence._conclusions.comparable import Responses, comparable
-from pminfluence._conclusions.fewest import Goal, fewest
+from pminfluence._conclusions.flips import case_flips, cluster_flips
 from pminfluence._errors import InputError, quietly, warned
-from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import CRITERIA, Fitted
 from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._influence.local import local_influence
 from pminfluence._influence.result import CaseResult, common
-from pminfluence._influence.units import units_of
+from pminfluence._influence.units import Clusters, units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
 from pminfluence._posterior.draws import Draws, read_draws
 from pminfluence._posterior.influence import leave_out
@@ -78,15 +77,18 @@ def _same_cases(a: Fitted, b: Fitted, what: str) -> tuple[Array, list[str]]:
 
 
 def _two_posteriors(
-    idatas: tuple[Any, Any], models: Any, var_name: str | None
+    idatas: tuple[Any, Any], models: Any, var_name: str | None, by: Any, integrate: Any
 ) -> tuple[Draws, Draws, Array, list[str]]:
     given = (None, None) if models is None else models
     if not isinstance(given, list | tuple) or len(given) != 2:
         raise InputError(
             "models= takes the two posteriors' models, as in models=[model_a, model_b]."
         )
-    first, second = (read_draws(own, model, var_name=var_name) for own, model in zip(idatas, given))
-    a, b = (Responses(own.units.labels, own.observed, own.recording()) for own in (first, second))
+    first, second = (
+        read_draws(own, model, var_name=var_name, by=by, integrate=integrate)
+        for own, model in zip(idatas, given)
+    )
+    a, b = (Responses(own.labels, own.observed, own.recording()) for own in (first, second))
     remedy = "Pass models=, which gives their row labels too." if models is None else ""
     order, caveats = comparable(a, b, "posteriors", remedy or "Check that yourself.")
     if models is None and any(
@@ -96,7 +98,14 @@ def _two_posteriors(
             "Bambi's posteriors number their rows from 0, so the cases named are positions, and "
             "not your data's labels. Pass models= for those."
         )
+    if by is not None:
+        order = aligned(first.units.labels, second.units.labels, "posteriors")
     return first, second, order, caveats
+
+
+def _terms(fitted: Fitted, clusters: Clusters) -> Array:
+    point = fitted.estimate.point[None]
+    return clusters.of(fitted.objective, lambda own: own.slopes(point, CASE_WEIGHT))[0]
 
 
 def _elpd(draws: Draws) -> tuple[Array, list[str]]:
@@ -105,7 +114,12 @@ def _elpd(draws: Draws) -> tuple[Array, list[str]]:
 
 
 def compare(
-    fits: Mapping[Any, Fit], idatas: Mapping[Any, Any] | None = None, *, criterion: str = "aic"
+    fits: Mapping[Any, Fit],
+    idatas: Mapping[Any, Any] | None = None,
+    *,
+    criterion: str = "aic",
+    by: Any = None,
+    integrate: str | Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """Rank fits of the same responses.
 
@@ -117,6 +131,10 @@ def compare(
         Their posteriors, by the same names.
     criterion : {"aic", "bic", "caic", "hqic", "elpd_loo"}
         Sets the order.
+    by : column name or array, optional
+        Clusters: ``top_case`` is then one of those, and ``elpd_loo`` leaves out one at a time.
+    integrate : "auto" or list of str, optional
+        For ``elpd_loo``, as in ``posterior_influence``.
 
     Returns
     -------
@@ -140,11 +158,11 @@ def compare(
         row |= {"top_case": None, "curvature": np.nan}
         if fitted.objective.is_sum_over_cases:
             with quietly():
-                curvature = local_influence(fit).curvature.values
-            top = largest(curvature, 1)
-            row |= {"top_case": fitted.labels[top].tolist()[0], "curvature": curvature[top[0]]}
+                curvature = local_influence(fit, by=by).curvature.values
+            top, labels = largest(curvature, 1), units_of(fitted, by).labels
+            row |= {"top_case": labels[top].tolist()[0], "curvature": curvature[top[0]]}
         if idatas:
-            elpd, caveats = _elpd(read_draws(idatas[name], fit))
+            elpd, caveats = _elpd(read_draws(idatas[name], fit, by=by, integrate=integrate))
             row |= {"elpd_loo": elpd.sum(), "elpd_se": np.sqrt(len(elpd)) * elpd.std()}
             notes += [f"{quoted([name])}: {caveat}" for caveat in caveats]
         rows.append(row)
@@ -161,6 +179,8 @@ def comparison_influence(
     *,
     criterion: str = "aic",
     models: Sequence[Any] | None = None,
+    by: Any = None,
+    integrate: str | Sequence[str] | None = None,
     var_name: str | None = None,
     max_share: float = 0.3,
     cutoff: Cutoff = None,
@@ -176,6 +196,10 @@ def comparison_influence(
     models : pair of models, optional
         The posteriors' models or fits. They give the row labels and any missing log-likelihood,
         and show whether both censor and weight the same cases.
+    by : column name or array, optional
+        Compare clusters, each left out whole.
+    integrate : "auto" or list of str, optional
+        For posteriors, as in ``posterior_influence``. A ``Fit`` is taken as it was fitted.
     var_name : str, optional
         The posteriors' observed variable, if there are several.
     max_share : float, default 0.3
@@ -195,13 +219,18 @@ def comparison_influence(
     if isinstance(a, Fit):
         if models is not None:
             raise InputError("models= goes with two posteriors. A Fit has its own: leave it out.")
-        units = units_of(fitted_of(a))
+        if integrate is not None and any(fitted_of(own).effects_left_in() for own in (a, b)):
+            raise InputError("A Fit is taken as it was fitted. Give integrate= to fit_model.")
+        units = units_of(fitted_of(a), by)
         order, caveats = _same_cases(fitted_of(a), fitted_of(b), "two fits")
-        difference = a.case_loglik.values - b.case_loglik.values[order]
+        codes = units.clusters.codes
+        others = Clusters(None if codes is None else codes[np.argsort(order)])
+        difference = _terms(fitted_of(a), units.clusters)
+        difference = difference - _terms(fitted_of(b), others)[order if by is None else slice(None)]
         lead = getattr(b, criterion) - getattr(a, criterion)
         names = [str(getattr(fit, "family", "")) for fit in (a, b)]
     else:
-        first, second, order, caveats = _two_posteriors((a, b), models, var_name)
+        first, second, order, caveats = _two_posteriors((a, b), models, var_name, by, integrate)
         units = first.units
         (elpd_a, notes_a), (elpd_b, notes_b) = _elpd(first), _elpd(second)
         caveats += [*(f"a: {note}" for note in notes_a), *(f"b: {note}" for note in notes_b)]
@@ -210,8 +239,11 @@ def comparison_influence(
 
     sign = 1.0 if lead >= 0 else -1.0
     limit = int(max_share * np.count_nonzero(units.counted) + 1e-9)
-    if isinstance(a, Fit):
-        flips = _flips(fitted_of(a), fitted_of(b), order, criterion, sign, limit)
+    if isinstance(a, Fit) and by is not None:
+        ranked = largest(sign * difference, limit)
+        flips = cluster_flips(fitted_of(a), fitted_of(b), units, ranked, criterion, sign)
+    elif isinstance(a, Fit):
+        flips = case_flips(fitted_of(a), fitted_of(b), order, criterion, sign, limit)
     else:
         ranked = largest(sign * difference, limit)
         enough = np.cumsum(sign * difference[ranked]) > abs(lead)
@@ -234,40 +266,3 @@ def comparison_influence(
             f"Comparison of {shown[0]} with {shown[1]}", units, verdict, "difference", caveats
         ),
     )
-
-
-def _flips(
-    a: Fitted, b: Fitted, order: Array, criterion: str, sign: float, limit: int
-) -> list[Any]:
-    def margin(estimates: Sequence[Estimate]) -> float:
-        n_cases = int(np.count_nonzero(estimates[0].objective.weights))
-        first, second = (
-            fit.penalty(criterion, n_cases) - 2 * estimate.objective.loglik(estimate.point)
-            for fit, estimate in zip((a, b), estimates)
-        )
-        return sign * (second - first) + 1e-9
-
-    def falls(estimate: Estimate) -> Array:
-        """Of twice the maximum, without each case: its own term, less what the refit regains."""
-        terms = estimate.objective.slopes(estimate.point[None], CASE_WEIGHT)[0]
-        cook = np.sum(estimate.whitened_delta(CASE_WEIGHT) ** 2, axis=0)
-        return 2 * terms - cook
-
-    def gains(estimates: Sequence[Estimate]) -> Array:
-        return sign * (falls(estimates[0]) - falls(estimates[1])[order])
-
-    limit = min(
-        limit, int(np.count_nonzero(a.counted)) - max(a.objective.size, b.objective.size) - 1
-    )
-    goal = Goal(margin, gains, [slice(None), np.argsort(order)])
-    estimates = [a.estimate, b.estimate]
-    positions, achieved = fewest(goal, estimates, limit)
-    if not achieved:
-        return []
-    labels = a.labels[positions].tolist()
-    with quietly():
-        first, second = (
-            fit.without(fit.labels.get_indexer(a.labels[positions])).criterion(criterion)
-            for fit in (a, b)
-        )
-    return labels if sign * (second - first) < 0 else []

@@ -66,6 +66,10 @@ class Fitted(Subject):
     def effects(self) -> pd.DataFrame:
         return pd.DataFrame({"estimate": [], "se": []}, self.names[:0])
 
+    def judged(self) -> pd.DataFrame:
+        """The estimates whose moves make a driver: the parameters, and then any shared effects."""
+        return self.listed()
+
     def listed(self) -> pd.DataFrame:
         """The estimates as a user reads them, which may include the integrated effects."""
         return pd.DataFrame({"estimate": self.params, "se": self.se})

@@ -136,6 +136,10 @@ class Objective(ABC):
         """This objective, as accurate at those points as it is at its maximum."""
         return self
 
+    def shared_moves(self, points: Array, weights: Array) -> Array:
+        """How far the few integrated effects that most cases share move, in their own errors."""
+        return np.zeros((len(points), 0))
+
     def direct_leverage(self, point: Array) -> Any:
         """How far each case's mean follows its own response, with the parameters held."""
         return 0.0

@@ -1,7 +1,11 @@
 """A calibrated verdict on curvature at any size, and one that the seed doesn't decide."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 
+from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fitted import CurvatureTail, Fitted
 from pminfluence._fitting.refits import Runner
 from pminfluence._influence.local import Measure
@@ -23,34 +27,43 @@ _MOST_SIMULATIONS = 1599
 def calibrate(
     fitted: Fitted,
     scheme: str,
-    units: Units,
-    curvature: Array,
+    measured: Sequence[tuple[Units, Array]],
     rule: Calibrated,
     rng: np.random.Generator,
     runner: Runner,
-) -> Verdict:
+) -> list[Verdict]:
+    """For each kind of unit with its curvatures, from one set of simulations."""
     objective, refits = fitted.objective, True
     first = most = int(rule.n_sim)
     if _leaves_the_count_open(rule):
         slow = objective.cost > QUICK_COST
-        by_case = scheme == "case_weight" and units.clusters.codes is None
+        by_case = scheme == "case_weight" and all(u.clusters.codes is None for u, _ in measured)
         large = slow or objective.n_cases >= _MANY_CASES
         if by_case and large and (tail := fitted.curvature_tail()):
-            return by_tail(tail, curvature, units.counted, rule.level)
+            return [by_tail(tail, sizes, units.counted, rule.level) for units, sizes in measured]
         refits = not (slow and objective.is_sum_over_cases)
         first = min(first, max(int(_FIRST_WORK / objective.cost), round(2 / rule.level) - 1))
         most = int(np.clip(_MORE_WORK / objective.cost, first, _MOST_SIMULATIONS))
 
     perturbations, view = fitted.perturbations(scheme), fitted.view("likelihood")
-    measure = Measure(view, perturbations, None, units.clusters, len(curvature))
-    maxima, count = np.zeros(0), first
+    measures = [Measure(view, perturbations, None, u.clusters, len(u.labels)) for u, _ in measured]
+    rows: list[list[float]] = []
+    count = first
     while True:
-        more = simulate(fitted.estimate, measure, count, rng, runner, "Calibrating", refits)
-        maxima = np.append(maxima, np.array(more, dtype=float))
-        verdict = by_simulation(rule, curvature, units.counted, maxima)
-        count = min(max(100, (len(maxima) + 1) // 200 * 100), most - len(maxima))
-        if not verdict.borderline or count < 20:
-            return verdict
+        statistic = partial(_each, measures)
+        more = simulate(fitted.estimate, statistic, count, rng, runner, "Calibrating", refits)
+        rows += [own or [np.nan] * len(measures) for own in more]
+        verdicts = [
+            by_simulation(rule, sizes, units.counted, maxima)
+            for (units, sizes), maxima in zip(measured, np.transpose(rows))
+        ]
+        count = min(max(100, (len(rows) + 1) // 200 * 100), most - len(rows))
+        if not any(verdict.borderline for verdict in verdicts) or count < 20:
+            return verdicts
+
+
+def _each(measures: list[Measure], estimate: Estimate, rng: np.random.Generator) -> list[float]:
+    return [measure(estimate, rng) for measure in measures]
 
 
 def flagged_without_refits(

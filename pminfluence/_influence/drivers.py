@@ -27,7 +27,7 @@ class Drivers:
     positions: Array
     """Largest move first."""
     moves: Array
-    """Drivers × parameters, in standard errors; NaN where there is no estimate without one."""
+    """Drivers × the judged estimates, in standard errors; NaN where there is no estimate without one."""
     n_refitted: int
     n_unsettled: int = 0
     """Units that may drive the fit too, for which there was no time."""
@@ -57,6 +57,10 @@ def find_drivers(
     """
     refit_all = counted.sum() * removal.estimate.objective.cost <= _ALL_REFITS
     reach = np.where(needed | refit_all, np.inf, 0.0 if refit_all else screen.reach)
+    point = removal.estimate.point
+    if not refit_all and removal.shared_moves(np.zeros(1, int), point[None]).size:
+        held = np.broadcast_to(point, (len(counted), len(point)))
+        reach = reach + np.abs(removal.shared_moves(np.arange(len(counted)), held)).max(axis=1)
     waiting, room, safety = counted.copy(), _most_refits(removal) + needed.sum(), _SAFETY
     tried, moves = [], []
     units = np.union1d(
@@ -67,7 +71,8 @@ def find_drivers(
             units = units[np.lexsort((-screen.leverage[units], -reach[units]))[:room]]
         waiting[units], room = False, room - len(units)
         tried.append(units)
-        moves.append(removal.moves(removal.exact(units, needed[units], runner)))
+        points = removal.exact(units, needed[units], runner)
+        moves.append(np.hstack([removal.moves(points), removal.shared_moves(units, points)]))
         errors = np.minimum(_sizes(moves[-1]), 2) / np.maximum(reach[units], 0.05)
         safety = max(safety, 2 * errors.max())
         units = np.flatnonzero(reach * safety >= 1)

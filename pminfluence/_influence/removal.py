@@ -92,6 +92,15 @@ class Removal:
         moves[found] = (estimate.objective.natural(points[found]) - estimate.natural) / errors
         return moves
 
+    def shared_moves(self, units: Array, points: Array) -> Array:
+        """Of the shared effects, at each point and without its unit."""
+        objective, pieces = self.estimate.objective, []
+        usable = np.where(np.isfinite(points), points, self.estimate.point)
+        for own in blocks(len(units), max(1, _STACKED_ROWS // objective.n_cases)):
+            weights = self.clusters.weights_without(objective.weights, units[own, None])
+            pieces.append(objective.shared_moves(usable[own], weights))
+        return np.vstack(pieces)
+
     def displacement(self, points: Array, runner: Runner) -> Array:
         """2[objective(θ̂) − objective(point)], with the parameters outside `params` maximised."""
         objective = self.estimate.objective

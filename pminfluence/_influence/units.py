@@ -1,9 +1,9 @@
 """What a result runs over: the cases, or clusters of them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,9 +42,9 @@ class Clusters:
         self, objective: Objective, ask: Callable[[Objective], Array], scheme: str = "case_weight"
     ) -> Array:
         """What an objective gives for each case, but for each cluster."""
-        if self.codes is not None and scheme == "case_weight":
-            if own := objective.by_clusters(self.codes):
-                return ask(own)
+        is_deleted = self.codes is not None and scheme == "case_weight"
+        if is_deleted and (own := objective.by_clusters(np.asarray(self.codes))):
+            return ask(own)
         return self.sum(ask(objective))
 
     def weights_without(self, weights: Array, sets: Any) -> Array:
@@ -88,6 +88,14 @@ class Units:
         return Units(labels, np.bincount(codes, self.counted) > 0, None, Clusters(codes))
 
 
+class Grouping(NamedTuple):
+    """As `by`: a grouping that the model itself has effects for."""
+
+    labels: pd.Series
+
+
 def units_of(subject: Subject, by: Any = None) -> Units:
     cases = Units(subject.labels, subject.counted, subject.table)
+    if isinstance(by, Grouping):
+        return replace(cases.clustered(by.labels), cluster_noun="group")
     return cases if by is None else cases.clustered(subject.column(by, "by"))

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from pminfluence._errors import InputError
+from pminfluence._errors import NotIntegrableError
 from pminfluence._latent.joint import Joint
 from pminfluence._types import Array
 
@@ -17,11 +17,12 @@ MOST_WORK = 3e6
 """The largest block's effects, times the terms."""
 
 
-class TooLargeError(InputError):
+class TooLargeError(NotIntegrableError):
     def __init__(self, n_effects: int, n_terms: int) -> None:
         super().__init__(
             f"About {n_effects:,} effects are tied together, which with {n_terms:,} terms is too "
-            f"many to integrate out: their product may be {MOST_WORK:,.0f} at most."
+            f"many to integrate out: their product may be {MOST_WORK:,.0f} at most. Integrate "
+            "fewer out."
         )
 
 

@@ -49,6 +49,7 @@ class IntegratedObjective(Objective):
         is_small = blocks.width <= 2 or (blocks.width == 3 and joint.n_rows <= 500)
         self.grid = Grid(blocks.width, 0.6, 14.0) if is_small and not is_exact else None
         self.grid_error = 0.0
+        self.shared: Callable[[Integral], Array] | None = None
         self._units = Units.of(np.arange(joint.n_rows), joint, blocks)
         self._kept: dict[Any, Array] = {}
 
@@ -186,6 +187,11 @@ class IntegratedObjective(Objective):
         return left @ self._slopes_along_axes(
             self._of_rows(self.joint.row_means, self._ends(point))
         )
+
+    def shared_moves(self, points: Array, weights: Array) -> Array:
+        if self.shared is None:
+            return super().shared_moves(points, weights)
+        return self.each(self.shared, points, weights)
 
     def direct_leverage(self, point: Array) -> Any:
         def read(integral: Integral) -> Array:

@@ -55,7 +55,7 @@ def find_effects(model: Any) -> tuple[str, ...]:
         shapes = [
             x
             for x in ancestors(tensors, random)
-            if x.owner and "Shape" == type(x.owner.op).__name__[:5]
+            if x.owner and type(x.owner.op).__name__.startswith("Shape")
         ]
         return set(ancestors(tensors, blockers=[*random, *shapes])) & set(free)
 

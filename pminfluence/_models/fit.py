@@ -91,8 +91,9 @@ def from_arguments(
     caveats = []
     if integrate is None and (effects := ModelSubject(cases).effects_left_in()):
         caveats.append(
-            f"This is the joint mode, with the latent effects {quoted(effects)} as parameters. That "
-            "distorts their scale, and hides what a group does to the fit. Use integrate='auto'."
+            f"This is the joint mode, with the latent effects {quoted(effects)} as parameters. "
+            "That distorts their scale, and hides what a group does to the fit. Use "
+            "integrate='auto'."
         )
     if cases.dropped:
         count = len(cases.dropped)

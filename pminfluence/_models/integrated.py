@@ -1,7 +1,8 @@
 """A user's model with its latent effects integrated out: for the posterior, and at its mode."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +15,10 @@ from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.search import estimate_of, refit
 from pminfluence._fitting.subject import Subject
-from pminfluence._latent.integrals import Integral
 from pminfluence._latent.objective import IntegratedObjective
 from pminfluence._latent.search import climb
 from pminfluence._models.cases import ModelCases, ModelSubject
+from pminfluence._models.conditional_effects import EffectsReader, shared_effects
 from pminfluence._models.effects import chosen_effects
 from pminfluence._models.fitted import FittedModel
 from pminfluence._models.groupings import groupings_of
@@ -68,7 +69,8 @@ class IntegratedSubject(ModelSubject):
             how = f"by adaptive quadrature with {counted(len(objective.grid.rule[0]), 'node')}"
         else:
             how = "by Laplace's method, which is an approximation"
-        return f"{listing(names)} ({counted(int(graph.is_effect.sum()), 'effect')}) integrated out {how}"
+        count = counted(int(graph.is_effect.sum()), "effect")
+        return f"{listing(names)} ({count}) integrated out {how}"
 
 
 class FittedIntegrated(IntegratedSubject, FittedModel):
@@ -99,6 +101,12 @@ class FittedIntegrated(IntegratedSubject, FittedModel):
             estimate, self.n_iterations = estimate_of(objective, found), int(found.iterations[0])
         self._start(cases, objective, pattern)
         self.estimate, self.method, self.dropped = estimate, method, list(cases.dropped)
+        self._is_shared = shared_effects(self._graph, pattern)
+        if self._is_shared.any():
+            reader = EffectsReader.of(self._graph, objective.blocks)
+            moves = partial(reader.moves, self._is_shared, self._effects[self._is_shared])
+            self._integrated = objective.changed(shared=moves)
+            self.estimate = replace(estimate, objective=self._integrated)
         self.given_model, self._given_caveats = cases.source.model, caveats
         self.caveats = [*caveats, *(own := self._own_caveats())]
         for caveat in own:
@@ -127,34 +135,11 @@ class FittedIntegrated(IntegratedSubject, FittedModel):
 
     @cached_property
     def _effects(self) -> pd.DataFrame:
-        graph, of_effect = self._graph, self._integrated.blocks.of_effect
-        shapes = [
-            s for rv, s in zip(graph.rvs, graph.variables.values()) if rv.name in graph.latent
-        ]
-        of_value = np.concatenate(
-            [
-                of_effect[
-                    places.ravel()
-                    if places.shape == shape
-                    else np.full(np.prod(shape), places.flat[0])
-                ]
-                for places, shape in zip(graph.places().values(), shapes)
-            ]
-        )
+        reader = EffectsReader.of(self._graph, self._integrated.blocks)
+        return reader.table(self._integrated, self.estimate.point)
 
-        def natural(*at: Array) -> Array:
-            return graph.stacked_natural(*at)[..., graph.names_effect]
-
-        def read(integral: Integral) -> Array:
-            values = natural(integral.points, integral.effects)
-            variances = integral.covariance(values, values, of_value)
-            return np.vstack([integral.mean(natural, of_value), np.sqrt(variances)])
-
-        names = pd.Index(
-            np.array(graph.names, dtype=object)[graph.names_effect].tolist(), name="param"
-        )
-        found = self._integrated.each(read, self.estimate.point[None])
-        return pd.DataFrame(found.T, names, ["estimate", "se"])
+    def judged(self) -> pd.DataFrame:
+        return pd.concat([super().listed(), self._effects[self._is_shared]])
 
     def effects(self) -> pd.DataFrame:
         return self._effects.copy()

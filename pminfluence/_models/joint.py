@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pminfluence._errors import InputError
+from pminfluence._errors import NotIntegrableError
 from pminfluence._fitting.objective import Perturbation
 from pminfluence._latent.blocks import blocks_of, touches
 from pminfluence._latent.joint import Joint
@@ -97,7 +97,9 @@ class ModelJoint(Joint):
 def integrated(graph: LatentGraph, conditional: ModelObjective) -> tuple[IntegratedObjective, Any]:
     """And which effects each term touches."""
     if graph.observed.shape != graph.case_shape and not graph.is_potential:
-        raise InputError("Effects can't be integrated out of a response with several components.")
+        raise NotIntegrableError(
+            "Effects can't be integrated out of a response with several components."
+        )
     joint, rng = ModelJoint(graph, conditional), np.random.default_rng(0)
     # Off the start, at which a factor may be 0; but not so far that a term overflows.
     for size in (0.1, 1e-3, 1e-6):

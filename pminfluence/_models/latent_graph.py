@@ -17,7 +17,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.utils import MethodNotDefined
 
 from pminfluence._arrays import blocks
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, NotIntegrableError
 from pminfluence._graphs.calculus import BUILD_LOCK, gradient
 from pminfluence._graphs.stacked import StackedProgram
 from pminfluence._models import parts
@@ -87,7 +87,7 @@ class LatentGraph(ModelGraph):
                 try:
                     stacked, plain, outputs = build()
                 except (NullTypeGradError, NotImplementedError, MethodNotDefined) as error:
-                    raise InputError(
+                    raise NotIntegrableError(
                         f"PyTensor lacks a derivative that integrating needs ({first_line(error)})."
                     ) from None
                 inputs = [self._point, self._effects, *stacked]

@@ -1,5 +1,6 @@
 """From a posterior, and perhaps its model, to each case's slope at each draw."""
 
+import contextlib
 import re
 from collections import Counter
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from pminfluence._compat import as_datatree
 from pminfluence._data.cases import case_labels
 from pminfluence._data.lookup import Lookup
 from pminfluence._errors import InputError
-from pminfluence._fitting.objective import CASE_WEIGHT, SCHEMES
+from pminfluence._fitting.objective import CASE_WEIGHT, SCHEMES, Objective, Perturbation
 from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.subject import Subject
 from pminfluence._influence.units import Units, units_of
@@ -30,6 +31,10 @@ from pminfluence._wording import counted, listing, quoted
 _SAMPLE_DIMS = ("chain", "draw")
 _FEWEST_DRAWS = 30
 _MOST_PER_CASE_PARAMETERS = 500
+_HOLDS_EFFECTS = (
+    "These figures hold the latent effects {} fixed, so a cluster with an effect of its own seems "
+    "to move nothing else, and its Pareto k is high. Pass the model, with integrate='auto'."
+)
 _NOT_THIS_MODELS = "The posterior is not this model's"
 
 
@@ -41,7 +46,9 @@ class Draws:
     units: Units
     parameters: Array
     names: list[str]
+    labels: pd.Index
     observed: Array | None
+    """These two are of the cases, whatever the units."""
     caveats: list[str]
     recording: Callable[[], Recording | None]
 
@@ -64,15 +71,18 @@ def read_draws(
     covariate: Any = None,
     var_name: str | None = None,
     by: Any = None,
+    integrate: Any = None,
 ) -> Draws:
     tree = as_datatree(idata)
     check_choice("scheme", scheme, SCHEMES)
     if model is None:
         if scheme != "case_weight" or covariate is not None:
             raise InputError("Every scheme but case weights needs the model. Pass it as model=.")
+        if integrate is not None:
+            raise InputError("integrate= needs the model. Pass it as well.")
         draws = _without_model(tree, var_name, by)
     else:
-        draws = _with_model(tree, as_subject(model, var_name), scheme, covariate, by)
+        draws = _with_model(tree, as_subject(model, var_name, integrate), scheme, covariate, by)
     if (count := len(draws.slopes[0])) < _FEWEST_DRAWS:
         raise InputError(f"The posterior has only {counted(count, 'draw')}. Sample at least 400.")
     draws.caveats.extend(_sampler_caveats(tree, draws))
@@ -136,6 +146,8 @@ def _without_model(tree: xr.DataTree, var_name: str | None, by: Any) -> Draws:
         )
         units = units.clustered(lookup.column(by, "by"))
 
+    posterior = _variables(tree, "posterior").items() if by is not None else ()
+    effects = [key for key, own in posterior if len(units.labels) in own.shape[2:]]
     pieces, names = [np.zeros((len(terms), 0))], []
     for key, own in _variables(tree, "posterior").items():
         per_case = set(case_dims) & set(own.dims) or own.shape[2:] == variable.shape[2:]
@@ -149,10 +161,11 @@ def _without_model(tree: xr.DataTree, var_name: str | None, by: Any) -> Draws:
         units,
         np.hstack(pieces, dtype=float),
         names,
+        labels,
         observed.values.reshape(-1, 1)
         if observed is not None and observed.size == len(labels)
         else None,
-        [],
+        [_HOLDS_EFFECTS.format(quoted(effects))] if effects else [],
         partial(Recording.stored, tree, name, labels),
     )
 
@@ -164,28 +177,43 @@ def _with_model(tree: xr.DataTree, subject: Subject, scheme: str, covariate: Any
     natural = subject.natural_draws(tree["posterior"])
     stored = _variables(tree, "log_likelihood").get(subject.response_name)
     terms = None if stored is None else _flat(stored)
-    caveats = _check_belongs(tree, subject, natural, terms)
-    if scheme == "case_weight" and terms is not None:
-        slopes = [terms]
+    sampled = subject.conditional or subject
+    # A posterior may leave out effects, which the integrated terms don't need.
+    with contextlib.suppress(InputError):
+        given = natural if sampled is subject else None
+        given = sampled.natural_draws(tree["posterior"]) if given is None else given
+    caveats = [] if given is None else _check_belongs(tree, sampled, given, terms)
+    units = units_of(subject, by)
+    if scheme == "case_weight" and terms is not None and sampled is subject:
+        slopes = [units.clusters.sum(terms)]
     else:
         points = objective.points(natural)
-        slopes = [objective.slopes(points, perturbation) for perturbation in perturbations]
+        ready = objective.ready_for(points)
+        slopes = [
+            units.clusters.of(ready, partial(_slopes, points, own), scheme) for own in perturbations
+        ]
+    if by is not None and (effects := subject.effects_left_in()):
+        caveats.append(_HOLDS_EFFECTS.format(quoted(effects)))
 
     # A latent value for each case would make the sensitivity n × n.
     variables = [name.partition("[")[0] for name in objective.names]
     sizes, most = Counter(variables), max(objective.n_cases - 1, _MOST_PER_CASE_PARAMETERS)
     kept = [i for i, variable in enumerate(variables) if sizes[variable] <= most]
-    units = units_of(subject, by)
     return Draws(
-        [units.clusters.sum(own) for own in slopes],
+        slopes,
         tree["posterior"].sizes["chain"],
         units,
         natural[:, kept],
         [objective.names[i] for i in kept],
+        subject.labels,
         subject.observed() if subject.observed().size else None,
         caveats,
         subject.recording,
     )
+
+
+def _slopes(points: Array, perturbation: Perturbation, objective: Objective) -> Array:
+    return objective.slopes(points, perturbation)
 
 
 def _check_belongs(

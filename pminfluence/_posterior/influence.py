@@ -71,6 +71,7 @@ def posterior_influence(
     covariate: str | Sequence[str] | None = None,
     var_name: str | None = None,
     by: Any = None,
+    integrate: str | Sequence[str] | None = None,
     cutoff: Cutoff = None,
 ) -> PosteriorInfluence:
     """How sharply the posterior moves when each case is perturbed, from the draws alone.
@@ -86,13 +87,16 @@ def posterior_influence(
         As for ``local_influence``, but there is no calibrated cutoff.
     var_name : str, optional
         The observed variable, if there are several.
+    integrate : "auto" or list of str, optional
+        Integrate latent effects out at each draw, as ``fit_model`` does. It needs the model.
+        Without it a group's own effect is held, so the group seems to move nothing else.
 
     Returns
     -------
     PosteriorInfluence
     """
     rule = as_rule(cutoff, MeanPlusSD())
-    draws = read_draws(idata, model, scheme, covariate, var_name, by)
+    draws = read_draws(idata, model, scheme, covariate, var_name, by, integrate)
     units, caveats = draws.units, list(draws.caveats)
     means, curvature, mcse, sensitivity = _moments(draws)
     c_max, direction = _top_direction(draws.slopes, means, curvature > 0)

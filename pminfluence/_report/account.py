@@ -49,6 +49,9 @@ class Account:
     facts: dict[str, Any]
     """What only the JSON has."""
     pictures: list[Picture]
+    effects: pd.DataFrame | None
+    """The integrated effects that `estimates` leaves out."""
+    groups: dict[str, "Account"]
 
 
 def account_of(found: Findings, caveats: tuple[str, ...]) -> Account:
@@ -76,7 +79,18 @@ def account_of(found: Findings, caveats: tuple[str, ...]) -> Account:
         rows_are_cut=is_cut,
         facts=_facts(found),
         pictures=_pictures(found),
+        effects=_unlisted(found),
+        groups={
+            name: account_of(part, tuple(dict.fromkeys([*part.notes, *caveats])))
+            for name, part in found.groups.items()
+        },
     )
+
+
+def _unlisted(found: Findings) -> pd.DataFrame | None:
+    if found.fit is None or found.fit.effects.empty:
+        return None
+    return found.fit.effects.drop(found.estimates().index, errors="ignore")
 
 
 def _facts(found: Findings) -> dict[str, Any]:
@@ -112,6 +126,9 @@ def _top_cases(found: Findings, table: pd.DataFrame) -> pd.DataFrame:
     if found.exact:
         rows = table.index.get_indexer(sheet_of(found.exact).units.labels)
         moves, unit = -found.exact.dfbetas.to_pandas(), "se"
+        if found.drivers.moves.shape[1] > moves.shape[1]:
+            moves = moves.reindex(columns=found.estimates().index)
+            moves.iloc[np.searchsorted(rows, drivers)] = found.drivers.moves
     else:
         assert found.posterior
         rows = largest(main.curvature.values, min(max(len(main.flagged), 5), 10))

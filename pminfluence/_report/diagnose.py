@@ -1,15 +1,16 @@
 """One call that says which cases drive a fit."""
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from pminfluence._errors import FitError, InputError, quietly, warned
+from pminfluence._errors import FitError, InputError, NotIntegrableError, quietly, warn, warned
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.refits import Runner, generator
 from pminfluence._influence.verdict import Cutoff, as_rule
 from pminfluence._models.fit import fit_model
 from pminfluence._models.sources import is_model
-from pminfluence._posterior.influence import posterior_influence
+from pminfluence._posterior.influence import PosteriorInfluence, posterior_influence
 from pminfluence._report.account import account_of
 from pminfluence._report.examination import Settings, examine, examine_posterior, main_scheme
 from pminfluence._report.report import Report
@@ -24,6 +25,7 @@ def diagnose(
     cutoff: Cutoff = "calibrated",
     var_name: str | None = None,
     by: Any = None,
+    integrate: str | Sequence[str] | None = "auto",
     random_seed: Seed = None,
     executor: Executor | None = None,
     progressbar: bool = True,
@@ -44,6 +46,9 @@ def diagnose(
         A model's observed variable, if it has several.
     by : column name or array, optional
         Judge clusters of cases.
+    integrate : "auto", list of str or None, default "auto"
+        As for ``fit_model``. The report then has a part for each grouping. ``None`` gives the
+        joint mode. A ``Fit`` is judged as it was fitted.
     random_seed, executor, progressbar
         As for ``case_deletion``.
 
@@ -61,27 +66,26 @@ def diagnose(
     may_fall_back = cutoff is None or (isinstance(cutoff, str) and cutoff == "calibrated")
     with quietly() as caveats:
         try:
-            fit = (
-                fit_or_model
-                if isinstance(fit_or_model, Fit)
-                else fit_model(fit_or_model, var_name=var_name)
-            )
+            fit = _fit(fit_or_model, var_name, integrate)
         except (InputError, FitError) as error:
             if idata is None:
                 raise
             own_rule = None if isinstance(rule, Calibrated) else rule
-            alone = posterior_influence(
-                idata, fit_or_model, var_name=var_name, by=by, cutoff=own_rule
-            )
+            given = {"var_name": var_name, "by": by, "cutoff": own_rule}
+            try:
+                alone = posterior_influence(idata, fit_or_model, integrate=integrate, **given)
+            except NotIntegrableError:
+                alone = posterior_influence(idata, fit_or_model, **given)
             cause = str(error).partition(" Use posterior_influence")[0]
             note = f"This report rests on the posterior alone. {cause}"
             found = examine_posterior(alone, note)
         else:
-            posterior = None
-            if idata is not None:
-                posterior = posterior_influence(
-                    idata, fit, main_scheme(fit), var_name=var_name, by=by
-                )
+
+            def posterior(by: Any) -> PosteriorInfluence | None:
+                if idata is None:
+                    return None
+                return posterior_influence(idata, fit, main_scheme(fit), var_name=var_name, by=by)
+
             settings = Settings(rule, may_fall_back, by, generator(random_seed), runner)
             found = examine(fit, posterior, settings)
     # The report doesn't show the direction, so a tie in it is no caveat here.
@@ -89,3 +93,15 @@ def diagnose(
     earlier = fitted_of(found.fit).caveats if found.fit else []
     notes = tuple(dict.fromkeys([*found.notes, *earlier, *issued]))
     return Report(account_of(found, notes), found.fit)
+
+
+def _fit(given: Any, var_name: str | None, integrate: Any) -> Fit:
+    if isinstance(given, Fit):
+        return given
+    try:
+        return fit_model(given, var_name=var_name, integrate=integrate)
+    except NotIntegrableError as error:
+        if integrate != "auto":
+            raise
+        warn(f"The latent effects were not integrated out. {error}")
+        return fit_model(given, var_name=var_name)

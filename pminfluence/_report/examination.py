@@ -1,6 +1,7 @@
 """The checks behind a report, in their order."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,6 +32,7 @@ from pminfluence._influence.removal import Removal
 from pminfluence._influence.residuals import residuals
 from pminfluence._influence.result import common, sheet_of
 from pminfluence._influence.screen import Screen
+from pminfluence._influence.units import Grouping
 from pminfluence._influence.verdict import Rule
 from pminfluence._posterior.agreement import agreement
 from pminfluence._posterior.influence import PosteriorInfluence
@@ -53,6 +55,10 @@ class Settings:
     runner: Runner
 
 
+Judged = tuple[LocalInfluence, tuple[int, ...], list[str]]
+"""With the borderline positions, and any note."""
+
+
 def main_scheme(fit: Fit) -> str:
     return "case_weight" if fitted_of(fit).objective.is_sum_over_cases else "response"
 
@@ -64,9 +70,25 @@ def examine_posterior(posterior: PosteriorInfluence, note: str) -> Findings:
     return Findings(posterior, Drivers(order, moves[order], 0), posterior=posterior, notes=[note])
 
 
-def examine(fit: Fit, posterior: PosteriorInfluence | None, settings: Settings) -> Findings:
+def examine(
+    fit: Fit, posterior_by: Callable[[Any], PosteriorInfluence | None], settings: Settings
+) -> Findings:
+    groupings = fitted_of(fit).groupings() if settings.by is None else {}
+    bys = [settings.by, *map(Grouping, groupings.values())]
+    posteriors = [posterior_by(by) for by in bys]
+    found, *parts = (
+        _examine(fit, posterior, judged, replace(settings, by=by))
+        for by, posterior, judged in zip(bys, posteriors, surprises(fit, settings, bys))
+    )
+    found.groups = dict(zip(groupings, parts))
+    return found
+
+
+def _examine(
+    fit: Fit, posterior: PosteriorInfluence | None, judged: Judged, settings: Settings
+) -> Findings:
     fitted, runner = fitted_of(fit), settings.runner
-    local, borderline, notes = surprises(fit, settings)
+    local, borderline, notes = judged
     units = sheet_of(local).units
     estimate = fitted.view("likelihood", feasible=True)(fitted.estimate)
     removal, screen = Removal(estimate, units.clusters), Screen.of(estimate, units.clusters)
@@ -103,24 +125,25 @@ def examine(fit: Fit, posterior: PosteriorInfluence | None, settings: Settings) 
     return found
 
 
-def surprises(fit: Fit, settings: Settings) -> tuple[LocalInfluence, tuple[int, ...], list[str]]:
+def surprises(fit: Fit, settings: Settings, bys: list[Any]) -> list[Judged]:
     rule, scheme = settings.rule, main_scheme(fit)
     if not isinstance(rule, Calibrated):
-        return local_influence(fit, scheme, by=settings.by, cutoff=rule), (), []
-    local = local_influence(fit, scheme, by=settings.by)
-    sheet = sheet_of(local)
+        return [(local_influence(fit, scheme, by=by, cutoff=rule), (), []) for by in bys]
+    results = [local_influence(fit, scheme, by=by) for by in bys]
+    measured = [(sheet_of(own).units, own.curvature.values) for own in results]
     rng = settings.rng if rule.random_seed is None else generator(rule.random_seed)
     try:
-        verdict = calibrate(
-            fitted_of(fit), scheme, sheet.units, local.curvature.values, rule, rng, settings.runner
-        )
+        verdicts = calibrate(fitted_of(fit), scheme, measured, rule, rng, settings.runner)
     except (InputError, FitError) as error:
         if not settings.may_fall_back:
             raise
         note = f"The cutoff can't be calibrated, so it fell back to the rule of thumb. {error}"
-        return local, (), [note]
-    judged = common(sheet.title, sheet.units, verdict, "curvature", local.caveats)
-    return replace(local, **judged), verdict.borderline, []
+        return [(own, (), [note]) for own in results]
+    judged: list[Judged] = []
+    for own, verdict in zip(results, verdicts):
+        fields = common(sheet_of(own).title, sheet_of(own).units, verdict, "curvature", own.caveats)
+        judged.append((replace(own, **fields), verdict.borderline, []))
+    return judged
 
 
 def _add_per_case(found: Findings, fit: Fit, rng: np.random.Generator) -> None:
@@ -163,8 +186,11 @@ def _add_handful(
     known = np.nan_to_num(np.abs(drivers.moves)).max(axis=0, initial=0.0)
     if found.refit:
         known = np.fmax(known, found.estimates()["move in se"].abs().to_numpy())
+    known = known[: len(fitted.names)]
     # A shape's standard error says little about how far it can go.
-    skipped = fitted.names.isin(fitted.parameter_groups().get("shape", ())) | ~(fit.se.values > 0)
+    skipped = fitted.names.isin(fitted.parameter_groups().get("shape", ())) | ~(
+        fitted.se.values > 0
+    )
     bars = np.where(skipped, np.inf, np.maximum(SEVERAL, 2 * known))
     handful = find_handful(removal, screen, found.units.counted, bars, runner)
     lost = drivers.positions[np.isnan(drivers.moves).any(axis=1)]

@@ -65,6 +65,7 @@ def summary(account: Account) -> dict[str, Any]:
         "cutoff": account.cutoff,
         "rule": account.rule,
         "alternatives": None if others is None else others.to_dict("index"),
+        "groups": {name: summary(own) for name, own in account.groups.items()},
         "top_cases": [{"case": c, **row} for c, row in zip(top.index, top.to_dict("records"))],
         "verdict": account.verdict,
         "caveats": list(account.caveats),

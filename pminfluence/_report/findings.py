@@ -45,6 +45,8 @@ class Findings:
     """Up to how many cases, if every coefficient's search ran to its end."""
     others: dict[str, CaseResult] = field(default_factory=dict)
     information_leverage: CaseResult | None = None
+    groups: dict[str, "Findings"] = field(default_factory=dict)
+    """The same for each grouping whose effects are integrated out."""
     notes: list[str] = field(default_factory=list)
     """What could not be done, and why."""
 
@@ -80,8 +82,27 @@ class Findings:
         return pd.unique(np.concatenate(groups).astype(int))
 
     @property
+    def stands_out(self) -> bool:
+        """Or may do so, among these units themselves."""
+        return bool(self.fit is None or len(self.named) or self.drivers.n_unsettled or self.unheld)
+
+    @property
     def is_clean(self) -> bool:
-        return not (self.fit is None or len(self.named) or self.drivers.n_unsettled)
+        return not any(own.stands_out for own in (self, *self.groups.values()))
+
+    @property
+    def is_held(self) -> bool:
+        """Whether an integrated fit holds a scale, which the posterior doesn't."""
+        fitted = self.fit and fitted_of(self.fit)
+        return bool(fitted and fitted.conditional and fitted.estimate.held.any())
+
+    @property
+    def unheld(self) -> list[Any]:
+        """The units that then move a posterior mean by a standard deviation, to first order."""
+        if not (self.posterior and self.is_held):
+            return []
+        sizes = np.abs(self.posterior.sensitivity.values).max(axis=1)
+        return self.labels(np.flatnonzero(sizes >= 1))
 
     @property
     def is_calibrated(self) -> bool:
@@ -89,7 +110,7 @@ class Findings:
 
     def estimates(self) -> pd.DataFrame:
         assert self.fit
-        table = pd.DataFrame({"estimate": self.fit.params, "se": self.fit.se})
+        table = fitted_of(self.fit).judged()
         if self.refit:
             table["without"], table["se without"] = self.refit.params, self.refit.se
             moves = (table["without"] - table["estimate"]) / table["se"].where(table["se"] > 0)

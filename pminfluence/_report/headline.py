@@ -9,15 +9,47 @@ from pminfluence._wording import counted, listing, named, printable
 
 
 def headline(found: Findings) -> str:
+    """With groups, those that stand out come first."""
     if found.is_clean:
-        total = counted(len(found.units.labels), found.units.noun)
+        totals = [counted(len(found.units.labels), found.units.noun)]
+        totals += [
+            f"{len(own.units.labels):,} groups by {printable(n)}" for n, own in found.groups.items()
+        ]
         other = "is surprising under the model" if found.is_calibrated else "passes the cutoff"
         return (
-            f"Nothing stands out: none of the {total} moves an estimate by a standard error, and "
-            f"none {other}."
+            f"Nothing stands out: none of the {' or '.join(totals)} moves an estimate by a "
+            f"standard error, and none {other}."
         )
+    if leading := leading_groups(found):
+        return group_headline(leading[0], found.groups[leading[0]])
+    return own_headline(found)
+
+
+def leading_groups(found: Findings) -> list[str]:
+    """A grouping that is only in doubt doesn't come before cases that stand out."""
+    names = [name for name, own in found.groups.items() if own.stands_out]
+    clear = [n for n in names if len(found.groups[n].movers) or found.groups[n].suspects]
+    return clear or ([] if found.stands_out else names)
+
+
+def group_headline(name: str, part: Findings) -> str:
+    text = own_headline(part)
+    return f"By {printable(name)}: {text[0].lower()}{text[1:]}"
+
+
+def own_headline(found: Findings) -> str:
     moves = _what_moves(found) if found.fit else _what_moves_the_posterior(found)
-    return " ".join(filter(None, [moves, _what_surprises(found), _borderline(found)]))
+    parts = [_unheld(found), moves, _what_surprises(found), _borderline(found)]
+    return " ".join(filter(None, parts))
+
+
+def _unheld(found: Findings) -> str:
+    if not (cases := found.unheld):
+        return ""
+    return (
+        f"{start(named(found.units.noun, cases, 5))} would move a posterior mean by a standard "
+        "deviation or more, to first order. The rest is of the mode, which holds a scale."
+    )
 
 
 def leads_with_the_suspects(found: Findings) -> bool:

@@ -103,6 +103,10 @@ def render(account: Account) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    of_groups = [
+        Picture(own.pictures[0].results, f"The curvature of each group by {printable(name)}.")
+        for name, own in account.groups.items()
+    ]
     # A driver's curvature can be the smallest of all.
     sizes = np.where(table.index.isin(account.drivers), np.inf, table["curvature"])
     return environment.get_template("page.html").render(
@@ -112,12 +116,16 @@ def render(account: Account) -> str:
         sentences=account.verdict[1:],
         caveats=account.caveats,
         top=_grid(account.top, marked),
+        groups={
+            printable(name): _grid(own.top.rename_axis(name), [*own.drivers, *own.flagged])
+            for name, own in account.groups.items()
+        },
         estimates=None if estimates is None else _grid(estimates),
         has_refit=estimates is not None and "without" in estimates,
         alternatives=None if others is None or others.empty else _grid(others),
         rows=None if account.rows is None else _grid(account.rows, exact=True),
         rows_are_cut=account.rows_are_cut,
-        pictures=[_picture(own) for own in account.pictures],
+        pictures=[_picture(own) for own in [*of_groups, *account.pictures]],
         cases=_grid(table.iloc[largest(sizes, _MOST_CASES)], marked),
         n_cases=len(table),
         meanings={name: _MEANINGS[name] for name in table.columns},

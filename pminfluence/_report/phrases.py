@@ -7,6 +7,7 @@ import numpy as np
 
 from pminfluence._arrays import largest
 from pminfluence._conclusions.causes import Far
+from pminfluence._fitting.fit import fitted_of
 from pminfluence._report.findings import Findings
 from pminfluence._types import Array
 from pminfluence._wording import counted, named, printable, quoted
@@ -42,7 +43,8 @@ def goes(name: Any, before: float, after: float, move: float) -> str:
 
 def moved(found: Findings, j: int, move: float) -> str:
     assert found.fit
-    name, value, error = found.fit.params.index[j], found.fit.params.iloc[j], found.fit.se.iloc[j]
+    judged = fitted_of(found.fit).judged()
+    name, (value, error) = judged.index[j], judged.iloc[j]
     return goes(name, value, value + move * error, move)
 
 
@@ -121,7 +123,7 @@ def together(found: Findings) -> str:
     handful = found.handful
     assert handful and found.fit
     if np.isnan(handful.move):
-        change = f"{printable(found.fit.params.index[handful.param])} has no estimate"
+        change = f"{printable(fitted_of(found.fit).names[handful.param])} has no estimate"
     else:
         change = moved(found, handful.param, handful.move)
     return f"without them, {change}. {far_together(found, handful.positions, 'They')}".strip()

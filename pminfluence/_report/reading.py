@@ -71,7 +71,7 @@ def _opened(path: Any) -> xr.DataTree:
 
 
 def _frame(tree: xr.DataTree, group: str, dim: str, columns: Any = None) -> pd.DataFrame:
-    data = tree[group].to_dataset()
+    data = tree.children[group].to_dataset(inherit=False)
     labels = data[dim].values
     kind = object if labels.dtype.kind in "OUT" and dim != "param" else None
     index = pd.Index(labels.tolist() if labels.dtype.kind in "OUT" else labels, kind, name=dim)
@@ -90,7 +90,9 @@ def _account(tree: xr.DataTree) -> Account:
         page = _page_of_format_1(tree, estimates, deletion)
     else:
         page = json.loads(tree["page"]["json"].item())
-    table = _frame(tree, "cases", "case", page["columns"])
+    table, effects = _frame(tree, "cases", "case", page["columns"]), None
+    if estimates is not None and (count := page.get("n_effects")):
+        estimates, effects = estimates[:-count], estimates[-count:][["estimate", "se"]]
     if "alternatives" in tree.children:
         alternatives = _frame(tree, "alternatives", "errors", ["bic", "n_flagged", "largest_move"])
     elif page["has_alternatives"]:
@@ -120,6 +122,11 @@ def _account(tree: xr.DataTree) -> Account:
         rows=page["rows"] and rows(page["rows"]),
         rows_are_cut=page["rows_are_cut"],
         facts=page["facts"],
+        effects=effects,
+        groups={
+            name: _account(tree["groups"].children[f"grouping_{number}"])
+            for number, name in enumerate(page.get("groups", ()), 1)
+        },
         pictures=[
             Picture(
                 tuple(_drawn(part, table.index, columns) for part in own["parts"]), own["caption"]

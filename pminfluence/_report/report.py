@@ -59,6 +59,11 @@ class Report:
         return self._account.alternatives
 
     @property
+    def groups(self) -> dict[str, "Report"]:
+        """A report for each grouping whose effects are integrated out, with groups as its cases."""
+        return {name: Report(own, self._fit) for name, own in self._account.groups.items()}
+
+    @property
     def cutoff(self) -> float:
         """On the scale of ``curvature``."""
         return self._account.cutoff
@@ -74,6 +79,7 @@ class Report:
         parts = [
             wrapped(headline),
             "\n".join(wrapped(f"- {text}", "  ") for text in sentences),
+            *(text_table(own.top.rename_axis(name)) for name, own in account.groups.items()),
             text_table(account.top),
         ]
         if (estimates := account.estimates) is not None:

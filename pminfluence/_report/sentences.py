@@ -14,7 +14,12 @@ from pminfluence._influence.result import sheet_of
 from pminfluence._posterior.agreement import CLEAR_RATIO
 from pminfluence._report import phrases
 from pminfluence._report.findings import Findings
-from pminfluence._report.headline import leads_with_the_suspects
+from pminfluence._report.headline import (
+    group_headline,
+    leading_groups,
+    leads_with_the_suspects,
+    own_headline,
+)
 from pminfluence._report.phrases import figures, joined, start
 from pminfluence._wording import counted, listing, named, printable, quoted
 
@@ -32,7 +37,31 @@ def sentences(found: Findings) -> list[str]:
         *(_handful, _expected, _masking, _together, _far, _leads, _fragility, _alternatives),
         *(_posterior, _advice, _passed, _method),
     )
-    return [*_more_drivers(found), *(text for maker in makers if (text := maker(found)))]
+    return [
+        *_other_parts(found),
+        *_more_drivers(found),
+        *(text for maker in makers if (text := maker(found))),
+    ]
+
+
+def _other_parts(found: Findings) -> Iterator[str]:
+    """Of the cases and the groupings, those that the headline leaves out."""
+    leading = leading_groups(found)[:1]
+    for name, part in found.groups.items():
+        if name in leading:
+            yield from _more_drivers(part)
+            yield from filter(None, [_handful(part), _expected(part)])
+        elif part.stands_out:
+            yield group_headline(name, part)
+        elif not found.is_clean:
+            yield f"No group by {printable(name)} drives the fit or stands out."
+    if leading:
+        yield own_headline(found)
+    if found.is_held and found.posterior and not found.unheld:
+        yield (
+            "The mode holds a scale (see the note), and the posterior doesn't. There, to first "
+            f"order, no {found.units.noun} moves a mean by a standard deviation."
+        )
 
 
 def _described(found: Findings) -> list[int]:
@@ -198,7 +227,7 @@ def _disagreeing(found: Findings) -> list[Any]:
 
 
 def _posterior(found: Findings) -> str:
-    if found.agreement is None or not (cases := _disagreeing(found)):
+    if found.agreement is None or found.is_held or not (cases := _disagreeing(found)):
         return ""
     ratios = found.agreement.ratio.values[found.positions(cases)]
     span = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (ratios.min(), ratios.max())))
@@ -229,7 +258,7 @@ def _passed(found: Findings) -> str:
     if (most := found.fragility_searched) and not found.fragile:
         few = "one case" if most == 1 else f"{most} cases or fewer"
         passed.append(f"a coefficient whose significance rests on {few}")
-    if found.agreement and not _disagreeing(found):
+    if found.agreement and not found.is_held and not _disagreeing(found):
         passed.append(
             "a clear gap from the posterior's own sensitivity (rank correlation "
             f"{found.agreement.spearman:.3f})"

@@ -32,6 +32,13 @@ def _dataset(table: pd.DataFrame, dim: str) -> xr.Dataset:
 
 
 def as_datatree(account: Account) -> xr.DataTree:
+    tree = _own_tree(account)
+    for number, part in enumerate(account.groups.values(), 1):
+        tree[f"groups/grouping_{number}"] = _own_tree(part)
+    return tree
+
+
+def _own_tree(account: Account) -> xr.DataTree:
     attrs = {
         "format_version": FORMAT_VERSION,
         "verdict": "\n".join(account.verdict),
@@ -41,7 +48,7 @@ def as_datatree(account: Account) -> xr.DataTree:
     }
     groups = {"/": xr.Dataset(attrs=attrs), "cases": _dataset(account.table, "case")}
     if account.estimates is not None:
-        groups["estimates"] = _dataset(account.estimates, "param")
+        groups["estimates"] = _dataset(pd.concat([account.estimates, account.effects]), "param")
     if (deletion := account.deletion) is not None:
         labels = {dim: _storable(deletion.get_index(dim)) for dim in deletion.dims}
         groups["deletion"] = deletion.assign_coords(labels)
@@ -59,6 +66,8 @@ def as_datatree(account: Account) -> xr.DataTree:
         "has_alternatives": account.alternatives is not None,
         "facts": plain(account.facts),
         "pictures": pictures,
+        "groups": list(account.groups),
+        "n_effects": 0 if account.effects is None else len(account.effects),
     }
     groups["page"] = xr.Dataset({"json": ((), np.array(json.dumps(page), dtype=object))})
     return xr.DataTree.from_dict(groups)
