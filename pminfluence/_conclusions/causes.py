@@ -71,7 +71,8 @@ def find_causes(
     if by_case and isinstance(fitted.objective, LocationScale):
         sizes = deviates = least_deviates(fitted.objective, fitted.estimate.point)
     else:
-        sizes, deviates = screen.residuals, np.full(len(units.labels), np.nan)
+        sizes = np.fmax(screen.residuals, screen.scatters)
+        deviates = np.full(len(units.labels), np.nan)
     mean = float(np.mean(leverage[units.counted]))
     return Causes(
         far=far,

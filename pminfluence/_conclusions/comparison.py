@@ -21,6 +21,7 @@ from pminfluence._influence.local import local_influence
 from pminfluence._influence.result import CaseResult, common
 from pminfluence._influence.units import Clusters, units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._posterior.agreement import aligned
 from pminfluence._posterior.draws import Draws, read_draws
 from pminfluence._posterior.influence import leave_out
 from pminfluence._types import Array

@@ -27,7 +27,7 @@ class Drivers:
     positions: Array
     """Largest move first."""
     moves: Array
-    """Drivers × the judged estimates, in standard errors; NaN where there is no estimate without one."""
+    """Drivers × the judged estimates, in standard errors; NaN where there is none without one."""
     n_refitted: int
     n_unsettled: int = 0
     """Units that may drive the fit too, for which there was no time."""

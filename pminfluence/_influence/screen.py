@@ -88,6 +88,14 @@ class Screen:
         return np.sqrt(square / np.maximum(self.leverage, 1e-300))
 
     @cached_property
+    def scatters(self) -> Array:
+        """The same for the scales and shapes, on which a unit pulls if it is widely scattered."""
+        coefficients, rest = self._axes
+        if not (len(coefficients) and len(rest)):
+            return self._zeros
+        return np.sqrt(self._square(rest) / (len(rest) / np.count_nonzero(self.leverage)))
+
+    @cached_property
     def directions(self) -> Array:
         """For each parameter, the move of one standard error that changes it most."""
         errors = self.estimate.standard_errors

@@ -1,5 +1,6 @@
 """A user's model with its latent effects integrated out: for the posterior, and at its mode."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -168,6 +169,16 @@ class FittedIntegrated(IntegratedSubject, FittedModel):
     def shifted(self, row: int, shift: float) -> Fitted:
         joint = self._joint.on(self._own.shifted(row, shift))
         return self._again(self._integrated.changed(joint=joint))
+
+    def with_responses(self, y: Array) -> Fitted:
+        """A fresh fit of the same model, whose graph is not built again."""
+        conditional = copy.copy(self._own)
+        conditional.y = y
+        objective = IntegratedObjective(
+            self._joint.on(conditional), self._integrated.blocks, self._integrated.is_exact
+        )
+        given = self._cases, objective, self._pattern, self._joint.start
+        return FittedIntegrated(*given, self.method, self._given_caveats)
 
     def _again(self, objective: IntegratedObjective) -> Fitted:
         given = self._cases, objective, self._pattern, self.estimate
