@@ -71,9 +71,7 @@ def speed(sleepstudy):
         sampled = time.perf_counter()
         pmi.diagnose(model, idata, random_seed=1, progressbar=False)
         own, sampling = time.perf_counter() - sampled, sampled - start
-        print(
-            f"{formula}: sampling {sampling:.1f} s, diagnose {own:.1f} s, ratio {own / sampling:.2f}"
-        )
+        print(f"{formula}: sampling {sampling:.1f} s, diagnose {own:.1f} s")
 
 
 def large():

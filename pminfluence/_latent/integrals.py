@@ -206,18 +206,20 @@ class Quadrature(Integral):
         standard, log_weights = grid.rule
         self.effects = self._nodes(standard)
         terms = weighted(self.joint.terms(self.points, self.effects), self.weights[:, None])
-        # Far out a density may overflow, where it has no mass anyway.
-        self._is_lost = ~np.isfinite(terms)
+        # Far out a term may overflow, or swamp the others in a sum. Only without it has that node
+        # any mass, so it is counted apart.
+        self._is_lost = ~(terms > terms[:, :1] - 1e6) | np.isposinf(terms)
         self._is_lost[:, 0] = False
-        self.terms = np.where(self._is_lost, -1e100, terms)
-        self._heights = self.blocks.sum(self.terms)
+        self.terms = np.where(self._is_lost, 0.0, terms)
+        self._heights, self._n_lost = self.blocks.sum(self.terms), self.blocks.sum(self._is_lost)
         # A block with fewer effects has a normal density in the place of each that it lacks.
         filling = (standard**2 + np.log(2 * np.pi)) @ (self.blocks.places < 0).T / 2
         self._offsets = np.full(self._heights.shape, -np.inf)
         self._offsets[:, 0, -1] = 0.0
         self._offsets[..., :-1] = log_weights[:, None] + self.modes.log_volumes[:, None] - filling
-        self.logs = _log_sum(self._heights + self._offsets)
-        self.masses = np.exp(self._heights + self._offsets - self.logs[:, None])
+        logs = np.where(self._n_lost > 0, -np.inf, self._heights + self._offsets)
+        self.logs = _log_sum(logs)
+        self.masses = np.exp(logs - self.logs[:, None])
 
     @cached_property
     def _safe_effects(self) -> Array:
@@ -240,8 +242,11 @@ class Quadrature(Integral):
         return self._average(a * b, of_value)
 
     def _part_terms(self, units: Units) -> Array:
-        own = added(units.of_rows, self.terms[..., : self.joint.n_rows])
-        rest = self._heights[..., units.block] - own
-        # Where a part's own term swamps the sum, the difference is rounding, and the node is far.
-        rest = np.where(np.abs(own) < 1e9 + 1e3 * np.abs(own[:, :1]), rest, -np.inf)
-        return self.logs[:, units.block] - _log_sum(rest + self._offsets[..., units.block])
+        rows = slice(self.joint.n_rows)
+        rest = (self._heights + self._offsets)[..., units.block]
+        rest -= added(units.of_rows, self.terms[..., rows])
+        if self._is_lost.any():
+            rest[
+                self._n_lost[..., units.block] > added(units.of_rows, self._is_lost[..., rows])
+            ] = -np.inf
+        return self.logs[:, units.block] - _log_sum(rest)

@@ -23,7 +23,9 @@ def is_quadratic(joint: Joint, point: Array, effects: Array) -> bool:
         return bool((third <= 1e-11 * (1 + np.abs(terms).max(axis=1))).all())
 
 
-def climb(objective: IntegratedObjective, start: Array) -> tuple[IntegratedObjective, Maxima]:
+def climb(
+    objective: IntegratedObjective, start: Array, may_restart: bool = True
+) -> tuple[IntegratedObjective, Maxima]:
     """Also fits the objective's steps, bounds and nodes to where the maximum is."""
     point, iterations = start, 0
     for most in (3, 8):
@@ -38,6 +40,14 @@ def climb(objective: IntegratedObjective, start: Array) -> tuple[IntegratedObjec
         point, iterations = found.points[0], iterations + int(found.iterations[0])
         if not found.converged[0] or (was_done and before == objective.grid):
             break
+    if may_restart and (found.held[0].any() or not found.converged[0]):
+        # Near 0 a scale's slope vanishes, which can trap a search that passed by there.
+        again = np.where(found.held[0] | objective.optional, start, point)
+        other = search(
+            _with_axes(objective, objective.derivatives(again[None]).information[0]), again[None]
+        )
+        if other.converged[0] and not other.values[0] < found.values[0] + _FLAT:
+            return climb(objective, other.points[0], may_restart=False)
     found.iterations[0] = iterations
     return objective, found
 
@@ -66,9 +76,10 @@ def _with_bounds(objective: IntegratedObjective, point: Array) -> IntegratedObje
             points = np.tile(point, (len(_PROBES), 1))
             points[:, j] += sign * _PROBES
             logliks = objective.logliks(points[:4])
-            # A steep fall leads to no maximum, and the probes beyond it are slow.
-            if not logliks[0] - logliks[3] < 50 * objective.blocks.count + 50 or (
-                logliks[2] - logliks[3] > max(logliks[1] - logliks[2], 1.0)
+            # A fall that is steep, or as steady as a growing scale's, never goes flat.
+            falls = -np.diff(logliks)
+            if not falls.sum() < 50 * objective.n_cases or (
+                sign > 0 and falls[2] > max(falls[1], 1)
             ):
                 continue
             logliks = np.append(logliks, objective.logliks(points[4:]))

@@ -20,7 +20,13 @@ pytestmark = pytest.mark.slow
 RNG = np.random.default_rng(4)
 CODES = np.repeat(np.arange(12), [1, 2, 3, 4, 5, 6] * 2)
 OTHER, X = np.arange(len(CODES)) % 5, RNG.normal(size=len(CODES))
-Y = 1 + X + 1.5 * RNG.normal(size=12)[CODES] + RNG.normal(size=5)[OTHER] + RNG.normal(size=len(X))
+Y = (
+    1
+    + X
+    + RNG.permutation(np.linspace(-3, 3, 12))[CODES]
+    + (OTHER - 2) / 2
+    + RNG.normal(size=len(X))
+)
 SAME, CROSSED = (np.equal.outer(own, own) for own in (CODES, OTHER))
 
 
@@ -179,9 +185,9 @@ def test_the_terms_at_a_draw_are_the_brute_force_integral(law, nu):
         return np.log(integrate.simpson(np.exp(logs) * stats.t.pdf(grid, nu), x=grid))
 
     rows = np.arange(len(X))
-    groups = np.array([log_integral(CODES == own) for own in range(12)])
+    groups = np.array([log_integral(own == CODES) for own in range(12)])
     cases = [
-        groups[own] - log_integral((CODES == own) & (rows != i)) for i, own in enumerate(CODES)
+        groups[own] - log_integral((own == CODES) & (rows != i)) for i, own in enumerate(CODES)
     ]
     objective = fitted_of(fit).objective
     point = objective.points(np.array([[{"a": a, "b": b, "tau": tau}[n] for n in objective.names]]))
@@ -200,10 +206,11 @@ def test_laplaces_method_says_so_and_its_gradient_is_that_of_its_value():
     assert "an approximation" in repr(fit)
     slopes = np.subtract(*(objective.values(point + s * np.eye(3)) for s in (1e-5, -1e-5))) / 2e-5
     np.testing.assert_allclose(objective.gradient(point), slopes, 1e-5)
-    weights = 1.0 * (CODES != np.arange(12)[:, None])
+    # A term expands about the full mode, which is rough when a seventh of the rows go at once.
+    weights = 1.0 * (np.arange(12)[:, None] != CODES)
     deleted = objective.values(point[None]) - objective.values(np.tile(point, (12, 1)), weights)
     np.testing.assert_allclose(
-        objective.by_clusters(CODES).case_logliks(point[None])[0], deleted, 0, 0.1
+        objective.by_clusters(CODES).case_logliks(point[None])[0], deleted, 0.05
     )
 
 
