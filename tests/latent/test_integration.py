@@ -147,7 +147,8 @@ def test_every_scheme_leverage_and_deletion_are_those_of_refits():
     np.testing.assert_allclose(without, expected, 1e-6)
     np.testing.assert_allclose(fit.without(np.flatnonzero(~kept)).params[names], expected, 1e-6)
     np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).params, fit.params, 1e-7)
-    assert pmi.hypothesis_test(fit, "b = 0").loc["likelihood_ratio", "p_value"] < 0.01
+    tests = pmi.hypothesis_test(fit, f"b = {fit.params['b'] + 0.1 * fit.se['b']}")
+    np.testing.assert_allclose(tests["statistic"], 0.01, 0.05)
 
     p, sizes = fit.params, np.bincount(CODES)
     precision = sizes / p["sigma"] ** 2 + p["tau"] ** -2
