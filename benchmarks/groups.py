@@ -19,7 +19,7 @@ from pminfluence._fitting.fit import fitted_of
 
 def model_of(y, x, codes):
     with pm.Model() as model:
-        effects = pm.HalfNormal("tau", 5) * pm.Normal("z", shape=codes.max() + 1)
+        effects = pm.HalfNormal("tau", 5) * pm.Normal("z", shape=int(codes.max()) + 1)
         mean = pm.Normal("a", 0, 10) + pm.Normal("b", 0, 10) * x + effects[codes]
         pm.Normal("y", mean, pm.HalfNormal("sigma", 5), observed=y)
     return model

@@ -20,11 +20,13 @@ def main() -> None:
     model = bmb.Model("score ~ hours + (1 | school)", data)
     idata = model.fit(random_seed=1, target_accept=0.9, progressbar=False)
 
-    by_school = pmi.posterior_influence(idata, model, by="school")
-    print(by_school, end="\n\n")
-    print(by_school.sensitivity.sel(param=["hours", "sigma"]).to_pandas().loc[by_school.flagged])
-    print("\nConclusion: school G, where more hours go with lower scores, pulls the slope down and")
-    print("sigma up. Its Pareto k is high, so read its curvature and not its kl.")
+    report = pmi.diagnose(model, idata, random_seed=1)
+    print(report, end="\n\n")
+    print(report.groups["school"].table.nlargest(3, "curvature").round(3))
+    print(
+        "\nConclusion: with the schools' own effects integrated out, school G drives the fit. More"
+    )
+    print("hours go with lower scores there, which pulls the slope down and sigma up.")
 
 
 if __name__ == "__main__":

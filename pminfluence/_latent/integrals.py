@@ -132,7 +132,7 @@ class Laplace(Integral):
 
     def gradient(self) -> Array:
         weights = self.weights[:, None]
-        return self._mean_of(self._first[1], lambda *at: self.joint.gradients(*at, weights)[1])
+        return self._mean_of(self._first[1], lambda a, b: self.joint.gradients(a, b, weights)[1])
 
     def mean(self, function: Any, of_value: Array) -> Array:
         return self._mean_of(function(self.points, self.effects), function)

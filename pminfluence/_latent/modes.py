@@ -71,7 +71,7 @@ def find_modes(
 def _roots(information: Array) -> tuple[Array, Array]:
     """Of its absolute value, so that a step goes uphill where the surface curves up."""
     if information.shape[-1] == 1:
-        roots = np.abs(information) ** -0.5
+        roots: Array = np.abs(information) ** -0.5
         return roots, np.log(roots[..., 0, 0])
     usable = np.isfinite(information).all(axis=(-2, -1), keepdims=True)
     information = np.where(
@@ -79,7 +79,7 @@ def _roots(information: Array) -> tuple[Array, Array]:
     )
     try:
         lower = np.linalg.cholesky(information)
-        roots, sizes = np.linalg.inv(lower), np.diagonal(lower, axis1=-2, axis2=-1)
+        roots, sizes = np.asarray(np.linalg.inv(lower)), np.diagonal(lower, axis1=-2, axis2=-1)
     except np.linalg.LinAlgError:
         curvatures, axes = np.linalg.eigh(information)
         sizes = np.sqrt(np.maximum(np.abs(curvatures), 1e-15 * np.abs(curvatures[..., -1:])))

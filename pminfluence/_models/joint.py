@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pminfluence._errors import NotIntegrableError
+from pminfluence._errors import InputError, NotIntegrableError
 from pminfluence._fitting.objective import Perturbation
 from pminfluence._latent.blocks import blocks_of, touches
 from pminfluence._latent.joint import Joint
@@ -14,6 +14,7 @@ from pminfluence._latent.search import is_quadratic
 from pminfluence._models.latent_graph import BENDS, BY_EFFECTS, BY_POINT, TERMS, LatentGraph
 from pminfluence._models.objective import ModelObjective
 from pminfluence._types import Array
+from pminfluence._wording import first_line
 
 
 class ModelJoint(Joint):
@@ -100,6 +101,19 @@ def integrated(graph: LatentGraph, conditional: ModelObjective) -> tuple[Integra
         raise NotIntegrableError(
             "Effects can't be integrated out of a response with several components."
         )
+    try:
+        return _integrated(graph, conditional)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        # The graph is the user's, and may hold any operation.
+        raise NotIntegrableError(
+            f"The model has an operation that can't be run on many effects at once "
+            f"({first_line(error)}). Use integrate=None."
+        ) from error
+
+
+def _integrated(graph: LatentGraph, conditional: ModelObjective) -> tuple[IntegratedObjective, Any]:
     joint, rng = ModelJoint(graph, conditional), np.random.default_rng(0)
     # Off the start, at which a factor may be 0; but not so far that a term overflows.
     for size in (0.1, 1e-3, 1e-6):
@@ -110,4 +124,10 @@ def integrated(graph: LatentGraph, conditional: ModelObjective) -> tuple[Integra
             break
     pattern = touches(joint, point, effects, [own.ravel() for own in graph.places().values()])
     blocks = blocks_of(pattern)
-    return IntegratedObjective(joint, blocks, is_quadratic(joint, point, effects)), pattern
+    objective = IntegratedObjective(joint, blocks, is_quadratic(joint, point, effects))
+    plain = conditional.case_logliks(graph.whole(point, effects)[None])[0]
+    if not np.allclose(terms, plain, 1e-4, 1e-8, equal_nan=True):
+        raise ValueError("it gives other terms")
+    # So that an operation in the derivatives fails here too.
+    objective.gradient(point)
+    return objective, pattern

@@ -89,7 +89,8 @@ def diagnose(
             settings = Settings(rule, may_fall_back, by, generator(random_seed), runner)
             found = examine(fit, posterior, settings)
     # The report doesn't show the direction, so a tie in it is no caveat here.
-    issued = warned(c for c in caveats if not c.startswith("The largest eigenvalue is tied"))
+    unsaid = ["The largest eigenvalue is tied", *["This is the joint mode"] * (found.fit is None)]
+    issued = warned(c for c in caveats if not c.startswith(tuple(unsaid)))
     earlier = fitted_of(found.fit).caveats if found.fit else []
     notes = tuple(dict.fromkeys([*found.notes, *earlier, *issued]))
     return Report(account_of(found, notes), found.fit)

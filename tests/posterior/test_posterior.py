@@ -186,9 +186,10 @@ def test_a_degenerate_mode_leaves_the_posterior_alone(centred):
         mu = data["x"].to_numpy() + effects[np.resize(np.arange(8), 72)]
         pm.Normal("y", mu, pm.HalfNormal("sigma"), observed=data["y"].to_numpy())
         idata = pm.sample(**SAMPLING)
-    with pytest.raises(pmi.FitError, match="degenerate: tau goes to 0"):
+    joint = pytest.warns(pmi.InfluenceWarning, match="joint mode")
+    with joint, pytest.raises(pmi.FitError, match="degenerate: tau goes to 0"):
         pmi.fit_model(model)
-    report = pmi.diagnose(model, idata)
+    report = pmi.diagnose(model, idata, integrate=None)
     assert report.fit is None
     assert "posterior alone" in report.caveats[0]
     assert "tau goes to 0" in report.to_html()
