@@ -25,6 +25,8 @@ class StackedProgram:
         self._graph, self._n_stacked = rewritten(inputs, outputs), n_stacked
         self._given = inputs, outputs
         self._plan = cache(self._planned)
+        self.largest = 0
+        """The most elements of an array for one node, in the calls so far."""
 
     def __call__(self, wanted: Sequence[int], *inputs: Any) -> list[Array]:
         """Only the work for the wanted outputs is done, so an input that they lack may be None."""
@@ -76,6 +78,8 @@ class StackedProgram:
             values: list[Any] = [*given, *blank[len(given) :]]
             for function, arguments, results, spent in steps:
                 result = function(*[values[i] for i in arguments])
+                if isinstance(result, np.ndarray) and result.ndim > 3 and result.shape[1] > 1:
+                    self.largest = max(self.largest, result[0, 0].size)
                 if len(results) == 1:
                     values[results[0]] = result
                 else:

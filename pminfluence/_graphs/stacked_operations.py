@@ -1,6 +1,7 @@
 """The NumPy function that does a node's work on stacks, which have two more axes in front."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,11 @@ def stacked_function(node: Any, flags: Sequence[bool]) -> tuple[Function, bool]:
         return (lambda x: running(x, axis=2 + op.axis % (x.ndim - 2))), True
     if "Dot" in (name, core) and all(x.ndim >= 2 for x in node.inputs):
         return _product, True
+    if (
+        "SolveTriangular" in (name, core)
+        and not (solver := getattr(op, "core_op", op)).unit_diagonal
+    ):
+        return partial(_solve_triangular, solver), True
     if "IncSubtensor" in name and not any(flags[2:]):
         return _Scatter(node, flags), True
     if name in _MOVING_THE_FIRST and not any(flags[1:]):
@@ -75,6 +81,15 @@ def _product(a: Array, b: Array) -> Array:
     if a.ndim == 2 and b.shape[-1] == 1:
         return (b.reshape(-1, a.shape[1]) @ a.T).reshape(*b.shape[:-2], -1, 1)
     return a @ b
+
+
+def _solve_triangular(solver: Any, a: Array, b: Array) -> Array:
+    usable = np.isfinite(a).all(axis=(-2, -1)) & np.diagonal(a, 0, -2, -1).all(axis=-1)
+    a = np.where(
+        usable[..., None, None], np.tril(a) if solver.lower else np.triu(a), np.eye(a.shape[-1])
+    )
+    inverse = np.where(usable[..., None, None], np.linalg.inv(a), np.nan)
+    return (inverse @ b[..., None])[..., 0] if solver.b_ndim == 1 else inverse @ b
 
 
 def looped(function: Function, flags: Sequence[bool]) -> Function:

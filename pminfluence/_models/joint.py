@@ -130,4 +130,5 @@ def _integrated(graph: LatentGraph, conditional: ModelObjective) -> tuple[Integr
         raise ValueError("it gives other terms")
     # So that an operation in the derivatives fails here too.
     objective.gradient(point)
+    joint.cost += 10 * graph.largest_matrix / len(blocks.of_term)
     return objective, pattern

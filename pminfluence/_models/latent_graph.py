@@ -99,7 +99,7 @@ class LatentGraph(ModelGraph):
     ) -> list[Array]:
         """In pieces that stay in the cache, with the outputs flat."""
         shape = np.broadcast_shapes(*(x.shape[:2] for x in stacks if x is not None))
-        n_nodes = max(1, _IN_CACHE // self.n_rows)
+        n_nodes = max(1, _IN_CACHE // max(self.n_rows, program.largest // 8))
         results: list[Array] = []
         for a in blocks(shape[0], max(1, n_nodes // shape[1])):
             for b in blocks(shape[1], n_nodes):
@@ -178,6 +178,11 @@ class LatentGraph(ModelGraph):
         if directions is None:
             stacks = *stacks[:3], effects[:1, :1]
         return self._run(self._program("joint", build), wanted, stacks, y)
+
+    @property
+    def largest_matrix(self) -> int:
+        """In elements, such as a Gaussian process's covariance, whose gradient each node needs."""
+        return self._programs["joint"].largest
 
     def stacked_slopes(self, target: Target, points: Array, effects: Array, y: Array) -> Array:
         def build() -> tuple[list[Tensor], list[Tensor], list[Tensor]]:

@@ -53,6 +53,10 @@ class Account:
     """The integrated effects that `estimates` leaves out."""
     groups: dict[str, "Account"]
 
+    @property
+    def shown_groups(self) -> dict[str, "Account"]:
+        return {name: own for name, own in self.groups.items() if len(own.table) < len(self.table)}
+
 
 def account_of(found: Findings, caveats: tuple[str, ...]) -> Account:
     fit, table, named, data = found.fit, found.table(), found.named, found.units.table

@@ -88,7 +88,13 @@ class Findings:
 
     @property
     def is_clean(self) -> bool:
-        return not any(own.stands_out for own in (self, *self.groups.values()))
+        return not any(own.stands_out for own in (self, *self.wider_groups.values()))
+
+    @property
+    def wider_groups(self) -> dict[str, "Findings"]:
+        """A grouping with one case in each group says nothing new."""
+        count = len(self.units.labels)
+        return {name: own for name, own in self.groups.items() if len(own.units.labels) < count}
 
     @property
     def is_held(self) -> bool:

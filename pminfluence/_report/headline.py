@@ -13,7 +13,8 @@ def headline(found: Findings) -> str:
     if found.is_clean:
         totals = [counted(len(found.units.labels), found.units.noun)]
         totals += [
-            f"{len(own.units.labels):,} groups by {printable(n)}" for n, own in found.groups.items()
+            f"{len(own.units.labels):,} groups by {printable(n)}"
+            for n, own in found.wider_groups.items()
         ]
         other = "is surprising under the model" if found.is_calibrated else "passes the cutoff"
         return (
@@ -27,7 +28,7 @@ def headline(found: Findings) -> str:
 
 def leading_groups(found: Findings) -> list[str]:
     """A grouping that is only in doubt doesn't come before cases that stand out."""
-    names = [name for name, own in found.groups.items() if own.stands_out]
+    names = [name for name, own in found.wider_groups.items() if own.stands_out]
     clear = [n for n in names if len(found.groups[n].movers) or found.groups[n].suspects]
     return clear or ([] if found.stands_out else names)
 

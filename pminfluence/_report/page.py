@@ -105,7 +105,7 @@ def render(account: Account) -> str:
     )
     of_groups = [
         Picture(own.pictures[0].results, f"The curvature of each group by {printable(name)}.")
-        for name, own in account.groups.items()
+        for name, own in account.shown_groups.items()
     ]
     # A driver's curvature can be the smallest of all.
     sizes = np.where(table.index.isin(account.drivers), np.inf, table["curvature"])
@@ -118,7 +118,7 @@ def render(account: Account) -> str:
         top=_grid(account.top, marked),
         groups={
             printable(name): _grid(own.top.rename_axis(name), [*own.drivers, *own.flagged])
-            for name, own in account.groups.items()
+            for name, own in account.shown_groups.items()
         },
         estimates=None if estimates is None else _grid(estimates),
         has_refit=estimates is not None and "without" in estimates,

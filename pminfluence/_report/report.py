@@ -79,7 +79,7 @@ class Report:
         parts = [
             wrapped(headline),
             "\n".join(wrapped(f"- {text}", "  ") for text in sentences),
-            *(text_table(own.top.rename_axis(name)) for name, own in account.groups.items()),
+            *(text_table(own.top.rename_axis(name)) for name, own in account.shown_groups.items()),
             text_table(account.top),
         ]
         if (estimates := account.estimates) is not None:

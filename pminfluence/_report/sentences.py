@@ -47,7 +47,7 @@ def sentences(found: Findings) -> list[str]:
 def _other_parts(found: Findings) -> Iterator[str]:
     """Of the cases and the groupings, those that the headline leaves out."""
     leading = leading_groups(found)[:1]
-    for name, part in found.groups.items():
+    for name, part in found.wider_groups.items():
         if name in leading:
             yield from _more_drivers(part)
             yield from filter(None, [_handful(part), _expected(part)])
