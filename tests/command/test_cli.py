@@ -40,6 +40,7 @@ def test_the_main_job(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["cases.csv", "page.html"]
 
 
+@pytest.mark.filterwarnings("ignore:weights= counts each row")
 def test_every_model_option_reaches_the_fit(file):
     flags = "--censoring kind --upper top --scale-by g --weights w --family logistic --cutoff 9"
     found = json.loads(
@@ -161,4 +162,4 @@ def test_output_to_an_open_log_is_appended(tmp_path, target):
         options = ["--cutoff", "9", "--csv", target]
         subprocess.run([*command, *options], stdout=stream, cwd=tmp_path, check=True)
     assert log.read_text().startswith("earlier\ncase,curvature")
-    assert "standard error" in log.read_text()
+    assert "log-likelihood" in log.read_text()

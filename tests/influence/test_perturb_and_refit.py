@@ -62,6 +62,7 @@ def test_joint_errors(family, scheme):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.filterwarnings("ignore:weights= counts each row")
 def test_restricted_grouped_censored_skew_t(scheme):
     data, options = censored(sample(150), "right")
     check(
