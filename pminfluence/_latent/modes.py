@@ -79,7 +79,8 @@ def _roots(information: Array) -> tuple[Array, Array]:
     )
     try:
         lower = np.linalg.cholesky(information)
-        roots, sizes = np.asarray(np.linalg.inv(lower)), np.diagonal(lower, axis1=-2, axis2=-1)
+        roots = np.linalg.inv(lower)
+        sizes: Array = np.diagonal(lower, axis1=-2, axis2=-1)
     except np.linalg.LinAlgError:
         curvatures, axes = np.linalg.eigh(information)
         sizes = np.sqrt(np.maximum(np.abs(curvatures), 1e-15 * np.abs(curvatures[..., -1:])))

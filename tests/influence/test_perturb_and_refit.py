@@ -5,6 +5,8 @@ import pytest
 from cases import FAMILIES, FORMULA, JOINT, censored, sample
 
 import pminfluence as pmi
+
+pytestmark = pytest.mark.filterwarnings("ignore:weights= counts each row")
 from pminfluence._fitting.fit import fitted_of
 
 SCHEMES = ["case_weight", "scale", "response", "covariate"]
@@ -62,7 +64,6 @@ def test_joint_errors(family, scheme):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.filterwarnings("ignore:weights= counts each row")
 def test_restricted_grouped_censored_skew_t(scheme):
     data, options = censored(sample(150), "right")
     check(
