@@ -84,7 +84,7 @@ def _product(a: Array, b: Array) -> Array:
 
 
 def _solve_triangular(solver: Any, a: Array, b: Array) -> Array:
-    usable = np.isfinite(a).all(axis=(-2, -1)) & np.diagonal(a, 0, -2, -1).all(axis=-1)
+    usable: Any = np.isfinite(a).all(axis=(-2, -1)) & np.diagonal(a, 0, -2, -1).all(axis=-1)
     a = np.where(
         usable[..., None, None], np.tril(a) if solver.lower else np.triu(a), np.eye(a.shape[-1])
     )

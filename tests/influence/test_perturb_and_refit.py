@@ -5,9 +5,9 @@ import pytest
 from cases import FAMILIES, FORMULA, JOINT, censored, sample
 
 import pminfluence as pmi
+from pminfluence._fitting.fit import fitted_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:weights= counts each row")
-from pminfluence._fitting.fit import fitted_of
 
 SCHEMES = ["case_weight", "scale", "response", "covariate"]
 STEP = 2e-3
