@@ -48,6 +48,7 @@ def main() -> None:
             all_schemes(fit("skew_t"), "age")
         ),
         "Mroz Tobit: calibrated cutoff": lambda: pmi.local_influence(tobit, cutoff="calibrated"),
+        "Mroz Tobit: the report": lambda: pmi.diagnose(tobit, random_seed=1),
         "Mroz skew-t: calibrated cutoff": lambda: pmi.local_influence(skew_t, cutoff="calibrated"),
     }
     heading("Work", "Seconds")

@@ -137,6 +137,8 @@ def test_every_scheme_leverage_and_deletion_are_those_of_refits():
             slope = (moved.predict() - fit.predict())[7] / 1e-4
             assert pmi.leverage(fit).leverage[7] == pytest.approx(float(slope), 1e-3)
     assert pmi.local_influence(fit, "scale").curvature.min() > 0
+    with pytest.raises(pmi.InputError, match="use leverage"):
+        pmi.prediction_influence(fit)
     kept = CODES != 5
     with pm.Model() as model:
         mean = pm.Flat("a") + pm.Flat("b") * X[kept]
