@@ -24,7 +24,7 @@ def main() -> None:
     print(report, end="\n\n")
     print(report.groups["school"].table.nlargest(3, "curvature").round(3))
     print(
-        "\nConclusion: with the schools' own effects integrated out, school G drives the fit. More"
+        "\nConclusion: with the schools' own effects integrated out, school G moves the fit most. More"
     )
     print("hours go with lower scores there, which pulls the slope down and sigma up.")
 
