@@ -23,10 +23,8 @@ def main() -> None:
     report = pmi.diagnose(model, idata, random_seed=1)
     print(report, end="\n\n")
     print(report.groups["school"].table.nlargest(3, "curvature").round(3))
-    print(
-        "\nConclusion: with the schools' own effects integrated out, school G moves the fit most. More"
-    )
-    print("hours go with lower scores there, which pulls the slope down and sigma up.")
+    print("\nConclusion: with the schools' effects integrated out, school G moves the fit most.")
+    print("More hours go with lower scores there, which pulls the slope down and sigma up.")
 
 
 if __name__ == "__main__":
