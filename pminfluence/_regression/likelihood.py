@@ -150,15 +150,19 @@ class RegressionObjective(RowSum, LocationScale):
     def _location_information(self, point: Array) -> Array:
         return self.coordinates.basis.sharpened(self._by_case(self._score_moments(point)[0, 0]), 2)
 
+    def _at_errors(self, point: Array, kind: Kind, order: int, z: Array) -> tuple[Array, Any]:
+        """Each group's scale (scales × 1), and a kernel's outputs at those standardised errors."""
+        scale = self._per_scale(point, LawParameters())[0][:, None]
+        log_scales = point[self.coordinates.scales, None]
+        shapes = self.coordinates.shape_arguments(point[None])
+        program = kernel(self.form, Likelihood(kind), order)
+        return scale, program(-scale * z, log_scales, *shapes, 0.0, 0.0)
+
     def error_densities(self, point: Array) -> tuple[Array, Array, Array]:
         """A grid of z, each scale's density on it up to a factor (scales × grid), its spacing."""
         arcs = np.sinh(np.linspace(-4.5, 4.5, 4001)) * 0.8
         z = np.sinh(arcs)
-        scale = self._per_scale(point, LawParameters())[0][:, None]
-        log_scales = point[self.coordinates.scales, None]
-        shapes = self.coordinates.shape_arguments(point[None])
-        program = kernel(self.form, Likelihood(Kind.NONE), 2)
-        logs = program(-scale * z, log_scales, *shapes, 0.0, 0.0)[0]
+        scale, (logs, *_) = self._at_errors(point, Kind.NONE, 2, z)
         return z, np.nan_to_num(np.exp(logs) * scale), np.gradient(z)
 
     def scales(self, point: Array) -> Array:
@@ -167,10 +171,7 @@ class RegressionObjective(RowSum, LocationScale):
 
     def error_tails(self, point: Array, side: Kind, z: Array) -> Array:
         """The chance of a standardised error on that side of each z (scales × z)."""
-        scale = self._per_scale(point, LawParameters())[0][:, None]
-        log_scales = point[self.coordinates.scales, None]
-        shapes = self.coordinates.shape_arguments(point[None])
-        logs = kernel(self.form, Likelihood(side), 0)(-scale * z, log_scales, *shapes, 0.0, 0.0)[0]
+        _, (logs,) = self._at_errors(point, side, 0, z)
         return np.nan_to_num(np.exp(logs))
 
     def _score_moments(self, point: Array) -> Array:
@@ -178,12 +179,7 @@ class RegressionObjective(RowSum, LocationScale):
         grid = _EXPECTATION_GRID
         half = np.exp(np.pi / 2 * np.sinh(grid))
         spacing = np.tile(half * np.pi / 2 * np.cosh(grid) * (grid[1] - grid[0]), 2)
-        scale = self._per_scale(point, LawParameters())[0][:, None]
-        log_scales = point[self.coordinates.scales, None]
-        shapes = self.coordinates.shape_arguments(point[None])
-        density, *scores = kernel(self.form, Likelihood(Kind.NONE), 1)(
-            scale * np.append(-half, half), log_scales, *shapes, 0.0, 0.0
-        )
+        scale, (density, *scores) = self._at_errors(point, Kind.NONE, 1, np.append(half, -half))
         root = np.nan_to_num(np.sqrt(np.exp(density) * scale * spacing))
         weighted = np.where(root > 0, np.broadcast_arrays(root, *scores)[1:], 0.0) * root
         return np.einsum("agz,bgz->abg", weighted, weighted)
