@@ -10,7 +10,8 @@ from pminfluence import __version__
 __all__ = ["main"]
 
 _FILE_HELP = """FILE is a table (text, a workbook, Parquet, Stata, SPSS, SAS or R), - for standard
-input, or a bundled data set: mroz, salinity, cabletv, rdchem or skewsim. FORMULA is run as code."""
+input, or a bundled data set: mroz, salinity, cabletv, rdchem, skewsim, sleepstudy or orthodont.
+FORMULA may have group terms, such as (1 | g) and (x | g), and is run as code."""
 _FAMILIES = (
     "normal, student_t, logistic, skew_normal, sahu_skew_normal, skew_t, contaminated_normal, "
     "power_exponential, slash(BASE) or a joint_ family. Fix a shape like 'student_t(nu=3)'."
@@ -19,6 +20,7 @@ _DIAGNOSE_EXAMPLES = """\b
 Examples:
   pminfluence diagnose mroz "wage ~ age + education" --left 0 --posterior
   pminfluence diagnose lab.xlsx "lead ~ depth" --id sample --html report.html
+  pminfluence diagnose sleepstudy "reaction ~ days + (days | subject)"
 """
 _COMPARE_EXAMPLES = """\b
 Examples:
@@ -43,6 +45,7 @@ def _shared(command: Callable[..., Any]) -> Callable[..., Any]:
         text("--weights", "COL", "Case weights: how many times each row counts."),
         text("--precision", "COL", "Inverse variances, like the weights of R's lm."),
         text("--method", "NAME", "ml (the default), em or map.", default="ml"),
+        text("--by", "COL", "Judge clusters of rows. A formula's groups are judged without it."),
         text("--id", "COL", "Case labels. The default is data rows counted from 1."),
         click.option("--posterior", is_flag=True, help="Sample the posterior as well."),
         text("--seed", "N", "Random seed (default 0).", type=click.IntRange(0), default=0),

@@ -38,7 +38,12 @@ def diagnose(options: Options, check_interrupt: Callable[[], None]) -> None:
         fitted_of(fit).caveats[:0] = notes
         idata = _sample(fit, options, check_interrupt)
         report = make_report(
-            fit, idata, cutoff=options["cutoff"], random_seed=options["seed"], executor=executor
+            fit,
+            idata,
+            cutoff=options["cutoff"],
+            by=options["by"],
+            random_seed=options["seed"],
+            executor=executor,
         )
     check_interrupt()
     if options["html"]:
@@ -55,17 +60,18 @@ def compare(options: Options, check_interrupt: Callable[[], None]) -> None:
     data = _table(options)
     fits = {family: _fit(options, data, family) for family in families}
     idatas = {name: _sample(fit, options, check_interrupt) for name, fit in fits.items()}
-    table = comparison.compare(fits, idatas if options["posterior"] else None)
+    by, noun = options["by"], "case" if options["by"] is None else "cluster"
+    table = comparison.compare(fits, idatas if options["posterior"] else None, by=by)
     best, second = table.index[:2]
     lead = table.loc[second, "aic"] - table.loc[best, "aic"]
     verdict, flips = f"{best} fits best, by {lead:.3g} in AIC over {second}.", []
     if all(fitted_of(fits[name]).objective.is_sum_over_cases for name in (best, second)):
-        flips = comparison.comparison_influence(fits[best], fits[second]).flips
+        flips = comparison.comparison_influence(fits[best], fits[second], by=by).flips
         verdict += (
-            f" That rests on {named('case', flips, 12)}: refits without "
+            f" That rests on {named(noun, flips, 12)}: refits without "
             f"{'it' if len(flips) == 1 else 'them'} favour {second}."
             if flips
-            else " No set of up to 30% of the cases was found to reverse that."
+            else f" No set of up to 30% of the {noun}s was found to reverse that."
         )
     check_interrupt()
     if options["csv"]:

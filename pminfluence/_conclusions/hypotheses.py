@@ -39,11 +39,13 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
     pandas.DataFrame
         Rows ``likelihood_ratio``, ``wald`` and ``score``; columns ``statistic``, ``df`` and
         ``p_value``. A statistic that doesn't exist is NaN, with its reason in a warning and in
-        ``attrs["notes"]``.
+        ``attrs["notes"]``. For ``"sd[1|g] = 0"`` the p-value is from a mixture of χ² laws.
     """
     fitted = fitted_of(fit)
     estimate, objective = fitted.estimate, fitted.objective
     matrix, targets = _independent(_read(hypothesis, fitted), estimate)
+    if edge := _at_an_edge(fitted, matrix, targets):
+        return _variance_test(fitted, edge, len(matrix))
     null = _null_estimate(fitted, matrix, targets)
     top, (value, gradient, _) = (
         objective.values(estimate.point[None]),
@@ -80,12 +82,47 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
             f"happens far from the estimate. So the score statistic uses the {kind} information."
         )
     statistics = [max(2 * (top[0] - value[0]), 0.0), wald, score]
+    return _table(statistics, len(matrix), stats.chi2.sf(statistics, len(matrix)), notes)
+
+
+def _at_an_edge(fitted: Fitted, matrix: Array, targets: Array) -> str | None:
+    """A parameter that the hypothesis puts at the end of its range."""
+    for name, ends in fitted.edges().items():
+        wanted = (fitted.names == name).astype(float)
+        mix = np.linalg.lstsq(matrix.T, wanted)[0]
+        if (
+            np.allclose(mix @ matrix, wanted, 0, 1e-9)
+            and np.isclose(mix @ targets, ends, 1e-12, 1e-300).any()
+        ):
+            return name
+    return None
+
+
+def _variance_test(fitted: Fitted, name: str, n_equations: int) -> pd.DataFrame:
+    """The likelihood ratio's law is an even mixture of two χ² (Stram and Lee 1994)."""
+    null = fitted.without_variance(name) if n_equations == 1 and fitted.method != "map" else None
+    if null is None:
+        raise InputError(
+            f"The hypothesis puts {quoted([name])} on the edge of its range, where the χ² laws "
+            "don't hold. What can be tested there is one standard deviation of 0, by itself and "
+            "by maximum likelihood. Otherwise fit the simpler formula, and use pmi.compare."
+        )
+    loglik, df = null
+    statistic = 2 * (fitted.loglik - loglik)
+    statistic = statistic if statistic > 1e-6 else 0.0
+    fewer = stats.chi2.sf(statistic, df - 1) if df > 1 else float(statistic == 0)
+    note = (
+        f"A variance of 0 is on the edge of its range, so the likelihood ratio's p-value is from "
+        f"an even mixture of χ² with {df - 1} and {df} degrees of freedom. It is too large with "
+        "few groups. There is no Wald or score statistic."
+    )
+    p_value = (fewer + stats.chi2.sf(statistic, df)) / 2
+    return _table([statistic, np.nan, np.nan], df, [p_value, np.nan, np.nan], [note])
+
+
+def _table(statistics: Any, df: int, p_values: Any, notes: list[str]) -> pd.DataFrame:
     table = pd.DataFrame(
-        {
-            "statistic": statistics,
-            "df": len(matrix),
-            "p_value": stats.chi2.sf(statistics, len(matrix)),
-        },
+        {"statistic": statistics, "df": df, "p_value": p_values},
         pd.Index(["likelihood_ratio", "wald", "score"], name="test"),
     )
     table.attrs["notes"] = list(warned(notes))

@@ -16,6 +16,8 @@ SOURCES = {
     "splitting the firms at median sales",
     "skewsim": "Simulated on the design of Ferreira et al., section 4.1; raised has case 58 times "
     "1.4, and lowered times 0.5",
+    "sleepstudy": "Belenky et al. (2003), Journal of Sleep Research 12; as in R's lme4",
+    "orthodont": "Potthoff and Roy (1964), Biometrika 51; as in R's nlme",
 }
 
 
@@ -24,7 +26,7 @@ def load_dataset(name: str) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"mroz", "salinity", "cabletv", "rdchem", "skewsim"}
+    name : {"mroz", "salinity", "cabletv", "rdchem", "skewsim", "sleepstudy", "orthodont"}
 
     Returns
     -------

@@ -119,9 +119,8 @@ def _sides(text: str, code: str, columns: list[str]) -> tuple[Any, Any]:
     response, terms = getattr(formula, "lhs", ()), getattr(formula, "rhs", ())
     if isinstance(terms, tuple) or isinstance(response, tuple) or len(response) != 1:
         raise InputError(
-            f"The formula {quoted([text])} must have one response before the '~', and no '|'. "
-            "For a sum, write I(a + b). For group effects, bring a Bambi or PyMC model to "
-            "fit_model."
+            f"The formula {quoted([text])} must have one response before the '~', and a '|' only "
+            "in a group term's brackets, as in 'y ~ x + (1 | g)'. For a sum, write I(a + b)."
         )
     return response, terms
 

@@ -24,6 +24,10 @@ class Motion:
     """The offset's derivative, if the covariate is in it."""
 
 
+def has_covariate(design: Design, name: str) -> bool:
+    return name in design.names or loose(name) in map(loose, design.variables)
+
+
 def covariate_motion(design: Design, name: str, counted: Array) -> Motion:
     """`counted` marks the rows over which the standard deviation is taken."""
     formula = design.formula

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pminfluence._data import frames
+from pminfluence._data.bars import split_bars
 from pminfluence._data.cases import case_labels
 from pminfluence._data.censoring import Response
 from pminfluence._data.design import Design, build_design, undefined_levels
 from pminfluence._data.expressions import Arguments
 from pminfluence._data.formula import ParsedFormula, parse_formula
+from pminfluence._data.group_terms import GroupTerm, labels_in, read_terms, take_terms
 from pminfluence._data.reading import Reading
 from pminfluence._data.response import ARGUMENTS, ResponseReader
 from pminfluence._data.variables import Trend, prepare, tidied
@@ -43,6 +45,7 @@ class Sample:
     """The columns that each argument, such as weights=, reads."""
     notes: tuple[str, ...] = ()
     """How the table was read, where the user should be told."""
+    group_terms: tuple[GroupTerm, ...] = ()
 
     def take(self, rows: Array) -> "Sample":
         groups, levels = self.groups, self.levels
@@ -59,6 +62,7 @@ class Sample:
             precision=None if self.precision is None else self.precision[rows],
             groups=groups,
             levels=levels,
+            group_terms=take_terms(self.group_terms, rows),
         )
 
     @property
@@ -84,14 +88,18 @@ def read_sample(
     reader = ResponseReader(given, arguments, reading)
     extras = {name: arguments.read(name, given[name]) for name in given if name not in ARGUMENTS}
     taken = [n for name in ("censored", "precision") for n in arguments.columns.get(name, ())]
-    formula = parse_formula(formula_text, table, scope, reading, taken)
-    formula = replace(formula, context=formula.context | arguments.context)
+    fixed, bars = split_bars(formula_text)
+    in_groups = {name: labels_in(table, name) for bar in bars for name in bar.columns}
+    texts = [fixed, *(bar.formula for bar in bars)]
+    parts = [parse_formula(text, table, scope, reading, [*taken, *in_groups]) for text in texts]
+    context = {k: v for own in (*parts, arguments) for k, v in own.context.items()}
+    formula, *_ = parts = [replace(own, text=formula_text, context=context) for own in parts]
     _note_circular(formula, table, arguments, reading)
 
     gaps = reader.needed(formula)
-    used = {name: frames.column(table, name) for name in formula.predictors}
-    gaps += [_gaps(values) for values in (*used.values(), *extras.values())]
-    rows, variables, trends = _complete_variables(table, formula, used, gaps, reading)
+    used = {name: frames.column(table, name) for own in parts for name in own.predictors}
+    gaps += [_gaps(own) for own in (*used.values(), *in_groups.values(), *extras.values())]
+    rows, prepared = _complete_variables(table, parts, used, gaps, reading)
     chosen = slice(None) if len(rows) == len(table) else rows
     labels, extras = table.index[chosen], {n: values.iloc[chosen] for n, values in extras.items()}
 
@@ -104,11 +112,14 @@ def read_sample(
         extras.get("weights"), extras.get("precision"), labels, reading
     )
     reserved = ["sigma", *shape_names, *(f"sigma[{level}]" for level in levels)]
+    design = build_design(formula, *prepared[0], labels, reserved)
+    varying = [build_design(own, *its, labels, ()) for own, its in zip(parts[1:], prepared[1:])]
+    in_groups = {name: values.iloc[chosen] for name, values in in_groups.items()}
     return Sample(
         table=table,
         rows=rows,
         labels=labels,
-        design=build_design(formula, variables, trends, labels, reserved),
+        design=design,
         response=response,
         response_name=response_name,
         weights=weights,
@@ -117,6 +128,7 @@ def read_sample(
         levels=levels,
         dropped=table.index[:0] if chosen is not rows else table.index.delete(rows),
         argument_columns=arguments.columns,
+        group_terms=read_terms(bars, varying, in_groups, reading),
     )
 
 
@@ -135,11 +147,11 @@ def _gaps(values: pd.Series) -> pd.Series:
 
 def _complete_variables(
     table: pd.DataFrame,
-    formula: ParsedFormula,
+    formulas: list[ParsedFormula],
     used: dict[str, pd.Series],
     gaps: list[pd.Series],
     reading: Reading,
-) -> tuple[Array, pd.DataFrame, dict[str, Trend]]:
+) -> tuple[Array, list[tuple[pd.DataFrame, dict[str, Trend]]]]:
     missing, gappy = np.zeros(len(table), dtype=bool), []
     for own in gaps:
         if own.any():
@@ -154,8 +166,11 @@ def _complete_variables(
             )
         rows = np.flatnonzero(~missing)
         columns = {name: own.iloc[rows] for name, own in used.items()} if gappy else used
-        variables, trends = prepare(formula, columns, len(rows), reading)
-        undefined = undefined_levels(formula, variables)
+        prepared, undefined = [], {}
+        for formula in formulas:
+            its = {name: columns[name] for name in formula.predictors}
+            prepared.append(prepare(formula, its, len(rows), reading))
+            undefined |= undefined_levels(formula, prepared[-1][0])
         if not undefined or not reading.mends(
             f"It leaves out the rows without a level of {quoted(undefined)}."
         ):
@@ -171,7 +186,7 @@ def _complete_variables(
         dropped = table.index[missing]
         note = f"Left out {counted(len(dropped), 'row')} with {where}: {named('case', dropped)}."
         reading.notes.insert(0, note)
-    return rows, variables, trends
+    return rows, prepared
 
 
 def _note_circular(

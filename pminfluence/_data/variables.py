@@ -1,6 +1,7 @@
 """A formula's columns, of any dtype, as the numbers and levels that its terms are made of."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -132,15 +133,8 @@ def as_fitted(name: str, values: pd.Series, fitted: pd.Series, formula: ParsedFo
         is_flag = fitted.dtype == bool and np.isin(numbers, (0, 1)).all()
         return numbers.astype(bool) if is_flag else numbers
     known = fitted.cat.categories if fitted.dtype == "category" else fitted.unique()
-    spellings: dict[Any, list[Any]] = {}
-    for level in known:
-        for key in _keys(level):
-            spellings.setdefault(key, []).append(level)
     codes, given = pd.factorize(values)
-    levels = [
-        next((spellings[key][0] for key in _keys(own) if len(spellings.get(key, ())) == 1), own)
-        for own in given
-    ]
+    levels = known_as(given, known)
     matched = pd.Index(levels, tupleize_cols=False)[codes]
     if fitted.dtype != "category":
         return matched.to_numpy()
@@ -150,6 +144,18 @@ def as_fitted(name: str, values: pd.Series, fitted: pd.Series, formula: ParsedFo
         if unseen
         else pd.Categorical(matched, dtype=fitted.dtype)
     )
+
+
+def known_as(given: Iterable[Any], known: Iterable[Any]) -> list[Any]:
+    """Each level as the fit spells it, or as it is if the fit has none such."""
+    spellings: dict[Any, list[Any]] = {}
+    for level in known:
+        for key in _keys(level):
+            spellings.setdefault(key, []).append(level)
+    return [
+        next((spellings[key][0] for key in _keys(own) if len(spellings.get(key, ())) == 1), own)
+        for own in given
+    ]
 
 
 def _keys(level: Any) -> list[tuple[int, Any]]:

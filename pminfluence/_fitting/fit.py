@@ -68,13 +68,13 @@ class Fit:
         kind : {"observed", "empirical", "sandwich", "expected"}
             The inverse of the observed information; of the scores' weighted outer product; the
             two combined, robust to a wrong error law; or of the expected information, which is
-            for uncensored fits.
+            for uncensored fits. With group effects the scores are those of independent groups.
         """
         check_choice("kind of covariance", kind, ("observed", "empirical", "sandwich", "expected"))
         estimate = self._fitted.estimate
         root = estimate.natural_root
         if kind == "sandwich":
-            scores = estimate.whitened_delta(CASE_WEIGHT)
+            scores = estimate.objective.independent_scores(estimate.point, estimate.root)
             root = root @ qr_triangle(scores.T).T
         elif kind != "observed":
             sizes, axes = np.linalg.eigh(self._relative_information(kind))
@@ -150,7 +150,9 @@ class Fit:
         """The estimates and their errors as a DataFrame, which prints with the fit's details."""
         return summarize(self._fitted)
 
-    def predict(self, data: Any = None, *, kind: str = "latent") -> xr.DataArray:
+    def predict(
+        self, data: Any = None, *, kind: str = "latent", effects: bool = True
+    ) -> xr.DataArray:
         """The mean response, for the fitted cases or for the rows of ``data``.
 
         Parameters
@@ -158,9 +160,12 @@ class Fit:
         data : DataFrame, optional
         kind : {"latent", "observed"}
             The mean of the true response, or of what would be recorded, limits and all.
+        effects : bool, default True
+            Whether to add the group effects' conditional means. A new group's are 0.
         """
         check_choice("kind of prediction", kind, ("latent", "observed"))
-        fitted = self._fitted
+        check_choice("value of effects", effects, (True, False))
+        fitted = self._fitted if effects else self._fitted.ignoring_effects()
         return fitted.predict(data) if kind == "latent" else fitted.predict_observed(data)
 
     def simulate(self, n: int = 1, *, random_seed: Seed = None) -> xr.DataArray:

@@ -136,6 +136,20 @@ class Fitted(Subject):
                 found.setdefault(name.partition("[")[0], []).append(name)
         return found
 
+    def ignoring_effects(self) -> "Fitted":
+        """This fit, as one that predicts without the integrated effects."""
+        return self
+
+    def without_variance(self, name: str) -> tuple[float, int] | None:
+        """The log-likelihood with that standard deviation of effects at 0, and how many parameters
+        go with it; or None if it is none such.
+        """
+        return None
+
+    def edges(self) -> dict[str, tuple[float, ...]]:
+        """The ends of the parameters' ranges that the coordinates can reach."""
+        return {}
+
     def curvature_tail(self) -> CurvatureTail | None:
         """The law of the largest case-weight curvature, where it can be had without simulating."""
         return None

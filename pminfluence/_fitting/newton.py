@@ -93,7 +93,7 @@ def maximize(
         floor = (
             value[rows] + 0.1 * promised - slack * (np.abs(value[rows]) + objective.weights.sum())
         )
-        better = _finite(there) & (there.value >= floor)
+        better = _finite(there) & (there.value >= floor - objective.slack * definite[going])
         moved = rows[better]
         points[moved] = trial[better]
         for current, new in zip(here, there):

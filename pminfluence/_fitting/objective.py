@@ -51,6 +51,8 @@ class Objective(ABC):
     is_linear: Array
     """Marks the coordinates in which the natural parameters are linear, so long steps are safe."""
     is_sum_over_cases = True
+    slack = 0.0
+    """How far values may disagree with gradients, where both are approximations."""
     values_are_cheap = False
     """Whether `values` costs far less than a pass over the cases."""
 
@@ -168,6 +170,10 @@ class Objective(ABC):
     def optional(self) -> Array:
         """Marks the coordinates that may be held where they are if the data can't place them."""
         return np.zeros(self.size, dtype=bool)
+
+    def independent_scores(self, point: Array, left: Array) -> Array:
+        """left · the weighted scores of parts of the data that are independent."""
+        return self.delta(point, CASE_WEIGHT, left)
 
     def empirical_information(self, point: Array, left: Array) -> Array:
         """left · Σ wᵢsᵢsᵢᵀ · leftᵀ, where sᵢ is a case's own score."""

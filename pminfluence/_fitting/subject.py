@@ -56,6 +56,11 @@ class Subject(ABC):
         """What NUTS records as `lp` at those draws, where that is cheap to find."""
         return None
 
+    @property
+    def integrates(self) -> bool:
+        """Whether effects are integrated out, so that the cases depend on each other."""
+        return self.conditional is not None
+
     def effects_left_in(self) -> Sequence[str]:
         """Latent effects that are treated as parameters."""
         return ()

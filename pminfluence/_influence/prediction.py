@@ -67,7 +67,7 @@ def prediction_influence(
     fitted = fitted_of(fit)
     if len(fitted.components()) > 1:
         raise InputError("prediction_influence needs one response for each case. Use leverage.")
-    if fitted.conditional:
+    if fitted.integrates:
         raise InputError(
             "prediction_influence follows a case through the parameters alone, and would miss what "
             "it does through its group's effect. With integrated effects, use leverage."

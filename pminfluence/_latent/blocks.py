@@ -30,25 +30,30 @@ class TooLargeError(NotIntegrableError):
 class Blocks:
     of_term: Array
     """One past the last block, for a term that touches no effect."""
-    places: Array
-    """Each block's effects (G × d), filled up with -1."""
+    of_effect: Array
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.bincount(self.of_effect)
 
     @property
     def count(self) -> int:
-        return len(self.places)
+        return len(self.sizes)
 
-    @property
+    @cached_property
     def width(self) -> int:
-        return self.places.shape[1]
+        return int(self.sizes.max())
 
     @cached_property
     def _slots(self) -> Array:
-        flat = self.places.ravel()
-        return np.flatnonzero(flat >= 0)[np.argsort(flat[flat >= 0])]
+        return self.of_effect * self.width + ranks_within(self.of_effect)
 
-    @property
-    def of_effect(self) -> Array:
-        return self._slots // self.width
+    @cached_property
+    def places(self) -> Array:
+        """Each block's effects (G × d), filled up with -1."""
+        places = np.full(self.count * self.width, -1)
+        places[self._slots] = np.arange(len(self._slots))
+        return places.reshape(self.count, self.width)
 
     @cached_property
     def _adding(self) -> Any:
@@ -73,10 +78,17 @@ class Blocks:
         return replace(self, of_term=np.append(self.of_term[rows], self.of_term[n_rows:]))
 
 
+def ranks_within(codes: Array) -> Array:
+    """How many earlier entries have the same code."""
+    sizes, ranks = np.bincount(codes), np.empty(len(codes), int)
+    starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
+    ranks[np.argsort(codes, kind="stable")] = np.arange(len(codes)) - starts
+    return ranks
+
+
 def membership(codes: Array, count: int) -> Any:
-    return scipy.sparse.csr_array(
-        (np.ones(len(codes)), (codes, np.arange(len(codes)))), (count, len(codes))
-    )
+    entries = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
+    return scipy.sparse.csc_array(entries, (count, len(codes))).tocsr()
 
 
 def added(members: Any, values: Array) -> Array:
@@ -117,12 +129,7 @@ def blocks_of(pattern: Any) -> Blocks:
     of_term = np.where(
         np.isin(labels[:n_terms], used), np.searchsorted(used, labels[:n_terms]), len(used)
     )
-    sizes = np.bincount(of_effect)
-    if sizes.max() > 8 and sizes.max() * max(n_terms, len(sizes) * sizes.max()) > MOST_WORK:
-        raise TooLargeError(sizes.max(), n_terms)
-    order = np.argsort(of_effect, kind="stable")
-    places = np.full((len(used), sizes.max()), -1)
-    places[of_effect[order], np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)] = (
-        order
-    )
-    return Blocks(of_term, places)
+    blocks = Blocks(of_term, of_effect)
+    if blocks.width > 8 and blocks.width * max(n_terms, blocks.count * blocks.width) > MOST_WORK:
+        raise TooLargeError(blocks.width, n_terms)
+    return blocks

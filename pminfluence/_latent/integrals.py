@@ -4,48 +4,19 @@ Any first derivative of its logarithm is then the weighted sum of the joint's de
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pminfluence._latent.blocks import Blocks, added, membership
-from pminfluence._latent.joint import Joint
+from pminfluence._latent.blocks import added
 from pminfluence._latent.modes import Modes, weighted
+from pminfluence._latent.pieces import Piece, Units
+from pminfluence._latent.predictor import PredictorJoint
+from pminfluence._latent.rules import Grid, Hermite
 from pminfluence._types import Array
 
-_BEND = 2.5
-"""The grid is even within about so many standard deviations, and geometric beyond."""
 _SHORT_STEP = 2e-3
-
-
-@dataclass(frozen=True, eq=False)
-class Units:
-    """The rows of one unit in one block are a part, which is deleted from that block."""
-
-    of_row: Array
-    unit: Array
-    block: Array
-    is_whole: Array
-    """Marks the parts without which their block is the effects' own law alone."""
-
-    @cached_property
-    def of_rows(self) -> Any:
-        return membership(self.of_row, len(self.unit))
-
-    @cached_property
-    def of_parts(self) -> Any:
-        return membership(self.unit, self.unit.max() + 1)
-
-    @classmethod
-    def of(cls, codes: Array, joint: Joint, blocks: Blocks) -> "Units":
-        size = blocks.count + 1
-        keys, of_row = np.unique(codes * size + blocks.of_term[: joint.n_rows], return_inverse=True)
-        unit, block = np.divmod(keys, size)
-        others = blocks.of_term[joint.n_rows :][~joint.is_effects_law]
-        is_alone = np.bincount(np.append(block, others), minlength=size)[block] == 1
-        return cls(of_row, unit, block, is_alone & (block < blocks.count))
 
 
 class Integral(ABC):
@@ -58,11 +29,19 @@ class Integral(ABC):
     logs: Array
     """Of each block's integral, and last the sum of the terms outside all (B × G + 1)."""
 
-    def __init__(
-        self, joint: Joint, blocks: Blocks, points: Array, weights: Array, modes: Modes
-    ) -> None:
-        self.joint, self.blocks, self.points = joint, blocks, points
-        self.weights, self.modes = weights, modes
+    modes: Modes
+
+    def __init__(self, piece: Piece, points: Array, weights: Array) -> None:
+        self.piece, self.joint, self.blocks = piece, piece.joint, piece.blocks
+        self.points, self.weights = points, weights
+
+    @property
+    def centres(self) -> Array:
+        return self.effects[:, 0]
+
+    @property
+    def of_row(self) -> Array:
+        return self.blocks.of_term[: self.joint.n_rows]
 
     def _nodes(self, standard: Array) -> Array:
         moves = np.einsum("qj,bgjd->bqgd", standard, self.modes.roots)
@@ -79,8 +58,15 @@ class Integral(ABC):
     def covariance(self, a: Array, b: Array, of_value: Array) -> Array:
         """Of two sets of values at the nodes."""
 
-    def unit_terms(self, units: Units) -> Array:
+    def effect_moments(self, pairs: Array) -> tuple[Array, Array]:
+        """The effects' means, and the covariances of pairs (2 × P) that share a row."""
+        of_effect, (a, b) = self.blocks.of_effect, pairs
+        means = self.mean(lambda points, effects: effects, of_effect)
+        return means, self.covariance(self.effects[..., a], self.effects[..., b], of_effect[a])
+
+    def unit_terms(self) -> Array:
         """The log-likelihood of all the data, less that without each unit."""
+        units = self.piece.units
         parts = np.empty((len(self.points), len(units.unit)))
         if not units.is_whole.all():
             parts[:] = self._part_terms(units)
@@ -96,18 +82,19 @@ class Laplace(Integral):
     axis give the trace terms, exactly in that case and else as a short difference.
     """
 
-    def __init__(self, *arguments: Any, is_exact: bool, with_gradient: bool) -> None:
+    def __init__(self, *arguments: Any, modes: Modes, is_exact: bool, with_gradient: bool) -> None:
         super().__init__(*arguments)
-        width, self._is_exact = self.blocks.width, is_exact
-        self._step = 1.0 if is_exact else _SHORT_STEP
+        width, self._is_exact, self.modes = self.blocks.width, is_exact, modes
         axes = self._step * np.eye(width)
         self.effects = self._nodes(np.vstack([np.zeros(width), axes, -axes]))
-        self._signed = np.append(1 - width / self._step**2, np.full(2 * width, self._step**-2 / 2))
         terms = self._first[0] if with_gradient else self.joint.terms(self.points, self.effects)
         self.terms = weighted(terms, self.weights[:, None])
         self.logs = self.blocks.sum(self.terms[:, 0])
-        constants = np.sum(self.blocks.places >= 0, axis=1) * np.log(2 * np.pi) / 2
-        self.logs[:, :-1] += self.modes.log_volumes + constants
+        self.logs[:, :-1] += modes.log_volumes + self.blocks.sizes * np.log(2 * np.pi) / 2
+
+    @property
+    def _step(self) -> float:
+        return 1.0 if self._is_exact else _SHORT_STEP
 
     @cached_property
     def _first(self) -> tuple[Array, Array, Array]:
@@ -115,14 +102,17 @@ class Laplace(Integral):
 
     def _averaged(self, values: Array) -> Array:
         centre = values[:, 0]
-        return centre + self._signed[1] * np.sum(values[:, 1:] - centre[:, None], axis=1)
+        return centre + np.sum(values[:, 1:] - centre[:, None], axis=1) / (2 * self._step**2)
+
+    def _to_mean(self) -> Array:
+        """The move from the mode to the mean, which the third derivative makes."""
+        roots, slopes = self.modes.roots, self.blocks.gather(self._averaged(self._first[2]))
+        shift = np.einsum("bgjd,bgje,bge->bgd", roots, roots, slopes, optimize=True)
+        return self.blocks.scatter(shift)
 
     @cached_property
     def _skewed(self) -> Array:
-        """Two nodes along the move from the mode to the mean, which the third derivative makes."""
-        roots, slopes = self.modes.roots, self.blocks.gather(self._averaged(self._first[2]))
-        shift = np.einsum("bgjd,bgje,bge->bgd", roots, roots, slopes, optimize=True)
-        return self.effects[:, :1] + _SHORT_STEP * self.blocks.scatter(shift)[:, None] * [[1], [-1]]
+        return self.effects[:, :1] + _SHORT_STEP * self._to_mean()[:, None] * [[1], [-1]]
 
     def _mean_of(self, values: Array, function: Any) -> Array:
         if self._is_exact:
@@ -151,12 +141,8 @@ class Laplace(Integral):
         rows = self.terms[..., : self.joint.n_rows]
         scores, shares = self._along_axes(rows), 2 * (rows[:, 0] - self._averaged(rows))
         squares, result = np.sum(scores**2, axis=1), added(units.of_rows, rows[:, 0])
-        sizes = np.bincount(units.of_row)
-        order, starts = np.argsort(units.of_row, kind="stable"), np.cumsum(sizes) - sizes
-        for size in np.unique(sizes[~units.is_whole]):
-            parts = np.flatnonzero((sizes == size) & ~units.is_whole)
-            members = order[starts[parts, None] + np.arange(size)]
-            if size == 1:
+        for parts, members in units.by_size:
+            if (size := members.shape[1]) == 1:
                 spare = np.maximum(1 - shares[:, members[:, 0]], 1e-15)
                 result[:, parts] += (np.log(spare) - squares[:, members[:, 0]] / spare) / 2
                 continue
@@ -174,35 +160,15 @@ class Laplace(Integral):
         return result
 
 
-@dataclass(frozen=True)
-class Grid:
-    """A trapezoid rule about the mode, in standard deviations. Unlike Gauss–Hermite nodes it
-    reaches a second mode, a heavy tail, and the wider integrand of a block without one row.
-    """
-
-    width: int
-    spacing: float
-    reach: float
-
-    @cached_property
-    def rule(self) -> tuple[Array, Array]:
-        end = _BEND * np.arcsinh(self.reach / _BEND)
-        line = self.spacing * np.arange(-int(end / self.spacing + 0.5), end / self.spacing + 0.5)
-        arcs = np.stack(np.meshgrid(*[line] * self.width), axis=-1).reshape(-1, self.width)
-        nodes = _BEND * np.sinh(arcs / _BEND)
-        lengths = np.linalg.norm(nodes, axis=1)
-        order = np.argsort(lengths)[: np.count_nonzero(lengths <= np.abs(nodes).max() * 1.001)]
-        return nodes[order], np.log(self.spacing * np.cosh(arcs[order] / _BEND)).sum(axis=1)
-
-
-def _log_sum(logs: Array) -> Array:
+def log_sum(logs: Array) -> Array:
     top = logs.max(axis=1)
     return top + np.log(np.exp(logs - top[:, None]).sum(axis=1))
 
 
 class Quadrature(Integral):
-    def __init__(self, *arguments: Any, grid: Grid) -> None:
+    def __init__(self, *arguments: Any, modes: Modes, grid: Grid | Hermite) -> None:
         super().__init__(*arguments)
+        self.modes = modes
         standard, log_weights = grid.rule
         self.effects = self._nodes(standard)
         terms = weighted(self.joint.terms(self.points, self.effects), self.weights[:, None])
@@ -218,7 +184,7 @@ class Quadrature(Integral):
         self._offsets[:, 0, -1] = 0.0
         self._offsets[..., :-1] = log_weights[:, None] + self.modes.log_volumes[:, None] - filling
         logs = np.where(self._n_lost > 0, -np.inf, self._heights + self._offsets)
-        self.logs = _log_sum(logs)
+        self.logs = log_sum(logs)
         self.masses = np.exp(logs - self.logs[:, None])
 
     @cached_property
@@ -241,7 +207,25 @@ class Quadrature(Integral):
         a, b = (own - self._average(own, of_value)[:, None] for own in (a, b))
         return self._average(a * b, of_value)
 
+    def moments(self) -> tuple[Array, Array]:
+        """Each block's score (k × B × G); and the information, which is the mean conditional one
+        less the variance of the conditional score (Louis 1982).
+        """
+        assert isinstance(self.joint, PredictorJoint)
+        weights, masses = self.weights[:, : self.joint.n_rows], self.masses[..., :-1]
+        scores, information = self.joint.conditional_derivatives(
+            self.points, self._safe_effects, weights, masses.take(self.of_row, 2), self.blocks
+        )
+        means = np.einsum("kbqg,bqg->kbg", scores, masses)
+        spread = (scores - means[:, :, None]) * np.sqrt(masses)
+        spread = spread.reshape(*means.shape[:2], -1).transpose(1, 0, 2)
+        return means, information - spread @ spread.mT
+
     def _part_terms(self, units: Units) -> Array:
+        return self.logs[:, units.block] - log_sum(self.heights_without(units))
+
+    def heights_without(self, units: Units) -> Array:
+        """The logarithm of each node's share of its block's integral, without each part."""
         rows = slice(self.joint.n_rows)
         rest = (self._heights + self._offsets)[..., units.block]
         rest -= added(units.of_rows, self.terms[..., rows])
@@ -249,4 +233,4 @@ class Quadrature(Integral):
             rest[
                 self._n_lost[..., units.block] > added(units.of_rows, self._is_lost[..., rows])
             ] = -np.inf
-        return self.logs[:, units.block] - _log_sum(rest)
+        return rest

@@ -1,37 +1,44 @@
 """The likelihood with the latent effects integrated out.
 
-Its gradient is PyTensor's, averaged over the nodes. Second derivatives are central differences of
-that, along axes that are a thousandth of a standard error long.
+Its gradient is PyTensor's, averaged over the nodes. So is its information, where a joint has
+conditional second derivatives. Other second derivatives are central differences, along axes that
+are a thousandth of a standard error long.
 """
 
 import copy
 from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any, Self
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from pminfluence._arrays import blocks as runs
+from pminfluence._arrays import gram_of
+from pminfluence._errors import InputError
 from pminfluence._fitting.objective import (
+    CASE_WEIGHT,
     Derivatives,
     Objective,
     Perturbation,
     tangent_moves,
 )
-from pminfluence._latent.blocks import Blocks
-from pminfluence._latent.integrals import Grid, Integral, Laplace, Quadrature, Units
+from pminfluence._latent.blocks import Blocks, added
+from pminfluence._latent.integrals import Integral, Laplace, Quadrature
 from pminfluence._latent.joint import Joint
 from pminfluence._latent.modes import find_modes
+from pminfluence._latent.pieces import Piece, pieces_of
+from pminfluence._latent.predictor import PredictorJoint
+from pminfluence._latent.rules import Grid, Hermite, settled_grid
+from pminfluence._latent.sparse import SparseLaplace
 from pminfluence._types import Array
+from pminfluence._wording import counted
 
 _HELD_VALUES = 2**20
-_SPACINGS = (0.9, 0.6, 0.4, 0.27, 0.18, 0.12, 0.08)
-_REACHES = (7.0, 14.0, 40.0, 150.0, 1000.0)
-_TOLERANCES = {1: 1e-7, 2: 1e-5, 3: 1e-4}
-_MOST_NODES = {1: 500, 2: 2500, 3: 2500}
-_MOST_NODE_TERMS = 2e7
 _CALL_COST = 1e6
 STEP = 1e-3
+Over = Literal["rows", "effects", "units"]
 
 
 class IntegratedObjective(Objective):
@@ -50,75 +57,156 @@ class IntegratedObjective(Objective):
         self.grid = Grid(blocks.width, 0.6, 14.0) if is_small and not is_exact else None
         self.grid_error = 0.0
         self.shared: Callable[[Integral], Array] | None = None
-        self._units = Units.of(np.arange(joint.n_rows), joint, blocks)
+        self.by_moments = isinstance(joint, PredictorJoint) and bool(
+            self.grid or (is_exact and blocks.width <= 4)
+        )
+        self._clusters: Array | None = None
         self._kept: dict[Any, Array] = {}
+
+    @property
+    def method(self) -> str:
+        if self.is_exact:
+            return "exactly"
+        if self.grid:
+            return f"by adaptive quadrature with {counted(len(self.grid.rule[0]), 'node')}"
+        return "by Laplace's method, which is an approximation"
+
+    def caveats(self) -> list[str]:
+        unsettled = (
+            f"The quadrature did not settle: a case's term may be off by {self.grid_error:.1g}. "
+            "The effects' conditional law is far from normal."
+        )
+        return [unsettled] * (self.grid_error > 1e-3)
 
     def changed(self, **changes: Any) -> Self:
         other = copy.copy(self)
         other.__dict__.update(changes, _kept={})
+        if changes.keys() & {"joint", "grid"}:
+            other.__dict__.pop("pieces", None)
         return other
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        pieces = pieces_of(self.joint, self.blocks, self._n_nodes(self.blocks.width))
+        return [replace(piece, clusters=self._clusters) for piece in pieces]
 
     def reweighted(self, weights: Array) -> Self:
         return self.changed(weights=weights)
 
     def take(self, rows: Array) -> Self:
         joint, blocks = self.joint.take(rows), self.blocks.take(rows, self.joint.n_rows)
-        units = Units.of(np.arange(len(rows)), joint, blocks)
-        return self.changed(joint=joint, blocks=blocks, weights=self.weights[rows], _units=units)
+        return self.changed(joint=joint, blocks=blocks, weights=self.weights[rows])
 
     def by_clusters(self, codes: Array) -> Self:
-        other = self.changed(_units=Units.of(codes, self.joint, self.blocks))
+        pieces = [replace(piece, clusters=codes) for piece in self.pieces]
+        other = self.changed(_clusters=codes, pieces=pieces)
         other.__dict__["_kept"] = self._kept
         return other
 
     def simulate(self, point: Array, rng: np.random.Generator) -> Self:
         return self.changed(joint=self.joint.simulate(point, rng))
 
-    @property
-    def _n_nodes(self) -> int:
-        return len(self.grid.rule[0]) if self.grid else 2 * self.blocks.width + 1
+    def _n_nodes(self, width: int) -> int:
+        if self.grid:
+            return len(self.grid.rule[0])
+        return 3**width if self.by_moments else 2 * width + 1
 
     @property
     def cost(self) -> float:
-        searching = self.blocks.width * (2 if self.is_exact else 8)
-        per_point = (self._n_nodes + searching) * len(self.blocks.of_term) * self.joint.cost
-        return (2 * self.size + 1) * per_point + _CALL_COST * (1 if self.is_exact else 3)
+        passes = 3 if self.by_moments else 2 * self.size + 1
+        searching = 2 if self.is_exact else 8
+        work = _CALL_COST * (1 if self.is_exact else 3) / (5 if self.by_moments else 1)
+        for piece in self.pieces:
+            width, per_node = piece.blocks.width, len(piece.blocks.of_term) * self.joint.cost
+            if piece.is_sparse:
+                work += passes * searching * (4 * per_node + _CALL_COST + width**3 / 3000)
+            else:
+                work += passes * (self._n_nodes(width) + width * searching) * per_node
+        return work
 
     @property
     def optional(self) -> Array:
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
-    def integrals(
-        self, points: Array, weights: Array | None = None, with_gradient: bool = False
+    def _integrals(
+        self, piece: Piece, points: Array, weights: Array | None, order: int
     ) -> Iterator[Integral]:
-        """For runs of the points."""
-        n_terms = len(self.blocks.of_term)
-        for own in runs(len(points), max(1, _HELD_VALUES // (self._n_nodes * n_terms))):
+        """For runs of the points, and for derivatives up to that order."""
+        n_terms, width = len(piece.blocks.of_term), piece.blocks.width
+        start = self.effects_start[piece.effects]
+        rule: Grid | Hermite | None = Hermite(width) if order == 2 else None
+        if self.grid:
+            rule = self.grid if width == self.grid.width else replace(self.grid, width=width)
+        held = _HELD_VALUES // 8 if order == 2 else _HELD_VALUES
+        chosen = (
+            runs(len(points), max(1, held // (self._n_nodes(width) * n_terms)))
+            if not piece.is_sparse
+            else self._sharing(points, weights, n_terms)
+        )
+        for own in chosen:
             all_weights = np.ones((own.stop - own.start, n_terms))
-            all_weights[:, : self.n_cases] = self.weights if weights is None else weights[own]
-            given = self.joint, self.blocks, points[own], all_weights
-            modes = find_modes(*given, self.effects_start, self.is_exact)
-            if self.grid:
-                yield Quadrature(*given, modes, grid=self.grid)
+            given = self.weights if weights is None else weights[own]
+            all_weights[:, : len(piece.rows)] = given[..., piece.rows]
+            at = piece, points[own], all_weights
+            if piece.is_sparse:
+                yield SparseLaplace(*at, start, self.is_exact)
+                continue
+            modes = find_modes(piece.joint, piece.blocks, *at[1:], start, self.is_exact)
+            if rule:
+                yield Quadrature(*at, modes=modes, grid=rule)
             else:
-                yield Laplace(*given, modes, is_exact=self.is_exact, with_gradient=with_gradient)
+                yield Laplace(*at, modes=modes, is_exact=self.is_exact, with_gradient=order > 0)
+
+    def _sharing(self, points: Array, weights: Array | None, n_terms: int) -> list[slice]:
+        """Runs in which the effects have one conditional covariance."""
+        is_new = np.diff(points[:, ~self.is_linear], axis=0).any(axis=1) | (not self.is_exact)
+        if weights is not None:
+            is_new |= np.diff(weights, axis=0).any(axis=1)
+        is_new |= np.arange(1, len(points)) % max(1, 2 * _HELD_VALUES // n_terms) == 0
+        ends = [0, *(np.flatnonzero(is_new) + 1), len(points)]
+        return [slice(*own) for own in pairwise(ends)]
 
     def each(
         self,
         read: Callable[[Integral], Array],
         points: Array,
         weights: Array | None = None,
-        with_gradient: bool = False,
+        order: int = 0,
+        over: Over | None = None,
     ) -> Array:
-        with np.errstate(all="ignore"):
-            return np.concatenate([*map(read, self.integrals(points, weights, with_gradient))])
+        """What is read at each point. It is added up over the pieces, unless its last axis runs
+        over their rows, effects or units.
+        """
+        total: Any = None
+        for piece in self.pieces:
+            with np.errstate(all="ignore"):
+                found = np.concatenate([*map(read, self._integrals(piece, points, weights, order))])
+                if len(self.pieces) == 1:
+                    return found
+                places, size = self._places(piece, over) if over else (slice(None), found.shape[-1])
+                total = np.zeros((*found.shape[:-1], size)) if total is None else total
+                total[..., places] += found
+        return total
+
+    def _places(self, piece: Piece, over: Over) -> tuple[Array, int]:
+        if over == "effects":
+            return piece.effects, len(self.effects_start)
+        if over == "rows" or self._clusters is None:
+            return piece.rows if over == "rows" else piece.units.numbers, self.n_cases
+        return piece.units.numbers, self._n_clusters
+
+    @cached_property
+    def _n_clusters(self) -> int:
+        return int(np.max(np.asarray(self._clusters))) + 1
 
     def values(self, points: Array, weights: Array | None = None) -> Array:
         return self.each(_value, points, weights) if len(points) else np.zeros(0)
 
     def logliks(self, points: Array) -> Array:
         def read(integral: Integral) -> Array:
-            return _value(integral) - integral.terms[:, 0, self.n_cases :] @ self.joint.is_prior
+            if not (is_prior := integral.piece.joint.is_prior).any():
+                return _value(integral)
+            return _value(integral) - integral.terms[:, 0, -len(is_prior) :] @ is_prior
 
         return self.each(read, points)
 
@@ -126,22 +214,28 @@ class IntegratedObjective(Objective):
         return float(self.logliks(point[None])[0])
 
     def gradient(self, point: Array) -> Array:
-        return self.each(lambda own: own.gradient(), point[None], None, True)[0]
+        return self.each(lambda own: own.gradient(), point[None], None, 1)[0]
 
     def _slopes_along_axes(self, ends: Array) -> Array:
         """From values at the 2k ends of the axes (… × 2k × m), their gradients (… × k × m)."""
-        up, down = np.split(ends, 2, axis=-2)
-        return np.linalg.inv(self.axes) @ (up - down) / 2
+        return np.linalg.inv(self.axes) @ (ends[..., ::2, :] - ends[..., 1::2, :]) / 2
+
+    def _ends(self, point: Array) -> Array:
+        return point + np.stack([self.axes, -self.axes], axis=1).reshape(-1, self.size)
 
     def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
-        moves = np.vstack([np.zeros(self.size), self.axes, -self.axes])
+        if self.by_moments:
+            found = self.each(_moments, points, weights, 2)
+            square = found[:, 1 + self.size :].reshape(-1, self.size, self.size)
+            return Derivatives(found[:, 0], found[:, 1 : 1 + self.size], (square + square.mT) / 2)
+        moves = np.vstack([np.zeros(self.size), self._ends(np.zeros(self.size))])
         around = (points[:, None] + moves).reshape(-1, self.size)
 
         def read(integral: Integral) -> Array:
             return np.column_stack([_value(integral), integral.gradient()])
 
         many = None if weights is None else np.repeat(weights, len(moves), axis=0)
-        found = self.each(read, around, many, True).reshape(len(points), len(moves), -1)
+        found = self.each(read, around, many, 1).reshape(len(points), len(moves), -1)
         with np.errstate(all="ignore"):
             hessian = self._slopes_along_axes(found[:, 1:, 1:])
             return Derivatives(
@@ -149,30 +243,48 @@ class IntegratedObjective(Objective):
             )
 
     def case_logliks(self, points: Array) -> Array:
-        return self.each(lambda own: own.unit_terms(self._units), points)
+        return self.each(lambda own: own.unit_terms(), points, over="units")
 
-    def _of_rows(self, function: Any, points: Array) -> Array:
-        return self.each(
-            lambda own: own.mean(function, self.blocks.of_term[: self.n_cases]), points
-        )
+    def row_means(self, function: Callable[[Any], Any], points: Array) -> Array:
+        """`function` takes a joint, and gives a function of points and effects for its rows."""
+        return self.each(lambda own: own.mean(function(own.joint), own.of_row), points, over="rows")
 
     def slopes(self, points: Array, perturbation: Perturbation) -> Array:
         if perturbation.scheme == "case_weight":
             return self.case_logliks(points)
-        return self.weights * self._of_rows(partial(self.joint.row_slopes, perturbation), points)
-
-    def _ends(self, point: Array) -> Array:
-        return point + np.vstack([self.axes, -self.axes])
+        return self.weights * self.row_means(
+            lambda own: partial(own.row_slopes, perturbation), points
+        )
 
     def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
         if perturbation.scheme != "case_weight":
             return left @ self._slopes_along_axes(self.slopes(self._ends(point), perturbation))
-        key = point.tobytes(), self._units.of_row.tobytes(), self._units.unit.tobytes()
+        key = point.tobytes(), None if self._clusters is None else self._clusters.tobytes()
         if key not in self._kept:
             if len(self._kept) > 3:
                 self._kept.clear()
-            self._kept[key] = self._slopes_along_axes(self.case_logliks(self._ends(point)))
+            self._kept[key] = self._unit_scores(point)
         return left @ self._kept[key]
+
+    def _unit_scores(self, point: Array) -> Array:
+        if self.by_moments and all(piece.units.is_whole.all() for piece in self.pieces):
+            return self.each(_scores_of_whole_units, point[None], None, 2, "units")[0]
+        return self._slopes_along_axes(self.case_logliks(self._ends(point)))
+
+    def independent_scores(self, point: Array, left: Array) -> Array:
+        blocks, rows = self.blocks.of_term[: self.n_cases], np.arange(self.n_cases)
+        codes = np.unique(
+            np.where(blocks < self.blocks.count, blocks, -1 - rows), return_inverse=True
+        )[1]
+        if (count := codes.max() + 1) <= len(left):
+            raise InputError(
+                f"The effects tie the rows together into {counted(count, 'independent part')}, too "
+                "few for the scores' outer product. Use cov('observed')."
+            )
+        return self.by_clusters(codes).delta(point, CASE_WEIGHT, left)
+
+    def empirical_information(self, point: Array, left: Array) -> Array:
+        return gram_of(self.independent_scores(point, left))
 
     def own_information(self, point: Array, left: Array) -> Array:
         """The rows of `left` are a standard error long."""
@@ -181,11 +293,11 @@ class IntegratedObjective(Objective):
         return (2 * terms[0] - up - down) / 0.02**2
 
     def means(self, point: Array) -> Array:
-        return self._of_rows(self.joint.row_means, point[None])[0]
+        return self.row_means(lambda own: own.row_means, point[None])[0]
 
     def mean_gradient(self, point: Array, left: Array, component: int | None = None) -> Array:
         return left @ self._slopes_along_axes(
-            self._of_rows(self.joint.row_means, self._ends(point))
+            self.row_means(lambda own: own.row_means, self._ends(point))
         )
 
     def shared_moves(self, points: Array, weights: Array) -> Array:
@@ -195,13 +307,11 @@ class IntegratedObjective(Objective):
 
     def direct_leverage(self, point: Array) -> Any:
         def read(integral: Integral) -> Array:
-            at = integral.points, integral.effects
-            pulls = self.joint.row_slopes(Perturbation("response", in_sd=False), *at)
-            return integral.covariance(
-                self.joint.row_means(*at), pulls, self.blocks.of_term[: self.n_cases]
-            )
+            joint, at = integral.joint, (integral.points, integral.effects)
+            pulls = joint.row_slopes(Perturbation("response", in_sd=False), *at)
+            return integral.covariance(joint.row_means(*at), pulls, integral.of_row)
 
-        return self.weights * self.each(read, point[None])[0]
+        return self.weights * self.each(read, point[None], over="rows")[0]
 
     def natural(self, points: Array) -> Array:
         return self.joint.natural(points)
@@ -222,38 +332,39 @@ class IntegratedObjective(Objective):
     def ready_for(self, points: Array) -> Self:
         """With the searches starting near there, and nodes added until the terms settle."""
         probes = points[np.unique([points.argmin(axis=0), points.argmax(axis=0)])[:8]]
-        modes = self.each(lambda own: own.effects[:, 0], points.mean(axis=0)[None])[0]
+        modes = self.each(lambda own: own.centres, points.mean(axis=0)[None], over="effects")[0]
         near = self.changed(effects_start=np.where(np.isfinite(modes), modes, self.effects_start))
         if self.grid is None:
             return near
-        width, tried = self.blocks.width, dict[tuple[int, int], Array]()
-        most = min(_MOST_NODES[width], _MOST_NODE_TERMS / len(self.blocks.of_term))
 
-        def grid(level: tuple[int, int]) -> Grid:
-            return Grid(width, _SPACINGS[level[0]], _REACHES[level[1]])
+        def terms(grid: Grid) -> Array:
+            def read(integral: Integral) -> Array:
+                logs = integral.logs[:, np.append(integral.of_row, -1)]
+                return np.hstack([logs, integral.unit_terms()])
 
-        def terms(level: tuple[int, int]) -> Array:
-            if level not in tried:
-                own = near.changed(grid=grid(level))
-                tried[level] = own.each(
-                    lambda x: np.hstack([x.logs, x.unit_terms(self._units)]), probes
-                )
-            return tried[level]
+            own = near.changed(grid=grid)
+            return np.hstack([own.changed(pieces=[piece]).each(read, probes) for piece in pieces])
 
-        level, error = (0, 0), np.inf
-        while True:
-            finer = [(level[0] + 1, level[1]), (level[0], level[1] + 1)]
-            finer = [own for own in finer if own[0] < len(_SPACINGS) and own[1] < len(_REACHES)]
-            finer = [own for own in finer if len(grid(own).rule[0]) <= 2 * most]
-            gaps = [np.nanmax(np.abs(terms(own) - terms(level)), initial=0.0) for own in finer]
-            error = max(gaps, default=error)
-            if not gaps or error <= _TOLERANCES[width]:
-                break
-            if len(grid(best := finer[int(np.argmax(gaps))]).rule[0]) > most:
-                break
-            level = best
-        return near.changed(grid=grid(level), grid_error=error)
+        # Some small pieces stand for all.
+        pieces = pieces_of(self.joint, self.blocks, 400)
+        pieces = pieces[:: -(-len(pieces) // 8)]
+        largest = max(len(piece.blocks.of_term) for piece in pieces)
+        grid, error = settled_grid(terms, self.blocks.width, largest)
+        return near.changed(grid=grid, grid_error=error)
 
 
 def _value(integral: Integral) -> Array:
     return integral.logs.sum(axis=1)
+
+
+def _moments(integral: Integral) -> Array:
+    assert isinstance(integral, Quadrature)
+    scores, information = integral.moments()
+    flat = information.reshape(len(information), -1)
+    return np.column_stack([_value(integral), scores.sum(axis=2).T, flat])
+
+
+def _scores_of_whole_units(integral: Integral) -> Array:
+    assert isinstance(integral, Quadrature)
+    units = integral.piece.units
+    return added(units.of_parts, integral.moments()[0].transpose(1, 0, 2)[..., units.block])

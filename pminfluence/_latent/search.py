@@ -1,5 +1,7 @@
 """The maximum of an integrated likelihood, at which a scale may be 0."""
 
+from typing import TypeVar
+
 import numpy as np
 
 from pminfluence._fitting.newton import Maxima, maximize
@@ -8,6 +10,7 @@ from pminfluence._latent.joint import Joint
 from pminfluence._latent.objective import STEP, IntegratedObjective
 from pminfluence._types import Array
 
+Kind = TypeVar("Kind", bound=IntegratedObjective)
 _FLAT = 1e-6
 _PROBES = np.arange(0.0, 22.0)
 
@@ -29,13 +32,13 @@ def climb(
     """Also fits the objective's steps, bounds and nodes to where the maximum is."""
     point, iterations = start, 0
     for most in (3, 8):
-        objective = _with_axes(objective, objective.derivatives(point[None]).information[0])
+        objective = with_axes(objective, objective.derivatives(point[None]).information[0])
         found = maximize(objective, point[None], max_iterations=most)
         point, iterations = found.points[0], iterations + int(found.iterations[0])
     objective = _with_bounds(objective, point)
     for _ in range(3):
         before, objective = objective.grid, objective.ready_for(point[None])
-        objective = _with_axes(objective, found.information[0], found.held[0] | ~found.converged[0])
+        objective = with_axes(objective, found.information[0], found.held[0] | ~found.converged[0])
         was_done, found = found.converged[0], search(objective, point[None])
         point, iterations = found.points[0], iterations + int(found.iterations[0])
         if not found.converged[0] or (was_done and before == objective.grid):
@@ -44,7 +47,7 @@ def climb(
         # Near 0 a scale's slope vanishes, which can trap a search that passed by there.
         again = np.where(found.held[0] | objective.optional, start, point)
         other = search(
-            _with_axes(objective, objective.derivatives(again[None]).information[0]), again[None]
+            with_axes(objective, objective.derivatives(again[None]).information[0]), again[None]
         )
         if other.converged[0] and not other.values[0] < found.values[0] + _FLAT:
             return climb(objective, other.points[0], may_restart=False)
@@ -52,9 +55,7 @@ def climb(
     return objective, found
 
 
-def _with_axes(
-    objective: IntegratedObjective, information: Array, apart: Array | None = None
-) -> IntegratedObjective:
+def with_axes(objective: Kind, information: Array, apart: Array | None = None) -> Kind:
     """Whitened, but for the coordinates that are marked or too loose."""
     with np.errstate(all="ignore"):
         spreads = np.abs(np.diag(information)) ** -0.5

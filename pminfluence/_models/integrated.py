@@ -14,6 +14,7 @@ from pminfluence._errors import FitError, warn
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import Fitted
+from pminfluence._fitting.objective import only_for_regressions
 from pminfluence._fitting.search import estimate_of, refit
 from pminfluence._fitting.subject import Subject
 from pminfluence._latent.objective import IntegratedObjective
@@ -64,14 +65,8 @@ class IntegratedSubject(ModelSubject):
     def integration(self) -> str:
         objective, graph = self._integrated, self._graph
         names = [graph.reporting.name(rv) for rv in graph.rvs if rv.name in graph.latent]
-        if objective.is_exact:
-            how = "exactly"
-        elif objective.grid:
-            how = f"by adaptive quadrature with {counted(len(objective.grid.rule[0]), 'node')}"
-        else:
-            how = "by Laplace's method, which is an approximation"
         count = counted(int(graph.is_effect.sum()), "effect")
-        return f"{listing(names)} ({count}) integrated out {how}"
+        return f"{listing(names)} ({count}) integrated out {objective.method}"
 
 
 class FittedIntegrated(IntegratedSubject, FittedModel):
@@ -127,12 +122,7 @@ class FittedIntegrated(IntegratedSubject, FittedModel):
                 "errors and the mode's diagnostics are conditional on it. The posterior doesn't "
                 "hold it; nor does the mode under a prior that vanishes at 0, such as a Gamma(2)."
             )
-        if (error := self._integrated.grid_error) > 1e-3:
-            caveats.append(
-                f"The quadrature did not settle: a case's term may be off by {error:.1g}. The "
-                "effects' conditional law is far from normal."
-            )
-        return caveats
+        return caveats + self._integrated.caveats()
 
     @cached_property
     def _effects(self) -> pd.DataFrame:
@@ -144,6 +134,9 @@ class FittedIntegrated(IntegratedSubject, FittedModel):
 
     def effects(self) -> pd.DataFrame:
         return self._effects.copy()
+
+    def ignoring_effects(self) -> Fitted:
+        raise only_for_regressions("effects=False", "set the effects to 0 with pm.do")
 
     def listed(self) -> pd.DataFrame:
         return pd.concat([super().listed(), self._effects]).loc[self._graph.names]

@@ -177,14 +177,14 @@ def _with_model(tree: xr.DataTree, subject: Subject, scheme: str, covariate: Any
     natural = subject.natural_draws(tree["posterior"])
     stored = _variables(tree, "log_likelihood").get(subject.response_name)
     terms = None if stored is None else _flat(stored)
-    sampled = subject.conditional or subject
+    sampled, given = subject.conditional or subject, None
     # A posterior may leave out effects, which the integrated terms don't need.
     with contextlib.suppress(InputError):
-        given = natural if sampled is subject else None
-        given = sampled.natural_draws(tree["posterior"]) if given is None else given
+        given = sampled.natural_draws(tree["posterior"])
     caveats = [] if given is None else _check_belongs(tree, sampled, given, terms)
     units = units_of(subject, by)
-    if scheme == "case_weight" and terms is not None and sampled is subject:
+    terms_serve = sampled is subject and (by is None or not subject.integrates)
+    if scheme == "case_weight" and terms is not None and terms_serve:
         slopes = [units.clusters.sum(terms)]
     else:
         points = objective.points(natural)

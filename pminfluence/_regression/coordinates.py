@@ -53,7 +53,7 @@ class Coordinates:
         """What a kernel takes for each shape: its coordinate (B × 1), or else its fixed value."""
         columns = iter(range(self.scales.stop, self.size))
         return [
-            points[:, next(columns), None]
+            points[..., next(columns), None]
             if value is None
             else value / (self.basis.unit if shape.in_response_units else 1.0)
             for shape, value in zip(self.declaration.form.shapes, self.declaration.values)

@@ -14,11 +14,11 @@ from pminfluence._errors import InputError, quietly, warned
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.storage import Recipe
 from pminfluence._regression.fitted import METHOD_NAMES, FittedRegression
+from pminfluence._regression.mixed.fitted import FittedMixed
 from pminfluence._regression.priors import check_priors
 from pminfluence._regression.solving import (
     Problem,
     parameter_names,
-    solve,
 )
 from pminfluence.families._family import Family, declaration_of
 from pminfluence.families._parse import as_family
@@ -41,14 +41,15 @@ def fit(
     priors: Mapping[str, Any] | None = None,
     method: str = "ml",
 ) -> Fit:
-    """Fit a linear regression, censored or not.
+    """Fit a linear regression, censored or not, with or without group effects.
 
     Parameters
     ----------
     formula : str
         A formulaic formula, such as ``"wage ~ age + np.log(income)"``. It may use your
-        functions and constants, and ``offset(...)`` for a term with coefficient 1. It is evaluated
-        as code, so never take it from someone you don't trust.
+        functions and constants, ``offset(...)`` for a term with coefficient 1, and lme4's group
+        terms, such as ``(1 | g)`` and ``(x | g)``. It is evaluated as code, so never take it from
+        someone you don't trust.
     data : DataFrame
         pandas, polars, or a dict of columns. Its row labels name the cases.
     family : Family or str, default "normal"
@@ -76,6 +77,7 @@ def fit(
         ``sample()`` and ``method="map"`` use them.
     method : {"ml", "em", "map"}
         Maximum likelihood by Newton's method or by EM; or the posterior mode on the natural scale.
+        With group effects too it is maximum likelihood, not REML.
 
     Returns
     -------
@@ -127,7 +129,8 @@ def from_arguments(
             restrictions, design.names, [*given, "Intercept"], terms=design.terms, reading=reading
         )
         sample = replace(sample, notes=(*reading.notes, *reading.objections))
-        return FittedRegression(solve(Problem(sample, family, restricted, method, given)))
+        kind = FittedMixed if sample.group_terms else FittedRegression
+        return kind.of(Problem(sample, family, restricted, method, given))
 
     result = _with_dates_as_needed(fitted, rules)
     problem = result.problem

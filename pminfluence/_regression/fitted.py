@@ -13,6 +13,7 @@ import xarray as xr
 from pminfluence._data import frames
 from pminfluence._data.cases import on_cases
 from pminfluence._data.censoring import Kind
+from pminfluence._data.design import Design
 from pminfluence._data.lookup import Lookup
 from pminfluence._data.motion import covariate_motion
 from pminfluence._errors import FitError, InputError, quietly, warn
@@ -31,6 +32,7 @@ from pminfluence._regression.q import QObjective, q_estimate
 from pminfluence._regression.readmission import readmit
 from pminfluence._regression.sampling import natural_draws, sample_regression
 from pminfluence._regression.solving import (
+    Problem,
     Solution,
     priors_of,
     require_q,
@@ -54,8 +56,6 @@ class FittedRegression(Fitted):
         self.problem = problem = solution.problem
         self._sample = sample = problem.sample
         self.estimate = solution.estimate
-        assert isinstance(solution.estimate.objective, RegressionObjective)
-        self._regression = solution.estimate.objective
         self.labels = sample.labels
         self.response_name = variable_names(problem)[1]
         self.caveats = [*sample.notes, *solution.caveats]
@@ -66,6 +66,20 @@ class FittedRegression(Fitted):
         self.dropped = sample.dropped.tolist()
         for caveat in solution.caveats:
             warn(caveat)
+
+    @classmethod
+    def of(cls, problem: Problem, warm: Array | None = None) -> "FittedRegression":
+        return cls(solve(problem, warm))
+
+    @property
+    def _regression(self) -> RegressionObjective:
+        assert isinstance(self.objective, RegressionObjective)
+        return self.objective
+
+    @property
+    def _point(self) -> Array:
+        """Without the coordinates of any group effects."""
+        return self.estimate.point[: self._regression.size]
 
     def em_weights(self) -> Array:
         require_q(self.family, "em_weights")
@@ -91,7 +105,7 @@ class FittedRegression(Fitted):
 
     def predict(self, data: Any = None) -> xr.DataArray:
         if data is None:
-            return on_cases(self._regression.means(self.estimate.point), self.labels, "mean")
+            return on_cases(self._regression.means(self._point), self.labels, "mean")
         labels, means, _ = self.means_at(data)
         return on_cases(means, labels, "mean")
 
@@ -112,12 +126,12 @@ class FittedRegression(Fitted):
         return rows.labels, *rows.means()
 
     def _rows(self, data: Any) -> Rows:
-        return Rows(self._sample, self.estimate, self.recipe.arguments, data)
+        return Rows(self._sample, self._regression, self._point, self.recipe.arguments, data)
 
     def _refitted(self, **changes: Any) -> "FittedRegression":
         problem = replace(self.problem, **changes)
         same = problem.family == self.family
-        return FittedRegression(solve(problem, self.estimate.natural if same else None))
+        return self.of(problem, self.estimate.natural if same else None)
 
     def keeping(self, rows: Array) -> Fitted:
         return self._refitted(sample=self._sample.take(rows))
@@ -160,16 +174,7 @@ class FittedRegression(Fitted):
         }
 
     def predictors(self) -> pd.DataFrame:
-        design = self._sample.design
-        variables = design.variables.reset_index(drop=True)
-        # A term such as log(x) can be far where x is not.
-        made = [
-            j
-            for j, name in enumerate(design.names)
-            if name not in variables and name != "Intercept" and "[" not in name
-        ]
-        terms = pd.DataFrame(design.matrix[:, made], columns=[design.names[j] for j in made])
-        return pd.concat([variables, terms], axis=1)
+        return predictors_in(self._sample.design)
 
     def other_columns(self) -> pd.DataFrame:
         table, formula = self.table, self._sample.design.formula
@@ -185,17 +190,20 @@ class FittedRegression(Fitted):
     def other_laws(self) -> list[OtherLaw]:
         laws = []
         for problem in other_problems(self.problem):
-            fitted, quick = None, is_quick(problem)
+            fitted, quick = None, self._is_quick(problem)
             with quietly(), contextlib.suppress(FitError, InputError):
-                fitted = FittedRegression(solve(problem)) if quick else None
+                fitted = self.of(problem) if quick else None
             laws.append(OtherLaw(str(problem.family), fitted, not quick))
         return laws
+
+    def _is_quick(self, problem: Problem) -> bool:
+        return is_quick(problem)
 
     def mean_coefficients(self) -> pd.Series:
         coefficients, objective = super().mean_coefficients(), self._regression
         if not any(shape.is_slant for shape in objective.form.shapes):
             return coefficients
-        basis, point = objective.coordinates.basis, self.estimate.point
+        basis, point = objective.coordinates.basis, self._point
         if objective.tail_index(point) <= 1:
             return coefficients
         offset = np.mean(basis.sharpened(objective.means(point) - objective.locations(point)))
@@ -237,6 +245,18 @@ class FittedRegression(Fitted):
 
     def details(self) -> dict[str, Any]:
         return lagrangian.restriction_details(self.problem, self.estimate)
+
+
+def predictors_in(design: Design) -> pd.DataFrame:
+    variables = design.variables.reset_index(drop=True)
+    # A term such as log(x) can be far where x is not.
+    made = [
+        j
+        for j, name in enumerate(design.names)
+        if name not in variables and name != "Intercept" and "[" not in name
+    ]
+    terms = pd.DataFrame(design.matrix[:, made], columns=[design.names[j] for j in made])
+    return pd.concat([variables, terms], axis=1)
 
 
 def as_regression(fit: Fit, need: str, otherwise: str) -> FittedRegression:

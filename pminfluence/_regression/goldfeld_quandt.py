@@ -52,10 +52,10 @@ def goldfeld_quandt(
     check_choice("alternative", alternative, ("increasing", "decreasing", "two-sided"))
     check_count("drop", drop, 0)
     sample, keys = fitted.problem.sample, fitted.column(order_by, "order_by")
-    if sample.response.is_censored:
+    if sample.response.is_censored or sample.group_terms:
         raise InputError(
-            "The Goldfeld–Quandt test needs uncensored responses. Fit with scale_by= instead, and "
-            "test 'sigma[a] = sigma[b]' with hypothesis_test."
+            "The Goldfeld–Quandt test needs independent, uncensored responses. Fit with scale_by= "
+            "instead, and test 'sigma[a] = sigma[b]' with hypothesis_test."
         )
     if (missing := keys.isna().to_numpy()).any():
         raise InputError(f"order_by is missing for {named('case', sample.labels[missing])}.")

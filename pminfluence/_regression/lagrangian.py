@@ -19,15 +19,17 @@ from pminfluence.families._catalogue import JointNormal, Normal
 
 def is_plain_normal(problem: Problem) -> bool:
     normal = isinstance(problem.family, Normal | JointNormal)
-    return normal and not problem.sample.response.is_censored and problem.method != "map"
+    is_plain = not (problem.sample.response.is_censored or problem.sample.group_terms)
+    return normal and is_plain and problem.method != "map"
 
 
 def lagrangian_view(problem: Problem, feasible: bool) -> View:
     """The restricted estimate in the unrestricted space, with block-diagonal information."""
     if not is_plain_normal(problem):
         raise InputError(
-            "objective='lagrangian' is for maximum likelihood with normal, uncensored errors. "
-            "Use objective='likelihood', which gives the curvature of the restricted fit."
+            "objective='lagrangian' is for maximum likelihood with normal, uncensored errors and "
+            "no group effects. Use objective='likelihood', which gives the curvature of the "
+            "restricted fit."
         )
     if feasible:
         return _block_diagonal
@@ -63,7 +65,6 @@ def _block_diagonal(estimate: Estimate) -> Estimate:
 def restriction_details(problem: Problem, estimate: Estimate) -> dict[str, Any]:
     """The multipliers λ of ℓ − λᵀ(Rβ − r); and for plain normal errors, the unbiased variance."""
     restrictions, sample, objective = problem.restrictions, problem.sample, estimate.objective
-    assert isinstance(objective, RegressionObjective)
     details: dict[str, Any] = {}
     if not len(restrictions):
         return details

@@ -17,7 +17,6 @@ from pminfluence._data.reading import Reading
 from pminfluence._data.response import limit_values, read_limit
 from pminfluence._data.sample import Sample
 from pminfluence._errors import InputError
-from pminfluence._fitting.estimate import Estimate
 from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._types import Array
 from pminfluence._wording import quoted
@@ -30,10 +29,14 @@ class Rows:
     """New rows, or the fitted ones if `data` is None. `call` holds the fit's own arguments."""
 
     def __init__(
-        self, sample: Sample, estimate: Estimate, call: Mapping[str, Any], data: Any
+        self,
+        sample: Sample,
+        objective: RegressionObjective,
+        point: Array,
+        call: Mapping[str, Any],
+        data: Any,
     ) -> None:
-        assert isinstance(estimate.objective, RegressionObjective)
-        self.sample, self.estimate, self.objective = sample, estimate, estimate.objective
+        self.sample, self.objective, self.point = sample, objective, point
         self.given, self.is_new = call["columns"], data is not None
         frame = frames.as_frame(data) if self.is_new else pd.DataFrame(index=sample.labels)
         self.labels = case_labels(frame.index)
@@ -44,12 +47,13 @@ class Rows:
             self.design, offset = both[:, :-1], both[:, -1]
         else:
             self.design, offset = sample.design.matrix, sample.design.offset
-        self.locations = self.design @ estimate.natural[: self.design.shape[1]] + offset
+        coefficients = objective.natural(point[None])[0, : self.design.shape[1]]
+        self.frame, self.locations = frame, self.design @ coefficients + offset
 
     def means(self) -> tuple[Array, Array]:
         """And their gradients (rows × coordinates)."""
-        errors, gradients = self.objective.error_means(self.estimate.point)
-        gradient = self.design @ self.estimate.jacobian[: self.design.shape[1]]
+        errors, gradients = self.objective.error_means(self.point)
+        gradient = self.design @ self.objective.jacobian(self.point)[: self.design.shape[1]]
         if not (errors.any() or gradients.any()):
             return self.locations, gradient
         groups, narrowing = self._groups(), self._narrowing()
@@ -60,7 +64,7 @@ class Rows:
         """E[clip(Y)] = c + ∫ P(Y > y) from c up to the right limit − ∫ P(Y < y) down to the left,
         where c is the location, clipped.
         """
-        point, groups, (left, right) = self.estimate.point, self._groups(), self._limits()
+        point, groups, (left, right) = self.point, self._groups(), self._limits()
         if self.objective.tail_index(point) <= 1 and np.isinf([left, right]).any():
             raise InputError(
                 "The errors' tails are so heavy that the recorded response has no mean. Fix nu or "

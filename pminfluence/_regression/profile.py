@@ -13,7 +13,7 @@ from pminfluence._errors import FitError, InputError, warn
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.refits import Runner
 from pminfluence._regression.fitted import FittedRegression, as_regression
-from pminfluence._regression.solving import Problem, solve
+from pminfluence._regression.solving import Problem
 from pminfluence._wording import counted, listing
 from pminfluence.families._family import Family, shapes_of, with_shapes
 
@@ -49,7 +49,9 @@ def profile_shape(
     if not grid or not points:
         raise InputError(f"Give values for a shape, such as {next(iter(shapes))}=[2, 3, 4].")
     families = [with_shapes(fitted.family, dict(zip(axes, point))) for point in points]
-    rows = Runner(executor, progressbar).map(_criteria, fitted.problem, families, "Profiling")
+    rows = Runner(executor, progressbar).map(
+        _criteria, (type(fitted), fitted.problem), families, "Profiling"
+    )
     index = pd.MultiIndex.from_tuples(points, names=list(axes))
     table = pd.DataFrame(
         rows, index if len(axes) > 1 else index.get_level_values(0), ["loglik", "aic", "bic"]
@@ -62,9 +64,12 @@ def profile_shape(
     return table.sort_values("bic", kind="stable")
 
 
-def _criteria(problem: Problem, family: Family) -> tuple[float, float, float]:
+def _criteria(
+    shared: tuple[type[FittedRegression], Problem], family: Family
+) -> tuple[float, float, float]:
+    kind, problem = shared
     try:
-        fit = FittedRegression(solve(replace(problem, family=family, priors=None)))
+        fit = kind.of(replace(problem, family=family, priors=None))
     except FitError:
         return np.nan, np.nan, np.nan
     return fit.loglik, fit.criterion("aic"), fit.criterion("bic")

@@ -1,6 +1,7 @@
 """A regression as a pm.Model, built from the same laws that the fit differentiates."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,7 +51,7 @@ class Centred(Transform):
         return pt.zeros_like(value)
 
 
-def _safe_name(name: str, taken: list[str]) -> str:
+def safe_name(name: str, taken: list[str]) -> str:
     """PyMC and netCDF give a meaning to slashes, double colons and trailing underscores."""
     name = re.sub(r"::|__$", lambda match: " ".join(match[0]), name.replace("/", "∕"))
     while name in taken:
@@ -71,11 +72,16 @@ def variable_names(problem: Problem) -> tuple[dict[str, str], str]:
     """Each parameter's name in the model, and the response's."""
     taken = list(_DIMENSIONS)
     parameters = parameter_names(problem.sample, problem.family)
-    names = {name: _safe_name(name, taken) for name in parameters}
-    return names, _safe_name(problem.sample.response_name, taken)
+    names = {name: safe_name(name, taken) for name in parameters}
+    return names, safe_name(problem.sample.response_name, taken)
 
 
-def build_model(problem: Problem, priors: Priors, labels: pd.Index) -> RegressionModel:
+def build_model(
+    problem: Problem,
+    priors: Priors,
+    labels: pd.Index,
+    add_effects: Callable[..., Tensor] | None = None,
+) -> RegressionModel:
     sample, restrictions = problem.sample, problem.restrictions
     declaration = declaration_of(problem.family)
     names, response_name = variable_names(problem)
@@ -114,6 +120,9 @@ def build_model(problem: Problem, priors: Priors, labels: pd.Index) -> Regressio
         )
         if np.any(sample.design.offset):
             mu = mu + sample.design.offset
+        if add_effects:
+            taken = [*_DIMENSIONS, *names.values(), response_name]
+            mu = mu + add_effects(problem, names, variables, taken)
         narrowing = None if sample.precision is None else sample.precision**-0.5
         scales = [variables[name] for name in sample.scale_names]
         sigma = scales[0] if sample.groups is None else pt.stack(scales)[sample.groups]

@@ -90,33 +90,39 @@ class RowSum(Objective):
     def tangent(self, point: Array, others: Array) -> Array:
         return self.coordinates.tangent(point, others)
 
-    def _evaluate(self, points: Array, block: Block, order: int) -> Array:
-        """A kernel's outputs (outputs × points × rows), not weighted."""
+    def _evaluate(
+        self, points: Array, block: Block, order: int, shifts: Array | None = None
+    ) -> Array:
+        """A kernel's outputs (outputs × points × rows), not weighted. `shifts` of the locations
+        (points × nodes × rows) give it an axis for the nodes.
+        """
         coordinates = self.coordinates
         excess = points[:, : coordinates.n_axes] @ coordinates.basis.columns[:, block.rows]
         excess -= block.residuals
+        if shifts is not None:
+            excess, points = excess[:, None] + shifts, points[:, None]
         sharpness = coordinates.basis.sharpness
         if sharpness is not None:
             excess *= sharpness[block.rows]
-        log_scales = points[:, coordinates.scales]
+        log_scales = points[..., coordinates.scales]
         shapes = coordinates.shape_arguments(points)
         outputs: Any = None
         for row, index, data in block.parts:
-            own, scales = excess if index is None else excess.take(index, axis=1), log_scales
+            own, scales = excess if index is None else excess.take(index, axis=-1), log_scales
             if self.groups is not None:
                 groups = self.groups[block.rows]
-                scales = log_scales[:, groups if index is None else groups[index]]
+                scales = log_scales[..., groups if index is None else groups[index]]
             results = kernel(self.form, row, order)(own, scales, *shapes, *data)
             if outputs is None:
                 outputs = np.empty((len(results), *excess.shape))
             for output, result in zip(outputs, results):
                 if index is None:
                     output[...] = result
-                elif len(points) == 1:
+                elif excess.shape[:-1] == (1,):
                     # NumPy scatters faster between flat arrays.
                     output[0][index] = np.ravel(result)
                 else:
-                    output[:, index] = result
+                    output[..., index] = result
         if sharpness is not None and order:
             self._sharpen(outputs, sharpness[block.rows], order)
         return outputs

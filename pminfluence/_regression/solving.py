@@ -10,6 +10,7 @@ from pminfluence._data.restrictions import Restrictions
 from pminfluence._data.sample import Sample
 from pminfluence._errors import FitError, InputError
 from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.search import best_row, drifting, estimate_of, search
 from pminfluence._regression import existence
 from pminfluence._regression.basis import least_squares_basis
@@ -51,7 +52,8 @@ class Solution:
 
 def parameter_names(sample: Sample, family: Family) -> list[str]:
     shapes = declaration_of(family).form.estimated
-    return [*sample.design.names, *sample.scale_names, *(shape.name for shape in shapes)]
+    varying = [name for term in sample.group_terms for name in term.names]
+    return [*sample.design.names, *sample.scale_names, *(shape.name for shape in shapes), *varying]
 
 
 def require_q(family: Family, need: str) -> None:
@@ -64,19 +66,25 @@ def require_q(family: Family, need: str) -> None:
         )
 
 
-def solve(problem: Problem, warm: Array | None = None) -> Solution:
-    """`warm` holds natural values to start from as well."""
+def coordinates_of(problem: Problem) -> Coordinates:
+    """Refuses a problem that has no maximum."""
     sample, declaration = problem.sample, declaration_of(problem.family)
     _check_family(problem)
     n_scales = len(sample.scale_names)
     n_params = len(problem.restrictions.free) + n_scales + len(declaration.form.estimated)
+    n_params += sum(len(term.names) for term in sample.group_terms)
     existence.check_enough_cases(sample, n_params)
     basis = least_squares_basis(sample, problem.restrictions)
     if problem.method != "map":
         existence.check_finite_coefficients(sample, basis)
     existence.check_scales(sample, basis)
+    return Coordinates(basis, declaration, n_scales)
 
-    coordinates = Coordinates(basis, declaration, n_scales)
+
+def solve(problem: Problem, warm: Array | None = None) -> Solution:
+    """`warm` holds natural values to start from as well."""
+    sample, declaration = problem.sample, declaration_of(problem.family)
+    coordinates = coordinates_of(problem)
     names = parameter_names(sample, problem.family)
     prior = None
     if problem.method == "map":
@@ -99,12 +107,12 @@ def solve(problem: Problem, warm: Array | None = None) -> Solution:
     best = best_row(found)
     caveats = _cusp_caveats(objective, found.points[best], sample, found.converged[best])
     if not found.converged[best]:
-        raise _failure(objective, found.points[best], problem)
+        raise failure(objective, found.points[best], problem)
     estimate = estimate_of(objective, found, best)
     if objective.cost < _CHEAP:
         # The search's information dates from before its last step, which may be 1e-8 long.
         estimate = Estimate.at(objective, estimate.point, estimate.held)
-    caveats += _held_caveats(estimate, problem.family)
+    caveats += held_caveats(estimate, problem.family)
     return Solution(problem, estimate, int(found.iterations[best] + em_steps[best]), caveats)
 
 
@@ -166,7 +174,7 @@ def _cusp_caveats(
     return []
 
 
-def _failure(objective: RegressionObjective, point: Array, problem: Problem) -> FitError:
+def failure(objective: Objective, point: Array, problem: Problem) -> FitError:
     unsettled = drifting(objective, point)
     detail = listing([f"{name} (at {value:.3g})" for name, value in unsettled], 4)
     detail = f" It had not settled {detail}." if unsettled else ""
@@ -180,7 +188,7 @@ def _failure(objective: RegressionObjective, point: Array, problem: Problem) -> 
     return FitError(f"The fit with {problem.family} errors did not converge.{detail} {remedy}")
 
 
-def _held_caveats(estimate: Estimate, family: Family) -> list[str]:
+def held_caveats(estimate: Estimate, family: Family) -> list[str]:
     objective = estimate.objective
     shift = len(objective.names) - objective.size
     caveats = []

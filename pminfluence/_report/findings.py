@@ -100,7 +100,7 @@ class Findings:
     def is_held(self) -> bool:
         """Whether an integrated fit holds a scale, which the posterior doesn't."""
         fitted = self.fit and fitted_of(self.fit)
-        return bool(fitted and fitted.conditional and fitted.estimate.held.any())
+        return bool(fitted and fitted.integrates and fitted.estimate.held.any())
 
     @property
     def unheld(self) -> list[Any]:

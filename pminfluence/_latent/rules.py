@@ -1,0 +1,75 @@
+"""Quadrature rules in standard deviations about a mode, and the choice of one that is enough."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import product
+
+import numpy as np
+
+from pminfluence._types import Array
+
+_BEND = 2.5
+"""The grid is even within about so many standard deviations, and geometric beyond."""
+_SPACINGS = (0.9, 0.6, 0.4, 0.27, 0.18, 0.12, 0.08)
+_REACHES = (7.0, 14.0, 40.0, 150.0, 1000.0)
+_TOLERANCES = {1: 1e-7, 2: 1e-5, 3: 1e-4}
+_MOST_NODES = {1: 500, 2: 2500, 3: 2500}
+_MOST_NODE_TERMS = 2e7
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A trapezoid rule about the mode, in standard deviations. Unlike Gauss–Hermite nodes it
+    reaches a second mode, a heavy tail, and the wider integrand of a block without one row.
+    """
+
+    width: int
+    spacing: float
+    reach: float
+
+    @cached_property
+    def rule(self) -> tuple[Array, Array]:
+        end = _BEND * np.arcsinh(self.reach / _BEND)
+        line = self.spacing * np.arange(-int(end / self.spacing + 0.5), end / self.spacing + 0.5)
+        arcs = np.stack(np.meshgrid(*[line] * self.width), axis=-1).reshape(-1, self.width)
+        nodes = _BEND * np.sinh(arcs / _BEND)
+        lengths = np.linalg.norm(nodes, axis=1)
+        order = np.argsort(lengths)[: np.count_nonzero(lengths <= np.abs(nodes).max() * 1.001)]
+        return nodes[order], np.log(self.spacing * np.cosh(arcs[order] / _BEND)).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class Hermite:
+    """Three nodes an axis, which give the variance of a quadratic under a normal law exactly."""
+
+    width: int
+
+    @cached_property
+    def rule(self) -> tuple[Array, Array]:
+        nodes = np.array([*product([0.0, -np.sqrt(3), np.sqrt(3)], repeat=self.width)])
+        logs = np.log(np.where(nodes == 0, 2 / 3, 1 / 6)) + (nodes**2 + np.log(2 * np.pi)) / 2
+        return nodes, logs.sum(axis=1)
+
+
+def settled_grid(terms: Callable[[Grid], Array], width: int, n_terms: int) -> tuple[Grid, float]:
+    """Adds nodes until those terms settle; and gives how far they may still be off."""
+    most = min(_MOST_NODES[width], _MOST_NODE_TERMS / n_terms)
+
+    def grid(level: tuple[int, int]) -> Grid:
+        return Grid(width, _SPACINGS[level[0]], _REACHES[level[1]])
+
+    at = cache(lambda level: terms(grid(level)))
+    level, error = (0, 0), np.inf
+    while True:
+        finer = [(level[0] + 1, level[1]), (level[0], level[1] + 1)]
+        finer = [own for own in finer if own[0] < len(_SPACINGS) and own[1] < len(_REACHES)]
+        finer = [own for own in finer if len(grid(own).rule[0]) <= 2 * most]
+        gaps = [np.nanmax(np.abs(at(own) - at(level)), initial=0.0) for own in finer]
+        error = max(gaps, default=error)
+        if not gaps or error <= _TOLERANCES[width]:
+            break
+        if len(grid(best := finer[int(np.argmax(gaps))]).rule[0]) > most:
+            break
+        level = best
+    return grid(level), float(error)

@@ -1,0 +1,152 @@
+"""Laplace's method on blocks too wide to be held dense. Each row gets its own nodes."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pminfluence._arrays import blocks as runs
+from pminfluence._latent.blocks import added
+from pminfluence._latent.integrals import Integral, Laplace
+from pminfluence._latent.modes import weighted
+from pminfluence._latent.pieces import Piece, Units
+from pminfluence._latent.predictor import PredictorJoint
+from pminfluence._latent.schur import Factor, Layout
+from pminfluence._types import Array
+
+_MOST_STEPS = 100
+_HELD_VALUES = 2**21
+
+
+class SparseLaplace(Laplace):
+    """At one point; or, if it is exact, at points that differ only in linear coordinates, and so
+    share their factor. `joint` and `effects` have a copy of each effect for each of its rows.
+    """
+
+    def __init__(
+        self, piece: Piece, points: Array, weights: Array, start: Array, is_exact: bool
+    ) -> None:
+        Integral.__init__(self, piece, points, weights)
+        assert isinstance(piece.joint, PredictorJoint)
+        self._shared, self._is_exact, n_rows = piece.joint, is_exact, len(piece.rows)
+        self._own_weights = weights[:1, None, :n_rows]
+        self._loadings = self._shared.loadings(points[:1])[0]
+        self._centres, self._factor, self._rows = self._climb(start)
+        terms = self._shared.with_law(self._rows[0], self._centres[:, None])
+        self.logs = self.blocks.sum(terms[:, 0])
+        volumes = np.log(2 * np.pi) / 2 - self._factor.log_pivots
+        self.logs[:, :-1] += np.bincount(self.blocks.of_effect, volumes)
+        self.joint = self._shared.unshared()
+        self.weights = np.pad(weights[:, :n_rows], ((0, 0), (0, self._loadings.size)))
+
+    @property
+    def centres(self) -> Array:
+        return self._centres
+
+    def _rows_at(self, centres: Array) -> Array:
+        """The rows' weighted terms, slopes and bends."""
+        shifts = self._shared.shifts(self.points, centres[:, None])
+        return weighted(self._shared.shifted_terms(self.points, shifts, 2), self._own_weights)
+
+    def _factor_of(self, bends: Array) -> tuple[Factor, bool]:
+        """And whether it is the true one, not one that leaves out the rows that curve up."""
+        layout = self.piece.kept.get("layout") or Layout(self._shared)
+        self.piece.kept["layout"] = layout
+        try:
+            return Factor(layout, self._loadings, bends), True
+        except np.linalg.LinAlgError:
+            usable = np.clip(np.nan_to_num(bends), 0, 1e10)
+            return Factor(layout, np.clip(np.nan_to_num(self._loadings), -10, 10), usable), False
+
+    def _climb(self, start: Array) -> tuple[Array, Factor, Array]:
+        """The modes, which are NaN where the search failed."""
+        centres = np.tile(start, (len(self.points), 1))
+        rows, before = self._rows_at(centres), np.inf
+        for _ in range(_MOST_STEPS):
+            factor, is_true = self._factor_of(-rows[2, 0, 0])
+            slopes = self._shared.to_effects(rows[1] * self._loadings) - centres
+            steps = factor.solve(slopes)
+            if self._is_exact and is_true:
+                return centres + steps, factor, self._rows_at(centres + steps)
+            decrement, height = np.sum(slopes * steps), rows[0].sum() - np.sum(centres**2) / 2
+            # Rounding ends the search where a tiny decrement stops shrinking.
+            if is_true and (decrement < 1e-19 or before / 4 <= decrement < 1e-12):
+                return centres, factor, rows
+            floor = height - (1e-10 if decrement < 1e-6 else 1e-14) * (1 + abs(height))
+            for length in 0.25 ** np.arange(12):
+                there = self._rows_at(trial := centres + length * steps)
+                if there[0].sum() - np.sum(trial**2) / 2 >= floor:
+                    break
+            else:
+                break
+            centres, rows, before = trial, there, decrement
+        return np.nan * centres, factor, np.nan * rows
+
+    @cached_property
+    def _pulls(self) -> Array:
+        """The covariance of each row's effects with its predictor (m × n)."""
+        places, pulls = self._shared.places, np.zeros(self._loadings.shape)
+        for a, b in zip(*np.triu_indices(len(places))):
+            covariances = self._factor.covariances(places[a], places[b])
+            pulls[a] += covariances * self._loadings[b]
+            if a != b:
+                pulls[b] += covariances * self._loadings[a]
+        return pulls
+
+    @cached_property
+    def _variances(self) -> Array:
+        return np.sum(self._pulls * self._loadings, axis=0)
+
+    @cached_property
+    def effects(self) -> Array:  # type: ignore[override]
+        axis = self._step * self._pulls / np.sqrt(np.maximum(self._variances, 1e-300))
+        own = self._shared.own(self._centres).reshape(len(self.points), 1, -1)
+        return own + axis.ravel() * np.array([[0], [1], [-1]])
+
+    @cached_property
+    def _moves(self) -> Array:
+        shape = len(self.points), *self._loadings.shape
+        slopes = self._averaged(self._first[2]) - self._first[2][:, 0]
+        return self._factor.solve(self._shared.to_effects(slopes.reshape(shape)))
+
+    def _to_mean(self) -> Array:
+        return self._shared.own(self._moves).reshape(len(self.points), -1)
+
+    def effect_moments(self, pairs: Array) -> tuple[Array, Array]:
+        means = self._centres if self._is_exact else self._centres + self._moves
+        return means, np.tile(self._factor.covariances(*pairs), (len(means), 1))
+
+    def _part_terms(self, units: Units) -> Array:
+        """With V the covariance of a part's predictors, g their slopes and W their bends:
+        ℓ + ½ log|1 − VW| − ½ gᵀ(1 − VW)⁻¹Vg.
+        """
+        result, slopes, bends = (
+            added(units.of_rows, self._rows[0, :, 0]),
+            self._rows[1, :, 0],
+            self._factor.bends,
+        )
+        n_core = len(self._centres[0]) - self._factor.layout.n_leaves
+        afresh = 1e8 + 3e4 * len(bends) + n_core**3
+        for parts, members in units.by_size:
+            if (size := members.shape[1]) == 1:
+                own = members[:, 0]
+                spare = np.maximum(1 - bends[own] * self._variances[own], 1e-15)
+                result[:, parts] += (
+                    np.log(spare) - slopes[:, own] ** 2 * self._variances[own] / spare
+                ) / 2
+            elif size**2 * (size + n_core + 600) > afresh:
+                for part, rows in zip(parts, members):
+                    result[:, part] = self._loss_without(rows)[:, units.block[part]]
+            else:
+                for run in runs(len(parts), max(1, _HELD_VALUES // (size * (size + n_core)))):
+                    covariances = self._factor.among_rows(members[run])
+                    spare = np.eye(size) - covariances * bends[members[run]][:, None]
+                    pulls = np.moveaxis(slopes[:, members[run]], 0, -1)
+                    squares = np.sum(pulls * np.linalg.solve(spare, covariances @ pulls), axis=1)
+                    result[:, parts[run]] += (np.linalg.slogdet(spare)[1] - squares.T) / 2
+        return result
+
+    def _loss_without(self, rows: Array) -> Array:
+        weights = self.weights.copy()
+        weights[:, rows] = 0.0
+        given = self.piece, self.points, weights, self._centres[0], self._is_exact
+        return self.logs - SparseLaplace(*given).logs

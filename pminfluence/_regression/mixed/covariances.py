@@ -1,0 +1,126 @@
+"""The group effects' covariances, as coordinates.
+
+They are the entries of a triangular factor, for whitened columns and with any sign. So a variance
+of 0 or a correlation of ±1 is an ordinary maximum, which a search can reach and leave.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from pminfluence._types import Array
+
+_EDGE = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """Of one term. Its effects are axes · factor · u, with u standard normal."""
+
+    axes: Array
+
+    @property
+    def width(self) -> int:
+        return len(self.axes)
+
+    @cached_property
+    def entries(self) -> tuple[Array, ...]:
+        return np.tril_indices(self.width)
+
+    @cached_property
+    def pairs(self) -> tuple[Array, ...]:
+        return np.triu_indices(self.width, 1)
+
+    def factors(self, points: Array) -> Array:
+        factors = np.zeros((len(points), self.width, self.width))
+        factors[:, *self.entries] = points
+        return factors
+
+    def roots(self, points: Array) -> Array:
+        return self.axes @ self.factors(points)
+
+    def natural(self, points: Array) -> Array:
+        """The correlation with an effect that doesn't vary is given as 0."""
+        roots, (a, b) = self.roots(points), self.pairs
+        spreads = np.linalg.norm(roots, axis=2)
+        unit = roots / np.where(spreads > 0, spreads, 1.0)[..., None]
+        correlations = np.sum(unit[:, a] * unit[:, b], axis=2)
+        at_edge = np.abs(correlations) > 1 - 1e-15
+        return np.hstack([spreads, np.where(at_edge, np.sign(correlations), correlations)])
+
+    def points(self, natural: Array) -> Array:
+        correlations = np.tile(np.eye(self.width), (len(natural), 1, 1))
+        (a, b), spreads = self.pairs, natural[:, : self.width]
+        correlations[:, a, b] = correlations[:, b, a] = natural[:, self.width :]
+        sizes, axes = np.linalg.eigh(np.nan_to_num(correlations))
+        roots = spreads[..., None] * axes * np.sqrt(np.maximum(sizes, 0))[:, None]
+        triangles = np.linalg.qr((np.linalg.inv(self.axes) @ roots).mT, mode="r")
+        return np.asarray(triangles).mT[:, *self.entries]
+
+    def at_edge(self, point: Array) -> Array:
+        """Marks the parameters at the end of their range, and the correlations that don't exist."""
+        natural, (a, b) = self.natural(point[None])[0], self.pairs
+        is_zero = natural[: self.width] == 0
+        is_full = (np.abs(natural[self.width :]) > 1 - _EDGE) & (point == 0).any()
+        return np.append(is_zero, is_zero[a] | is_zero[b] | is_full)
+
+    def jacobian(self, point: Array) -> Array:
+        """A parameter at its edge has no slope there, and is tied to a coordinate that is 0."""
+        natural, (a, b) = self.natural(point[None])[0], self.pairs
+        spreads = np.where(natural[: self.width] > 0, natural[: self.width], 1.0)[:, None]
+        moves, unit = self.roots(np.eye(len(point))) / spreads, self.roots(point[None])[0] / spreads
+        products = moves @ unit.T
+        growth = np.diagonal(products, axis1=1, axis2=2)
+        turns = products[:, a, b] + products[:, b, a]
+        turns -= natural[self.width :] * (growth[:, a] + growth[:, b])
+        jacobian = np.hstack([growth * spreads.T, turns]).T
+        if (edge := np.flatnonzero(self.at_edge(point))).size:
+            jacobian[edge] = 0.0
+            jacobian[edge, np.resize(np.flatnonzero(point == 0), len(edge))] = 1.0
+        return jacobian
+
+    def vanishing(self, point: Array, least: float) -> Array:
+        """Marks the coordinates in the factor's columns that are shorter than that."""
+        return (np.linalg.norm(self.factors(point[None])[0], axis=0) < least)[self.entries[1]]
+
+
+@dataclass(frozen=True, eq=False)
+class Covariances:
+    """Of all the terms. Their coordinates follow the regression's `first` ones."""
+
+    terms: Sequence[Covariance]
+    first: int
+
+    def each(self) -> Iterator[tuple[Covariance, slice, slice]]:
+        """With its coordinates among all terms', and its columns among a row's effects."""
+        start = column = 0
+        for term in self.terms:
+            size = len(term.entries[0])
+            yield term, slice(start, start + size), slice(column, column + term.width)
+            start, column = start + size, column + term.width
+
+    @cached_property
+    def entries(self) -> tuple[Array, ...]:
+        """Where each coordinate stands in the factor of all a row's effects."""
+        return tuple(np.hstack([np.add(t.entries, own.start) for t, _, own in self.each()]))
+
+    @cached_property
+    def axes(self) -> Array:
+        return scipy.linalg.block_diag(*(term.axes for term in self.terms))
+
+    def factors(self, points: Array) -> Array:
+        factors = np.zeros((len(points), *self.axes.shape))
+        factors[:, *self.entries] = points[:, self.first :]
+        return factors
+
+    def natural(self, own: Array) -> Array:
+        return np.hstack([term.natural(own[:, places]) for term, places, _ in self.each()])
+
+    def points(self, natural: Array) -> Array:
+        return np.hstack([term.points(natural[:, places]) for term, places, _ in self.each()])
+
+    def jacobian(self, own: Array) -> Array:
+        return scipy.linalg.block_diag(*(t.jacobian(own[places]) for t, places, _ in self.each()))

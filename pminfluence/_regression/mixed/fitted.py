@@ -1,0 +1,192 @@
+"""A fitted regression with group effects."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pminfluence._data import frames
+from pminfluence._data.cases import on_cases
+from pminfluence._data.motion import covariate_motion, has_covariate
+from pminfluence._errors import InputError, quietly
+from pminfluence._fitting.fitted import Fitted, View
+from pminfluence._fitting.refits import Runner
+from pminfluence._latent.integrals import Integral
+from pminfluence._regression.fitted import FittedRegression, predictors_in
+from pminfluence._regression.likelihood import kernel_cost
+from pminfluence._regression.mixed.building import groupings_in
+from pminfluence._regression.mixed.effects import Effects
+from pminfluence._regression.mixed.joint import MixedMotion
+from pminfluence._regression.mixed.objective import MixedObjective
+from pminfluence._regression.mixed.pymc_model import add_effects
+from pminfluence._regression.mixed.rows import ShiftedRows
+from pminfluence._regression.mixed.solving import mixed_priors, solve
+from pminfluence._regression.predicting import Rows
+from pminfluence._regression.pymc_model import RegressionModel, build_model
+from pminfluence._regression.solving import Problem, require_q
+from pminfluence._types import Array
+from pminfluence._wording import counted, listing, printable
+from pminfluence.families._family import declaration_of
+
+_MOST_WORK = 3e8
+_TYPICAL_NODES = {1: 60, 2: 500, 3: 2000}
+
+
+class FittedMixed(FittedRegression):
+    can_unmask = False
+    _adds_effects = True
+
+    @classmethod
+    def of(cls, problem: Problem, warm: Array | None = None) -> FittedRegression:
+        return cls(solve(problem, warm))
+
+    @property
+    def objective(self) -> MixedObjective:
+        assert isinstance(self.estimate.objective, MixedObjective)
+        return self.estimate.objective
+
+    @property
+    def _regression(self) -> ShiftedRows:
+        return self.objective.rows
+
+    @property
+    def integrates(self) -> bool:
+        return True
+
+    @cached_property
+    def _effects(self) -> Effects:
+        return Effects.of(self._sample.group_terms, self.objective, self.estimate.point)
+
+    def effects(self) -> pd.DataFrame:
+        return self._effects.table()
+
+    def groupings(self) -> dict[str, pd.Series]:
+        return {
+            groups.name: pd.Series(groups.labels[groups.codes], self.labels, name=groups.name)
+            for groups in groupings_in(self._sample.group_terms)
+        }
+
+    def column(self, given: Any, argument: str) -> pd.Series:
+        if isinstance(given, str) and given in (groupings := self.groupings()):
+            return groupings[given]
+        return super().column(given, argument)
+
+    def ignoring_effects(self) -> Fitted:
+        other = copy.copy(self)
+        other.__dict__["_adds_effects"] = False
+        return other
+
+    def _rows(self, data: Any) -> Rows:
+        rows = super()._rows(data)
+        if self._adds_effects:
+            rows.locations = rows.locations + self._effects.shifts(
+                rows.frame if rows.is_new else None
+            )
+        return rows
+
+    def predict(self, data: Any = None) -> xr.DataArray:
+        if data is not None or not self._adds_effects:
+            return super().predict(data)
+        means = self._regression.means(self._point) + self._effects.shifts(None)
+        return on_cases(means, self.labels, "mean")
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return self.objective.joint.draw(self.estimate.point, rng).values
+
+    def em_weights(self) -> Array:
+        require_q(self.family, "em_weights")
+
+        def read(integral: Integral) -> Array:
+            joint: Any = integral.joint
+            return integral.mean(
+                lambda *at: joint.rows.em_weights(at[0], joint.shifts(*at)), integral.of_row
+            )
+
+        return self.objective.each(read, self.estimate.point[None], over="rows")[0]
+
+    def _build_model(self, labels: pd.Index) -> RegressionModel:
+        priors = mixed_priors(self.problem, self.objective.joint)
+        return build_model(self.problem, priors, labels, add_effects)
+
+    def motion(self, covariate: str) -> MixedMotion:
+        terms, covariances = self._sample.group_terms, self.objective.joint.covariances
+        varying = np.zeros(self.objective.joint.columns.shape)
+        for term, (_, _, own) in zip(terms, covariances.each()):
+            if has_covariate(term.design, covariate):
+                motion = covariate_motion(term.design, covariate, self.counted)
+                slopes = np.zeros(term.design.matrix.shape)
+                slopes[:, motion.columns] = motion.slopes
+                varying[own] = slopes[:, term.columns].T
+        is_fixed = has_covariate(self._sample.design, covariate) or not varying.any()
+        whitening = covariances.axes / self._regression.coordinates.basis.unit
+        return MixedMotion(super().motion(covariate) if is_fixed else None, whitening.T @ varying)
+
+    def parameter_groups(self) -> dict[str, Sequence[str]]:
+        groups = super().parameter_groups()
+        varying = [name for term in self._sample.group_terms for name in term.names]
+        return groups | {"scale": [*groups["scale"], *varying]}
+
+    def predictors(self) -> pd.DataFrame:
+        varying = [predictors_in(term.design) for term in self._sample.group_terms]
+        table = pd.concat([super().predictors(), *varying], axis=1)
+        return table.loc[:, ~table.columns.duplicated()]
+
+    def other_columns(self) -> pd.DataFrame:
+        table, terms = super().other_columns(), self._sample.group_terms
+        names = [n for term in terms for n in (*term.groups.levels, *term.design.variables)]
+        used = {j for name in names for j in frames.matching_columns(table, name)}
+        return table.iloc[:, [j for j in range(table.shape[1]) if j not in used]]
+
+    def edges(self) -> dict[str, tuple[float, ...]]:
+        names = [name for term in self._sample.group_terms for name in term.names]
+        return {name: (0.0,) if name.startswith("sd") else (-1.0, 1.0) for name in names}
+
+    def without_variance(self, name: str) -> tuple[float, int] | None:
+        terms = list(self._sample.group_terms)
+        i, term = next((i, term) for i, term in enumerate(terms) if name in term.names)
+        if (place := term.names.index(name)) >= len(term.columns):
+            return None
+        terms[i] = replace(term, columns=np.delete(term.columns, place).tolist())
+        sample = replace(self._sample, group_terms=tuple(own for own in terms if own.columns))
+        kind = FittedMixed if sample.group_terms else FittedRegression
+        with quietly():
+            return kind.of(replace(self.problem, sample=sample)).loglik, len(term.columns)
+
+    def curvature_tail(self) -> None:
+        return None
+
+    def _is_quick(self, problem: Problem) -> bool:
+        one_pass = kernel_cost(declaration_of(problem.family).form, problem.sample.response)
+        passes = _TYPICAL_NODES.get(self.objective.blocks.width, 100 * self.objective.size)
+        return passes * (one_pass + 30 * len(self.labels)) <= _MOST_WORK
+
+    def other_starts(self) -> Array:
+        return np.zeros((0, self.objective.size))
+
+    def view(self, objective: str, feasible: bool = False) -> View:
+        if objective == "q":
+            raise InputError(
+                "objective='q' is for regressions without group effects. Use the default, "
+                "objective='likelihood'."
+            )
+        return super().view(objective, feasible)
+
+    def plausibility(
+        self, level: float, rng: np.random.Generator, runner: Runner
+    ) -> tuple[Array, bool]:
+        raise InputError(
+            "unmask is for regressions without group effects. Rows that hide each other within a "
+            "group show in local_influence(fit, by=...), and under family='student_t'."
+        )
+
+    def description(self) -> list[str]:
+        formula, law = super().description()
+        groupings = groupings_in(self._sample.group_terms)
+        sizes = [f"{printable(g.name)} ({counted(len(g.levels), 'group')})" for g in groupings]
+        law = law.replace("maximum likelihood", "maximum likelihood (not REML)")
+        return [formula, law, f"Effects by {listing(sizes)} integrated out {self.objective.method}"]

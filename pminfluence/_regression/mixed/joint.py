@@ -1,0 +1,176 @@
+"""A regression with group effects, as the integrator asks for it."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+from pminfluence._data.motion import Motion
+from pminfluence._fitting.objective import Perturbation
+from pminfluence._latent.blocks import Blocks, added, membership
+from pminfluence._latent.modes import weighted
+from pminfluence._latent.predictor import PredictorJoint, along
+from pminfluence._regression.likelihood import kernel_cost
+from pminfluence._regression.mixed.covariances import Covariances
+from pminfluence._regression.mixed.rows import ShiftedRows
+from pminfluence._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class MixedMotion:
+    """How a covariate moves the design, and the whitened columns of the effects (m × n)."""
+
+    fixed: Motion | None
+    varying: Array
+
+
+class MixedJoint(PredictorJoint):
+    def __init__(
+        self,
+        names: Sequence[str],
+        rows: ShiftedRows,
+        covariances: Covariances,
+        columns: Array,
+        codes: Array,
+        groupings: Array,
+    ) -> None:
+        """For each of a row's m effects: its whitened column, and the rows' groups."""
+        self.names, self.rows, self.covariances = names, rows, covariances
+        self.columns, self.groupings = columns, groupings
+        self._all_rows, self._positions = rows, np.arange(rows.n_cases)
+        counts = codes.max(axis=1) + 1
+        self._place(codes + (np.cumsum(counts) - counts)[:, None], counts.sum())
+        self.start = np.zeros(rows.size + len(covariances.entries[0]))
+        self.is_linear = np.arange(len(self.start)) < rows.coordinates.n_axes
+        self.cost = 4 + kernel_cost(rows.form, rows.response) / rows.n_cases / 3
+
+    def _on(self, rows: ShiftedRows) -> Self:
+        other = copy.copy(self)
+        other.rows = rows
+        return other
+
+    def _with_rows(self, rows: Array) -> Self:
+        other = self._on(self.rows.take(rows))
+        other.__dict__.pop("_summing", None)
+        other.__dict__.update(columns=self.columns[:, rows], _positions=self._positions[rows])
+        return other
+
+    def draw(self, point: Array, rng: np.random.Generator) -> Any:
+        effects = rng.standard_normal((1, 1, len(self.effects_start)))
+        return self.rows.draw_shifted(point, self.shifts(point[None], effects)[0, 0], rng)
+
+    def simulate(self, point: Array, rng: np.random.Generator) -> Self:
+        other = self._on(self.rows.with_response(self.draw(point, rng)))
+        other.__dict__["_all_rows"] = other.rows
+        return other
+
+    def loadings(self, points: Array) -> Array:
+        return self.covariances.factors(points).mT @ self.columns
+
+    def shifted_terms(self, points: Array, shifts: Array, order: int) -> Array:
+        outputs = self.rows.at(points, shifts, order)
+        return outputs[[0, 1, self.rows.bend_places[0]]] if order == 2 else outputs[: order + 1]
+
+    def gradients(
+        self, points: Array, effects: Array, weights: Array
+    ) -> tuple[Array, Array, Array]:
+        loadings, own, n = self.loadings(points), self.own(effects), self.n_rows
+        outputs = self.rows.at(points, along(loadings, own), 1)
+        slopes = weighted(outputs[1:], weights[..., :n])
+        turns = (slopes[0][:, :, None] * own) @ self.columns.T
+        by_point = np.concatenate([self.rows.chained(slopes), turns.mT[..., *self._entries]], -1)
+        by_effects = self.to_effects(slopes[0][:, :, None] * loadings[:, None])
+        return self.with_law(outputs[0], effects), by_point, by_effects - weights[..., n:] * effects
+
+    @property
+    def _entries(self) -> tuple[Array, ...]:
+        return self.covariances.entries
+
+    @cached_property
+    def _summing(self) -> dict[str, Any]:
+        return {}
+
+    def _block_scores(self, slopes: Array, effects: Array, blocks: Blocks) -> Array:
+        if not self._summing:
+            of_row, rows = blocks.of_term[: self.n_rows], self.rows
+            members = membership(of_row, blocks.count)
+            design = [members * column for column in rows.coordinates.basis.columns]
+            by_effect = [
+                membership(self.places[b], len(blocks.of_effect)) * self.columns[a]
+                for a, b in zip(*self._entries)
+            ]
+            scales = of_row + (0 if rows.groups is None else blocks.count * rows.groups)
+            self._summing.update(
+                located=scipy.sparse.vstack([*design, *by_effect], "csr"),
+                scales=membership(scales, blocks.count * rows.coordinates.n_scales),
+                rows=members,
+                effects=membership(blocks.of_effect, blocks.count),
+            )
+        sums, stack, count = self._summing, slopes.shape[1:-1], blocks.count
+        located, size = added(sums["located"], slopes[0]), self.rows.coordinates.n_axes * count
+        turns = located[..., size:].reshape(*stack, -1, effects.shape[-1]) * effects[:, :, None]
+        shapes = slopes[2 : 2 + self.rows.size - self.rows.coordinates.scales.stop]
+        parts = [located[..., :size], added(sums["scales"], slopes[1])]
+        parts += [*(added(sums["rows"], own) for own in shapes), added(sums["effects"], turns)]
+        parts = [
+            part.reshape(*stack, part.size // np.prod(stack) // count, count) for part in parts
+        ]
+        return np.moveaxis(np.concatenate(parts, axis=2), 2, 0)
+
+    def conditional_derivatives(
+        self, points: Array, effects: Array, weights: Array, masses: Array, blocks: Blocks
+    ) -> tuple[Array, Array]:
+        rows, own, (a, b) = self.rows, self.own(effects), self._entries
+        outputs = rows.at(points, along(self.loadings(points), own), 2)
+        if (weights != 1).any():
+            outputs = weighted(outputs, weights[:, None])
+        scores = self._block_scores(outputs[1 : rows.bend_places[0]], effects, blocks)
+
+        pulled, bends = own * masses[:, :, None], outputs[rows.bend_places[0] :]
+        crossed = np.einsum("vbqn,bqmn->vbmn", bends[: len(rows.bend_places)], pulled)
+        crossed = rows.chained(crossed[:, :, b] * self.columns[a])
+        pairs = np.einsum("bqmn,bqkn->bmkn", pulled * bends[0][:, :, None], own)
+        square = np.einsum(
+            "bjln,jln->bjl", pairs[:, b][:, :, b], self.columns[a, None] * self.columns[a]
+        )
+        fixed = rows.information(np.einsum("obqn,bqn->obn", outputs, masses))
+        return scores, np.block([[fixed, -crossed.mT], [-crossed, -square]])
+
+    def row_slopes(self, perturbation: Perturbation, points: Array, effects: Array) -> Array:
+        motion, own = perturbation.motion, self.own(effects)
+        outputs = self.rows.at(points, along(self.loadings(points), own), 1)
+        if motion is None:
+            direction = self._all_rows.direction(points, perturbation, self._positions)
+        else:
+            varying = self.covariances.factors(points).mT @ motion.varying[:, self._positions]
+            direction = {0: along(varying, own)}
+            if motion.fixed:
+                fixed = Perturbation("covariate", motion.fixed)
+                direction[0] += self._all_rows.direction(points, fixed, self._positions)[0]
+        return np.sum([outputs[1 + v] * move for v, move in direction.items()], axis=0)
+
+    def row_means(self, points: Array, effects: Array) -> Array:
+        fixed = np.array([self.rows.means(point[: self.rows.size]) for point in points])
+        return fixed[:, None] + self.rows.coordinates.basis.unit * self.shifts(points, effects)
+
+    def natural(self, points: Array) -> Array:
+        own = self.covariances.natural(points[:, self.rows.size :])
+        return np.hstack([self.rows.natural(points), own])
+
+    def points(self, natural: Array) -> Array:
+        own = self.covariances.points(natural[:, len(self.rows.names) :])
+        return np.hstack([self.rows.points(natural), own])
+
+    def jacobian(self, point: Array) -> Array:
+        own = self.covariances.jacobian(point[self.rows.size :])
+        fixed = self.rows.jacobian(point)
+        jacobian = np.zeros((len(self.names), len(point)))
+        jacobian[: len(fixed), : self.rows.size], jacobian[len(fixed) :, self.rows.size :] = (
+            fixed,
+            own,
+        )
+        return jacobian

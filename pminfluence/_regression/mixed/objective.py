@@ -1,0 +1,141 @@
+"""A mixed regression's integrated likelihood, with residuals given the other rows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pminfluence._data.censoring import Kind, Response
+from pminfluence._errors import InputError
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.location_scale import LocationScale
+from pminfluence._fitting.objective import Derivatives, Perturbation
+from pminfluence._latent.cavity import Cavity, cavity_of
+from pminfluence._latent.integrals import Integral, log_sum
+from pminfluence._latent.objective import IntegratedObjective
+from pminfluence._regression.mixed.joint import MixedJoint
+from pminfluence._regression.mixed.priors import MixedPrior
+from pminfluence._regression.mixed.rows import ShiftedRows
+from pminfluence._types import Array
+from pminfluence.distributions._symmetric import NormalLaw
+
+_RESPONSE = Perturbation("response", in_sd=False)
+
+
+class MixedObjective(IntegratedObjective, LocationScale):
+    joint: MixedJoint
+
+    def __init__(self, joint: MixedJoint, prior: MixedPrior | None = None) -> None:
+        rows = joint.rows
+        is_limited = any(np.isfinite(side).any() for side in rows.response.limits or ())
+        is_normal = isinstance(rows.form.law, NormalLaw)
+        # A limit that no case has reached may still censor a simulated response.
+        super().__init__(
+            joint, joint.blocks(), is_normal and not (rows.response.is_censored or is_limited)
+        )
+        self.weights, self.prior = rows.weights, prior
+        self.lower[: rows.size], self.upper[: rows.size] = rows.lower, rows.upper
+        self.max_step = np.append(rows.max_step, np.ones(self.size - rows.size))
+
+    @property
+    def rows(self) -> ShiftedRows:
+        return self.joint.rows
+
+    @property
+    def response(self) -> Response:  # type: ignore[override]
+        return self.rows.response
+
+    @property
+    def optional(self) -> Array:
+        return np.pad(self.rows.optional, (0, self.size - self.rows.size))
+
+    @property
+    def slack(self) -> float:  # type: ignore[override]
+        return min(self.grid_error, 1e-4) * np.sqrt(self.blocks.count)
+
+    def escapes(self, points: Array) -> tuple[Array, list[Array]]:
+        return self.rows.escapes(points)
+
+    def values(self, points: Array, weights: Array | None = None) -> Array:
+        values = super().values(points, weights)
+        return (
+            values + self.prior.derivatives(points).value if self.prior and len(points) else values
+        )
+
+    def gradient(self, point: Array) -> Array:
+        gradient = super().gradient(point)
+        return (
+            gradient + self.prior.derivatives(point[None]).gradient[0] if self.prior else gradient
+        )
+
+    def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
+        total = super().derivatives(points, weights)
+        return (
+            Derivatives(*map(np.add, total, self.prior.derivatives(points)))
+            if self.prior
+            else total
+        )
+
+    def tangent(self, point: Array, others: Array) -> Array:
+        size, covariances = self.rows.size, self.joint.covariances
+        jacobian = covariances.jacobian(point[size:])
+        sizes = np.linalg.norm(jacobian, axis=1) + 1e-300
+        moves = covariances.natural(others[:, size:]) - covariances.natural(point[None, size:])
+        own = moves / sizes @ np.linalg.pinv(jacobian / sizes[:, None]).T
+        return np.hstack([self.rows.tangent(point[:size], others[:, :size]), own])
+
+    def indispensable(self, point: Array, clusters: Array | None = None) -> Array:
+        return self.rows.indispensable(point[: self.rows.size], clusters)
+
+    def expected_information(self, point: Array) -> Array:
+        raise InputError(
+            "The expected information is for regressions without group effects. Use "
+            "cov('observed') instead."
+        )
+
+    def _given_others(self, point: Array, read: Callable[[Any, Cavity], list[Array]]) -> Array:
+        def each(integral: Integral) -> Array:
+            return np.stack(read(integral.piece, cavity_of(integral)), axis=1)
+
+        return self.each(each, point[None], over="rows")[0]
+
+    def _shift_moments(self, point: Array) -> Array:
+        return self._given_others(point, lambda _, cavity: [cavity.means, cavity.variances])
+
+    def log_tails(self, point: Array, ends: Any = 0.0) -> tuple[Array, Array]:
+        raised = np.broadcast_to(ends, self.n_cases)
+
+        def read(piece: Any, cavity: Cavity) -> list[Array]:
+            tails = (
+                piece.joint.rows.log_tail(point[None], cavity.shifts, side, raised[piece.rows])
+                for side in (Kind.LEFT, Kind.RIGHT)
+            )
+            return [log_sum(cavity.log_masses + np.nan_to_num(own, nan=-np.inf)) for own in tails]
+
+        below, above = self._given_others(point, read)
+        smaller = np.minimum(np.minimum(below, above), np.log(0.5))
+        larger, is_below = np.log1p(-np.exp(smaller)), below < above
+        return np.where(is_below, smaller, larger), np.where(is_below, larger, smaller)
+
+    def standardized(self, point: Array) -> Array:
+        rows, (means, variances) = self.rows, self._shift_moments(point)
+        scale = rows.law_parameters(point)[0] / rows.coordinates.basis.unit
+        return (rows.standardized(point) * scale - means) / np.sqrt(scale**2 + variances)
+
+    def _score_spreads(self, point: Array) -> Array:
+        """Of the scores in the responses, given the other rows. It is exact for normal errors."""
+        variances = 1 / self.rows.location_information(point) + self._shift_moments(point)[1]
+        return variances**-0.5 / self.rows.coordinates.basis.unit
+
+    def location_scores(self, point: Array) -> Array:
+        scores = self.row_means(lambda own: lambda *at: own.row_slopes(_RESPONSE, *at), point[None])
+        return -scores[0] / self._score_spreads(point)
+
+    def hat_values(self, point: Array | None = None) -> Array:
+        """The share of each score's variance that estimating the coefficients takes away."""
+        assert point is not None
+        root = Estimate.at(self, point, ~self.is_linear).root
+        pulls = self.delta(point, _RESPONSE, root) / np.where(self.weights > 0, self.weights, 1.0)
+        hats = self.weights * np.sum(pulls**2, axis=0) / self._score_spreads(point) ** 2
+        # Under other errors it is the observed share, which a far row's can exceed.
+        return hats if self.is_exact else np.minimum(hats, np.maximum(self.rows.hat_values(), 0.5))

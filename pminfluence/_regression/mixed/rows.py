@@ -1,0 +1,76 @@
+"""A regression's row kernels, with each row's location shifted at many nodes."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pminfluence._data.censoring import Kind, Response
+from pminfluence._fitting.objective import Perturbation
+from pminfluence._latent.blocks import added, membership
+from pminfluence._regression.kernels import Expectations, Likelihood
+from pminfluence._regression.likelihood import RegressionObjective
+from pminfluence._regression.rows import Block
+from pminfluence._types import Array
+
+
+class ShiftedRows(RegressionObjective):
+    """Points may have further coordinates after its own. Shifts are B × Q × n, in basis units."""
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        return [self._block(slice(0, self.n_cases))]
+
+    @property
+    def bend_places(self) -> Array:
+        """Where the second derivatives in the location stand among a kernel's outputs."""
+        return self._places[0]
+
+    def at(self, points: Array, shifts: Array, order: int) -> Array:
+        return self._evaluate(points, self.blocks[0], order, shifts)
+
+    def chained(self, by_variable: Array) -> Array:
+        """From rows' derivatives in a kernel's variables (v × … × n), their sum's gradient."""
+        coordinates, (location, scale, *shapes) = self.coordinates, by_variable
+        if self.groups is None:
+            scales = scale.sum(axis=-1, keepdims=True)
+        else:
+            scales = added(membership(self.groups, coordinates.n_scales), scale)
+        shapes = [own.sum(axis=-1, keepdims=True) for own in shapes]
+        parts = location @ coordinates.basis.columns.T, scales, *shapes
+        return np.concatenate(parts, axis=-1)[..., : self.size]
+
+    def information(self, outputs: Array) -> Array:
+        """From a kernel's weighted outputs (outputs × B × n)."""
+        terms = [(slice(None), slice(None), outputs)]
+        return self._sum(terms, outputs.shape[1]).information
+
+    def direction(self, points: Array, perturbation: Perturbation, rows: Any) -> dict[int, Any]:
+        moves = self._direction(points, perturbation, self._response_step(perturbation), rows)
+        return {v: move[:, None] if np.ndim(move) == 2 else move for v, move in moves.items()}
+
+    def log_tail(self, points: Array, shifts: Array, side: Kind, ends: Any) -> Array:
+        """Of each response, raised by `ends`."""
+        residuals = self.residuals(slice(None)) + ends / self.coordinates.basis.unit
+        block = Block(slice(None), residuals, [(Likelihood(side), None, (0.0, 0.0))])
+        return self._evaluate(points, block, 0, shifts)[0]
+
+    def em_weights(self, points: Array, shifts: Array) -> Array:
+        block = self.blocks[0]
+        parts: Any = [(Expectations(row.kind), *rest) for row, *rest in block.parts]  # type: ignore[union-attr]
+        return self._evaluate(points, Block(block.rows, block.residuals, parts), 0, shifts)[1]
+
+    def error_centres(self, point: Array) -> Array:
+        """The median error of each scale, roughly, in basis units."""
+        z, densities, spacing = self.error_densities(point)
+        masses = np.cumsum(densities * spacing, axis=1)
+        middle = z[np.argmax(masses >= masses[:, -1:] / 2, axis=1)]
+        return middle * self.scales(point) / self.coordinates.basis.unit
+
+    def location_information(self, point: Array) -> Array:
+        return self._location_information(point)
+
+    def draw_shifted(self, point: Array, shifts: Array, rng: np.random.Generator) -> Response:
+        scale, *shapes = self.law_parameters(point)
+        locations = self.locations(point) + self.coordinates.basis.unit * shifts
+        return self.response.censor(locations + scale * self._draw_errors(rng, shapes), rng)

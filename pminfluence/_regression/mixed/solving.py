@@ -1,0 +1,165 @@
+"""From a sample with group terms to the maximum, at which a variance may be 0."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pminfluence._errors import FitError
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.newton import Maxima
+from pminfluence._fitting.search import best_row, search
+from pminfluence._latent.schur import check_size
+from pminfluence._latent.search import with_axes
+from pminfluence._regression.coordinates import Coordinates
+from pminfluence._regression.mixed.building import check_groups, joint_of, single_row_caveats
+from pminfluence._regression.mixed.joint import MixedJoint
+from pminfluence._regression.mixed.objective import MixedObjective
+from pminfluence._regression.mixed.priors import MixedPrior, with_effects
+from pminfluence._regression.mixed.starts import starting_points, wide_start
+from pminfluence._regression.priors import Priors, log_prior
+from pminfluence._regression.solving import (
+    Problem,
+    Solution,
+    coordinates_of,
+    failure,
+    held_caveats,
+    priors_of,
+)
+from pminfluence._types import Array
+from pminfluence._wording import listing, quoted
+
+_VANISHING = 1e-6
+"""As a share of the errors' scale."""
+_AGREEMENT = 3e-3
+
+
+def mixed_priors(problem: Problem, joint: MixedJoint) -> Priors:
+    if problem.priors:
+        return problem.priors
+    fixed = priors_of(problem, joint.rows.coordinates)
+    return with_effects(fixed, problem.sample.group_terms, joint.covariances)
+
+
+def objective_of(problem: Problem, coordinates: Coordinates) -> tuple[Problem, MixedObjective]:
+    joint, prior = joint_of(problem, coordinates), None
+    if problem.method == "map":
+        priors, fixed = mixed_priors(problem, joint), list(joint.rows.names)
+        problem, joint.rows.prior = (
+            replace(problem, priors=priors),
+            log_prior(priors, fixed, coordinates),
+        )
+        prior = MixedPrior.of(
+            joint.rows.prior, priors, joint.names[len(fixed) :], joint.covariances
+        )
+    objective = MixedObjective(joint, prior)
+    check_size(joint, objective.blocks)
+    return problem, objective
+
+
+def solve(problem: Problem, warm: Array | None = None) -> Solution:
+    """`warm` holds natural values to start from."""
+    check_groups(problem)
+    problem, objective = objective_of(problem, coordinates_of(problem))
+    found = None
+    if warm is not None and len(warm) == len(objective.names):
+        objective, found = _climb(objective, objective.points(warm[None]))
+    if found is None or not found.converged[0]:
+        objective, found = _climb(objective, starting_points(objective))
+    if not found.converged[0] or _vanishing(objective, found.points[0]).any():
+        again = _climb(objective, wide_start(objective, found.points[0]))
+        is_higher = again[1].values[0] > found.values[0] + 1e-6 + objective.slack
+        if again[1].converged[0] and (is_higher or not found.converged[0]):
+            objective, found = again
+    if not found.converged[0]:
+        raise _failure(objective, found.points[0], problem)
+    estimate = _estimate(objective, found)
+    caveats = [*single_row_caveats(problem.sample), *_edge_caveats(estimate, problem)]
+    is_shape = np.arange(objective.size) < objective.rows.size
+    caveats += held_caveats(replace(estimate, held=estimate.held & is_shape), problem.family)
+    caveats += objective.caveats()
+    if not (objective.is_exact or objective.grid):
+        caveats.append(
+            "With crossed, nested or many effects, the integral is exact only for normal, "
+            "uncensored errors. Here it is Laplace's approximation, which can be far off where "
+            "groups have few rows, or are mostly censored. Check the estimates with fit.sample()."
+        )
+    return Solution(problem, estimate, int(found.iterations[0]), caveats)
+
+
+def _climb(objective: MixedObjective, starts: Array) -> tuple[MixedObjective, Maxima]:
+    """The best search, on nodes and steps that are fitted to where it ends."""
+    if objective.grid:
+        objective = _trusting_moments(objective.ready_for(starts[:1]), starts[0])
+    found, iterations = search(objective, starts), 0
+    for _ in range(3):
+        best = best_row(found)
+        found = Maxima(*(own[[best]] for own in vars(found).values()))
+        iterations += int(found.iterations[0])
+        if objective.is_exact and found.converged[0]:
+            break
+        before, objective = objective, objective.ready_for(found.points)
+        if objective.grid:
+            objective = _trusting_moments(objective, found.points[0])
+        if (before.grid, before.by_moments) == (objective.grid, objective.by_moments):
+            break
+        found = search(objective, found.points)
+    found.iterations[0] = max(iterations, found.iterations[0])
+    return objective, found
+
+
+def _trusting_moments(objective: MixedObjective, point: Array) -> MixedObjective:
+    """Louis's information is a difference, which magnifies a grid's error where groups are well
+    determined. A difference of gradients along the effects' scale shows whether it holds.
+    """
+    objective = objective.changed(by_moments=True)
+    information, move = objective.derivatives(point[None]).information[0], np.zeros(len(point))
+    move[objective.rows.size :] = 1e-4 * point[objective.rows.size :]
+    bend = move @ (objective.gradient(point - move) - objective.gradient(point + move)) / 2
+    gap = abs(move @ information @ move - bend)
+    return objective.changed(by_moments=bool(gap <= _AGREEMENT * (abs(bend) + 1e-8)))
+
+
+def _vanishing(objective: MixedObjective, point: Array) -> Array:
+    size, scales = objective.rows.size, objective.rows.coordinates.scales
+    least, each = _VANISHING * np.exp(point[scales].max()), objective.joint.covariances.each()
+    marks = [term.vanishing(point[size:][places], least) for term, places, _ in each]
+    return np.concatenate([np.zeros(size, bool), *marks])
+
+
+def _estimate(objective: MixedObjective, found: Maxima) -> Estimate:
+    is_zero = _vanishing(objective, found.points[0])
+    point, held = np.where(is_zero, 0.0, found.points[0]), found.held[0] | is_zero
+    objective, information = with_axes(objective, found.information[0], held), found.information[0]
+    if not objective.is_exact:
+        information = objective.changed(by_moments=False).derivatives(point[None]).information[0]
+    return Estimate(objective, point, information, held)
+
+
+def _edge_caveats(estimate: Estimate, problem: Problem) -> list[str]:
+    objective, caveats = estimate.objective, []
+    assert isinstance(objective, MixedObjective)
+    own, held = (values[objective.rows.size :] for values in (estimate.point, estimate.held))
+    for term, (covariance, places, _) in zip(
+        problem.sample.group_terms, objective.joint.covariances.each()
+    ):
+        if not held[places].any():
+            continue
+        values, edge = covariance.natural(own[None, places])[0], covariance.at_edge(own[places])
+        parts = [f"{name} at {x:.0f}" for name, x, is_at in zip(term.names, values, edge) if is_at]
+        remedy = "Make the effects independent with ||, leave a slope out"
+        if not values.any():
+            parts, remedy = parts[: covariance.width], "Leave the term out"
+        where = listing(parts) or f"the covariance by {quoted([term.groups.name])} singular"
+        caveats.append(
+            f"The maximum has {where}, and it is held there. A held parameter's standard error is "
+            f"given as 0, and the other errors and the mode's diagnostics are conditional on it. "
+            f"{remedy}, or use method='map'."
+        )
+    return caveats
+
+
+def _failure(objective: MixedObjective, point: Array, problem: Problem) -> FitError:
+    return FitError(
+        f"{failure(objective, point, problem)} With group effects, each group also needs more rows "
+        "than effects, and a slope's variable must vary within groups."
+    )
