@@ -20,7 +20,8 @@ QUICK_COST = 6e6
 _MANY_CASES = 10_000
 _MORE_WORK = 6e8
 _FIRST_WORK = 1e10
-"""These two are in the units of an objective's cost, times the simulations."""
+_SIDE_WORK = 6e8
+"""These three are in the units of an objective's cost, times the simulations."""
 _MOST_SIMULATIONS = 1599
 
 
@@ -75,7 +76,8 @@ def flagged_without_refits(
     curvature = measure.squares(view(fitted.estimate), with_gram=False)[0]
     if units.clusters.codes is None and (tail := fitted.curvature_tail()):
         return by_tail(tail, curvature, units.counted, level).order
-    rule = Calibrated(level, round(10 / level) - 1)
+    beyond = np.clip(int(_SIDE_WORK / fitted.objective.cost * level), 2, 10)
+    rule = Calibrated(level, round(beyond / level) - 1)
     maxima = simulate(fitted.estimate, measure, rule.n_sim, rng, runner, "Calibrating", False)
     return by_simulation(rule, curvature, units.counted, np.array(maxima, dtype=float)).order
 

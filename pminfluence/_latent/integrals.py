@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._latent.blocks import added
+from pminfluence._latent.blocks import added, membership
 from pminfluence._latent.modes import Modes, weighted
 from pminfluence._latent.pieces import Piece, Units
 from pminfluence._latent.predictor import PredictorJoint
@@ -220,6 +220,25 @@ class Quadrature(Integral):
         spread = (scores - means[:, :, None]) * np.sqrt(masses)
         spread = spread.reshape(*means.shape[:2], -1).transpose(1, 0, 2)
         return means, information - spread @ spread.mT
+
+    def unit_scores(self) -> Array:
+        """B × k × units: the mean conditional score, less that of the others without the unit."""
+        assert isinstance(self.joint, PredictorJoint)
+        units, rows, found = self.piece.units, slice(self.joint.n_rows), []
+        weights = self.weights[:, None, rows] * ~self._is_lost[..., rows]
+        others: Any = None
+        if not units.is_whole.all():
+            heights = self.heights_without(units)
+            others = np.exp(heights - log_sum(heights)[:, None]) * ~units.is_whole
+        members = membership(units.block, self.blocks.count + 1)
+        for scores in self.joint.row_scores(self.points, self.effects):
+            parts = added(units.of_rows, weighted(scores, weights))
+            totals = added(members, parts)
+            own = np.einsum("bqg,bqg->bg", totals, self.masses)[:, units.block]
+            if others is not None:
+                own -= np.einsum("bqp,bqp->bp", totals.take(units.block, axis=2) - parts, others)
+            found.append(added(units.of_parts, own))
+        return np.stack(found, axis=1)
 
     def _part_terms(self, units: Units) -> Array:
         return self.logs[:, units.block] - log_sum(self.heights_without(units))

@@ -27,9 +27,17 @@ def weighted(terms: Array, weights: Array) -> Array:
 
 
 def find_modes(
-    joint: Joint, blocks: Blocks, points: Array, weights: Array, start: Array, is_quadratic: bool
+    joint: Joint,
+    blocks: Blocks,
+    points: Array,
+    weights: Array,
+    start: Array,
+    is_quadratic: bool,
+    leeway: float,
 ) -> Modes:
-    """Newton's method, in which each block has its own step length."""
+    """Newton's method, in which each block has its own step length. A centre may be off by
+    `leeway` standard deviations.
+    """
 
     def look(at: Array, rows: Array) -> tuple[Array, ...]:
         own = weights[rows, None]
@@ -49,7 +57,7 @@ def find_modes(
     heights, steps, decrements, roots, log_volumes = here = look(centres, rows)
     if is_quadratic:
         return Modes(centres + steps, roots, log_volumes)
-    lengths, floors = np.ones(heights.shape), np.full(heights.shape, _DECREMENT)
+    lengths, floors = np.ones(heights.shape), np.full(heights.shape, max(_DECREMENT, leeway**2))
     for _ in range(_MOST_STEPS):
         if not len(rows := np.flatnonzero(((decrements > floors) & (lengths > 1e-12)).any(axis=1))):
             break
@@ -59,12 +67,12 @@ def find_modes(
         better = (there[0] >= heights[rows] - slack) & np.isfinite(there[2])
         # Rounding ends the search where a tiny decrement stops shrinking.
         stalled = (decrements[rows] < 1e-12) & ~(there[2] < decrements[rows] / 4)
-        floors[rows] = np.where(stalled, 1e-10, floors[rows])
+        floors[rows] = np.maximum(1e-10 * stalled, floors[rows])
         places, own = np.nonzero(better)
         for current, new in zip((centres, *here), (trial, *there)):
             current[rows[places], own] = new[places, own]
         lengths[rows] = np.where(better, np.minimum(3 * lengths[rows], 1.0), 0.25 * lengths[rows])
-    centres[~(decrements < 1e-6)] = np.nan
+    centres[~(decrements <= max(1e-6, leeway**2))] = np.nan
     return Modes(centres, roots, log_volumes)
 
 

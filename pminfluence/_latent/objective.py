@@ -24,13 +24,13 @@ from pminfluence._fitting.objective import (
     Perturbation,
     tangent_moves,
 )
-from pminfluence._latent.blocks import Blocks, added
+from pminfluence._latent.blocks import Blocks
 from pminfluence._latent.integrals import Integral, Laplace, Quadrature
 from pminfluence._latent.joint import Joint
 from pminfluence._latent.modes import find_modes
 from pminfluence._latent.pieces import Piece, pieces_of
 from pminfluence._latent.predictor import PredictorJoint
-from pminfluence._latent.rules import Grid, Hermite, settled_grid
+from pminfluence._latent.rules import Grid, Hermite, settling_grids
 from pminfluence._latent.sparse import SparseLaplace
 from pminfluence._types import Array
 from pminfluence._wording import counted
@@ -55,7 +55,7 @@ class IntegratedObjective(Objective):
         self.effects_start = joint.effects_start
         is_small = blocks.width <= 2 or (blocks.width == 3 and joint.n_rows <= 500)
         self.grid = Grid(blocks.width, 0.6, 14.0) if is_small and not is_exact else None
-        self.grid_error = 0.0
+        self.grid_error, self.grids_tried = 0.0, list[tuple[Grid, float]]()
         self.shared: Callable[[Integral], Array] | None = None
         self.by_moments = isinstance(joint, PredictorJoint) and bool(
             self.grid or (is_exact and blocks.width <= 4)
@@ -137,6 +137,8 @@ class IntegratedObjective(Objective):
         rule: Grid | Hermite | None = Hermite(width) if order == 2 else None
         if self.grid:
             rule = self.grid if width == self.grid.width else replace(self.grid, width=width)
+        # A grid is as good about any centre near the mode, but differences need a smooth choice.
+        leeway = min(self.grid_error * (10 if self.by_moments else 0.1), 0.03)
         held = _HELD_VALUES // 8 if order == 2 else _HELD_VALUES
         chosen = (
             runs(len(points), max(1, held // (self._n_nodes(width) * n_terms)))
@@ -151,7 +153,7 @@ class IntegratedObjective(Objective):
             if piece.is_sparse:
                 yield SparseLaplace(*at, start, self.is_exact)
                 continue
-            modes = find_modes(piece.joint, piece.blocks, *at[1:], start, self.is_exact)
+            modes = find_modes(piece.joint, piece.blocks, *at[1:], start, self.is_exact, leeway)
             if rule:
                 yield Quadrature(*at, modes=modes, grid=rule)
             else:
@@ -267,8 +269,10 @@ class IntegratedObjective(Objective):
         return left @ self._kept[key]
 
     def _unit_scores(self, point: Array) -> Array:
-        if self.by_moments and all(piece.units.is_whole.all() for piece in self.pieces):
-            return self.each(_scores_of_whole_units, point[None], None, 2, "units")[0]
+        # Three nodes an axis don't reach the wider integrand of a block without some of its rows.
+        if self.by_moments and (self.grid or all(own.units.is_whole.all() for own in self.pieces)):
+            read: Any = Quadrature.unit_scores
+            return self.each(read, point[None], None, 2, "units")[0]
         return self._slopes_along_axes(self.case_logliks(self._ends(point)))
 
     def independent_scores(self, point: Array, left: Array) -> Array:
@@ -342,15 +346,15 @@ class IntegratedObjective(Objective):
                 logs = integral.logs[:, np.append(integral.of_row, -1)]
                 return np.hstack([logs, integral.unit_terms()])
 
-            own = near.changed(grid=grid)
+            own = near.changed(grid=grid, grid_error=0.0)
             return np.hstack([own.changed(pieces=[piece]).each(read, probes) for piece in pieces])
 
         # Some small pieces stand for all.
         pieces = pieces_of(self.joint, self.blocks, 400)
         pieces = pieces[:: -(-len(pieces) // 8)]
         largest = max(len(piece.blocks.of_term) for piece in pieces)
-        grid, error = settled_grid(terms, self.blocks.width, largest)
-        return near.changed(grid=grid, grid_error=error)
+        grids = settling_grids(terms, self.blocks.width, largest)
+        return near.changed(grid=grids[-1][0], grid_error=grids[-1][1], grids_tried=grids)
 
 
 def _value(integral: Integral) -> Array:
@@ -362,9 +366,3 @@ def _moments(integral: Integral) -> Array:
     scores, information = integral.moments()
     flat = information.reshape(len(information), -1)
     return np.column_stack([_value(integral), scores.sum(axis=2).T, flat])
-
-
-def _scores_of_whole_units(integral: Integral) -> Array:
-    assert isinstance(integral, Quadrature)
-    units = integral.piece.units
-    return added(units.of_parts, integral.moments()[0].transpose(1, 0, 2)[..., units.block])

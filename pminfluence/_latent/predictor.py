@@ -5,6 +5,7 @@ That structure gives exact second derivatives, blocks of thousands of effects, a
 
 import copy
 from abc import abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, Self
 
@@ -40,6 +41,10 @@ class PredictorJoint(Joint):
     @abstractmethod
     def shifted_terms(self, points: Array, shifts: Array, order: int) -> Array:
         """The rows' terms at those shifts (B × Q × n), and then their derivatives in the shift."""
+
+    @abstractmethod
+    def row_scores(self, points: Array, effects: Array) -> Iterator[Array]:
+        """For each coordinate, the rows' terms' derivatives in it (B × Q × n)."""
 
     @abstractmethod
     def conditional_derivatives(

@@ -52,24 +52,27 @@ class Hermite:
         return nodes, logs.sum(axis=1)
 
 
-def settled_grid(terms: Callable[[Grid], Array], width: int, n_terms: int) -> tuple[Grid, float]:
-    """Adds nodes until those terms settle; and gives how far they may still be off."""
+def settling_grids(
+    terms: Callable[[Grid], Array], width: int, n_terms: int
+) -> list[tuple[Grid, float]]:
+    """Ever finer ones until those terms settle, each with how far they may still be off."""
     most = min(_MOST_NODES[width], _MOST_NODE_TERMS / n_terms)
 
     def grid(level: tuple[int, int]) -> Grid:
         return Grid(width, _SPACINGS[level[0]], _REACHES[level[1]])
 
     at = cache(lambda level: terms(grid(level)))
-    level, error = (0, 0), np.inf
+    level, error, tried = (0, 0), np.inf, []
     while True:
         finer = [(level[0] + 1, level[1]), (level[0], level[1] + 1)]
         finer = [own for own in finer if own[0] < len(_SPACINGS) and own[1] < len(_REACHES)]
         finer = [own for own in finer if len(grid(own).rule[0]) <= 2 * most]
         gaps = [np.nanmax(np.abs(at(own) - at(level)), initial=0.0) for own in finer]
         error = max(gaps, default=error)
+        tried.append((grid(level), float(error)))
         if not gaps or error <= _TOLERANCES[width]:
             break
         if len(grid(best := finer[int(np.argmax(gaps))]).rule[0]) > most:
             break
         level = best
-    return grid(level), float(error)
+    return tried

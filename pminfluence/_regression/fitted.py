@@ -188,6 +188,10 @@ class FittedRegression(Fitted):
         return curvature_tail(self.estimate) if self.objective.is_sum_over_cases else None
 
     def other_laws(self) -> list[OtherLaw]:
+        return self._other_laws
+
+    @cached_property
+    def _other_laws(self) -> list[OtherLaw]:
         laws = []
         for problem in other_problems(self.problem):
             fitted, quick = None, self._is_quick(problem)

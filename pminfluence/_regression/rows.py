@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, Self
@@ -112,7 +112,7 @@ class RowSum(Objective):
             if self.groups is not None:
                 groups = self.groups[block.rows]
                 scales = log_scales[..., groups if index is None else groups[index]]
-            results = kernel(self.form, row, order)(own, scales, *shapes, *data)
+            results = self._kernel(row, order)(own, scales, *shapes, *data)
             if outputs is None:
                 outputs = np.empty((len(results), *excess.shape))
             for output, result in zip(outputs, results):
@@ -126,6 +126,9 @@ class RowSum(Objective):
         if sharpness is not None and order:
             self._sharpen(outputs, sharpness[block.rows], order)
         return outputs
+
+    def _kernel(self, row: Row, order: int) -> Callable[..., Any]:
+        return kernel(self.form, row, order)
 
     def _sharpen(self, outputs: Array, sharpness: Array, order: int) -> None:
         """Turns derivatives in the sharpened residual into those in the location."""

@@ -21,6 +21,7 @@ from pminfluence._regression.fitted import FittedRegression, predictors_in
 from pminfluence._regression.likelihood import kernel_cost
 from pminfluence._regression.mixed.building import groupings_in
 from pminfluence._regression.mixed.effects import Effects
+from pminfluence._regression.mixed.interpolation import WORTH
 from pminfluence._regression.mixed.joint import MixedMotion
 from pminfluence._regression.mixed.objective import MixedObjective
 from pminfluence._regression.mixed.pymc_model import add_effects
@@ -33,8 +34,8 @@ from pminfluence._types import Array
 from pminfluence._wording import counted, listing, printable
 from pminfluence.families._family import declaration_of
 
-_MOST_WORK = 3e8
-_TYPICAL_NODES = {1: 60, 2: 500, 3: 2000}
+_MOST_WORK = 3e7
+_TYPICAL_NODES = {1: 40, 2: 500, 3: 2000}
 
 
 class FittedMixed(FittedRegression):
@@ -96,7 +97,7 @@ class FittedMixed(FittedRegression):
         return on_cases(means, self.labels, "mean")
 
     def draw(self, rng: np.random.Generator) -> Array:
-        return self.objective.joint.draw(self.estimate.point, rng).values
+        return self.objective.simulate(self.estimate.point, rng).response.values
 
     def em_weights(self) -> Array:
         require_q(self.family, "em_weights")
@@ -161,9 +162,10 @@ class FittedMixed(FittedRegression):
         return None
 
     def _is_quick(self, problem: Problem) -> bool:
-        one_pass = kernel_cost(declaration_of(problem.family).form, problem.sample.response)
-        passes = _TYPICAL_NODES.get(self.objective.blocks.width, 100 * self.objective.size)
-        return passes * (one_pass + 30 * len(self.labels)) <= _MOST_WORK
+        declaration = declaration_of(problem.family)
+        one_pass = kernel_cost(declaration.form, problem.sample.response) / len(self.labels)
+        nodes = _TYPICAL_NODES.get(self.objective.blocks.width, 40 * self.objective.size)
+        return len(self.labels) * (nodes * min(one_pass, 2 * WORTH) + 40 * one_pass) <= _MOST_WORK
 
     def other_starts(self) -> Array:
         return np.zeros((0, self.objective.size))

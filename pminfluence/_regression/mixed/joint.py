@@ -1,7 +1,7 @@
 """A regression with group effects, as the integrator asks for it."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
+from pminfluence._data.censoring import Response
 from pminfluence._data.motion import Motion
 from pminfluence._fitting.objective import Perturbation
 from pminfluence._latent.blocks import Blocks, added, membership
@@ -16,6 +17,7 @@ from pminfluence._latent.modes import weighted
 from pminfluence._latent.predictor import PredictorJoint, along
 from pminfluence._regression.likelihood import kernel_cost
 from pminfluence._regression.mixed.covariances import Covariances
+from pminfluence._regression.mixed.interpolation import WORTH
 from pminfluence._regression.mixed.rows import ShiftedRows
 from pminfluence._types import Array
 
@@ -46,7 +48,7 @@ class MixedJoint(PredictorJoint):
         self._place(codes + (np.cumsum(counts) - counts)[:, None], counts.sum())
         self.start = np.zeros(rows.size + len(covariances.entries[0]))
         self.is_linear = np.arange(len(self.start)) < rows.coordinates.n_axes
-        self.cost = 4 + kernel_cost(rows.form, rows.response) / rows.n_cases / 3
+        self.cost = 4 + min(kernel_cost(rows.form, rows.response) / rows.n_cases, WORTH) / 4
 
     def _on(self, rows: ShiftedRows) -> Self:
         other = copy.copy(self)
@@ -59,14 +61,18 @@ class MixedJoint(PredictorJoint):
         other.__dict__.update(columns=self.columns[:, rows], _positions=self._positions[rows])
         return other
 
-    def draw(self, point: Array, rng: np.random.Generator) -> Any:
-        effects = rng.standard_normal((1, 1, len(self.effects_start)))
-        return self.rows.draw_shifted(point, self.shifts(point[None], effects)[0, 0], rng)
+    def draw(self, point: Array, effects: Array, rng: np.random.Generator) -> Response:
+        return self.rows.draw_shifted(
+            point, self.shifts(point[None], effects[None, None])[0, 0], rng
+        )
 
-    def simulate(self, point: Array, rng: np.random.Generator) -> Self:
-        other = self._on(self.rows.with_response(self.draw(point, rng)))
+    def recording(self, response: Response) -> Self:
+        other = self._on(self.rows.with_response(response))
         other.__dict__["_all_rows"] = other.rows
         return other
+
+    def simulate(self, point: Array, rng: np.random.Generator) -> Self:
+        return self.recording(self.draw(point, rng.standard_normal(len(self.effects_start)), rng))
 
     def loadings(self, points: Array) -> Array:
         return self.covariances.factors(points).mT @ self.columns
@@ -139,6 +145,15 @@ class MixedJoint(PredictorJoint):
         )
         fixed = rows.information(np.einsum("obqn,bqn->obn", outputs, masses))
         return scores, np.block([[fixed, -crossed.mT], [-crossed, -square]])
+
+    def row_scores(self, points: Array, effects: Array) -> Iterator[Array]:
+        rows, own = self.rows, self.own(effects)
+        _, location, scale, *shapes = rows.at(points, along(self.loadings(points), own), 1)
+        yield from (location * column for column in rows.coordinates.basis.columns)
+        for group in range(rows.coordinates.n_scales):
+            yield scale if rows.groups is None else scale * (rows.groups == group)
+        yield from shapes[: rows.size - rows.coordinates.scales.stop]
+        yield from (location * self.columns[a] * own[:, :, b] for a, b in zip(*self._entries))
 
     def row_slopes(self, perturbation: Perturbation, points: Array, effects: Array) -> Array:
         motion, own = perturbation.motion, self.own(effects)

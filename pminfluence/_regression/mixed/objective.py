@@ -1,7 +1,7 @@
 """A mixed regression's integrated likelihood, with residuals given the other rows."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from pminfluence._fitting.objective import Derivatives, Perturbation
 from pminfluence._latent.cavity import Cavity, cavity_of
 from pminfluence._latent.integrals import Integral, log_sum
 from pminfluence._latent.objective import IntegratedObjective
+from pminfluence._regression.likelihood import kernel_cost
 from pminfluence._regression.mixed.joint import MixedJoint
 from pminfluence._regression.mixed.priors import MixedPrior
 from pminfluence._regression.mixed.rows import ShiftedRows
@@ -34,6 +35,8 @@ class MixedObjective(IntegratedObjective, LocationScale):
             joint, joint.blocks(), is_normal and not (rows.response.is_censored or is_limited)
         )
         self.weights, self.prior = rows.weights, prior
+        self.for_simulations: dict[str, Any] = {}
+        """Fewer nodes, which are enough for the law of a statistic."""
         self.lower[: rows.size], self.upper[: rows.size] = rows.lower, rows.upper
         self.max_step = np.append(rows.max_step, np.ones(self.size - rows.size))
 
@@ -52,6 +55,16 @@ class MixedObjective(IntegratedObjective, LocationScale):
     @property
     def slack(self) -> float:  # type: ignore[override]
         return min(self.grid_error, 1e-4) * np.sqrt(self.blocks.count)
+
+    @property
+    def cost(self) -> float:
+        searching = 0.0 if self.is_exact else 12 * kernel_cost(self.rows.form, self.response)
+        return super().cost + searching * (1 if self.by_moments else 2 * self.size + 1)
+
+    def simulate(self, point: Array, rng: np.random.Generator) -> Self:
+        effects = rng.standard_normal(len(self.effects_start))
+        joint = self.joint.recording(self.joint.draw(point, effects, rng))
+        return self.changed(joint=joint, effects_start=effects, **self.for_simulations)
 
     def escapes(self, points: Array) -> tuple[Array, list[Array]]:
         return self.rows.escapes(points)

@@ -1,5 +1,6 @@
 """A regression's row kernels, with each row's location shifted at many nodes."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -8,8 +9,9 @@ import numpy as np
 from pminfluence._data.censoring import Kind, Response
 from pminfluence._fitting.objective import Perturbation
 from pminfluence._latent.blocks import added, membership
-from pminfluence._regression.kernels import Expectations, Likelihood
+from pminfluence._regression.kernels import Expectations, Likelihood, Row, kernel
 from pminfluence._regression.likelihood import RegressionObjective
+from pminfluence._regression.mixed.interpolation import WORTH, interpolated
 from pminfluence._regression.rows import Block
 from pminfluence._types import Array
 
@@ -25,6 +27,22 @@ class ShiftedRows(RegressionObjective):
     def bend_places(self) -> Array:
         """Where the second derivatives in the location stand among a kernel's outputs."""
         return self._places[0]
+
+    def _kernel(self, row: Row, order: int) -> Callable[..., Any]:
+        program = kernel(self.form, row, order)
+        if program.cost < WORTH:
+            return program
+
+        def run(excess: Array, *others: Any) -> Any:
+            if excess.ndim < 3:
+                return program(excess, *others)
+            if row != Likelihood(Kind.NONE):
+                return interpolated(program, excess, *others)
+            # A precision gives each row its own unit, which only lowers the term.
+            term, *derivatives = interpolated(program, excess, *others[:-1], 0.0)
+            return [term - others[-1], *derivatives]
+
+        return run
 
     def at(self, points: Array, shifts: Array, order: int) -> Array:
         return self._evaluate(points, self.blocks[0], order, shifts)

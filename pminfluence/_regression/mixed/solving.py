@@ -6,7 +6,7 @@ import numpy as np
 
 from pminfluence._errors import FitError
 from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.newton import Maxima
+from pminfluence._fitting.newton import Maxima, maximize
 from pminfluence._fitting.search import best_row, search
 from pminfluence._latent.schur import check_size
 from pminfluence._latent.search import with_axes
@@ -31,6 +31,7 @@ from pminfluence._wording import listing, quoted
 _VANISHING = 1e-6
 """As a share of the errors' scale."""
 _AGREEMENT = 3e-3
+_ROUGH = 1e-2
 
 
 def mixed_priors(problem: Problem, joint: MixedJoint) -> Priors:
@@ -88,9 +89,14 @@ def solve(problem: Problem, warm: Array | None = None) -> Solution:
 
 def _climb(objective: MixedObjective, starts: Array) -> tuple[MixedObjective, Maxima]:
     """The best search, on nodes and steps that are fitted to where it ends."""
+    iterations = 0
     if objective.grid:
-        objective = _trusting_moments(objective.ready_for(starts[:1]), starts[0])
-    found, iterations = search(objective, starts), 0
+        rough = _trusting_moments(objective.changed(grid_error=1e-3), starts[0])
+        found = maximize(rough, starts, max_iterations=10 if len(starts) > 1 else 4)
+        best = int(np.nan_to_num(found.values, nan=-np.inf).argmax())
+        starts, iterations = found.points[[best]], int(found.iterations[best])
+        objective = _trusting_moments(objective.ready_for(starts), starts[0])
+    found = search(objective, starts)
     for _ in range(3):
         best = best_row(found)
         found = Maxima(*(own[[best]] for own in vars(found).values()))
@@ -132,6 +138,11 @@ def _estimate(objective: MixedObjective, found: Maxima) -> Estimate:
     objective, information = with_axes(objective, found.information[0], held), found.information[0]
     if not objective.is_exact:
         information = objective.changed(by_moments=False).derivatives(point[None]).information[0]
+    for grid, error in objective.grids_tried[:-1]:
+        rough = objective.changed(grid=grid, grid_error=error)
+        if error < _ROUGH and _trusting_moments(rough, point).by_moments:
+            objective.for_simulations = {"grid": grid, "grid_error": error}
+            break
     return Estimate(objective, point, information, held)
 
 
