@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -51,6 +52,24 @@ def in_new_process(module: str, call: str, **options: Any) -> list[float]:
     if done.returncode:
         raise RuntimeError(done.stderr)
     return [float(word) for word in done.stdout.splitlines()[-1].split()]
+
+
+def in_r(script: str, job: str, data: pd.DataFrame, *numbers: float) -> tuple[float, np.ndarray]:
+    with tempfile.TemporaryDirectory() as folder:
+        source, result = Path(folder, "data"), Path(folder, "result")
+        data.to_numpy(float).T.tofile(source)
+        command = [
+            "Rscript",
+            Path(__file__).with_name(script),
+            job,
+            source,
+            ",".join(data),
+            result,
+            *map(str, numbers),
+        ]
+        subprocess.run(command, check=True, capture_output=True)
+        values = np.fromfile(result)
+    return float(values[0]), values[1:]
 
 
 def row(*cells: object) -> None:

@@ -1,29 +1,15 @@
 """The same work by us and by the peers, on the same data, with the answers checked."""
 
 import shutil
-import subprocess
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from common import FORMULA, MROZ, NAMES, heading, regression_data, row, timed
+from common import FORMULA, MROZ, NAMES, heading, in_r, regression_data, row, timed
 
 import pminfluence as pmi
-
-
-def in_r(job: str, data: pd.DataFrame, *numbers: float) -> tuple[float, np.ndarray]:
-    with tempfile.TemporaryDirectory() as folder:
-        source, result = Path(folder, "data"), Path(folder, "result")
-        data.to_numpy(float).T.tofile(source)
-        script = Path(__file__).with_suffix(".R")
-        command = ["Rscript", script, job, source, ",".join(data), result, *map(str, numbers)]
-        subprocess.run(command, check=True, capture_output=True)
-        values = np.fromfile(result)
-    return float(values[0]), values[1:]
 
 
 def report(work: str, peer: str, ours: float, theirs: float, gap: float, allowed: float) -> None:
@@ -44,7 +30,7 @@ def tobit() -> None:
     data = regression_data(1_000_000)
     data["y"] = data["y"].clip(lower=0)
     ours, (fit, results) = timed(lambda: tobit_work(data), 5)
-    theirs, answers = in_r("tobit", data)
+    theirs, answers = in_r("peers.R", "tobit", data)
     worst = max(gap(fit.params, answers[:11]), gap(results[0].curvature / 2, answers[11:]))
     report(
         "Tobit, 1,000,000 × 10: fit and three curvatures", "`survreg`", ours, theirs, worst, 1e-5
@@ -64,10 +50,10 @@ def tobit() -> None:
 def skewed(family: str) -> None:
     data = regression_data(100_000, family)
     ours, fit = timed(partial(pmi.fit, FORMULA, data, family))
-    theirs, (loglik,) = in_r(family, data)
+    theirs, (loglik,) = in_r("peers.R", family, data)
     # selm may stop short of the maximum, so sn's own density judges our estimate.
     assert fit.loglik >= loglik - 1e-6
-    _, (at_ours,) = in_r("loglik", data, *fit.params)
+    _, (at_ours,) = in_r("peers.R", "loglik", data, *fit.params)
     short = f", which stops {fit.loglik - loglik:.2g} lower" if fit.loglik > loglik + 0.01 else ""
     report(
         f"{family} fit, 100,000 × 10",
@@ -83,7 +69,7 @@ def deletion() -> None:
     data = pmi.load_dataset("mroz")
     ours, result = timed(lambda: pmi.case_deletion(pmi.fit(MROZ, data, left=0), method="exact"))
     columns = ["wage", "age", "education", "youngkids", "experience"]
-    theirs, answers = in_r("deletion", data[columns].rename(columns={"wage": "y"}))
+    theirs, answers = in_r("peers.R", "deletion", data[columns].rename(columns={"wage": "y"}))
     worst = gap(result.estimates[:, :5], answers.reshape(-1, 5))
     report("Exact deletion of 753 Mroz cases", "a loop of `survreg`", ours, theirs, worst, 1e-6)
 
@@ -96,7 +82,7 @@ def least_squares() -> None:
         return pmi.leverage(fit), pmi.case_deletion(fit, method="exact")
 
     ours, (leverage, deleted) = timed(measures, 5)
-    theirs, hats = in_r("least_squares", data)
+    theirs, hats = in_r("peers.R", "least_squares", data)
     report(work, "`lm`, `influence.measures`", ours, theirs, gap(leverage.leverage, hats), 1e-9)
 
     def direct() -> tuple:
