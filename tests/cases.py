@@ -80,3 +80,12 @@ def assert_same_fit(found, expected, tolerance=1e-7):
     assert found.n_cases == expected.n_cases
     assert abs(found.loglik - expected.loglik) < tolerance * 100
     np.testing.assert_allclose(found.params, expected.params, tolerance * 10, tolerance)
+
+
+def grouped(n_groups=14, size=6, seed=0, heavy=True):
+    """`sample`, with an intercept and a slope for each group `s`, and a crossed effect of `t`."""
+    data, rng = sample(n_groups * size, seed, heavy), np.random.default_rng(seed + 1)
+    s, t = rng.permutation(len(data)) % n_groups, rng.integers(5, size=len(data))
+    levels, slopes = rng.normal(size=(2, n_groups))
+    y = data["y"] + 1.5 * levels[s] + (slopes + levels / 2)[s] * data["x"] + rng.normal(size=5)[t]
+    return data.assign(y=y, s=s, t=np.array(list("pqrst"))[t], w=rng.uniform(0.5, 2, len(data)))

@@ -164,7 +164,8 @@ class Fit:
             Whether to add the group effects' conditional means. A new group's are 0.
         """
         check_choice("kind of prediction", kind, ("latent", "observed"))
-        check_choice("value of effects", effects, (True, False))
+        if not isinstance(effects, bool | np.bool_):
+            raise InputError(f"effects must be True or False, not {effects!r}.")
         fitted = self._fitted if effects else self._fitted.ignoring_effects()
         return fitted.predict(data) if kind == "latent" else fitted.predict_observed(data)
 

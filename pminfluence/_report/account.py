@@ -13,6 +13,7 @@ from pminfluence._influence.result import CaseResult, sheet_of
 from pminfluence._report.findings import Findings
 from pminfluence._report.headline import headline
 from pminfluence._report.sentences import sentences
+from pminfluence._types import Array
 from pminfluence._wording import printable
 
 _MOST_TOP = 15
@@ -52,6 +53,8 @@ class Account:
     effects: pd.DataFrame | None
     """The integrated effects that `estimates` leaves out."""
     groups: dict[str, "Account"]
+    members: Array | None
+    """In a grouping's account, each row's place in `table`."""
 
     @property
     def shown_groups(self) -> dict[str, "Account"]:
@@ -88,6 +91,7 @@ def account_of(found: Findings, caveats: tuple[str, ...]) -> Account:
             name: account_of(part, tuple(dict.fromkeys([*part.notes, *caveats])))
             for name, part in found.groups.items()
         },
+        members=found.units.clusters.codes,
     )
 
 

@@ -22,6 +22,17 @@ def _inert(label: Any) -> str:
     return f"'{text}" if _FORMULA_START.match(text) and not _NUMBER.fullmatch(text) else text
 
 
+def with_groups(account: Account) -> pd.DataFrame:
+    columns = {}
+    for name, own in account.groups.items():
+        if own.members is not None:
+            rows = own.table.iloc[own.members]
+            shown = rows.filter(["curvature", "p_value", "flagged", "drives"])
+            for key, values in {"group": rows.index, **dict(shown.items())}.items():
+                columns[f"{key}[{printable(name)}]"] = values.to_numpy()
+    return account.table.assign(**columns)
+
+
 def as_csv(table: pd.DataFrame) -> bytes:
     if table.index.dtype.kind not in "biufM":
         table = table.set_axis(pd.Index(map(_inert, table.index), name=table.index.name))

@@ -107,8 +107,11 @@ class Report:
         )
 
     def to_csv(self, path: str | PathLike[str]) -> None:
-        """Write ``table``, such that a spreadsheet runs no label as a formula."""
-        write_whole(path, exports.as_csv(self.table))
+        """Write ``table``, such that a spreadsheet runs no label as a formula.
+
+        For each grouping it adds the row's group, and that group's curvature and verdicts.
+        """
+        write_whole(path, exports.as_csv(exports.with_groups(self._account)))
 
     def to_json(self) -> str:
         """The estimates and the verdict as one JSON object."""

@@ -35,6 +35,8 @@ def as_datatree(account: Account) -> xr.DataTree:
     tree = _own_tree(account)
     for number, part in enumerate(account.groups.values(), 1):
         tree[f"groups/grouping_{number}"] = _own_tree(part)
+        if part.members is not None:
+            tree[f"groups/grouping_{number}/members"] = xr.Dataset({"group": ("row", part.members)})
     return tree
 
 

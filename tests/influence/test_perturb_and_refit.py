@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import FAMILIES, FORMULA, JOINT, censored, sample
+from cases import FAMILIES, FORMULA, JOINT, censored, grouped, sample
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
@@ -13,10 +13,24 @@ SCHEMES = ["case_weight", "scale", "response", "covariate"]
 STEP = 2e-3
 
 
+def with_a_rows_term(fit, omega):
+    """The maximum of L + Σ ωᵢ(L − L without row i), for rows that depend on each other."""
+    objective, point = fitted_of(fit).objective, fitted_of(fit).estimate.point
+    rows = np.flatnonzero(omega)
+    weights = np.vstack([np.ones(len(omega)), 1 - np.eye(len(omega))[rows]])
+    shares = np.append(1 + omega.sum(), -omega[rows])
+    for _ in range(2):
+        _, gradient, information = objective.derivatives(np.tile(point, (len(shares), 1)), weights)
+        point = point + np.linalg.solve(np.tensordot(shares, information, 1), shares @ gradient)
+    return point
+
+
 def displacement(fit, data, options, scheme, omega):
     """2[ℓ(θ̂) − ℓ(θ̂ω)], with θ̂ω from a public fit of the perturbed data."""
     options, moved = dict(options), data.copy()
-    formula = FORMULA
+    formula, objective = fit.formula, fitted_of(fit).objective
+    if scheme == "case_weight" and "|" in formula:
+        return 2 * (fit.loglik - objective.loglik(with_a_rows_term(fit, omega)))
     if scheme == "case_weight":
         options["weights"] = 1 + omega
     elif scheme == "covariate":
@@ -26,16 +40,15 @@ def displacement(fit, data, options, scheme, omega):
             moved[name] += omega * data["y"].std()
     else:
         # Dividing an error by √(1 + ω) is multiplying its whole row by that.
-        moved["one"], formula = 1.0, "y ~ 0 + one + x + z"
+        moved["one"], formula = 1.0, formula.replace("~", "~ 0 + one +").replace("(1", "(0 + one")
         for name in {"y", "top", "one", "x", "z"} & set(moved):
             moved[name] *= np.sqrt(1 + omega)
     natural = pmi.fit(formula, moved, **options).params.to_numpy()
-    objective = fitted_of(fit).objective
     return 2 * (fit.loglik - objective.loglik(objective.points(natural[None])[0]))
 
 
-def check(data, options, scheme):
-    fit = pmi.fit(FORMULA, data, **options)
+def check(data, options, scheme, formula=FORMULA):
+    fit = pmi.fit(formula, data, **options)
     result = pmi.local_influence(fit, scheme, covariate="x" if scheme == "covariate" else None)
     top = int(result.curvature.values.argmax())
     for direction, reported in [
@@ -71,3 +84,21 @@ def test_restricted_grouped_censored_skew_t(scheme):
         {"family": "skew_t", "restrictions": "x + 2*z = 0", "scale_by": "g", **options},
         scheme,
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize(
+    ("terms", "censoring", "options"),
+    [
+        ("(1 + x | s)", "none", {"scale_by": "g", "precision": "w"}),
+        ("(1 + x || s) + (1 | t)", "none", {"restrictions": "x + 2*z = 0"}),
+        ("(1 + x | s)", "left", {}),
+        ("(1 | s)", "mixed", {"family": "student_t", "precision": "w"}),
+        ("(1 | s)", "none", {"family": "sahu_skew_normal", "scale_by": "g"}),
+        ("(0 + x | s)", "left", {"family": "slash(normal, q=3)"}),
+    ],
+)
+def test_group_effects(terms, censoring, options, scheme):
+    data, limits = censored(grouped(), censoring)
+    check(data, options | limits, scheme, f"{FORMULA} + {terms}")

@@ -153,7 +153,9 @@ def test_bad_input_names_its_cause(changes, message):
         pmi.fit(**{"formula": FORMULA, "data": sample(), **changes})
 
 
-@pytest.mark.parametrize("name", ["mroz", "salinity", "cabletv", "rdchem", "skewsim"])
+@pytest.mark.parametrize(
+    "name", ["mroz", "salinity", "cabletv", "rdchem", "skewsim", "sleepstudy", "orthodont"]
+)
 def test_bundled_data_have_a_source_and_count_from_one(name):
     data = pmi.load_dataset(name)
     assert data.index[0] == 1
