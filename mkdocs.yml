@@ -7,6 +7,7 @@ nav:
   - Your own model: own-models.md
   - Families: families.md
   - Formulas, censoring and weights: data.md
+  - Group effects: groups.md
   - Methods: methods.md
   - How often the verdicts are right: verdicts.md
   - The papers: papers.md

@@ -20,7 +20,7 @@ QUICK_COST = 6e6
 _MANY_CASES = 10_000
 _MORE_WORK = 6e8
 _FIRST_WORK = 1e10
-_SIDE_WORK = 6e8
+_SIDE_WORK = 1e8
 """These three are in the units of an objective's cost, times the simulations."""
 _MOST_SIMULATIONS = 1599
 

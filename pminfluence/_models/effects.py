@@ -102,9 +102,8 @@ def _products(
             is_product = "Dot" in name or scalar_name(x.owner) == "Mul"
             if is_product:
                 yield own, x.owner.inputs
-            is_moved = (
-                any(part in name for part in _REARRANGING) or scalar_name(x.owner) == "Identity"
-            )
+            is_moved = any(part in name for part in _REARRANGING)
+            is_moved |= scalar_name(x.owner) in ("Identity", "Add", "Sub", "Neg")
             if (is_moved or is_product) and sources(x) == {rv}:
                 reached.add(x)
                 waiting.append(x)

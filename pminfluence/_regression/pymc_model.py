@@ -29,6 +29,7 @@ class RegressionModel:
     variables: dict[str, str]
     """Each parameter's name in the model."""
     response: str
+    has_effects: bool
 
 
 class Centred(Transform):
@@ -145,4 +146,4 @@ def build_model(
         distribution_of(op)(
             response_name, parameters, observed=np.array(response.values), dims="case"
         )
-    return RegressionModel(model, names, response_name)
+    return RegressionModel(model, names, response_name, add_effects is not None)

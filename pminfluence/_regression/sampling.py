@@ -28,14 +28,22 @@ def sample_regression(
 ) -> xr.DataTree:
     kwargs.setdefault("chains", 4)
     if not _OWN_SAMPLER & kwargs.keys() and kwargs.get("nuts_sampler", "pymc") == "pymc":
-        kwargs = _with_laplace_start(built, estimate, kwargs)
+        # With group effects the joint mode is no guide, and a dense mass matrix too large.
+        is_plain = not built.has_effects
+        kwargs = (
+            _with_laplace_start(built, estimate, kwargs)
+            if is_plain
+            else _with_effects(built, estimate, kwargs)
+        )
     tree = run_sampler(built.model, **kwargs)
     for name in tree.children:
         if "case" in tree[name].dims:
             tree[name] = tree[name].to_dataset().assign_coords(case=labels)
     if estimate.objective.is_sum_over_cases:
         points = estimate.objective.points(natural_draws(tree["posterior"], built.variables))
-        add_log_likelihood(tree, built.response, estimate.objective, points, labels)
+        add_log_likelihood(
+            tree, built.response, estimate.objective.ready_for(points), points, labels
+        )
     return tree
 
 
@@ -49,6 +57,16 @@ def natural_draws(posterior: Any, variables: dict[str, str]) -> Array:
         posterior[name].transpose("chain", "draw").values.ravel() for name in variables.values()
     ]
     return np.column_stack(draws)
+
+
+def _with_effects(
+    built: RegressionModel, estimate: Estimate, kwargs: dict[str, Any]
+) -> dict[str, Any]:
+    """Starts near the estimate, and takes short steps, which a group scale near 0 needs."""
+    free = {rv.name for rv in built.model.free_RVs}
+    values = zip(built.variables.values(), estimate.natural, estimate.standard_errors)
+    start = {name: value for name, value, error in values if name in free and error > 0}
+    return {"target_accept": 0.95, "init": "adapt_diag", "initvals": start, **kwargs}
 
 
 def _with_laplace_start(

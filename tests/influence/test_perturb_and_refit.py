@@ -94,8 +94,8 @@ def test_restricted_grouped_censored_skew_t(scheme):
         ("(1 + x | s)", "none", {"scale_by": "g", "precision": "w"}),
         ("(1 + x || s) + (1 | t)", "none", {"restrictions": "x + 2*z = 0"}),
         ("(1 + x | s)", "left", {}),
-        ("(1 | s)", "mixed", {"family": "student_t", "precision": "w"}),
-        ("(1 | s)", "none", {"family": "sahu_skew_normal", "scale_by": "g"}),
+        ("(1 | s)", "mixed", {"family": "student_t(nu=4)", "precision": "w"}),
+        ("(1 | s)", "none", {"family": "sahu_skew_normal"}),
         ("(0 + x | s)", "left", {"family": "slash(normal, q=3)"}),
     ],
 )

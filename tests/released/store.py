@@ -15,6 +15,7 @@ import pymc as pm
 import pminfluence as pmi
 
 FORMULA = "salinity ~ lag + discharge"
+GROUPED = "distance ~ age + (1 | subject)"
 
 
 def stack():
@@ -48,6 +49,7 @@ def fits():
         "priors": pmi.fit(FORMULA, data, priors=priors, method="map"),
         "function": pmi.fit("salinity ~ halved(lag) + np.log(discharge)", data, "logistic"),
         "without": weighted.without([5, 16]).without(3),
+        "groups": pmi.fit(GROUPED, pmi.load_dataset("orthodont"), right=29).without(1),
         "model": pmi.fit_model(model),
         "model_without": pmi.fit_model(model, method="ml").without(16),
         "model_of_a_fit": pmi.fit_model(pmi.fit(FORMULA, data).model),
@@ -89,4 +91,7 @@ if __name__ == "__main__":
     found = report()
     found.to_datatree().to_netcdf(folder.parent / "report.nc")
     (folder.parent / "report.json").write_text(found.to_json())
+    grouped = pmi.diagnose(made["groups"], cutoff=1.0, random_seed=0)
+    grouped.to_datatree().to_netcdf(folder.parent / "groups.nc")
+    grouped.to_csv(folder.parent / "groups.csv")
     (folder / "numbers.json").write_text(json.dumps({n: numbers(f) for n, f in made.items()}))

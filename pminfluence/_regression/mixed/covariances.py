@@ -13,7 +13,7 @@ import scipy.linalg
 
 from pminfluence._types import Array
 
-_EDGE = 1e-13
+_EDGE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Covariance:
 
     def natural(self, points: Array) -> Array:
         """The correlation with an effect that doesn't vary is given as 0."""
-        roots, (a, b) = self.roots(points), self.pairs
+        roots, (a, b) = self.roots(np.where(np.abs(points) < _EDGE, 0.0, points)), self.pairs
         spreads = np.linalg.norm(roots, axis=2)
         unit = roots / np.where(spreads > 0, spreads, 1.0)[..., None]
         correlations = np.sum(unit[:, a] * unit[:, b], axis=2)

@@ -14,11 +14,11 @@ from pminfluence._types import Array
 
 WORTH = 150
 """The cost of a kernel from which this pays."""
-_FEWEST = 2500
+_FEWEST = 600
 """Residuals for each set of the other arguments."""
-_DEGREE = 7
-_PANELS = 8
-_STRETCH = 16.0
+_DEGREE = 9
+_PANELS = 4
+_STRETCH = 4.0
 """There are so many panels in a unit of asinh(stretch · z)."""
 _TOLERANCE = 1e-8
 _NODES = chebyshev.chebpts1(_DEGREE + 1)

@@ -20,6 +20,8 @@ from pminfluence._regression.mixed.rows import ShiftedRows
 from pminfluence._types import Array
 from pminfluence.distributions._symmetric import NormalLaw
 
+_CALL_ROWS = 500
+"""A call of a kernel takes as long as so many more rows."""
 _RESPONSE = Perturbation("response", in_sd=False)
 
 
@@ -58,7 +60,8 @@ class MixedObjective(IntegratedObjective, LocationScale):
 
     @property
     def cost(self) -> float:
-        searching = 0.0 if self.is_exact else 12 * kernel_cost(self.rows.form, self.response)
+        one_pass = kernel_cost(self.rows.form, self.response) * (1 + _CALL_ROWS / self.n_cases)
+        searching = 0.0 if self.is_exact else 12 * one_pass
         return super().cost + searching * (1 if self.by_moments else 2 * self.size + 1)
 
     def simulate(self, point: Array, rng: np.random.Generator) -> Self:

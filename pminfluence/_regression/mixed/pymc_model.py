@@ -31,7 +31,7 @@ def add_effects(
         ]
         root = _correlation_root(term, names, variables, taken)
         for name, spread, row, column in zip(effects, term.names, root, term.matrix.T):
-            effect = variables[spread] * sum(a * z for a, z in zip(row, standard))
+            effect = pt.add(*(variables[spread] * a * z for a, z in zip(row, standard)))
             effect = pm.Deterministic(name, effect, dims=dims[groups])[groups.codes]
             total = total + (effect if (column == 1).all() else effect * column)
     return total

@@ -173,7 +173,7 @@ def test_refits_and_pickles(sleep):
         for own in (0.01, -0.01)
     ]
     slope = (moved[0].predict() - moved[1].predict()).sel(case=60) / 0.02
-    assert pmi.leverage(sleep).leverage.sel(case=60) == pytest.approx(slope, rel=1e-4)
+    assert pmi.leverage(sleep).leverage.sel(case=60) == pytest.approx(float(slope), rel=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:A variance of 0")
@@ -200,6 +200,7 @@ def test_a_variance_at_zero_has_its_own_reference(sleep):
 @pytest.mark.slow
 def test_the_other_diagnostics():
     data = grouped()
+    data.loc[[7, 30], "y"] += [12, -14]
     fit, heavy = (pmi.fit(f"{FORMULA} + (1 | s)", data, own) for own in ("normal", "student_t"))
     assert pmi.compare({"normal": fit, "t": heavy}, by="s").index[0] == "t"
     assert pmi.comparison_influence(fit, heavy).confirmed

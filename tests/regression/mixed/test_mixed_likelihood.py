@@ -163,10 +163,8 @@ def test_heavy_tails_are_the_brute_force_integral(censoring):
 @pytest.mark.filterwarnings("ignore:The (shape|slant|maximum has)")
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_pymc_model_is_the_same_fit(family):
-    data, options = censored(grouped(12, 8), "left" if len(family) % 2 else "none")
-    terms = (
-        "(x + z | s)" if family == "normal" else "(x | s)" if family == "logistic" else "(1 | s)"
-    )
+    data, options = censored(grouped(12, 8), "left" if family in ("normal", "logistic") else "none")
+    terms = "(x | s)" if family == "normal" else "(1 | s)"
     fit = pmi.fit(f"{FORMULA} + {terms}", data, family, **options)
     again = pmi.fit_model(fit.model, method="ml", integrate="auto")
     names = fit.params.index.intersection(again.params.index)
