@@ -92,7 +92,7 @@ def read_sample(
     in_groups = {name: labels_in(table, name) for bar in bars for name in bar.columns}
     texts = [fixed, *(bar.formula for bar in bars)]
     parts = [parse_formula(text, table, scope, reading, [*taken, *in_groups]) for text in texts]
-    context = {k: v for own in (*parts, arguments) for k, v in own.context.items()}
+    context = {k: v for own in parts for k, v in own.context.items()} | arguments.context
     formula, *_ = parts = [replace(own, text=formula_text, context=context) for own in parts]
     _note_circular(formula, table, arguments, reading)
 
@@ -166,7 +166,7 @@ def _complete_variables(
             )
         rows = np.flatnonzero(~missing)
         columns = {name: own.iloc[rows] for name, own in used.items()} if gappy else used
-        prepared, undefined = [], {}
+        prepared, undefined = [], dict[str, Array]()
         for formula in formulas:
             its = {name: columns[name] for name in formula.predictors}
             prepared.append(prepare(formula, its, len(rows), reading))

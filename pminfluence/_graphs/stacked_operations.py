@@ -10,6 +10,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.subtensor import indices_from_subtensor
 
 from pminfluence._graphs.operations import NotVectorisedError, numpy_function, performed
+from pminfluence._graphs.smooth import SmoothOp
 from pminfluence._types import Array
 
 Function = Callable[..., Any]
@@ -33,6 +34,8 @@ def stacked_function(node: Any, flags: Sequence[bool]) -> tuple[Function, bool]:
         return numpy_function(node), any(flags)
     if not any(flags):
         return (performed(node) if hasattr(op, "core_op") else numpy_function(node)), False
+    if isinstance(op, SmoothOp):
+        return partial(_smooth, node, flags), True
     if name in ("Shape", "Shape_i"):
         own = getattr(op, "i", slice(None))
         return (lambda x: np.array(x.shape[2:], dtype=np.int64)[own]), False
@@ -72,6 +75,17 @@ def stacked_function(node: Any, flags: Sequence[bool]) -> tuple[Function, bool]:
         return looped(function, flags), True
     several = looped(lambda *inputs: [function(*inputs)], flags)
     return (lambda *inputs: several(*inputs)[0]), True
+
+
+def _smooth(node: Any, flags: Sequence[bool], *inputs: Array) -> Any:
+    """It is elementwise, but its inputs may have fewer axes than its results."""
+    ndim = node.outputs[0].ndim + 2
+    return performed(node)(
+        *(
+            np.expand_dims(x, tuple(range(2, 2 + ndim - x.ndim))) if own else x
+            for x, own in zip(inputs, flags)
+        )
+    )
 
 
 def _product(a: Array, b: Array) -> Array:

@@ -123,7 +123,7 @@ def _account(tree: xr.DataTree) -> Account:
         rows_are_cut=page["rows_are_cut"],
         facts=page["facts"],
         effects=effects,
-        members=tree["members"]["group"].values if "members" in tree.children else None,
+        members=np.asarray(tree["members"]["group"]) if "members" in tree.children else None,
         groups={
             name: _account(tree["groups"].children[f"grouping_{number}"])
             for number, name in enumerate(page.get("groups", ()), 1)

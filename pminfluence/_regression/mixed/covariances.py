@@ -36,7 +36,7 @@ class Covariance:
 
     def factors(self, points: Array) -> Array:
         factors = np.zeros((len(points), self.width, self.width))
-        factors[:, *self.entries] = points
+        factors[:, self.entries[0], self.entries[1]] = points
         return factors
 
     def roots(self, points: Array) -> Array:
@@ -58,7 +58,7 @@ class Covariance:
         sizes, axes = np.linalg.eigh(np.nan_to_num(correlations))
         roots = spreads[..., None] * axes * np.sqrt(np.maximum(sizes, 0))[:, None]
         triangles = np.linalg.qr((np.linalg.inv(self.axes) @ roots).mT, mode="r")
-        return np.asarray(triangles).mT[:, *self.entries]
+        return np.asarray(triangles).mT[:, self.entries[0], self.entries[1]]
 
     def at_edge(self, point: Array) -> Array:
         """Marks the parameters at the end of their range, and the correlations that don't exist."""
@@ -113,7 +113,7 @@ class Covariances:
 
     def factors(self, points: Array) -> Array:
         factors = np.zeros((len(points), *self.axes.shape))
-        factors[:, *self.entries] = points[:, self.first :]
+        factors[:, self.entries[0], self.entries[1]] = points[:, self.first :]
         return factors
 
     def natural(self, own: Array) -> Array:

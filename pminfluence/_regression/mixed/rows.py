@@ -75,7 +75,8 @@ class ShiftedRows(RegressionObjective):
 
     def em_weights(self, points: Array, shifts: Array) -> Array:
         block = self.blocks[0]
-        parts: Any = [(Expectations(row.kind), *rest) for row, *rest in block.parts]  # type: ignore[union-attr]
+        kinds = zip(self.response.counts, block.parts)
+        parts: Any = [(Expectations(kind), index, data) for kind, (_, index, data) in kinds]
         return self._evaluate(points, Block(block.rows, block.residuals, parts), 0, shifts)[1]
 
     def error_centres(self, point: Array) -> Array:

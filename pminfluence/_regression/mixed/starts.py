@@ -71,7 +71,9 @@ def _split(objective: MixedObjective, point: Array) -> Array:
             explained, spare = slopes @ sums, weights.sum() - count
             left = weights @ residuals**2 - explained
             error = max(left / spare, 1e-8 * total) if spare > 0 else total / 2
-            variances[j] = max((explained - count * error) / (sizes.sum() or 1.0), 0.02 * error)
+            variances[j] = np.maximum(
+                (explained - count * error) / (sizes.sum() or 1.0), 0.02 * error
+            )
             parts[j] = column * (sums / (sizes + error / variances[j]))[codes]
             residuals = residuals - parts[j]
     start, (a, b) = point.copy(), joint.covariances.entries
