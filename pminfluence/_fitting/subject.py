@@ -57,9 +57,13 @@ class Subject(ABC):
         return None
 
     @property
-    def integrates(self) -> bool:
-        """Whether effects are integrated out, so that the cases depend on each other."""
+    def is_dependent(self) -> bool:
+        """Whether a case's term is its log-density given the others, as with integrated effects."""
         return self.conditional is not None
+
+    def term_caveats(self) -> list[str]:
+        """Where the cases' terms are not what a user would take them for."""
+        return []
 
     def effects_left_in(self) -> Sequence[str]:
         """Latent effects that are treated as parameters."""

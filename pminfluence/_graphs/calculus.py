@@ -6,9 +6,13 @@ from functools import cache
 
 import pytensor
 import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.utils import MethodNotDefined
 
 from pminfluence._types import Tensor
 
+NO_DERIVATIVE = NullTypeGradError, NotImplementedError, MethodNotDefined
+"""What PyTensor raises for a derivative that it lacks."""
 BUILD_LOCK = threading.RLock()
 """Held while a graph is built or rewritten: PyTensor's configuration is global."""
 

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.special
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.type import TensorType
+from scipy.sparse import issparse
 
 from pminfluence._types import Array
 
@@ -86,7 +88,7 @@ def performed(node: Any) -> Callable[..., Any]:
     def perform(*inputs: Any) -> Any:
         storage: list[list[Any]] = [[None] for _ in node.outputs]
         arrays = [
-            np.asarray(x) if hasattr(variable.type, "broadcastable") else x
+            np.asarray(x) if isinstance(variable.type, TensorType) and not issparse(x) else x
             for x, variable in zip(inputs, node.inputs)
         ]
         op.perform(node, arrays, storage)

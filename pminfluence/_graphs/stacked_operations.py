@@ -1,5 +1,6 @@
 """The NumPy function that does a node's work on stacks, which have two more axes in front."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -8,11 +9,13 @@ import numpy as np
 import scipy.sparse
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.subtensor import indices_from_subtensor
+from pytensor.tensor.type import TensorType
 
 from pminfluence._graphs.operations import NotVectorisedError, numpy_function, performed
 from pminfluence._graphs.smooth import SmoothOp
 from pminfluence._types import Array
 
+_SMALL_MATRIX = 16
 Function = Callable[..., Any]
 _REDUCTIONS: dict[str, Function] = {
     **{"Sum": np.add.reduce, "Prod": np.multiply.reduce},
@@ -56,13 +59,11 @@ def stacked_function(node: Any, flags: Sequence[bool]) -> tuple[Function, bool]:
     if name == "CumOp" and op.axis is not None:
         running = np.cumsum if op.mode == "add" else np.cumprod
         return (lambda x: running(x, axis=2 + op.axis % (x.ndim - 2))), True
-    if "Dot" in (name, core) and all(x.ndim >= 2 for x in node.inputs):
+    is_dense = all(type(x.type) is TensorType for x in node.inputs)
+    if "Dot" in (name, core) and is_dense and all(x.ndim >= 2 for x in node.inputs):
         return _product, True
-    if (
-        "SolveTriangular" in (name, core)
-        and not (solver := getattr(op, "core_op", op)).unit_diagonal
-    ):
-        return partial(_solve_triangular, solver), True
+    if {"SolveTriangular", "CholeskySolve", "Solve"} & {name, core}:
+        return partial(_solve, node, flags), True
     if "IncSubtensor" in name and not any(flags[2:]):
         return _Scatter(node, flags), True
     if name in _MOVING_THE_FIRST and not any(flags[1:]):
@@ -94,7 +95,30 @@ def _product(a: Array, b: Array) -> Array:
         return (a.reshape(-1, len(b)) @ b).reshape(*a.shape[:-1], -1)
     if a.ndim == 2 and b.shape[-1] == 1:
         return (b.reshape(-1, a.shape[1]) @ a.T).reshape(*b.shape[:-2], -1, 1)
+    if a.ndim == b.ndim == 4 and a.shape[1] == b.shape[-1] == 1:
+        return (b[..., 0] @ a[:, 0].mT)[..., None]
     return a @ b
+
+
+def _solve(node: Any, flags: Sequence[bool], a: Array, b: Array) -> Array:
+    """The nodes that share a large matrix are solved together."""
+    solver = getattr(node.op, "core_op", node.op)
+    is_triangular = type(solver).__name__ == "SolveTriangular" and not solver.unit_diagonal
+    matrices, sides = _as_stack(a, flags[0]), _as_stack(b, flags[1])
+    is_shared = matrices.ndim == 4 and matrices.shape[1] == 1 and sides.ndim == 2 + solver.b_ndim
+    if is_triangular and (not is_shared or a.shape[-1] < _SMALL_MATRIX):
+        return _solve_triangular(solver, a, b)
+    if not is_shared:
+        return looped(lambda *own: [performed(node)(*own)], flags)(a, b)[0]
+    sides = np.moveaxis(sides, 2, 1)
+    results = np.full((max(len(matrices), len(sides)), *sides.shape[1:]), np.nan)
+    for i, result in enumerate(results):
+        with contextlib.suppress(ValueError, np.linalg.LinAlgError):
+            flat = sides[i % len(sides)].reshape(len(result), -1)
+            result[...] = performed(node)(matrices[i % len(matrices), 0], flat).reshape(
+                result.shape
+            )
+    return np.moveaxis(results, 1, 2)
 
 
 def _solve_triangular(solver: Any, a: Array, b: Array) -> Array:

@@ -67,10 +67,10 @@ def prediction_influence(
     fitted = fitted_of(fit)
     if len(fitted.components()) > 1:
         raise InputError("prediction_influence needs one response for each case. Use leverage.")
-    if fitted.integrates:
+    if fitted.is_dependent:
         raise InputError(
             "prediction_influence follows a case through the parameters alone, and would miss what "
-            "it does through its group's effect. With integrated effects, use leverage."
+            "it does through its group or its neighbours. With dependent cases, use leverage."
         )
     rule, units, estimate = as_rule(cutoff, MeanPlusSD()), units_of(fitted), fitted.estimate
     factors = [estimate.whitened_delta(p) for p in fitted.perturbations(scheme, covariate)]

@@ -1,11 +1,9 @@
 """The likelihood with the latent effects integrated out.
 
 Its gradient is PyTensor's, averaged over the nodes. So is its information, where a joint has
-conditional second derivatives. Other second derivatives are central differences, along axes that
-are a thousandth of a standard error long.
+conditional second derivatives. Other second derivatives are central differences.
 """
 
-import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
@@ -20,11 +18,10 @@ from pminfluence._errors import InputError
 from pminfluence._fitting.objective import (
     CASE_WEIGHT,
     Derivatives,
-    Objective,
     Perturbation,
-    tangent_moves,
 )
 from pminfluence._latent.blocks import Blocks
+from pminfluence._latent.differences import Differenced
 from pminfluence._latent.integrals import Integral, Laplace, Quadrature
 from pminfluence._latent.joint import Joint
 from pminfluence._latent.modes import find_modes
@@ -37,13 +34,10 @@ from pminfluence._wording import counted
 
 _HELD_VALUES = 2**20
 _CALL_COST = 1e6
-STEP = 1e-3
 Over = Literal["rows", "effects", "units"]
 
 
-class IntegratedObjective(Objective):
-    """A case's term is its log-density given all the others. A weight of 0 deletes it."""
-
+class IntegratedObjective(Differenced):
     def __init__(self, joint: Joint, blocks: Blocks, is_exact: bool) -> None:
         self.joint, self.blocks, self.is_exact = joint, blocks, is_exact
         self.names, self.is_linear = joint.names, joint.is_linear
@@ -60,8 +54,7 @@ class IntegratedObjective(Objective):
         self.by_moments = isinstance(joint, PredictorJoint) and bool(
             self.grid or (is_exact and blocks.width <= 4)
         )
-        self._clusters: Array | None = None
-        self._kept: dict[Any, Array] = {}
+        self._kept = {}
 
     @property
     def method(self) -> str:
@@ -78,10 +71,13 @@ class IntegratedObjective(Objective):
         )
         return [unsettled] * (self.grid_error > 1e-3)
 
+    @property
+    def refinement(self) -> Grid | None:
+        return self.grid
+
     def changed(self, **changes: Any) -> Self:
-        other = copy.copy(self)
-        other.__dict__.update(changes, _kept={})
-        if changes.keys() & {"joint", "grid"}:
+        other = super().changed(**changes)
+        if changes.keys() & {"joint", "grid", "_clusters"}:
             other.__dict__.pop("pieces", None)
         return other
 
@@ -90,17 +86,13 @@ class IntegratedObjective(Objective):
         pieces = pieces_of(self.joint, self.blocks, self._n_nodes(self.blocks.width))
         return [replace(piece, clusters=self._clusters) for piece in pieces]
 
-    def reweighted(self, weights: Array) -> Self:
-        return self.changed(weights=weights)
-
     def take(self, rows: Array) -> Self:
         joint, blocks = self.joint.take(rows), self.blocks.take(rows, self.joint.n_rows)
         return self.changed(joint=joint, blocks=blocks, weights=self.weights[rows])
 
     def by_clusters(self, codes: Array) -> Self:
-        pieces = [replace(piece, clusters=codes) for piece in self.pieces]
-        other = self.changed(_clusters=codes, pieces=pieces)
-        other.__dict__["_kept"] = self._kept
+        other = super().by_clusters(codes)
+        other.__dict__["pieces"] = [replace(piece, clusters=codes) for piece in self.pieces]
         return other
 
     def simulate(self, point: Array, rng: np.random.Generator) -> Self:
@@ -123,10 +115,6 @@ class IntegratedObjective(Objective):
             else:
                 work += passes * (self._n_nodes(width) + width * searching) * per_node
         return work
-
-    @property
-    def optional(self) -> Array:
-        return np.isfinite(self.lower) | np.isfinite(self.upper)
 
     def _integrals(
         self, piece: Piece, points: Array, weights: Array | None, order: int
@@ -212,18 +200,8 @@ class IntegratedObjective(Objective):
 
         return self.each(read, points)
 
-    def loglik(self, point: Array) -> float:
-        return float(self.logliks(point[None])[0])
-
     def gradient(self, point: Array) -> Array:
         return self.each(lambda own: own.gradient(), point[None], None, 1)[0]
-
-    def _slopes_along_axes(self, ends: Array) -> Array:
-        """From values at the 2k ends of the axes (… × 2k × m), their gradients (… × k × m)."""
-        return np.linalg.inv(self.axes) @ (ends[..., ::2, :] - ends[..., 1::2, :]) / 2
-
-    def _ends(self, point: Array) -> Array:
-        return point + np.stack([self.axes, -self.axes], axis=1).reshape(-1, self.size)
 
     def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
         if self.by_moments:
@@ -258,22 +236,12 @@ class IntegratedObjective(Objective):
             lambda own: partial(own.row_slopes, perturbation), points
         )
 
-    def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
-        if perturbation.scheme != "case_weight":
-            return left @ self._slopes_along_axes(self.slopes(self._ends(point), perturbation))
-        key = point.tobytes(), None if self._clusters is None else self._clusters.tobytes()
-        if key not in self._kept:
-            if len(self._kept) > 3:
-                self._kept.clear()
-            self._kept[key] = self._unit_scores(point)
-        return left @ self._kept[key]
-
     def _unit_scores(self, point: Array) -> Array:
         # Three nodes an axis don't reach the wider integrand of a block without some of its rows.
         if self.by_moments and (self.grid or all(own.units.is_whole.all() for own in self.pieces)):
             read: Any = Quadrature.unit_scores
             return self.each(read, point[None], None, 2, "units")[0]
-        return self._slopes_along_axes(self.case_logliks(self._ends(point)))
+        return super()._unit_scores(point)
 
     def independent_scores(self, point: Array, left: Array) -> Array:
         blocks, rows = self.blocks.of_term[: self.n_cases], np.arange(self.n_cases)
@@ -290,19 +258,8 @@ class IntegratedObjective(Objective):
     def empirical_information(self, point: Array, left: Array) -> Array:
         return gram_of(self.independent_scores(point, left))
 
-    def own_information(self, point: Array, left: Array) -> Array:
-        """The rows of `left` are a standard error long."""
-        terms = self.case_logliks(point + 0.02 * np.vstack([np.zeros(self.size), left, -left]))
-        up, down = np.split(terms[1:], 2)
-        return (2 * terms[0] - up - down) / 0.02**2
-
-    def means(self, point: Array) -> Array:
-        return self.row_means(lambda own: own.row_means, point[None])[0]
-
-    def mean_gradient(self, point: Array, left: Array, component: int | None = None) -> Array:
-        return left @ self._slopes_along_axes(
-            self.row_means(lambda own: own.row_means, self._ends(point))
-        )
+    def means_at(self, points: Array) -> Array:
+        return self.row_means(lambda own: own.row_means, points)
 
     def shared_moves(self, points: Array, weights: Array) -> Array:
         if self.shared is None:
@@ -325,13 +282,6 @@ class IntegratedObjective(Objective):
 
     def jacobian(self, point: Array) -> Array:
         return self.joint.jacobian(point)
-
-    def tangent(self, point: Array, others: Array) -> Array:
-        return tangent_moves(self, point, others)
-
-    def indispensable(self, point: Array, clusters: Array | None = None) -> Array:
-        """A refit without such a case finds no maximum, which says as much."""
-        return np.zeros(self.n_cases if clusters is None else clusters.max() + 1, dtype=bool)
 
     def ready_for(self, points: Array) -> Self:
         """With the searches starting near there, and nodes added until the terms settle."""

@@ -6,11 +6,11 @@ import numpy as np
 
 from pminfluence._fitting.newton import Maxima, maximize
 from pminfluence._fitting.search import search
+from pminfluence._latent.differences import Differenced
 from pminfluence._latent.joint import Joint
-from pminfluence._latent.objective import STEP, IntegratedObjective
 from pminfluence._types import Array
 
-Kind = TypeVar("Kind", bound=IntegratedObjective)
+Kind = TypeVar("Kind", bound=Differenced)
 _FLAT = 1e-6
 _PROBES = np.arange(0.0, 22.0)
 
@@ -26,28 +26,26 @@ def is_quadratic(joint: Joint, point: Array, effects: Array) -> bool:
         return bool((third <= 1e-11 * (1 + np.abs(terms).max(axis=1))).all())
 
 
-def climb(
-    objective: IntegratedObjective, start: Array, may_restart: bool = True
-) -> tuple[IntegratedObjective, Maxima]:
+def climb(objective: Kind, start: Array, may_restart: bool = True) -> tuple[Kind, Maxima]:
     """Also fits the objective's steps, bounds and nodes to where the maximum is."""
     point, iterations = start, 0
     for most in (3, 8):
-        objective = with_axes(objective, objective.derivatives(point[None]).information[0])
+        objective = objective.with_axes(objective.derivatives(point[None]).information[0])
         found = maximize(objective, point[None], max_iterations=most)
         point, iterations = found.points[0], iterations + int(found.iterations[0])
     objective = _with_bounds(objective, point)
     for _ in range(3):
-        before, objective = objective.grid, objective.ready_for(point[None])
-        objective = with_axes(objective, found.information[0], found.held[0] | ~found.converged[0])
+        before, objective = objective.refinement, objective.ready_for(point[None])
+        objective = objective.with_axes(found.information[0], found.held[0] | ~found.converged[0])
         was_done, found = found.converged[0], search(objective, point[None])
         point, iterations = found.points[0], iterations + int(found.iterations[0])
-        if not found.converged[0] or (was_done and before == objective.grid):
+        if not found.converged[0] or (was_done and before == objective.refinement):
             break
     if may_restart and (found.held[0].any() or not found.converged[0]):
         # Near 0 a scale's slope vanishes, which can trap a search that passed by there.
         again = np.where(found.held[0] | objective.optional, start, point)
         other = search(
-            with_axes(objective, objective.derivatives(again[None]).information[0]), again[None]
+            objective.with_axes(objective.derivatives(again[None]).information[0]), again[None]
         )
         if other.converged[0] and not other.values[0] < found.values[0] + _FLAT:
             return climb(objective, other.points[0], may_restart=False)
@@ -55,21 +53,7 @@ def climb(
     return objective, found
 
 
-def with_axes(objective: Kind, information: Array, apart: Array | None = None) -> Kind:
-    """Whitened, but for the coordinates that are marked or too loose."""
-    with np.errstate(all="ignore"):
-        spreads = np.abs(np.diag(information)) ** -0.5
-    lengths = np.where(np.isfinite(spreads), STEP * spreads, np.linalg.norm(objective.axes, axis=0))
-    is_loose = ~objective.is_linear & ~(spreads < 1)
-    axes = np.diag(np.where(is_loose, STEP, lengths))
-    if apart is not None and (free := ~apart & ~is_loose).any():
-        axes[np.ix_(free, free)] = STEP * np.linalg.inv(
-            np.linalg.cholesky(information[free][:, free])
-        )
-    return objective.changed(axes=axes)
-
-
-def _with_bounds(objective: IntegratedObjective, point: Array) -> IntegratedObjective:
+def _with_bounds(objective: Kind, point: Array) -> Kind:
     """Where the likelihood has gone flat, as it does when a group scale nears 0."""
     lower, upper = objective.lower.copy(), objective.upper.copy()
     for j in np.flatnonzero(~objective.is_linear):

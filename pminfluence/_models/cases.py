@@ -15,6 +15,7 @@ from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.subject import Subject
 from pminfluence._models import parts
 from pminfluence._models.effects import find_effects
+from pminfluence._models.fields.objective import FieldObjective
 from pminfluence._models.graph import ModelGraph
 from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.objective import DataMotion, ModelObjective
@@ -31,14 +32,18 @@ class ModelCases:
         given = source.model, var_name, priors, source.reporting
         self.graph = graph = LatentGraph(*given, latent) if latent else ModelGraph(*given)
         self.name, observed = parts.whole_variable(source.model, graph.response)
-        if not graph.case_shape or graph.case_shape == (1,):
+        self.case_shape = graph.observed.shape if graph.probe else graph.case_shape
+        if np.prod(self.case_shape) == 1:
             raise InputError(
-                f"The likelihood of {quoted([self.name])} is one term, and no sum over cases, as "
-                "with an MvNormal or a time series over all the data. Write it with a term for "
-                "each case."
+                f"The likelihood of {quoted([self.name])} is one term. It is no normal or "
+                "Student-t density of observed values, and no sum of one-step terms without gaps. "
+                "Write it with a term for each case, such as its density given the earlier ones."
             )
         self.objective = ModelObjective(graph)
-        shape = graph.case_shape if observed is None else observed.shape
+        if graph.probe:
+            is_case = np.ones(self.case_shape, bool) if observed is None else observed
+            self.objective = FieldObjective(graph, np.flatnonzero(is_case))
+        shape = self.case_shape if observed is None else observed.shape
         axes = parts.axis_labels(source.model, self.name, shape)
         if source.kept is not None and shape == (source.kept.sum(),):
             shape, observed = source.kept.shape, source.kept
@@ -60,8 +65,8 @@ class ModelCases:
         for data in self._data():
             if data.get_value().shape == self._shape:
                 table = table.assign(**{data.name: data.get_value().ravel()})
-        if self.graph.observed.shape == self.graph.case_shape and self.source.table is None:
-            response = pd.Series(self.graph.observed.ravel(), self._rows)
+        if self.graph.observed.shape == self.case_shape and self.source.table is None:
+            response = pd.Series(self.objective.by_case(self.graph.observed), self._rows)
             table = table.assign(**{self.name: response.reindex(range(len(table))).to_numpy()})
         return table
 
@@ -78,7 +83,7 @@ class ModelCases:
         return [data for data in self.source.model.data_vars if hasattr(data, "get_value")]
 
     def components(self) -> Sequence[int | None]:
-        size = self.graph.observed.size // int(np.prod(self.graph.case_shape))
+        size = self.graph.observed.size // int(np.prod(self.case_shape))
         return range(size) if size > 1 else [None]
 
     def motion(self, covariate: str, rows: Array) -> DataMotion:
@@ -155,6 +160,18 @@ class ModelSubject(Subject):
         if self._cases.graph.is_potential:
             return np.zeros((len(self.labels), 0))
         return self._own.by_case(self._own.y).reshape(len(self.labels), -1)
+
+    @property
+    def is_dependent(self) -> bool:
+        return super().is_dependent or self._cases.graph.probe is not None
+
+    def term_caveats(self) -> list[str]:
+        by_steps = (
+            f"The cases of {quoted([self._cases.name])} are taken by their one-step terms: each "
+            "one's density given the earlier ones. Deleting a case drops its own term, but its "
+            "value still enters the later ones, so a wrong value also marks the cases after it."
+        )
+        return [by_steps] * self._cases.graph.is_stepwise
 
     def effects_left_in(self) -> Sequence[str]:
         model, reporting = self.source.model, self.source.reporting

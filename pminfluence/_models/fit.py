@@ -9,6 +9,7 @@ from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.storage import Recipe
 from pminfluence._models.cases import ModelCases, ModelSubject
 from pminfluence._models.effects import chosen_effects
+from pminfluence._models.fields.fitted import FittedField
 from pminfluence._models.fitted import METHOD_NAMES, FittedModel
 from pminfluence._models.integrated import FittedIntegrated, integrated_cases
 from pminfluence._models.latent_graph import LatentGraph
@@ -51,7 +52,7 @@ def fit_model(
     Raises
     ------
     InputError
-        If the model has discrete latent variables, or its likelihood is no sum over cases.
+        If the model has discrete latent variables, or its likelihood can't be taken apart by case.
     FitError
         If there is no proper mode, as when a group scale goes to 0.
     """
@@ -88,7 +89,7 @@ def from_arguments(
     source = Source(model, Reporting(centres, offsets), table, kept)
     latent = chosen_effects(model, integrate, source.reporting)
     cases = ModelCases(source, var_name, "natural" if method == "map" else "none", latent)
-    caveats = []
+    caveats = ModelSubject(cases).term_caveats()
     if integrate is None and (effects := ModelSubject(cases).effects_left_in()):
         caveats.append(
             f"This is the joint mode, with the latent effects {quoted(effects)} as parameters. "
@@ -115,6 +116,7 @@ def from_arguments(
         point = point[~cases.graph.is_effect]
         result = FittedIntegrated(cases, *integrated_cases(cases), point, method, caveats)
     else:
-        result = FittedModel(cases, cases.objective, point, method, caveats, start is not None)
+        kind = FittedField if cases.graph.probe else FittedModel
+        result = kind(cases, cases.objective, point, method, caveats, start is not None)
     result.recipe = Recipe("fit_model", arguments)
     return result

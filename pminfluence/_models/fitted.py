@@ -12,6 +12,7 @@ import xarray as xr
 
 from pminfluence._data.cases import on_cases
 from pminfluence._errors import InputError
+from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.sampling import add_log_likelihood, run_sampler
 from pminfluence._models.cases import ModelCases, ModelSubject
@@ -39,9 +40,12 @@ class FittedModel(ModelSubject, Fitted):
         super().__init__(cases, objective)
         self.caveats = caveats
         self.given_model = cases.source.model
-        self.estimate, self.n_iterations = find_mode(objective, start, warm)
+        self.estimate, self.n_iterations = self._mode(objective, start, warm)
         self.method = method
         self.dropped = list(cases.dropped)
+
+    def _mode(self, objective: ModelObjective, start: Array, warm: bool) -> tuple[Estimate, int]:
+        return find_mode(objective, start, warm)
 
     def pymc_model(self) -> Any:
         self._require_all_cases()
@@ -99,7 +103,7 @@ class FittedModel(ModelSubject, Fitted):
         return self._refitted(self.objective.shifted(row, shift))
 
     def _refitted(self, objective: ModelObjective) -> Fitted:
-        return FittedModel(
+        return type(self)(
             self._cases, objective, self.estimate.point, self.method, self.caveats, warm=True
         )
 
@@ -118,12 +122,16 @@ class FittedModel(ModelSubject, Fitted):
             groups[group] += islice(names, int(np.prod(shape)))
         return dict(groups)
 
+    @property
+    def _places(self) -> Array:
+        """Of the cases, among the response's values."""
+        return self._own.rows
+
     @cached_property
     def _predictors(self) -> pd.DataFrame:
         graph = self._cases.graph
-        arrays = predictors_of(graph.model, graph.response, graph.case_shape)
-        frame = pd.DataFrame(arrays, pd.RangeIndex(np.prod(graph.case_shape)))
-        frame = frame.iloc[self._own.rows]
+        arrays = predictors_of(graph.model, graph.response, shape := self._cases.case_shape)
+        frame = pd.DataFrame(arrays, pd.RangeIndex(np.prod(shape))).iloc[self._places]
         if self._cases.source.table is not None:
             table = self.table
             frame = table[columns_behind([own.to_numpy() for _, own in frame.items()], table)]

@@ -4,7 +4,7 @@ Second derivatives are products with one direction at a time: k passes, never n.
 """
 
 import contextlib
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import cloudpickle
@@ -13,15 +13,17 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.basic import clone
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from pminfluence._errors import InputError
 from pminfluence._fitting.recording import Recording
-from pminfluence._graphs.calculus import BUILD_LOCK, gradient
+from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.compiling import compiled
+from pminfluence._graphs.stacked import StackedProgram
 from pminfluence._models import parts
+from pminfluence._models.fields.probe import Probe, check_dense_size
 from pminfluence._models.parameters import ModelParameters, dot, frozen
 from pminfluence._models.predictive import Predictive
 from pminfluence._models.recording import recording_of
@@ -32,6 +34,7 @@ from pminfluence._models.response import (
     with_parameters,
     with_scale,
 )
+from pminfluence._models.steps import are_steps, lean_on_others, summands
 from pminfluence._types import Array, Tensor
 from pminfluence._wording import quoted
 
@@ -57,9 +60,75 @@ class ModelGraph(ModelParameters):
 
         data = pt.zeros(()) if self.is_potential else model.rvs_to_values[self.response]
         (self.observed,) = map(np.asarray, compiled([], frozen([data]))())
+        self._drawn, self.by_steps = self.response, False
+        if (whole := parts.draw_with_gaps(self.response)) is not None and len(
+            model.observed_RVs
+        ) == 1:
+            self._drawn, self.observed = (
+                whole,
+                _filled(self.observed, parts.whole_variable(model, self.response)[1]),
+            )
+        check_dense_size(self._drawn, self.observed.size)
         self._y = pt.tensor(dtype=self.observed.dtype, shape=self.observed.shape)
         self.case_shape = self.case_terms(self.start, self.observed).shape
         self._weights = pt.tensor(dtype="float64", shape=self.case_shape)
+        self.probe: Probe | None = None
+        """For cases that are one normal or Student-t draw."""
+        if np.prod(self.case_shape) == 1 and self.observed.size > 1:
+            self._take_apart()
+
+    @property
+    def probe_point(self) -> Array:
+        """Off the start, at which a coefficient may be 0."""
+        return self.start + 0.1 * np.random.default_rng(0).uniform(0.5, 1, len(self.start))
+
+    def _take_apart(self) -> None:
+        if self.observed.dtype.kind == "f" and not self._is_nonlinear_recursion():
+            with BUILD_LOCK, contextlib.suppress(*NO_DERIVATIVE):
+                self.probe = Probe.of(self._in_response(), self.probe_point, self.observed.ravel())
+        if self.probe or self._drawn is not self.response or self.observed.ndim > 1:
+            return
+        self.by_steps, self._functions = True, {}
+        if are_steps(partial(self.case_terms, self.probe_point), self.observed):
+            self.case_shape = self.observed.shape
+            self._weights = pt.tensor(dtype="float64", shape=self.case_shape)
+
+    def _is_nonlinear_recursion(self) -> bool:
+        """A scan's derivatives take long to compile, and values show that it is not normal."""
+        with BUILD_LOCK:
+            if not any(
+                x.owner and type(x.owner.op).__name__ == "Scan"
+                for x in ancestors(self._terms()[:1])
+            ):
+                return False
+        line = [self.observed * size for size in (0.5, 1.0, 1.5, 2.0)]
+        values = np.ravel(
+            [self.case_terms(self.probe_point, y.astype(self._y.dtype)) for y in line]
+        )
+        return not abs(np.diff(values, 3)[0]) <= 1e-9 * np.abs(values).max()
+
+    def _in_response(self) -> StackedProgram:
+        """The likelihood, its gradient in the responses, and its Hessian times a direction."""
+        point = pt.tensor(dtype="float64", shape=self.start.shape)
+        y, along = (pt.tensor(dtype="float64", shape=(self.observed.size,)) for _ in range(2))
+        given = self._as_pieces([point], [0] * len(self._values))
+        given[self._y] = self._y.type.filter_variable(
+            y.reshape(self.observed.shape).astype(self._y.dtype)
+        )
+        (total,) = graph_replace(frozen([self._terms()[0].sum()]), given, strict=False)
+        slopes = gradient(total, [y])
+        return StackedProgram(
+            [point, y, along], [total, *slopes, *gradient(dot(slopes, [along]), [y])], 3
+        )
+
+    @cached_property
+    def is_stepwise(self) -> bool:
+        """Whether a case's term depends on other cases' responses."""
+        if self.is_potential or self.case_shape != self.observed.shape:
+            return False
+        return self.by_steps or lean_on_others(
+            partial(self.case_terms, self.probe_point), self.observed
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _load, (self._pickled,)
@@ -70,14 +139,19 @@ class ModelGraph(ModelParameters):
 
     def _terms(self, response: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The cases' log-likelihoods, and the sum of everything else in the objective."""
-        model, rv = self.model, self.response if response is None else response
+        model, rv = self.model, self._drawn if response is None else response
         others = [other for other in model.observed_RVs if other is not self.response]
         others += self.rvs if self.priors != "none" else []
         own = [] if self.is_potential else [rv]
+        values = model.rvs_to_values
+        if self._drawn is not self.response:
+            values = {
+                key: value for key, value in values.items() if key.owner is not self.response.owner
+            }
         terms = (
             transformed_conditional_logp(
                 [*own, *others],
-                rvs_to_values={**model.rvs_to_values, **dict.fromkeys(own, self._y)},
+                rvs_to_values={**values, **dict.fromkeys(own, self._y)},
                 rvs_to_transforms={**model.rvs_to_transforms, **dict.fromkeys(own)},
                 jacobian=self.priors == "sampler",
             )
@@ -87,6 +161,7 @@ class ModelGraph(ModelParameters):
         potentials = sorted(model.potentials, key=lambda potential: potential is not self.response)
         potentials = self._in_values(potentials) if potentials else []
         cases, *rest = [*potentials, *terms] if self.is_potential else [*terms, *potentials]
+        cases = summands(cases) if self.by_steps else cases
         return cases, pt.add(0.0, 0.0, *(term.sum() for term in rest))
 
     def _total(self, target: Target = ("case_weight", None)) -> tuple[Tensor, Tensor, list[Tensor]]:
@@ -244,7 +319,7 @@ class ModelGraph(ModelParameters):
         if self.is_potential:
             return None
         if self.observed.shape != self.case_shape:
-            plain = np.zeros(int(np.prod(self.case_shape)))
+            plain = np.zeros(self.observed.size if self.probe else int(np.prod(self.case_shape)))
             return Recording(plain, plain, plain + 1, self.observed.dtype.kind != "f")
 
         def evaluate(tensors: list[Tensor]) -> list[Array]:
@@ -263,6 +338,12 @@ class ModelGraph(ModelParameters):
         """New responses from the model's own predictive distribution at the point."""
         draw = self._predictive.draw(self._split(point), rng)
         return np.broadcast_to(draw, self.observed.shape).astype(self.observed.dtype)
+
+
+def _filled(values: Array, is_observed: Any) -> Array:
+    """What stands in a gap is integrated out, and only needs to be near."""
+    places = np.arange(is_observed.size)
+    return np.interp(places, places[is_observed.ravel()], values).reshape(is_observed.shape)
 
 
 @lru_cache(maxsize=2)

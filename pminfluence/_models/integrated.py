@@ -26,7 +26,7 @@ from pminfluence._models.fitted import FittedModel
 from pminfluence._models.groupings import groupings_of
 from pminfluence._models.joint import ModelJoint, integrated
 from pminfluence._models.latent_graph import LatentGraph
-from pminfluence._models.search import not_converged
+from pminfluence._models.search import held_caveats, not_converged
 from pminfluence._models.sources import read_source
 from pminfluence._types import Array
 from pminfluence._wording import counted, listing
@@ -57,6 +57,9 @@ class IntegratedSubject(ModelSubject):
         found, table = {}, self.table
         for name, groups in groupings_of(self._graph, self._pattern).items():
             own = groups.iloc[self._own.rows].set_axis(self.labels)
+            if own.is_unique and self._integrated.blocks.count == 1:
+                # A process with a value for each case makes no groups.
+                continue
             # Bambi's labels are text, where the user's may be numbers.
             is_column = name in table and (table[name].astype(str) == own.astype(str)).all()
             found[name] = table[name] if is_column else own
@@ -104,25 +107,9 @@ class FittedIntegrated(IntegratedSubject, FittedModel):
             self._integrated = objective.changed(shared=moves)
             self.estimate = replace(estimate, objective=self._integrated)
         self.given_model, self._given_caveats = cases.source.model, caveats
-        self.caveats = [*caveats, *(own := self._own_caveats())]
+        self.caveats = [*caveats, *(own := [*held_caveats(self.estimate), *objective.caveats()])]
         for caveat in own:
             warn(caveat)
-
-    def _own_caveats(self) -> list[str]:
-        estimate, caveats = self.estimate, []
-        for j in np.flatnonzero(estimate.held):
-            own = int(np.abs(estimate.jacobian[:, j]).argmax())
-            is_zero = (
-                estimate.point[j] <= self._integrated.lower[j] and 0 < estimate.natural[own] < 1
-            )
-            where = "0" if is_zero else "the edge of its range, or nowhere in particular"
-            caveats.append(
-                f"The maximum has {self.names[own]} at {where}, so it is held at "
-                f"{estimate.natural[own]:.3g}. Its standard error is given as 0, and the other "
-                "errors and the mode's diagnostics are conditional on it. The posterior doesn't "
-                "hold it; nor does the mode under a prior that vanishes at 0, such as a Gamma(2)."
-            )
-        return caveats + self._integrated.caveats()
 
     @cached_property
     def _effects(self) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """A user's model as the integrator asks for it."""
 
+import contextlib
 import copy
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from pminfluence._latent.blocks import blocks_of, touches
 from pminfluence._latent.joint import Joint
 from pminfluence._latent.objective import IntegratedObjective
 from pminfluence._latent.search import is_quadratic
+from pminfluence._models.fields.field import Field
 from pminfluence._models.latent_graph import BENDS, BY_EFFECTS, BY_POINT, TERMS, LatentGraph
 from pminfluence._models.objective import ModelObjective
 from pminfluence._types import Array
@@ -37,8 +39,30 @@ class ModelJoint(Joint):
         return self.on(self.conditional.take(rows))
 
     def simulate(self, point: Array, rng: np.random.Generator) -> Self:
-        whole = self.graph.whole(point, self.graph.draw_effects(point, rng))
-        return self.on(self.conditional.simulate(whole, rng))
+        try:
+            effects = self.graph.draw_effects(point, rng)
+        except InputError:
+            if (effects := self._draw_normal_effects(point, rng)) is None:
+                raise
+        return self.on(self.conditional.simulate(self.graph.whole(point, effects), rng))
+
+    def _draw_normal_effects(self, point: Array, rng: np.random.Generator) -> Any:
+        """From their log-density, as for an ICAR. None unless that is a proper normal one."""
+        size, weights = (
+            len(self.effects_start),
+            np.append(np.zeros(self.n_rows), self.is_effects_law),
+        )
+
+        def derivatives(effects: Array) -> tuple[Array, Array]:
+            found = self.bends(point[None], effects[None, None], weights[None, None], np.eye(size))
+            return found[1][0, 0], -found[2][0]
+
+        slopes, precision = derivatives(self.effects_start)
+        with contextlib.suppress(ValueError, np.linalg.LinAlgError):
+            effects = self.effects_start + Field(slopes, precision, np.inf).draw(0, rng)
+            if np.allclose(derivatives(effects)[1], precision):
+                return effects
+        return None
 
     def _run(self, wanted: list[int], points: Array, effects: Array, *more: Array) -> Any:
         graph, y = self.graph, self.conditional.y
@@ -97,9 +121,9 @@ class ModelJoint(Joint):
 
 def integrated(graph: LatentGraph, conditional: ModelObjective) -> tuple[IntegratedObjective, Any]:
     """And which effects each term touches."""
-    if graph.observed.shape != graph.case_shape and not graph.is_potential:
+    if (graph.observed.shape != graph.case_shape and not graph.is_potential) or graph.by_steps:
         raise NotIntegrableError(
-            "Effects can't be integrated out of a response with several components."
+            "Effects can't be integrated out of a series, or of a response with several components."
         )
     try:
         return _integrated(graph, conditional)
@@ -129,6 +153,7 @@ def _integrated(graph: LatentGraph, conditional: ModelObjective) -> tuple[Integr
     if not np.allclose(terms, plain, 1e-4, 1e-8, equal_nan=True):
         raise ValueError("it gives other terms")
     # So that an operation in the derivatives fails here too.
+    graph.look_for_matrices(point, effects)
     objective.gradient(point)
-    joint.cost += 10 * graph.largest_matrix / len(blocks.of_term)
+    joint.cost += graph.largest_matrix / len(blocks.of_term) / 4
     return objective, pattern

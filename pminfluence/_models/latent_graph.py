@@ -12,14 +12,13 @@ import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.utils import MethodNotDefined
 
 from pminfluence._arrays import blocks
 from pminfluence._errors import InputError, NotIntegrableError
-from pminfluence._graphs.calculus import BUILD_LOCK, gradient
+from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.stacked import StackedProgram
+from pminfluence._latent.modes import weighted
 from pminfluence._models import parts
 from pminfluence._models.graph import ModelGraph, Target
 from pminfluence._models.parameters import dot, frozen
@@ -48,6 +47,8 @@ class LatentGraph(ModelGraph):
         self._point = pt.tensor(dtype="float64", shape=(int(np.sum(~self.is_effect)),))
         self._effects = pt.tensor(dtype="float64", shape=(int(self.is_effect.sum()),))
         self._programs: dict[Hashable, StackedProgram] = {}
+        self.largest_matrix = 0
+        """The elements of one that the parameters make, such as a process's covariance."""
         self.n_rows = int(np.prod(self.case_shape))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -70,12 +71,8 @@ class LatentGraph(ModelGraph):
         return whole
 
     def _on_vectors(self, outputs: Sequence[Tensor]) -> list[Tensor]:
-        pieces, starts = {}, [0, 0]
-        for rv, value, shape in zip(self.rvs, self._values, self._shapes):
-            own, size = int(rv.name in self.latent), int(np.prod(shape))
-            piece = (self._point, self._effects)[own][starts[own] : starts[own] + size]
-            pieces[value] = value.type.filter_variable(piece.reshape(shape).astype(value.dtype))
-            starts[own] += size
+        chosen = [int(rv.name in self.latent) for rv in self.rvs]
+        pieces = self._as_pieces((self._point, self._effects), chosen)
         return graph_replace(frozen(outputs), pieces, strict=False)
 
     def _program(
@@ -86,7 +83,7 @@ class LatentGraph(ModelGraph):
             if key not in self._programs:
                 try:
                     stacked, plain, outputs = build()
-                except (NullTypeGradError, NotImplementedError, MethodNotDefined) as error:
+                except NO_DERIVATIVE as error:
                     raise NotIntegrableError(
                         f"PyTensor lacks a derivative that integrating needs ({first_line(error)})."
                     ) from None
@@ -177,12 +174,34 @@ class LatentGraph(ModelGraph):
             stacks = *stacks[:2], np.ones((1, 1, self.n_rows + len(self.kinds_of_terms[0]))), None
         if directions is None:
             stacks = *stacks[:3], effects[:1, :1]
-        return self._run(self._program("joint", build), wanted, stacks, y)
+        program = self._program("joint", build)
+        if BY_POINT not in wanted or not self.largest_matrix:
+            return self._run(program, wanted, stacks, y)
+        found = self._run(program, [own for own in wanted if own != BY_POINT], stacks, y)
+        found.insert(wanted.index(BY_POINT), self._forward(points, effects, stacks[2], y))
+        return found
 
-    @property
-    def largest_matrix(self) -> int:
-        """In elements, such as a Gaussian process's covariance, whose gradient each node needs."""
-        return self._programs["joint"].largest
+    def look_for_matrices(self, point: Array, effects: Array) -> None:
+        """A gradient at each node would go back through a process's Cholesky factor. Going forward
+        from each parameter, the nodes share that work.
+        """
+        if not self.largest_matrix:
+            self.joint([BY_POINT], point[None], np.tile(effects, (1, 2, 1)), self.observed)
+            program = self._programs["joint"]
+            if program.largest > 10 * (self.n_rows + len(effects)):
+                self.largest_matrix, program.largest = program.largest, 0
+
+    def _forward(self, points: Array, effects: Array, weights: Any, y: Array) -> Array:
+        def build() -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+            terms, along = self._all_terms[0], self._point.type()
+            on_terms = pt.tensor(dtype="float64", shape=terms.type.shape)
+            rate = dot(gradient(dot([on_terms], [terms]), [self._point]), [along])
+            return [along], [self._y, on_terms], gradient(rate, [on_terms])
+
+        program, ones = self._program("forward", build), np.ones(weights.shape[-1])
+        stacks = ((points[:, None], effects, axis[None, None]) for axis in np.eye(points.shape[1]))
+        moves = (self._run(program, [0], own, y, ones)[0] for own in stacks)
+        return np.stack([weighted(own, weights).sum(axis=-1) for own in moves], axis=-1)
 
     def stacked_slopes(self, target: Target, points: Array, effects: Array, y: Array) -> Array:
         def build() -> tuple[list[Tensor], list[Tensor], list[Tensor]]:

@@ -8,13 +8,11 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
-from pytensor.graph.utils import MethodNotDefined
 
 from pminfluence._errors import InputError
-from pminfluence._graphs.calculus import BUILD_LOCK, gradient
+from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.compiling import compiled
 from pminfluence._models import parts
 from pminfluence._types import Array, Tensor
@@ -77,9 +75,18 @@ class ModelParameters:
                 try:
                     inputs, outputs = build()
                     self._functions[key] = compiled(inputs, frozen(outputs))
-                except (NullTypeGradError, NotImplementedError, MethodNotDefined):
+                except NO_DERIVATIVE:
                     self._functions[key] = None
             return self._functions[key]
+
+    def _as_pieces(self, vectors: Sequence[Tensor], chosen: Sequence[int]) -> dict[Tensor, Tensor]:
+        """Each variable's value, as the next piece of the vector that is chosen for it."""
+        pieces, starts = {}, [0] * len(vectors)
+        for own, value, shape in zip(chosen, self._values, self._shapes):
+            piece = vectors[own][starts[own] : (end := starts[own] + int(np.prod(shape)))]
+            pieces[value] = value.type.filter_variable(piece.reshape(shape).astype(value.dtype))
+            starts[own] = end
+        return pieces
 
     def _in_values(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         return self.model.replace_rvs_by_values(list(tensors))

@@ -78,11 +78,24 @@ def check_whole_data(model: Any) -> None:
         )
 
 
+def draw_with_gaps(rv: Tensor) -> Tensor | None:
+    """The whole of an observed variable that is one draw, and of which some values are missing."""
+    if not type(getattr(rv.owner, "op", None)).__name__.startswith("PartialObserved"):
+        return None
+    whole = rv.owner.inputs[0]
+    # A copy, of which the model has no part.
+    return (
+        whole.owner.clone().outputs[whole.index] if whole.ndim == whole.owner.op.ndim_supp else None
+    )
+
+
 def free_variables(model: Any) -> list[Tensor]:
     """Less the stand-ins for missing responses, which integrate out if nothing depends on them."""
     others = [*model.observed_RVs, *model.potentials]
     others += [rv for rv in model.free_RVs if not rv.name.endswith("_unobserved")]
     needed = set(ancestors(others))
+    if len(model.observed_RVs) == 1 and draw_with_gaps(only := model.observed_RVs[0]) is not None:
+        return [rv for rv in model.free_RVs if rv.owner is not only.owner]
     separable = [
         rv for rv in model.free_RVs if not any(o.owner is rv.owner for o in model.observed_RVs)
     ]

@@ -129,3 +129,18 @@ def not_converged(objective: Objective, point: Array, priors: str) -> FitError:
         )
         + f" Try start= or {remedy}, or use posterior_influence, which needs no mode."
     )
+
+
+def held_caveats(estimate: Estimate) -> list[str]:
+    objective, caveats = estimate.objective, []
+    for j in np.flatnonzero(estimate.held):
+        own = int(np.abs(estimate.jacobian[:, j]).argmax())
+        is_zero = estimate.point[j] <= objective.lower[j] and 0 < estimate.natural[own] < 1
+        where = "0" if is_zero else "the edge of its range, or nowhere in particular"
+        caveats.append(
+            f"The maximum has {objective.names[own]} at {where}, so it is held at "
+            f"{estimate.natural[own]:.3g}. Its standard error is given as 0, and the other "
+            "errors and the mode's diagnostics are conditional on it. The posterior doesn't "
+            "hold it; nor does the mode under a prior that vanishes at 0, such as a Gamma(2)."
+        )
+    return caveats

@@ -1,10 +1,12 @@
 """The index plot."""
 
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.dates import AutoDateLocator, date2num, num2date
 
 from pminfluence._checks import check_choice
 from pminfluence._data import frames
@@ -99,10 +101,21 @@ def draw_index(panel: Panel, result: CaseResult, measure: str, axis: pd.Series) 
 
 
 def _places(panel: Panel, axis: pd.Series) -> Array:
-    """Numbers stand at their values. Anything else stands in order, and is named on the axis."""
+    """Numbers and dates stand at their values. Anything else stands in order, and is named."""
     if frames.is_numeric(axis):
         return frames.floats(axis)
-    codes, levels = pd.factorize(axis, sort=not axis.is_unique or axis.dtype.kind == "M")
+    if axis.dtype.kind == "M" and axis.nunique() > 1:
+        times = pd.DatetimeIndex(axis).tz_localize(None)
+        ticks = AutoDateLocator(minticks=3, maxticks=_MOST_TICKS).tick_values(
+            times.min(), times.max()
+        )
+        ticks = [x for x in ticks if date2num(times.min()) <= x <= date2num(times.max())]
+        dates = [own.replace(tzinfo=None) for own in num2date(ticks)]
+        is_yearly = all(own == datetime(own.year, 1, 1) for own in dates)
+        texts = [own.year if is_yearly else pd.Timestamp(own).round("ms") for own in dates]
+        panel.ticks("x", np.array(ticks), [printable(text) for text in texts])
+        return date2num(times.to_numpy())
+    codes, levels = pd.factorize(axis, sort=not axis.is_unique)
     names = [printable(level)[:16] for level in levels[: _MOST_TICKS * 2]]
     most = _MOST_TICKS * 2 if sum(map(len, names)) < 50 else _MOST_TICKS - 1
     ticks = np.unique(np.linspace(0, len(levels) - 1, min(len(levels), most)).round()).astype(int)

@@ -124,8 +124,8 @@ def _without_model(tree: xr.DataTree, var_name: str | None, by: Any) -> Draws:
     terms = _flat(variable)
     if terms.shape[1] < 2:
         raise InputError(
-            f"The log-likelihood of {quoted([name])} is one term, and no sum over cases. Write the "
-            "model with a term for each case."
+            f"The log-likelihood of {quoted([name])} is one term, as a series' or a process's is. "
+            "Pass the model as well, and each case's term is computed."
         )
     index = cell_labels(_axes(variable))
     labels = case_labels(index)
@@ -177,13 +177,16 @@ def _with_model(tree: xr.DataTree, subject: Subject, scheme: str, covariate: Any
     natural = subject.natural_draws(tree["posterior"])
     stored = _variables(tree, "log_likelihood").get(subject.response_name)
     terms = None if stored is None else _flat(stored)
+    if terms is not None and terms.shape[1] == 1:
+        terms = None
     sampled, given = subject.conditional or subject, None
     # A posterior may leave out effects, which the integrated terms don't need.
     with contextlib.suppress(InputError):
         given = sampled.natural_draws(tree["posterior"])
     caveats = [] if given is None else _check_belongs(tree, sampled, given, terms)
+    caveats += subject.term_caveats()
     units = units_of(subject, by)
-    terms_serve = sampled is subject and (by is None or not subject.integrates)
+    terms_serve = sampled is subject and (by is None or not subject.is_dependent)
     if scheme == "case_weight" and terms is not None and terms_serve:
         slopes = [units.clusters.sum(terms)]
     else:

@@ -116,6 +116,9 @@ def _facts(found: Findings) -> dict[str, Any]:
         ],
         "handful": found.labels(handful.positions) if handful else [],
         "borderline": found.labels(found.borderline),
+        "neighbours": [
+            dict(zip(("case", "of"), found.labels(pair))) for pair in found.neighbours.items()
+        ],
     }
 
 
@@ -157,6 +160,7 @@ def _top_cases(found: Findings, table: pd.DataFrame) -> pd.DataFrame:
         "surprising" if found.is_calibrated else "flagged": found.positions(main.flagged),
         "masked": found.positions(found.masked),
         "borderline": found.borderline,
+        "neighbour": found.neighbours,
     }
     top["verdict"] = [", ".join(word for word in words if i in words[word]) for i in chosen]
     places = np.searchsorted(rows, chosen)

@@ -12,6 +12,7 @@ from pminfluence._conclusions.alternatives import try_other_laws
 from pminfluence._conclusions.causes import find_causes
 from pminfluence._conclusions.fragility import fragility, within_reach
 from pminfluence._conclusions.leads import find_leads
+from pminfluence._conclusions.neighbours import find_neighbours
 from pminfluence._conclusions.unmasking import unmask
 from pminfluence._errors import FitError, InputError, quietly
 from pminfluence._fitting.fit import Fit, fitted_of
@@ -103,15 +104,19 @@ def _examine(
         )
 
     if settings.by is None:
+        _add_neighbours(found, fit)
         _add_per_case(found, fit, settings.rng)
         _add_masked(found, fit, runner)
         _add_refit(found, fit)
-        found.leads = find_leads(fitted, *map(found.positions, (local.flagged, found.suspects)))
+        found.leads = find_leads(
+            fitted, *map(found.positions, (found.main.flagged, found.suspects))
+        )
     if "leverage" not in found.others:
         found.information_leverage = information_leverage(screen, units)
     _add_handful(found, fit, removal, screen, runner)
     top = largest(local.curvature.values, int(np.clip(len(local.flagged), 3, _MOST_EXACT)))
-    shown = np.union1d(top, np.append(found.movers, borderline[:3])).astype(int)
+    others = [*borderline[:3], *found.neighbours, *found.neighbours.values()]
+    shown = np.union1d(top, np.append(found.movers, others)).astype(int)
     found.exact = deletion_of(fitted, removal, units, shown, needed, True, runner, "Case deletion")
     if settings.by is None:
         _add_fragility(found, fit, screen)
@@ -144,6 +149,17 @@ def surprises(fit: Fit, settings: Settings, bys: list[Any]) -> list[Judged]:
         fields = common(sheet_of(own).title, sheet_of(own).units, verdict, "curvature", own.caveats)
         judged.append((replace(own, **fields), verdict.borderline, []))
     return judged
+
+
+def _add_neighbours(found: Findings, fit: Fit) -> None:
+    """Their flags pass to the case that is off."""
+    fitted, main = fitted_of(fit), found.main
+    if not fitted.is_dependent:
+        return
+    sources = find_neighbours(fitted.estimate, main.curvature.values, main.cutoff, found.named)
+    flagged = dict.fromkeys(sources.get(i, i) for i in found.positions(main.flagged).tolist())
+    found.main, found.neighbours = replace(main, flagged=found.labels(list(flagged))), sources
+    found.borderline = tuple(i for i in found.borderline if i not in sources)
 
 
 def _add_per_case(found: Findings, fit: Fit, rng: np.random.Generator) -> None:

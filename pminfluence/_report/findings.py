@@ -31,6 +31,8 @@ class Findings:
     posterior: PosteriorInfluence | None = None
     agreement: Agreement | None = None
     borderline: tuple[int, ...] = ()
+    neighbours: dict[int, int] = field(default_factory=dict)
+    """The positions that stand out only through another, and that other's."""
     handful: Handful | None = None
     causes: Causes | None = None
     chance_of_a_driver: float = 0.0
@@ -100,7 +102,7 @@ class Findings:
     def is_held(self) -> bool:
         """Whether an integrated fit holds a scale, which the posterior doesn't."""
         fitted = self.fit and fitted_of(self.fit)
-        return bool(fitted and fitted.integrates and fitted.estimate.held.any())
+        return bool(fitted and fitted.is_dependent and fitted.estimate.held.any())
 
     @property
     def unheld(self) -> list[Any]:
@@ -148,4 +150,6 @@ class Findings:
         columns["drives"] = np.isin(np.arange(len(labels)), self.drivers.positions)
         if self.information_leverage:
             columns["leverage"] = sheet_of(self.information_leverage).columns["leverage"]
+        if self.fit and fitted_of(self.fit).is_dependent and self.units.clusters.codes is None:
+            columns["neighbour"] = np.isin(np.arange(len(labels)), list(self.neighbours))
         return pd.DataFrame(columns, labels)

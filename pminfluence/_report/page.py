@@ -39,6 +39,7 @@ _MEANINGS = {
     "a discrete response or a cluster, it is its share of the information about the estimates.",
     "posterior_curvature": "Twice the posterior variance of the case's log-likelihood. It equals "
     "the curvature where the posterior is Gaussian.",
+    "neighbour": "The case looks odd only because it is judged given another, which is off.",
     "mcse": "The Monte Carlo standard error of that.",
     "kl": "The divergence between the posteriors with and without the case, by Pareto-smoothed "
     "importance sampling.",

@@ -34,7 +34,17 @@ _MATTERING_SHARE = 0.1
 
 def sentences(found: Findings) -> list[str]:
     makers = (
-        *(_handful, _expected, _masking, _together, _far, _leads, _fragility, _alternatives),
+        *(
+            _neighbours,
+            _handful,
+            _expected,
+            _masking,
+            _together,
+            _far,
+            _leads,
+            _fragility,
+            _alternatives,
+        ),
         *(_posterior, _advice, _passed, _method),
     )
     return [
@@ -71,6 +81,8 @@ def _described(found: Findings) -> list[int]:
     has_none, moved = np.isnan(moves.sum(axis=1)), np.nan_to_num(np.abs(moves)).argmax(axis=1)
     stories: dict[Any, int] = {}
     for k in [*range(len(moves))[:1], *(1 + np.argsort(has_none[1:], kind="stable")).tolist()]:
+        if k and positions[k] in found.neighbours:
+            continue
         cause = far[positions[k]].name if positions[k] in far else None
         stories.setdefault(None if has_none[k] else (moved[k], cause), k)
     return list(stories.values())[1 : 1 + _MORE_DRIVERS]
@@ -82,6 +94,18 @@ def _more_drivers(found: Findings) -> Iterator[str]:
         effect = phrases.effect(found, position, found.drivers.moves[k])
         case = named(found.units.noun, found.labels([position]))
         yield f"Without {case}, {effect}. {phrases.why(found, position)}"
+
+
+def _neighbours(found: Findings) -> str:
+    parts = []
+    for source in dict.fromkeys(found.neighbours.values()):
+        cases = found.labels(sorted(i for i, own in found.neighbours.items() if own == source))
+        one, its = named("case", found.labels([source])), "it is" if len(cases) == 1 else "they are"
+        parts.append(
+            f"{start(named('case', cases, 6))} {'looks' if len(cases) == 1 else 'look'} odd only "
+            f"beside {one}: without that case, {its} ordinary."
+        )
+    return " ".join(parts)
 
 
 def _handful(found: Findings) -> str:

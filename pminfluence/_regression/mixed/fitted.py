@@ -56,7 +56,7 @@ class FittedMixed(FittedRegression):
         return self.objective.rows
 
     @property
-    def integrates(self) -> bool:
+    def is_dependent(self) -> bool:
         return True
 
     @cached_property

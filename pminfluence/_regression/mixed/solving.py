@@ -9,7 +9,6 @@ from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import Maxima, maximize
 from pminfluence._fitting.search import best_row, search
 from pminfluence._latent.schur import check_size
-from pminfluence._latent.search import with_axes
 from pminfluence._regression.coordinates import Coordinates
 from pminfluence._regression.mixed.building import check_groups, joint_of, single_row_caveats
 from pminfluence._regression.mixed.joint import MixedJoint
@@ -135,7 +134,7 @@ def _vanishing(objective: MixedObjective, point: Array) -> Array:
 def _estimate(objective: MixedObjective, found: Maxima) -> Estimate:
     is_zero = _vanishing(objective, found.points[0])
     point, held = np.where(is_zero, 0.0, found.points[0]), found.held[0] | is_zero
-    objective, information = with_axes(objective, found.information[0], held), found.information[0]
+    objective, information = objective.with_axes(found.information[0], held), found.information[0]
     if not objective.is_exact:
         information = objective.changed(by_moments=False).derivatives(point[None]).information[0]
     for grid, error in objective.grids_tried[:-1]:

@@ -1,0 +1,104 @@
+"""An objective whose cases depend on each other, and whose terms are differentiated by steps.
+
+A unit's term is its log-density given all the others, and a weight of 0 deletes it. The steps are
+central, along axes that are a thousandth of a standard error long.
+"""
+
+import copy
+from abc import abstractmethod
+from typing import Any, Self
+
+import numpy as np
+
+from pminfluence._fitting.objective import Objective, Perturbation, tangent_moves
+from pminfluence._types import Array
+
+STEP = 1e-3
+
+
+class Differenced(Objective):
+    axes: Array
+    refinement: Any = None
+    """What `ready_for` has chosen, if it has a choice."""
+    _clusters: Array | None = None
+    _kept: dict[Any, Array]
+
+    @abstractmethod
+    def logliks(self, points: Array) -> Array: ...
+
+    @abstractmethod
+    def means_at(self, points: Array) -> Array: ...
+
+    def changed(self, **changes: Any) -> Self:
+        other = copy.copy(self)
+        other.__dict__.update(changes, _kept={})
+        return other
+
+    def reweighted(self, weights: Array) -> Self:
+        return self.changed(weights=weights)
+
+    def by_clusters(self, codes: Array) -> Self:
+        other = self.changed(_clusters=codes)
+        other.__dict__["_kept"] = self._kept
+        return other
+
+    @property
+    def optional(self) -> Array:
+        return np.isfinite(self.lower) | np.isfinite(self.upper)
+
+    def loglik(self, point: Array) -> float:
+        return float(self.logliks(point[None])[0])
+
+    def _ends(self, point: Array) -> Array:
+        return point + np.stack([self.axes, -self.axes], axis=1).reshape(-1, self.size)
+
+    def _slopes_along_axes(self, ends: Array) -> Array:
+        """From values at the 2k ends of the axes (… × 2k × m), their gradients (… × k × m)."""
+        return np.linalg.inv(self.axes) @ (ends[..., ::2, :] - ends[..., 1::2, :]) / 2
+
+    def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
+        if perturbation.scheme != "case_weight":
+            return left @ self._slopes_along_axes(self.slopes(self._ends(point), perturbation))
+        key = point.tobytes(), None if self._clusters is None else self._clusters.tobytes()
+        if key not in self._kept:
+            if len(self._kept) > 3:
+                self._kept.clear()
+            self._kept[key] = self._unit_scores(point)
+        return left @ self._kept[key]
+
+    def _unit_scores(self, point: Array) -> Array:
+        return self._slopes_along_axes(self.case_logliks(self._ends(point)))
+
+    def own_information(self, point: Array, left: Array) -> Array:
+        """The rows of `left` are a standard error long."""
+        terms = self.case_logliks(point + 0.02 * np.vstack([np.zeros(self.size), left, -left]))
+        up, down = np.split(terms[1:], 2)
+        return (2 * terms[0] - up - down) / 0.02**2
+
+    def means(self, point: Array) -> Array:
+        return self.means_at(point[None])[0]
+
+    def mean_gradient(self, point: Array, left: Array, component: int | None = None) -> Array:
+        return left @ self._slopes_along_axes(self.means_at(self._ends(point)))
+
+    def tangent(self, point: Array, others: Array) -> Array:
+        return tangent_moves(self, point, others)
+
+    def indispensable(self, point: Array, clusters: Array | None = None) -> Array:
+        """A refit without such a case finds no maximum, which says as much."""
+        return np.zeros(self.n_cases if clusters is None else clusters.max() + 1, dtype=bool)
+
+    def axes_for(self, information: Array, apart: Array | None = None) -> Array:
+        """Whitened, but for the coordinates that are marked or too loose."""
+        with np.errstate(all="ignore"):
+            spreads = np.abs(np.diag(information)) ** -0.5
+        lengths = np.where(np.isfinite(spreads), STEP * spreads, np.linalg.norm(self.axes, axis=0))
+        is_loose = ~self.is_linear & ~(spreads < 1)
+        axes = np.diag(np.where(is_loose, STEP, lengths))
+        if apart is not None and (free := ~apart & ~is_loose).any():
+            root = np.linalg.inv(np.linalg.cholesky(information[free][:, free]))
+            axes[np.ix_(free, free)] = STEP * root
+        return axes
+
+    def with_axes(self, information: Array, apart: Array | None = None) -> Self:
+        return self.changed(axes=self.axes_for(information, apart))
