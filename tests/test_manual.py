@@ -23,6 +23,7 @@ EXPECTED = {
     "mroz_tobit": "5 of 753 cases are surprising",
     "oliveira_mroz": "-1416.821",
     "own_model": "plate 17",
+    "river_gauge": "odd only beside case 1964-01-01",
     "zevallos_salinity": "points at nothing: a tie; the residuals at case 1\n",
 }
 

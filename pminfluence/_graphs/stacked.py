@@ -35,7 +35,7 @@ class StackedProgram:
 
     def _planned(self, wanted: tuple[int, ...]) -> Callable[..., list[Array]]:
         try:
-            return self._steps([self._graph.outputs[i] for i in wanted])
+            return self._with_shapes_known([self._graph.outputs[i] for i in wanted])
         except NotVectorisedError:
             inputs, outputs = self._given
             function = compiled(inputs, [outputs[i] for i in wanted])
@@ -48,10 +48,29 @@ class StackedProgram:
 
             return call
 
-    def _steps(self, outputs: list[Tensor]) -> Callable[..., list[Array]]:
-        inputs = self._graph.inputs
+    def _with_shapes_known(self, outputs: list[Tensor]) -> Callable[..., list[Array]]:
+        """A derivative's graph may do much work on a stack only to read the result's shape."""
+        stacks, shapes = set(self._graph.inputs[: self._n_stacked]), []
+        for node in toposort(outputs, blockers=self._graph.inputs):
+            if not stacks.isdisjoint(node.inputs):
+                is_shape = type(node.op).__name__ in ("Shape", "Shape_i")
+                (shapes.extend if is_shape else stacks.update)(node.outputs)
+        plans = [self._steps(outputs, {})]
+
+        def call(*given: Any) -> list[Array]:
+            if shapes and len(plans) == 1:
+                first = [x if x is None else x[:1, :1] for x in given[: self._n_stacked]]
+                found = self._steps(shapes, {})(*first, *given[self._n_stacked :])
+                plans.append(self._steps(outputs, {x: own[0, 0] for x, own in zip(shapes, found)}))
+            return plans[-1](*given)
+
+        return call
+
+    def _steps(self, outputs: list[Tensor], known: dict[Tensor, Any]) -> Callable[..., list[Array]]:
+        inputs = [*self._graph.inputs, *known]
         slots = {variable: i for i, variable in enumerate(inputs)}
-        stacks, blank = set(inputs[: self._n_stacked]), [None] * len(inputs)
+        stacks = set(inputs[: self._n_stacked])
+        blank: list[Any] = [*[None] * len(self._graph.inputs), *known.values()]
 
         def slot(variable: Tensor) -> int:
             if variable not in slots:

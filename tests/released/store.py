@@ -94,4 +94,6 @@ if __name__ == "__main__":
     grouped = pmi.diagnose(made["groups"], cutoff=1.0, random_seed=0)
     grouped.to_datatree().to_netcdf(folder.parent / "groups.nc")
     grouped.to_csv(folder.parent / "groups.csv")
+    censored = pmi.fit(FORMULA, pmi.load_dataset("salinity"), left=5)
+    censored.sample(100, chains=1, random_seed=0).to_netcdf(folder.parent / "posterior.nc")
     (folder / "numbers.json").write_text(json.dumps({n: numbers(f) for n, f in made.items()}))
