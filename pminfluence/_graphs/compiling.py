@@ -1,5 +1,6 @@
 """Makes a user's own graph callable."""
 
+import contextlib
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,16 +12,20 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import optdb
+from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.rewriting.basic import constant_folding, topo_constant_folding
 
 from pminfluence._compat import inlined
 from pminfluence._graphs.calculus import BUILD_LOCK
-from pminfluence._graphs.operations import NotVectorisedError
+from pminfluence._graphs.operations import NotVectorisedError, numpy_function
 from pminfluence._graphs.program import Program
 from pminfluence._types import Array, Tensor
 
+_FEW_ELEMENTS = 100
 _NOT_FOR_NUMPY = [
     "fusion",
     "inplace",
@@ -36,6 +41,29 @@ def _inline(graph: Any, node: Any) -> Any:
     return inlined(node)
 
 
+@node_rewriter(None)
+def _fold(graph: Any, node: Any) -> Any:
+    """Without a compiler, PyTensor folds some elementwise operations one element at a time."""
+    if isinstance(node.op, Elemwise) and all(isinstance(x, Constant) for x in node.inputs):
+        kind = node.outputs[0].type
+        if max(x.data.size for x in node.inputs) > _FEW_ELEMENTS and len(node.outputs) == 1:
+            with contextlib.suppress(NotVectorisedError):
+                data = numpy_function(node)(*(x.data for x in node.inputs))
+                return [kind.make_constant(np.array(data, dtype=kind.dtype))]
+    return constant_folding.transform(graph, node)
+
+
+def _rewrites() -> Any:
+    stages = optdb.query(RewriteDatabaseQuery(["fast_run"], exclude=_NOT_FOR_NUMPY))
+    folding = in2out(_fold, ignore_newtrees=True, name="folding")
+    for stage in stages:
+        if topo_constant_folding in (last := getattr(stage, "final_rewriters", ())):
+            stage.final_rewriters = [
+                folding if own is topo_constant_folding else own for own in last
+            ]
+    return stages
+
+
 def rewritten(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> FunctionGraph:
     """PyMC's densities rely on PyTensor's rewrites to be stable."""
     with BUILD_LOCK, np.errstate(all="ignore"):
@@ -43,7 +71,7 @@ def rewritten(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> FunctionGr
         with pytensor.config.change_flags(cxx="", traceback__limit=0):
             in2out(_inline).rewrite(graph)
             in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
-            optdb.query(RewriteDatabaseQuery(["fast_run"], exclude=_NOT_FOR_NUMPY)).rewrite(graph)
+            _rewrites().rewrite(graph)
             # Those rewrites unwrap further inner graphs, and bring in some of their own.
             in2out(_inline).rewrite(graph)
     return graph

@@ -50,7 +50,7 @@ class StackedProgram:
 
     def _with_shapes_known(self, outputs: list[Tensor]) -> Callable[..., list[Array]]:
         """A derivative's graph may do much work on a stack only to read the result's shape."""
-        stacks, shapes = set(self._graph.inputs[: self._n_stacked]), []
+        stacks, shapes = set(self._graph.inputs[: self._n_stacked]), list[Tensor]()
         for node in toposort(outputs, blockers=self._graph.inputs):
             if not stacks.isdisjoint(node.inputs):
                 is_shape = type(node.op).__name__ in ("Shape", "Shape_i")

@@ -11,6 +11,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import store
+import xarray as xr
 from cases import SALINITY
 
 import pminfluence as pmi
@@ -28,7 +29,8 @@ print(json.dumps(store.numbers(fit)))
 def files():
     """This stack's; and from every stack, the fits that hold plain data alone."""
     own = STORED.glob(f"*/{store.stack()}/*.pickle")
-    return sorted({*own, *STORED.glob("*/*/without.pickle"), *STORED.glob("*-2/*/priors.pickle")})
+    plain = "*/*/without.pickle", "*-2/*/priors.pickle", "*/*/groups.pickle"
+    return sorted({*own, *(path for pattern in plain for path in STORED.glob(pattern))})
 
 
 def test_there_are_files_for_this_stack():
@@ -110,6 +112,23 @@ def test_a_stored_report_opens(version):
     assert report.drivers == [3, 16]
     assert ("stored in format 1" in repr(report)) == (version == 1)
     assert report.to_html().count("<img") >= 3
+
+
+def test_a_stored_report_has_its_groups(tmp_path):
+    folder = STORED / "format-2-groups"
+    report = pmi.read_report(folder / "groups.nc")
+    assert len(report.groups["subject"].table) == 27
+    report.to_csv(tmp_path / "groups.csv")
+    stored = pd.read_csv(folder / "groups.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "groups.csv")[list(stored)], stored)
+
+
+def test_a_stored_posterior_knows_its_censoring():
+    posterior = xr.load_datatree(STORED / "format-2-groups" / "posterior.nc")
+    other = posterior.copy(deep=True)
+    other["recording"]["salinity"].values[:, 0] = 0
+    with pytest.raises(pmi.InputError, match="censor"):
+        pmi.comparison_influence(posterior, other)
 
 
 def test_a_report_comes_back_whole(tmp_path):
