@@ -217,11 +217,14 @@ def test_a_bambi_model_is_reported_as_bambi_reports_it():
     assert pmi.local_influence(general).flagged == pmi.local_influence(fit).flagged
 
 
-def test_a_likelihood_that_is_no_sum_over_cases_is_refused():
-    with pm.Model() as model:
-        pm.MvNormal("y", pm.Normal("mu") * np.ones(5), np.eye(5), observed=np.arange(5.0))
-    with pytest.raises(pmi.InputError, match="no sum over cases"):
-        pmi.diagnose(model)
+def test_a_normal_draw_with_no_covariance_is_its_independent_cases():
+    y = np.array([0.0, 1, 2, 4, 7])
+    with pm.Model() as joint:
+        pm.MvNormal("y", pm.Normal("mu") * np.ones(5), np.eye(5), observed=y)
+    with pm.Model() as apart:
+        pm.Normal("y", pm.Normal("mu"), observed=y)
+    found, expected = (pmi.local_influence(pmi.fit_model(own)) for own in (joint, apart))
+    np.testing.assert_allclose(found.curvature, expected.curvature, 1e-6)
 
 
 @pytest.mark.slow

@@ -212,7 +212,7 @@ def test_the_other_diagnostics():
     after = fit.without(found.cases).summary()["p_value"]["z"]
     assert (after < 0.05) != (fit.summary()["p_value"]["z"] < 0.05)
     for call in (pmi.unmask, pmi.prediction_influence, lambda f: pmi.leverage(f, objective="q")):
-        with pytest.raises(pmi.InputError, match="effects"):
+        with pytest.raises(pmi.InputError, match="effects|through its group"):
             call(fit)
 
 
