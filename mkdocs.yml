@@ -5,6 +5,7 @@ theme:
 nav:
   - Reading the results: index.md
   - Your own model: own-models.md
+  - The posterior: posterior.md
   - Series and processes: series.md
   - Families: families.md
   - Formulas, censoring and weights: data.md

@@ -27,6 +27,7 @@ from ._plots.envelope import plot_envelope as plot_envelope
 from ._plots.influence import plot_influence as plot_influence
 from ._plots.weights import plot_weights as plot_weights
 from ._posterior.agreement import agreement as agreement
+from ._posterior.deletion import posterior_deletion as posterior_deletion
 from ._posterior.influence import posterior_influence as posterior_influence
 from ._regression.fit import fit as fit
 from ._regression.goldfeld_quandt import goldfeld_quandt as goldfeld_quandt

@@ -21,6 +21,7 @@ Examples:
   pminfluence diagnose mroz "wage ~ age + education" --left 0 --posterior
   pminfluence diagnose lab.xlsx "lead ~ depth" --id sample --html report.html
   pminfluence diagnose sleepstudy "reaction ~ days + (days | subject)"
+  pminfluence diagnose posterior.nc --quantity beta
 """
 _COMPARE_EXAMPLES = """\b
 Examples:
@@ -33,8 +34,6 @@ def _shared(command: Callable[..., Any]) -> Callable[..., Any]:
         return click.option(flag, metavar=metavar, help=meaning, **more)
 
     options = [
-        click.argument("file"),
-        click.argument("formula"),
         text("--left", "X", "Left censoring limit: a number, a column, or like 'log(dl)'."),
         text("--right", "X", "Right censoring limit, likewise."),
         text("--censoring", "COL", "Or a column of none, left, right and interval, or of < and >."),
@@ -71,9 +70,12 @@ def main() -> None:
 
 
 @main.command(
-    help=f"Fit a regression, and say which cases drive it.\n\n{_FILE_HELP}",
+    help=f"Fit a regression, and say which cases drive it.\n\n{_FILE_HELP}\n\n"
+    "Without FORMULA, FILE is a posterior in netCDF with a log_likelihood group, from any sampler.",
     epilog=_DIAGNOSE_EXAMPLES,
 )
+@click.argument("file")
+@click.argument("formula", required=False)
 @click.option("--family", metavar="TEXT", default="normal", help=f"The error law: {_FAMILIES}")
 @_shared
 @click.option(
@@ -83,6 +85,8 @@ def main() -> None:
     help="calibrated (the default), 'calibrated(level=0.01, n_sim=999)', 'mean_plus_sd(3.5)', "
     "'times_mean(2)', direction, or a number.",
 )
+@click.option("--var-name", metavar="NAME", help="A posterior's observed variable.")
+@click.option("--quantity", metavar="NAME", multiple=True, help="Judge by this posterior variable.")
 @click.option("--html", metavar="OUT", help="Write a self-contained page.")
 @click.option("--jobs", metavar="N", type=click.IntRange(1), help="Refit in N processes.")
 @click.option("--scheduler", metavar="ADDRESS", help="Refit on this Dask cluster.")
@@ -95,6 +99,8 @@ def diagnose(**options: Any) -> None:
     help=f"Fit several error laws, and say which wins and which cases decide that.\n\n{_FILE_HELP}",
     epilog=_COMPARE_EXAMPLES,
 )
+@click.argument("file")
+@click.argument("formula")
 @click.option("--family", metavar="TEXT", multiple=True, help=f"Twice or more: {_FAMILIES}")
 @_shared
 def compare(**options: Any) -> None:

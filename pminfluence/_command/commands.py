@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from pminfluence._command.console import show
 from pminfluence._command.executors import executor_for
@@ -17,6 +18,7 @@ from pminfluence._errors import InputError, quietly, warned
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._influence.verdict import as_rule
 from pminfluence._layout import text_table, wrapped
+from pminfluence._posterior.trees import opened
 from pminfluence._regression.fit import from_arguments
 from pminfluence._report import exports
 from pminfluence._report.diagnose import diagnose as make_report
@@ -26,25 +28,31 @@ from pminfluence._wording import listing, named, quoted
 from pminfluence.families._parse import as_family
 
 Options = dict[str, Any]
+_NETCDF = (".nc", ".nc4", ".netcdf", ".h5", ".hdf5")
+_USUAL = {"family": "normal", "method": "ml"}
+_OF_A_REGRESSION = (
+    *("left", "right", "censoring", "censored", "upper", "restrict", "scale_by", "weights"),
+    *("precision", "id", "posterior", "sep", "decimal", "encoding", "sheet"),
+)
 
 
 def diagnose(options: Options, check_interrupt: Callable[[], None]) -> None:
     as_rule(options["cutoff"], 0.0)
+    given = {name: options[name] for name in ("cutoff", "by", "var_name")}
+    given |= {"quantities": list(options["quantity"]) or None, "random_seed": options["seed"]}
     with executor_for(options["jobs"], options["scheduler"]) as executor:
-        with quietly() as notes:
-            data = _table(options)
-        warned(notes)
-        fit = _fit(options, data, options["family"])
-        fitted_of(fit).caveats[:0] = notes
-        idata = _sample(fit, options, check_interrupt)
-        report = make_report(
-            fit,
-            idata,
-            cutoff=options["cutoff"],
-            by=options["by"],
-            random_seed=options["seed"],
-            executor=executor,
-        )
+        if options["formula"] is None:
+            report = make_report(_stored_posterior(options), executor=executor, **given)
+        else:
+            if given["quantities"] and not options["posterior"]:
+                raise InputError("--quantity names a variable of the posterior. Add --posterior.")
+            with quietly() as notes:
+                data = _table(options)
+            warned(notes)
+            fit = _fit(options, data, options["family"])
+            fitted_of(fit).caveats[:0] = notes
+            idata = _sample(fit, options, check_interrupt)
+            report = make_report(fit, idata, executor=executor, **given)
     check_interrupt()
     if options["html"]:
         report.to_html(options["html"])
@@ -88,6 +96,21 @@ def compare(options: Options, check_interrupt: Callable[[], None]) -> None:
         name for name in ("loglik", "aic", "bic", "caic", "hqic", "elpd_loo") if name in table
     ]
     show(f"{text_table(table, decimals=dict.fromkeys(criteria, 2))}\n\n{wrapped(verdict)}")
+
+
+def _stored_posterior(options: Options) -> xr.DataTree:
+    file = options["file"]
+    if file in ("-", *SOURCES) or Path(file).suffix.lower() not in _NETCDF:
+        raise InputError(
+            'A table needs a FORMULA after it, such as "y ~ x". Only a posterior in a .nc file '
+            "needs none."
+        )
+    unused = [name for name in _OF_A_REGRESSION if options[name] not in (None, (), False)]
+    unused += [name for name, own in _USUAL.items() if options[name] != own]
+    if unused:
+        flags = listing([f"--{name.replace('_', '-')}" for name in unused])
+        raise InputError(f"{flags} is for a table with a FORMULA. Leave it out for a posterior.")
+    return opened(file, "idata.to_netcdf(path)")
 
 
 def _table(options: Options) -> pd.DataFrame:

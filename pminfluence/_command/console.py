@@ -16,8 +16,9 @@ import click
 from pminfluence._errors import FitError, InfluenceWarning, InputError
 from pminfluence._wording import printable
 
-_FLAGS = {"restrictions": "restrict", "scale_by": "scale-by"}
-_ARGUMENT = re.compile(r"\b(left|right|censoring|upper|weights|restrictions|scale_by)=(?=[ .,)]|$)")
+_FLAGS = {"restrictions": "restrict", "scale_by": "scale-by", "var_name": "var-name"}
+_FLAGS |= {"quantities": "quantity"}
+_ARGUMENT = re.compile(rf"\b(left|right|censoring|upper|weights|{'|'.join(_FLAGS)})=(?=[ .,)]|$)")
 
 
 def _say(prefix: str, message: object) -> None:

@@ -1,6 +1,6 @@
 """Why a case drives a fit: a far predictor, a rare level, its leverage or its residual."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -52,27 +52,40 @@ class Causes:
     """As a normal deviate, or NaN where it is large but has no such scale."""
     sole_source: dict[int, str]
     """The parameter about which no other unit says anything."""
+    is_complete: bool
+    """Whether both leverages and residuals were known."""
 
 
 def find_causes(
     fitted: Fitted, screen: Screen, units: Units, named: Array, leverage: Array, needed: Array
 ) -> Causes:
+    if units.clusters.codes is None and isinstance(fitted.objective, LocationScale):
+        sizes = deviates = least_deviates(fitted.objective, fitted.estimate.point)
+    else:
+        sizes = np.fmax(screen.residuals, screen.scatters)
+        deviates = np.full(len(units.labels), np.nan)
+    causes = causes_among(fitted.predictors(), units, named, leverage, sizes, deviates)
+    return replace(causes, sole_source=_sole_sources(fitted, screen, named[needed[named]]))
+
+
+def causes_among(
+    predictors: pd.DataFrame,
+    units: Units,
+    named: Array,
+    leverage: Array,
+    sizes: Array,
+    deviates: Array,
+) -> Causes:
+    """`sizes` say how large each residual is, and `deviates` are those that can be quoted."""
     far: dict[int, Far] = {}
     rare: dict[int, Rare] = {}
-    by_case = units.clusters.codes is None
-    for name, values in fitted.predictors().items() if by_case else ():
+    for name, values in predictors.items() if units.clusters.codes is None else ():
         if frames.is_numeric(values):
             for i, own in _far_in(name, frames.floats(values), units.counted, named).items():
                 # Of a variable and a term made of it, the variable comes first and is plainer.
                 if i not in far or (own.distance > far[i].distance and not _is_term(own, far[i])):
                     far[i] = own
         rare = _rare_in(name, values, units.counted, named) | rare
-
-    if by_case and isinstance(fitted.objective, LocationScale):
-        sizes = deviates = least_deviates(fitted.objective, fitted.estimate.point)
-    else:
-        sizes = np.fmax(screen.residuals, screen.scatters)
-        deviates = np.full(len(units.labels), np.nan)
     mean = float(np.mean(leverage[units.counted]))
     return Causes(
         far=far,
@@ -82,7 +95,8 @@ def find_causes(
         },
         mean_leverage=mean,
         residual={i: deviates[i] for i in named.tolist() if abs(sizes[i]) >= _LARGE_RESIDUAL},
-        sole_source=_sole_sources(fitted, screen, named[needed[named]]),
+        sole_source={},
+        is_complete=bool(np.isfinite(sizes).any() and np.isfinite(mean)),
     )
 
 

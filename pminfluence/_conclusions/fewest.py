@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -13,18 +14,19 @@ from pminfluence._types import Array
 _EXACT_COST = 3e7
 """The work that one step may spend on trying its best candidates by refits."""
 _MOST_TO_PRUNE = 25
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True, eq=False)
-class Goal:
-    """A conclusion that is drawn from one estimate or several."""
+class Goal(Generic[Found]):
+    """A conclusion, which is drawn from what a refit finds."""
 
-    margin: Callable[[Sequence[Estimate]], float]
+    margin: Callable[[Found], float]
     """Positive as long as the conclusion stands."""
-    gains: Callable[[Sequence[Estimate]], Array]
+    gains: Callable[[Found], Array]
     """About how much the margin falls without each case."""
-    orders: Sequence[Array | slice]
-    """For each estimate, the place of each of its cases among the first one's."""
+    orders: Sequence[Array | slice] = ()
+    """For each of several estimates, the place of each of its cases among the first one's."""
     openings: Sequence[tuple[int, ...]] = ()
     """Sets of cases that may matter together, though none gains much alone."""
 
@@ -32,32 +34,50 @@ class Goal:
 @dataclass(frozen=True, eq=False)
 class _State:
     removed: tuple[int, ...]
-    estimates: Sequence[Estimate]
+    found: Any
     margin: float
 
 
-def fewest(goal: Goal, estimates: Sequence[Estimate], limit: int) -> tuple[list[int], bool]:
-    """The positions found, and whether the refit without them overturns the conclusion.
-
-    Each step removes half as many cases as a linear prediction says are needed, and refits. When
-    few are needed, several candidates are refitted and the best two sets go on.
-    """
+def fewest(
+    goal: Goal[Sequence[Estimate]], estimates: Sequence[Estimate], limit: int
+) -> tuple[list[int], bool]:
+    """The positions found, and whether the refit without them overturns the conclusion."""
     weights = estimates[0].objective.weights
     tries = int(np.clip(_EXACT_COST / sum(e.objective.cost for e in estimates), 1, 8))
 
-    def without(removed: tuple[int, ...], start: _State) -> _State | None:
+    def refits(removed: tuple[int, ...], starts: Sequence[Estimate]) -> Sequence[Estimate] | None:
         kept = np.ones(len(weights))
         kept[list(removed)] = 0.0
-        refits = []
-        for full, near, order in zip(estimates, start.estimates, goal.orders):
+        found = []
+        for full, near, order in zip(estimates, starts, goal.orders):
             again = refit(near, full.objective.reweighted(full.objective.weights * kept[order]))
             if again is None:
                 return None
-            refits.append(again)
-        return _State(removed, refits, goal.margin(refits))
+            found.append(again)
+        return found
+
+    positions, _, achieved = search_sets(goal, estimates, refits, weights > 0, tries, limit)
+    return positions, achieved
+
+
+def search_sets(
+    goal: Goal[Found],
+    first: Found,
+    refits: Callable[[tuple[int, ...], Found], Found | None],
+    counted: Array,
+    tries: int,
+    limit: int,
+) -> tuple[list[int], Found, bool]:
+    """Each step removes half as many cases as a linear prediction says are needed, and refits. When
+    few are needed, several candidates are refitted and the best two sets go on.
+    """
+
+    def without(removed: tuple[int, ...], start: _State) -> _State | None:
+        found = refits(removed, start.found)
+        return None if found is None else _State(removed, found, goal.margin(found))
 
     def proposals(state: _State, room: int) -> list[tuple[int, ...]]:
-        gains = np.where(weights > 0, np.nan_to_num(goal.gains(state.estimates)), -np.inf)
+        gains = np.where(counted, np.nan_to_num(goal.gains(state.found)), -np.inf)
         gains[list(state.removed)] = -np.inf
         order = largest(gains, room + tries + 3)
         order = order[np.isfinite(gains[order])]
@@ -88,7 +108,7 @@ def fewest(goal: Goal, estimates: Sequence[Estimate], limit: int) -> tuple[list[
             beam = [s for s in ranked if len(s.removed) == size][: 1 + (tries > 1)]
         return beam[0]
 
-    whole = _State((), estimates, goal.margin(estimates))
+    whole = _State((), first, goal.margin(first))
     best = onward(whole, limit)
     for opening in goal.openings:
         most = len(best.removed) - 1 if best.margin <= 0 else limit
@@ -100,4 +120,4 @@ def fewest(goal: Goal, estimates: Sequence[Estimate], limit: int) -> tuple[list[
             smaller = without(tuple(other for other in best.removed if other != case), best)
             if smaller is not None and smaller.margin <= 0:
                 best = smaller
-    return list(best.removed), best.margin <= 0
+    return list(best.removed), best.found, best.margin <= 0

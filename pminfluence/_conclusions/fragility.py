@@ -10,15 +10,19 @@ from scipy import special
 from pminfluence._arrays import largest
 from pminfluence._checks import check_choice, check_share
 from pminfluence._conclusions.fewest import Goal, fewest
+from pminfluence._conclusions.posterior_fragility import posterior_fragility
 from pminfluence._errors import InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import Fitted
+from pminfluence._fitting.refits import generator
 from pminfluence._fitting.search import refit
 from pminfluence._influence.screen import Screen
 from pminfluence._influence.units import Clusters
 from pminfluence._layout import wrapped
-from pminfluence._types import Array
+from pminfluence._posterior.draws import read_draws
+from pminfluence._posterior.trees import is_posterior
+from pminfluence._types import Array, Seed
 from pminfluence._wording import counted, listing, printable, quoted
 
 _MOST_LEVERS = 10
@@ -39,8 +43,8 @@ class Fragility:
         came closest.
     achieved : bool
         Whether a real refit without them shows the change.
-    fit : Fit
-        That refit.
+    fit : Fit or None
+        That refit. A posterior has none: its set is confirmed by matched draws.
     share : float
         Their share of the cases.
     """
@@ -49,14 +53,20 @@ class Fragility:
     change: str
     cases: list[Any]
     achieved: bool
-    fit: Fit
+    fit: Fit | None
     share: float
     _before: tuple[float, float]
+    _after: tuple[float, float]
     _max_share: float
 
     def __repr__(self) -> str:
-        after = self.fit.params[self.param], self.fit.se[self.param]
-        move = "from {:.4g} (se {:.3g}) to {:.4g} (se {:.3g})".format(*self._before, *after)
+        unit, how = (
+            ("se", "A refit without them moves it")
+            if self.fit
+            else ("s.d.", "Without them its posterior mean goes")
+        )
+        ends = (f"{value:.4g} ({unit} {error:.3g})" for value, error in (self._before, self._after))
+        move = "from {} to {}".format(*ends)
         name, count = printable(self.param), counted(len(self.cases), "case")
         if not self.achieved:
             return wrapped(
@@ -65,36 +75,65 @@ class Fragility:
             )
         return wrapped(
             f"The {self.change} of {name} rests on {count} ({self.share:.1%} of the data): "
-            f"{listing(self.cases, 12)}. A refit without them moves it {move}."
+            f"{listing(self.cases, 12)}. {how} {move}."
         )
 
 
 def fragility(
-    fit: Fit, param: str, change: str = "sign", *, level: float = 0.05, max_share: float = 0.3
+    fit: Any,
+    param: str,
+    change: str = "sign",
+    *,
+    level: float = 0.05,
+    max_share: float = 0.3,
+    model: Any = None,
+    random_seed: Seed = None,
 ) -> Fragility:
     """The fewest cases found whose removal changes an estimate's sign or its significance.
 
     Parameters
     ----------
-    fit : Fit
+    fit : Fit, InferenceData or DataTree
+        For a posterior, the estimate is its mean.
     param : str
     change : {"sign", "significance"}
         Significance is by the two-sided Wald test. An estimate that has it must lose it, and one
-        that lacks it must gain it.
+        that lacks it must gain it. In a posterior, the central interval must take in 0,
+        or leave it.
     level : float, default 0.05
         Of that test.
     max_share : float, default 0.3
         The largest share of the cases that may be removed.
+    model : Fit, pm.Model or bambi.Model, optional
+        A posterior's. Without it the draws can only be reweighted.
+    random_seed : int, optional
+        For a posterior.
 
     Returns
     -------
     Fragility
     """
-    fitted = fitted_of(fit)
-    check_choice("parameter", param, fitted.names)
     check_choice("change", change, ("sign", "significance"))
     check_share("level", level)
     check_share("max_share", max_share)
+    if is_posterior(fit):
+        draws = read_draws(fit, model)
+        found = posterior_fragility(draws, param, change, level, max_share, generator(random_seed))
+        return Fragility(
+            param=param,
+            change=change,
+            cases=draws.labels[found.positions].tolist(),
+            achieved=found.achieved,
+            fit=None,
+            share=len(found.positions) / draws.units.counted.sum(),
+            _before=found.before,
+            _after=found.after,
+            _max_share=max_share,
+        )
+    fitted = fitted_of(fit)
+    if model is not None:
+        raise InputError("model= goes with a posterior. A Fit knows its own, so leave it out.")
+    check_choice("parameter", param, fitted.names)
     estimate, j = fitted.estimate, fitted.names.get_loc(param)
     value, error = estimate.natural[j], estimate.standard_errors[j]
     if not error or param in fitted.parameter_groups()["scale"]:
@@ -128,6 +167,7 @@ def fragility(
         fit=refitted,
         share=len(cases) / n_counted,
         _before=(value, error),
+        _after=(refitted.params[param], refitted.se[param]),
         _max_share=max_share,
     )
 
@@ -151,7 +191,9 @@ def within_reach(fitted: Fitted, screen: Screen, param: str, change: str, most: 
     return False
 
 
-def _goals(estimate: Estimate, screen: Screen, j: int, change: str, critical: float) -> list[Goal]:
+def _goals(
+    estimate: Estimate, screen: Screen, j: int, change: str, critical: float
+) -> list[Goal[Any]]:
     value = estimate.natural[j]
     sign = np.sign(value) or 1.0
     if change == "sign":
@@ -163,7 +205,7 @@ def _goals(estimate: Estimate, screen: Screen, j: int, change: str, critical: fl
     at_first = _effects(screen, j, with_errors=change != "sign")
     openings = screen.levers(screen.shares(screen.directions[[j]])[0], _MOST_LEVERS)
 
-    def goal(sign: float, bound: float) -> Goal:
+    def goal(sign: float, bound: float) -> Goal[Any]:
         """The conclusion that sign · estimate exceeds bound · standard error."""
 
         def margin(estimates: Sequence[Estimate]) -> float:

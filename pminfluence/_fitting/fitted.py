@@ -121,10 +121,6 @@ class Fitted(Subject):
     def parameter_groups(self) -> dict[str, Sequence[str]]: ...
 
     @abstractmethod
-    def predictors(self) -> pd.DataFrame:
-        """What the model knows of each case but its response, by position."""
-
-    @abstractmethod
     def other_columns(self) -> pd.DataFrame:
         """The columns of the user's table that the model doesn't use."""
 

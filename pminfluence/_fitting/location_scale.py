@@ -3,7 +3,9 @@
 from abc import abstractmethod
 from typing import Any
 
-from pminfluence._data.censoring import Response
+import numpy as np
+
+from pminfluence._data.censoring import Kind, Response
 from pminfluence._fitting.objective import Objective, only_for_regressions
 from pminfluence._types import Array
 
@@ -27,6 +29,13 @@ class LocationScale(Objective):
 
     @abstractmethod
     def hat_values(self, point: Array | None = None) -> Array: ...
+
+    def recorded_tails(self, points: Array) -> Array | None:
+        kinds, widths = self.response.kinds, self.response.widths
+        tails = np.stack([self.log_tails(point) for point in points], axis=1)
+        if widths.any():
+            tails[0] = [self.log_tails(point, widths)[0] for point in points]
+        return np.where(np.stack([kinds == Kind.RIGHT, kinds == Kind.LEFT])[:, None], 0.0, tails)
 
 
 def as_location_scale(objective: Objective, need: str, otherwise: str) -> LocationScale:

@@ -142,6 +142,12 @@ class Objective(ABC):
         """How far the few integrated effects that most cases share move, in their own errors."""
         return np.zeros((len(points), 0))
 
+    def recorded_tails(self, points: Array) -> Array | None:
+        """log P(Y ≤ y) and log P(Y ≥ y) given the other cases (2 × B × n), where they are known.
+        A censored case's range counts to both.
+        """
+        return None
+
     def direct_leverage(self, point: Array) -> Any:
         """How far each case's mean follows its own response, with the parameters held."""
         return 0.0

@@ -52,9 +52,9 @@ class Subject(ABC):
     def natural_draws(self, posterior: Any) -> Array:
         """The objective's parameters in a posterior (draws × parameters), chain after chain."""
 
-    def sampler_density(self, natural: Array) -> Array | None:
-        """What NUTS records as `lp` at those draws, where that is cheap to find."""
-        return None
+    @abstractmethod
+    def predictors(self) -> pd.DataFrame:
+        """What the model knows of each case but its response, by position."""
 
     @property
     def is_dependent(self) -> bool:
@@ -68,6 +68,10 @@ class Subject(ABC):
     def effects_left_in(self) -> Sequence[str]:
         """Latent effects that are treated as parameters."""
         return ()
+
+    def shared_variables(self) -> list[str]:
+        """Integrated ones whose few effects most cases share, so that they are judged as well."""
+        return []
 
     def groupings(self) -> dict[str, pd.Series]:
         """Each case's group, for each grouping whose effects are integrated out."""

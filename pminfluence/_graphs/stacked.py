@@ -5,7 +5,7 @@ Python over every indexing operation, and those are what a hierarchical model is
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,12 @@ class StackedProgram:
         self._plan = cache(self._planned)
         self.largest = 0
         """The most elements of an array for one node, in the calls so far."""
+
+    @cached_property
+    def widest(self) -> int:
+        """The most elements of the graph's data, which the arrays for one point seldom exceed."""
+        data = [x.data for x in self._graph.variables if isinstance(x, Constant)]
+        return max((int(getattr(own, "size", 1)) for own in data), default=1)
 
     def __call__(self, wanted: Sequence[int], *inputs: Any) -> list[Array]:
         """Only the work for the wanted outputs is done, so an input that they lack may be None."""

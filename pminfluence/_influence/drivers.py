@@ -55,6 +55,8 @@ def find_drivers(
     """Refits without every unit if that is quick, and else down the screen's order until the
     guesses are far too small, by the measure of how they have erred so far.
     """
+    if not counted.any():
+        return Drivers(np.zeros(0, int), np.zeros((0, len(removal.estimate.natural))), 0)
     refit_all = counted.sum() * removal.estimate.objective.cost <= _ALL_REFITS
     reach = np.where(needed | refit_all, np.inf, 0.0 if refit_all else screen.reach)
     point = removal.estimate.point

@@ -97,8 +97,8 @@ def judge(
     if isinstance(rule, Calibrated):
         if null is None:
             raise InputError(
-                "A calibrated cutoff is for local_influence and case_deletion. Here, give a number "
-                "or a rule of thumb such as pmi.cutoffs.MeanPlusSD()."
+                "A calibrated cutoff is for local_influence, case_deletion and posterior_influence."
+                " Here, give a number or a rule of thumb such as pmi.cutoffs.MeanPlusSD()."
             )
         return by_simulation(rule, sizes, counts, null(rule))
     if isinstance(rule, Direction):

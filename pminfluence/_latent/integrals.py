@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from pminfluence._latent.blocks import added, membership
 from pminfluence._latent.modes import Modes, weighted
@@ -76,6 +77,10 @@ class Integral(ABC):
     @abstractmethod
     def _part_terms(self, units: Units) -> Array: ...
 
+    @abstractmethod
+    def row_tails(self) -> Array:
+        """The joint's, but given the other rows (B × 2 × n)."""
+
 
 class Laplace(Integral):
     """Exact where the joint is quadratic in the effects. Nodes on both sides of the mode along each
@@ -133,6 +138,13 @@ class Laplace(Integral):
 
     def covariance(self, a: Array, b: Array, of_value: Array) -> Array:
         return np.sum(self._along_axes(a) * self._along_axes(b), axis=1)
+
+    def row_tails(self) -> Array:
+        """A row's normal deviate at the mode, studentised by its share of the information."""
+        tails: Any = self.joint.row_tails(self.points, self.effects[:, :1])
+        rows = self.terms[..., : self.joint.n_rows]
+        spare = np.maximum(1 - 2 * (rows[:, 0] - self._averaged(rows)), 1e-15)
+        return special.log_ndtr(special.ndtri_exp(tails[:, :, 0]) / np.sqrt(spare)).swapaxes(0, 1)
 
     def _part_terms(self, units: Units) -> Array:
         """With a part's whitened score g and information A: ℓ + ½ log|1 − A| − ½ gᵀ(1 − A)⁻¹g.
@@ -242,6 +254,13 @@ class Quadrature(Integral):
 
     def _part_terms(self, units: Units) -> Array:
         return self.logs[:, units.block] - log_sum(self.heights_without(units))
+
+    def row_tails(self) -> Array:
+        units = self.piece.units
+        heights = self.heights_without(units)[..., units.of_row]
+        tails: Any = self.joint.row_tails(self.points, self.effects)
+        logs = np.nan_to_num(tails, nan=-np.inf) + heights - log_sum(heights)[:, None]
+        return np.stack([log_sum(own) for own in logs], axis=1)
 
     def heights_without(self, units: Units) -> Array:
         """The logarithm of each node's share of its block's integral, without each part."""

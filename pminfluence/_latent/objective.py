@@ -200,8 +200,11 @@ class IntegratedObjective(Differenced):
 
         return self.each(read, points)
 
+    def gradients(self, points: Array) -> Array:
+        return self.each(lambda own: own.gradient(), points, None, 1)
+
     def gradient(self, point: Array) -> Array:
-        return self.each(lambda own: own.gradient(), point[None], None, 1)[0]
+        return self.gradients(point[None])[0]
 
     def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
         if self.by_moments:
@@ -224,6 +227,11 @@ class IntegratedObjective(Differenced):
 
     def case_logliks(self, points: Array) -> Array:
         return self.each(lambda own: own.unit_terms(), points, over="units")
+
+    def recorded_tails(self, points: Array) -> Array | None:
+        if self.joint.row_tails(points[:1], self.effects_start[None, None]) is None:
+            return None
+        return self.each(lambda own: own.row_tails(), points, over="rows").swapaxes(0, 1)
 
     def row_means(self, function: Callable[[Any], Any], points: Array) -> Array:
         """`function` takes a joint, and gives a function of points and effects for its rows."""

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,12 @@ from pminfluence._errors import InputError
 from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.subject import Subject
 from pminfluence._models import parts
-from pminfluence._models.effects import find_effects
+from pminfluence._models.effects import FEW_EFFECTS, find_effects
 from pminfluence._models.fields.objective import FieldObjective
 from pminfluence._models.graph import ModelGraph
 from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.objective import DataMotion, ModelObjective
+from pminfluence._models.predictors import columns_behind, predictors_of
 from pminfluence._models.sources import Source
 from pminfluence._types import Array
 from pminfluence._wording import quoted
@@ -177,6 +179,23 @@ class ModelSubject(Subject):
         model, reporting = self.source.model, self.source.reporting
         return [reporting.name(model[name]) for name in find_effects(model)]
 
+    def latent_variables(self) -> list[str]:
+        """Those with a value for each case or group: not a few effects that most cases share."""
+        graph, effects = self._cases.graph, set(self.effects_left_in())
+        found = []
+        for j, (rv, (name, shape)) in enumerate(zip(graph.rvs, graph.variables.items())):
+            if name in effects or (shape and not rv.dtype.startswith("float")):
+                is_few = name in effects and np.prod(shape) <= FEW_EFFECTS
+                found += [] if is_few and self._reach(j) > 0.5 else [name]
+        return found
+
+    def _reach(self, variable: int) -> float:
+        """The share of the cases whose term the variable's first value enters."""
+        graph = self._cases.graph
+        points = np.tile(np.where(graph.is_continuous, graph.probe_point, graph.start), (2, 1))
+        points[1, graph.first_coordinates[variable]] += 0.1
+        return float(np.mean(np.diff(self._own.case_logliks(points), axis=0) != 0))
+
     def recording(self) -> Recording | None:
         whole = self._cases.graph.recording()
         return whole and whole.take(self._own.rows)
@@ -184,17 +203,31 @@ class ModelSubject(Subject):
     def components(self) -> Sequence[int | None]:
         return self._cases.components()
 
+    @property
+    def _places(self) -> Array:
+        """Of the cases, among the response's values."""
+        own = self._own
+        return own.by_case(np.arange(own.y.size)) if self._cases.graph.probe else own.rows
+
+    @cached_property
+    def _predictors(self) -> pd.DataFrame:
+        graph = self._cases.graph
+        arrays = predictors_of(graph.model, graph.response, shape := self._cases.case_shape)
+        frame = pd.DataFrame(arrays, pd.RangeIndex(np.prod(shape))).iloc[self._places]
+        if self._cases.source.table is not None:
+            table = self.table
+            frame = table[columns_behind([own.to_numpy() for _, own in frame.items()], table)]
+        return frame.reset_index(drop=True)
+
+    def predictors(self) -> pd.DataFrame:
+        return self._predictors
+
     def motion(self, covariate: str) -> Any:
         return self._cases.motion(covariate, self._own.rows)
 
     def natural_draws(self, posterior: Any) -> Array:
         return self._cases.natural_draws(posterior)
 
-    def sampler_density(self, natural: Array) -> Array | None:
-        source = self._cases.source
-        free = source.model.free_RVs
-        if len(free) > len(self._cases.graph.rvs) or any(rv.dtype != "float64" for rv in free):
-            return None
-        graph = ModelGraph(source.model, self.response_name, "sampler", source.reporting)
-        objective = ModelObjective(graph)
-        return objective.values(objective.points(natural))
+    def whole_points(self, posterior: Any) -> Array:
+        """On the sampler's scale."""
+        return self._own.points(self._cases.natural_draws(posterior))

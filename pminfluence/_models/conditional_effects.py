@@ -9,10 +9,9 @@ import pandas as pd
 from pminfluence._latent.blocks import Blocks
 from pminfluence._latent.integrals import Integral
 from pminfluence._latent.objective import IntegratedObjective
+from pminfluence._models.effects import FEW_EFFECTS
 from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._types import Array
-
-_FEW = 50
 
 
 def _variables(graph: LatentGraph) -> list[tuple[Array, tuple[int, ...]]]:
@@ -25,7 +24,10 @@ def shared_effects(graph: LatentGraph, pattern: Any) -> Array:
     """Marks a few effects that most rows share, such as shrunken coefficients."""
     reach = pattern[: graph.n_rows].sum(axis=0) / graph.n_rows
     marks = [
-        np.full(np.prod(shape), own.shape == shape and own.size <= _FEW and reach[own].max() > 0.5)
+        np.full(
+            np.prod(shape),
+            own.shape == shape and own.size <= FEW_EFFECTS and reach[own].max() > 0.5,
+        )
         for own, shape in _variables(graph)
     ]
     return np.concatenate(marks)

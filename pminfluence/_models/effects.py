@@ -12,6 +12,8 @@ from pminfluence._models import parts
 from pminfluence._types import Tensor
 from pminfluence._wording import quoted
 
+FEW_EFFECTS = 50
+"""Up to so many are judged like parameters, if most cases share them."""
 _REARRANGING = (
     "Subtensor",
     "DimShuffle",

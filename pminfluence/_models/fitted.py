@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -18,7 +17,7 @@ from pminfluence._fitting.sampling import add_log_likelihood, run_sampler
 from pminfluence._models.cases import ModelCases, ModelSubject
 from pminfluence._models.objective import ModelObjective
 from pminfluence._models.parts import is_bounded
-from pminfluence._models.predictors import columns_behind, predictors_of
+from pminfluence._models.predictors import columns_behind
 from pminfluence._models.response import is_limited, is_shape_of
 from pminfluence._models.search import find_mode
 from pminfluence._types import Array
@@ -121,24 +120,6 @@ class FittedModel(ModelSubject, Fitted):
             group = "scale" if scale and is_shape else "shape" if is_shape else "coefficients"
             groups[group] += islice(names, int(np.prod(shape)))
         return dict(groups)
-
-    @property
-    def _places(self) -> Array:
-        """Of the cases, among the response's values."""
-        return self._own.rows
-
-    @cached_property
-    def _predictors(self) -> pd.DataFrame:
-        graph = self._cases.graph
-        arrays = predictors_of(graph.model, graph.response, shape := self._cases.case_shape)
-        frame = pd.DataFrame(arrays, pd.RangeIndex(np.prod(shape))).iloc[self._places]
-        if self._cases.source.table is not None:
-            table = self.table
-            frame = table[columns_behind([own.to_numpy() for _, own in frame.items()], table)]
-        return frame.reset_index(drop=True)
-
-    def predictors(self) -> pd.DataFrame:
-        return self._predictors
 
     def other_columns(self) -> pd.DataFrame:
         table = self.table

@@ -24,7 +24,7 @@ from pminfluence._graphs.compiling import compiled
 from pminfluence._graphs.stacked import StackedProgram
 from pminfluence._models import parts
 from pminfluence._models.fields.probe import Probe, check_dense_size
-from pminfluence._models.parameters import ModelParameters, dot, frozen
+from pminfluence._models.parameters import MANY_POINTS, ModelParameters, dot, frozen
 from pminfluence._models.predictive import Predictive
 from pminfluence._models.recording import recording_of
 from pminfluence._models.response import (
@@ -137,11 +137,11 @@ class ModelGraph(ModelParameters):
     def _pickled(self) -> bytes:
         return cloudpickle.dumps((self.model, self.response.name, self.priors, self.reporting))
 
-    def _terms(self, response: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def _terms(self, response: Tensor | None = None, priors: str = "") -> tuple[Tensor, Tensor]:
         """The cases' log-likelihoods, and the sum of everything else in the objective."""
         model, rv = self.model, self._drawn if response is None else response
         others = [other for other in model.observed_RVs if other is not self.response]
-        others += self.rvs if self.priors != "none" else []
+        others += self.rvs if (priors := priors or self.priors) != "none" else []
         own = [] if self.is_potential else [rv]
         values = model.rvs_to_values
         if self._drawn is not self.response:
@@ -153,7 +153,7 @@ class ModelGraph(ModelParameters):
                 [*own, *others],
                 rvs_to_values={**values, **dict.fromkeys(own, self._y)},
                 rvs_to_transforms={**model.rvs_to_transforms, **dict.fromkeys(own)},
-                jacobian=self.priors == "sampler",
+                jacobian=priors == "sampler",
             )
             if own or others
             else []
@@ -163,6 +163,10 @@ class ModelGraph(ModelParameters):
         cases, *rest = [*potentials, *terms] if self.is_potential else [*terms, *potentials]
         cases = summands(cases) if self.by_steps else cases
         return cases, pt.add(0.0, 0.0, *(term.sum() for term in rest))
+
+    def sampler_terms(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The response, and the two parts of the density that a sampler sees."""
+        return self._y, *self._terms(priors="sampler")
 
     def _total(self, target: Target = ("case_weight", None)) -> tuple[Tensor, Tensor, list[Tensor]]:
         """The objective; the variable that a scheme moves; and any further input that it needs."""
@@ -203,6 +207,11 @@ class ModelGraph(ModelParameters):
                 f"PyMC has no log-density for {quoted([self.response.name])}. Give it one."
             )
         return np.asarray(function(*self._split(point), y)[0])
+
+    def stacked_terms(self, points: Array, y: Array) -> Array:
+        if len(points) < MANY_POINTS and ("stacked", "cases") not in self._functions:
+            return np.reshape([self.case_terms(point, y) for point in points], (len(points), -1))
+        return self.on_stack("cases", lambda: ([self._y], [self._terms()[0]]), [0], points, y)[0]
 
     def value_and_gradient(self, point: Array, y: Array, weights: Array) -> tuple[float, Array]:
         def build() -> tuple[Any, Any]:
@@ -331,12 +340,12 @@ class ModelGraph(ModelParameters):
         return recording_of(self.response, self.observed, evaluate)
 
     @cached_property
-    def _predictive(self) -> Predictive:
+    def predictive(self) -> Predictive:
         return Predictive(self.model, self.response, self._values, self.observed)
 
     def draw(self, point: Array, rng: np.random.Generator) -> Array:
         """New responses from the model's own predictive distribution at the point."""
-        draw = self._predictive.draw(self._split(point), rng)
+        draw = self.predictive.draw(self._split(point), rng)
         return np.broadcast_to(draw, self.observed.shape).astype(self.observed.dtype)
 
 

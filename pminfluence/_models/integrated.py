@@ -47,6 +47,11 @@ class IntegratedSubject(ModelSubject):
     def objective(self) -> Any:
         return self._integrated
 
+    def shared_variables(self) -> list[str]:
+        is_shared = shared_effects(self._graph, self._pattern)
+        names = np.array(self._graph.names)[self._graph.names_effect][is_shared]
+        return list(dict.fromkeys(str(name).partition("[")[0] for name in names))
+
     def natural_draws(self, posterior: Any) -> Array:
         return self._cases.natural_draws(posterior, self._graph.latent)
 
@@ -64,6 +69,11 @@ class IntegratedSubject(ModelSubject):
             is_column = name in table and (table[name].astype(str) == own.astype(str)).all()
             found[name] = table[name] if is_column else own
         return found
+
+    def column(self, given: Any, argument: str) -> pd.Series:
+        if isinstance(given, str) and given in (groupings := self.groupings()):
+            return groupings[given]
+        return super().column(given, argument)
 
     def integration(self) -> str:
         objective, graph = self._integrated, self._graph

@@ -100,6 +100,13 @@ class ModelJoint(Joint):
         self.conditional.require_mean(self.graph.whole(points[0], effects[0, 0]))
         return self.graph.stacked_means(points, effects)[..., self.conditional.rows]
 
+    def row_tails(self, points: Array, effects: Array) -> Array | None:
+        whole = np.empty((*effects.shape[:2], len(self.graph.start)))
+        whole[..., ~self.graph.is_effect] = points[:, None]
+        whole[..., self.graph.is_effect] = effects
+        tails = self.conditional.recorded_tails(whole.reshape(-1, whole.shape[-1]))
+        return None if tails is None else tails.reshape(2, *effects.shape[:2], -1)
+
     def natural(self, points: Array) -> Array:
         if not len(points):
             return np.zeros((0, len(self.names)))
@@ -111,7 +118,7 @@ class ModelJoint(Joint):
         whole = np.tile(graph.natural(graph.start), (len(natural), 1))
         whole[:, ~graph.names_effect] = natural
         with np.errstate(all="ignore"):
-            return np.array([graph.unconstrain(own)[~graph.is_effect] for own in whole])
+            return graph.unconstrain_all(whole)[:, ~graph.is_effect]
 
     def jacobian(self, point: Array) -> Array:
         graph = self.graph

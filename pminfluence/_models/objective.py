@@ -17,6 +17,7 @@ from pminfluence._fitting.objective import (
 )
 from pminfluence._models.graph import ModelGraph, Target
 from pminfluence._models.response import has_fixed_censoring
+from pminfluence._models.tails import log_tails
 from pminfluence._types import Array
 from pminfluence._wording import quoted
 
@@ -114,10 +115,14 @@ class ModelObjective(Objective):
             )
 
     def case_logliks(self, points: Array) -> Array:
-        result = np.empty((len(points), self.n_cases))
-        for row, point in zip(result, points):
-            row[:] = self.graph.case_terms(point, self.y).ravel()[self.rows]
-        return result
+        if not len(points):
+            return np.zeros((0, self.n_cases))
+        terms = self.graph.stacked_terms(points, self.y).astype(float, copy=False)
+        return terms if terms.shape[1] == self.n_cases else terms[:, self.rows]
+
+    def recorded_tails(self, points: Array) -> Array | None:
+        tails = log_tails(self.graph, points, self.y)
+        return None if tails is None else tails[..., self.rows]
 
     def reading(self, perturbation: Perturbation) -> tuple[Target, Callable[[Array], Array]]:
         """What the graph differentiates in, and how to get each case's part from the result."""
@@ -212,7 +217,7 @@ class ModelObjective(Objective):
         )
 
     def points(self, natural: Array) -> Array:
-        return np.array([self.graph.unconstrain(values) for values in natural])
+        return self.graph.unconstrain_all(natural)
 
     def jacobian(self, point: Array) -> Array:
         return self.graph.jacobian(point)

@@ -11,11 +11,17 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 
+from pminfluence._arrays import blocks
 from pminfluence._errors import InputError
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.compiling import compiled
+from pminfluence._graphs.stacked import StackedProgram
 from pminfluence._models import parts
 from pminfluence._types import Array, Tensor
+
+_IN_CACHE = 2**17
+MANY_POINTS = 200
+"""Fewer don't repay building a graph that takes many at once."""
 
 
 def frozen(outputs: Sequence[Tensor]) -> list[Tensor]:
@@ -62,6 +68,15 @@ class ModelParameters:
     def flatten(pieces: Sequence[Array]) -> Array:
         return np.concatenate([np.ravel(piece) for piece in pieces], dtype=float)
 
+    @property
+    def first_coordinates(self) -> Array:
+        return np.append(0, self._ends[:-1])
+
+    @property
+    def is_continuous(self) -> Array:
+        kinds = [value.dtype.startswith("float") for value in self._values]
+        return np.repeat(kinds, np.diff(self._ends, prepend=0))
+
     def _split(self, point: Array) -> list[Array]:
         pieces = zip(np.split(point, self._ends[:-1]), self._shapes, self._values)
         return [
@@ -78,6 +93,24 @@ class ModelParameters:
                 except NO_DERIVATIVE:
                     self._functions[key] = None
             return self._functions[key]
+
+    def on_stack(
+        self,
+        key: Hashable,
+        build: Callable[[], tuple[list[Tensor], list[Tensor]]],
+        wanted: Sequence[int],
+        points: Array,
+        *plain: Array,
+    ) -> list[Array]:
+        """Flat outputs at many points. `build` gives the further inputs, and the outputs."""
+        with BUILD_LOCK:
+            if ("stacked", key) not in self._functions:
+                point = pt.tensor(dtype="float64", shape=self.start.shape)
+                inputs, outputs = build()
+                pieces = self._as_pieces([point], [0] * len(self._values))
+                outputs = graph_replace(frozen(outputs), pieces, strict=False)
+                self._functions["stacked", key] = StackedProgram([point, *inputs], outputs, 1)
+        return _in_runs(self._functions["stacked", key], wanted, points, *plain)
 
     def _as_pieces(self, vectors: Sequence[Tensor], chosen: Sequence[int]) -> dict[Tensor, Tensor]:
         """Each variable's value, as the next piece of the vector that is chosen for it."""
@@ -96,6 +129,10 @@ class ModelParameters:
 
     def _natural(self) -> Any:
         return self._function("natural", lambda: (self._values, self._natural_tensors()))
+
+    def shape_of(self, variable: Tensor) -> tuple[int, ...]:
+        function = self._function(variable, lambda: (self._values, self._in_values([variable])))
+        return np.shape(function(*self._split(self.start))[0])
 
     def natural(self, point: Array) -> Array:
         return self.flatten(self._natural()(*self._split(point)))
@@ -120,19 +157,51 @@ class ModelParameters:
         columns = self._pushforward("natural", self._natural_tensors, point, axes)
         return np.column_stack([self.flatten(column) for column in columns])
 
-    def unconstrain(self, natural: Array) -> Array:
-        def build() -> tuple[Any, Any]:
-            given = [pt.tensor(dtype="float64", shape=shape) for shape in self.variables.values()]
-            typed = {rv: value.astype(rv.dtype) for rv, value in zip(self.rvs, given)}
-            own = [self.reporting.backward(self.model, rv, typed[rv]) for rv in self.rvs]
-            free = dict(zip(self.rvs, replace_rvs_by_values(own, rvs_to_values=typed)))
-            values = [
-                transform.forward(free[rv], *rv.owner.inputs) if transform else free[rv]
-                for rv in self.rvs
-                for transform in [self.model.rvs_to_transforms.get(rv)]
-            ]
-            return given, replace_rvs_by_values(values, rvs_to_values=free)
+    def _unconstraining(self) -> tuple[list[Tensor], list[Tensor]]:
+        natural, shapes = (
+            pt.tensor(dtype="float64", shape=(len(self.names),)),
+            self.variables.values(),
+        )
+        ends = np.cumsum([0, *(int(np.prod(shape)) for shape in shapes)]).tolist()
+        typed = {
+            rv: natural[start:end].reshape(shape).astype(rv.dtype)
+            for rv, start, end, shape in zip(self.rvs, ends, ends[1:], shapes)
+        }
+        own = [self.reporting.backward(self.model, rv, typed[rv]) for rv in self.rvs]
+        free = dict(zip(self.rvs, replace_rvs_by_values(own, rvs_to_values=typed)))
+        values = [
+            transform.forward(free[rv], *rv.owner.inputs) if transform else free[rv]
+            for rv in self.rvs
+            for transform in [self.model.rvs_to_transforms.get(rv)]
+        ]
+        return [natural], replace_rvs_by_values(values, rvs_to_values=free)
 
-        shapes = list(self.variables.values())
-        pieces = np.split(natural, np.cumsum([int(np.prod(shape)) for shape in shapes])[:-1])
-        return self.flatten(self._function("unconstrain", build)(*map(np.reshape, pieces, shapes)))
+    def unconstrain(self, natural: Array) -> Array:
+        function = self._function("unconstrain", self._unconstraining)
+        return self.flatten(function(np.asarray(natural, dtype=float)))
+
+    def unconstrain_all(self, natural: Array) -> Array:
+        if len(natural) < MANY_POINTS:
+            return np.array([self.unconstrain(own) for own in natural])
+        with BUILD_LOCK:
+            if "unconstrain all" not in self._functions:
+                inputs, outputs = self._unconstraining()
+                self._functions["unconstrain all"] = StackedProgram(inputs, frozen(outputs), 1)
+        return np.hstack(
+            _in_runs(self._functions["unconstrain all"], range(len(self.rvs)), natural)
+        )
+
+
+def _in_runs(
+    program: StackedProgram, wanted: Sequence[int], points: Array, *plain: Array
+) -> list[Array]:
+    width, results = (
+        max(program.widest, points.shape[1], *(own.size for own in plain)),
+        list[Array](),
+    )
+    for run in blocks(len(points), max(1, _IN_CACHE // width)):
+        found = [own.reshape(len(own), -1) for own in program(wanted, points[run, None], *plain)]
+        results = results or [np.empty((len(points), own.shape[1])) for own in found]
+        for result, own in zip(results, found):
+            result[run] = own
+    return results

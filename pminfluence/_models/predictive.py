@@ -44,7 +44,12 @@ class Predictive:
 
     @cached_property
     def _log_cdf(self) -> Any:
-        """With the limits at which the draws are then censored; or None."""
+        graph = self.log_cdf_graph
+        return graph and compiled([*self.values, *graph[0]], frozen(graph[1]))
+
+    @cached_property
+    def log_cdf_graph(self) -> tuple[list[Tensor], list[Tensor]] | None:
+        """The response; and its log-cdf, with the limits at which the draws are then censored."""
         rv, y = (
             self._given_values(),
             pt.tensor(dtype=self.observed.dtype, shape=self.observed.shape),
@@ -64,7 +69,7 @@ class Predictive:
             return None
         if log_cdf.ndim != y.ndim:
             return None
-        return compiled([*self.values, y], frozen([log_cdf, *limits]))
+        return [y], [log_cdf, *limits]
 
     def draw(self, values: Sequence[Array], rng: np.random.Generator) -> Array:
         seed, own = int(rng.integers(2**63)), self.response in self.model.observed_RVs

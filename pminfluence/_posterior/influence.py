@@ -11,16 +11,19 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from pminfluence._arrays import blocks
 from pminfluence._errors import InputError
+from pminfluence._fitting.refits import generator
 from pminfluence._influence.local import NOTHING_MOVES, shares, unit_direction
 from pminfluence._influence.result import CaseResult, common, title_of
-from pminfluence._influence.verdict import Cutoff, as_rule, judge
-from pminfluence._posterior.draws import Draws, read_draws
-from pminfluence._posterior.monte_carlo import leave_out_weights, mean_error, unreliable_k
-from pminfluence._types import Array
-from pminfluence.cutoffs import MeanPlusSD
+from pminfluence._influence.verdict import Cutoff, Rule, Verdict, as_rule, judge
+from pminfluence._posterior.covariances import covariance_weights, prior_sensitivity, robust_ratios
+from pminfluence._posterior.draws import CHUNK, Draws, read_draws
+from pminfluence._posterior.leverage import posterior_leverage
+from pminfluence._posterior.monte_carlo import mean_error, unreliable_k
+from pminfluence._posterior.surprise import surprise_of
+from pminfluence._types import Array, Seed
+from pminfluence.cutoffs import Calibrated, MeanPlusSD
 
-_CHUNK = 2**18
-"""The number of values that are worked on at a time."""
+_USUAL_SEED = 0
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -43,7 +46,16 @@ class PosteriorInfluence(CaseResult):
     kl_probability : DataArray or None
         The bias of a coin that is as far from a fair one.
     pareto_k : DataArray or None
-        Above 0.7, ``kl`` can't be trusted.
+        Above 0.7, ``kl`` can't be trusted. It is infinite if a few draws take all the weight.
+    leverage : DataArray or None
+        For case weights, given a model that can draw responses: the mean divergence between the
+        case's laws under two independent draws. It is on the scale of the hat value.
+    prior_sensitivity : DataArray or None
+        As ``sensitivity``, for the weight of the top-level priors. It needs the model, or a
+        ``log_prior`` group.
+    robust_se : DataArray or None
+        For case weights: each posterior mean's standard error by the infinitesimal jackknife, which
+        holds under a wrong model too. Cases that depend on each other need ``by=``.
     """
 
     curvature: xr.DataArray
@@ -56,10 +68,13 @@ class PosteriorInfluence(CaseResult):
     kl_mcse: xr.DataArray | None = None
     kl_probability: xr.DataArray | None = None
     pareto_k: xr.DataArray | None = None
+    leverage: xr.DataArray | None = None
+    prior_sensitivity: xr.DataArray | None = None
+    robust_se: xr.DataArray | None = None
 
     _measures = (
         *("curvature", "mcse", "conformal", "direction"),
-        *("kl", "kl_mcse", "kl_probability", "pareto_k"),
+        *("kl", "kl_mcse", "kl_probability", "pareto_k", "leverage"),
     )
 
 
@@ -73,6 +88,7 @@ def posterior_influence(
     by: Any = None,
     integrate: str | Sequence[str] | None = None,
     cutoff: Cutoff = None,
+    random_seed: Seed = None,
 ) -> PosteriorInfluence:
     """How sharply the posterior moves when each case is perturbed, from the draws alone.
 
@@ -84,73 +100,84 @@ def posterior_influence(
         Case weights need none if ``idata`` has a ``log_likelihood`` group. Pass a Bambi model
         anyway, because only it knows the row labels.
     scheme, covariate, by, cutoff
-        As for ``local_influence``, but there is no calibrated cutoff.
+        As for ``local_influence``. A calibrated cutoff flags by ``p_value``: each response's tail
+        under its leave-one-out law, times the number of cases. It needs the model, or a
+        ``posterior_predictive`` group, and has no value on the scale of ``curvature``.
     var_name : str, optional
         The observed variable, if there are several.
     integrate : "auto" or list of str, optional
         Integrate latent effects out at each draw, as ``fit_model`` does. It needs the model.
         Without it a group's own effect is held, so the group seems to move nothing else.
+    random_seed : int, optional
+        For ``leverage`` and ``p_value``. Without one, the same draws give the same figures.
 
     Returns
     -------
     PosteriorInfluence
     """
     rule = as_rule(cutoff, MeanPlusSD())
+    if isinstance(rule, Calibrated) and scheme != "case_weight":
+        raise InputError(
+            "A posterior's calibrated cutoff judges the responses, whatever the scheme. Use it "
+            "with case weights."
+        )
     draws = read_draws(idata, model, scheme, covariate, var_name, by, integrate)
-    units, caveats = draws.units, list(draws.caveats)
+    seed = getattr(rule, "random_seed", None) if random_seed is None else random_seed
+    rng = generator(_USUAL_SEED if seed is None else seed)
+    verdict = surprise_of(draws, rule.level, rng).verdict if isinstance(rule, Calibrated) else rule
+    leverage = posterior_leverage(draws, rng) if scheme == "case_weight" else None
+    return influence_of(draws, scheme, covariate, verdict, leverage)
+
+
+def influence_of(
+    draws: Draws,
+    scheme: str = "case_weight",
+    covariate: Any = None,
+    rule: Rule | Verdict = np.inf,
+    leverage: Array | None = None,
+) -> PosteriorInfluence:
+    units, caveats, names = draws.units, list(draws.caveats), pd.Index(draws.names, name="param")
+    spreads = draws.parameters.std(axis=0, ddof=1)
     means, curvature, mcse, sensitivity = _moments(draws)
     c_max, direction = _top_direction(draws.slopes, means, curvature > 0)
     columns = {"curvature": curvature, "mcse": mcse}
     columns |= {"conformal": shares(curvature), "direction": direction}
+    by_parameter = {"prior_sensitivity": prior_sensitivity(draws, draws.parameters)}
     if scheme == "case_weight":
         kl, kl_mcse, pareto_k, notes = leave_out(draws)
         columns |= {"kl": kl, "kl_mcse": kl_mcse, "pareto_k": pareto_k}
         columns["kl_probability"] = (1 + np.sqrt(-np.expm1(-2 * kl))) / 2
         caveats += notes
+        if (ratios := robust_ratios(draws, sensitivity)) is not None:
+            by_parameter["robust_se"] = ratios * spreads
     elif not c_max:
         caveats.append(NOTHING_MOVES)
-    verdict = judge(rule, curvature, units.counted, direction=direction)
+    if leverage is not None:
+        columns["leverage"] = leverage
+    if not isinstance(verdict := rule, Verdict):
+        verdict = judge(verdict, curvature, units.counted, direction=direction)
     title = title_of("Posterior influence", scheme, covariate)
     arrays: dict[str, Any] = {name: units.array(values, name) for name, values in columns.items()}
+    for name, values in by_parameter.items():
+        arrays[name] = None if values is None else xr.DataArray(values, [names], name=name)
     return PosteriorInfluence(
         c_max=c_max,
-        sensitivity=units.array(sensitivity, "sensitivity", param=pd.Index(draws.names)),
+        sensitivity=units.array(sensitivity, "sensitivity", param=names),
         **arrays,
         **common(title, units, verdict, "curvature", caveats),
     )
 
 
-def _chunks(draws: Draws) -> list[slice]:
-    n_draws, n_units = draws.slopes[0].shape
-    return list(blocks(n_units, max(1, _CHUNK // n_draws)))
-
-
-def _centred(draws: Draws, slopes: Array, chunk: slice) -> tuple[Array, Array]:
-    """A chunk of columns less their means, which is exactly 0 for a constant one; and the means."""
-    if (broken := ~np.isfinite(slopes[:, chunk]).all(axis=0)).any():
-        raise InputError(
-            f"The log-likelihood of {draws.units.name(chunk.start + np.flatnonzero(broken))} is "
-            "not finite at some draws. Check those rows, and that the posterior is this model's."
-        )
-    centred = np.subtract(slopes[:, chunk], slopes[0, chunk], dtype=float)
-    means = centred.mean(axis=0)
-    centred -= means
-    return centred, means + slopes[0, chunk]
-
-
 def _moments(draws: Draws) -> tuple[Array, Array, Array, Array]:
     n_draws, n_units = draws.slopes[0].shape
-    parameters = draws.parameters - draws.parameters[0]
-    parameters -= parameters.mean(axis=0)
-    spreads = parameters.std(axis=0, ddof=1)
-    parameters /= np.where(spreads > 0, spreads, 1.0) * (n_draws - 1)
+    parameters = covariance_weights(draws.parameters)
     means = np.empty((len(draws.slopes), n_units))
     curvature, mcse = np.empty((2, n_units))
-    sensitivity = np.zeros((n_units, len(spreads)))
-    for chunk in _chunks(draws):
+    sensitivity = np.zeros((n_units, parameters.shape[1]))
+    for chunk in draws.chunks():
         squares = np.zeros((n_draws, chunk.stop - chunk.start))
         for part, slopes in enumerate(draws.slopes):
-            centred, means[part, chunk] = _centred(draws, slopes, chunk)
+            centred, means[part, chunk] = draws.centred(slopes, chunk)
             sensitivity[chunk] += centred.T @ parameters
             squares += centred**2
         curvature[chunk] = 2 * squares.sum(axis=0) / (n_draws - 1)
@@ -160,11 +187,11 @@ def _moments(draws: Draws) -> tuple[Array, Array, Array, Array]:
 
 def leave_out(draws: Draws) -> tuple[Array, Array, Array, list[str]]:
     """KL = E[ℓ] − elpd_loo for each case, its Monte Carlo error, Pareto k, and any caveat."""
-    terms, efficiency = draws.slopes[0], draws.efficiency()
+    terms = draws.slopes[0]
     kl, error, pareto_k = np.empty((3, terms.shape[1]))
-    for chunk in _chunks(draws):
-        centred, _ = _centred(draws, terms, chunk)
-        log_weights, pareto_k[chunk] = leave_out_weights(centred, efficiency)
+    for chunk in draws.chunks():
+        centred, _ = draws.centred(terms, chunk)
+        log_weights, pareto_k[chunk] = draws.weights(chunk)
         exponents = log_weights + centred
         top = exponents.max(axis=0)
         kl[chunk] = -top - np.log(np.exp(exponents - top).sum(axis=0))
@@ -189,7 +216,7 @@ def _top_direction(slopes: list[Array], means: Array, moving: Array) -> tuple[fl
     def times(vector: Array) -> Array:
         parts = vector.reshape(means.shape) * moving
         offset, total, product = np.sum(means * parts), 0.0, np.zeros(means.shape)
-        for rows in blocks(n_draws, max(4, _CHUNK // means.size)):
+        for rows in blocks(n_draws, max(4, CHUNK // means.size)):
             along = np.sum([own[rows] @ part for own, part in zip(slopes, parts)], axis=0) - offset
             total += along.sum()
             product += [along @ own[rows] for own in slopes]

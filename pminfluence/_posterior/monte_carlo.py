@@ -7,6 +7,7 @@ from scipy import fft
 from pminfluence._types import Array
 
 _BLOCKS = 64
+_COLLAPSED, _EVEN = 0.05, 0.95
 
 
 def mean_error(series: Array) -> Array:
@@ -28,6 +29,20 @@ def mean_error(series: Array) -> Array:
     return np.sqrt(variance / (n_chains * count - 1))
 
 
+def efficiency_of(values: Array, n_chains: int) -> float:
+    """The columns' mean effective sample size, over the number of draws."""
+    moving = values[:, np.ptp(values, axis=0) > 0][:, :200]
+    if not moving.size:
+        return 1.0
+    chains = moving.reshape(n_chains, -1, moving.shape[1])
+    sizes = array_stats.ess(chains, chain_axis=0, draw_axis=1, method="mean")
+    return float(np.nan_to_num(np.mean(sizes) / len(moving), nan=1.0))
+
+
+def spread_out(n_draws: int, count: float) -> Array:
+    return np.unique(np.linspace(0, n_draws - 1, int(min(count, n_draws))).astype(int))
+
+
 def leave_out_weights(terms: Array, efficiency: float) -> tuple[Array, Array]:
     """Pareto-smoothed log weights (draws × columns) for leaving out each term, and Pareto k."""
     log_weights, shapes = np.empty(terms.shape[::-1]), np.zeros(terms.shape[1])
@@ -36,11 +51,25 @@ def leave_out_weights(terms: Array, efficiency: float) -> tuple[Array, Array]:
             with np.errstate(all="ignore"):
                 log_weights[i], shapes[i] = array_stats.psislw(column, r_eff=efficiency)
         except ValueError:
-            log_weights[i] = np.nan
-        if not np.isfinite(log_weights[i]).all():
-            # The largest weights are all equal, so they have no tail to smooth.
-            log_weights[i], shapes[i] = -column - np.logaddexp.reduce(-column), 0.0
+            shapes[i] = np.nan
+        is_fitted = np.isfinite(shapes[i]) and np.isfinite(log_weights[i].max())
+        if is_fitted and (shapes[i] > 0.7 or log_weights[i].max() < np.log(0.2)):
+            continue
+        # No tail could be fitted: the largest weights are equal, or a few swamp all the others.
+        log_weights[i] = -column - np.logaddexp.reduce(-column)
+        is_even = evenness(log_weights[i]) > _COLLAPSED
+        shapes[i] = (shapes[i] if is_fitted else 0.0) if is_even else np.inf
     return log_weights.T, shapes
+
+
+def evenness(log_weights: Array) -> Array:
+    """The share of the draws that the weights are worth."""
+    return 1 / np.exp(2 * log_weights).sum(axis=0) / len(log_weights)
+
+
+def trusted_k(log_weights: Array, shapes: Array) -> Array:
+    """Weights that are all but equal can have a tail of any shape, and it does no harm."""
+    return np.where(evenness(log_weights) > _EVEN, np.minimum(shapes, 0.5), shapes)
 
 
 def unreliable_k(n_draws: int) -> float:

@@ -10,9 +10,11 @@ import xarray as xr
 from pminfluence._arrays import largest
 from pminfluence._fitting.fit import fitted_of
 from pminfluence._influence.result import CaseResult, sheet_of
+from pminfluence._posterior.deletion import deletion_result
 from pminfluence._report.findings import Findings
 from pminfluence._report.headline import headline
 from pminfluence._report.sentences import sentences
+from pminfluence._report.view import View
 from pminfluence._types import Array
 from pminfluence._wording import printable
 
@@ -55,21 +57,25 @@ class Account:
     groups: dict[str, "Account"]
     members: Array | None
     """In a grouping's account, each row's place in `table`."""
+    posterior: pd.DataFrame | None = None
+    posterior_deletion: xr.Dataset | None = None
+    """For the top cases."""
 
     @property
     def shown_groups(self) -> dict[str, "Account"]:
         return {name: own for name, own in self.groups.items() if len(own.table) < len(self.table)}
 
 
-def account_of(found: Findings, caveats: tuple[str, ...]) -> Account:
-    fit, table, named, data = found.fit, found.table(), found.named, found.units.table
+def account_of(found: Findings, caveats: tuple[str, ...], grouping: str | None = None) -> Account:
+    fit = found.fit or found.set_aside
+    table, named, data = found.table(), found.named, found.units.table
     rows, is_cut = None, False
     if len(named) and data is not None and len(data.columns):
         rows = data.iloc[named[:_MOST_ROWS], :_MOST_COLUMNS]
         is_cut = rows.shape != (len(named), len(data.columns))
     return Account(
         description=fit.summary().attrs["description"] if fit else [],
-        verdict=[headline(found), *sentences(found)],
+        verdict=[headline(found), *sentences(found, grouping)],
         caveats=caveats,
         is_clean=found.is_clean,
         cutoff=found.main.cutoff,
@@ -78,7 +84,7 @@ def account_of(found: Findings, caveats: tuple[str, ...]) -> Account:
         flagged=list(found.main.flagged),
         masked=found.masked,
         table=table,
-        top=_top_cases(found, table),
+        top=(top := _top_cases(found, table)),
         estimates=found.estimates() if fit else None,
         alternatives=found.alternatives.table() if found.alternatives else None,
         deletion=_deletion(found),
@@ -88,10 +94,12 @@ def account_of(found: Findings, caveats: tuple[str, ...]) -> Account:
         pictures=_pictures(found),
         effects=_unlisted(found),
         groups={
-            name: account_of(part, tuple(dict.fromkeys([*part.notes, *caveats])))
+            name: account_of(part, tuple(dict.fromkeys([*part.notes, *caveats])), name)
             for name, part in found.groups.items()
         },
         members=found.units.clusters.codes,
+        posterior=found.view and found.view.table,
+        posterior_deletion=_posterior_deletion(found.view, table.index, top.index),
     )
 
 
@@ -102,7 +110,7 @@ def _unlisted(found: Findings) -> pd.DataFrame | None:
 
 
 def _facts(found: Findings) -> dict[str, Any]:
-    fit, handful = found.fit, found.handful
+    fit, handful = found.fit or found.set_aside, found.handful
     return {
         "model": fit and "; ".join(fitted_of(fit).description()),
         "params": fit and fit.params.to_dict(),
@@ -116,6 +124,9 @@ def _facts(found: Findings) -> dict[str, Any]:
         ],
         "handful": found.labels(handful.positions) if handful else [],
         "borderline": found.labels(found.borderline),
+        "posterior": found.view and found.view.table.to_dict("index"),
+        "mode_drivers": found.fit and found.labels(found.at_the_mode.positions),
+        "unsettled": found.labels(found.view.unsettled) if found.view else [],
         "neighbours": [
             dict(zip(("case", "of"), found.labels(pair))) for pair in found.neighbours.items()
         ],
@@ -131,36 +142,50 @@ def _deletion(found: Findings) -> xr.Dataset | None:
     return xr.Dataset(measures | moves, {dim: (dim, own) for dim, own in labels.items()})
 
 
+def _posterior_deletion(view: View | None, labels: pd.Index, shown: pd.Index) -> xr.Dataset | None:
+    if view is None:
+        return None
+    own, dims = deletion_result(view.moves), ("case", "param")
+    rows = np.union1d(labels.get_indexer(shown), view.drivers.positions[:_MOST_ROWS])
+    moves = {n: (dims, getattr(own, n).values[rows]) for n in ("estimates", "dfbetas", "mcse")}
+    how = {"method": view.moves.methods[rows], "pareto_k": view.moves.pareto_k[rows]}
+    coords = {"case": ("case", labels[rows]), "param": ("param", view.table.index)}
+    return xr.Dataset(moves | {name: ("case", values) for name, values in how.items()}, coords)
+
+
 def _top_cases(found: Findings, table: pd.DataFrame) -> pd.DataFrame:
     """The drivers and then the largest curvatures, each with the estimates that it moves most."""
     main, drivers = found.main, found.drivers.positions
-    if found.exact:
+    if view := found.view:
+        rows = largest(main.curvature.values, min(max(len(main.flagged), 3), 10))
+        named = [*found.named[:_MOST_TOP], *found.positions(main.flagged[:5]), *found.neighbours]
+        rows = np.union1d(rows, [*named, *largest(view.moves.sizes, 2)])
+        moves, unit = pd.DataFrame(view.moves.moves[rows], columns=view.table.index), "sd"
+    else:
+        assert found.exact
         rows = table.index.get_indexer(sheet_of(found.exact).units.labels)
         moves, unit = -found.exact.dfbetas.to_pandas(), "se"
         if found.drivers.moves.shape[1] > moves.shape[1]:
             moves = moves.reindex(columns=found.estimates().index)
             moves.iloc[np.searchsorted(rows, drivers)] = found.drivers.moves
-    else:
-        assert found.posterior
-        rows = largest(main.curvature.values, min(max(len(main.flagged), 5), 10))
-        rows = np.union1d(rows, drivers[:_MOST_TOP])
-        moves, unit = -found.posterior.sensitivity[rows].to_pandas(), "sd"
     # Drivers leave room for the flagged cases, which rise to the top of the rest.
     first = found.movers[: _MOST_TOP - min(len(main.flagged), 5)]
     by_curvature = rows[largest(main.curvature.values[rows], len(rows))]
     chosen = pd.unique(np.append(first, by_curvature))[:_MOST_TOP]
 
     shown = ["curvature", "p_value", "residual", "leverage"]
-    shown += ["posterior_curvature"] if found.fit else ["kl", "pareto_k"]
+    shown += [] if view else ["posterior_curvature"]
     top = table.iloc[chosen][[name for name in shown if name in table]]
     top = top.rename(columns={"posterior_curvature": "posterior"})
     words: dict[str, Any] = {
         "drives": drivers,
+        "drives the mode": found.mode_only,
         "drives with others": found.movers[len(drivers) :],
         "surprising" if found.is_calibrated else "flagged": found.positions(main.flagged),
         "masked": found.positions(found.masked),
         "borderline": found.borderline,
         "neighbour": found.neighbours,
+        "unsettled": view.unsettled if view else (),
     }
     top["verdict"] = [", ".join(word for word in words if i in words[word]) for i in chosen]
     places = np.searchsorted(rows, chosen)
@@ -179,6 +204,7 @@ def moves_text(moves: pd.Series) -> str:
 
 CAPTIONS = {
     "curvature": "How surprising each case's influence is. The dashed line is the cutoff.",
+    "move": "How far a posterior mean goes without each case, at most, in posterior s.d.",
     "posterior": "The curvature against the posterior's. On the dashed line they are equal.",
     "deviate": "How far out each case is, as a prediction from the plausible ones.",
     "residual": "How far each response lies from the model.",
@@ -188,6 +214,8 @@ CAPTIONS = {
 
 def _pictures(found: Findings) -> list[Picture]:
     shown: dict[str, tuple[CaseResult, ...]] = {"curvature": (found.main,)}
+    if found.view:
+        shown = {"move": (deletion_result(found.view.moves),), **shown}
     if found.fit and found.posterior:
         shown["posterior"] = found.main, found.posterior
     if found.unmasking and found.masked:
@@ -195,4 +223,7 @@ def _pictures(found: Findings) -> list[Picture]:
     shown |= {name: (result,) for name, result in found.others.items()}
     if found.information_leverage:
         shown["leverage"] = (found.information_leverage,)
-    return [Picture(results, CAPTIONS[name]) for name, results in shown.items()]
+    captions = dict(CAPTIONS)
+    if np.isnan(found.main.cutoff):
+        captions["curvature"] = "How sharply the posterior answers to each case's weight."
+    return [Picture(results, captions[name]) for name, results in shown.items()]

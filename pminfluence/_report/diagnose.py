@@ -1,5 +1,7 @@
 """One call that says which cases drive a fit."""
 
+import os
+import re
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -7,15 +9,26 @@ from typing import Any
 from pminfluence._errors import FitError, InputError, NotIntegrableError, quietly, warn, warned
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.refits import Runner, generator
+from pminfluence._fitting.subject import Subject
 from pminfluence._influence.verdict import Cutoff, as_rule
 from pminfluence._models.fit import fit_model
+from pminfluence._models.integrated import as_subject
 from pminfluence._models.sources import is_model
-from pminfluence._posterior.influence import PosteriorInfluence, posterior_influence
+from pminfluence._posterior.draws import Draws, read_by_each
+from pminfluence._posterior.quantities import Choice
+from pminfluence._posterior.trees import is_posterior, opened
 from pminfluence._report.account import account_of
-from pminfluence._report.examination import Settings, examine, examine_posterior, main_scheme
+from pminfluence._report.examination import examine, main_scheme
+from pminfluence._report.findings import Findings
 from pminfluence._report.report import Report
+from pminfluence._report.settings import Settings
+from pminfluence._report.view import far_from_the_bulk
+from pminfluence._report.without_mode import examine_posterior
 from pminfluence._types import Seed
+from pminfluence._wording import printable
 from pminfluence.cutoffs import Calibrated
+
+_ALONE = "This report rests on the posterior alone."
 
 
 def diagnose(
@@ -26,6 +39,7 @@ def diagnose(
     var_name: str | None = None,
     by: Any = None,
     integrate: str | Sequence[str] | None = "auto",
+    quantities: Choice = None,
     random_seed: Seed = None,
     executor: Executor | None = None,
     progressbar: bool = True,
@@ -34,10 +48,11 @@ def diagnose(
 
     Parameters
     ----------
-    fit_or_model : Fit, pm.Model or bambi.Model
-        A model without a proper mode is judged by its posterior alone.
+    fit_or_model : Fit, pm.Model, bambi.Model, posterior or path
+        A model without a proper mode is judged by its posterior alone. So is a posterior from any
+        sampler, or its netCDF file, if it has a ``log_likelihood`` group.
     idata : InferenceData or DataTree, optional
-        The model's posterior.
+        The model's posterior. The drivers are then those of its means.
     cutoff : float, str or rule from ``pmi.cutoffs``, default "calibrated"
         What counts as surprising. The default simulates further while a verdict is in doubt; an
         ``n_sim`` that you give is obeyed. Where the model gives no way to simulate, the default
@@ -49,6 +64,8 @@ def diagnose(
     integrate : "auto", list of str or None, default "auto"
         As for ``fit_model``. The report then has a part for each grouping. ``None`` gives the
         joint mode. A ``Fit`` is judged as it was fitted.
+    quantities : list of str, or dict, optional
+        As for ``posterior_deletion``: judge the drivers by these.
     random_seed, executor, progressbar
         As for ``case_deletion``.
 
@@ -56,44 +73,78 @@ def diagnose(
     -------
     Report
     """
-    if not isinstance(fit_or_model, Fit) and not is_model(fit_or_model):
-        raise InputError(
-            "diagnose takes a Fit, a pm.Model or a bambi.Model, not "
-            f"{type(fit_or_model).__name__}. Make a Fit with pmi.fit(formula, data). For a "
-            "posterior alone, use posterior_influence."
-        )
-    rule, runner = as_rule(cutoff, Calibrated()), Runner(executor, progressbar)
+    given, idata = _model_and_posterior(fit_or_model, idata)
+    if quantities is not None and idata is None:
+        raise InputError("quantities= are of a posterior. Pass that as well, as idata.")
     may_fall_back = cutoff is None or (isinstance(cutoff, str) and cutoff == "calibrated")
+    rule, runner = as_rule(cutoff, Calibrated()), Runner(executor, progressbar)
+    settings = Settings(rule, may_fall_back, by, quantities, generator(random_seed), runner)
     with quietly() as caveats:
-        try:
-            fit = _fit(fit_or_model, var_name, integrate)
-        except (InputError, FitError) as error:
-            if idata is None:
-                raise
-            own_rule = None if isinstance(rule, Calibrated) else rule
-            given = {"var_name": var_name, "by": by, "cutoff": own_rule}
-            try:
-                alone = posterior_influence(idata, fit_or_model, integrate=integrate, **given)
-            except NotIntegrableError:
-                alone = posterior_influence(idata, fit_or_model, **given)
-            cause = str(error).partition(" Use posterior_influence")[0]
-            note = f"This report rests on the posterior alone. {cause}"
-            found = examine_posterior(alone, note)
-        else:
-
-            def posterior(by: Any) -> PosteriorInfluence | None:
-                if idata is None:
-                    return None
-                return posterior_influence(idata, fit, main_scheme(fit), var_name=var_name, by=by)
-
-            settings = Settings(rule, may_fall_back, by, generator(random_seed), runner)
-            found = examine(fit, posterior, settings)
-    # The report doesn't show the direction, so a tie in it is no caveat here.
-    unsaid = ["The largest eigenvalue is tied", *["This is the joint mode"] * (found.fit is None)]
+        found = _findings(given, idata, var_name, integrate, settings)
+    # The report doesn't show the direction, and says itself where reweighting fails.
+    unsaid = [
+        "The largest eigenvalue is tied",
+        *["Pareto k is above", "The p-value of"] * bool(found.view),
+    ]
+    unsaid += ["This is the joint mode"] * (found.fit is None)
     issued = warned(c for c in caveats if not c.startswith(tuple(unsaid)))
     earlier = fitted_of(found.fit).caveats if found.fit else []
     notes = tuple(dict.fromkeys([*found.notes, *earlier, *issued]))
-    return Report(account_of(found, notes), found.fit)
+    return Report(account_of(found, notes), found.fit or found.set_aside)
+
+
+def _model_and_posterior(given: Any, idata: Any) -> tuple[Any, Any]:
+    if isinstance(given, Fit) or is_model(given):
+        return given, idata
+    if idata is None and isinstance(given, str | os.PathLike):
+        return None, opened(given, "idata.to_netcdf(path)")
+    if idata is None and is_posterior(given):
+        return None, given
+    if is_posterior(given) and (isinstance(idata, Fit) or is_model(idata)):
+        return idata, given
+    raise InputError(
+        "diagnose takes a Fit, a pm.Model, a bambi.Model or a posterior, not "
+        f"{type(given).__name__}. Make a Fit with pmi.fit(formula, data)."
+    )
+
+
+def _findings(
+    given: Any, idata: Any, var_name: str | None, integrate: Any, settings: Settings
+) -> Findings:
+    def read(subject: Subject | None, scheme: str = "case_weight") -> tuple[list[str], list[Draws]]:
+        names, bys = settings.units(subject)
+        return names, read_by_each(idata, subject, scheme, None, var_name, bys, None)
+
+    if given is None:
+        return examine_posterior(*read(None), settings)
+    try:
+        fit = _fit(given, var_name, integrate)
+    except (InputError, FitError) as error:
+        if idata is None:
+            raise
+        try:
+            subject = as_subject(given, var_name, integrate)
+        except NotIntegrableError:
+            subject = as_subject(given, var_name)
+        found = examine_posterior(*read(subject), settings)
+        cause = re.sub(r"(,? or u| U)se posterior_influence.*", "", str(error)).rstrip(".")
+        found.notes.insert(0, f"{_ALONE} {cause}.")
+        return found
+    fitted, scheme = fitted_of(fit), main_scheme(fit)
+    if idata is None:
+        return examine(fit, [None] * len(settings.units(fitted)[1]), settings)
+    names, draws = read(fitted, scheme)
+    can_lead = scheme == "case_weight" and draws[0].are_true
+    if not (can_lead and (far := far_from_the_bulk(fitted, draws[0]))):
+        return examine(fit, draws, settings)
+    found = examine_posterior(names, draws, settings)
+    found.set_aside = fit
+    found.notes.insert(
+        0,
+        f"{_ALONE} The mode is far from its bulk: in {printable(far[0])}, by {far[1]:+.1f} "
+        "posterior standard deviations.",
+    )
+    return found
 
 
 def _fit(given: Any, var_name: str | None, integrate: Any) -> Fit:

@@ -1,8 +1,8 @@
 """The checks behind a report, in their order."""
 
 import contextlib
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,6 @@ from pminfluence._influence.calibration import QUICK_COST, calibrate
 from pminfluence._influence.deletion import deletion_of
 from pminfluence._influence.drivers import (
     SEVERAL,
-    Drivers,
     chance_of_a_driver,
     find_drivers,
     find_handful,
@@ -33,27 +32,19 @@ from pminfluence._influence.removal import Removal
 from pminfluence._influence.residuals import residuals
 from pminfluence._influence.result import common, sheet_of
 from pminfluence._influence.screen import Screen
-from pminfluence._influence.units import Grouping
-from pminfluence._influence.verdict import Rule
 from pminfluence._posterior.agreement import agreement
-from pminfluence._posterior.influence import PosteriorInfluence
+from pminfluence._posterior.draws import Draws
+from pminfluence._posterior.influence import influence_of
 from pminfluence._report.findings import Findings
+from pminfluence._report.settings import Settings
+from pminfluence._report.view import view_of
 from pminfluence._wording import counted, quoted
-from pminfluence.cutoffs import Calibrated
+from pminfluence.cutoffs import Calibrated, MeanPlusSD
 
 _MOST_EXACT = 10
 _MOST_COEFFICIENTS = 30
 _SEARCH_SEED = 0
 """For the searches and side figures, so that the user's seed can't change what is named."""
-
-
-@dataclass(frozen=True, eq=False)
-class Settings:
-    rule: Rule
-    may_fall_back: bool
-    by: Any
-    rng: np.random.Generator
-    runner: Runner
 
 
 Judged = tuple[LocalInfluence, tuple[int, ...], list[str]]
@@ -64,39 +55,36 @@ def main_scheme(fit: Fit) -> str:
     return "case_weight" if fitted_of(fit).objective.is_sum_over_cases else "response"
 
 
-def examine_posterior(posterior: PosteriorInfluence, note: str) -> Findings:
-    moves = -np.nan_to_num(posterior.sensitivity.values)
-    sizes = np.abs(moves).max(axis=1, initial=0.0)
-    order = largest(sizes, int(np.count_nonzero(sizes >= 1)))
-    return Findings(posterior, Drivers(order, moves[order], 0), posterior=posterior, notes=[note])
-
-
-def examine(
-    fit: Fit, posterior_by: Callable[[Any], PosteriorInfluence | None], settings: Settings
-) -> Findings:
-    groupings = fitted_of(fit).groupings() if settings.by is None else {}
-    bys = [settings.by, *map(Grouping, groupings.values())]
-    posteriors = [posterior_by(by) for by in bys]
+def examine(fit: Fit, draws: Sequence[Draws | None], settings: Settings) -> Findings:
+    """`draws` are by each of the settings' `units`."""
+    names, bys = settings.units(fitted_of(fit))
     found, *parts = (
-        _examine(fit, posterior, judged, replace(settings, by=by))
-        for by, posterior, judged in zip(bys, posteriors, surprises(fit, settings, bys))
+        _examine(fit, own, judged, replace(settings, by=by))
+        for by, own, judged in zip(bys, draws, surprises(fit, settings, bys))
     )
-    found.groups = dict(zip(groupings, parts))
+    found.groups = dict(zip(names, parts))
     return found
 
 
-def _examine(
-    fit: Fit, posterior: PosteriorInfluence | None, judged: Judged, settings: Settings
-) -> Findings:
+def _examine(fit: Fit, draws: Draws | None, judged: Judged, settings: Settings) -> Findings:
     fitted, runner = fitted_of(fit), settings.runner
     local, borderline, notes = judged
     units = sheet_of(local).units
     estimate = fitted.view("likelihood", feasible=True)(fitted.estimate)
     removal, screen = Removal(estimate, units.clusters), Screen.of(estimate, units.clusters)
     needed = fitted.objective.indispensable(estimate.point, units.clusters.codes)
-    drivers = find_drivers(removal, screen, units.counted, needed, runner)
+    posterior = influence_of(draws, main_scheme(fit), rule=MeanPlusSD()) if draws else None
+    leads = draws and main_scheme(fit) == "case_weight" and draws.are_true
+    is_chosen = bool(leads) and settings.quantities is not None
+    counted_units = units.counted & (not is_chosen)
+    drivers = find_drivers(removal, screen, counted_units, needed, runner)
     both = agreement(local, posterior) if posterior else None
     found = Findings(local, drivers, fit, posterior, both, borderline, notes=notes)
+    if draws and leads:
+        found.view = view_of(draws, settings.quantities, drivers.positions[:10], runner)
+        found.drivers, found.mode_drivers = found.view.drivers, drivers
+    elif settings.quantities is not None:
+        notes.append("quantities= was not used, because the posterior doesn't lead this report.")
     if drivers.n_unsettled:
         notes.append(
             f"{counted(drivers.n_unsettled, f'more {units.noun}')} may drive the fit, but refits "
@@ -113,12 +101,13 @@ def _examine(
         )
     if "leverage" not in found.others:
         found.information_leverage = information_leverage(screen, units)
-    _add_handful(found, fit, removal, screen, runner)
+    if not is_chosen:
+        _add_handful(found, fit, removal, screen, runner)
     top = largest(local.curvature.values, int(np.clip(len(local.flagged), 3, _MOST_EXACT)))
-    others = [*borderline[:3], *found.neighbours, *found.neighbours.values()]
+    others = [*borderline[:3], *found.mode_only, *found.neighbours, *found.neighbours.values()]
     shown = np.union1d(top, np.append(found.movers, others)).astype(int)
     found.exact = deletion_of(fitted, removal, units, shown, needed, True, runner, "Case deletion")
-    if settings.by is None:
+    if settings.by is None and not is_chosen:
         _add_fragility(found, fit, screen)
     if len(found.named):
         own = sheet_of(found.information_leverage or found.others["leverage"]).columns["leverage"]
@@ -198,7 +187,7 @@ def _add_handful(
     found: Findings, fit: Fit, removal: Removal, screen: Screen, runner: Runner
 ) -> None:
     """A handful is news only where it moves an estimate much further than the cases named do."""
-    fitted, drivers = fitted_of(fit), found.drivers
+    fitted, drivers = fitted_of(fit), found.at_the_mode
     known = np.nan_to_num(np.abs(drivers.moves)).max(axis=0, initial=0.0)
     if found.refit:
         known = np.fmax(known, found.estimates()["move in se"].abs().to_numpy())
@@ -217,7 +206,7 @@ def _add_handful(
 def _add_chance(found: Findings, removal: Removal, runner: Runner) -> None:
     """Only where the drivers look ordinary: a far case drives simulated data too."""
     assert found.causes
-    drivers = found.drivers.positions.tolist()
+    drivers = found.at_the_mode.positions.tolist()
     is_odd = any(i in found.causes.far or i in found.causes.sole_source for i in drivers)
     ordinary = np.setdiff1d(drivers, found.positions(found.suspects))
     if len(ordinary) and not is_odd and removal.estimate.objective.cost <= QUICK_COST:
@@ -255,6 +244,6 @@ def _add_fragility(found: Findings, fit: Fit, screen: Screen) -> None:
                 break
             found.fragile.append(result)
     # A search can't pass through a set without which there is no estimate.
-    moves = np.append(found.drivers.moves, found.handful.move if found.handful else 0.0)
+    moves = np.append(found.at_the_mode.moves, found.handful.move if found.handful else 0.0)
     if len(found.notes) == n_notes and not np.isnan(moves).any():
         found.fragility_searched = most

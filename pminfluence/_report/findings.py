@@ -19,6 +19,7 @@ from pminfluence._influence.result import CaseResult, sheet_of
 from pminfluence._influence.units import Units
 from pminfluence._posterior.agreement import Agreement
 from pminfluence._posterior.influence import PosteriorInfluence
+from pminfluence._report.view import View
 from pminfluence._types import Array
 
 
@@ -27,12 +28,18 @@ class Findings:
     main: LocalInfluence | PosteriorInfluence
     """The result that says what is surprising."""
     drivers: Drivers
+    """The posterior's, if there is a `view`."""
     fit: Fit | None = None
     posterior: PosteriorInfluence | None = None
     agreement: Agreement | None = None
     borderline: tuple[int, ...] = ()
     neighbours: dict[int, int] = field(default_factory=dict)
     """The positions that stand out only through another, and that other's."""
+    view: View | None = None
+    mode_drivers: Drivers | None = None
+    """Beside a view."""
+    set_aside: Fit | None = None
+    """A mode that is too far from the posterior to lean on."""
     handful: Handful | None = None
     causes: Causes | None = None
     chance_of_a_driver: float = 0.0
@@ -80,13 +87,31 @@ class Findings:
     @property
     def named(self) -> Array:
         """The positions of all that stands out, in the order of the verdict."""
-        groups = self.movers, self.positions(self.suspects), self.borderline
+        groups = self.movers, self.mode_only, self.positions(self.suspects), self.borderline
         return pd.unique(np.concatenate(groups).astype(int))
 
     @property
     def stands_out(self) -> bool:
         """Or may do so, among these units themselves."""
-        return bool(self.fit is None or len(self.named) or self.drivers.n_unsettled or self.unheld)
+        if self.fit is None:
+            return bool(len(self.named) or self.drivers.n_unsettled or not self.is_calibrated)
+        is_open = self.view and self.view.is_chosen and self.drivers.n_unsettled
+        return bool(len(self.named) or self.at_the_mode.n_unsettled or is_open)
+
+    @property
+    def at_the_mode(self) -> Drivers:
+        return self.mode_drivers or self.drivers
+
+    @property
+    def mode_only(self) -> Array:
+        """The positions that drive the mode, and not the posterior."""
+        own = self.at_the_mode.positions
+        return own[~np.isin(own, self.drivers.positions)]
+
+    @property
+    def is_judged(self) -> bool:
+        """Whether anything says which units are surprising."""
+        return self.is_calibrated or not np.isnan(self.main.cutoff)
 
     @property
     def is_clean(self) -> bool:
@@ -105,20 +130,11 @@ class Findings:
         return bool(fitted and fitted.is_dependent and fitted.estimate.held.any())
 
     @property
-    def unheld(self) -> list[Any]:
-        """The units that then move a posterior mean by a standard deviation, to first order."""
-        if not (self.posterior and self.is_held):
-            return []
-        sizes = np.abs(self.posterior.sensitivity.values).max(axis=1)
-        return self.labels(np.flatnonzero(sizes >= 1))
-
-    @property
     def is_calibrated(self) -> bool:
         return self.main.p_value is not None
 
     def estimates(self) -> pd.DataFrame:
-        assert self.fit
-        table = fitted_of(self.fit).judged()
+        table = fitted_of(self.fit or self.set_aside).judged()
         if self.refit:
             table["without"], table["se without"] = self.refit.params, self.refit.se
             moves = (table["without"] - table["estimate"]) / table["se"].where(table["se"] > 0)
@@ -130,7 +146,7 @@ class Findings:
         columns = {name: sheet_of(main).columns[name] for name in ("curvature", "conformal")}
         if main.p_value is not None:
             columns["p_value"] = main.p_value.values
-        if self.fit and fitted_of(self.fit).objective.is_sum_over_cases:
+        if self.set_aside or (self.fit and fitted_of(self.fit).objective.is_sum_over_cases):
             columns["cook"] = columns["curvature"] / 2
         if self.exact:
             rows = labels.get_indexer(sheet_of(self.exact).units.labels)
@@ -138,6 +154,8 @@ class Findings:
             columns["exact_cook"][rows] = exact = self.exact.cook.values
             if "cook" in columns:
                 columns["cook"][rows[np.isinf(exact)]] = np.inf
+        elif self.set_aside:
+            columns["exact_cook"] = np.full(len(labels), np.nan)
         columns |= {name: sheet_of(result).columns[name] for name, result in self.others.items()}
         if self.posterior:
             own = sheet_of(self.posterior).columns
@@ -150,6 +168,10 @@ class Findings:
         columns["drives"] = np.isin(np.arange(len(labels)), self.drivers.positions)
         if self.information_leverage:
             columns["leverage"] = sheet_of(self.information_leverage).columns["leverage"]
+        elif self.fit is None and "leverage" in (own := sheet_of(main).columns):
+            columns["leverage"] = own["leverage"]
         if self.fit and fitted_of(self.fit).is_dependent and self.units.clusters.codes is None:
             columns["neighbour"] = np.isin(np.arange(len(labels)), list(self.neighbours))
+        if self.view:
+            columns["posterior_move"] = self.view.moves.sizes
         return pd.DataFrame(columns, labels)

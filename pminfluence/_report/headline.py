@@ -1,7 +1,5 @@
 """The answer: what moves the estimates, and then what is surprising."""
 
-import numpy as np
-
 from pminfluence._report import phrases
 from pminfluence._report.findings import Findings
 from pminfluence._report.phrases import are, start
@@ -18,8 +16,8 @@ def headline(found: Findings) -> str:
         ]
         other = "is surprising under the model" if found.is_calibrated else "passes the cutoff"
         return (
-            f"Nothing stands out: none of the {' or '.join(totals)} moves an estimate by a "
-            f"standard error, and none {other}."
+            f"Nothing stands out: none of the {' or '.join(totals)} {_moves(found)}, and none "
+            f"{other}."
         )
     if leading := leading_groups(found):
         return group_headline(leading[0], found.groups[leading[0]])
@@ -39,22 +37,14 @@ def group_headline(name: str, part: Findings) -> str:
 
 
 def own_headline(found: Findings) -> str:
-    moves = _what_moves(found) if found.fit else _what_moves_the_posterior(found)
-    parts = [_unheld(found), moves, _what_surprises(found), _borderline(found)]
+    parts = [_what_moves(found), _what_surprises(found), _borderline(found)]
     return " ".join(filter(None, parts))
 
 
-def _unheld(found: Findings) -> str:
-    if not (cases := found.unheld):
-        return ""
-    return (
-        f"{start(named(found.units.noun, cases, 5))} would move a posterior mean by a standard "
-        "deviation or more, to first order. The rest is of the mode, which holds a scale."
-    )
-
-
 def leads_with_the_suspects(found: Findings) -> bool:
-    by_others = len(found.drivers.positions) or found.handful
+    by_others = (
+        len(found.drivers.positions) or found.handful or (found.view and found.view.is_chosen)
+    )
     return not by_others and len(found.suspects) > 1 and bool(phrases.joint_moves(found, 1, 1))
 
 
@@ -70,7 +60,7 @@ def _what_moves(found: Findings) -> str:
     if len(drivers.positions):
         first = int(drivers.positions[0])
         effect = phrases.effect(found, first, drivers.moves[0])
-        return f"{_opening(found)} {effect}. {phrases.why(found, first)}"
+        return f"{_opening(found)} {effect} {phrases.why(found, first)}".strip()
     if found.handful:
         cases = start(named(noun, found.labels(found.handful.positions)))
         return f"{cases} drive the fit together, though none does alone: {phrases.together(found)}"
@@ -79,25 +69,18 @@ def _what_moves(found: Findings) -> str:
             f"No single case drives the fit, but without {phrases.suspects(found)} together, "
             f"{'; '.join(phrases.joint_moves(found, 1, 2))}."
         )
+    if found.view and drivers.n_unsettled:
+        return f"As far as reweighting shows, no single {noun} {_moves(found)}."
     if drivers.n_unsettled:
         return f"None of the {counted(drivers.n_refitted, noun)} checked by a refit drives the fit."
-    return f"No single {noun} moves an estimate by a standard error."
+    return f"No single {noun} {_moves(found)}."
 
 
-def _what_moves_the_posterior(found: Findings) -> str:
-    assert found.posterior
-    if not len(found.drivers.positions):
-        return (
-            f"To first order, no {found.units.noun} moves a posterior mean by a standard "
-            "deviation. No refit has checked that."
-        )
-    moves = found.drivers.moves[0]
-    j = int(np.abs(moves).argmax())
-    name = printable(found.posterior.sensitivity.get_index("param")[j])
-    return (
-        f"{_opening(found)} the posterior mean of {name} moves by about {moves[j]:+.1f} standard "
-        "deviations. That is to first order: no refit has checked it."
-    )
+def _moves(found: Findings) -> str:
+    if found.view is None:
+        return "moves an estimate by a standard error"
+    what = f"the posterior mean of {listing(found.view.table.index, 3)}"
+    return f"moves {what if found.view.is_chosen else 'a posterior mean'} by a standard deviation"
 
 
 def _what_surprises(found: Findings) -> str:
@@ -110,6 +93,8 @@ def _what_surprises(found: Findings) -> str:
         return phrases.masking(found)
     if found.borderline:
         return ""
+    if not found.is_judged:
+        return f"Whether any {noun} is surprising can't be judged from these draws alone."
     return f"No {noun} {'is surprising' if found.is_calibrated else 'passes the cutoff'}."
 
 
@@ -119,7 +104,8 @@ def _borderline(found: Findings) -> str:
     assert found.main.p_value is not None
     cases, shown = found.labels(found.borderline), list(found.borderline[:3])
     p_values = ", ".join(f"{p:.2g}" for p in found.main.p_value.values[shown])
+    remedy = "another seed" if found.fit else "more draws"
     return (
         f"The verdict on {named(found.units.noun, cases, 3)} is borderline (p = {p_values}): "
-        "another seed may change it."
+        f"{remedy} may change it."
     )

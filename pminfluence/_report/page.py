@@ -28,7 +28,8 @@ _MEANINGS = {
     "curvature, from the model's exact gradients and Hessian. With no mode, it is the posterior's.",
     "conformal": "The case's share of the total curvature.",
     "p_value": "Responses were simulated from the fit, censored as the data were, and refitted. "
-    "This is the share of those data sets in which any case had so large a curvature.",
+    "This is the share of those data sets in which any case had so large a curvature. With no "
+    "mode, it is the response's tail under its leave-one-out law, times the number of cases.",
     "cook": "The squared length, in standard errors, of the estimates' move without the case, "
     "by one Newton step.",
     "exact_cook": "The same by a real refit, for the top cases. It is infinite where a coefficient "
@@ -40,13 +41,14 @@ _MEANINGS = {
     "posterior_curvature": "Twice the posterior variance of the case's log-likelihood. It equals "
     "the curvature where the posterior is Gaussian.",
     "neighbour": "The case looks odd only because it is judged given another, which is off.",
-    "mcse": "The Monte Carlo standard error of that.",
+    "posterior_move": "The largest move of a posterior mean without the case, in posterior s.d.",
+    "mcse": "The Monte Carlo standard error of the posterior's curvature.",
     "kl": "The divergence between the posteriors with and without the case, by Pareto-smoothed "
     "importance sampling.",
     "pareto_k": "Above 0.7, kl can't be trusted.",
     "drives": "Without the case some estimate moves by a standard error or more, or there is none. "
-    "That is a fact about these data, and no test. With no mode, it is a first-order guess.",
-    "flagged": "The curvature is beyond the cutoff.",
+    "That is a fact about these data, and no test. With a posterior, the estimates are its means.",
+    "flagged": "The curvature is beyond the cutoff; or with no mode, the p-value is small.",
     "masked": "Not flagged, but implausible, at a family-wise 5%, as a prediction from a fit that "
     "starts with the best-fitting three quarters of the cases.",
 }
@@ -105,7 +107,7 @@ def render(account: Account) -> str:
         lstrip_blocks=True,
     )
     of_groups = [
-        Picture(own.pictures[0].results, f"The curvature of each group by {printable(name)}.")
+        Picture(own.pictures[0].results, f"Each group by {printable(name)}.")
         for name, own in account.shown_groups.items()
     ]
     # A driver's curvature can be the smallest of all.
@@ -122,6 +124,7 @@ def render(account: Account) -> str:
             for name, own in account.shown_groups.items()
         },
         estimates=None if estimates is None else _grid(estimates),
+        posterior=None if account.posterior is None else _grid(account.posterior),
         has_refit=estimates is not None and "without" in estimates,
         alternatives=None if others is None or others.empty else _grid(others),
         rows=None if account.rows is None else _grid(account.rows, exact=True),

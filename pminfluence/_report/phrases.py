@@ -9,8 +9,11 @@ from pminfluence._arrays import largest
 from pminfluence._conclusions.causes import Far
 from pminfluence._fitting.fit import fitted_of
 from pminfluence._report.findings import Findings
+from pminfluence._report.view import View
 from pminfluence._types import Array
 from pminfluence._wording import counted, named, printable, quoted
+
+_OF_THE_MODE = "the mode of "
 
 
 def are(items: Sized) -> str:
@@ -30,10 +33,11 @@ def figures(*values: float, least: int = 3) -> list[str]:
     gaps = np.diff(np.unique(values))
     size = max(np.abs(values))
     digits = int(np.clip(np.log10(size / gaps.min()) + 2, least, 15)) if len(gaps) else least + 3
-    return [
-        f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
-        for value in values
-    ]
+    return [figure(value, digits) for value in values]
+
+
+def figure(value: float, digits: int) -> str:
+    return f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
 
 
 def goes(name: Any, before: float, after: float, move: float) -> str:
@@ -42,14 +46,34 @@ def goes(name: Any, before: float, after: float, move: float) -> str:
 
 
 def moved(found: Findings, j: int, move: float) -> str:
+    """At the mode."""
     assert found.fit
     judged = fitted_of(found.fit).judged()
     name, (value, error) = judged.index[j], judged.iloc[j]
-    return goes(name, value, value + move * error, move)
+    return _OF_THE_MODE * bool(found.view) + goes(name, value, value + move * error, move)
+
+
+def mean_moved(view: View, position: int) -> str:
+    moves = view.moves.moves[position]
+    own = view.table.iloc[j := int(np.abs(moves).argmax())]
+    scale = view.moves.quantities.scales[j]
+    values = own["mean"], own["mean"] + moves[j] * scale, own["2.5%"], own["97.5%"]
+    digits = int(np.clip(np.log10(max(np.abs(values)) / scale) + 2.5, 3, 15))
+    before, after, low, high = (figure(value, digits) for value in values)
+    return (
+        f"the posterior mean of {printable(own.name)} goes from {before} (95% interval {low} to "
+        f"{high}) to {after}, by {moves[j]:+,.1f} posterior s.d."
+        f"{' or more' * bool(position in view.unsettled)}"
+    )
 
 
 def effect(found: Findings, position: int, moves: Array) -> str:
-    """What follows "without it"."""
+    """What follows "without it", with its full stop."""
+    text = mean_moved(found.view, position) if found.view else mode_effect(found, position, moves)
+    return f"{text.removesuffix('.')}."
+
+
+def mode_effect(found: Findings, position: int, moves: Array) -> str:
     assert found.fit and found.causes
     if name := found.causes.sole_source.get(position):
         return f"{printable(name)} has no estimate"
@@ -69,6 +93,7 @@ def joint_moves(found: Findings, least: float, most: int) -> list[str]:
     far = [
         moved(found, j, moves[j]) for j in largest(np.abs(moves), most) if abs(moves[j]) >= least
     ]
+    far[1:] = [text.removeprefix(_OF_THE_MODE) for text in far[1:]]
     return [*(f"{printable(name)} has no estimate" for name in lost[:1]), *far][:most]
 
 
@@ -98,7 +123,7 @@ def why(found: Findings, position: int) -> str:
         one = "a large residual" if found.units.noun == "case" else "large residuals"
         parts.append(one if np.isnan(residual) else f"{one} ({residual:+.1f})")
     if not parts:
-        return "Neither its leverage nor its residual is large by itself."
+        return "Neither its leverage nor its residual is large by itself." * causes.is_complete
     return f"It has {joined(parts)}."
 
 

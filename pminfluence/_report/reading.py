@@ -3,7 +3,6 @@
 import json
 import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,13 @@ from pminfluence._arrays import largest
 from pminfluence._errors import InputError
 from pminfluence._influence.result import CaseResult, Sheet
 from pminfluence._influence.units import Clusters, Units
+from pminfluence._posterior.trees import opened
 from pminfluence._report.account import CAPTIONS, Account, Picture, moves_text
 from pminfluence._report.report import Report
-from pminfluence._report.storage import FORMAT_VERSION
+from pminfluence._report.storage import FORMAT_VERSION, POSTERIOR_COLUMNS
 from pminfluence._types import Array
-from pminfluence._wording import first_line, quoted
 
+_WRITER = "report.to_datatree().to_netcdf(path)"
 _OF_FORMAT_1 = (
     "This report was stored in format 1, which looked only for surprises. Its drivers are those "
     "among the few cases that it refitted, and others may drive the fit. Run diagnose for those."
@@ -39,7 +39,7 @@ def read_report(path: str | os.PathLike[str] | xr.DataTree) -> Report:
         With its table, sentences and page, and no ``fit``. Labels other than numbers and plain
         dates come back as text.
     """
-    tree = path if isinstance(path, xr.DataTree) else _opened(path)
+    tree = path if isinstance(path, xr.DataTree) else opened(path, _WRITER)
     version = tree.attrs.get("format_version")
     if version is not None and version > FORMAT_VERSION:
         raise InputError(
@@ -55,21 +55,6 @@ def read_report(path: str | os.PathLike[str] | xr.DataTree) -> Report:
         ) from None
 
 
-def _opened(path: Any) -> xr.DataTree:
-    try:
-        Path(path).expanduser().stat()
-        with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf") as tree:
-            return tree.load()
-    except (OSError, ValueError, TypeError) as error:
-        cause = (
-            "There is no such file" if isinstance(error, FileNotFoundError) else first_line(error)
-        )
-        raise InputError(
-            f"Cannot read {quoted([path])} as netCDF. {cause}. Give a file that "
-            "report.to_datatree().to_netcdf(path) wrote."
-        ) from None
-
-
 def _frame(tree: xr.DataTree, group: str, dim: str, columns: Any = None) -> pd.DataFrame:
     data = tree.children[group].to_dataset(inherit=False)
     labels = data[dim].values
@@ -79,8 +64,19 @@ def _frame(tree: xr.DataTree, group: str, dim: str, columns: Any = None) -> pd.D
     return pd.DataFrame({name: data[name].values for name in names}, index)
 
 
+def _dataset(tree: xr.DataTree, group: str) -> xr.Dataset | None:
+    return tree[group].to_dataset() if group in tree.children else None
+
+
+def _posterior(tree: xr.DataTree) -> pd.DataFrame | None:
+    if "means" not in tree.children:
+        return None
+    shown = {stored: name for name, stored in POSTERIOR_COLUMNS.items()}
+    return _frame(tree, "means", "param", list(shown)).rename(columns=shown)
+
+
 def _account(tree: xr.DataTree) -> Account:
-    deletion = tree["deletion"].to_dataset() if "deletion" in tree.children else None
+    deletion = _dataset(tree, "deletion")
     estimates = alternatives = None
     if "estimates" in tree.children:
         names = ["estimate", "se", "without", "se_without", "move_in_se"]
@@ -123,6 +119,8 @@ def _account(tree: xr.DataTree) -> Account:
         rows_are_cut=page["rows_are_cut"],
         facts=page["facts"],
         effects=effects,
+        posterior=_posterior(tree),
+        posterior_deletion=_dataset(tree, "posterior_deletion"),
         members=np.asarray(tree["members"]["group"]) if "members" in tree.children else None,
         groups={
             name: _account(tree["groups"].children[f"grouping_{number}"])

@@ -35,7 +35,7 @@ class Report:
     @property
     def drivers(self) -> list[Any]:
         """The labels without which some estimate moves by a standard error or more, or has no
-        estimate; largest move first.
+        estimate; largest move first. With a posterior, the estimates are its means.
         """
         return list(self._account.drivers)
 
@@ -65,12 +65,12 @@ class Report:
 
     @property
     def cutoff(self) -> float:
-        """On the scale of ``curvature``."""
+        """On the scale of ``curvature``. NaN where the posterior alone flags by ``p_value``."""
         return self._account.cutoff
 
     @property
     def fit(self) -> Fit | None:
-        """None if the report rests on the posterior alone, or was read from a file."""
+        """None if the model has no mode, or the report was read from a file."""
         return self._fit
 
     def __repr__(self) -> str:
@@ -82,6 +82,11 @@ class Report:
             *(text_table(own.top.rename_axis(name)) for name, own in account.shown_groups.items()),
             text_table(account.top),
         ]
+        if (posterior := account.posterior) is not None:
+            lines = ["The posterior", text_table(posterior.head(40))]
+            if len(posterior) > 40:
+                lines.append(f"… and {len(posterior) - 40:,} more, in report.to_json()")
+            parts.append("\n".join(lines))
         if (estimates := account.estimates) is not None:
             lines = [*map(wrapped, account.description), text_table(estimates.head(40), blank=True)]
             if len(estimates) > 40:

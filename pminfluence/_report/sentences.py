@@ -1,6 +1,7 @@
 """The findings that follow the headline, in plain words."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from pminfluence._conclusions.leads import Lead
 from pminfluence._fitting.fit import fitted_of
 from pminfluence._influence.drivers import SEVERAL, handful_size
 from pminfluence._influence.result import sheet_of
-from pminfluence._posterior.agreement import CLEAR_RATIO
 from pminfluence._report import phrases
+from pminfluence._report import posterior_sentences as posterior
 from pminfluence._report.findings import Findings
 from pminfluence._report.headline import (
     group_headline,
@@ -28,25 +29,15 @@ _NOTABLE_MOVE = 0.25
 _MORE_DRIVERS = 2
 _MOST_FRAGILE = 3
 _USUAL_CHANCE = 0.05
-_MATTERING_SHARE = 0.1
-"""Of the largest curvature."""
 
 
-def sentences(found: Findings) -> list[str]:
-    makers = (
-        *(
-            _neighbours,
-            _handful,
-            _expected,
-            _masking,
-            _together,
-            _far,
-            _leads,
-            _fragility,
-            _alternatives,
-        ),
-        *(_posterior, _advice, _passed, _method),
-    )
+def sentences(found: Findings, grouping: str | None = None) -> list[str]:
+    makers: list[Callable[[Findings], str]] = [
+        *(_neighbours, posterior.beside_the_mode, partial(posterior.unsettled, grouping=grouping)),
+        *(_handful, _expected, _masking, _together, _far, _leads, _fragility, _alternatives),
+        *(posterior.prior, posterior.robust, posterior.gap, _advice, _passed),
+        *(posterior.unjudged, _method),
+    ]
     return [
         *_other_parts(found),
         *_more_drivers(found),
@@ -65,13 +56,11 @@ def _other_parts(found: Findings) -> Iterator[str]:
             yield group_headline(name, part)
         elif not found.is_clean:
             yield f"No group by {printable(name)} drives the fit or stands out."
+        yield from filter(None, [posterior.unsettled(part, name)])
+        if len(found.groups) == 1:
+            yield from filter(None, [posterior.robust(part)])
     if leading:
         yield own_headline(found)
-    if found.is_held and found.posterior and not found.unheld:
-        yield (
-            "The mode holds a scale (see the note), and the posterior doesn't. There, to first "
-            f"order, no {found.units.noun} moves a mean by a standard deviation."
-        )
 
 
 def _described(found: Findings) -> list[int]:
@@ -89,11 +78,11 @@ def _described(found: Findings) -> list[int]:
 
 
 def _more_drivers(found: Findings) -> Iterator[str]:
-    for k in _described(found) if found.fit else ():
+    for k in _described(found):
         position = int(found.drivers.positions[k])
         effect = phrases.effect(found, position, found.drivers.moves[k])
         case = named(found.units.noun, found.labels([position]))
-        yield f"Without {case}, {effect}. {phrases.why(found, position)}"
+        yield f"Without {case}, {effect} {phrases.why(found, position)}".strip()
 
 
 def _neighbours(found: Findings) -> str:
@@ -180,8 +169,8 @@ def _fragile(result: Fragility) -> str:
     name, cases = printable(result.param), named("case", result.cases)
     if result.change == "sign":
         return f"the sign of {name} rests on {cases}"
-    value, error = result._before  # noqa: SLF001
-    lost = abs(value) / error > abs(result.fit.params[result.param]) / result.fit.se[result.param]
+    (value, error), (new, new_error) = result._before, result._after  # noqa: SLF001
+    lost = abs(value) / error > abs(new) / new_error
     return f"that {name} is {'' if lost else 'not '}significant at 5% rests on {cases}"
 
 
@@ -189,7 +178,8 @@ def _fragility(found: Findings) -> str:
     if not found.fragile:
         return ""
     fewest = sorted(found.fragile, key=lambda result: len(result.cases))
-    text = f"Confirmed by refits, {'; '.join(map(_fragile, fewest[:_MOST_FRAGILE]))}."
+    whose = " of the mode" * bool(found.view)
+    text = f"Confirmed by refits{whose}, {'; '.join(map(_fragile, fewest[:_MOST_FRAGILE]))}."
     if more := list(dict.fromkeys(result.param for result in fewest[_MOST_FRAGILE:])):
         text += f" A few cases also decide {listing(more, 5)}: see pmi.fragility."
     return text
@@ -240,29 +230,6 @@ def _alternatives(found: Findings) -> str:
     return " ".join(parts)
 
 
-def _disagreeing(found: Findings) -> list[Any]:
-    """Similar cases share their Monte Carlo error, so a gap counts only if it is wide as well."""
-    both = found.agreement
-    assert both
-    rows = found.positions(both.disagree)
-    sizes, ratios = np.fmax(both.a.values, both.b.values), both.ratio.values[rows]
-    wide = (ratios > CLEAR_RATIO) | (ratios < 1 / CLEAR_RATIO)
-    return found.labels(rows[wide & (sizes[rows] >= _MATTERING_SHARE * np.nanmax(sizes))])
-
-
-def _posterior(found: Findings) -> str:
-    if found.agreement is None or found.is_held or not (cases := _disagreeing(found)):
-        return ""
-    ratios = found.agreement.ratio.values[found.positions(cases)]
-    span = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (ratios.min(), ratios.max())))
-    return (
-        f"The posterior's own sensitivity to {named(found.units.noun, cases, 5)} is {span} times "
-        f"the curvature, which Monte Carlo error doesn't explain (rank correlation "
-        f"{found.agreement.spearman:.3f} overall). The posterior is not Gaussian there, or a "
-        "prior matters."
-    )
-
-
 def _advice(found: Findings) -> str:
     if not (found.suspects or (found.causes and found.causes.far)):
         return ""
@@ -274,7 +241,7 @@ def _advice(found: Findings) -> str:
 
 def _passed(found: Findings) -> str:
     passed, noun = [], found.units.noun
-    if found.fit and not len(found.named):
+    if found.fit and not len(found.named) and not (found.view and found.view.is_chosen):
         most = handful_size(int(found.units.counted.sum()))
         passed.append(f"{most} {noun}s or fewer that move an estimate by {SEVERAL:g} errors")
     if found.unmasking and not found.masked:
@@ -282,7 +249,19 @@ def _passed(found: Findings) -> str:
     if (most := found.fragility_searched) and not found.fragile:
         few = "one case" if most == 1 else f"{most} cases or fewer"
         passed.append(f"a coefficient whose significance rests on {few}")
-    if found.agreement and not found.is_held and not _disagreeing(found):
+    if (
+        found.view
+        and found.view.prior is not None
+        and noun != "group"
+        and not posterior.prior(found)
+    ):
+        passed.append("a prior that pulls notably, and harder than any case")
+    if (
+        found.agreement
+        and not found.view
+        and not found.is_held
+        and not posterior.disagreeing(found)
+    ):
         passed.append(
             "a clear gap from the posterior's own sensitivity (rank correlation "
             f"{found.agreement.spearman:.3f})"
@@ -298,10 +277,12 @@ def _method(found: Findings) -> str:
     if sheet_of(main).judged != "curvature":
         measure = sheet_of(main).judged
     text = f"The cutoff on {measure} is {main.cutoff:.3g} ({main.rule})."
+    if np.isnan(main.cutoff):
+        text = f"What is surprising is {main.rule}." * found.is_judged
     if "rule of thumb" in main.rule:
         text += " Such a rule flags something in most clean data sets, so a flag is no evidence."
-    if not found.fit:
-        return text
+    if found.view:
+        return f"{posterior.method(found)} {text}".strip()
     count = found.drivers.n_refitted
     which = "" if count == found.units.counted.sum() else f" of the {count:,} likeliest {noun}s"
     return f"Exact refits without each{which or f' {noun}'} say what drives the fit. {text}"

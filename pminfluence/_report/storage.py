@@ -16,6 +16,8 @@ from pminfluence._wording import printable
 
 FORMAT_VERSION = 2
 """Format 1 lacks the groups `alternatives`, `pictures` and `page`."""
+POSTERIOR_COLUMNS = {"mean": "mean", "sd": "sd", "2.5%": "lower", "97.5%": "upper"}
+POSTERIOR_COLUMNS |= {"robust se": "robust_se", "prior pull": "prior_sensitivity"}
 _LISTS = ("drivers", "flagged", "masked")
 
 
@@ -51,9 +53,12 @@ def _own_tree(account: Account) -> xr.DataTree:
     groups = {"/": xr.Dataset(attrs=attrs), "cases": _dataset(account.table, "case")}
     if account.estimates is not None:
         groups["estimates"] = _dataset(pd.concat([account.estimates, account.effects]), "param")
-    if (deletion := account.deletion) is not None:
-        labels = {dim: _storable(deletion.get_index(dim)) for dim in deletion.dims}
-        groups["deletion"] = deletion.assign_coords(labels)
+    if account.posterior is not None:
+        groups["means"] = _dataset(account.posterior.rename(columns=POSTERIOR_COLUMNS), "param")
+    for name in ("deletion", "posterior_deletion"):
+        if (deletion := getattr(account, name)) is not None:
+            labels = {dim: _storable(deletion.get_index(dim)) for dim in deletion.dims}
+            groups[name] = deletion.assign_coords(labels)
     if account.alternatives is not None and len(account.alternatives):
         groups["alternatives"] = _dataset(account.alternatives, "errors")
     groups["pictures"], pictures = _stored_pictures(account)

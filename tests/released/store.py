@@ -95,5 +95,10 @@ if __name__ == "__main__":
     grouped.to_datatree().to_netcdf(folder.parent / "groups.nc")
     grouped.to_csv(folder.parent / "groups.csv")
     censored = pmi.fit(FORMULA, pmi.load_dataset("salinity"), left=5)
-    censored.sample(100, chains=1, random_seed=0).to_netcdf(folder.parent / "posterior.nc")
+    (idata := censored.sample(100, chains=1, random_seed=0)).to_netcdf(
+        folder.parent / "posterior.nc"
+    )
+    sampled = pmi.diagnose(censored, idata, cutoff=1.0, random_seed=0)
+    sampled.to_datatree().to_netcdf(folder.parent / "posterior_report.nc")
+    (folder.parent / "posterior_report.json").write_text(sampled.to_json())
     (folder / "numbers.json").write_text(json.dumps({n: numbers(f) for n, f in made.items()}))

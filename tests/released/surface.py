@@ -119,6 +119,7 @@ def outputs():
         "residuals": pmi.residuals(fit),
         "envelope": pmi.envelope(fit, n_sim=5, random_seed=0),
         "posterior_influence": posterior,
+        "posterior_deletion": pmi.posterior_deletion(idata, fit, method="psis"),
         "agreement": pmi.agreement(local, posterior),
         "comparison_influence": pmi.comparison_influence(fit, heavy),
         "unmask": pmi.unmask(fit, random_seed=0),

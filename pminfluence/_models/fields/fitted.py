@@ -33,10 +33,6 @@ class FittedField(FittedModel):
         self.caveats = list(dict.fromkeys([*self.caveats, *held]))
         return Estimate(self._own, estimate.point, estimate.information, estimate.held), iterations
 
-    @property
-    def _places(self) -> Array:
-        return self._own.by_case(np.arange(self._own.y.size))
-
     def with_responses(self, y: Array) -> Fitted:
         """A fit of the same model, whose graph is not built again."""
         return self._refitted(self._own.changed(y=y))

@@ -49,18 +49,18 @@ class FieldObjective(Differenced, ModelObjective, LocationScale):
     def by_case(self, like_response: Array) -> Array:
         return like_response.ravel()[self._places[self.rows]]
 
-    def _gaps(self, weights: Array | None = None) -> Array:
+    def gaps(self, weights: Array | None = None) -> Array:
         is_counted = (self.weights if weights is None else weights) > 0
         return np.delete(np.arange(self.y.size), self._places[self.rows[is_counted]])
 
-    def _gap_terms(self, points: Array, weights: Array | None = None) -> Array:
-        if not len(gaps := self._gaps(weights)):
+    def gap_terms(self, points: Array, weights: Array | None = None) -> Array:
+        if not len(gaps := self.gaps(weights)):
             return np.zeros(len(points))
         with np.errstate(all="ignore"):
             return self._probe.terms_of(gaps, points, self.y.ravel())
 
     def logliks(self, points: Array) -> Array:
-        return self._probe.logliks(points, self.y.ravel()) - self._gap_terms(points)
+        return self._probe.logliks(points, self.y.ravel()) - self.gap_terms(points)
 
     def _whole(self) -> ModelObjective:
         whole = ModelObjective(self.graph)
@@ -69,27 +69,27 @@ class FieldObjective(Differenced, ModelObjective, LocationScale):
 
     def values(self, points: Array, weights: Array | None = None) -> Array:
         if weights is None:
-            return self._whole().values(points) - self._gap_terms(points)
-        gaps = [self._gap_terms(point[None], own)[0] for point, own in zip(points, weights)]
+            return self._whole().values(points) - self.gap_terms(points)
+        gaps = [self.gap_terms(point[None], own)[0] for point, own in zip(points, weights)]
         return self._whole().values(points) - gaps
 
     def value_and_gradient(self, point: Array, weights: Array | None = None) -> tuple[float, Array]:
         value, gradient = self._whole().value_and_gradient(point)
-        terms = self._gap_terms(np.vstack([point, self._ends(point)]), weights)
+        terms = self.gap_terms(np.vstack([point, self._ends(point)]), weights)
         return value - terms[0], gradient - self._slopes_along_axes(terms[1:, None])[:, 0]
 
     def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
         total, (a, b) = self._whole().derivatives(points), np.triu_indices(self.size, 1)
         for i, (point, information) in enumerate(zip(points, total.information)):
             own = None if weights is None else weights[i]
-            if not (len(self._gaps(own)) and np.isfinite(information).all()):
+            if not (len(self.gaps(own)) and np.isfinite(information).all()):
                 continue
             try:
                 axes = _LONGER * self.axes_for(information, np.zeros(self.size, bool))
             except np.linalg.LinAlgError:
                 axes = _LONGER * self.axes_for(information)
             moves = np.vstack([axes, axes[a] + axes[b]])
-            terms = self._gap_terms(np.vstack([point, point + moves, point - moves]), own)
+            terms = self.gap_terms(np.vstack([point, point + moves, point - moves]), own)
             up, down = np.split(terms[1:] - terms[0], 2)
             bends, inverse = np.diag((up + down)[: self.size]), np.linalg.inv(axes)
             bends[a, b] = bends[b, a] = ((up + down)[self.size :] - bends[a, a] - bends[b, b]) / 2
@@ -99,7 +99,7 @@ class FieldObjective(Differenced, ModelObjective, LocationScale):
         return total
 
     def _fields(self, points: Array) -> Iterator[Field]:
-        gaps = self._gaps()
+        gaps = self.gaps()
         return (field.without(gaps) for field in self._probe.fields(points, self.y.ravel()))
 
     def _by_case(self, read: Callable[[Field], Array], points: Array, blank: Any = 0.0) -> Array:
@@ -127,7 +127,7 @@ class FieldObjective(Differenced, ModelObjective, LocationScale):
                 "The scale scheme widens one case's own error, and cases that are one draw have "
                 "none. Use case weights, or the response scheme."
             )
-        if len(self._gaps()):
+        if len(self.gaps()):
             raise InputError(
                 "The covariate scheme can't be used on a series or a process with gaps. Use case "
                 "weights, or the response scheme."
@@ -196,6 +196,9 @@ class FieldObjective(Differenced, ModelObjective, LocationScale):
     def log_tails(self, point: Array, ends: Any = 0.0) -> tuple[Array, Array]:
         residuals, scales, law = self._laws(point)
         return law.logcdf((residuals + ends) / scales), law.logsf((residuals + ends) / scales)
+
+    def recorded_tails(self, points: Array) -> Array | None:
+        return LocationScale.recorded_tails(self, points)
 
     def hat_values(self, point: Array | None = None) -> Array:
         """The variance that the coefficients give each mean, over the residual's."""

@@ -133,6 +133,9 @@ class MixedObjective(IntegratedObjective, LocationScale):
         larger, is_below = np.log1p(-np.exp(smaller)), below < above
         return np.where(is_below, smaller, larger), np.where(is_below, larger, smaller)
 
+    def recorded_tails(self, points: Array) -> Array | None:
+        return LocationScale.recorded_tails(self, points)
+
     def standardized(self, point: Array) -> Array:
         rows, (means, variances) = self.rows, self._shift_moments(point)
         scale = rows.law_parameters(point)[0] / rows.coordinates.basis.unit

@@ -1,0 +1,194 @@
+"""python benchmarks/posterior.py [resampling] [verdicts] [memory]."""
+
+import logging
+import sys
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from common import heading, row, timed
+from scipy import special, stats
+
+import pminfluence as pmi
+from pminfluence._fitting.fit import fitted_of
+from pminfluence._models.cases import ModelSubject
+from pminfluence._models.density import Density
+from pminfluence._posterior.draws import read_draws
+from pminfluence._posterior.surprise import surprise_of
+
+SAMPLING = {"chains": 4, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
+Build = Callable[[np.ndarray], pm.Model]
+
+
+def logistic(rng: np.random.Generator) -> tuple[Build, np.ndarray, dict[str, Any]]:
+    x = rng.normal(size=100)
+    y = rng.random(100) < special.expit(1.5 * x)
+    x[0], y[0] = 30, False
+
+    def build(kept: np.ndarray) -> pm.Model:
+        with pm.Model() as model:
+            logits = pm.Normal("a", 0, 3) + pm.Normal("b", 0, 3) * x[kept]
+            pm.Bernoulli("y", logit_p=logits, observed=y[kept])
+        return model
+
+    return build, np.arange(100), {}
+
+
+def normal(rng: np.random.Generator) -> tuple[Build, np.ndarray, dict[str, Any]]:
+    x = rng.normal(size=40)
+    y = x + rng.normal(size=40) + 12 * (np.arange(40) == 0)
+
+    def build(kept: np.ndarray) -> pm.Model:
+        with pm.Model() as model:
+            mean = pm.Normal("a", 0, 10) + pm.Normal("b", 0, 10) * x[kept]
+            pm.Normal("y", mean, pm.HalfNormal("sigma", 5), observed=y[kept])
+        return model
+
+    return build, np.arange(40), {}
+
+
+def hierarchical(rng: np.random.Generator) -> tuple[Build, np.ndarray, dict[str, Any]]:
+    group, x = np.repeat(np.arange(12), 8), rng.normal(size=96)
+    y = x + rng.normal(size=12)[group] + 8 * (group == 0) + rng.normal(size=96)
+
+    def build(kept: np.ndarray) -> pm.Model:
+        with pm.Model() as model:
+            level = pm.Normal("level", pm.Normal("a", 0, 10), pm.HalfNormal("tau", 5), shape=12)
+            mean = level[group[kept]] + pm.Normal("b", 0, 10) * x[kept]
+            pm.Normal("y", mean, pm.HalfNormal("sigma", 5), observed=y[kept])
+        return model
+
+    return build, group, {"by": group, "integrate": "auto"}
+
+
+def resampling() -> None:
+    """The three largest moves are held against PyMC on a model that is built without the unit."""
+    heading(
+        *("Model", "Largest move (s.d.)", "Largest error (s.d.)", "Over its allowance"),
+        *("Sampled again", "Ours, every unit (s)", "One resampling (s)"),
+    )
+    for make in (logistic, normal, hierarchical):
+        build, units, options = make(np.random.default_rng(1))
+        model = build(units >= 0)
+        idata = pm.sample(model=model, random_seed=0, **SAMPLING)
+        ours, found = timed(
+            partial(pmi.posterior_deletion, idata, model, random_seed=0, **options), 1
+        )
+        names, gaps, allowed, times = found.dfbetas.param.values, [], [], []
+        means, spreads = ([f(idata.posterior[n].values) for n in names] for f in (np.mean, np.std))
+        for unit in np.argsort(-found.move.values)[:3].tolist():
+            without = build(units != unit)
+            took, again = timed(partial(pm.sample, model=without, random_seed=1, **SAMPLING), 1)
+            exact = np.subtract(means, [again.posterior[n].values.mean() for n in names]) / spreads
+            gaps += [*np.abs(found.dfbetas.values[unit] - exact)]
+            allowed += [*np.maximum(0.15, 0.05 * np.abs(exact))]
+            times.append(took)
+        row(
+            *(make.__name__, float(found.move.max()), max(gaps), max(np.divide(gaps, allowed))),
+            *(int((found.method == "refit").sum()), ours, min(times)),
+        )
+
+
+def tree_of(**variables: np.ndarray) -> xr.DataTree:
+    dims = ("chain", "draw", "column")
+    drawn = {name: (dims[: x.ndim + 1], x[None]) for name, x in variables.items()}
+    return xr.DataTree.from_dict({"posterior": xr.Dataset(drawn)})
+
+
+def regression(kind: str, X: np.ndarray) -> tuple[pm.Model, Callable[[Any], np.ndarray]]:
+    mean = X @ [1.0, 0.5]
+    with pm.Model() as model:
+        linear = X @ pm.Normal("beta", 0, 10, shape=2)
+        if kind == "count":
+            pm.Poisson("y", pm.math.exp(linear), observed=np.ones(len(X), int))
+            return model, lambda rng: rng.poisson(np.exp(mean))
+        law, limit = pm.Normal.dist(linear, pm.HalfNormal("sigma", 5)), 0.4
+        if kind == "censored":
+            pm.Censored("y", law, limit, None, observed=np.maximum(mean, limit) + 0.1)
+            return model, lambda rng: np.maximum(rng.normal(mean), limit)
+        pm.Normal("y", linear, model["sigma"], observed=mean + np.resize([-1, 1], len(X)))
+        return model, lambda rng: rng.normal(mean)
+
+
+def posterior_of(subject: ModelSubject, density: Any, start: np.ndarray, rng: Any) -> xr.DataTree:
+    """2,000 draws by independence Metropolis from a Student law, far quicker than NUTS."""
+    everyone = np.ones(len(subject.labels))
+    centre, spread = start, np.eye(len(start)) * 4 / len(everyone)
+    for size in (1000, 1000, 1000, 8000):
+        law = stats.multivariate_t(centre, spread, df=5)
+        points = law.rvs(size, rng)
+        ratios = density.values(points, everyone) - law.logpdf(points)
+        weights = special.softmax(ratios)
+        centre, spread = weights @ points, 0.2 * spread + np.cov(points.T, aweights=weights + 1e-9)
+    chain, bars = np.zeros(size, int), np.log(rng.random(size))
+    for i in range(1, size):
+        chain[i] = i if bars[i] < ratios[i] - ratios[chain[i - 1]] else chain[i - 1]
+    points = points[chain[3::4]]
+    scale = {"sigma": np.exp(points[:, 2])} if len(start) > 2 else {}
+    return tree_of(beta=points[:, :2], **scale)
+
+
+def flagged_in(kind: str, size: int, shift: float, count: int) -> list[np.ndarray]:
+    """One graph serves all the data sets."""
+    rng = np.random.default_rng(size)
+    X = np.c_[np.ones(size), rng.normal(size=size)]
+    model, draw = regression(kind, X)
+    first, found = fitted_of(pmi.fit_model(model)), []
+    for _ in range(count):
+        y, objective = draw(rng), first.objective.reweighted(first.objective.weights)
+        if shift:
+            y[0] = X[0] @ [1.0, 0.5] + shift
+        objective.y = y
+        subject = ModelSubject(first._cases, objective)  # noqa: SLF001
+        start = np.array([1.0, 0.5, 0.0])[: objective.size]
+        tree = posterior_of(subject, Density(objective), start, rng)
+        found.append(surprise_of(read_draws(tree, subject), 0.05, rng).verdict.order)
+    return found
+
+
+def verdicts(count: int = 1000) -> None:
+    heading("Response", "n", "Data sets", "Any case flagged")
+    for kind in ("continuous", "count", "censored"):
+        for size in (30, 100):
+            alarms = np.mean([len(own) > 0 for own in flagged_in(kind, size, 0.0, count)])
+            row(kind, size, count, f"{alarms:.1%}")
+    heading("n", "Data sets", "A 6σ outlier is flagged")
+    for size in (30, 200):
+        hits = np.mean([0 in own for own in flagged_in("continuous", size, 6.0, count // 5)])
+        row(size, count // 5, f"{hits:.1%}")
+
+
+def memory(size: int = 100_000) -> None:
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=size)
+    mu, terms = rng.normal(y.mean(), size**-0.5, (4, 1000)), np.empty((4, 1000, size))
+    for place in np.ndindex(mu.shape):
+        terms[place] = stats.norm.logpdf(y, mu[place])
+    dims = ("chain", "draw", "case")
+    groups = {"posterior": {"mu": (dims[:2], mu)}, "log_likelihood": {"y": (dims, terms)}}
+    tree = xr.DataTree.from_dict({name: xr.Dataset(own) for name, own in groups.items()})
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("mu"), observed=y)
+    heading("4,000 draws × 100,000 cases", "Seconds", "Added memory, over the input")
+    for name, work in {
+        "posterior_deletion": lambda: pmi.posterior_deletion(tree, model),
+        "calibrated posterior_influence": lambda: pmi.posterior_influence(
+            tree, model, cutoff="calibrated"
+        ),
+    }.items():
+        tracemalloc.start()
+        seconds = timed(work, 1)[0]
+        row(name, seconds, f"{tracemalloc.get_traced_memory()[1] / terms.nbytes:.1%}")
+        tracemalloc.stop()
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
+    for part in sys.argv[1:] or ["resampling", "verdicts", "memory"]:
+        {"resampling": resampling, "verdicts": verdicts, "memory": memory}[part]()

@@ -1,0 +1,53 @@
+"""What the draws' covariances say about the prior, and about errors under a wrong model."""
+
+import contextlib
+
+import numpy as np
+
+from pminfluence._errors import InputError
+from pminfluence._posterior.draws import Draws
+from pminfluence._posterior.trees import flat, variables_in
+from pminfluence._types import Array
+
+
+def covariance_weights(values: Array) -> Array:
+    """A series times these is its covariance with each column, over that column's s.d."""
+    centred = values - values[0]
+    centred -= centred.mean(axis=0)
+    spreads = centred.std(axis=0, ddof=1)
+    return centred / (np.where(spreads > 0, spreads, 1.0) * (len(values) - 1))
+
+
+def prior_sensitivity(draws: Draws, values: Array) -> Array | None:
+    logs = None
+    if sampled := draws.sampled:
+        with contextlib.suppress(InputError):
+            if (points := sampled.whole) is None and (matcher := sampled.matcher):
+                points = matcher.points
+            logs = None if points is None else sampled.joint.top_priors(points)
+    elif stored := variables_in(draws.tree, "log_prior"):
+        logs = np.sum([flat(own).sum(axis=1) for own in stored.values()], axis=0)
+    if logs is None or len(logs) != len(values) or not np.isfinite(logs).all():
+        return None
+    return (logs - logs.mean()) @ covariance_weights(values)
+
+
+def sensitivity_of(draws: Draws, values: Array) -> Array:
+    weights = covariance_weights(values)
+    return np.vstack([draws.centred(draws.slopes[0], own)[0].T @ weights for own in draws.chunks()])
+
+
+def robust_ratios(draws: Draws, sensitivity: Array) -> Array | None:
+    """The infinitesimal jackknife's standard errors, over the posterior s.d."""
+    units, sampled = draws.units, draws.sampled
+    if sampled and sampled.subject.is_dependent and units.clusters.codes is None:
+        return None
+    own = sensitivity[units.counted]
+    # A case of weight w is w cases, each with a wth of its pull.
+    by_case = sampled and units.clusters.codes is None
+    counts = (
+        sampled.subject.objective.weights[units.counted]
+        if sampled and by_case
+        else np.ones(len(own))
+    )
+    return np.sqrt(counts @ (own / counts[:, None] - own.sum(axis=0) / counts.sum()) ** 2)

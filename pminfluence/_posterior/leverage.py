@@ -1,0 +1,42 @@
+"""Plummer's leverage: the mean divergence between a case's laws under two independent draws."""
+
+import contextlib
+
+import numpy as np
+
+from pminfluence._errors import InputError
+from pminfluence._fitting.objective import Objective
+from pminfluence._posterior.draws import Draws
+from pminfluence._posterior.monte_carlo import spread_out
+from pminfluence._types import Array
+
+_WORK = 4e8
+_PARTNERS = 8
+_FEWEST, _MOST = 50, 4000
+
+
+def posterior_leverage(draws: Draws, rng: np.random.Generator, work: float = _WORK) -> Array | None:
+    """None where the model can't draw responses.
+
+    With y drawn under one draw, and r its log-ratio to the other's density, the divergence has the
+    mean of r·tanh(r/2), because the two can be swapped. That is far less noisy than r.
+    """
+    if (sampled := draws.sampled) is None:
+        return None
+    objective: Objective = sampled.subject.objective
+    points = sampled.points
+    if sampled.subject.conditional and sampled.whole is not None:
+        objective, points = sampled.as_sampled.objective, sampled.whole
+    elif sampled.subject.is_dependent:
+        objective = sampled.objective
+    count = np.clip(work * (1 + objective.size) / objective.cost, _FEWEST, _MOST)
+    chosen, total = spread_out(len(points), count), np.zeros((1, objective.n_cases))
+    with contextlib.suppress(InputError), np.errstate(all="ignore"):
+        objective.case_logliks(points[chosen[:200]])
+        for i in chosen:
+            partners = rng.integers(len(points), size=_PARTNERS)
+            terms = objective.simulate(points[i], rng).case_logliks(points[[i, *partners]])
+            ratios = terms[0] - terms[1:]
+            total += np.mean(ratios * np.tanh(ratios / 2), axis=0)
+        return draws.units.clusters.sum(total * objective.weights)[0] / len(chosen)
+    return None

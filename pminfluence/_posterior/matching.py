@@ -1,0 +1,180 @@
+"""The posterior without some cases, by carrying the draws there and then reweighting them.
+
+The map is affine. It takes the mode and the information of the whole posterior to those without the
+cases, where both are of the log-density averaged over a cloud of draws. That has a top even where
+the density itself has a corner or a funnel.
+"""
+
+import contextlib
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from pminfluence._models.density import Density, IntegratedDensity
+from pminfluence._posterior.monte_carlo import (
+    efficiency_of,
+    leave_out_weights,
+    spread_out,
+    trusted_k,
+)
+from pminfluence._types import Array
+
+_MOST_COORDINATES = 1000
+_MOST_STEPS = 80
+_NEAR = 0.02
+"""In standard deviations. The weights take up what is left."""
+GOOD_K = 0.5
+
+
+class Weighted(NamedTuple):
+    points: Array
+    log_weights: Array
+    pareto_k: float
+    log_ratio: float
+    """Of the evidence without the cases to that with them."""
+
+
+class _Frame(NamedTuple):
+    """Standard deviates z stand for centre + z @ axes."""
+
+    centre: Array
+    axes: Array
+
+
+class Matcher:
+    def __init__(self, density: Density, points: Array, n_chains: int) -> None:
+        self.density, self.points = density, points
+        self._own = points[:, density.moving]
+        self._efficiency = efficiency_of(self._own, n_chains)
+        self._everyone = np.ones(density.conditional.n_cases)
+        self._cloud = points[spread_out(len(points), max(60, 4 * self._own.shape[1]))]
+
+    @property
+    def cost(self) -> float:
+        """Of one match, in the units of an objective's."""
+        return self.density.cost * (len(self.points) + 30 * len(self._cloud))
+
+    @cached_property
+    def _deviates(self) -> tuple[Array, _Frame]:
+        own = self._cloud[:, self.density.moving]
+        axes = np.linalg.cholesky(np.atleast_2d(np.cov(own.T, ddof=0))).T
+        centre = own.mean(axis=0)
+        return np.linalg.solve(axes.T, (own - centre).T).T, _Frame(centre, axes)
+
+    @cached_property
+    def whole_frame(self) -> _Frame | None:
+        """None if no draws can be matched."""
+        if not 0 < self._own.shape[1] <= min(_MOST_COORDINATES, len(self.points) / 4):
+            return None
+        try:
+            return self._fitted(self._deviates[1], self._everyone)
+        except np.linalg.LinAlgError:
+            return None
+
+    @cached_property
+    def _values(self) -> Array:
+        return self.density.values(self.points, self._everyone)
+
+    @cached_property
+    def _standard_effects(self) -> tuple[Array, Array]:
+        assert isinstance(self.density, IntegratedDensity)
+        return self.density.standard_effects(self.points)
+
+    def _placed(self, points: Array, deviates: Array, frame: _Frame) -> Array:
+        moved = points.copy()
+        moved[:, self.density.moving] = frame.centre + deviates @ frame.axes
+        return moved
+
+    def _fitted(self, frame: _Frame, kept: Array) -> _Frame | None:
+        """By Newton's method on the mean log-density of the cloud, plus its log-volume."""
+        deviates, reach = self._deviates[0], 4.0
+
+        def height(own: _Frame) -> float:
+            values = self.density.values(self._placed(self._cloud, deviates, own), kept)
+            return float(values.mean() + np.linalg.slogdet(own.axes)[1])
+
+        best = height(frame)
+        for _ in range(_MOST_STEPS):
+            slopes = self.density.gradients(self._placed(self._cloud, deviates, frame), kept)
+            if slopes is None or not np.isfinite(slopes).all():
+                return None
+            slopes = slopes @ frame.axes.T
+            information = -deviates.T @ slopes / len(deviates)
+            bends, turns = np.linalg.eigh((information + information.T) / 2)
+            along = slopes.mean(axis=0) @ turns
+            step = np.clip(along / np.maximum(np.abs(bends), 1e-6), -reach, reach)
+            stretches = -np.log(np.clip(bends, 0.1, 100)) / 2
+            if max(np.abs(step).max(), np.abs(stretches).max()) < _NEAR:
+                break
+            for length in 0.4 ** np.arange(8):
+                trial = _Frame(
+                    frame.centre + length * step @ turns.T @ frame.axes,
+                    (turns * np.exp(length * stretches)) @ turns.T @ frame.axes,
+                )
+                if (found := height(trial)) > best:
+                    break
+            else:
+                break
+            frame, best, gain = trial, found, found - best
+            reach *= 1.5 if length == 1 else 1.0
+            if gain < _NEAR**2:
+                break
+        return frame
+
+    def without(self, kept: Array, with_effects: bool, seed: int) -> Weighted | None:
+        """`with_effects` draws integrated effects afresh. Otherwise they are left as they were."""
+        with np.errstate(all="ignore"):
+            if (whole := self.whole_frame) is None or (frame := self._fitted(whole, kept)) is None:
+                return None
+            deviates = np.linalg.solve(whole.axes.T, (self._own - whole.centre).T).T
+            moved = self._placed(self.points, deviates, frame)
+            found = self._weighted(moved, self._values, kept, with_effects, self._efficiency)
+            volume = np.linalg.slogdet(frame.axes)[1] - np.linalg.slogdet(whole.axes)[1]
+            log_ratio, rng = found.log_ratio + volume, np.random.default_rng(seed)
+            for _ in range(2 if self.density.graph.is_continuous.all() else 0):
+                if found.pareto_k <= GOOD_K:
+                    break
+                fresh = self._afresh(found, frame, kept, with_effects, rng)
+                found = fresh if fresh.pareto_k < found.pareto_k else found
+        return found._replace(log_ratio=log_ratio)
+
+    def _afresh(
+        self,
+        best: Weighted,
+        frame: _Frame,
+        kept: Array,
+        with_effects: bool,
+        rng: np.random.Generator,
+    ) -> Weighted:
+        """From a Student law: the cases may have given the draws a shape that is now gone."""
+        own, weights = best.points[:, self.density.moving], np.exp(best.log_weights)
+        if 1 / np.sum(weights**2) > 20 * own.shape[1]:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                spread = np.atleast_2d(np.cov(own.T, aweights=weights))
+                frame = _Frame(weights @ own, np.linalg.cholesky(spread).T)
+        law = stats.multivariate_t(np.zeros(own.shape[1]), df=3 + own.shape[1] / 2)
+        deviates = law.rvs(len(own), rng).reshape(own.shape)
+        moved = self._placed(self.points, deviates, frame)
+        return self._weighted(moved, law.logpdf(deviates), kept, with_effects, 1.0)
+
+    def _weighted(
+        self, moved: Array, proposal: Array, kept: Array, with_effects: bool, efficiency: float
+    ) -> Weighted:
+        if with_effects and isinstance(self.density, IntegratedDensity):
+            standard, logs = self._standard_effects
+            moved, target = self.density.with_effects(moved, standard, kept)
+            target -= logs - self._values
+        else:
+            target = self.density.values(moved, kept)
+        ratios = target - proposal
+        if not (usable := np.isfinite(ratios)).any():
+            return Weighted(self.points, np.full(len(moved), -np.log(len(moved))), np.inf, np.nan)
+        log_ratio = float(special.logsumexp(ratios[usable]) - np.log(len(ratios)))
+        ratios = np.where(usable, ratios - ratios[usable].max(), -1e4)
+        log_weights, shapes = leave_out_weights(-ratios[:, None], efficiency)
+        moved = np.where(usable[:, None], moved, self.points)
+        return Weighted(
+            moved, log_weights[:, 0], float(trusted_k(log_weights, shapes)[0]), log_ratio
+        )

@@ -1,0 +1,74 @@
+"""Each unit's tails from predictive draws, for a law whose cdf is not at hand."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pminfluence._errors import InputError
+from pminfluence._posterior.draws import Draws, stored_terms
+from pminfluence._posterior.monte_carlo import spread_out, trusted_k
+from pminfluence._posterior.trees import counterpart, flat
+from pminfluence._types import Array
+
+_HELD_VALUES = 2**24
+
+
+def replicate_tails(draws: Draws, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """Their logarithms (sides × units); Pareto k; and which units lie beyond every draw."""
+    if draws.sampled and draws.sampled.as_sampled is not draws.sampled.subject:
+        if draws.sampled.whole is None:
+            raise InputError(
+                "A calibrated cutoff needs all of the model's variables among the draws."
+            )
+        draws = draws.given_effects()
+    draws, observed, replicates = _replicates(draws, rng)
+    clusters, (count, _, width) = draws.units.clusters, replicates.shape
+    if clusters.codes is not None:
+        observed = clusters.sum(observed.T).T
+        replicates = np.stack([clusters.sum(replicates[..., j]) for j in range(width)], axis=-1)
+    tails = np.empty((2, width, len(observed)))
+    pareto_k, beyond_all = np.empty(len(observed)), np.empty(len(observed), bool)
+    for chunk in draws.chunks():
+        log_weights, shapes = draws.weights(chunk)
+        weights, own, y = np.exp(log_weights), replicates[:, chunk], observed[chunk]
+        sides = np.stack([own <= y, own >= y])
+        found, is_empty = np.einsum("tsnc,sn->tcn", sides, weights), ~sides.any(axis=1).mT
+        # The response itself counts as one more draw.
+        least = np.full(found.shape, 1 / count)
+        if width == 1 and clusters.codes is None:
+            # Even Cauchy's tail is no more than its density times the distance from the centre.
+            density = np.sum(weights * np.exp(np.minimum(draws.slopes[0][:, chunk], 700)), axis=0)
+            bound = density * np.abs(y - np.median(own, axis=0))[:, 0]
+            least = np.where(is_empty, np.clip(bound, 1e-300, least), least)
+        tails[..., chunk], beyond_all[chunk] = found + least, np.any(is_empty, axis=(0, 1))
+        pareto_k[chunk] = trusted_k(log_weights, shapes)
+    return np.log(tails).reshape(2 * width, -1), pareto_k, beyond_all
+
+
+def _replicates(draws: Draws, rng: np.random.Generator) -> tuple[Draws, Array, Array]:
+    """The draws that have one; the responses (cases × components); and the replicates."""
+    n_draws, n_cases = len(draws.slopes[0]), len(draws.labels)
+    if sampled := draws.sampled:
+        assert sampled.whole is not None
+        subject = sampled.as_sampled
+        objective, observed = subject.objective, subject.observed()
+        chosen = spread_out(n_draws, max(_HELD_VALUES / max(observed.size, 1), 400))
+        made = [objective.by_case(objective.simulate(own, rng).y) for own in sampled.whole[chosen]]
+        fewer = replace(draws, slopes=[draws.slopes[0][chosen]])
+        return fewer, observed, np.reshape(made, (len(chosen), *observed.shape))
+    terms = stored_terms(draws.tree)[draws.response]
+    made, given = (
+        counterpart(draws.tree, group, draws.response, terms)
+        for group in ("posterior_predictive", "observed_data")
+    )
+    if made is None or given is None:
+        raise InputError(
+            "A calibrated cutoff needs the model, or the groups posterior_predictive and "
+            "observed_data. Add either, or use a rule-of-thumb cutoff."
+        )
+    if (values := flat(made)).shape != (n_draws, given.size) or given.size % n_cases:
+        raise InputError(
+            "The posterior_predictive group must have a value for each draw and each response. "
+            "Draw it again on the fitted data, with all the draws."
+        )
+    return draws, given.values.reshape(n_cases, -1), values.reshape(n_draws, n_cases, -1)

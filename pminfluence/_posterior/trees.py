@@ -1,0 +1,72 @@
+"""The variables of a posterior's groups, as matrices with a row for each draw."""
+
+import os
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from pminfluence._errors import InputError
+from pminfluence._types import Array
+from pminfluence._wording import first_line, printable, quoted
+
+SAMPLE_DIMS = ("chain", "draw")
+
+
+def is_posterior(candidate: object) -> bool:
+    return isinstance(candidate, xr.DataTree) or (
+        hasattr(candidate, "to_datatree")
+        and hasattr(candidate, "groups")
+        and callable(candidate.groups)
+    )
+
+
+def opened(path: str | os.PathLike[str], writer: str) -> xr.DataTree:
+    try:
+        Path(path).expanduser().stat()
+        with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf") as tree:
+            return tree.load()
+    except (OSError, ValueError, TypeError) as error:
+        cause = (
+            "There is no such file" if isinstance(error, FileNotFoundError) else first_line(error)
+        )
+        raise InputError(
+            f"Cannot read {quoted([path])} as netCDF. {cause}. Give a file that {writer} wrote."
+        ) from None
+
+
+def variables_in(tree: xr.DataTree, group: str) -> dict[str, xr.DataArray]:
+    if group not in tree.children:
+        return {}
+    return {str(name): values for name, values in tree[group].to_dataset().data_vars.items()}
+
+
+def flat(variable: xr.DataArray) -> Array:
+    if not set(SAMPLE_DIMS) <= set(variable.dims):
+        raise InputError(
+            f"{quoted([variable.name])} needs the dimensions chain and draw. Pass the posterior as "
+            "the sampler returned it, not stacked or extracted."
+        )
+    values = variable.transpose(*SAMPLE_DIMS, ...).values
+    return values.reshape(values.shape[0] * values.shape[1], -1)
+
+
+def axes_of(variable: xr.DataArray) -> list[pd.Index]:
+    return [variable.get_index(dim) for dim in variable.dims if dim not in SAMPLE_DIMS]
+
+
+def cell_names(name: Any, variable: xr.DataArray) -> list[str]:
+    cells = product(*axes_of(variable))
+    return [f"{name}[{', '.join(map(printable, cell))}]" if cell else str(name) for cell in cells]
+
+
+def counterpart(tree: xr.DataTree, group: str, name: str, terms: xr.DataArray) -> Any:
+    """A group's variable for those log-likelihoods. Stan's have other names than their data."""
+    own = variables_in(tree, group)
+    if name in own or len(variables_in(tree, "log_likelihood")) > 1:
+        return own.get(name)
+    sizes = [len(axis) for axis in axes_of(terms)]
+    alike = [x for x in own.values() if [len(axis) for axis in axes_of(x)] == sizes]
+    return alike[0] if len(alike) == 1 else None

@@ -1,0 +1,141 @@
+"""What a report says of the posterior beyond its drivers, and of the mode beside it."""
+
+from typing import Any
+
+import numpy as np
+
+from pminfluence._arrays import largest
+from pminfluence._posterior.agreement import CLEAR_RATIO
+from pminfluence._posterior.moves import why_not_matched
+from pminfluence._posterior.trees import variables_in
+from pminfluence._report import phrases
+from pminfluence._report.findings import Findings
+from pminfluence._wording import counted, listing, named, printable
+
+_NOTABLE_PULL = 0.2
+"""In posterior s.d."""
+_FEWEST_FOR_ROBUST = 15
+_MOST_SHOWN = 5
+_MATTERING_SHARE = 0.1
+"""Of the largest curvature."""
+
+
+def beside_the_mode(found: Findings) -> str:
+    if not (found.view and found.mode_drivers and found.causes) or found.view.is_chosen:
+        return ""
+    own, noun, parts = found.mode_drivers, found.units.noun, []
+    leading = found.drivers.positions[:1]
+    for position in [*leading, *found.mode_only[:1]]:
+        case = named(noun, found.labels([position]))
+        if position not in own.positions:
+            parts.append(f"Without {case} the mode moves by less than a standard error.")
+            continue
+        moves = own.moves[own.positions.tolist().index(position)]
+        text = f"Without {case}, {phrases.mode_effect(found, position, moves)}"
+        if position not in leading:
+            size = found.view.moves.sizes[position]
+            text += f", though no posterior mean moves by more than {size:.2f} s.d"
+        parts.append(f"{text}.")
+    if len(more := found.mode_only[1:]):
+        cases = phrases.start(named(noun, found.labels(more), _MOST_SHOWN))
+        parts.append(f"{cases} also drive{'s' * (len(more) == 1)} the mode alone.")
+    return " ".join(parts)
+
+
+def unsettled(found: Findings, grouping: str | None = None) -> str:
+    if not (view := found.view) or not len(view.unsettled):
+        return ""
+    labels, draws = found.labels(view.unsettled), view.draws
+    plain = [
+        own if isinstance(own, int | float | str | tuple) else printable(own) for own in labels
+    ]
+    arguments = ["idata", "model", *([f"cases={plain!r}"] if len(plain) <= _MOST_SHOWN else [])]
+    if found.units.clusters.codes is not None:
+        arguments.append(f"by={grouping!r}" if grouping else "by=…")
+    if draws.sampled and draws.sampled.subject.conditional:
+        arguments.append("integrate='auto'")
+    call = printable(
+        f"pmi.posterior_deletion({', '.join(arguments + ['quantities=…'] * view.is_chosen)})"
+    )
+    obstacle = why_not_matched(view.moves.quantities) if draws.sampled else ""
+    remedy = f"{call} settles that, by sampling again if it must."
+    cases = named(found.units.noun, labels, _MOST_SHOWN)
+    return (
+        f"Reweighting can't follow the posterior without {cases}, "
+        f"and likely understates {'their' if len(labels) > 1 else 'its'} influence. "
+        f"{obstacle or ('With the model, ' * (not draws.sampled) + remedy)}"
+    )
+
+
+def prior(found: Findings) -> str:
+    if not (view := found.view) or view.prior is None or found.units.noun == "group":
+        return ""
+    pulls, by_cases = np.abs(view.prior), np.abs(view.moves.moves).max(axis=0)
+    beyond = np.where((pulls > by_cases) & (pulls >= _NOTABLE_PULL), pulls, 0.0)
+    if not len(order := largest(beyond, int(np.count_nonzero(beyond)))):
+        return ""
+    j, names = order[0], view.table.index
+    return (
+        f"The prior moves {listing(names[order], 4)} more than any {found.units.noun} does. It "
+        f"pulls {'it' if len(order) == 1 else printable(names[j])} "
+        f"{'up' if view.prior[j] > 0 else 'down'} by about {pulls[j]:.2g} posterior s.d., and no "
+        f"{found.units.noun} by more than {by_cases[j]:.2g}. Check that you mean that prior."
+    )
+
+
+def robust(found: Findings) -> str:
+    view = found.view
+    if not view or view.robust is None or found.units.counted.sum() < _FEWEST_FOR_ROBUST:
+        return ""
+    if not len(order := largest(view.robust, int(np.sum(view.robust >= CLEAR_RATIO)))):
+        return ""
+    own, by_case = view.table.iloc[order[0]], found.units.clusters.codes is None
+    more = f" The same holds for {listing(view.table.index[order[1:]], 4)}." * (len(order) > 1)
+    return (
+        f"The {'' if by_case else 'cluster-'}robust standard error of {printable(own.name)} is "
+        f"{view.robust[order[0]]:.1f} times its posterior s.d. ({own['robust se']:.3g} against "
+        f"{own['sd']:.3g}), so its interval is too narrow if the model is off.{more}"
+    )
+
+
+def disagreeing(found: Findings) -> list[Any]:
+    """Similar cases share their Monte Carlo error, so a gap counts only if it is wide as well."""
+    both = found.agreement
+    assert both
+    rows = found.positions(both.disagree)
+    sizes, ratios = np.fmax(both.a.values, both.b.values), both.ratio.values[rows]
+    wide = (ratios > CLEAR_RATIO) | (ratios < 1 / CLEAR_RATIO)
+    return found.labels(rows[wide & (sizes[rows] >= _MATTERING_SHARE * np.nanmax(sizes))])
+
+
+def gap(found: Findings) -> str:
+    """Where the posterior leads, its own moves are given, and a gap is no news."""
+    if found.agreement is None or found.view or found.is_held or not (cases := disagreeing(found)):
+        return ""
+    ratios = found.agreement.ratio.values[found.positions(cases)]
+    span = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (ratios.min(), ratios.max())))
+    return (
+        f"The posterior's own sensitivity to {named(found.units.noun, cases, 5)} is {span} times "
+        f"the curvature, which Monte Carlo error doesn't explain (rank correlation "
+        f"{found.agreement.spearman:.3f} overall). The posterior is not Gaussian there, a prior "
+        "matters, or the draws are not its own."
+    )
+
+
+def unjudged(found: Findings) -> str:
+    if not found.view or (draws := found.view.draws).sampled:
+        return ""
+    lacking = ["leverage", f"{found.units.noun}s that hide each other"]
+    lacking += ["the prior's pull"] * (found.view.prior is None)
+    if not variables_in(draws.tree, "sample_stats"):
+        lacking.append("whether the draws are the true posterior's (variational ones mislead)")
+    return f"Without the model, this report can't judge {phrases.joined(lacking)}."
+
+
+def method(found: Findings) -> str:
+    assert found.view
+    draws = counted(len(found.view.draws.parameters), "draw")
+    text = f"The posterior's moves come from reweighting its {draws}"
+    if count := found.drivers.n_refitted:
+        text += f", and for {counted(count, found.units.noun)} from matched draws"
+    return f"{text}."
