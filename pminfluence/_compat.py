@@ -1,7 +1,10 @@
 """What differs between PyMC 5 with ArviZ 0.23, and PyMC 6 with ArviZ 1."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.op import Op
@@ -32,6 +35,23 @@ def as_datatree(idata: Any) -> xr.DataTree:
         f"Expected a posterior as InferenceData or DataTree, not {type(idata).__name__}. "
         "Pass what fit.sample() or pm.sample() returns."
     )
+
+
+def in_order(tree: xr.DataTree, coords: Mapping[str, Any]) -> xr.DataTree:
+    """With each dimension's labels in the model's order, where they are the same labels."""
+    groups, is_changed = {}, False
+    for name, group in tree.children.items():
+        groups[name] = data = group.to_dataset()
+        for dim in set(data.indexes) & set(data.dims) - {"chain", "draw"}:
+            index, wanted = data.get_index(dim), coords.get(str(dim))
+            order = pd.Index(
+                list(range(len(index)) if wanted is None else wanted), tupleize_cols=False
+            )
+            if len(order) == len(index) and index.is_unique and order.is_unique:
+                places = index.to_flat_index().get_indexer(order)
+                if (places >= 0).all() and (np.diff(places) < 0).any():
+                    groups[name], is_changed = groups[name].isel({dim: places}), True
+    return xr.DataTree.from_dict(groups) if is_changed else tree
 
 
 def as_native(tree: xr.DataTree) -> Any:

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from pminfluence._wording import first_line
+
 
 class InputError(ValueError):
     """The data or an argument cannot be used. The message names the cause and the remedy."""
@@ -29,6 +31,21 @@ class InfluenceWarning(UserWarning):
 
 for _public in (InputError, FitError, InfluenceWarning):
     _public.__module__ = "pminfluence"
+
+
+@contextmanager
+def from_inside(what: str) -> Iterator[None]:
+    """A user's model runs PyMC's code, PyTensor's and their own, which may raise anything."""
+    try:
+        yield
+    except (InputError, FitError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"PyMC or PyTensor failed on {what}, with {type(error).__name__}: "
+            f"{first_line(error).rstrip('.')}. Check that model.debug() passes. If it does, the "
+            "model has an operation that can't be used here, and another way to write it may work."
+        ) from error
 
 
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)

@@ -1,5 +1,6 @@
 """Why a case drives a fit: a far predictor, a rare level, its leverage or its residual."""
 
+import contextlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pminfluence._data import frames
+from pminfluence._errors import InputError
 from pminfluence._fitting.fitted import Fitted
-from pminfluence._fitting.location_scale import LocationScale
 from pminfluence._influence.residuals import least_deviates
 from pminfluence._influence.screen import Screen
 from pminfluence._influence.units import Units
@@ -56,14 +57,16 @@ class Causes:
     """Whether both leverages and residuals were known."""
 
 
+NO_CAUSES = Causes({}, {}, {}, np.nan, {}, {}, False)
+
+
 def find_causes(
     fitted: Fitted, screen: Screen, units: Units, named: Array, leverage: Array, needed: Array
 ) -> Causes:
-    if units.clusters.codes is None and isinstance(fitted.objective, LocationScale):
-        sizes = deviates = least_deviates(fitted.objective, fitted.estimate.point)
-    else:
-        sizes = np.fmax(screen.residuals, screen.scatters)
-        deviates = np.full(len(units.labels), np.nan)
+    sizes, deviates = np.fmax(screen.residuals, screen.scatters), np.full(len(units.labels), np.nan)
+    if units.clusters.codes is None:
+        with contextlib.suppress(InputError):
+            sizes = deviates = least_deviates(fitted.objective, fitted.estimate.point)
     causes = causes_among(fitted.predictors(), units, named, leverage, sizes, deviates)
     return replace(causes, sole_source=_sole_sources(fitted, screen, named[needed[named]]))
 

@@ -10,10 +10,12 @@ from pminfluence._data.cases import locate
 from pminfluence._errors import FitError, InputError, warn
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.refits import Runner
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Array
 from pminfluence._wording import listing, quoted
 
 
+@keeps_settings
 def percent_change(fit: Fit, cases: Any) -> pd.Series:
     """The change of each estimate in a refit without some cases: 100 (new − old) / old.
 
@@ -34,6 +36,7 @@ def percent_change(fit: Fit, cases: Any) -> pd.Series:
     return pd.Series(_percent(fit, after.to_numpy()), fitted.names, name="percent_change")
 
 
+@keeps_settings
 def contamination(
     fit: Fit,
     case: Any,

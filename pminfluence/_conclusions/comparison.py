@@ -24,6 +24,7 @@ from pminfluence._influence.verdict import Cutoff, as_rule, judge
 from pminfluence._posterior.agreement import aligned
 from pminfluence._posterior.draws import Draws, read_draws
 from pminfluence._posterior.influence import leave_out
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Array
 from pminfluence._wording import counted, listing, quoted
 from pminfluence.cutoffs import MeanPlusSD
@@ -114,6 +115,7 @@ def _elpd(draws: Draws) -> tuple[Array, list[str]]:
     return draws.slopes[0].mean(axis=0, dtype=float) - kl, [*draws.caveats, *caveats]
 
 
+@keeps_settings
 def compare(
     fits: Mapping[Any, Fit],
     idatas: Mapping[Any, Any] | None = None,
@@ -174,6 +176,7 @@ def compare(
     return table.sort_values(criterion, ascending=criterion != "elpd_loo", kind="stable")
 
 
+@keeps_settings
 def comparison_influence(
     a: Any,
     b: Any,

@@ -22,6 +22,7 @@ from pminfluence._influence.units import Clusters
 from pminfluence._layout import wrapped
 from pminfluence._posterior.draws import read_draws
 from pminfluence._posterior.trees import is_posterior
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Array, Seed
 from pminfluence._wording import counted, listing, printable, quoted
 
@@ -79,6 +80,7 @@ class Fragility:
         )
 
 
+@keeps_settings
 def fragility(
     fit: Any,
     param: str,

@@ -17,12 +17,14 @@ from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.search import estimate_of, search
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Array
 from pminfluence._wording import quoted
 
 _SINGULAR = 1e-8
 
 
+@keeps_settings
 def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
     """Test a linear hypothesis on the coefficients, scales or shapes.
 

@@ -14,6 +14,7 @@ from pminfluence._fitting.refits import Runner, generator
 from pminfluence._influence.result import CaseResult, common
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Verdict, above
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Seed
 
 
@@ -45,6 +46,7 @@ class Unmasking(CaseResult):
         return [joint] if self.flagged else []
 
 
+@keeps_settings
 def unmask(
     fit: Fit,
     *,
@@ -61,7 +63,8 @@ def unmask(
     Parameters
     ----------
     fit : Fit
-        A regression from ``fit``. A joint family's cases are judged as under normal errors.
+        Of independent cases, whose law has a cdf. A joint family's cases are judged as under normal
+        errors.
     level : float, default 0.05
         The chance of flagging any case in data from the model.
     random_seed, executor, progressbar

@@ -15,6 +15,7 @@ from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._fitting.refits import generator
 from pminfluence._fitting.summary import Summary, summarize
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Array, Seed
 
 
@@ -179,10 +180,12 @@ class Fit:
         }
         return on_cases(draws, self._fitted.labels, "response", **others).transpose("draw", ...)
 
+    @keeps_settings
     def without(self, cases: Any) -> "Fit":
         """The refit without one label or several."""
         return Fit(self._fitted.without(locate(self._fitted.labels, cases)))
 
+    @keeps_settings
     def sample(self, draws: int = 1000, *, native: bool = False, **kwargs: Any) -> Any:
         """The posterior from ``pm.sample``, which takes the keywords, with ``log_likelihood``.
 

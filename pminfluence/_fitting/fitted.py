@@ -13,6 +13,7 @@ from pminfluence._checks import check_choice, unknown
 from pminfluence._errors import InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.objective import Objective, only_for_regressions
+from pminfluence._fitting.plausibility import plausibility
 from pminfluence._fitting.refits import Runner
 from pminfluence._fitting.storage import Recipe
 from pminfluence._fitting.subject import Subject
@@ -183,6 +184,7 @@ class Fitted(Subject):
         raise only_for_regressions("at=", "leave it out")
 
     can_unmask = False
+    """Whether that is quick enough for every report."""
 
     def plausibility(
         self, level: float, rng: np.random.Generator, runner: Runner
@@ -190,7 +192,12 @@ class Fitted(Subject):
         """Each case's tail probability, as a prediction from the cases that are plausible at that
         family-wise level; and whether the set of those settled.
         """
-        raise only_for_regressions("unmask", "read pareto_k in posterior_influence")
+        if self.is_dependent:
+            raise InputError(
+                "unmask is for cases that are independent given the parameters. Those that hide "
+                "each other in a group or a series show in local_influence(fit, by=...)."
+            )
+        return plausibility(self.estimate, level / np.count_nonzero(self.counted), rng, runner)
 
     def select(self, params: Any, objective: str) -> Array | None:
         """The positions of the named parameters or groups of parameters."""

@@ -148,6 +148,16 @@ class Objective(ABC):
         """
         return None
 
+    def tails_at(self, point: Array) -> Array | None:
+        """The same at one point (2 × n), where a slower way may serve."""
+        tails = self.recorded_tails(point[None])
+        return None if tails is None else tails[:, 0]
+
+    @property
+    def is_simulated(self) -> Array | None:
+        """Marks the cases that `simulate` draws anew, unless it draws all."""
+        return None
+
     def direct_leverage(self, point: Array) -> Any:
         """How far each case's mean follows its own response, with the parameters held."""
         return 0.0

@@ -14,6 +14,7 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from pminfluence._errors import InputError, quietly
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Seed
 
 _BATCHES = 8
@@ -90,6 +91,7 @@ def _unpack(packed: bytes) -> _Parcel:
     return _Parcel(pickle.loads(packed))
 
 
+@keeps_settings
 def _run_batch(
     function: Callable[[Any, Any], Any], parcel: _Parcel, tasks: Sequence[Any]
 ) -> list[Any]:

@@ -1,7 +1,7 @@
 """A model with its cases: all that the posterior's diagnostics need, for they need no mode."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -60,6 +60,14 @@ class Subject(ABC):
     def is_dependent(self) -> bool:
         """Whether a case's term is its log-density given the others, as with integrated effects."""
         return self.conditional is not None
+
+    def coords(self) -> Mapping[str, Any]:
+        """The labels of its posterior's dimensions."""
+        return {"case": self.labels}
+
+    def changed_data(self, tree: Any) -> list[str]:
+        """The predictors of which a posterior records other values."""
+        return []
 
     def term_caveats(self) -> list[str]:
         """Where the cases' terms are not what a user would take them for."""

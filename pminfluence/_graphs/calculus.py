@@ -13,8 +13,29 @@ from pminfluence._types import Tensor
 
 NO_DERIVATIVE = NullTypeGradError, NotImplementedError, MethodNotDefined
 """What PyTensor raises for a derivative that it lacks."""
-BUILD_LOCK = threading.RLock()
-"""Held while a graph is built or rewritten: PyTensor's configuration is global."""
+
+
+class _BuildLock:
+    """Held while a graph is built or rewritten, for PyTensor's configuration is global. The graphs
+    are in double precision, whatever the user's floatX.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._earlier = threading.RLock(), list[str]()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+        self._earlier.append(pytensor.config.floatX)
+        if self._earlier[-1] != "float64":
+            pytensor.config.floatX = "float64"
+
+    def __exit__(self, *details: object) -> None:
+        if (earlier := self._earlier.pop()) != "float64":
+            pytensor.config.floatX = earlier
+        self._lock.release()
+
+
+BUILD_LOCK = _BuildLock()
 
 
 def scalars(count: int) -> list[Tensor]:

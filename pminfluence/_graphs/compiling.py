@@ -22,6 +22,7 @@ from pytensor.tensor.rewriting.basic import constant_folding, topo_constant_fold
 from pminfluence._compat import inlined
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._graphs.operations import NotVectorisedError, numpy_function
+from pminfluence._graphs.precision import in_double
 from pminfluence._graphs.program import Program
 from pminfluence._types import Array, Tensor
 
@@ -71,6 +72,9 @@ def rewritten(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> FunctionGr
         with pytensor.config.change_flags(cxx="", traceback__limit=0):
             in2out(_inline).rewrite(graph)
             in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+            wider = in_double(graph.inputs, graph.outputs)
+            if wider != (graph.inputs, graph.outputs):
+                graph = FunctionGraph(*wider, clone=True)
             _rewrites().rewrite(graph)
             # Those rewrites unwrap further inner graphs, and bring in some of their own.
             in2out(_inline).rewrite(graph)
@@ -85,7 +89,7 @@ def compiled(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..
         try:
             return Program(graph.inputs, graph.outputs)
         except NotVectorisedError:
-            function = pm.compile(list(inputs), tensors, on_unused_input="ignore")
+            function = pm.compile(*in_double(inputs, tensors), on_unused_input="ignore")
     lock = threading.Lock()
 
     def call(*values: Any) -> list[Array]:

@@ -153,39 +153,50 @@ def _flat(x: Array, shape: tuple[int, ...] | None = None) -> Array:
     return x.reshape(*x.shape[:2], -1)
 
 
+class _LastPlan:
+    """An index is usually the same in every call, but it may be made of the responses."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Sequence[Any], Any] | None = None
+
+    def __call__(self, index: Sequence[Any], make: Callable[[], Any]) -> Any:
+        last = self._last
+        if not (last and all(a is b or np.array_equal(a, b) for a, b in zip(last[0], index))):
+            last = self._last = index, make()
+        return last[1]
+
+
 class _Gather:
     """An operation that only moves elements. Run once on their numbers, it shows where to."""
 
     def __init__(self, node: Any, flags: Sequence[bool], moved: Sequence[int]) -> None:
         self._function, self._flags, self._moved = performed(node), flags, moved
-        self._is_single, self._places = len(node.outputs) == 1, list[Array]()
+        self._is_single, self._plan = len(node.outputs) == 1, _LastPlan()
+
+    def _places(self, inputs: Sequence[Any], stacks: Sequence[Array]) -> list[Array]:
+        numbered, start = list(inputs), 0
+        for i, one in zip(self._moved, (stack[0, 0] for stack in stacks)):
+            numbered[i] = start + np.arange(one.size, dtype=float).reshape(one.shape)
+            start += one.size
+        found = self._function(*numbered)
+        return [np.asarray(own).astype(int) for own in ([found] if self._is_single else found)]
 
     def __call__(self, *inputs: Any) -> Any:
         stacks = [_as_stack(inputs[i], self._flags[i]) for i in self._moved]
-        if not self._places:
-            numbered, start = list(inputs), 0
-            for i, stack in zip(self._moved, stacks):
-                numbered[i] = start + np.arange(stack[0, 0].size, dtype=float).reshape(
-                    stack.shape[2:]
-                )
-                start += stack[0, 0].size
-            found = self._function(*numbered)
-            self._places = [
-                np.asarray(own).astype(int) for own in ([found] if self._is_single else found)
-            ]
+        index = [x for i, x in enumerate(inputs) if i not in self._moved]
+        plan = self._plan(index, partial(self._places, inputs, stacks))
         if len(stacks) == 1:
             source = _flat(stacks[0])
         else:
             shape = np.broadcast_shapes(*(stack.shape[:2] for stack in stacks))
             source = np.concatenate([_flat(stack, shape) for stack in stacks], axis=-1)
-        results = [source.take(places, axis=-1) for places in self._places]
+        results = [source.take(places, axis=-1) for places in plan]
         return results[0] if self._is_single else results
 
 
 class _Scatter:
     def __init__(self, node: Any, flags: Sequence[bool]) -> None:
-        self._op, self._flags = node.op, flags
-        self._plan: tuple[Array, Any] | None = None
+        self._op, self._flags, self._plan = node.op, flags, _LastPlan()
 
     def _planned(self, shape: tuple[int, ...], index: Sequence[Any]) -> tuple[Array, Any]:
         if getattr(self._op, "idx_list", None) is not None and "1" not in type(self._op).__name__:
@@ -199,11 +210,8 @@ class _Scatter:
 
     def __call__(self, target: Any, values: Any, *index: Any) -> Array:
         target, values = map(_as_stack, (target, values), self._flags)
-        self._plan = self._plan or self._planned(target.shape[2:], index)
-        (places, adding), shape = (
-            self._plan,
-            np.broadcast_shapes(target.shape[:2], values.shape[:2]),
-        )
+        places, adding = self._plan(index, partial(self._planned, target.shape[2:], index))
+        shape = np.broadcast_shapes(target.shape[:2], values.shape[:2])
         padding = (1,) * (places.ndim + 2 - values.ndim)
         values = values.reshape(*values.shape[:2], *padding, *values.shape[2:])
         values = _flat(np.broadcast_to(values, (*shape, *places.shape)))

@@ -21,6 +21,7 @@ from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.simulation import null_of
 from pminfluence._influence.units import Clusters, Units, units_of
 from pminfluence._influence.verdict import Cutoff, Null, Rule, as_rule, judge
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Array, Seed
 from pminfluence.cutoffs import MeanPlusSD
 
@@ -75,6 +76,7 @@ class _LargestCook:
         return float(cook.max()) if len(cook) else None
 
 
+@keeps_settings
 def case_deletion(
     fit: Fit,
     *,

@@ -140,6 +140,25 @@ class _HasDriver:
         return bool((screen.largest_steps() >= screen.spare).any())
 
 
+@dataclass(frozen=True, eq=False)
+class _HasHandful:
+    clusters: Clusters
+    counted: Array
+    bars: Array
+
+    def __call__(self, estimate: Estimate, rng: np.random.Generator) -> bool:
+        removal, screen = Removal(estimate, self.clusters), Screen.of(estimate, self.clusters)
+        return bool(find_handful(removal, screen, self.counted, self.bars, Runner(None, False)))
+
+
+def chance_of_a_handful(
+    removal: Removal, counted: Array, bars: Array, seed: Seed, runner: Runner
+) -> float:
+    statistic = _HasHandful(removal.clusters, counted, bars)
+    found = simulate(removal.estimate, statistic, 30, seed, runner, "Simulating handfuls")
+    return float(np.nanmean(np.array(found, dtype=float)))
+
+
 def chance_of_a_driver(removal: Removal, seed: Seed, runner: Runner) -> float:
     """Roughly, the share of data sets from the fit that have one."""
     statistic = _HasDriver(removal.clusters)

@@ -12,13 +12,13 @@ from pminfluence._checks import check_choice, check_count, check_share
 from pminfluence._errors import quietly
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.location_scale import LocationScale, as_location_scale
 from pminfluence._fitting.refits import Runner, generator
-from pminfluence._influence.residuals import KINDS
+from pminfluence._influence.residuals import KINDS, residuals_of
 from pminfluence._influence.result import CaseResult, common
 from pminfluence._influence.simulation import simulate
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Verdict, above
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Array, Seed
 
 
@@ -62,10 +62,10 @@ def _excess(values: Array, lower: Array, upper: Array) -> Array:
 
 def _sorted(kind: str, estimate: Estimate, rng: np.random.Generator) -> Array:
     objective = estimate.objective
-    assert isinstance(objective, LocationScale)
-    return np.sort(KINDS[kind](objective, estimate.point, rng)[objective.weights > 0])
+    return np.sort(residuals_of(kind, objective, estimate.point, rng)[objective.weights > 0])
 
 
+@keeps_settings
 def envelope(
     fit: Fit,
     kind: str = "quantile",
@@ -83,7 +83,6 @@ def envelope(
     Parameters
     ----------
     fit : Fit
-        A regression from ``fit``.
     kind : str, default "quantile"
         As for ``residuals``.
     n_sim : int, default 100
@@ -97,15 +96,12 @@ def envelope(
     Envelope
     """
     fitted = fitted_of(fit)
-    objective = as_location_scale(
-        fitted.objective, "envelope", "use ArviZ's posterior predictive checks"
-    )
     check_choice("kind of residual", kind, KINDS)
     check_count("n_sim", n_sim, 2)
     check_share("level", level)
     units, rng, runner = units_of(fitted), generator(random_seed), Runner(executor, progressbar)
     with quietly() as caveats:
-        values = KINDS[kind](objective, fitted.estimate.point, rng)
+        values = residuals_of(kind, fitted.objective, fitted.estimate.point, rng)
     results = simulate(fitted.estimate, partial(_sorted, kind), n_sim, rng, runner, "Simulating")
     simulated = [result for result in results if result is not None]
     if n_failed := n_sim - len(simulated):

@@ -12,6 +12,7 @@ from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.screen import Screen
 from pminfluence._influence.units import Units, units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._threads import keeps_settings
 from pminfluence.cutoffs import TimesMean
 
 
@@ -37,6 +38,7 @@ def information_leverage(screen: Screen, units: Units) -> Leverage:
     return Leverage(leverage=units.array(screen.leverage, "leverage"), **fields)
 
 
+@keeps_settings
 def leverage(fit: Fit, *, objective: str = "likelihood", cutoff: Cutoff = None) -> Leverage:
     """How strongly each case's fitted mean follows its own response (Wei, Hu and Fung 1998).
 

@@ -18,6 +18,7 @@ from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.simulation import null_of
 from pminfluence._influence.units import Clusters, units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Array, Seed
 from pminfluence.cutoffs import MeanPlusSD
 
@@ -103,7 +104,10 @@ class Measure:
         return unit_direction([self._whole(seen, p, left)[0] for p in self.perturbations])
 
     def __call__(self, estimate: Estimate, rng: np.random.Generator) -> float:
-        return float(self.squares(self.view(estimate), with_gram=False)[0].max())
+        curvature = self.squares(self.view(estimate), with_gram=False)[0]
+        # A case that is held would set the cutoff that it is judged by.
+        is_drawn = estimate.objective.is_simulated if self.clusters.codes is None else None
+        return float((curvature if is_drawn is None else curvature[is_drawn]).max())
 
 
 def unit_direction(parts: Sequence[Array]) -> Array:
@@ -120,6 +124,7 @@ def shares(curvature: Array) -> Array:
     return curvature / (curvature.sum() or 1.0)
 
 
+@keeps_settings
 def local_influence(
     fit: Fit,
     scheme: str = "case_weight",

@@ -14,6 +14,7 @@ from pminfluence._influence.local import NOTHING_MOVES
 from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Array
 from pminfluence.cutoffs import MeanPlusSD
 
@@ -40,6 +41,7 @@ class PredictionInfluence(CaseResult):
     _measures = ("own", "c_max")
 
 
+@keeps_settings
 def prediction_influence(
     fit: Fit,
     scheme: str = "response",

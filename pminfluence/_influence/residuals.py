@@ -9,13 +9,15 @@ from scipy import special
 
 from pminfluence._checks import check_choice
 from pminfluence._data.censoring import Kind
-from pminfluence._errors import quietly
+from pminfluence._errors import InputError, quietly
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.location_scale import LocationScale, as_location_scale
+from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.refits import generator
 from pminfluence._influence.result import CaseResult, common
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Array, Seed
 from pminfluence.cutoffs import MeanPlusSD
 
@@ -37,8 +39,21 @@ class Residuals(CaseResult):
     _signed = True
 
 
-def _ranges(objective: LocationScale, point: Array) -> tuple[Array, Array, Array, Array]:
+def _ranges(objective: Objective, point: Array) -> tuple[Array, Array, Array, Array]:
     """log F and log(1 − F) at the lower end of each case's range, and then at its upper end."""
+    if not isinstance(objective, LocationScale):
+        if (tails := objective.tails_at(point)) is None:
+            raise InputError(
+                "Quantile residuals need a distribution with a logcdf that fits its density, and "
+                "one value for each case. Give it one, or use kind='response' or ArviZ's "
+                "posterior predictive checks."
+            )
+        below, above = np.minimum(tails, 0.0)
+        with np.errstate(all="ignore"):
+            # A continuous case's two tails add up to 1, and only the smaller is accurate.
+            is_point = np.abs(np.logaddexp(below, above)) < 1e-12
+            short, beyond = np.log(-np.expm1(above)), np.log(-np.expm1(below))
+        return np.where(is_point, below, short), above, below, np.where(is_point, above, beyond)
     response = objective.response
     start = end = objective.log_tails(point)
     if Kind.INTERVAL in response.counts:
@@ -52,21 +67,26 @@ def _ranges(objective: LocationScale, point: Array) -> tuple[Array, Array, Array
     )
 
 
-def _quantile(objective: LocationScale, point: Array, rng: Generator) -> Array:
+def _quantile(objective: Objective, point: Array, rng: Generator) -> Array:
     below_start, above_start, below_end, above_end = _ranges(objective, point)
-    share = np.where(objective.response.kinds == Kind.NONE, 0.5, rng.random(objective.n_cases))
+    share = np.where(below_start == below_end, 0.5, rng.random(objective.n_cases))
     share = np.maximum(share, 1e-300)
     near, far = np.log1p(-share), np.log(share)
     below = np.logaddexp(below_start + near, below_end + far)
     above = np.logaddexp(above_start + near, above_end + far)
-    return np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above))
+    return np.where(below < above, 1, -1) * _deviates(np.minimum(below, above))
 
 
-def least_deviates(objective: LocationScale, point: Array) -> Array:
+def _deviates(log_tails: Array) -> Array:
+    """A tail that is 0 gives a deviate of 38."""
+    return special.ndtri_exp(np.where(np.isneginf(log_tails), -726.0, log_tails))
+
+
+def least_deviates(objective: Objective, point: Array) -> Array:
     """The quantile residuals, with a censored case at the least surprising place in its range."""
     _, above_start, below_end, _ = _ranges(objective, point)
     smaller = np.minimum(np.minimum(below_end, above_start), np.log(0.5))
-    return np.where(below_end < above_start, 1, -1) * special.ndtri_exp(smaller)
+    return np.where(below_end < above_start, 1, -1) * _deviates(smaller)
 
 
 def _response(objective: LocationScale, point: Array, rng: Generator) -> Array:
@@ -121,6 +141,14 @@ KINDS: dict[str, Callable[[LocationScale, Array, Generator], Array]] = {
 _NORMAL_SCALE = ("quantile", "standardized", "martingale_type")
 
 
+def residuals_of(kind: str, objective: Objective, point: Array, rng: Generator) -> Array:
+    if kind == "quantile":
+        return _quantile(objective, point, rng)
+    own = as_location_scale(objective, f"The {kind} residual", "use kind='quantile'")
+    return KINDS[kind](own, point, rng)
+
+
+@keeps_settings
 def residuals(
     fit: Fit, kind: str = "quantile", *, cutoff: Cutoff = None, random_seed: Seed = None
 ) -> Residuals:
@@ -129,11 +157,11 @@ def residuals(
     Parameters
     ----------
     fit : Fit
-        A fit of your own model has only the ``"response"`` kind.
+        A fit of your own model has the kinds ``"quantile"`` and ``"response"``.
     kind : str, default "quantile"
         ``"quantile"`` is standard normal under the model, and is drawn at random within a
-        censored case's range. The others are ``"response"``, ``"standardized"``, ``"martingale"``,
-        ``"martingale_type"`` and ``"mahalanobis"``.
+        censored case's range or a count's. The others are ``"response"``, ``"standardized"``,
+        ``"martingale"``, ``"martingale_type"`` and ``"mahalanobis"``.
     cutoff : float, str or rule from ``pmi.cutoffs``, optional
         On the residual's size. The default is the normal Bonferroni bound at 5% for the kinds on
         a normal scale, and else ``MeanPlusSD(3.5)``.
@@ -151,10 +179,9 @@ def residuals(
         if plain and kind == "response" and fitted.observed().shape[1] == 1:
             values = fitted.observed()[:, 0] - fit.predict().values
         else:
-            objective = as_location_scale(
-                fitted.objective, f"The {kind} residual", "use kind='response'"
+            values = residuals_of(
+                kind, fitted.objective, fitted.estimate.point, generator(random_seed)
             )
-            values = KINDS[kind](objective, fitted.estimate.point, generator(random_seed))
     bound = float(-special.ndtri(0.025 / np.count_nonzero(units.counted)))
     by_bound = kind in _NORMAL_SCALE and cutoff is None
     verdict = judge(

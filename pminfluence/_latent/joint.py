@@ -53,6 +53,10 @@ class Joint(ABC):
     @abstractmethod
     def row_means(self, points: Array, effects: Array) -> Array: ...
 
+    @property
+    def is_simulated(self) -> Array | None:
+        return None
+
     def row_tails(self, points: Array, effects: Array) -> Array | None:
         """As `Objective.recorded_tails`, but given the effects (2 × B × Q × n)."""
         return None

@@ -228,6 +228,10 @@ class IntegratedObjective(Differenced):
     def case_logliks(self, points: Array) -> Array:
         return self.each(lambda own: own.unit_terms(), points, over="units")
 
+    @property
+    def is_simulated(self) -> Array | None:
+        return self.joint.is_simulated
+
     def recorded_tails(self, points: Array) -> Array | None:
         if self.joint.row_tails(points[:1], self.effects_start[None, None]) is None:
             return None

@@ -1,7 +1,7 @@
 """A user's model seen case by case: labels, covariates, and posterior draws in its coordinates."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,28 +11,32 @@ import pandas as pd
 from pminfluence._checks import unknown
 from pminfluence._data.cases import case_labels
 from pminfluence._data.lookup import Lookup
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, from_inside
 from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.subject import Subject
+from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._models import parts
+from pminfluence._models.copies import changed_data
 from pminfluence._models.effects import FEW_EFFECTS, find_effects
 from pminfluence._models.fields.objective import FieldObjective
 from pminfluence._models.graph import ModelGraph
 from pminfluence._models.latent_graph import LatentGraph
+from pminfluence._models.members import VarName, potentials_with_cases
 from pminfluence._models.objective import DataMotion, ModelObjective
 from pminfluence._models.predictors import columns_behind, predictors_of
 from pminfluence._models.sources import Source
 from pminfluence._types import Array
-from pminfluence._wording import quoted
+from pminfluence._wording import printable, quoted
 
 
 class ModelCases:
     def __init__(
-        self, source: Source, var_name: str | None, priors: str, latent: Sequence[str] = ()
+        self, source: Source, var_name: VarName, priors: str, latent: Sequence[str] = ()
     ) -> None:
         self.source = source
         given = source.model, var_name, priors, source.reporting
-        self.graph = graph = LatentGraph(*given, latent) if latent else ModelGraph(*given)
+        with BUILD_LOCK, from_inside("the model"):
+            self.graph = graph = LatentGraph(*given, latent) if latent else ModelGraph(*given)
         self.name, observed = parts.whole_variable(source.model, graph.response)
         self.case_shape = graph.observed.shape if graph.probe else graph.case_shape
         if np.prod(self.case_shape) == 1:
@@ -45,12 +49,16 @@ class ModelCases:
         if graph.probe:
             is_case = np.ones(self.case_shape, bool) if observed is None else observed
             self.objective = FieldObjective(graph, np.flatnonzero(is_case))
-        shape = self.case_shape if observed is None else observed.shape
+        shape = self.case_shape if observed is None or graph.is_several else observed.shape
         axes = parts.axis_labels(source.model, self.name, shape)
         if source.kept is not None and shape == (source.kept.sum(),):
             shape, observed = source.kept.shape, source.kept
         has_table = source.table is not None and shape == (len(source.table),)
-        table = source.table if has_table else pd.DataFrame(index=parts.cell_labels(axes))
+        index = parts.cell_labels(axes)
+        if graph.is_several:
+            self.name, index, observed = self._of_several()
+            shape, has_table = observed.shape, False
+        table = source.table if has_table else pd.DataFrame(index=index)
         assert table is not None
         self._whole = table.set_axis(case_labels(table.index))
         self._shape = shape
@@ -58,6 +66,20 @@ class ModelCases:
         self._rows = np.arange(len(table)) if observed is None else np.flatnonzero(observed)
         self.labels = self._whole.index[self._rows]
         self.dropped = self._whole.index.delete(self._rows).tolist()
+
+    def _of_several(self) -> tuple[str, pd.Index, Array]:
+        """Their names; a label for each value, missing or not; and which are observed."""
+        graph, names, labels, masks = self.graph, [], list[Any](), []
+        for member, shape in zip(graph.members, graph.member_shapes):
+            name, observed = parts.whole_variable(graph.model, member)
+            masks.append(np.ones(shape, bool) if observed is None else observed)
+            axes = parts.axis_labels(graph.model, name, masks[-1].shape or (1,))
+            own = case_labels(parts.cell_labels(axes)).tolist()
+            is_plain = list(graph.responses) == [member]
+            labels += own if is_plain else [(name, label) for label in own]
+            names.append(name)
+        index = pd.Index(labels, dtype=object, tupleize_cols=False)
+        return " and ".join(names), index, np.concatenate([own.ravel() for own in masks])
 
     def _with_data(self) -> pd.DataFrame:
         """Bambi's data frame; or else the response, and each pm.Data with a value for each case."""
@@ -67,7 +89,11 @@ class ModelCases:
         for data in self._data():
             if data.get_value().shape == self._shape:
                 table = table.assign(**{data.name: data.get_value().ravel()})
-        if self.graph.observed.shape == self.case_shape and self.source.table is None:
+        if (
+            self.source.table is None
+            and not self.graph.lacks_a_law
+            and self.graph.observed.shape == self.case_shape
+        ):
             response = pd.Series(self.objective.by_case(self.graph.observed), self._rows)
             table = table.assign(**{self.name: response.reindex(range(len(table))).to_numpy()})
         return table
@@ -85,7 +111,9 @@ class ModelCases:
         return [data for data in self.source.model.data_vars if hasattr(data, "get_value")]
 
     def components(self) -> Sequence[int | None]:
-        size = self.graph.observed.size // int(np.prod(self.case_shape))
+        size = (
+            self.graph.observed.size // int(np.prod(self.case_shape)) * (not self.graph.is_several)
+        )
         return range(size) if size > 1 else [None]
 
     def motion(self, covariate: str, rows: Array) -> DataMotion:
@@ -98,10 +126,12 @@ class ModelCases:
                 columns = parts.axis_labels(self.source.model, data.name, values.shape)[1]
                 for j, label in enumerate(columns):
                     choices[f"{data.name}[{label}]"] = data.name, j, values[:, j]
+        if self.source.table is not None and (names := self.graph.design_slopes):
+            choices = {name: (name, None, self._whole[name].to_numpy(float)) for name in names}
         if not choices:
             raise InputError(
-                "The covariate scheme needs a pm.Data with a row for each case, and this model has "
-                "none (a Bambi model never does). Wrap the predictor in pm.Data, or use pmi.fit."
+                "The covariate scheme needs a numeric predictor of Bambi's, or a pm.Data with a "
+                "row for each case, and this model has none. Wrap the predictor in pm.Data."
             )
         if covariate not in choices:
             position = re.fullmatch(r"(.*)\[(\d+)\]", str(covariate))
@@ -116,7 +146,10 @@ class ModelCases:
             raise InputError(
                 f"The covariate {quoted([covariate])} is constant. Name one that varies."
             )
-        return DataMotion(name, column, self._rows, spread)
+        is_fitted_only = name in self.graph.design_slopes
+        return DataMotion(
+            name, column, np.arange(len(self._rows)) if is_fitted_only else self._rows, spread
+        )
 
     def natural_draws(self, posterior: Any, skipped: Sequence[str] = ()) -> Array:
         pieces = []
@@ -133,6 +166,8 @@ class ModelCases:
                 raise InputError(
                     f"The posterior is not this model's: it {fault} {quoted([name])}. Pass the one "
                     "that was sampled from this model, with all of its variables."
+                    + " Bambi keeps it if you pass omit_offsets=False."
+                    * name.endswith("_offset")
                 )
             dims = self.source.model.named_vars_to_dims.get(name) or ()
             if set(dims) == set(draws.dims[2:]):
@@ -145,7 +180,8 @@ class ModelSubject(Subject):
     def __init__(self, cases: ModelCases, objective: ModelObjective | None = None) -> None:
         self._cases, self._own = cases, objective or cases.objective
         self.labels = cases.labels[self._own.rows]
-        self.response_name, self.source = cases.graph.response.name, cases.source
+        self.response_name = cases.name if cases.graph.is_several else cases.graph.response.name
+        self.source, self.var_name = cases.source, cases.graph.var_name
 
     @property
     def objective(self) -> ModelObjective:
@@ -159,7 +195,7 @@ class ModelSubject(Subject):
         return self._cases.column(given, argument, self._own.rows)
 
     def observed(self) -> Array:
-        if self._cases.graph.is_potential:
+        if self._cases.graph.lacks_a_law:
             return np.zeros((len(self.labels), 0))
         return self._own.by_case(self._own.y).reshape(len(self.labels), -1)
 
@@ -173,7 +209,33 @@ class ModelSubject(Subject):
             "one's density given the earlier ones. Deleting a case drops its own term, but its "
             "value still enters the later ones, so a wrong value also marks the cases after it."
         )
-        return [by_steps] * self._cases.graph.is_stepwise
+        graph = self._cases.graph
+        caveats = [by_steps] * graph.is_stepwise
+        if passed := [
+            own.name for own in potentials_with_cases(graph.model) if own not in graph.members
+        ]:
+            names = [own.name for own in graph.members] + passed
+            caveats.append(
+                f"The Potential {quoted(passed)} seems to hold cases, such as censored ones, and "
+                f"they are not judged. To judge them too, pass var_name={printable(names)}."
+            )
+        sizes = [(rv, np.prod(shape)) for rv, shape in zip(graph.members, graph.member_shapes)]
+        if whole := [
+            rv.name
+            for rv, size in sizes
+            if size == 1 and np.size(graph.responses.get(rv, 0)) > 1 and graph.is_several
+        ]:
+            caveats.append(
+                f"{quoted(whole)} is one draw, and counts as one case. For its own values, choose "
+                "it by var_name=."
+            )
+        return caveats
+
+    def coords(self) -> Mapping[str, Any]:
+        return self.source.model.coords
+
+    def changed_data(self, tree: Any) -> list[str]:
+        return list(changed_data(self.source.model, tree)) if self.source.table is None else []
 
     def effects_left_in(self) -> Sequence[str]:
         model, reporting = self.source.model, self.source.reporting
@@ -212,8 +274,12 @@ class ModelSubject(Subject):
     @cached_property
     def _predictors(self) -> pd.DataFrame:
         graph = self._cases.graph
-        arrays = predictors_of(graph.model, graph.response, shape := self._cases.case_shape)
-        frame = pd.DataFrame(arrays, pd.RangeIndex(np.prod(shape))).iloc[self._places]
+        shapes = graph.member_shapes if graph.is_several else [self._cases.case_shape]
+        frames = [
+            pd.DataFrame(predictors_of(graph.model, own, shape), pd.RangeIndex(int(np.prod(shape))))
+            for own, shape in zip(graph.members, shapes)
+        ]
+        frame = pd.concat(frames, ignore_index=True).iloc[self._places]
         if self._cases.source.table is not None:
             table = self.table
             frame = table[columns_behind([own.to_numpy() for _, own in frame.items()], table)]

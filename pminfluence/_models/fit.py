@@ -13,16 +13,19 @@ from pminfluence._models.fields.fitted import FittedField
 from pminfluence._models.fitted import METHOD_NAMES, FittedModel
 from pminfluence._models.integrated import FittedIntegrated, integrated_cases
 from pminfluence._models.latent_graph import LatentGraph
+from pminfluence._models.members import VarName
 from pminfluence._models.parts import Reporting, free_variables
-from pminfluence._models.search import starting_point
+from pminfluence._models.search import finite_start, starting_point
 from pminfluence._models.sources import Source, read_source
+from pminfluence._threads import keeps_settings
 from pminfluence._wording import counted, named, quoted
 
 
+@keeps_settings
 def fit_model(
     model: Any,
     *,
-    var_name: str | None = None,
+    var_name: VarName = None,
     method: str = "map",
     start: Mapping[str, Any] | None = None,
     integrate: str | Sequence[str] | None = None,
@@ -33,9 +36,10 @@ def fit_model(
     ----------
     model : pm.Model or bambi.Model
         It is never changed. Case labels come from its coords, or from Bambi's data frame.
-    var_name : str, optional
-        The observed variable whose cases are studied, if there are several. It may also name a
-        ``pm.Potential`` with a term for each case.
+    var_name : str or list of str, optional
+        Whose cases are studied. The default is every observed variable's, and with several they
+        are labelled ``(variable, label)``. It may also name a ``pm.Potential`` with a term for each
+        case.
     method : {"map", "ml"}
         The posterior mode on the natural scale, with no Jacobian; or the maximum without priors.
     start : dict, optional
@@ -57,19 +61,25 @@ def fit_model(
         If there is no proper mode, as when a group scale goes to 0.
     """
     source = read_source(model)
+    return fit_source(source, model, var_name, method, start, integrate)
+
+
+def fit_source(
+    source: Source, given: Any, var_name: VarName, method: str, start: Any, integrate: Any
+) -> Fit:
     reporting = source.reporting
     result = from_arguments(
         *(source.model, var_name, method, start, source.table),
         *(reporting.centres, reporting.offsets, source.kept, integrate),
     )
     if source.table is None:
-        result.given_model = model
+        result.given_model = given
     return Fit(result)
 
 
 def from_arguments(
     model: Any,
-    var_name: str | None,
+    var_name: VarName,
     method: str,
     start: Any,
     table: Any,
@@ -102,7 +112,7 @@ def from_arguments(
         what = counted(count, "missing response") if kept is None else rows
         caveats.append(f"Left out {what}: {named('case', cases.dropped)}.")
     if method == "ml" and (
-        terms := [p.name for p in model.potentials if p is not cases.graph.response]
+        terms := [p.name for p in model.potentials if p not in cases.graph.members]
     ):
         caveats.append(
             f"method='ml' counts the Potential {quoted(terms)} as likelihood. If it is a prior, "
@@ -111,6 +121,8 @@ def from_arguments(
     for caveat in caveats:
         warn(caveat)
     point = starting_point(cases.graph, start)
+    if start is None:
+        point = finite_start(cases.objective, point)
     result: FittedModel
     if isinstance(cases.graph, LatentGraph):
         point = point[~cases.graph.is_effect]

@@ -107,7 +107,18 @@ class FittedModel(ModelSubject, Fitted):
         )
 
     def draw(self, rng: np.random.Generator) -> Array:
-        return self.objective.by_case(self._cases.graph.draw(self.estimate.point, rng))
+        return self._by_case(self._cases.graph.draw(self.estimate.point, rng))
+
+    def _by_case(self, y: Array) -> Array:
+        graph = self._cases.graph
+        if graph.is_several and (
+            y.shape != graph.case_shape or len(graph.responses) < len(graph.members)
+        ):
+            raise InputError(
+                f"The cases of {graph.title} don't have one value each. Choose one variable by "
+                "var_name=."
+            )
+        return self._own.by_case(y)
 
     def parameter_groups(self) -> dict[str, Sequence[str]]:
         """By the variables' ranges and names, which is all that a general model tells."""

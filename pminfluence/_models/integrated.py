@@ -26,6 +26,7 @@ from pminfluence._models.fitted import FittedModel
 from pminfluence._models.groupings import groupings_of
 from pminfluence._models.joint import ModelJoint, integrated
 from pminfluence._models.latent_graph import LatentGraph
+from pminfluence._models.members import VarName
 from pminfluence._models.search import held_caveats, not_converged
 from pminfluence._models.sources import read_source
 from pminfluence._types import Array
@@ -151,7 +152,7 @@ class FittedIntegrated(IntegratedSubject, FittedModel):
 
     def draw(self, rng: np.random.Generator) -> Array:
         conditional = self._joint.simulate(self.estimate.point, rng).conditional
-        return conditional.by_case(conditional.y)
+        return self._by_case(conditional.y)
 
     def keeping(self, rows: Array) -> Fitted:
         return self._again(self._integrated.take(rows))
@@ -180,17 +181,17 @@ def integrated_cases(cases: ModelCases) -> tuple[IntegratedObjective, Any]:
     return integrated(cases.graph, cases.objective)
 
 
-def as_subject(model: Any, var_name: str | None, integrate: Any = None) -> Subject:
+def as_subject(model: Any, var_name: VarName, integrate: Any = None, tree: Any = None) -> Subject:
     if isinstance(model, Fit):
         model = fitted_of(model)
     if isinstance(model, Subject):
-        if var_name not in (None, model.response_name):
+        if var_name not in (None, model.response_name, getattr(model, "var_name", None)):
             raise unknown("observed variable", var_name, [model.response_name])
         if integrate is None or not isinstance(model, ModelSubject) or model.conditional:
             return model
-        source, var_name = model.source, model.response_name
+        source, var_name = model.source, model.var_name
     else:
-        source = read_source(model)
+        source = read_source(model, tree)
     latent = chosen_effects(source.model, integrate, source.reporting)
     if isinstance(model, Subject) and not latent:
         return model

@@ -100,6 +100,10 @@ class ModelJoint(Joint):
         self.conditional.require_mean(self.graph.whole(points[0], effects[0, 0]))
         return self.graph.stacked_means(points, effects)[..., self.conditional.rows]
 
+    @property
+    def is_simulated(self) -> Array | None:
+        return self.conditional.is_simulated
+
     def row_tails(self, points: Array, effects: Array) -> Array | None:
         whole = np.empty((*effects.shape[:2], len(self.graph.start)))
         whole[..., ~self.graph.is_effect] = points[:, None]
@@ -128,7 +132,7 @@ class ModelJoint(Joint):
 
 def integrated(graph: LatentGraph, conditional: ModelObjective) -> tuple[IntegratedObjective, Any]:
     """And which effects each term touches."""
-    if (graph.observed.shape != graph.case_shape and not graph.is_potential) or graph.by_steps:
+    if (graph.observed.shape != graph.case_shape and not graph.lacks_a_law) or graph.by_steps:
         raise NotIntegrableError(
             "Effects can't be integrated out of a series, or of a response with several components."
         )

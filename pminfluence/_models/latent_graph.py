@@ -9,7 +9,6 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.graph.replace import graph_replace
@@ -21,6 +20,7 @@ from pminfluence._graphs.stacked import StackedProgram
 from pminfluence._latent.modes import weighted
 from pminfluence._models import parts
 from pminfluence._models.graph import ModelGraph, Target
+from pminfluence._models.members import VarName
 from pminfluence._models.parameters import dot, frozen
 from pminfluence._types import Array, Tensor
 from pminfluence._wording import first_line, quoted
@@ -33,7 +33,7 @@ class LatentGraph(ModelGraph):
     def __init__(
         self,
         model: Any,
-        var_name: str | None,
+        var_name: VarName,
         priors: str,
         reporting: parts.Reporting | None,
         latent: Sequence[str],
@@ -117,24 +117,11 @@ class LatentGraph(ModelGraph):
     @cached_property
     def _all_terms(self) -> tuple[Tensor, Array, Array]:
         """As one vector; and of those after the rows, which are effects' laws, and which priors."""
-        model = self.model
-        own = [] if self.is_potential else [self.response]
-        data = [rv for rv in model.observed_RVs if rv is not self.response]
         laws = [rv for rv in self.rvs if rv.name in self.latent]
         priors = [rv for rv in self.rvs if rv.name not in self.latent] * (self.priors != "none")
-
-        def logps(rvs: list[Tensor], jacobian: bool) -> list[Tensor]:
-            values = {**model.rvs_to_values, **dict.fromkeys(own, self._y)}
-            transforms = {**model.rvs_to_transforms, **dict.fromkeys(own)}
-            options = {"rvs_to_values": values, "rvs_to_transforms": transforms}
-            return transformed_conditional_logp(rvs, jacobian=jacobian, **options) if rvs else []
-
-        potentials = sorted(model.potentials, key=lambda potential: potential is not self.response)
-        potentials = self._in_values(potentials) if potentials else []
-        first = logps([*own, *data, *laws], True)
-        likelihood, first = first[: -len(laws)], first[-len(laws) :]
-        likelihood = [*potentials, *likelihood] if self.is_potential else [*likelihood, *potentials]
-        top = [term.sum() for term in logps(priors, False)]
+        own, data, first = self._member_terms(laws, True)
+        likelihood = [self._joined(own), *data]
+        top = [term.sum() for term in self._logps(priors, False)]
         flat = self._on_vectors([term.ravel() for term in (*likelihood, *first, *top)])
         start = self.start[~self.is_effect], self.start[self.is_effect], self.observed
         shapes = StackedProgram(

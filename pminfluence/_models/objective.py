@@ -17,9 +17,8 @@ from pminfluence._fitting.objective import (
 )
 from pminfluence._models.graph import ModelGraph, Target
 from pminfluence._models.response import has_fixed_censoring
-from pminfluence._models.tails import log_tails
+from pminfluence._models.tails import log_tails, summed_tails
 from pminfluence._types import Array
-from pminfluence._wording import quoted
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +49,14 @@ class ModelObjective(Objective):
         self.lower = -self.upper
         self.is_linear = ~graph.is_bounded
         self.max_step = np.where(self.is_linear, np.inf, 2.0)
+
+    @property
+    def is_simulated(self) -> Array | None:
+        graph = self.graph
+        if graph.drawn_members == graph.members:
+            return None
+        sizes = [int(np.prod(shape)) for shape in graph.member_shapes]
+        return np.repeat([own in graph.drawn_members for own in graph.members], sizes)[self.rows]
 
     def take(self, rows: Array) -> Self:
         other = self.reweighted(self.weights[rows])
@@ -124,6 +131,12 @@ class ModelObjective(Objective):
         tails = log_tails(self.graph, points, self.y)
         return None if tails is None else tails[..., self.rows]
 
+    def tails_at(self, point: Array) -> Array | None:
+        if (tails := super().tails_at(point)) is not None:
+            return tails
+        tails = summed_tails(self.graph, point, self.y)
+        return None if tails is None else tails[:, self.rows]
+
     def reading(self, perturbation: Perturbation) -> tuple[Target, Callable[[Array], Array]]:
         """What the graph differentiates in, and how to get each case's part from the result."""
         scheme, motion, graph = perturbation.scheme, perturbation.motion, self.graph
@@ -136,11 +149,11 @@ class ModelObjective(Objective):
             return (scheme, motion.name), pick
         if scheme == "case_weight":
             return (scheme, None), lambda terms: terms.ravel()[self.rows] * self.weights
-        if graph.is_potential or graph.observed.dtype.kind != "f":
+        if graph.lacks_a_law or graph.observed.dtype.kind != "f":
             raise InputError(
                 f"The {scheme} scheme{' and leverage' * (scheme == 'response')} can't be used: "
-                f"{quoted([graph.response.name])} is not a continuous observed response, and has "
-                "no scale. Use case weights, or a covariate."
+                f"{graph.title} is not one continuous observed response, and has no scale. Use "
+                f"case weights, or a covariate{'; or choose one by var_name=' * graph.is_several}."
             )
         if scheme == "scale":
             return (scheme, None), lambda terms: terms.ravel()[self.rows] * self.weights
@@ -191,7 +204,7 @@ class ModelObjective(Objective):
         graph = self.graph
         if graph.knows_mean:
             return
-        cause = f"PyMC doesn't know the mean of {quoted([graph.response.name])}"
+        cause = f"PyMC doesn't know the mean of {graph.title}"
         if not graph.has_location(point):
             raise InputError(
                 f"{cause}, which predictions and leverage need. Use curvature or deletion."

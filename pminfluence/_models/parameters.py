@@ -1,5 +1,6 @@
 """A user's free variables as one vector, on the sampler's scale and on their own."""
 
+import contextlib
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -8,11 +9,14 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import clone
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
+from scipy.sparse import issparse
 
 from pminfluence._arrays import blocks
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, from_inside
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.compiling import compiled
 from pminfluence._graphs.stacked import StackedProgram
@@ -29,8 +33,24 @@ def frozen(outputs: Sequence[Tensor]) -> list[Tensor]:
     data = [
         x for x in graph_inputs(tensors) if isinstance(x, SharedVariable) and hasattr(x, "ndim")
     ]
-    constants = {x: pt.constant(x.get_value(), dtype=x.dtype) for x in data}
+    constants = {
+        x: x.type.make_constant(value)
+        if issparse(value := x.get_value())
+        else pt.constant(value, dtype=x.dtype)
+        for x in data
+    }
     return graph_replace(tensors, constants) if constants else tensors
+
+
+def without_draws(output: Tensor) -> Tensor:
+    """PyMC's formulas read shapes off random variables, which must not be left in the graph."""
+    with pytensor.config.change_flags(cxx=""):
+        copied = clone([], [output], copy_inputs=False)[1][0]
+        return rewrite_graph(copied, include=("ShapeOpt", "canonicalize"))
+
+
+def wide(dtype: Any) -> Any:
+    return np.dtype(float if np.dtype(dtype).kind == "f" else dtype)
 
 
 def dot(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
@@ -38,6 +58,9 @@ def dot(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
 
 
 class ModelParameters:
+    title = "the model"
+    """What an error says that it was working on."""
+
     def __init__(self, model: Any, reporting: parts.Reporting | None) -> None:
         self.model, self.reporting = model, reporting or parts.Reporting()
         self.rvs = parts.free_variables(model)
@@ -45,6 +68,8 @@ class ModelParameters:
             raise InputError("The model has no free parameter, so no case can influence it.")
         self._values = [model.rvs_to_values[rv] for rv in self.rvs]
         self._functions: dict[Hashable, Any] = {}
+        self.known: dict[Hashable, bool] = {}
+        """What numerical checks have shown of the model."""
         with BUILD_LOCK, pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
             initial = model.initial_point(random_seed=0)
         self._shapes = [initial[value.name].shape for value in self._values]
@@ -80,18 +105,19 @@ class ModelParameters:
     def _split(self, point: Array) -> list[Array]:
         pieces = zip(np.split(point, self._ends[:-1]), self._shapes, self._values)
         return [
-            piece.reshape(shape).astype(value.dtype, copy=False) for piece, shape, value in pieces
+            piece.reshape(shape).astype(wide(value.dtype), copy=False)
+            for piece, shape, value in pieces
         ]
 
     def _function(self, key: Hashable, build: Callable[[], tuple[Any, Any]]) -> Any:
         """None if PyTensor lacks a derivative that the function needs."""
         with BUILD_LOCK:
             if key not in self._functions:
-                try:
+                function = None
+                with from_inside(self.title), contextlib.suppress(*NO_DERIVATIVE):
                     inputs, outputs = build()
-                    self._functions[key] = compiled(inputs, frozen(outputs))
-                except NO_DERIVATIVE:
-                    self._functions[key] = None
+                    function = from_inside(self.title)(compiled(inputs, frozen(outputs)))
+                self._functions[key] = function
             return self._functions[key]
 
     def on_stack(
@@ -110,7 +136,8 @@ class ModelParameters:
                 pieces = self._as_pieces([point], [0] * len(self._values))
                 outputs = graph_replace(frozen(outputs), pieces, strict=False)
                 self._functions["stacked", key] = StackedProgram([point, *inputs], outputs, 1)
-        return _in_runs(self._functions["stacked", key], wanted, points, *plain)
+        with from_inside(self.title):
+            return _in_runs(self._functions["stacked", key], wanted, points, *plain)
 
     def _as_pieces(self, vectors: Sequence[Tensor], chosen: Sequence[int]) -> dict[Tensor, Tensor]:
         """Each variable's value, as the next piece of the vector that is chosen for it."""

@@ -10,10 +10,9 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pminfluence._checks import unknown
 from pminfluence._errors import InputError
 from pminfluence._types import Array, Tensor
-from pminfluence._wording import printable, quoted
+from pminfluence._wording import printable
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,29 +43,6 @@ class Reporting:
         if self.name(rv) == rv.name:
             return reported
         return reported / graph_replace(model[self.name(rv)], {rv: pt.ones_like(reported)})
-
-
-def choose_response(model: Any, var_name: str | None) -> Tensor:
-    """An observed variable, or a Potential that holds a term for each case."""
-    observed = {rv.name: rv for rv in model.observed_RVs}
-    for name in list(observed):
-        if name.endswith("_observed") and f"{name[:-9]}_unobserved" in model.named_vars:
-            observed[name[:-9]] = observed.pop(name)
-    potentials = {potential.name: potential for potential in model.potentials}
-    if var_name is not None:
-        known = {**{rv.name: rv for rv in model.observed_RVs}, **observed, **potentials}
-        if var_name not in known:
-            raise unknown("observed variable", var_name, [*observed, *potentials])
-        return known[var_name]
-    choices = observed or potentials
-    if not choices:
-        raise InputError("The model has no observed variable. Give its likelihood observed= data.")
-    if len(choices) > 1:
-        raise InputError(
-            f"The model has several observed variables: {quoted(choices)}. Say whose cases to "
-            "study with var_name=."
-        )
-    return next(iter(choices.values()))
 
 
 def check_whole_data(model: Any) -> None:

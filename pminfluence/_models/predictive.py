@@ -14,7 +14,7 @@ from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pminfluence._errors import InputError
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._graphs.compiling import compiled
-from pminfluence._models.parameters import frozen
+from pminfluence._models.parameters import frozen, without_draws
 from pminfluence._types import Array, Tensor
 from pminfluence._wording import first_line, quoted
 
@@ -69,7 +69,7 @@ class Predictive:
             return None
         if log_cdf.ndim != y.ndim:
             return None
-        return [y], [log_cdf, *limits]
+        return [y], [without_draws(log_cdf) if find_rng_nodes([log_cdf]) else log_cdf, *limits]
 
     def draw(self, values: Sequence[Array], rng: np.random.Generator) -> Array:
         seed, own = int(rng.integers(2**63)), self.response in self.model.observed_RVs

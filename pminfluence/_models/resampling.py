@@ -46,10 +46,10 @@ def sample_without(
 
 def _model_without(objective: ModelObjective, kept: Array) -> Any:
     graph = objective.graph
-    given = graph.model, graph.response, graph.rvs, *graph.sampler_terms()[:2]
-    model, response, rvs, slot, terms = cloudpickle.loads(cloudpickle.dumps(given))
+    given = graph.model, graph.members, graph.rvs, *graph.sampler_terms()[:2]
+    model, members, rvs, slot, terms = cloudpickle.loads(cloudpickle.dumps(given))
     for kind in ("potentials", "observed_RVs"):
-        setattr(model, kind, treelist(own for own in getattr(model, kind) if own is not response))
+        setattr(model, kind, treelist(own for own in getattr(model, kind) if own not in members))
     model.free_RVs, model.deterministics = treelist(rvs), treelist()
     with model:
         y = pt.constant(objective.y, dtype=slot.dtype)

@@ -1,10 +1,13 @@
 """The distribution of a user's response: its mean, its scale and its slant."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pymc.distributions.moments.means import mean as distribution_mean
+from pymc.exceptions import UndefinedMomentException
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.traversal import ancestors
 
@@ -105,12 +108,32 @@ def mean_of(rv: Tensor) -> Tensor | None:
     if isinstance(op, LocationScaleRV):
         mu, sigma, *rest = _parameters(latent)
         return mu + sigma * op.law.mean(*rest[: len(op.law.shape_names)])
-    if getattr(op, "name", "") == "truncated_normal":
-        return _parameters(latent)[0]
+    if own := _MEANS.get(str(getattr(op, "name", "")).lower()):
+        return own(*_parameters(latent))
     try:
         return distribution_mean(latent)
-    except NotImplementedError:
+    except (NotImplementedError, UndefinedMomentException):
         return None
+
+
+def _rice_mean(ratio: Tensor, sigma: Tensor) -> Tensor:
+    x = ratio**2 / 4
+    return sigma * np.sqrt(np.pi / 2) * ((1 + 2 * x) * pt.ive(0, x) + 2 * x * pt.ive(1, x))
+
+
+def _skew_t_mean(a: Tensor, b: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:
+    logs = pt.gammaln(a - 0.5) - pt.gammaln(a) + pt.gammaln(b - 0.5) - pt.gammaln(b)
+    return mu + sigma * (a - b) * pt.sqrt(a + b) / 2 * pt.exp(logs)
+
+
+# PyMC 5 has all but the first wrong.
+_MEANS: dict[str, Callable[..., Tensor]] = {
+    "truncated_normal": lambda mu, *_: mu,
+    "exgaussian": lambda mu, sigma, nu: mu + nu,
+    "wald": lambda mu, lam, alpha: mu + alpha,
+    "rice": _rice_mean,
+    "skewstudentt": _skew_t_mean,
+}
 
 
 def is_shape_of(response: Tensor, rv: Tensor) -> bool:

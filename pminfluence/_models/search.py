@@ -45,6 +45,29 @@ def starting_point(graph: ModelGraph, start: Any) -> Array:
     return point
 
 
+def finite_start(objective: ModelObjective, start: Array) -> Array:
+    """A prior's centre times a predictor in the thousands may overflow, or leave a law's range."""
+
+    def height(point: Array) -> float:
+        value, slope = objective.value_and_gradient(point)
+        return value if np.isfinite(value + slope.sum()) else -np.inf
+
+    if np.isfinite(height(start)):
+        return start
+    rng, is_linear = np.random.default_rng(0), objective.is_linear
+    tries = [np.where(is_linear, start * factor, start) for factor in (0.1, 0.01, 1e-3, 0.0)]
+    for size in 10.0 ** np.array([-3, -1, 0, 1, 2, 3]):
+        steps = np.where(is_linear, size, min(size, 3.0))
+        axes = np.eye(len(start))[:20] * steps
+        tries += [
+            *(tries[3] + axes),
+            *(tries[3] - axes),
+            *(start + steps * rng.normal(size=(10, len(start)))),
+        ]
+    heights = [height(point) for point in tries]
+    return tries[int(np.argmax(heights))] if np.isfinite(max(heights)) else start
+
+
 def find_mode(objective: ModelObjective, start: Array, warm: bool) -> tuple[Estimate, int]:
     value, slope = objective.value_and_gradient(start)
     if not np.isfinite(value + slope.sum()):

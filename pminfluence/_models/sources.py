@@ -1,18 +1,24 @@
 """A user's PyMC or Bambi model, as a private copy with its case labels."""
 
-import contextlib
 import copy
 from dataclasses import dataclass
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
+from pytensor.graph.traversal import ancestors
 
-from pminfluence._errors import InputError
+from pminfluence._compat import in_order
+from pminfluence._errors import InputError, from_inside, warn
+from pminfluence._graphs.calculus import BUILD_LOCK
+from pminfluence._models.bambi_design import design_slopes
+from pminfluence._models.copies import changed_data, complete_limits, restore_data, snapshot
+from pminfluence._models.lowering import lowered
 from pminfluence._models.parts import Reporting
 from pminfluence._types import Array
+from pminfluence._wording import quoted
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,31 +41,70 @@ def _is_bambi(candidate: object) -> bool:
     ) and hasattr(candidate, "build")
 
 
-def read_source(model: Any) -> Source:
+def held_by(thing: Any) -> tuple[Any, Any] | None:
+    """The model and the posterior of an object such as PyMC-Marketing's and CausalPy's."""
+    if is_model(thing) or not is_model(model := getattr(thing, "model", None)):
+        return None
+    if (idata := getattr(thing, "idata", None)) is None:
+        raise InputError(f"This {type(thing).__name__} has no posterior in .idata. Fit it first.")
+    return model, idata
+
+
+def read_source(model: Any, tree: xr.DataTree | None = None) -> Source:
+    """Given its posterior, with the data that it was sampled on."""
+    if isinstance(model, Source):
+        return model
     if not is_model(model):
         raise InputError(
             f"Expected a pm.Model or a bambi.Model, not {type(model).__name__}. For a formula and "
             "a table, use pmi.fit."
         )
-    if not _is_bambi(model):
-        return Source(_snapshot(model), Reporting(), None)
+    with BUILD_LOCK, from_inside("the model"):
+        source = _from_bambi(model) if _is_bambi(model) else _from_pymc(model, tree)
+        if source.model is not (model.backend.model if _is_bambi(model) and model.built else model):
+            complete_limits(source.model)
+    return source
+
+
+def _from_pymc(model: Any, tree: xr.DataTree | None) -> Source:
+    own = lowered(snapshot(model))
+    if tree is not None and (recorded := changed_data(own, in_order(tree, own.coords))):
+        fault = f"The model's {quoted(recorded)} changed after sampling, as by pm.set_data"
+        if own is model:
+            raise InputError(f"{fault}, and it can't be copied. Set the fitted data again.")
+        restore_data(own, recorded)
+        warn(f"{fault}. What is judged is the data that the posterior records.")
+    return Source(own, Reporting(), None)
+
+
+def _from_bambi(model: Any) -> Source:
     if not model.built:
         model = copy.copy(model)
         model.build()
-    backend = model.backend
-    free = [rv.name for rv in backend.model.free_RVs]
-    effects = [name.removesuffix("_offset") for name in free if name.endswith("_offset")]
-    offsets = tuple(name for name in effects if name in backend.model.named_vars)
+    backend = model.backend.model
+    offsets = tuple(
+        own.name
+        for own in backend.deterministics
+        if (offset := backend.named_vars.get(f"{own.name}_offset")) in backend.free_RVs
+        and offset in set(ancestors([own]))
+        and "|" in "".join(_term_names(model, own.name))
+    )
+    kept = _fitted_rows(model)
     reporting = Reporting(_centres(model), offsets)
-    return Source(_snapshot(backend.model), reporting, model.data.copy(), _fitted_rows(model))
+    own = snapshot(backend)
+    if own is not backend:
+        own.pminfluence_slopes = design_slopes(model, kept)
+    return Source(own, reporting, model.data.copy(), kept)
 
 
-def _snapshot(model: Any) -> Any:
-    """So that a later pm.set_data doesn't change the fit under the user's feet."""
-    # A model with an Op that can't be pickled is used as it is.
-    with contextlib.suppress(Exception):
-        return cloudpickle.loads(cloudpickle.dumps(model))
-    return model
+def _term_names(model: Any, name: str) -> list[str]:
+    """Of the terms that have that name or alias."""
+    return [
+        term.name
+        for component in model.components.values()
+        for term in getattr(component, "terms", {}).values()
+        if name in (term.name, term.alias)
+    ]
 
 
 def _centres(model: Any) -> dict[str, dict[str, Any]]:

@@ -9,10 +9,12 @@ import pandas as pd
 from pminfluence._influence.result import CaseResult, sheet_of
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
 from pminfluence._posterior.agreement import CLEAR_RATIO, agreement
+from pminfluence._threads import keeps_settings
 
 _DECADES = 6
 
 
+@keeps_settings
 def plot_agreement(
     a: CaseResult,
     b: CaseResult,

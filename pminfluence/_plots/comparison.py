@@ -7,9 +7,11 @@ from pminfluence._conclusions.comparison import ComparisonInfluence
 from pminfluence._errors import InputError
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
 from pminfluence._plots.influence import case_axis, draw_index
+from pminfluence._threads import keeps_settings
 from pminfluence._wording import counted
 
 
+@keeps_settings
 def plot_comparison(
     result: ComparisonInfluence,
     x: Any = None,

@@ -9,8 +9,10 @@ import pandas as pd
 from pminfluence._checks import check_choice
 from pminfluence._errors import InputError
 from pminfluence._plots.canvas import Canvas
+from pminfluence._threads import keeps_settings
 
 
+@keeps_settings
 def plot_contamination(
     tables: Mapping[Any, pd.DataFrame] | pd.DataFrame,
     params: str | Sequence[str] | None = None,

@@ -11,11 +11,13 @@ from pminfluence._errors import InputError
 from pminfluence._influence.envelope import Envelope
 from pminfluence._influence.result import sheet_of
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
+from pminfluence._threads import keeps_settings
 
 _MOST_NAMED = 8
 _BAND_POINTS = 2000
 
 
+@keeps_settings
 def plot_envelope(
     envelope: Envelope,
     *,

@@ -13,12 +13,14 @@ from pminfluence._data import frames
 from pminfluence._errors import InputError
 from pminfluence._influence.result import CaseResult, sheet_of
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas, Panel
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Array
 from pminfluence._wording import printable
 
 _MOST_TICKS = 6
 
 
+@keeps_settings
 def plot_influence(
     result: CaseResult | Mapping[Any, CaseResult],
     measure: str | None = None,

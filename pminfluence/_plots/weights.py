@@ -11,8 +11,10 @@ from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.location_scale import as_location_scale
 from pminfluence._influence.residuals import residuals
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
+from pminfluence._threads import keeps_settings
 
 
+@keeps_settings
 def plot_weights(
     fit: Fit,
     *,

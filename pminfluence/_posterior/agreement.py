@@ -10,6 +10,7 @@ from scipy import special, stats
 from pminfluence._errors import InputError
 from pminfluence._influence.result import CaseResult, common, sheet_of
 from pminfluence._influence.verdict import Verdict, above
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Array
 from pminfluence._wording import listing
 
@@ -63,6 +64,7 @@ def aligned(first: Any, second: Any, what: str) -> Array:
     return positions
 
 
+@keeps_settings
 def agreement(a: CaseResult, b: CaseResult) -> Agreement:
     """Set two results side by side, such as Cook's curvature and the posterior's.
 

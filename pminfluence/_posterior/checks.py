@@ -12,7 +12,7 @@ from pminfluence._posterior.monte_carlo import mean_error, spread_out
 from pminfluence._posterior.sampled import Sampled
 from pminfluence._posterior.trees import flat, variables_in
 from pminfluence._types import Array
-from pminfluence._wording import counted, listing
+from pminfluence._wording import counted, listing, quoted
 
 NOT_THE_POSTERIOR = (
     "These draws are not the model's posterior: they may be variational, or another "
@@ -39,6 +39,11 @@ def check_belongs(sampled: Sampled, terms: Array | None) -> None:
         own = own[:, 0] if values.size == len(own) else own.ravel()
         if values.size != own.size or not np.allclose(values, own, 1e-6, 0, equal_nan=True):
             raise InputError(f"{_NOT_THIS_MODELS}: it was given other responses. {_REMEDY}")
+    if changed := subject.changed_data(tree):
+        raise InputError(
+            f"{_NOT_THIS_MODELS}: it was given other values of {quoted(changed)}. Pass the model "
+            "itself, and the data that the posterior records are judged."
+        )
     probes = np.linspace(0, len(natural) - 1, 5).astype(int)
     points = objective.points(natural[probes])
     gaps = np.abs(objective.natural(points) - natural[probes])

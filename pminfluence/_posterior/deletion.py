@@ -18,6 +18,7 @@ from pminfluence._influence.verdict import Cutoff, Rule, as_rule, judge
 from pminfluence._posterior.draws import HOLDS_EFFECTS, read_draws
 from pminfluence._posterior.moves import Moves, match, resample, reweighted, why_not_matched
 from pminfluence._posterior.quantities import Choice, quantities_of
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Seed
 
 
@@ -51,6 +52,7 @@ class PosteriorDeletion(CaseResult):
     _measures = ("move", "pareto_k", "method")
 
 
+@keeps_settings
 def posterior_deletion(
     idata: Any,
     model: Any = None,
@@ -59,7 +61,7 @@ def posterior_deletion(
     cases: Any = None,
     by: Any = None,
     integrate: str | Sequence[str] | None = None,
-    var_name: str | None = None,
+    var_name: str | Sequence[str] | None = None,
     method: str = "auto",
     cutoff: Cutoff = None,
     random_seed: Seed = None,

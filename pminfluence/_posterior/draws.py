@@ -1,6 +1,5 @@
 """From a posterior, and perhaps its model, to each case's slope at each draw."""
 
-import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,16 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from pminfluence._arrays import blocks
-from pminfluence._checks import check_choice, unknown
-from pminfluence._compat import as_datatree
-from pminfluence._data.cases import case_labels
-from pminfluence._data.lookup import Lookup
+from pminfluence._checks import check_choice
+from pminfluence._compat import as_datatree, in_order
 from pminfluence._errors import InputError
 from pminfluence._fitting.objective import SCHEMES, Objective, Perturbation
 from pminfluence._fitting.recording import Recording
 from pminfluence._influence.units import Units, units_of
 from pminfluence._models.integrated import as_subject
-from pminfluence._models.parts import cell_labels
 from pminfluence._posterior.checks import (
     NOT_THE_POSTERIOR,
     check_belongs,
@@ -30,11 +26,9 @@ from pminfluence._posterior.checks import (
 )
 from pminfluence._posterior.monte_carlo import efficiency_of, leave_out_weights
 from pminfluence._posterior.sampled import Sampled
+from pminfluence._posterior.stored_cases import StoredCases
 from pminfluence._posterior.trees import (
-    SAMPLE_DIMS,
-    axes_of,
     cell_names,
-    counterpart,
     flat,
     variables_in,
 )
@@ -66,7 +60,7 @@ class Draws:
     caveats: list[str]
     recording: Callable[[], Recording | None]
     tree: xr.DataTree
-    response: str
+    responses: list[str]
     sampled: Sampled | None = None
     _weights: dict[int, tuple[Array, Array]] = field(default_factory=dict, init=False)
 
@@ -126,7 +120,7 @@ def read_draws(
     model: Any = None,
     scheme: str = "case_weight",
     covariate: Any = None,
-    var_name: str | None = None,
+    var_name: Any = None,
     by: Any = None,
     integrate: Any = None,
 ) -> Draws:
@@ -138,7 +132,7 @@ def read_by_each(
     model: Any,
     scheme: str,
     covariate: Any,
-    var_name: str | None,
+    var_name: Any,
     bys: Sequence[Any],
     integrate: Any,
 ) -> list[Draws]:
@@ -151,7 +145,8 @@ def read_by_each(
             raise InputError("integrate= needs the model. Pass it as well.")
         found = [_without_model(tree, var_name, by) for by in bys]
     else:
-        subject = as_subject(model, var_name, integrate)
+        subject = as_subject(model, var_name, integrate, tree)
+        tree = in_order(tree, subject.coords())
         perturbations, sampled = subject.perturbations(scheme, covariate), Sampled(tree, subject)
         stored = variables_in(tree, "log_likelihood").get(subject.response_name)
         terms = None if stored is None else flat(stored)
@@ -171,72 +166,27 @@ def read_by_each(
     return found
 
 
-def stored_terms(tree: xr.DataTree) -> dict[str, xr.DataArray]:
-    """Stan's stay among the draws, unless the converter is told their name."""
-    drawn = variables_in(tree, "posterior")
-    among = {name: own for name, own in drawn.items() if name in ("log_lik", "log_likelihood")}
-    return variables_in(tree, "log_likelihood") or among
-
-
-def _without_model(tree: xr.DataTree, var_name: str | None, by: Any) -> Draws:
-    if not (stored := stored_terms(tree)):
-        raise InputError(
-            "The posterior has no log_likelihood group. Pass the model as well, and it is computed."
-        )
-    if var_name is None and len(stored) > 1:
-        raise InputError(f"The log-likelihood has {quoted(stored)}. Choose one with var_name=.")
-    name = next(iter(stored)) if var_name is None else var_name
-    if name not in stored:
-        raise unknown("observed variable", name, stored)
-    variable = stored[name]
-    terms = flat(variable)
-    if terms.shape[1] < 2:
-        raise InputError(
-            f"The log-likelihood of {quoted([name])} is one term, as a series' or a process's is. "
-            "Pass the model as well, and each case's term is computed."
-        )
-    index = cell_labels(axes_of(variable))
-    labels = case_labels(index)
-    case_dims = tuple(dim for dim in variable.dims if dim not in SAMPLE_DIMS)
-    known = variables_in(tree, "constant_data") | variables_in(tree, "observed_data")
-    table = pd.DataFrame(
-        {key: own.values.ravel() for key, own in known.items() if own.dims == case_dims}, labels
+def _without_model(tree: xr.DataTree, var_name: Any, by: Any) -> Draws:
+    stored = StoredCases.of(tree, var_name)
+    units = stored.units(by)
+    posterior = variables_in(tree, "posterior")
+    effects = [key for key, own in posterior.items() if len(units.labels) in own.shape[2:]]
+    chosen = {key: own for key, own in posterior.items() if stored.is_parameter(key, own)}
+    caveats = stored.caveats + [HOLDS_EFFECTS.format(quoted(effects))] * bool(
+        effects and by is not None
     )
-    observed = counterpart(tree, "observed_data", name, variable)
-    observed = known.get(name) if observed is None else observed
-    units = Units(labels, np.ones(len(labels), bool), table)
-    if by is not None:
-        shape = tuple(variable.sizes[dim] for dim in case_dims)
-        # A dimension that the sampler named has no labels of the user's.
-        is_unnamed = len(shape) == 1 and re.search(r"_dim_\d+$|^__obs__$", str(case_dims[0]))
-        is_foreign = isinstance(by, pd.Series) and not labels.isin(by.index).all()
-        lookup = Lookup(
-            table, index, np.arange(len(labels)), shape, bool(is_unnamed and is_foreign)
-        )
-        units = units.clustered(lookup.column(by, "by"))
-
-    posterior = variables_in(tree, "posterior").items() if by is not None else ()
-    effects = [key for key, own in posterior if len(units.labels) in own.shape[2:]]
-    pieces, names = [np.zeros((len(terms), 0))], []
-    for key, own in variables_in(tree, "posterior").items():
-        per_case = set(case_dims) & set(own.dims) or own.shape[2:] == variable.shape[2:]
-        if not per_case and own.dtype.kind in "biuf" and own.shape[:2] == variable.shape[:2]:
-            pieces.append(flat(own))
-            names += cell_names(key, own)
     return Draws(
-        [units.clusters.sum(terms)],
-        variable.sizes["chain"],
+        [units.clusters.sum(terms := stored.terms())],
+        stored.n_chains,
         units,
-        np.hstack(pieces, dtype=float),
-        names,
-        labels,
-        observed.values.reshape(-1, 1)
-        if observed is not None and observed.size == len(labels)
-        else None,
-        [HOLDS_EFFECTS.format(quoted(effects))] if effects else [],
-        partial(Recording.stored, tree, name, labels),
+        np.hstack([np.zeros((len(terms), 0)), *map(flat, chosen.values())], dtype=float),
+        [name for key, own in chosen.items() for name in cell_names(key, own)],
+        stored.labels,
+        stored.observed(),
+        caveats,
+        partial(Recording.stored, tree, next(iter(stored.variables)), stored.labels),
         tree,
-        name,
+        list(stored.variables),
     )
 
 
@@ -272,7 +222,7 @@ def _with_model(
         caveats,
         subject.recording,
         sampled.tree,
-        subject.response_name,
+        [subject.response_name],
         sampled,
     )
 

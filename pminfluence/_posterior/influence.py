@@ -20,6 +20,7 @@ from pminfluence._posterior.draws import CHUNK, Draws, read_draws
 from pminfluence._posterior.leverage import posterior_leverage
 from pminfluence._posterior.monte_carlo import mean_error, unreliable_k
 from pminfluence._posterior.surprise import surprise_of
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Array, Seed
 from pminfluence.cutoffs import Calibrated, MeanPlusSD
 
@@ -78,13 +79,14 @@ class PosteriorInfluence(CaseResult):
     )
 
 
+@keeps_settings
 def posterior_influence(
     idata: Any,
     model: Any = None,
     scheme: str = "case_weight",
     *,
     covariate: str | Sequence[str] | None = None,
-    var_name: str | None = None,
+    var_name: str | Sequence[str] | None = None,
     by: Any = None,
     integrate: str | Sequence[str] | None = None,
     cutoff: Cutoff = None,
@@ -103,8 +105,8 @@ def posterior_influence(
         As for ``local_influence``. A calibrated cutoff flags by ``p_value``: each response's tail
         under its leave-one-out law, times the number of cases. It needs the model, or a
         ``posterior_predictive`` group, and has no value on the scale of ``curvature``.
-    var_name : str, optional
-        The observed variable, if there are several.
+    var_name : str or list of str, optional
+        As for ``fit_model``.
     integrate : "auto" or list of str, optional
         Integrate latent effects out at each draw, as ``fit_model`` does. It needs the model.
         Without it a group's own effect is held, so the group seems to move nothing else.

@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, from_inside
 from pminfluence._fitting.objective import Objective
 from pminfluence._posterior.draws import Draws
 from pminfluence._posterior.monte_carlo import spread_out
@@ -31,7 +31,11 @@ def posterior_leverage(draws: Draws, rng: np.random.Generator, work: float = _WO
         objective = sampled.objective
     count = np.clip(work * (1 + objective.size) / objective.cost, _FEWEST, _MOST)
     chosen, total = spread_out(len(points), count), np.zeros((1, objective.n_cases))
-    with contextlib.suppress(InputError), np.errstate(all="ignore"):
+    with (
+        contextlib.suppress(InputError),
+        from_inside("simulated responses"),
+        np.errstate(all="ignore"),
+    ):
         objective.case_logliks(points[chosen[:200]])
         for i in chosen:
             partners = rng.integers(len(points), size=_PARTNERS)

@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
 from pminfluence._errors import InputError
-from pminfluence._posterior.draws import Draws, stored_terms
+from pminfluence._posterior.draws import Draws
 from pminfluence._posterior.monte_carlo import spread_out, trusted_k
+from pminfluence._posterior.stored_cases import stored_terms
 from pminfluence._posterior.trees import counterpart, flat
 from pminfluence._types import Array
 
@@ -47,18 +49,35 @@ def replicate_tails(draws: Draws, rng: np.random.Generator) -> tuple[Array, Arra
 
 def _replicates(draws: Draws, rng: np.random.Generator) -> tuple[Draws, Array, Array]:
     """The draws that have one; the responses (cases × components); and the replicates."""
-    n_draws, n_cases = len(draws.slopes[0]), len(draws.labels)
+    n_draws = len(draws.slopes[0])
     if sampled := draws.sampled:
         assert sampled.whole is not None
         subject = sampled.as_sampled
         objective, observed = subject.objective, subject.observed()
+        if not observed.size:
+            raise InputError(
+                f"The cases of {objective.graph.title} have no one law to draw from. Choose an "
+                "observed variable by var_name=, or use a rule-of-thumb cutoff."
+            )
         chosen = spread_out(n_draws, max(_HELD_VALUES / max(observed.size, 1), 400))
         made = [objective.by_case(objective.simulate(own, rng).y) for own in sampled.whole[chosen]]
         fewer = replace(draws, slopes=[draws.slopes[0][chosen]])
         return fewer, observed, np.reshape(made, (len(chosen), *observed.shape))
-    terms = stored_terms(draws.tree)[draws.response]
+    stored = stored_terms(draws.tree)
+    found = [_stored(draws, name, stored[name]) for name in draws.responses]
+    if len({own.shape[1] for own, _ in found}) > 1:
+        raise InputError("The responses have different shapes. Choose one by var_name=.")
+    return (
+        draws,
+        np.vstack([own for own, _ in found]),
+        np.hstack([own for _, own in found]) if len(found) > 1 else found[0][1],
+    )
+
+
+def _stored(draws: Draws, name: str, terms: xr.DataArray) -> tuple[Array, Array]:
+    n_draws, n_cases = flat(terms).shape
     made, given = (
-        counterpart(draws.tree, group, draws.response, terms)
+        counterpart(draws.tree, group, name, terms)
         for group in ("posterior_predictive", "observed_data")
     )
     if made is None or given is None:
@@ -71,4 +90,4 @@ def _replicates(draws: Draws, rng: np.random.Generator) -> tuple[Draws, Array, A
             "The posterior_predictive group must have a value for each draw and each response. "
             "Draw it again on the fitted data, with all the draws."
         )
-    return draws, given.values.reshape(n_cases, -1), values.reshape(n_draws, n_cases, -1)
+    return given.values.reshape(n_cases, -1), values.reshape(n_draws, n_cases, -1)

@@ -155,14 +155,21 @@ def _match(draws: Draws, tails: Array, pareto_k: Array, rng: np.random.Generator
             if subject is sampled.subject
             else objective.case_logliks(points)
         )
-        ratios = log_sum(before - terms[:, strained]) - np.log(len(chosen))
+        ratios = before - terms[:, strained] - np.log(len(chosen))
         for i, (unit, seed) in enumerate(zip(strained[:most], task_seeds(rng, len(strained)))):
             found = matcher.without(draws.kept_without([unit]), False, seed)
             if found is None or found.pareto_k >= pareto_k[unit]:
                 continue
             log_weights = found.log_weights[chosen] - special.logsumexp(found.log_weights[chosen])
-            own = log_sum(tails_at(found.points)[1][..., i] + log_weights)
+            direct = tails_at(found.points)[1][..., i] + log_weights
             # A far tail comes from parameters that only the draws with the case reach.
-            own = np.minimum(np.fmax(own, ratios[:, i] - found.log_ratio), 0.0)
+            own = np.minimum(_steadier_sum(direct, ratios[..., i] - found.log_ratio), 0.0)
             if np.isfinite(own).all():
                 tails[:, unit], pareto_k[unit] = own, found.pareto_k
+
+
+def _steadier_sum(*ways: Array) -> Array:
+    """For each side, the log-sum of whichever terms (sides × draws) rest on more of the draws."""
+    sums = special.logsumexp(ways, axis=-1)
+    sizes = np.nan_to_num(2 * sums - special.logsumexp(np.multiply(ways, 2), axis=-1), nan=-1.0)
+    return np.choose(sizes.argmax(axis=0), sums)

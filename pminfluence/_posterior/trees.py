@@ -5,6 +5,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -70,3 +71,20 @@ def counterpart(tree: xr.DataTree, group: str, name: str, terms: xr.DataArray) -
     sizes = [len(axis) for axis in axes_of(terms)]
     alike = [x for x in own.values() if [len(axis) for axis in axes_of(x)] == sizes]
     return alike[0] if len(alike) == 1 else None
+
+
+def typical_draw(tree: xr.DataTree, names: list[str], dims: Any) -> dict[str, Array] | None:
+    """Those variables at the draw nearest to their medians, with their axes as in `dims`."""
+    drawn = variables_in(tree, "posterior")
+    if not (chosen := {name: drawn[name] for name in names if name in drawn}):
+        return None
+    for name, own in chosen.items():
+        if set(wanted := dims.get(name) or ()) == set(own.dims) - set(SAMPLE_DIMS):
+            chosen[name] = own.transpose(*SAMPLE_DIMS, *wanted)
+    values = np.hstack([flat(own)[:, :100] for own in chosen.values()], dtype=float)
+    gaps = np.abs(values - np.median(values, axis=0)) / (values.std(axis=0) + 1e-300)
+    best = int(np.nan_to_num(gaps).sum(axis=1).argmin())
+    return {
+        name: flat(own)[best].reshape([len(axis) for axis in axes_of(own)])
+        for name, own in chosen.items()
+    }

@@ -20,10 +20,12 @@ from pminfluence._regression.solving import (
     Problem,
     parameter_names,
 )
+from pminfluence._threads import keeps_settings
 from pminfluence.families._family import Family, declaration_of
 from pminfluence.families._parse import as_family
 
 
+@keeps_settings
 def fit(
     formula: str,
     data: Any,
@@ -91,7 +93,8 @@ def fit(
         If the search doesn't converge.
     """
     frame = inspect.currentframe()
-    caller = frame and frame.f_back
+    wrapper = frame and frame.f_back
+    caller = wrapper and wrapper.f_back
     scope = {**caller.f_globals, **caller.f_locals} if caller else {}
     columns = {"left": left, "right": right, "censoring": censoring, "upper": upper}
     columns |= {"censored": censored, "scale_by": scale_by}

@@ -9,6 +9,7 @@ from pminfluence._checks import check_choice, check_count
 from pminfluence._errors import InputError
 from pminfluence._fitting.fit import Fit
 from pminfluence._regression.fitted import as_regression
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Array
 from pminfluence._wording import named
 
@@ -27,6 +28,7 @@ class GoldfeldQuandt(NamedTuple):
     p_value: float
 
 
+@keeps_settings
 def goldfeld_quandt(
     fit: Fit, order_by: Any, *, alternative: str = "increasing", drop: int = 0
 ) -> GoldfeldQuandt:

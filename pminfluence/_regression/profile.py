@@ -14,10 +14,12 @@ from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.refits import Runner
 from pminfluence._regression.fitted import FittedRegression, as_regression
 from pminfluence._regression.solving import Problem
+from pminfluence._threads import keeps_settings
 from pminfluence._wording import counted, listing
 from pminfluence.families._family import Family, shapes_of, with_shapes
 
 
+@keeps_settings
 def profile_shape(
     fit: Fit, *, executor: Executor | None = None, progressbar: bool = True, **grid: Any
 ) -> pd.DataFrame:

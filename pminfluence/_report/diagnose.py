@@ -6,17 +6,28 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from pminfluence._errors import FitError, InputError, NotIntegrableError, quietly, warn, warned
+from pminfluence._compat import as_datatree, in_order
+from pminfluence._errors import (
+    FitError,
+    InputError,
+    NotIntegrableError,
+    from_inside,
+    quietly,
+    warn,
+    warned,
+)
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.refits import Runner, generator
 from pminfluence._fitting.subject import Subject
 from pminfluence._influence.verdict import Cutoff, as_rule
-from pminfluence._models.fit import fit_model
+from pminfluence._models.fit import fit_source
 from pminfluence._models.integrated import as_subject
-from pminfluence._models.sources import is_model
+from pminfluence._models.members import VarName, all_members
+from pminfluence._models.parts import free_variables
+from pminfluence._models.sources import Source, held_by, is_model, read_source
 from pminfluence._posterior.draws import Draws, read_by_each
 from pminfluence._posterior.quantities import Choice
-from pminfluence._posterior.trees import is_posterior, opened
+from pminfluence._posterior.trees import is_posterior, opened, typical_draw
 from pminfluence._report.account import account_of
 from pminfluence._report.examination import examine, main_scheme
 from pminfluence._report.findings import Findings
@@ -24,6 +35,7 @@ from pminfluence._report.report import Report
 from pminfluence._report.settings import Settings
 from pminfluence._report.view import far_from_the_bulk
 from pminfluence._report.without_mode import examine_posterior
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Seed
 from pminfluence._wording import printable
 from pminfluence.cutoffs import Calibrated
@@ -31,12 +43,13 @@ from pminfluence.cutoffs import Calibrated
 _ALONE = "This report rests on the posterior alone."
 
 
+@keeps_settings
 def diagnose(
     fit_or_model: Any,
     idata: Any = None,
     *,
     cutoff: Cutoff = "calibrated",
-    var_name: str | None = None,
+    var_name: VarName = None,
     by: Any = None,
     integrate: str | Sequence[str] | None = "auto",
     quantities: Choice = None,
@@ -50,15 +63,17 @@ def diagnose(
     ----------
     fit_or_model : Fit, pm.Model, bambi.Model, posterior or path
         A model without a proper mode is judged by its posterior alone. So is a posterior from any
-        sampler, or its netCDF file, if it has a ``log_likelihood`` group.
+        sampler, or its netCDF file, if it has a ``log_likelihood`` group. An object with ``.model``
+        and ``.idata``, as in PyMC-Marketing and CausalPy, gives both.
     idata : InferenceData or DataTree, optional
         The model's posterior. The drivers are then those of its means.
     cutoff : float, str or rule from ``pmi.cutoffs``, default "calibrated"
         What counts as surprising. The default simulates further while a verdict is in doubt; an
         ``n_sim`` that you give is obeyed. Where the model gives no way to simulate, the default
         falls back to the rule of thumb and says so.
-    var_name : str, optional
-        A model's observed variable, if it has several.
+    var_name : str or list of str, optional
+        Whose cases to judge. The default is every observed variable's, and those of a ``Potential``
+        that holds data. With several they are labelled ``(variable, label)``.
     by : column name or array, optional
         Judge clusters of cases.
     integrate : "auto", list of str or None, default "auto"
@@ -79,7 +94,7 @@ def diagnose(
     may_fall_back = cutoff is None or (isinstance(cutoff, str) and cutoff == "calibrated")
     rule, runner = as_rule(cutoff, Calibrated()), Runner(executor, progressbar)
     settings = Settings(rule, may_fall_back, by, quantities, generator(random_seed), runner)
-    with quietly() as caveats:
+    with quietly() as caveats, from_inside("this model"):
         found = _findings(given, idata, var_name, integrate, settings)
     # The report doesn't show the direction, and says itself where reweighting fails.
     unsaid = [
@@ -96,6 +111,8 @@ def diagnose(
 def _model_and_posterior(given: Any, idata: Any) -> tuple[Any, Any]:
     if isinstance(given, Fit) or is_model(given):
         return given, idata
+    if not is_posterior(given) and (held := held_by(given)):
+        return held[0], held[1] if idata is None else idata
     if idata is None and isinstance(given, str | os.PathLike):
         return None, opened(given, "idata.to_netcdf(path)")
     if idata is None and is_posterior(given):
@@ -103,29 +120,36 @@ def _model_and_posterior(given: Any, idata: Any) -> tuple[Any, Any]:
     if is_posterior(given) and (isinstance(idata, Fit) or is_model(idata)):
         return idata, given
     raise InputError(
-        "diagnose takes a Fit, a pm.Model, a bambi.Model or a posterior, not "
-        f"{type(given).__name__}. Make a Fit with pmi.fit(formula, data)."
+        "diagnose takes a Fit, a pm.Model, a bambi.Model, a posterior, or an object with .model "
+        f"and .idata, not {type(given).__name__}. Make a Fit with pmi.fit(formula, data)."
     )
 
 
 def _findings(
-    given: Any, idata: Any, var_name: str | None, integrate: Any, settings: Settings
+    given: Any, idata: Any, var_name: VarName, integrate: Any, settings: Settings
 ) -> Findings:
+    asked = var_name if given is None or isinstance(given, Fit) else None
+
     def read(subject: Subject | None, scheme: str = "case_weight") -> tuple[list[str], list[Draws]]:
         names, bys = settings.units(subject)
-        return names, read_by_each(idata, subject, scheme, None, var_name, bys, None)
+        return names, read_by_each(idata, subject, scheme, None, asked, bys, None)
 
     if given is None:
         return examine_posterior(*read(None), settings)
+    source = given
+    if not isinstance(given, Fit):
+        source = read_source(given, None if idata is None else as_datatree(idata))
+        if var_name is None and source.table is None:
+            var_name = all_members(source.model)
     try:
-        fit = _fit(given, var_name, integrate)
+        fit = given if isinstance(given, Fit) else _fit(source, given, idata, var_name, integrate)
     except (InputError, FitError) as error:
         if idata is None:
             raise
         try:
-            subject = as_subject(given, var_name, integrate)
+            subject = as_subject(source, var_name, integrate)
         except NotIntegrableError:
-            subject = as_subject(given, var_name)
+            subject = as_subject(source, var_name)
         found = examine_posterior(*read(subject), settings)
         cause = re.sub(r"(,? or u| U)se posterior_influence.*", "", str(error)).rstrip(".")
         found.notes.insert(0, f"{_ALONE} {cause}.")
@@ -147,13 +171,30 @@ def _findings(
     return found
 
 
-def _fit(given: Any, var_name: str | None, integrate: Any) -> Fit:
-    if isinstance(given, Fit):
-        return given
+def _fit(source: Source, given: Any, idata: Any, var_name: VarName, integrate: Any) -> Fit:
+    """From a draw of the posterior, which also tells which of several modes is meant."""
+    start = None
+    if idata is not None:
+        names = [source.reporting.name(rv) for rv in free_variables(source.model)]
+        start = typical_draw(
+            in_order(as_datatree(idata), source.model.coords),
+            names,
+            source.model.named_vars_to_dims,
+        )
+
+    def fit(integrate: Any) -> Fit:
+        try:
+            return fit_source(source, given, var_name, "map", start, integrate)
+        except InputError as error:
+            # The posterior may be another model's, which is said when it is read.
+            if start is None or isinstance(error, NotIntegrableError):
+                raise
+            return fit_source(source, given, var_name, "map", None, integrate)
+
     try:
-        return fit_model(given, var_name=var_name, integrate=integrate)
+        return fit(integrate)
     except NotIntegrableError as error:
         if integrate != "auto":
             raise
         warn(f"The latent effects were not integrated out. {error}")
-        return fit_model(given, var_name=var_name)
+        return fit(None)

@@ -9,20 +9,20 @@ import numpy as np
 
 from pminfluence._arrays import largest
 from pminfluence._conclusions.alternatives import try_other_laws
-from pminfluence._conclusions.causes import find_causes
+from pminfluence._conclusions.causes import NO_CAUSES, find_causes
 from pminfluence._conclusions.fragility import fragility, within_reach
 from pminfluence._conclusions.leads import find_leads
 from pminfluence._conclusions.neighbours import find_neighbours
 from pminfluence._conclusions.unmasking import unmask
-from pminfluence._errors import FitError, InputError, quietly
+from pminfluence._errors import FitError, InputError, from_inside, quietly
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.location_scale import LocationScale
 from pminfluence._fitting.refits import Runner, generator
 from pminfluence._influence.calibration import QUICK_COST, calibrate
 from pminfluence._influence.deletion import deletion_of
 from pminfluence._influence.drivers import (
     SEVERAL,
     chance_of_a_driver,
+    chance_of_a_handful,
     find_drivers,
     find_handful,
 )
@@ -38,6 +38,7 @@ from pminfluence._posterior.influence import influence_of
 from pminfluence._report.findings import Findings
 from pminfluence._report.settings import Settings
 from pminfluence._report.view import view_of
+from pminfluence._types import Array
 from pminfluence._wording import counted, quoted
 from pminfluence.cutoffs import Calibrated, MeanPlusSD
 
@@ -73,16 +74,18 @@ def _examine(fit: Fit, draws: Draws | None, judged: Judged, settings: Settings) 
     estimate = fitted.view("likelihood", feasible=True)(fitted.estimate)
     removal, screen = Removal(estimate, units.clusters), Screen.of(estimate, units.clusters)
     needed = fitted.objective.indispensable(estimate.point, units.clusters.codes)
-    posterior = influence_of(draws, main_scheme(fit), rule=MeanPlusSD()) if draws else None
     leads = draws and main_scheme(fit) == "case_weight" and draws.are_true
     is_chosen = bool(leads) and settings.quantities is not None
-    counted_units = units.counted & (not is_chosen)
-    drivers = find_drivers(removal, screen, counted_units, needed, runner)
-    both = agreement(local, posterior) if posterior else None
-    found = Findings(local, drivers, fit, posterior, both, borderline, notes=notes)
+    drivers = find_drivers(removal, screen, units.counted & (not is_chosen), needed, runner)
+    found = Findings(local, drivers, fit, borderline=borderline, notes=notes)
+    if draws:
+        with found.trying("the posterior's curvature"):
+            found.posterior = influence_of(draws, main_scheme(fit), rule=MeanPlusSD())
+            found.agreement = agreement(local, found.posterior)
     if draws and leads:
-        found.view = view_of(draws, settings.quantities, drivers.positions[:10], runner)
-        found.drivers, found.mode_drivers = found.view.drivers, drivers
+        with contextlib.nullcontext() if is_chosen else found.trying("the posterior's moves"):
+            found.view = view_of(draws, settings.quantities, drivers.positions[:10], runner)
+            found.drivers, found.mode_drivers = found.view.drivers, drivers
     elif settings.quantities is not None:
         notes.append("quantities= was not used, because the posterior doesn't lead this report.")
     if drivers.n_unsettled:
@@ -92,31 +95,52 @@ def _examine(fit: Fit, draws: Draws | None, judged: Judged, settings: Settings) 
         )
 
     if settings.by is None:
-        _add_neighbours(found, fit)
-        _add_per_case(found, fit, settings.rng)
-        _add_masked(found, fit, runner)
-        _add_refit(found, fit)
-        found.leads = find_leads(
-            fitted, *map(found.positions, (found.main.flagged, found.suspects))
-        )
+        _add_for_cases(found, fit, settings)
     if "leverage" not in found.others:
         found.information_leverage = information_leverage(screen, units)
     if not is_chosen:
-        _add_handful(found, fit, removal, screen, runner)
+        with found.trying(f"the search for a few {units.noun}s that drive the fit together"):
+            _add_handful(found, fit, removal, screen, runner)
     top = largest(local.curvature.values, int(np.clip(len(local.flagged), 3, _MOST_EXACT)))
     others = [*borderline[:3], *found.mode_only, *found.neighbours, *found.neighbours.values()]
     shown = np.union1d(top, np.append(found.movers, others)).astype(int)
     found.exact = deletion_of(fitted, removal, units, shown, needed, True, runner, "Case deletion")
     if settings.by is None and not is_chosen:
-        _add_fragility(found, fit, screen)
+        with found.trying("the search for conclusions that rest on a few cases"):
+            _add_fragility(found, fit, screen)
     if len(found.named):
         own = sheet_of(found.information_leverage or found.others["leverage"]).columns["leverage"]
-        found.causes = find_causes(fitted, screen, units, found.named, own, needed)
-        _add_chance(found, removal, runner)
+        found.causes = NO_CAUSES
+        with found.trying("the causes"):
+            found.causes = find_causes(fitted, screen, units, found.named, own, needed)
+            _add_chance(found, removal, runner)
     if local.flagged:
         level = getattr(settings.rule, "level", Calibrated.level)
-        found.alternatives = try_other_laws(fitted, units, level, generator(_SEARCH_SEED), runner)
+        with found.trying("other error laws"):
+            found.alternatives = try_other_laws(
+                fitted, units, level, generator(_SEARCH_SEED), runner
+            )
     return found
+
+
+def _add_for_cases(found: Findings, fit: Fit, settings: Settings) -> None:
+    with found.trying("the search for neighbours"):
+        _add_neighbours(found, fit)
+    # A law may have no cdf. And where there is no ∂ŷ/∂y, the information leverage stands in.
+    with found.trying("residuals"), contextlib.suppress(InputError):
+        found.others["residual"] = residuals(fit, random_seed=settings.rng)
+    with (
+        found.trying("∂ŷ/∂y, so its leverage is the information's"),
+        contextlib.suppress(InputError),
+    ):
+        found.others["leverage"] = leverage(fit)
+    with found.trying("the search for masked cases"):
+        _add_masked(found, fit, settings.runner)
+    with found.trying("a fit without the cases named"):
+        _add_refit(found, fit)
+    with found.trying("leads"):
+        suspects = map(found.positions, (found.main.flagged, found.suspects))
+        found.leads = find_leads(fitted_of(fit), *suspects)
 
 
 def surprises(fit: Fit, settings: Settings, bys: list[Any]) -> list[Judged]:
@@ -127,7 +151,8 @@ def surprises(fit: Fit, settings: Settings, bys: list[Any]) -> list[Judged]:
     measured = [(sheet_of(own).units, own.curvature.values) for own in results]
     rng = settings.rng if rule.random_seed is None else generator(rule.random_seed)
     try:
-        verdicts = calibrate(fitted_of(fit), scheme, measured, rule, rng, settings.runner)
+        with from_inside("simulated responses"):
+            verdicts = calibrate(fitted_of(fit), scheme, measured, rule, rng, settings.runner)
     except (InputError, FitError) as error:
         if not settings.may_fall_back:
             raise
@@ -137,6 +162,14 @@ def surprises(fit: Fit, settings: Settings, bys: list[Any]) -> list[Judged]:
     for own, verdict in zip(results, verdicts):
         fields = common(sheet_of(own).title, sheet_of(own).units, verdict, "curvature", own.caveats)
         judged.append((replace(own, **fields), verdict.borderline, []))
+    if (is_drawn := fitted_of(fit).objective.is_simulated) is not None:
+        held = dict.fromkeys(
+            own[0] for own in fitted_of(fit).labels[~is_drawn] if isinstance(own, tuple)
+        )
+        judged[0][2].append(
+            f"The cases of {quoted(held)} can't be simulated, so they are held to the other cases' "
+            "cutoff, and their p-values are rough."
+        )
     return judged
 
 
@@ -149,14 +182,6 @@ def _add_neighbours(found: Findings, fit: Fit) -> None:
     flagged = dict.fromkeys(sources.get(i, i) for i in found.positions(main.flagged).tolist())
     found.main, found.neighbours = replace(main, flagged=found.labels(list(flagged))), sources
     found.borderline = tuple(i for i in found.borderline if i not in sources)
-
-
-def _add_per_case(found: Findings, fit: Fit, rng: np.random.Generator) -> None:
-    if isinstance(fitted_of(fit).objective, LocationScale):
-        found.others["residual"] = residuals(fit, random_seed=rng)
-    # Where there is no ∂ŷ/∂y, the information leverage stands in.
-    with contextlib.suppress(InputError):
-        found.others["leverage"] = leverage(fit)
 
 
 def _add_masked(found: Findings, fit: Fit, runner: Runner) -> None:
@@ -183,6 +208,13 @@ def _add_refit(found: Findings, fit: Fit) -> None:
         found.notes.append(f"There is no fit without the cases named. {error}")
 
 
+def _handful_bars(fit: Fit) -> Array:
+    """A shape's standard error says little about how far it can go."""
+    fitted = fitted_of(fit)
+    is_shape = fitted.names.isin(fitted.parameter_groups().get("shape", ()))
+    return np.where(is_shape | ~(fitted.se.values > 0), np.inf, SEVERAL)
+
+
 def _add_handful(
     found: Findings, fit: Fit, removal: Removal, screen: Screen, runner: Runner
 ) -> None:
@@ -192,11 +224,7 @@ def _add_handful(
     if found.refit:
         known = np.fmax(known, found.estimates()["move in se"].abs().to_numpy())
     known = known[: len(fitted.names)]
-    # A shape's standard error says little about how far it can go.
-    skipped = fitted.names.isin(fitted.parameter_groups().get("shape", ())) | ~(
-        fitted.se.values > 0
-    )
-    bars = np.where(skipped, np.inf, np.maximum(SEVERAL, 2 * known))
+    bars = np.maximum(_handful_bars(fit), 2 * known)
     handful = find_handful(removal, screen, found.units.counted, bars, runner)
     lost = drivers.positions[np.isnan(drivers.moves).any(axis=1)]
     if handful and not np.isin(handful.positions, lost).any():
@@ -205,13 +233,19 @@ def _add_handful(
 
 def _add_chance(found: Findings, removal: Removal, runner: Runner) -> None:
     """Only where the drivers look ordinary: a far case drives simulated data too."""
-    assert found.causes
+    assert found.causes and found.fit
     drivers = found.at_the_mode.positions.tolist()
-    is_odd = any(i in found.causes.far or i in found.causes.sole_source for i in drivers)
-    ordinary = np.setdiff1d(drivers, found.positions(found.suspects))
-    if len(ordinary) and not is_odd and removal.estimate.objective.cost <= QUICK_COST:
-        with contextlib.suppress(InputError, FitError):
+    movers = drivers or (found.handful.positions if found.handful else [])
+    is_odd = any(i in found.causes.far or i in found.causes.sole_source for i in movers)
+    ordinary = np.setdiff1d(movers, found.positions(found.suspects))
+    if is_odd or not len(ordinary) or removal.estimate.objective.cost > QUICK_COST:
+        return
+    with contextlib.suppress(InputError, FitError):
+        if drivers:
             found.chance_of_a_driver = chance_of_a_driver(removal, _SEARCH_SEED, runner)
+        elif len(ordinary) == len(movers):
+            given = found.units.counted, _handful_bars(found.fit), _SEARCH_SEED
+            found.chance_of_a_handful = chance_of_a_handful(removal, *given, runner)
 
 
 def _add_fragility(found: Findings, fit: Fit, screen: Screen) -> None:

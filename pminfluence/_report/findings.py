@@ -1,5 +1,7 @@
 """Everything that a report says, as numbers."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +13,9 @@ from pminfluence._conclusions.causes import Causes
 from pminfluence._conclusions.fragility import Fragility
 from pminfluence._conclusions.leads import Lead
 from pminfluence._conclusions.unmasking import Unmasking
+from pminfluence._errors import FitError, InputError, from_inside
 from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.location_scale import LocationScale
 from pminfluence._influence.deletion import CaseDeletion
 from pminfluence._influence.drivers import Drivers, Handful
 from pminfluence._influence.local import LocalInfluence
@@ -43,6 +47,7 @@ class Findings:
     handful: Handful | None = None
     causes: Causes | None = None
     chance_of_a_driver: float = 0.0
+    chance_of_a_handful: float = 0.0
     exact: CaseDeletion | None = None
     unmasking: Unmasking | None = None
     refit: Fit | None = None
@@ -62,6 +67,15 @@ class Findings:
     @property
     def units(self) -> Units:
         return sheet_of(self.main).units
+
+    @contextmanager
+    def trying(self, what: str) -> Iterator[None]:
+        """What can't be had costs the report that, and a note."""
+        try:
+            with from_inside("this model"):
+                yield
+        except (InputError, FitError) as error:
+            self.notes.append(f"The report lacks {what}. {error}")
 
     def labels(self, positions: Any) -> list[Any]:
         return self.units.labels[np.asarray(positions, dtype=int)].tolist()
@@ -157,6 +171,8 @@ class Findings:
         elif self.set_aside:
             columns["exact_cook"] = np.full(len(labels), np.nan)
         columns |= {name: sheet_of(result).columns[name] for name, result in self.others.items()}
+        is_older = self.fit and isinstance(fitted_of(self.fit).objective, LocationScale)
+        residual = None if is_older else columns.pop("residual", None)
         if self.posterior:
             own = sheet_of(self.posterior).columns
             columns |= {"posterior_curvature": own["curvature"], "mcse": own["mcse"]}
@@ -174,4 +190,6 @@ class Findings:
             columns["neighbour"] = np.isin(np.arange(len(labels)), list(self.neighbours))
         if self.view:
             columns["posterior_move"] = self.view.moves.sizes
+        if residual is not None:
+            columns["residual"] = residual
         return pd.DataFrame(columns, labels)

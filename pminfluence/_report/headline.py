@@ -1,9 +1,13 @@
 """The answer: what moves the estimates, and then what is surprising."""
 
+import numpy as np
+
 from pminfluence._report import phrases
 from pminfluence._report.findings import Findings
 from pminfluence._report.phrases import are, start
 from pminfluence._wording import counted, listing, named, printable
+
+_AS_MUCH = 1.25
 
 
 def headline(found: Findings) -> str:
@@ -25,10 +29,19 @@ def headline(found: Findings) -> str:
 
 
 def leading_groups(found: Findings) -> list[str]:
-    """A grouping that is only in doubt doesn't come before cases that stand out."""
+    """A grouping doesn't come before cases that stand out if it is only in doubt, or if one case
+    does about as much as its whole group.
+    """
     names = [name for name, own in found.wider_groups.items() if own.stands_out]
+    if len(found.drivers.positions) and found.main.flagged[:1] == found.labels(found.movers[:1]):
+        bar = _AS_MUCH * _largest_move(found)
+        return [name for name in names if _largest_move(found.groups[name]) > bar]
     clear = [n for n in names if len(found.groups[n].movers) or found.groups[n].suspects]
     return clear or ([] if found.stands_out else names)
+
+
+def _largest_move(found: Findings) -> float:
+    return float(np.nan_to_num(np.abs(found.drivers.moves), nan=np.inf).max(initial=0.0))
 
 
 def group_headline(name: str, part: Findings) -> str:

@@ -20,6 +20,7 @@ from pminfluence._plots.agreement import plot_agreement
 from pminfluence._plots.influence import plot_influence
 from pminfluence._report.account import Account, Picture
 from pminfluence._report.exports import FORMAT_VERSION
+from pminfluence._threads import DRAWING_LOCK, keeps_settings
 from pminfluence._wording import printable
 
 _MOST_CASES = 1000
@@ -34,8 +35,8 @@ _MEANINGS = {
     "by one Newton step.",
     "exact_cook": "The same by a real refit, for the top cases. It is infinite where a coefficient "
     "rests on that case alone.",
-    "residual": "The quantile residual, which is standard normal under the model. For a censored "
-    "case it is drawn at random within the case's range.",
+    "residual": "The quantile residual, which is standard normal under the model. For a count "
+    "or a censored case it is drawn at random within the case's range.",
     "leverage": "How much the case's fitted mean moves for each unit of its own response. For "
     "a discrete response or a cluster, it is its share of the information about the estimates.",
     "posterior_curvature": "Twice the posterior variance of the case's log-likelihood. It equals "
@@ -85,7 +86,7 @@ def _picture(picture: Picture) -> dict[str, str]:
     plot: Callable[..., Any] = plot_influence if len(results) == 1 else plot_agreement
     # The browser sets the text, so it needs no glyph that matplotlib's fonts lack.
     style = {"svg.fonttype": "none", "svg.hashsalt": "pminfluence", "text.usetex": False}
-    with mpl.rc_context(style), warnings.catch_warnings(), plt.ioff():
+    with DRAWING_LOCK, mpl.rc_context(style), warnings.catch_warnings(), plt.ioff():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         collection = plot(*results, backend="matplotlib", visuals={"points": {"rasterized": True}})
         figure, buffer = collection.viz["figure"].item(), io.BytesIO()
@@ -96,6 +97,7 @@ def _picture(picture: Picture) -> dict[str, str]:
     return {"data": base64.b64encode(buffer.getvalue()).decode(), "caption": caption}
 
 
+@keeps_settings
 def render(account: Account) -> str:
     table, others, estimates = account.table, account.alternatives, account.estimates
     marked = [*account.drivers, *account.flagged, *account.masked]

@@ -17,6 +17,7 @@ from pminfluence._posterior.trees import opened
 from pminfluence._report.account import CAPTIONS, Account, Picture, moves_text
 from pminfluence._report.report import Report
 from pminfluence._report.storage import FORMAT_VERSION, POSTERIOR_COLUMNS
+from pminfluence._threads import keeps_settings
 from pminfluence._types import Array
 
 _WRITER = "report.to_datatree().to_netcdf(path)"
@@ -26,6 +27,7 @@ _OF_FORMAT_1 = (
 )
 
 
+@keeps_settings
 def read_report(path: str | os.PathLike[str] | xr.DataTree) -> Report:
     """Open a report that ``report.to_datatree().to_netcdf(path)`` stored.
 

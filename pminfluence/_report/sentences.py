@@ -105,10 +105,12 @@ def _handful(found: Findings) -> str:
 
 
 def _expected(found: Findings) -> str:
-    if found.chance_of_a_driver < _USUAL_CHANCE:
+    chance = found.chance_of_a_driver or found.chance_of_a_handful
+    if chance < _USUAL_CHANCE:
         return ""
+    what = "A driver" if found.chance_of_a_driver else "Such a handful"
     return (
-        f"A driver is to be expected in data this small: about {found.chance_of_a_driver:.0%} of "
+        f"{what} is to be expected in data this small: about {chance:.0%} of "
         "the data sets simulated from the fit have one. By itself it is no sign of a fault."
     )
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pminfluence._conclusions.causes import causes_among
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, from_inside
 from pminfluence._fitting.refits import generator
 from pminfluence._influence.verdict import Rule, Verdict
 from pminfluence._posterior.draws import Draws
@@ -38,7 +38,9 @@ def _examine(draws: Draws, settings: Settings) -> Findings:
     found = Findings(posterior, view.drivers, posterior=posterior, view=view, notes=notes)
     found.borderline = rule.borderline if isinstance(rule, Verdict) else ()
     if len(found.named):
-        table = sampled.subject.predictors() if sampled else _stored_predictors(draws)
+        table = pd.DataFrame()
+        with found.trying("the causes"):
+            table = sampled.subject.predictors() if sampled else _stored_predictors(draws)
         quoted = deviates if units.clusters.codes is None else unknown
         leverage = unknown if leverage is None else leverage
         found.causes = causes_among(table, units, found.named, leverage, deviates, quoted)
@@ -52,7 +54,8 @@ def _verdict(
         return rule, unknown, []
     rng = settings.rng if rule.random_seed is None else generator(rule.random_seed)
     try:
-        found = surprise_of(draws, rule.level, rng)
+        with from_inside("the responses' tails"):
+            found = surprise_of(draws, rule.level, rng)
     except InputError as error:
         if not settings.may_fall_back:
             raise

@@ -22,6 +22,7 @@ from pminfluence._tables.delimited import split_text
 from pminfluence._tables.grid import tidy
 from pminfluence._tables.typed_files import format_of, typed_table
 from pminfluence._tables.workbook import sheet_rows
+from pminfluence._threads import keeps_settings
 from pminfluence._wording import named, quoted
 
 MAX_UNPACKED = 2**32
@@ -32,6 +33,7 @@ _PACKED: list[tuple[bytes, Any]] = [
 ]
 
 
+@keeps_settings
 def read_table(
     path: Any,
     *,

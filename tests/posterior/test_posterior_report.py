@@ -73,7 +73,7 @@ def test_the_prior_and_the_robust_error_are_told():
     x, y = line(200, slope=2)
     known = KnownScale(x, 2 * x + (y - 2 * x) * (1 + np.abs(x)), prior=0.15)
     text = words(pmi.diagnose(known.model, known.idata, cutoff=99))
-    assert "The prior moves beta[1] more than any case does. It pulls it down" in text
+    assert "The prior moves beta[1] further than any case does. It pulls it down" in text
     assert "The robust standard error of beta[1] is" in text
 
 

@@ -1,0 +1,68 @@
+"""How a Bambi model's design moves with each numeric column of its data."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pminfluence._types import Array
+
+Slopes = dict[str, list[tuple[Array, Array]]]
+"""For each variable, the design's columns that it enters, with their slopes in it."""
+
+
+def design_slopes(model: Any, kept: Array | None) -> Slopes:
+    data = model.data if kept is None else model.data[kept]
+    found: Slopes = {}
+    for term, names in _terms(model):
+        for name in sorted(names & set(data.columns)):
+            values = data[name]
+            if values.dtype.kind not in "iuf" or values.nunique() < 2:
+                continue
+            # A term is any Python function, and may not take moved values, as a factor doesn't.
+            with contextlib.suppress(Exception), warnings.catch_warnings():
+                warnings.simplefilter("error")
+                found.setdefault(name, []).extend(_slopes(term, data, name))
+    return {name: own for name, own in found.items() if own}
+
+
+def _terms(model: Any) -> Iterator[tuple[Any, set[str]]]:
+    for component in model.components.values():
+        design = getattr(component, "design", None)
+        for matrix in filter(None, [design and design.common, design and design.group]):
+            for term in matrix.terms.values():
+                own = getattr(term, "expr", term)
+                yield own, set(getattr(own, "var_names", ()))
+
+
+def _slopes(term: Any, data: pd.DataFrame, name: str) -> list[tuple[Array, Array]]:
+    values = data[name].to_numpy(float)
+    sizes = np.where(values != 0, np.minimum(np.abs(values), values.std()), values.std())
+    steps = 1e-5 * sizes
+    here, up, down = (
+        np.asarray(term.eval_new_data(data.assign(**{name: values + own * steps})), float).reshape(
+            len(data), -1
+        )
+        for own in (0, 1, -1)
+    )
+    slopes = (up - down) / (2 * steps[:, None])
+    return [(a, b) for a, b in zip(here.T, slopes.T) if b.any()]
+
+
+def slopes_of_array(array: Array, columns: list[tuple[Array, Array]]) -> Array | None:
+    """For an array in the model's graph that has some of those columns, centred or not."""
+    if array.dtype.kind not in "iuf" or array.shape[:1] != columns[0][0].shape:
+        return None
+    matrix = array.reshape(len(array), -1)
+    slopes = np.zeros(matrix.shape)
+    for own, target in zip(matrix.T, slopes.T):
+        for column, slope in columns:
+            if any(
+                np.allclose(own, column - shift, 0, 1e-6 * np.ptp(column))
+                for shift in (0, column.mean())
+            ):
+                target[:] = slope
+    return slopes.reshape(array.shape) if slopes.any() else None

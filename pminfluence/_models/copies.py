@@ -1,0 +1,141 @@
+"""A private copy of a user's model, and what is mended in it."""
+
+import contextlib
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.distributions.distribution import _support_point
+from pymc.distributions.shape_utils import _change_dist_size
+from pymc.logprob.abstract import _logcdf, _logprob
+from pytensor.graph.traversal import ancestors
+
+from pminfluence._data.censoring import Kind, Response
+from pminfluence._graphs.compiling import compiled
+from pminfluence._models.parameters import frozen
+from pminfluence._types import Array
+
+_DISPATCHERS = (_logprob, _logcdf, _support_point, _change_dist_size)
+
+
+class OwnLaws:
+    """A CustomDist registers its functions only in the process that built it. Pickled with a model,
+    this registers them again. Stored fits name the class, so it must stay here.
+    """
+
+    def __init__(self, model: Any) -> None:
+        graph = ancestors([*model.basic_RVs, *model.potentials])
+        kinds = {type(x.owner.op) for x in graph if x.owner}
+        self.functions = [
+            (kind, j, own.registry[kind])
+            for kind in kinds
+            for j, own in enumerate(_DISPATCHERS)
+            if kind in own.registry
+            and "<locals>" in own.registry[kind].__qualname__
+            and any(
+                "Custom" in base.__name__ or "Weighted" in base.__name__ for base in kind.__mro__
+            )
+        ]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        for kind, j, function in self.functions:
+            if kind not in _DISPATCHERS[j].registry:
+                _DISPATCHERS[j].register(kind, function)
+
+
+def snapshot(model: Any) -> Any:
+    """So that a later pm.set_data doesn't change the fit under the user's feet."""
+    # A model with an Op that can't be pickled is used as it is.
+    with contextlib.suppress(Exception):
+        other = cloudpickle.loads(cloudpickle.dumps(model))
+        if (laws := OwnLaws(other)).functions:
+            cloudpickle.dumps(laws)
+            other.pminfluence_laws = laws
+        return _with_observed_once(other)
+    return _with_observed_once(model)
+
+
+def _with_observed_once(model: Any) -> Any:
+    """PyMC's predictive sampling may add to the model's own list, and terms would count twice."""
+    own = [rv for rv in dict.fromkeys(model.observed_RVs) if rv in model.rvs_to_values]
+    if len(own) < len(model.observed_RVs):
+        list.__setitem__(model.observed_RVs, slice(None), own)
+    return model
+
+
+def changed_data(model: Any, tree: xr.DataTree) -> dict[str, xr.DataArray]:
+    """What the posterior records of each pm.Data that the fit uses, where that differs now."""
+    recorded = {}
+    for group in ("constant_data", "observed_data"):
+        for name, values in (
+            tree[group].to_dataset().data_vars.items() if group in tree.children else ()
+        ):
+            own = model.named_vars.get(name)
+            if group == "observed_data" and own in model.observed_RVs:
+                own = model.rvs_to_values[own]
+                while (
+                    own.owner
+                    and type(getattr(own.owner.op, "scalar_op", own.owner.op)).__name__
+                    in _UNCHANGING
+                ):
+                    own = own.owner.inputs[0]
+            if hasattr(own, "set_value") and own in model.data_vars:
+                recorded[own.name] = values
+    used = set(ancestors([*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()]))
+    return {
+        name: values
+        for name, values in recorded.items()
+        if model[name] in used and not _are_equal(model[name].get_value(), values.values)
+    }
+
+
+_UNCHANGING = ("Cast", "Identity", "SpecifyShape", "ViewOp")
+
+
+def _are_equal(held: Any, recorded: Array) -> bool:
+    if not isinstance(held, np.ndarray | np.generic):
+        return True
+    is_alike = held.shape == recorded.shape or held.size == recorded.size == 1
+    # A posterior may have been stored in single precision.
+    tolerance = 1e-6 if recorded.dtype == np.float32 else 1e-12
+    return is_alike and np.allclose(held, recorded, tolerance, 0, equal_nan=True)
+
+
+def restore_data(model: Any, recorded: dict[str, xr.DataArray]) -> None:
+    for name, values in recorded.items():
+        data, dims = model[name], model.named_vars_to_dims.get(name) or ()
+        if set(dims) == set(values.dims):
+            values = values.transpose(*dims)
+        data.set_value(values.values.astype(data.dtype).reshape(values.shape if data.ndim else ()))
+        for dim, own in zip(dims, values.dims):
+            if hasattr(length := model.dim_lengths.get(dim), "set_value"):
+                length.set_value(np.asarray(values.sizes[own], length.dtype))
+            if model.coords.get(dim) is not None:
+                model.coords[dim] = tuple(values.get_index(own))
+
+
+def complete_limits(model: Any) -> None:
+    """Where a limit is given for the censored cases alone, draws one for the others.
+
+    It lies beyond the case's own value, so the likelihood stays. But simulated responses are then
+    censored as the data were.
+    """
+    for rv in model.observed_RVs:
+        if type(rv.owner.op).__name__ != "CensoredRV" or rv.ndim != 1:
+            continue
+        limits = rv.owner.inputs[1:3]
+        if not set(model.basic_RVs).isdisjoint(ancestors(limits)):
+            continue
+        y, *ends = compiled([], frozen([model.rvs_to_values[rv], *limits]))()
+        lower, upper = (np.broadcast_to(np.asarray(own, float), y.shape) for own in ends)
+        kinds = np.select([y <= lower, y >= upper], [Kind.LEFT, Kind.RIGHT], Kind.NONE)
+        response = Response(y.astype(float), kinds, np.zeros(y.shape), None)
+        drawn = response.draw_limits(np.random.default_rng(0))
+        for j, (own, side) in enumerate([(lower, Kind.LEFT), (upper, Kind.RIGHT)]):
+            is_open = np.isinf(own)
+            if is_open.any() and not is_open.all() and (is_open == (kinds != side)).all():
+                whole = pt.constant(np.array(drawn[j], limits[j].dtype))
+                rv.owner.inputs[1 + j] = limits[j].type.filter_variable(whole)

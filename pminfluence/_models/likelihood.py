@@ -1,0 +1,216 @@
+"""A user's model as a term for each case, and a rest."""
+
+import contextlib
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.basic import transformed_conditional_logp
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+
+from pminfluence._errors import InputError
+from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
+from pminfluence._graphs.compiling import compiled
+from pminfluence._graphs.stacked import StackedProgram
+from pminfluence._models import parts
+from pminfluence._models.fields.probe import Probe, check_dense_size
+from pminfluence._models.members import VarName, choose_members, feeds_another
+from pminfluence._models.parameters import MANY_POINTS, ModelParameters, dot, frozen, wide
+from pminfluence._models.steps import are_steps, lean_on_others, summands
+from pminfluence._types import Array, Tensor
+from pminfluence._wording import quoted
+
+
+class ModelLikelihood(ModelParameters):
+    """`priors` is "none", "natural" (without Jacobians) or "sampler" (with them)."""
+
+    def __init__(
+        self, model: Any, var_name: VarName, priors: str, reporting: parts.Reporting | None = None
+    ) -> None:
+        self.priors = priors
+        parts.check_whole_data(model)
+        self.members = choose_members(model, var_name)
+        self.response, names = self.members[0], [own.name for own in self.members]
+        self.title, self.is_several = quoted(names), len(names) > 1
+        self.var_name = names if self.is_several else names[0]
+        self.lacks_a_law = self.is_several or self.response not in model.observed_RVs
+        """Whether the cases are a Potential's or several variables', and so have no one law."""
+        super().__init__(model, reporting)
+
+        given = [rv for rv in self.members if rv in model.observed_RVs]
+        data = compiled([], frozen([pt.zeros(()), *(model.rvs_to_values[rv] for rv in given)]))()
+        self.responses = {rv: np.asarray(own, wide(own.dtype)) for rv, own in zip(given, data[1:])}
+        self.observed = self.responses.get(self.response, np.zeros(()))
+        if self.is_several:
+            self.observed = self.flatten([np.zeros(0), *self.responses.values()])
+        self._drawn, self.by_steps = self.response, False
+        if (
+            len(model.observed_RVs) == 1
+            and not self.is_several
+            and (whole := parts.draw_with_gaps(self.response)) is not None
+        ):
+            is_observed = parts.whole_variable(model, self.response)[1]
+            self._drawn, self.observed = whole, _filled(self.observed, is_observed)
+        if not self.is_several:
+            check_dense_size(self._drawn, self.observed.size)
+        self._y = pt.tensor(dtype=self.observed.dtype, shape=self.observed.shape)
+        self.case_shape = self.case_terms(self.start, self.observed).shape
+        self._weights = pt.tensor(dtype="float64", shape=self.case_shape)
+        self.probe: Probe | None = None
+        """For cases that are one normal or Student-t draw."""
+        if np.prod(self.case_shape) == 1 and self.observed.size > 1:
+            self._take_apart()
+
+    @property
+    def probe_point(self) -> Array:
+        """Off the start, at which a coefficient may be 0."""
+        return self.start + 0.1 * np.random.default_rng(0).uniform(0.5, 1, len(self.start))
+
+    def _take_apart(self) -> None:
+        if self.observed.dtype.kind == "f" and not self._is_nonlinear_recursion():
+            with BUILD_LOCK, contextlib.suppress(*NO_DERIVATIVE):
+                self.probe = Probe.of(self._in_response(), self.probe_point, self.observed.ravel())
+        if self.probe or self._drawn is not self.response or self.observed.ndim > 1:
+            return
+        self.by_steps, self._functions = True, {}
+        if are_steps(partial(self.case_terms, self.probe_point), self.observed):
+            self.case_shape = self.observed.shape
+            self._weights = pt.tensor(dtype="float64", shape=self.case_shape)
+
+    def _is_nonlinear_recursion(self) -> bool:
+        """A scan's derivatives take long to compile, and values show that it is not normal."""
+        with BUILD_LOCK:
+            if not any(
+                x.owner and type(x.owner.op).__name__ == "Scan"
+                for x in ancestors(self._terms()[:1])
+            ):
+                return False
+        line = [self.observed * size for size in (0.5, 1.0, 1.5, 2.0)]
+        values = np.ravel(
+            [self.case_terms(self.probe_point, y.astype(self._y.dtype)) for y in line]
+        )
+        return not abs(np.diff(values, 3)[0]) <= 1e-9 * np.abs(values).max()
+
+    def _in_response(self) -> StackedProgram:
+        """The likelihood, its gradient in the responses, and its Hessian times a direction."""
+        point = pt.tensor(dtype="float64", shape=self.start.shape)
+        y, along = (pt.tensor(dtype="float64", shape=(self.observed.size,)) for _ in range(2))
+        given = self._as_pieces([point], [0] * len(self._values))
+        given[self._y] = self._y.type.filter_variable(
+            y.reshape(self.observed.shape).astype(self._y.dtype)
+        )
+        (total,) = graph_replace(frozen([self._terms()[0].sum()]), given, strict=False)
+        slopes = gradient(total, [y])
+        return StackedProgram(
+            [point, y, along], [total, *slopes, *gradient(dot(slopes, [along]), [y])], 3
+        )
+
+    @cached_property
+    def is_stepwise(self) -> bool:
+        """Whether a case's term depends on other cases' responses."""
+        if self.lacks_a_law or self.case_shape != self.observed.shape:
+            return False
+        return self.by_steps or lean_on_others(
+            partial(self.case_terms, self.probe_point), self.observed
+        )
+
+    def by_member(self, y: Any) -> dict[Tensor, Any]:
+        """The responses of several variables stand in one flat vector."""
+        if not self.is_several:
+            return dict.fromkeys(self.responses, y)
+        ends = np.cumsum([0, *(own.size for own in self.responses.values())]).tolist()
+        return {
+            rv: y[start:end].reshape(own.shape).astype(own.dtype)
+            for (rv, own), start, end in zip(self.responses.items(), ends, ends[1:])
+        }
+
+    def _logps(
+        self, rvs: Sequence[Tensor], jacobian: bool, response: Tensor | None = None
+    ) -> list[Tensor]:
+        """`response` stands in for the model's."""
+        model, given = self.model, self.by_member(self._y)
+        own = (
+            {}
+            if self.lacks_a_law
+            else {self.response: self._drawn if response is None else response}
+        )
+        given = {own.get(rv, rv): _as_value(rv, y, self.model) for rv, y in given.items()}
+        values = model.rvs_to_values
+        if self._drawn is not self.response:
+            values = {rv: x for rv, x in values.items() if rv.owner is not self.response.owner}
+        known = {"rvs_to_values": {**values, **given}}
+        known["rvs_to_transforms"] = {**model.rvs_to_transforms, **dict.fromkeys(given)}
+        chosen = [own.get(rv, rv) for rv in rvs]
+        return transformed_conditional_logp(chosen, jacobian=jacobian, **known) if rvs else []
+
+    def _member_terms(
+        self, others: Sequence[Tensor], jacobian: bool, response: Tensor | None = None
+    ) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+        """The members' terms; the rest of the likelihood's; and those of the other variables."""
+        model = self.model
+        logps = self._logps([*model.observed_RVs, *others], jacobian, response)
+        potentials = self._in_values(model.potentials) if model.potentials else []
+        terms = dict(zip(model.observed_RVs, logps)) | dict(zip(model.potentials, potentials))
+        own = [terms.pop(member) for member in self.members]
+        if self.by_steps or self.is_several:
+            is_summed = [self.by_steps or member in model.potentials for member in self.members]
+            own = [summands(term) if flag else term for term, flag in zip(own, is_summed)]
+        return own, list(terms.values()), logps[len(model.observed_RVs) :]
+
+    def _joined(self, terms: list[Tensor]) -> Tensor:
+        return pt.concatenate([own.ravel() for own in terms]) if self.is_several else terms[0]
+
+    def _terms(self, response: Tensor | None = None, priors: str = "") -> tuple[Tensor, Tensor]:
+        """The cases' log-likelihoods, and the sum of everything else in the objective."""
+        priors = priors or self.priors
+        own, data, laws = self._member_terms(
+            self.rvs * (priors != "none"), priors == "sampler", response
+        )
+        return self._joined(own), pt.add(0.0, 0.0, *(term.sum() for term in (*data, *laws)))
+
+    def sampler_terms(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The response, and the two parts of the density that a sampler sees."""
+        return self._y, *self._terms(priors="sampler")
+
+    @cached_property
+    def member_shapes(self) -> list[tuple[int, ...]]:
+        if not self.is_several:
+            return [self.case_shape]
+        function = self._function(
+            "members", lambda: ([*self._values, self._y], self._member_terms([], False)[0])
+        )
+        return [np.shape(own) for own in function(*self._split(self.start), self.observed)]
+
+    @cached_property
+    def drawn_members(self) -> list[Tensor]:
+        """Those that a simulation draws anew. It holds a Potential, and a variable that is also a
+        predictor.
+        """
+        if not self.is_several:
+            return self.members
+        return [rv for rv in self.responses if not feeds_another(self.model, rv)]
+
+    def case_terms(self, point: Array, y: Array) -> Array:
+        function = self._function("cases", lambda: ([*self._values, self._y], self._terms()[:1]))
+        if function is None:
+            raise InputError(f"PyMC has no log-density for {self.title}. Give it one.")
+        return np.asarray(function(*self._split(point), y)[0])
+
+    def stacked_terms(self, points: Array, y: Array) -> Array:
+        if len(points) < MANY_POINTS and ("stacked", "cases") not in self._functions:
+            return np.reshape([self.case_terms(point, y) for point in points], (len(points), -1))
+        return self.on_stack("cases", lambda: ([self._y], [self._terms()[0]]), [0], points, y)[0]
+
+
+def _as_value(rv: Tensor, y: Tensor, model: Any) -> Tensor:
+    dtype = model.rvs_to_values[rv].dtype
+    return y.astype(dtype) if dtype != y.dtype and rv.dtype == "float32" else y
+
+
+def _filled(values: Array, is_observed: Any) -> Array:
+    """What stands in a gap is integrated out, and only needs to be near."""
+    places = np.arange(is_observed.size)
+    return np.interp(places, places[is_observed.ravel()], values).reshape(is_observed.shape)

@@ -1,0 +1,131 @@
+"""The cases as a posterior itself records them, when there is no model."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pminfluence._checks import unknown
+from pminfluence._data.cases import case_labels
+from pminfluence._data.lookup import Lookup
+from pminfluence._errors import InputError
+from pminfluence._influence.units import Units
+from pminfluence._models.parts import cell_labels
+from pminfluence._posterior.trees import SAMPLE_DIMS, axes_of, counterpart, flat, variables_in
+from pminfluence._types import Array
+from pminfluence._wording import counted, quoted
+
+
+def stored_terms(tree: xr.DataTree) -> dict[str, xr.DataArray]:
+    """Stan's stay among the draws, unless the converter is told their name."""
+    drawn = variables_in(tree, "posterior")
+    among = {name: own for name, own in drawn.items() if name in ("log_lik", "log_likelihood")}
+    return variables_in(tree, "log_likelihood") or among
+
+
+def _case_dims(variable: xr.DataArray) -> tuple[Any, ...]:
+    return tuple(dim for dim in variable.dims if dim not in SAMPLE_DIMS)
+
+
+@dataclass(frozen=True, eq=False)
+class StoredCases:
+    tree: xr.DataTree
+    variables: dict[str, xr.DataArray]
+    index: pd.Index
+    labels: pd.Index
+    caveats: list[str]
+
+    @classmethod
+    def of(cls, tree: xr.DataTree, var_name: Any) -> "StoredCases":
+        if not (stored := stored_terms(tree)):
+            raise InputError(
+                "The posterior has no log_likelihood group. Pass the model as well, and it is "
+                "computed."
+            )
+        names = list(stored) if var_name is None else var_name
+        variables = {}
+        for name in names if isinstance(names, list | tuple) else [names]:
+            if (key := name if name in stored else f"{name}_observed") not in stored:
+                raise unknown("observed variable", name, stored)
+            variables[key] = stored[key]
+        if sum(flat(own).shape[1] for own in variables.values()) < 2:
+            raise InputError(
+                f"The log-likelihood of {quoted(variables)} is one term, as a series' or a "
+                "process's is. Pass the model as well, and each case's term is computed."
+            )
+        found = [_labelled(tree, name, own) for name, own in variables.items()]
+        index = found[0][1]
+        if len(found) > 1:
+            pairs = [(name, label) for name, own, _ in found for label in case_labels(own)]
+            index = pd.Index(pairs, dtype=object, tupleize_cols=False)
+        return cls(
+            tree, variables, index, case_labels(index), [c for *_, own in found for c in own]
+        )
+
+    @property
+    def n_chains(self) -> int:
+        return next(iter(self.variables.values())).sizes["chain"]
+
+    def terms(self) -> Array:
+        pieces = [flat(own) for own in self.variables.values()]
+        return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
+
+    def observed(self) -> Array | None:
+        found = [counterpart(self.tree, "observed_data", *own) for own in self.variables.items()]
+        if any(own is None for own in found) or sum(own.size for own in found) != len(self.labels):
+            return None
+        return np.concatenate([own.values.ravel() for own in found])[:, None]
+
+    def is_parameter(self, name: str, drawn: xr.DataArray) -> bool:
+        for key, own in self.variables.items():
+            is_missing = name in (whole := key.removesuffix("_observed"), f"{whole}_unobserved")
+            is_by_case = (
+                set(_case_dims(own)) & set(drawn.dims) or drawn.shape[2:] == own.shape[2:] != ()
+            )
+            if is_missing or is_by_case or drawn.shape[:2] != own.shape[:2]:
+                return False
+        return drawn.dtype.kind in "biuf"
+
+    def units(self, by: Any) -> Units:
+        first, count = next(iter(self.variables.values())), len(self.labels)
+        dims = _case_dims(first) if len(self.variables) == 1 else ()
+        known = variables_in(self.tree, "constant_data") | variables_in(self.tree, "observed_data")
+        columns = {key: own.values.ravel() for key, own in known.items() if own.dims == dims != ()}
+        units = Units(self.labels, np.ones(count, bool), pd.DataFrame(columns, self.labels))
+        if by is None:
+            return units
+        shape = tuple(first.sizes[dim] for dim in dims) or (count,)
+        # A dimension that the sampler named has no labels of the user's.
+        is_unnamed = len(dims) == 1 and re.search(r"_dim_\d+$|^__obs__$", str(dims[0]))
+        is_foreign = isinstance(by, pd.Series) and not self.labels.isin(by.index).all()
+        by_order = bool(is_unnamed and is_foreign)
+        lookup = Lookup(units.table, self.index, np.arange(count), shape, by_order)
+        return units.clustered(lookup.column(by, "by"))
+
+
+def _labelled(tree: xr.DataTree, key: str, terms: xr.DataArray) -> tuple[str, pd.Index, list[str]]:
+    """PyMC splits a variable with missing values, and numbers the observed ones from 0 again."""
+    index = cell_labels(axes_of(terms) or [pd.RangeIndex(1)])
+    name, drawn = key.removesuffix("_observed"), variables_in(tree, "posterior")
+    if name == key:
+        return key, index, []
+    whole, given = drawn.get(name), variables_in(tree, "observed_data").get(key)
+    if whole is not None:
+        values = flat(whole)
+        is_observed = np.ptp(values, axis=0) == 0
+        if is_observed.sum() == len(index) and (
+            given is None or np.allclose(values[0, is_observed], given.values.ravel())
+        ):
+            left_out = (
+                f"Left out {counted(int(np.sum(~is_observed)), 'missing response')} of "
+                f"{quoted([name])}."
+            )
+            return name, cell_labels(axes_of(whole))[is_observed], [left_out]
+    caveat = (
+        f"If {quoted([name])} has missing values, the cases named are counted among the observed "
+        "ones alone, and are not your rows. Pass the model as well, which knows them."
+    )
+    return key, index, [caveat]

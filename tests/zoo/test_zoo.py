@@ -1,0 +1,31 @@
+"""The report on each model of the zoo names its planted case first, and says little of its twin."""
+
+import re
+
+import pytest
+from zoo import CASE, ZOO, model_of, posterior_of
+
+import pminfluence as pmi
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:R-hat")]
+
+
+def report_on(name, planted):
+    given = model_of(name, planted), posterior_of(name, planted)
+    report = pmi.diagnose(*given, cutoff="calibrated(n_sim=39)", random_seed=0)
+    assert not any("The report lacks" in caveat for caveat in report.caveats)
+    return report
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_the_planted_case_is_named_first(name):
+    report = report_on(name, True)
+    assert [*report.drivers, *report.flagged][0] in (CASE, ("y", CASE))
+    assert re.search(r"\d+", str(report))[0] == str(CASE) or not report.drivers
+
+
+@pytest.mark.parametrize("name", ZOO)
+def test_a_clean_twin_says_little(name):
+    report = report_on(name, False)
+    assert report.flagged == []
+    assert len(report.drivers) <= 1
