@@ -123,6 +123,16 @@ def test_a_stored_report_has_its_groups(tmp_path):
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "groups.csv")[list(stored)], stored)
 
 
+def test_a_stored_report_has_its_posterior():
+    folder = STORED / "format-2-posterior"
+    report = pmi.read_report(folder / "posterior_report.nc")
+    stored = json.loads((folder / "posterior_report.json").read_text())
+    found = json.loads(report.to_json())
+    assert {key: found[key] for key in stored} == stored
+    assert report.drivers == [16]
+    assert {"means", "posterior_deletion"} <= set(report.to_datatree().children)
+
+
 def test_a_stored_posterior_knows_its_censoring():
     posterior = xr.load_datatree(STORED / "format-2-groups" / "posterior.nc")
     other = posterior.copy(deep=True)
