@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8
 
-.PHONY: demo test quick examples lint docs
+.PHONY: demo test quick examples samplers lint docs
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/mroz_tobit.py
@@ -16,6 +16,9 @@ quick: $(VENV)/.test
 
 examples: $(VENV)/.test
 	$(PYTEST) -m manual $(ARGS)
+
+samplers: $(VENV)/.test $(VENV)/.samplers
+	$(PYTEST) tests/distributions/test_other_samplers.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

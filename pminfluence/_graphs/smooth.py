@@ -6,6 +6,7 @@ function is differentiated once, in its own arguments, and graphs that call it s
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, ClassVar
 
 import numpy as np
@@ -136,3 +137,12 @@ def _share_one_call(graph: Any, node: Any) -> dict[Any, Any] | None:
 
 # After the last merge of equal subgraphs, which is what makes siblings' inputs identical.
 optdb.register("pminfluence_shared_calls", in2out(_share_one_call), "fast_run", position=49.01)
+
+
+@node_rewriter([SmoothOp])
+def _teach_jax(graph: Any, node: Any) -> None:
+    """JAX is optional, and slow to import."""
+    import_module("pminfluence._graphs.in_jax")
+
+
+optdb.register("pminfluence_jax", in2out(_teach_jax), "jax", position=49.03)
