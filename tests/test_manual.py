@@ -16,7 +16,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXPECTED = {
     "alcantara_salinity": "0.23  102.56",
     "alcantara_simulations": "kurtosis",
-    "bambi_clusters": "By school: groups G, H drive the fit. Without group G",
+    "bambi_clusters": "By school: group G drives the fit",
     "compare_error_laws": "confirmed by refits",
     "ferreira_simulation": "lowered, case_weight: flagged [58]",
     "liu_restrictions": "p = 0.0116",

@@ -8,13 +8,14 @@ import numpy as np
 
 from pminfluence._arrays import largest
 from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.search import refit
+from pminfluence._fitting.search import refit_weighted
 from pminfluence._types import Array
 
 _EXACT_COST = 3e7
 """The work that one step may spend on trying its best candidates by refits."""
 _MOST_TO_PRUNE = 25
 Found = TypeVar("Found")
+Sets = Sequence[tuple[int, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,16 +46,15 @@ def fewest(
     weights = estimates[0].objective.weights
     tries = int(np.clip(_EXACT_COST / sum(e.objective.cost for e in estimates), 1, 8))
 
-    def refits(removed: tuple[int, ...], starts: Sequence[Estimate]) -> Sequence[Estimate] | None:
-        kept = np.ones(len(weights))
-        kept[list(removed)] = 0.0
-        found = []
-        for full, near, order in zip(estimates, starts, goal.orders):
-            again = refit(near, full.objective.reweighted(full.objective.weights * kept[order]))
-            if again is None:
-                return None
-            found.append(again)
-        return found
+    def refits(sets: Sets, starts: Sequence[Estimate]) -> list[Sequence[Estimate] | None]:
+        kept = np.ones((len(sets), len(weights)))
+        for own, removed in zip(kept, sets):
+            own[list(removed)] = 0.0
+        found = [
+            refit_weighted(near, full.objective, full.objective.weights * kept[:, order])
+            for full, near, order in zip(estimates, starts, goal.orders)
+        ]
+        return [own if all(own) else None for own in zip(*found)]
 
     positions, _, achieved = search_sets(goal, estimates, refits, weights > 0, tries, limit)
     return positions, achieved
@@ -63,7 +63,7 @@ def fewest(
 def search_sets(
     goal: Goal[Found],
     first: Found,
-    refits: Callable[[tuple[int, ...], Found], Found | None],
+    refits: Callable[[Sets, Found], Sequence[Found | None]],
     counted: Array,
     tries: int,
     limit: int,
@@ -72,9 +72,12 @@ def search_sets(
     few are needed, several candidates are refitted and the best two sets go on.
     """
 
+    def without_each(sets: Sets, start: _State) -> list[_State]:
+        found = zip(sets, refits(sets, start.found))
+        return [_State(removed, own, goal.margin(own)) for removed, own in found if own is not None]
+
     def without(removed: tuple[int, ...], start: _State) -> _State | None:
-        found = refits(removed, start.found)
-        return None if found is None else _State(removed, found, goal.margin(found))
+        return next(iter(without_each([removed], start)), None)
 
     def proposals(state: _State, room: int) -> list[tuple[int, ...]]:
         gains = np.where(counted, np.nan_to_num(goal.gains(state.found)), -np.inf)
@@ -89,12 +92,13 @@ def search_sets(
         return [(*state.removed, *order[: needed // 2].tolist()), *singles]
 
     def successors(state: _State, most: int) -> list[_State]:
-        found: list[_State] = []
-        for removed in proposals(state, most - len(state.removed)):
-            if (after := without(removed, state)) is not None:
-                found.append(after)
-                if len(found) == tries or len(removed) > len(state.removed) + 1:
-                    break
+        waiting, found = proposals(state, most - len(state.removed)), list[_State]()
+        is_leap = waiting and len(waiting[0]) > len(state.removed) + 1
+        if is_leap and (after := without(waiting.pop(0), state)):
+            return [after]
+        while waiting and (count := tries - len(found)):
+            found += without_each(waiting[:count], state)
+            del waiting[:count]
         return found
 
     def onward(start: _State, most: int) -> _State:

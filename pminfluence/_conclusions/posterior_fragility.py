@@ -1,11 +1,11 @@
 """The fewest cases without which a posterior mean changes sign, or its interval takes in 0."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from pminfluence._conclusions.fewest import Goal, search_sets
+from pminfluence._conclusions.fewest import Goal, Sets, search_sets
 from pminfluence._errors import InputError, warn, warned
 from pminfluence._fitting.refits import Runner
 from pminfluence._posterior.draws import Draws
@@ -79,6 +79,9 @@ def posterior_fragility(
             whole.values, np.exp(log_weights[:, 0]), trusted_k(log_weights, shapes)[0]
         )
 
+    def without_each(sets: Sets, start: Any) -> list[Any]:
+        return [without(removed, start) for removed in sets]
+
     def goal(sign: float, share: float | None) -> Goal[_Posterior]:
         critical = 0.0 if share is None else -special.ndtri(share)
 
@@ -105,10 +108,10 @@ def posterior_fragility(
     limit = min(int(max_share * counted.sum() + 1e-9), int(counted.sum()) - 2)
     tries = 3 if matcher and matcher.cost < 3e7 else 1
     aim = goals[0]
-    positions, found, achieved = search_sets(aim, whole, without, counted, tries, limit)
+    positions, found, achieved = search_sets(aim, whole, without_each, counted, tries, limit)
     for other in goals[1:]:
         most = len(positions) - 1 if achieved else limit
-        if (own := search_sets(other, whole, without, counted, tries, most))[2]:
+        if (own := search_sets(other, whole, without_each, counted, tries, most))[2]:
             aim, (positions, found, achieved) = other, own
 
     is_matched = found.points is not None and found.pareto_k <= unreliable_k(count)

@@ -1,5 +1,6 @@
 """Newton's method with exact Hessians, for many problems at once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -33,6 +34,10 @@ class Maxima:
             getattr(self, field.name)[rows[chosen]] = getattr(other, field.name)[chosen]
 
 
+def tolerance_of(objective: Objective) -> float:
+    return float(_DECREMENT * objective.weights.sum())
+
+
 def maximize(
     objective: Objective,
     starts: Array,
@@ -40,8 +45,17 @@ def maximize(
     held: Array | None = None,
     constraints: Array | None = None,
     max_iterations: int = MAX_ITERATIONS,
+    others: Sequence[Objective] = (),
 ) -> Maxima:
-    """`constraints` has orthonormal rows, along which no point may move from its start."""
+    """`constraints` has orthonormal rows, along which no point may move from its start. `others`
+    are simulations of the objective, one for each start.
+    """
+
+    def derivatives(at: Array, rows: Array) -> Derivatives:
+        if others:
+            return objective.side_by_side([others[i] for i in rows], at)
+        return objective.derivatives(at, None if weights is None else weights[rows])
+
     points = np.clip(starts, objective.lower, objective.upper)
     given = np.zeros(points.shape, dtype=bool) | (False if held is None else held)
     points[given] = starts[given]
@@ -51,12 +65,11 @@ def maximize(
         _, sizes, directions = np.linalg.svd(constraints * ~pinned, full_matrices=False)
         constraints = directions[sizes > 0.5] if (sizes > 0.5).any() else None
 
-    value, gradient, information = here = objective.derivatives(points, weights)
-    count = len(points)
+    value, gradient, information = here = derivatives(points, np.arange(count := len(points)))
     found = Maxima(
         points, value, information, given.copy(), np.zeros(count, bool), np.zeros(count, int)
     )
-    tolerance = _DECREMENT * objective.weights.sum()
+    tolerance = tolerance_of(objective)
     lengths, stretch, idle = np.ones(count), np.ones(count), np.zeros(count, int)
     rows = np.flatnonzero(_finite(here))
     for iteration in range(1, max_iterations + 1):
@@ -86,7 +99,7 @@ def maximize(
         if not len(rows):
             break
 
-        there = objective.derivatives(trial, None if weights is None else weights[rows])
+        there = derivatives(trial, rows)
         promised = np.sum(slope[going] * (trial - point[going]), axis=1)
         # Near the top a step's gain is lost in the value's rounding, and the step is safe.
         slack = np.where(definite & (decrement < 1e6 * tolerance), 1e-9, 1e-15)[going]

@@ -158,6 +158,28 @@ class Objective(ABC):
         """Marks the cases that `simulate` draws anew, unless it draws all."""
         return None
 
+    @property
+    def n_side_by_side(self) -> int:
+        """How many simulations of this objective may share a call of `side_by_side`."""
+        return 1
+
+    def side_by_side(self, others: Sequence[Self], points: Array) -> Derivatives:
+        """Each of those objectives' derivatives at its own point."""
+        found = [own.derivatives(point[None]) for own, point in zip(others, points)]
+        return Derivatives(*map(np.concatenate, zip(*found)))
+
+    @property
+    def has_cheap_gradients(self) -> bool:
+        """Whether `first_order` costs a small part of `derivatives`."""
+        return False
+
+    def first_order(
+        self, points: Array, weights: Array | None = None, others: Sequence[Self] = ()
+    ) -> tuple[Array, Array]:
+        """The values and the gradients; with `others`, side by side."""
+        found = self.side_by_side(others, points) if others else self.derivatives(points, weights)
+        return found.value, found.gradient
+
     def direct_leverage(self, point: Array) -> Any:
         """How far each case's mean follows its own response, with the parameters held."""
         return 0.0

@@ -1,7 +1,10 @@
 """Finding a maximum in earnest: leaving saddles, and holding shapes that the data can't place."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from pminfluence._fitting.approach import approach
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import Maxima, maximize
 from pminfluence._fitting.objective import Objective
@@ -16,13 +19,15 @@ def search(
     weights: Array | None = None,
     held: Array | None = None,
     constraints: Array | None = None,
+    others: Sequence[Objective] = (),
 ) -> Maxima:
     given = np.zeros(starts.shape, dtype=bool) | (False if held is None else held)
-    found = maximize(objective, starts, weights, given, constraints)
+    found = maximize(objective, starts, weights, given, constraints, others=others)
 
     def again(rows: Array, points: Array, holding: Array) -> Maxima:
         own_weights = None if weights is None else weights[rows]
-        other = maximize(objective, points, own_weights, holding, constraints)
+        own = [others[i] for i in rows if others]
+        other = maximize(objective, points, own_weights, holding, constraints, others=own)
         other.iterations += found.iterations[rows]
         return other
 
@@ -73,8 +78,37 @@ def estimate_of(objective: Objective, found: Maxima, row: int = 0) -> Estimate:
 
 def refit(estimate: Estimate, objective: Objective) -> Estimate | None:
     """The maximum of a related objective, from this estimate and with the same shapes held."""
-    found = search(objective, estimate.point[None], held=estimate.held)
+    found = search(
+        objective, approach(estimate, objective, estimate.point[None]), held=estimate.held
+    )
     return estimate_of(objective, found) if found.converged[0] else None
+
+
+def refit_weighted(
+    estimate: Estimate, objective: Objective, weights: Array
+) -> list[Estimate | None]:
+    """The same under each row of weights."""
+    related = [objective.reweighted(own) for own in weights]
+    if objective.n_side_by_side == 1:
+        return [refit(estimate, own) for own in related]
+    starts = approach(estimate, objective, np.tile(estimate.point, (len(weights), 1)), weights)
+    return _estimates(related, search(objective, starts, weights, estimate.held))
+
+
+def _estimates(objectives: Sequence[Objective], found: Maxima) -> list[Estimate | None]:
+    return [
+        estimate_of(own, found, i) if found.converged[i] else None
+        for i, own in enumerate(objectives)
+    ]
+
+
+def refit_each(estimate: Estimate, simulated: Sequence[Objective]) -> list[Estimate | None]:
+    objective = estimate.objective
+    if objective.n_side_by_side == 1 or not simulated:
+        return [refit(estimate, own) for own in simulated]
+    starts = np.tile(estimate.point, (len(simulated), 1))
+    starts = approach(estimate, objective, starts, others=simulated)
+    return _estimates(simulated, search(objective, starts, held=estimate.held, others=simulated))
 
 
 def drifting(objective: Objective, point: Array) -> list[tuple[str, float]]:

@@ -3,6 +3,7 @@
 import contextlib
 import threading
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.rewriting.basic import constant_folding, topo_constant_folding
 
@@ -54,6 +56,7 @@ def _fold(graph: Any, node: Any) -> Any:
     return constant_folding.transform(graph, node)
 
 
+@cache
 def _rewrites() -> Any:
     stages = optdb.query(RewriteDatabaseQuery(["fast_run"], exclude=_NOT_FOR_NUMPY))
     folding = in2out(_fold, ignore_newtrees=True, name="folding")
@@ -79,6 +82,19 @@ def rewritten(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> FunctionGr
             # Those rewrites unwrap further inner graphs, and bring in some of their own.
             in2out(_inline).rewrite(graph)
     return graph
+
+
+def without_inner_graphs(
+    inputs: Sequence[Tensor], outputs: Sequence[Tensor]
+) -> tuple[list[Tensor], list[Tensor]]:
+    if not any(x.owner and isinstance(x.owner.op, OpFromGraph) for x in ancestors(outputs)):
+        return list(inputs), list(outputs)
+    with BUILD_LOCK, pytensor.config.change_flags(cxx="", traceback__limit=0):
+        graph = FunctionGraph(list(inputs), list(outputs), clone=True)
+        while any(isinstance(node.op, OpFromGraph) for node in graph.apply_nodes):
+            if not in2out(_inline).rewrite(graph)[1]:
+                break
+    return graph.inputs, graph.outputs
 
 
 def compiled(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Array]]:

@@ -26,6 +26,7 @@ def _log1mexp(x: Array) -> Array:
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
+_OF_TWO = {"Add": operator.add, "Mul": operator.mul, "AND": operator.and_, "OR": operator.or_}
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "Add": lambda *terms: reduce(operator.add, terms),
     "Mul": lambda *factors: reduce(operator.mul, factors),
@@ -51,6 +52,8 @@ def _elementwise(node: Any) -> Callable[..., Any]:
     name, dtype = scalar_name(node), node.outputs[0].dtype
     if name == "Cast":
         return partial(np.asarray, dtype=float if dtype.startswith("float") else dtype)
+    if name in _OF_TWO and len(node.inputs) == 2:
+        return _OF_TWO[name]
     path = (getattr(node.op.scalar_op, "nfunc_spec", None) or [""])[0]
     library = scipy.special if "scipy" in path else np
     function = _ELEMENTWISE.get(name) or getattr(library, path.split(".")[-1], None)

@@ -146,6 +146,22 @@ class _Trace:
         ]
 
 
+Step = tuple[Callable[..., Any], list[int], Any, list[int]]
+"""A function; and the places of its arguments, of its result or results, and of what it frees."""
+
+
+def run(steps: Sequence[Step], values: list[Any]) -> None:
+    for function, arguments, results, spent in steps:
+        result = function(*[values[i] for i in arguments])
+        if type(results) is int:
+            values[results] = result
+        else:
+            for i, part in zip(results, result):
+                values[i] = part
+        for i in spent:
+            values[i] = None
+
+
 class Program:
     """A graph, ready to call. `per_row` names the scalar inputs that will be large arrays."""
 
@@ -170,7 +186,7 @@ class Program:
             return slots.setdefault(value, len(slots))
 
         self._outputs = [slot(value) for value in wanted]
-        self._steps: list[tuple[Callable[..., Any], list[int], Any, list[int]]] = []
+        self._steps: list[Step] = []
         self.cost = 0.0
         """The work for one row, roughly, in arithmetic operations."""
         live = set(wanted)
@@ -197,13 +213,5 @@ class Program:
         values[: len(inputs)] = [np.float64(x) if type(x) in (int, float) else x for x in inputs]
         # Both branches of a switch are evaluated, and the one that is not taken may overflow.
         with np.errstate(all="ignore"):
-            for function, arguments, results, spent in self._steps:
-                result = function(*[values[i] for i in arguments])
-                if type(results) is int:
-                    values[results] = result
-                else:
-                    for i, part in zip(results, result):
-                        values[i] = part
-                for i in spent:
-                    values[i] = None
+            run(self._steps, values)
         return [values[i] for i in self._outputs]

@@ -5,113 +5,116 @@ Python over every indexing operation, and those are what a hierarchical model is
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache, cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors
 
+from pminfluence._arrays import blocks
 from pminfluence._graphs.compiling import compiled, rewritten
 from pminfluence._graphs.operations import NotVectorisedError
-from pminfluence._graphs.stacked_operations import looped, stacked_function
+from pminfluence._graphs.plan import Plan
+from pminfluence._graphs.stacked_operations import looped
 from pminfluence._types import Array, Tensor
+
+_IN_CACHE = 2**16
+_SHARING_A_PASS = 2**20
+
+
+class Runs(Protocol):
+    def __call__(self, wanted: Sequence[int], *inputs: Any) -> list[Array]: ...
+
+    def widths(self, wanted: Sequence[int], *inputs: Any) -> list[int]: ...
+
+
+def has_loop(outputs: Sequence[Tensor]) -> bool:
+    return any(x.owner and type(x.owner.op).__name__ == "Scan" for x in ancestors(outputs))
 
 
 class StackedProgram:
     """The first `n_stacked` inputs are stacks, and so is every output. Shapes may not change."""
 
-    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], n_stacked: int) -> None:
-        self._graph, self._n_stacked = rewritten(inputs, outputs), n_stacked
-        self._given = inputs, outputs
-        self._plan = cache(self._planned)
-        self.largest = 0
-        """The most elements of an array for one node, in the calls so far."""
-
-    @cached_property
-    def widest(self) -> int:
-        """The most elements of the graph's data, which the arrays for one point seldom exceed."""
-        data = [x.data for x in self._graph.variables if isinstance(x, Constant)]
-        return max((int(getattr(own, "size", 1)) for own in data), default=1)
+    def __init__(
+        self,
+        inputs: Sequence[Tensor],
+        outputs: Sequence[Tensor],
+        n_stacked: int,
+        is_rewritten: bool = False,
+    ) -> None:
+        self._given = self._graph = list(inputs), list(outputs)
+        self._n_stacked, self.is_masked = n_stacked, False
+        self._has_loop = not is_rewritten and has_loop(outputs)
+        if not (is_rewritten or self._has_loop):
+            graph = rewritten(inputs, outputs)
+            self._graph = graph.inputs, graph.outputs
+        self._plans: dict[tuple[tuple[int, ...], bool], Any] = {}
 
     def __call__(self, wanted: Sequence[int], *inputs: Any) -> list[Array]:
         """Only the work for the wanted outputs is done, so an input that they lack may be None."""
         with np.errstate(all="ignore"):
-            return self._plan(tuple(wanted))(*inputs)
+            return self._plan(wanted, inputs)(*inputs)
 
-    def _planned(self, wanted: tuple[int, ...]) -> Callable[..., list[Array]]:
-        try:
-            return self._with_shapes_known([self._graph.outputs[i] for i in wanted])
-        except NotVectorisedError:
-            inputs, outputs = self._given
-            function = compiled(inputs, [outputs[i] for i in wanted])
-            flags = [i < self._n_stacked for i in range(len(inputs))]
-            blanks = [np.zeros((1, 1, *x.type.shape)) for x in inputs[: self._n_stacked]]
+    def widths(self, wanted: Sequence[int], *inputs: Any) -> list[int]:
+        """As a plan's."""
+        with np.errstate(all="ignore"):
+            return getattr(self._plan(wanted, inputs), "widths", [0] * len(inputs))
 
-            def call(*values: Any) -> list[Array]:
-                filled = [blanks[i] if x is None else x for i, x in enumerate(values)]
-                return looped(function, flags)(*filled)
+    def _plan(self, wanted: Sequence[int], inputs: Sequence[Any]) -> Callable[..., list[Array]]:
+        if (key := (tuple(wanted), self.is_masked)) not in self._plans:
+            try:
+                self._plans[key] = self._through_numpy(wanted, inputs)
+            except NotVectorisedError:
+                self._plans[key] = self._one_by_one(wanted)
+        return self._plans[key]
 
-            return call
+    def _through_numpy(self, wanted: Sequence[int], given: Sequence[Any]) -> Plan:
+        if self._has_loop:
+            raise NotVectorisedError("Scan")
+        inputs, outputs, count = self._graph[0], self._graph[1], self._n_stacked
+        outputs = [outputs[i] for i in wanted]
+        first = Plan(inputs, outputs, count)
+        first(*(x if x is None else x[:1, :1] for x in given[:count]), *given[count:])
+        for i, (variable, x) in enumerate(zip(inputs, given)):
+            if x is not None:
+                first.shapes[variable] = np.shape(x)[2 * (i < count) :]
+        return Plan(inputs, outputs, count, first.shapes, self.is_masked)
 
-    def _with_shapes_known(self, outputs: list[Tensor]) -> Callable[..., list[Array]]:
-        """A derivative's graph may do much work on a stack only to read the result's shape."""
-        stacks, shapes = set(self._graph.inputs[: self._n_stacked]), list[Tensor]()
-        for node in toposort(outputs, blockers=self._graph.inputs):
-            if not stacks.isdisjoint(node.inputs):
-                is_shape = type(node.op).__name__ in ("Shape", "Shape_i")
-                (shapes.extend if is_shape else stacks.update)(node.outputs)
-        plans = [self._steps(outputs, {})]
+    def _one_by_one(self, wanted: Sequence[int]) -> Callable[..., list[Array]]:
+        inputs, outputs = self._given
+        function = compiled(inputs, [outputs[i] for i in wanted])
+        flags = [i < self._n_stacked for i in range(len(inputs))]
 
-        def call(*given: Any) -> list[Array]:
-            if shapes and len(plans) == 1:
-                first = [x if x is None else x[:1, :1] for x in given[: self._n_stacked]]
-                found = self._steps(shapes, {})(*first, *given[self._n_stacked :])
-                plans.append(self._steps(outputs, {x: own[0, 0] for x, own in zip(shapes, found)}))
-            return plans[-1](*given)
-
-        return call
-
-    def _steps(self, outputs: list[Tensor], known: dict[Tensor, Any]) -> Callable[..., list[Array]]:
-        inputs = [*self._graph.inputs, *known]
-        slots = {variable: i for i, variable in enumerate(inputs)}
-        stacks = set(inputs[: self._n_stacked])
-        blank: list[Any] = [*[None] * len(self._graph.inputs), *known.values()]
-
-        def slot(variable: Tensor) -> int:
-            if variable not in slots:
-                slots[variable] = len(blank)
-                data = variable.data if isinstance(variable, Constant) else None
-                is_single = getattr(data, "dtype", None) == np.float32
-                blank.append(data.astype(float) if data is not None and is_single else data)
-            return slots[variable]
-
-        steps = []
-        for node in toposort(outputs, blockers=inputs):
-            function, is_stacked = stacked_function(node, [x in stacks for x in node.inputs])
-            stacks.update(node.outputs if is_stacked else ())
-            steps.append(
-                (function, [*map(slot, node.inputs)], [*map(slot, node.outputs)], list[int]())
-            )
-        ends = [(slot(output), output in stacks) for output in outputs]
-        live = {place for place, _ in ends}
-        for _, arguments, _, spent in reversed(steps):
-            spent += set(arguments) - live
-            live.update(arguments)
-
-        def call(*given: Any) -> list[Array]:
-            values: list[Any] = [*given, *blank[len(given) :]]
-            for function, arguments, results, spent in steps:
-                result = function(*[values[i] for i in arguments])
-                if isinstance(result, np.ndarray) and result.ndim > 3 and result.shape[1] > 1:
-                    self.largest = max(self.largest, result[0, 0].size)
-                if len(results) == 1:
-                    values[results[0]] = result
-                else:
-                    for i, part in zip(results, result):
-                        values[i] = part
-                for i in spent:
-                    values[i] = None
-            return [values[i] if own else np.asarray(values[i])[None, None] for i, own in ends]
+        def call(*values: Any) -> list[Array]:
+            filled = [
+                np.zeros((1, 1, *own.type.shape)) if x is None else x
+                for own, x in zip(inputs, values)
+            ]
+            return looped(function, flags)(*filled)
 
         return call
+
+
+def in_pieces(
+    program: Runs, wanted: Sequence[int], stacks: Sequence[Any], *plain: Any
+) -> list[Array]:
+    """In pieces that stay in the cache, with the outputs flat and on the whole stack."""
+    shape = np.broadcast_shapes(*(x.shape[:2] for x in stacks if x is not None))
+    widths = program.widths(wanted, *stacks, *plain)
+    by_second = max([1, *(w for w, x in zip(widths, stacks) if x is not None and x.shape[1] > 1)])
+    second = min(shape[1], max(_IN_CACHE // by_second, min(8, _SHARING_A_PASS // by_second), 1))
+    first = max(1, _IN_CACHE // max(second * by_second, *widths))
+    results: list[Array] = []
+    for a in blocks(shape[0], first):
+        for b in blocks(shape[1], second):
+            pieces = [
+                x if x is None else x[a if len(x) > 1 else _ALL, b if x.shape[1] > 1 else _ALL]
+                for x in stacks
+            ]
+            found = [own.reshape(*own.shape[:2], -1) for own in program(wanted, *pieces, *plain)]
+            results = results or [np.empty((*shape, own.shape[2])) for own in found]
+            for result, own in zip(results, found):
+                result[a, b] = own
+    return results
+
+
+_ALL = slice(None)

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.subtensor import indices_from_subtensor
 from pytensor.tensor.type import TensorType
@@ -149,8 +148,24 @@ def _as_stack(x: Any, is_stacked: bool) -> Array:
 
 
 def _flat(x: Array, shape: tuple[int, ...] | None = None) -> Array:
-    x = x if shape is None else np.broadcast_to(x, (*shape, *x.shape[2:]))
+    if shape is not None and shape != x.shape[:2]:
+        x = np.broadcast_to(x, (*shape, *x.shape[2:]))
     return x.reshape(*x.shape[:2], -1)
+
+
+def _common(stacks: Sequence[Array]) -> tuple[int, int]:
+    return max(len(own) for own in stacks), max(own.shape[1] for own in stacks)
+
+
+def _as_run(places: Array) -> Array | slice:
+    """Flat, and as a slice where they follow each other, which needs no copy."""
+    flat = places.ravel()
+    is_run = len(flat) and (np.diff(flat) == 1).all()
+    return slice(flat[0], flat[-1] + 1) if is_run else flat
+
+
+def _taken(x: Array, run: Array | slice) -> Array:
+    return x[..., run] if isinstance(run, slice) else x.take(run, axis=-1)
 
 
 class _LastPlan:
@@ -173,13 +188,14 @@ class _Gather:
         self._function, self._flags, self._moved = performed(node), flags, moved
         self._is_single, self._plan = len(node.outputs) == 1, _LastPlan()
 
-    def _places(self, inputs: Sequence[Any], stacks: Sequence[Array]) -> list[Array]:
+    def _places(self, inputs: Sequence[Any], stacks: Sequence[Array]) -> list[tuple[Any, Any]]:
         numbered, start = list(inputs), 0
         for i, one in zip(self._moved, (stack[0, 0] for stack in stacks)):
             numbered[i] = start + np.arange(one.size, dtype=float).reshape(one.shape)
             start += one.size
         found = self._function(*numbered)
-        return [np.asarray(own).astype(int) for own in ([found] if self._is_single else found)]
+        places = [np.asarray(own).astype(int) for own in ([found] if self._is_single else found)]
+        return [(_as_run(own), own.shape) for own in places]
 
     def __call__(self, *inputs: Any) -> Any:
         stacks = [_as_stack(inputs[i], self._flags[i]) for i in self._moved]
@@ -188,9 +204,9 @@ class _Gather:
         if len(stacks) == 1:
             source = _flat(stacks[0])
         else:
-            shape = np.broadcast_shapes(*(stack.shape[:2] for stack in stacks))
+            shape = _common(stacks)
             source = np.concatenate([_flat(stack, shape) for stack in stacks], axis=-1)
-        results = [source.take(places, axis=-1) for places in plan]
+        results = [_taken(source, run).reshape(source.shape[:2] + own) for run, own in plan]
         return results[0] if self._is_single else results
 
 
@@ -198,28 +214,32 @@ class _Scatter:
     def __init__(self, node: Any, flags: Sequence[bool]) -> None:
         self._op, self._flags, self._plan = node.op, flags, _LastPlan()
 
-    def _planned(self, shape: tuple[int, ...], index: Sequence[Any]) -> tuple[Array, Any]:
+    def _planned(self, shape: tuple[int, ...], index: Sequence[Any]) -> tuple[Any, ...]:
         if getattr(self._op, "idx_list", None) is not None and "1" not in type(self._op).__name__:
             index = indices_from_subtensor(index, self._op.idx_list)
         size = int(np.prod(shape))
         places = np.asarray(np.arange(size).reshape(shape)[tuple(index)])
-        if self._op.set_instead_of_inc or len(np.unique(places)) == places.size:
-            return places, None
-        ones, rows = np.ones(places.size), np.arange(places.size)
-        return places, scipy.sparse.csr_array((ones, (places.ravel(), rows)), (size, places.size))
+        order = np.argsort(places.ravel(), kind="stable")
+        targets, starts = np.unique(places.ravel()[order], return_index=True)
+        if self._op.set_instead_of_inc or len(targets) == places.size:
+            return places.shape, _as_run(places), None
+        return places.shape, _as_run(targets), (_as_run(order), starts)
 
     def __call__(self, target: Any, values: Any, *index: Any) -> Array:
         target, values = map(_as_stack, (target, values), self._flags)
-        places, adding = self._plan(index, partial(self._planned, target.shape[2:], index))
-        shape = np.broadcast_shapes(target.shape[:2], values.shape[:2])
-        padding = (1,) * (places.ndim + 2 - values.ndim)
-        values = values.reshape(*values.shape[:2], *padding, *values.shape[2:])
-        values = _flat(np.broadcast_to(values, (*shape, *places.shape)))
-        result = np.array(_flat(target, shape))
+        own, places, adding = self._plan(index, partial(self._planned, target.shape[2:], index))
+        shape = _common([target, values])
+        if values.shape[2:] != own:
+            padding = (1,) * (len(own) + 2 - values.ndim)
+            values = values.reshape(*values.shape[:2], *padding, *values.shape[2:])
+            values = np.broadcast_to(values, (*values.shape[:2], *own))
+        values = _flat(values)
+        result = np.empty((*shape, target[0, 0].size), target.dtype)
+        result[...] = _flat(target)
         if adding is not None:
-            result += (adding @ values.reshape(-1, places.size).T).T.reshape(result.shape)
-        elif self._op.set_instead_of_inc:
-            result[..., places.ravel()] = values
+            values = np.add.reduceat(_taken(values, adding[0]), adding[1], axis=-1)
+        if self._op.set_instead_of_inc:
+            result[..., places] = values
         else:
-            result[..., places.ravel()] += values
+            result[..., places] += values
         return result.reshape(*shape, *target.shape[2:])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pminfluence._arrays import blocks
+from pminfluence._fitting.approach import approach
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._fitting.refits import Runner
@@ -123,6 +124,7 @@ class Removal:
 def _refit(removal: Removal, task: tuple[Any, Array]) -> Array:
     (sets, starts), estimate = task, removal.estimate
     weights = removal.clusters.weights_without(estimate.objective.weights, sets)
+    starts = approach(estimate, estimate.objective, starts, weights)
     found = search(estimate.objective, starts, weights, estimate.held)
     return np.where(found.converged[:, None], found.points, np.nan)
 

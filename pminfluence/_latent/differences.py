@@ -21,7 +21,7 @@ class Differenced(Objective):
     refinement: Any = None
     """What `ready_for` has chosen, if it has a choice."""
     _clusters: Array | None = None
-    _kept: dict[Any, Array]
+    _kept: dict[Any, Any]
 
     @abstractmethod
     def logliks(self, points: Array) -> Array: ...

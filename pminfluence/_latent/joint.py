@@ -57,6 +57,14 @@ class Joint(ABC):
     def is_simulated(self) -> Array | None:
         return None
 
+    @property
+    def takes_many_responses(self) -> bool:
+        return False
+
+    def side_by_side(self, simulated: Sequence[Self]) -> Self:
+        """A joint whose points have a last coordinate more, for whose responses are meant."""
+        raise NotImplementedError
+
     def row_tails(self, points: Array, effects: Array) -> Array | None:
         """As `Objective.recorded_tails`, but given the effects (2 × B × Q × n)."""
         return None

@@ -4,7 +4,7 @@ Its gradient is PyTensor's, averaged over the nodes. So is its information, wher
 conditional second derivatives. Other second derivatives are central differences.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import pairwise
@@ -34,6 +34,7 @@ from pminfluence._wording import counted
 
 _HELD_VALUES = 2**20
 _CALL_COST = 1e6
+_ROUNDING = 1e-14
 Over = Literal["rows", "effects", "units"]
 
 
@@ -127,6 +128,8 @@ class IntegratedObjective(Differenced):
             rule = self.grid if width == self.grid.width else replace(self.grid, width=width)
         # A grid is as good about any centre near the mode, but differences need a smooth choice.
         leeway = min(self.grid_error * (10 if self.by_moments else 0.1), 0.03)
+        if self.grid_error:
+            leeway = max(leeway, min(_ROUNDING / self.grid_error, 1e-3))
         held = _HELD_VALUES // 8 if order == 2 else _HELD_VALUES
         chosen = (
             runs(len(points), max(1, held // (self._n_nodes(width) * n_terms)))
@@ -141,7 +144,12 @@ class IntegratedObjective(Differenced):
             if piece.is_sparse:
                 yield SparseLaplace(*at, start, self.is_exact)
                 continue
-            modes = find_modes(piece.joint, piece.blocks, *at[1:], start, self.is_exact, leeway)
+            # Each kind of unit asks for the same modes in turn.
+            key = piece.rows[:1].tobytes(), points[own].tobytes(), weights is None
+            known, modes = self._kept.get("modes", (None, None))
+            if known != key or weights is not None:
+                modes = find_modes(piece.joint, piece.blocks, *at[1:], start, self.is_exact, leeway)
+                self._kept["modes"] = key, modes
             if rule:
                 yield Quadrature(*at, modes=modes, grid=rule)
             else:
@@ -211,14 +219,46 @@ class IntegratedObjective(Differenced):
             found = self.each(_moments, points, weights, 2)
             square = found[:, 1 + self.size :].reshape(-1, self.size, self.size)
             return Derivatives(found[:, 0], found[:, 1 : 1 + self.size], (square + square.mT) / 2)
-        moves = np.vstack([np.zeros(self.size), self._ends(np.zeros(self.size))])
-        around = (points[:, None] + moves).reshape(-1, self.size)
+        return self._differenced(points, weights)
+
+    @property
+    def has_cheap_gradients(self) -> bool:
+        return not self.by_moments
+
+    @property
+    def n_side_by_side(self) -> int:
+        if not self.joint.takes_many_responses:
+            return 1
+        load = len(self.blocks.of_term) * self._n_nodes(self.blocks.width)
+        return int(np.clip(_HELD_VALUES // 4 // load, 1, 50))
+
+    def side_by_side(self, others: Sequence[Self], points: Array) -> Derivatives:
+        return self._differenced(points, None, others)
+
+    def first_order(
+        self, points: Array, weights: Array | None = None, others: Sequence[Self] = ()
+    ) -> tuple[Array, Array]:
+        """With `others`, each has an equal run of the points."""
 
         def read(integral: Integral) -> Array:
             return np.column_stack([_value(integral), integral.gradient()])
 
+        own = self
+        if others:
+            own = self.changed(joint=self.joint.side_by_side([other.joint for other in others]))
+            whose = np.repeat(np.arange(len(others)), len(points) // len(others))
+            points = np.column_stack([points, whose])
+        found = own.each(read, points, weights, 1)
+        return found[:, 0].copy(), found[:, 1:]
+
+    def _differenced(
+        self, points: Array, weights: Array | None, others: Sequence[Self] = ()
+    ) -> Derivatives:
+        moves = np.vstack([np.zeros(self.size), self._ends(np.zeros(self.size))])
+        around = (points[:, None] + moves).reshape(-1, self.size)
         many = None if weights is None else np.repeat(weights, len(moves), axis=0)
-        found = self.each(read, around, many, 1).reshape(len(points), len(moves), -1)
+        found = np.column_stack(self.first_order(around, many, others))
+        found = found.reshape(len(points), len(moves), -1)
         with np.errstate(all="ignore"):
             hessian = self._slopes_along_axes(found[:, 1:, 1:])
             return Derivatives(

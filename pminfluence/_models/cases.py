@@ -130,8 +130,8 @@ class ModelCases:
             choices = {name: (name, None, self._whole[name].to_numpy(float)) for name in names}
         if not choices:
             raise InputError(
-                "The covariate scheme needs a numeric predictor of Bambi's, or a pm.Data with a "
-                "row for each case, and this model has none. Wrap the predictor in pm.Data."
+                "The covariate scheme needs a pm.Data with a row for each case, or a numeric "
+                "predictor of Bambi's, and this model has none. Wrap the predictor in pm.Data."
             )
         if covariate not in choices:
             position = re.fullmatch(r"(.*)\[(\d+)\]", str(covariate))

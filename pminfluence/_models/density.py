@@ -13,7 +13,6 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.traversal import ancestors
 
 from pminfluence._arrays import blocks
-from pminfluence._graphs.calculus import NO_DERIVATIVE, gradient
 from pminfluence._latent.modes import Modes, find_modes, weighted
 from pminfluence._latent.objective import IntegratedObjective
 from pminfluence._models.effects import find_effects
@@ -40,12 +39,7 @@ class Density:
 
     def joint_values(self, points: Array, kept: Array) -> Array:
         own, graph = self.conditional, self.graph
-
-        def build() -> tuple[list[Tensor], list[Tensor]]:
-            y, _, rest = graph.sampler_terms()
-            return [y], [rest]
-
-        rest = graph.on_stack("rest", build, [0], points, own.y)[0][:, 0]
+        rest = graph.sampler_rest(points, own.y)
         if isinstance(own, FieldObjective):
             return rest + own.reweighted(kept).logliks(points)
         for run in blocks(len(points), max(1, _HELD_VALUES // own.n_cases)):
@@ -55,15 +49,7 @@ class Density:
     def joint_gradients(self, points: Array, kept: Array) -> Array | None:
         """In the continuous coordinates. None if PyTensor can't give them."""
         own, graph = self.conditional, self.graph
-
-        def build() -> tuple[list[Tensor], list[Tensor]]:
-            y, terms, rest = graph.sampler_terms()
-            weights = pt.tensor(dtype="float64", shape=graph.case_shape)
-            return [y, weights], [self._gradient((weights * terms).sum() + rest)]
-
-        try:
-            (slopes,) = graph.on_stack("slopes", build, [0], points, own.y, own.all_weights(kept))
-        except NO_DERIVATIVE:
+        if (slopes := graph.sampler_gradients(points, own.y, own.all_weights(kept))) is None:
             return None
         if isinstance(own, FieldObjective) and len(own.gaps(kept)):
             steps = 1e-4 * points.std(axis=0)
@@ -81,15 +67,6 @@ class Density:
 
     def gradients(self, points: Array, kept: Array) -> Array | None:
         return self.joint_gradients(points, kept)
-
-    def _gradient(self, total: Tensor, skipped: Sequence[str] = ()) -> Tensor:
-        values = self.graph.model.rvs_to_values
-        chosen = [
-            values[rv]
-            for rv in self.graph.rvs
-            if rv.dtype.startswith("float") and rv.name not in skipped
-        ]
-        return pt.concatenate([own.ravel() for own in gradient(total, chosen)])
 
     def _log_prior(self, rvs: Sequence[Tensor], jacobian: bool) -> Tensor:
         model = self.graph.model
@@ -128,17 +105,11 @@ class IntegratedDensity(Density):
     def cost(self) -> float:
         return self.objective.cost / (2 * self.objective.size + 1) / 4
 
-    def _lacking(self, points: Array, wanted: int) -> Array:
-        """What the objective lacks of the priors and their Jacobians; or its gradient."""
-
-        def build() -> tuple[list[Tensor], list[Tensor]]:
-            rvs = [rv for rv in self.graph.rvs if rv.name not in self._latent]
-            total = self._log_prior(rvs, True)
-            if self.graph.priors != "none":
-                total = total - self._log_prior(rvs, False)
-            return [], [total, self._gradient(total, self._latent)]
-
-        return self.graph.on_stack("lacking", build, [wanted], points)[0]
+    def _lacking(self) -> list[Tensor]:
+        """What the objective lacks of the priors and their Jacobians."""
+        rvs = [rv for rv in self.graph.rvs if rv.name not in self._latent]
+        total = self._log_prior(rvs, True)
+        return [total if self.graph.priors == "none" else total - self._log_prior(rvs, False)]
 
     def terms(self, points: Array, given_effects: bool) -> Array:
         if given_effects:
@@ -147,11 +118,14 @@ class IntegratedDensity(Density):
 
     def values(self, points: Array, kept: Array) -> Array:
         own = self.objective.reweighted(kept).values(points[:, self.is_outer])
-        return own + self._lacking(points, 0)[:, 0]
+        return own + self.graph.values_of("lacking", self._lacking, points)[0][:, 0]
 
     def gradients(self, points: Array, kept: Array) -> Array | None:
         own = self.objective.reweighted(kept).gradients(points[:, self.is_outer])
-        return own[:, self.moving[self.is_outer]] + self._lacking(points, 1)
+        lacking = self.graph.gradients_of("lacking", self._lacking, points)
+        return (
+            own[:, self.moving[self.is_outer]] + lacking[:, self.moving[self.graph.is_continuous]]
+        )
 
     def _modes(self, points: Array, kept: Array) -> Modes:
         own = self.objective

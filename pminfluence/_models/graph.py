@@ -1,7 +1,4 @@
-"""The functions of a user's PyMC model that an objective needs, each built when first used.
-
-Second derivatives are products with one direction at a time: k passes, never n.
-"""
+"""The functions of a user's PyMC model that an objective needs, each built when first used."""
 
 import contextlib
 from functools import cached_property, lru_cache
@@ -15,9 +12,9 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 
 from pminfluence._errors import InputError
 from pminfluence._fitting.recording import Recording
-from pminfluence._graphs.calculus import BUILD_LOCK, gradient
+from pminfluence._graphs.calculus import gradient
 from pminfluence._models.bambi_design import Slopes, slopes_of_array
-from pminfluence._models.likelihood import ModelLikelihood
+from pminfluence._models.derivatives import ModelDerivatives
 from pminfluence._models.parameters import dot, frozen, without_draws
 from pminfluence._models.predictive import Predictive
 from pminfluence._models.recording import recording_of
@@ -35,7 +32,7 @@ Target = tuple[str, str | None]
 """A scheme, and for the covariate scheme the name of a pm.Data."""
 
 
-class ModelGraph(ModelLikelihood):
+class ModelGraph(ModelDerivatives):
     def __reduce__(self) -> tuple[Any, ...]:
         return _load, (self._pickled,)
 
@@ -100,19 +97,6 @@ class ModelGraph(ModelLikelihood):
             return [self.model[target[1]].get_value().astype(float)]
         return [np.zeros(())] if target[0] == "scale" else []
 
-    def value_and_gradient(self, point: Array, y: Array, weights: Array) -> tuple[float, Array]:
-        def build() -> tuple[Any, Any]:
-            total = self._total()[0]
-            return [*self._values, self._y, self._weights], [total, *gradient(total, self._values)]
-
-        if (function := self._function("gradient", build)) is None:
-            raise InputError(
-                "PyTensor can't differentiate this model, so it has no mode or curvature. "
-                "posterior_influence needs only its posterior."
-            )
-        value, *slopes = function(*self._split(point), y, weights)
-        return float(value), self.flatten(slopes)
-
     def slopes(self, target: Target, point: Array, y: Array, weights: Array) -> Array:
         def build() -> tuple[Any, Any]:
             total, moving, extra = self._total(target)
@@ -125,45 +109,27 @@ class ModelGraph(ModelLikelihood):
         return function(*self._split(point), y, weights, *self._unmoved(target))[0]
 
     def second(
-        self, target: Target | None, point: Array, y: Array, weights: Array, directions: Array
+        self, target: Target, point: Array, y: Array, weights: Array, directions: Array
     ) -> Any:
-        """For each direction v: Hessian times v, or vᵀΔ for a target. None if PyTensor can't."""
+        """vᵀΔ for each direction v. None if PyTensor can't."""
+        if target[0] in ("case_weight", "response"):
+            return self.along(target[0], point, y, weights, directions)
 
         def build() -> tuple[Any, Any]:
-            total, moving, extra = self._total(target or ("case_weight", None))
+            total, moving, extra = self._total(target)
             along = [value.type() for value in self._values]
             rate = dot(gradient(total, self._values), along)
-            outputs = (
-                [self._per_case(rate, target, moving)] if target else gradient(rate, self._values)
-            )
-            return [*self._values, self._y, self._weights, *extra, *along], outputs
+            inputs = [*self._values, self._y, self._weights, *extra, *along]
+            return inputs, [self._per_case(rate, target, moving)]
 
         if (function := self._function(("second", target), build)) is None:
             return None
-        known = [*self._split(point), y, weights, *(self._unmoved(target) if target else [])]
-        results = (function(*known, *self._split(direction)) for direction in directions)
-        return (result[0] if target else self.flatten(result) for result in results)
-
-    def bends(self, point: Array, y: Array, directions: Array) -> Any:
-        """Each case's second derivative along each direction. None if PyTensor can't."""
-
-        def build() -> tuple[Any, Any]:
-            rate = (self._weights * self._terms()[0]).sum()
-            along = [value.type() for value in self._values]
-            for _ in range(2):
-                rate = dot(gradient(rate, self._values), along)
-            inputs = [*self._values, self._y, self._weights, *along]
-            return inputs, gradient(rate, [self._weights])
-
-        if (function := self._function("bends", build)) is None:
-            return None
-        known = [*self._split(point), y, np.ones(self.case_shape)]
+        known = [*self._split(point), y, weights, *self._unmoved(target)]
         return (function(*known, *self._split(direction))[0] for direction in directions)
 
     @cached_property
     def n_operations(self) -> int:
-        with BUILD_LOCK:
-            return sum(variable.owner is not None for variable in ancestors(self._terms()))
+        return sum(x.owner is not None for x in ancestors(self.differentiable.given[1]))
 
     @cached_property
     def is_slant(self) -> Array:
@@ -196,14 +162,13 @@ class ModelGraph(ModelLikelihood):
         return [without_draws(self._in_values([mean])[0]) + np.zeros(self.observed.shape)]
 
     def mean(self, point: Array) -> Array:
-        return self._function("mean", lambda: (self._values, self._mean_tensors()))(
-            *self._split(point)
-        )[0]
+        return self.values_of("mean", self._mean_tensors, point[None])[0].reshape(
+            self.observed.shape
+        )
 
     def mean_moves(self, point: Array, directions: Array) -> Any:
-        return (
-            moves[0] for moves in self._pushforward("mean", self._mean_tensors, point, directions)
-        )
+        (moves,) = self._pushforward("mean", self._mean_tensors, point, directions)
+        return moves.reshape(len(directions), *self.observed.shape)
 
     def recording(self) -> Recording | None:
         if self.lacks_a_law:

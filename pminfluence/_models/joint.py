@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +21,8 @@ from pminfluence._wording import first_line
 
 
 class ModelJoint(Joint):
+    responses: Array | None = None
+
     def __init__(self, graph: LatentGraph, conditional: ModelObjective) -> None:
         """`conditional` holds the responses, and says which rows count."""
         self.graph, self.conditional = graph, conditional
@@ -64,8 +67,19 @@ class ModelJoint(Joint):
                 return effects
         return None
 
+    @property
+    def takes_many_responses(self) -> bool:
+        return self.graph.takes_many_responses and not self.graph.largest_matrix
+
+    def side_by_side(self, simulated: Sequence[Self]) -> Self:
+        other = copy.copy(self)
+        other.responses = np.stack([own.conditional.y for own in simulated])
+        return other
+
     def _run(self, wanted: list[int], points: Array, effects: Array, *more: Array) -> Any:
         graph, y = self.graph, self.conditional.y
+        if self.responses is not None:
+            points, y = points[:, :-1], self.responses[points[:, -1].astype(int)]
         if self.n_rows == graph.n_rows:
             return graph.joint(wanted, points, effects, y, *more)
         kept = np.append(self.conditional.rows, graph.n_rows + np.arange(len(self.is_prior)))

@@ -1,7 +1,8 @@
 """A user's model as a function of its parameters and its latent effects, on stacks of both."""
 
-from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import cloudpickle
@@ -13,10 +14,10 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.graph.replace import graph_replace
 
-from pminfluence._arrays import blocks
 from pminfluence._errors import InputError, NotIntegrableError
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
-from pminfluence._graphs.stacked import StackedProgram
+from pminfluence._graphs.derived import Derive, Derived, Differentiable
+from pminfluence._graphs.stacked import Runs, StackedProgram, in_pieces
 from pminfluence._latent.modes import weighted
 from pminfluence._models import parts
 from pminfluence._models.graph import ModelGraph, Target
@@ -25,7 +26,6 @@ from pminfluence._models.parameters import dot, frozen
 from pminfluence._types import Array, Tensor
 from pminfluence._wording import first_line, quoted
 
-_IN_CACHE = 2**16
 TERMS, BY_POINT, BY_EFFECTS, BENDS = range(4)
 
 
@@ -46,7 +46,7 @@ class LatentGraph(ModelGraph):
         self.names_effect = np.repeat(flags, [int(np.prod(s)) for s in self.variables.values()])
         self._point = pt.tensor(dtype="float64", shape=(int(np.sum(~self.is_effect)),))
         self._effects = pt.tensor(dtype="float64", shape=(int(self.is_effect.sum()),))
-        self._programs: dict[Hashable, StackedProgram] = {}
+        self._programs: dict[Hashable, Runs] = {}
         self.largest_matrix = 0
         """The elements of one that the parameters make, such as a process's covariance."""
         self.n_rows = int(np.prod(self.case_shape))
@@ -77,42 +77,26 @@ class LatentGraph(ModelGraph):
 
     def _program(
         self, key: Hashable, build: Callable[[], tuple[list[Tensor], list[Tensor], list[Tensor]]]
-    ) -> StackedProgram:
+    ) -> Runs:
         """`build` gives further stacked inputs, plain inputs, and the outputs."""
         with BUILD_LOCK:
             if key not in self._programs:
-                try:
+                with _needing_derivatives():
                     stacked, plain, outputs = build()
-                except NO_DERIVATIVE as error:
-                    raise NotIntegrableError(
-                        f"PyTensor lacks a derivative that integrating needs ({first_line(error)})."
-                    ) from None
                 inputs = [self._point, self._effects, *stacked]
                 self._programs[key] = StackedProgram([*inputs, *plain], outputs, len(inputs))
             return self._programs[key]
 
-    def _run(
-        self, program: StackedProgram, wanted: Sequence[int], stacks: Sequence[Any], *plain: Any
-    ) -> list[Array]:
-        """In pieces that stay in the cache, with the outputs flat."""
-        shape = np.broadcast_shapes(*(x.shape[:2] for x in stacks if x is not None))
-        n_nodes = max(1, _IN_CACHE // max(self.n_rows, program.largest // 8))
-        results: list[Array] = []
-        for a in blocks(shape[0], max(1, n_nodes // shape[1])):
-            for b in blocks(shape[1], n_nodes):
-                pieces = [
-                    None
-                    if x is None
-                    else x[a if len(x) > 1 else ..., :][:, b if x.shape[1] > 1 else slice(None)]
-                    for x in stacks
-                ]
-                found = [
-                    own.reshape(*own.shape[:2], -1) for own in program(wanted, *pieces, *plain)
-                ]
-                results = results or [np.empty((*shape, own.shape[2])) for own in found]
-                for result, own in zip(results, found):
-                    result[a, b] = own
-        return results
+    def _derived_from_terms(self, key: str, derive: Derive) -> Runs:
+        with BUILD_LOCK:
+            if key not in self._programs:
+                with _needing_derivatives():
+                    self._programs[key] = Derived(self._terms_graph, derive)
+            return self._programs[key]
+
+    @cached_property
+    def _terms_graph(self) -> Differentiable:
+        return Differentiable([self._point, self._effects, self._y], self._all_terms[:1])
 
     @cached_property
     def _all_terms(self) -> tuple[Tensor, Array, Array]:
@@ -137,6 +121,20 @@ class LatentGraph(ModelGraph):
         with BUILD_LOCK:
             return self._all_terms[1:]
 
+    def _joint(self, inputs: list[Tensor], outputs: list[Tensor], many_y: bool = False) -> Any:
+        (point, effects, y), (terms,) = inputs, outputs
+
+        def build() -> tuple[list[Tensor], list[Tensor]]:
+            on_terms, along = pt.tensor(dtype="float64", shape=terms.type.shape), effects.type()
+            slopes = gradient(dot([on_terms], [terms]), [point, effects])
+            bends = gradient(dot(slopes[1:], [along]), [effects])
+            return [point, effects, on_terms, along], [terms, *slopes, *bends]
+
+        if ("joint", terms) not in self._functions:
+            self._functions["joint", terms] = build()
+        stacked, found = self._functions["joint", terms]
+        return ([*stacked, y], [], found) if many_y else (stacked, [y], found)
+
     def joint(
         self,
         wanted: Sequence[int],
@@ -146,26 +144,19 @@ class LatentGraph(ModelGraph):
         weights: Array | None = None,
         directions: Array | None = None,
     ) -> list[Array]:
-        def build() -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
-            terms = self._all_terms[0]
-            on_terms, along = (
-                pt.tensor(dtype="float64", shape=terms.type.shape),
-                self._effects.type(),
-            )
-            slopes = gradient(dot([on_terms], [terms]), [self._point, self._effects])
-            bends = gradient(dot(slopes[1:], [along]), [self._effects])
-            return [on_terms, along], [self._y], [terms, *slopes, *bends]
-
         stacks = points[:, None], effects, weights, directions
         if weights is None:
             stacks = *stacks[:2], np.ones((1, 1, self.n_rows + len(self.kinds_of_terms[0]))), None
         if directions is None:
             stacks = *stacks[:3], effects[:1, :1]
-        program = self._program("joint", build)
+        if y.ndim > self.observed.ndim:
+            program = self._derived_from_terms("many", partial(self._joint, many_y=True))
+            return in_pieces(program, wanted, [*stacks, y[:, None]])
+        program = self._derived_from_terms("joint", self._joint)
         if BY_POINT not in wanted or not self.largest_matrix:
-            return self._run(program, wanted, stacks, y)
-        found = self._run(program, [own for own in wanted if own != BY_POINT], stacks, y)
-        found.insert(wanted.index(BY_POINT), self._forward(points, effects, stacks[2], y))
+            return in_pieces(program, wanted, stacks, y)
+        found = in_pieces(program, [own for own in wanted if own != BY_POINT], stacks, y)
+        found.insert(wanted.index(BY_POINT), self._by_parameters(points, effects, stacks[2], y))
         return found
 
     def look_for_matrices(self, point: Array, effects: Array) -> None:
@@ -173,21 +164,16 @@ class LatentGraph(ModelGraph):
         from each parameter, the nodes share that work.
         """
         if not self.largest_matrix:
-            self.joint([BY_POINT], point[None], np.tile(effects, (1, 2, 1)), self.observed)
-            program = self._programs["joint"]
-            if program.largest > 10 * (self.n_rows + len(effects)):
-                self.largest_matrix, program.largest = program.largest, 0
+            ones = np.ones((1, 1, self.n_rows + len(self.kinds_of_terms[0])))
+            given = point[None, None], effects[None, None], ones, None, self.observed
+            largest = self._derived_from_terms("joint", self._joint).widths([BY_POINT], *given)[1]
+            if largest > 10 * (self.n_rows + len(effects)):
+                self.largest_matrix = largest
 
-    def _forward(self, points: Array, effects: Array, weights: Any, y: Array) -> Array:
-        def build() -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
-            terms, along = self._all_terms[0], self._point.type()
-            on_terms = pt.tensor(dtype="float64", shape=terms.type.shape)
-            rate = dot(gradient(dot([on_terms], [terms]), [self._point]), [along])
-            return [along], [self._y, on_terms], gradient(rate, [on_terms])
-
-        program, ones = self._program("forward", build), np.ones(weights.shape[-1])
+    def _by_parameters(self, points: Array, effects: Array, weights: Any, y: Array) -> Array:
+        program, ones = self._derived_from_terms("forward", _forward), np.ones(weights.shape[-1])
         stacks = ((points[:, None], effects, axis[None, None]) for axis in np.eye(points.shape[1]))
-        moves = (self._run(program, [0], own, y, ones)[0] for own in stacks)
+        moves = (in_pieces(program, [1], own, y, ones)[0] for own in stacks)
         return np.stack([weighted(own, weights).sum(axis=-1) for own in moves], axis=-1)
 
     def stacked_slopes(self, target: Target, points: Array, effects: Array, y: Array) -> Array:
@@ -197,7 +183,7 @@ class LatentGraph(ModelGraph):
             return [], [self._y, self._weights, *extra], slopes
 
         plain = y, np.ones(self.case_shape), *self._unmoved(target)
-        found = self._run(self._program(target, build), [0], (points[:, None], effects), *plain)[0]
+        found = in_pieces(self._program(target, build), [0], (points[:, None], effects), *plain)[0]
         shape = plain[2].shape if target[0] == "covariate" else self.case_shape
         return found.reshape(*found.shape[:2], *shape)
 
@@ -205,7 +191,7 @@ class LatentGraph(ModelGraph):
         def build() -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
             return [], [], self._on_vectors([pt.concatenate([x.ravel() for x in tensors()])])
 
-        return self._run(self._program(key, build), [0], (at[0][:, None], at[1]))[0]
+        return in_pieces(self._program(key, build), [0], (at[0][:, None], at[1]))[0]
 
     def stacked_means(self, points: Array, effects: Array) -> Array:
         return self._stacked("mean", self._mean_tensors, points, effects)
@@ -239,6 +225,23 @@ class LatentGraph(ModelGraph):
                     f"The model can't draw new values of {quoted(self.latent)}. Give them a law "
                     "that PyMC can draw from, or use a rule-of-thumb cutoff."
                 ) from None
+
+
+@contextmanager
+def _needing_derivatives() -> Iterator[None]:
+    try:
+        yield
+    except NO_DERIVATIVE as error:
+        raise NotIntegrableError(
+            f"PyTensor lacks a derivative that integrating needs ({first_line(error)})."
+        ) from None
+
+
+def _forward(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
+    (point, effects, y), (terms,) = inputs, outputs
+    on_terms, along = pt.tensor(dtype="float64", shape=terms.type.shape), point.type()
+    rate = dot(gradient(dot([on_terms], [terms]), [point]), [along])
+    return [point, effects, along], [y, on_terms], [terms, *gradient(rate, [on_terms])]
 
 
 @lru_cache(maxsize=2)

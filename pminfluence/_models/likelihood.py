@@ -9,16 +9,16 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
 
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, from_inside
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.compiling import compiled
-from pminfluence._graphs.stacked import StackedProgram
+from pminfluence._graphs.derived import Differentiable
+from pminfluence._graphs.stacked import StackedProgram, has_loop, in_pieces
 from pminfluence._models import parts
 from pminfluence._models.fields.probe import Probe, check_dense_size
 from pminfluence._models.members import VarName, choose_members, feeds_another
-from pminfluence._models.parameters import MANY_POINTS, ModelParameters, dot, frozen, wide
+from pminfluence._models.parameters import ModelParameters, dot, frozen, wide
 from pminfluence._models.steps import are_steps, lean_on_others, summands
 from pminfluence._types import Array, Tensor
 from pminfluence._wording import quoted
@@ -82,12 +82,8 @@ class ModelLikelihood(ModelParameters):
 
     def _is_nonlinear_recursion(self) -> bool:
         """A scan's derivatives take long to compile, and values show that it is not normal."""
-        with BUILD_LOCK:
-            if not any(
-                x.owner and type(x.owner.op).__name__ == "Scan"
-                for x in ancestors(self._terms()[:1])
-            ):
-                return False
+        if not has_loop(self.differentiable.given[1][:1]):
+            return False
         line = [self.observed * size for size in (0.5, 1.0, 1.5, 2.0)]
         values = np.ravel(
             [self.case_terms(self.probe_point, y.astype(self._y.dtype)) for y in line]
@@ -144,7 +140,10 @@ class ModelLikelihood(ModelParameters):
         known = {"rvs_to_values": {**values, **given}}
         known["rvs_to_transforms"] = {**model.rvs_to_transforms, **dict.fromkeys(given)}
         chosen = [own.get(rv, rv) for rv in rvs]
-        return transformed_conditional_logp(chosen, jacobian=jacobian, **known) if rvs else []
+        if (key := ("logps", jacobian, *chosen)) not in self._functions:
+            found = transformed_conditional_logp(chosen, jacobian=jacobian, **known) if rvs else []
+            self._functions[key] = found
+        return self._functions[key]
 
     def _member_terms(
         self, others: Sequence[Tensor], jacobian: bool, response: Tensor | None = None
@@ -171,10 +170,6 @@ class ModelLikelihood(ModelParameters):
         )
         return self._joined(own), pt.add(0.0, 0.0, *(term.sum() for term in (*data, *laws)))
 
-    def sampler_terms(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The response, and the two parts of the density that a sampler sees."""
-        return self._y, *self._terms(priors="sampler")
-
     @cached_property
     def member_shapes(self) -> list[tuple[int, ...]]:
         if not self.is_several:
@@ -193,16 +188,31 @@ class ModelLikelihood(ModelParameters):
             return self.members
         return [rv for rv in self.responses if not feeds_another(self.model, rv)]
 
+    @property
+    def differentiable(self) -> Differentiable:
+        """The cases' terms and the rest, of the values and the responses."""
+
+        def build() -> Differentiable:
+            try:
+                return Differentiable([*self._values, self._y], frozen(self._terms()))
+            except NotImplementedError:
+                raise InputError(
+                    f"PyMC has no log-density for {self.title}. Give it one."
+                ) from None
+
+        return self._built("terms", build)
+
+    @property
+    def _cases(self) -> StackedProgram:
+        return self._built("cases", lambda: self.differentiable.program(len(self._values)))
+
     def case_terms(self, point: Array, y: Array) -> Array:
-        function = self._function("cases", lambda: ([*self._values, self._y], self._terms()[:1]))
-        if function is None:
-            raise InputError(f"PyMC has no log-density for {self.title}. Give it one.")
-        return np.asarray(function(*self._split(point), y)[0])
+        with from_inside(self.title):
+            return np.array(self._cases([0], *self.as_stacks(point[None, None]), y)[0][0, 0])
 
     def stacked_terms(self, points: Array, y: Array) -> Array:
-        if len(points) < MANY_POINTS and ("stacked", "cases") not in self._functions:
-            return np.reshape([self.case_terms(point, y) for point in points], (len(points), -1))
-        return self.on_stack("cases", lambda: ([self._y], [self._terms()[0]]), [0], points, y)[0]
+        with from_inside(self.title):
+            return in_pieces(self._cases, [0], self.as_stacks(points[:, None]), y)[0][:, 0]
 
 
 def _as_value(rv: Tensor, y: Tensor, model: Any) -> Tensor:

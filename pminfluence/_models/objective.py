@@ -1,7 +1,7 @@
 """The objective of any PyMC model."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -20,6 +20,8 @@ from pminfluence._models.response import has_fixed_censoring
 from pminfluence._models.tails import log_tails, summed_tails
 from pminfluence._types import Array
 
+_SIDE_BY_SIDE = 2**18
+
 
 @dataclass(frozen=True, eq=False)
 class DataMotion:
@@ -35,6 +37,11 @@ def _difference(function: Callable[[Array], Array], point: Array, step: Array) -
     near = function(point + step) - function(point - step)
     far = function(point + 2 * step) - function(point - 2 * step)
     return (8 * near - far) / 12
+
+
+def _as_derivatives(values: Array, slopes: Array, hessians: Array) -> Derivatives:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return Derivatives(values, slopes, -(hessians + hessians.mT) / 2)
 
 
 class ModelObjective(Objective):
@@ -73,38 +80,60 @@ class ModelObjective(Objective):
         full.flat[self.rows] = self.weights if weights is None else weights
         return full
 
+    def _weights_by_point(self, weights: Array | None) -> Array:
+        return np.stack([self.all_weights(own) for own in ([None] if weights is None else weights)])
+
     def value_and_gradient(self, point: Array, weights: Array | None = None) -> tuple[float, Array]:
-        return self.graph.value_and_gradient(point, self.y, self.all_weights(weights))
+        given = point[None], self.y, self.all_weights(weights)[None]
+        values, slopes = self.graph.values_and_gradients(*given)
+        return float(values[0]), slopes[0]
 
     def gradient(self, point: Array) -> Array:
         return self.value_and_gradient(point)[1]
 
     def values(self, points: Array, weights: Array | None = None) -> Array:
-        rows = [None] * len(points) if weights is None else weights
-        return np.array(
-            [self.value_and_gradient(point, own)[0] for point, own in zip(points, rows)]
-        )
+        if not len(points):
+            return np.zeros(0)
+        return self.graph.values_and_gradients(points, self.y, self._weights_by_point(weights))[0]
 
     def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
-        total = Derivatives(
-            np.empty(len(points)),
-            np.empty(points.shape),
-            np.full((*points.shape, self.size), np.nan),
-        )
-        for i, point in enumerate(points):
-            own = None if weights is None else weights[i]
-            total.value[i], total.gradient[i] = self.value_and_gradient(point, own)
-            if np.isfinite(total.value[i]):
-                hessian = self._hessian(point, own)
-                with np.errstate(invalid="ignore", over="ignore"):
-                    total.information[i] = -(hessian + hessian.T) / 2
-        return total
+        given = points, self.y, self._weights_by_point(weights)
+        if (found := self.graph.with_hessians(*given)) is not None:
+            return _as_derivatives(*found)
+        values, slopes = self.graph.values_and_gradients(*given)
+        hessians = np.full((*points.shape, self.size), np.nan)
+        for i in np.flatnonzero(np.isfinite(values)):
+            hessians[i] = self._hessian(points[i], None if weights is None else weights[i])
+        return _as_derivatives(values, slopes, hessians)
+
+    @property
+    def n_side_by_side(self) -> int:
+        if not (
+            type(self) is ModelObjective
+            and self.graph.takes_many_responses
+            and self.graph.has_hessians
+        ):
+            return 1
+        return int(np.clip(_SIDE_BY_SIDE // (self.y.size * self.size), 1, 50))
+
+    def side_by_side(self, others: Sequence[Self], points: Array) -> Derivatives:
+        responses = np.stack([own.y for own in others])
+        found = self.graph.with_hessians(points, responses, self.all_weights()[None])
+        assert found is not None
+        return _as_derivatives(*found)
+
+    @property
+    def has_cheap_gradients(self) -> bool:
+        return type(self) is ModelObjective and self.size >= 5
+
+    def first_order(
+        self, points: Array, weights: Array | None = None, others: Sequence[Self] = ()
+    ) -> tuple[Array, Array]:
+        y = np.stack([own.y for own in others]) if others else self.y
+        return self.graph.values_and_gradients(points, y, self._weights_by_point(weights))
 
     def _hessian(self, point: Array, weights: Array | None) -> Array:
         axes = np.eye(self.size)
-        exact = self.graph.second(None, point, self.y, self.all_weights(weights), axes)
-        if exact is not None:
-            return np.array(list(exact))
 
         # PyTensor lacks a second derivative (the t log-cdf's in ν), so its first is differenced.
         def slope(at: Array) -> Array:
@@ -152,7 +181,7 @@ class ModelObjective(Objective):
         if graph.lacks_a_law or graph.observed.dtype.kind != "f":
             raise InputError(
                 f"The {scheme} scheme{' and leverage' * (scheme == 'response')} can't be used: "
-                f"{graph.title} is not one continuous observed response, and has no scale. Use "
+                f"{graph.title} is not a continuous observed response, and has no scale. Use "
                 f"case weights, or a covariate{'; or choose one by var_name=' * graph.is_several}."
             )
         if scheme == "scale":
@@ -193,11 +222,17 @@ class ModelObjective(Objective):
         )
 
     def own_information(self, point: Array, left: Array) -> Array:
-        if (exact := self.graph.bends(point, self.y, left)) is not None:
-            bends = self._stacked((bend.ravel()[self.rows] for bend in exact), len(left))
+        if (
+            exact := self.graph.along("bends", point, self.y, self.all_weights(), left)
+        ) is not None:
+            bends = exact.reshape(len(left), int(np.prod(exact.shape[1:])))[:, self.rows]
         else:
-            bends = self.case_logliks(point + 0.01 * left) + self.case_logliks(point - 0.01 * left)
-            bends = 1e4 * (bends - 2 * self.case_logliks(point[None]))
+            here = self.case_logliks(point[None])
+            near, far = (
+                self.case_logliks(point + step) + self.case_logliks(point - step) - 2 * here
+                for step in (0.01 * left, 0.02 * left)
+            )
+            bends = 1e4 * (16 * near - far) / 12
         return -bends * self.weights
 
     def require_mean(self, point: Array) -> None:
@@ -225,9 +260,7 @@ class ModelObjective(Objective):
         return self._stacked((self._component(move, component) for move in moves), len(left))
 
     def natural(self, points: Array) -> Array:
-        return np.array([self.graph.natural(point) for point in points]).reshape(
-            len(points), len(self.names)
-        )
+        return self.graph.naturals(points)
 
     def points(self, natural: Array) -> Array:
         return self.graph.unconstrain_all(natural)

@@ -15,17 +15,13 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
 from scipy.sparse import issparse
 
-from pminfluence._arrays import blocks
 from pminfluence._errors import InputError, from_inside
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.compiling import compiled
-from pminfluence._graphs.stacked import StackedProgram
+from pminfluence._graphs.derived import Derived, Differentiable
+from pminfluence._graphs.stacked import StackedProgram, in_pieces
 from pminfluence._models import parts
 from pminfluence._types import Array, Tensor
-
-_IN_CACHE = 2**17
-MANY_POINTS = 200
-"""Fewer don't repay building a graph that takes many at once."""
 
 
 def frozen(outputs: Sequence[Tensor]) -> list[Tensor]:
@@ -74,15 +70,16 @@ class ModelParameters:
             initial = model.initial_point(random_seed=0)
         self._shapes = [initial[value.name].shape for value in self._values]
         self._ends = np.cumsum([int(np.prod(shape)) for shape in self._shapes])
+        self._kinds = [wide(value.dtype) for value in self._values]
         self.start = self.flatten([initial[value.name] for value in self._values])
         transformed = [parts.is_bounded(model, rv) for rv in self.rvs]
         self.is_bounded = (
             self.flatten([np.full(s, t) for s, t in zip(self._shapes, transformed)]) > 0
         )
-        self.variables = {
-            self.reporting.name(rv): np.shape(value)
-            for rv, value in zip(self.rvs, self._natural()(*self._split(self.start)))
-        }
+        found = self._forward("natural", self._natural_tensors)(
+            range(len(self.rvs)), *self.as_stacks(self.start[None, None])
+        )
+        self.variables = {self.reporting.name(rv): x.shape[2:] for rv, x in zip(self.rvs, found)}
         self.names = [
             element
             for name, shape in self.variables.items()
@@ -109,6 +106,14 @@ class ModelParameters:
             for piece, shape, value in pieces
         ]
 
+    def as_stacks(self, points: Array) -> list[Array]:
+        """Each variable's piece of points that have two axes in front."""
+        pieces = zip([0, *self._ends], self._ends, self._shapes, self._kinds)
+        return [
+            points[..., start:end].reshape(points.shape[:2] + shape).astype(kind, copy=False)
+            for start, end, shape, kind in pieces
+        ]
+
     def _function(self, key: Hashable, build: Callable[[], tuple[Any, Any]]) -> Any:
         """None if PyTensor lacks a derivative that the function needs."""
         with BUILD_LOCK:
@@ -129,15 +134,18 @@ class ModelParameters:
         *plain: Array,
     ) -> list[Array]:
         """Flat outputs at many points. `build` gives the further inputs, and the outputs."""
+
+        def program() -> StackedProgram:
+            inputs, outputs = build()
+            return StackedProgram([*self._values, *inputs], frozen(outputs), len(self._values))
+
         with BUILD_LOCK:
             if ("stacked", key) not in self._functions:
-                point = pt.tensor(dtype="float64", shape=self.start.shape)
-                inputs, outputs = build()
-                pieces = self._as_pieces([point], [0] * len(self._values))
-                outputs = graph_replace(frozen(outputs), pieces, strict=False)
-                self._functions["stacked", key] = StackedProgram([point, *inputs], outputs, 1)
+                self._functions["stacked", key] = program()
+        stacks = self.as_stacks(points[:, None])
         with from_inside(self.title):
-            return _in_runs(self._functions["stacked", key], wanted, points, *plain)
+            found = in_pieces(self._functions["stacked", key], wanted, stacks, *plain)
+        return [own[:, 0] for own in found]
 
     def _as_pieces(self, vectors: Sequence[Tensor], chosen: Sequence[int]) -> dict[Tensor, Tensor]:
         """Each variable's value, as the next piece of the vector that is chosen for it."""
@@ -154,35 +162,80 @@ class ModelParameters:
     def _natural_tensors(self) -> list[Tensor]:
         return self._in_values([self.reporting.forward(self.model, rv) for rv in self.rvs])
 
-    def _natural(self) -> Any:
-        return self._function("natural", lambda: (self._values, self._natural_tensors()))
+    def _built(self, key: Hashable, build: Callable[[], Any]) -> Any:
+        with BUILD_LOCK:
+            if key not in self._functions:
+                with from_inside(self.title):
+                    self._functions[key] = build()
+            return self._functions[key]
+
+    def _graph_of(self, key: str, tensors: Callable[[], list[Tensor]]) -> Differentiable:
+        return self._built((key, "graph"), lambda: Differentiable(self._values, frozen(tensors())))
+
+    def _forward(self, key: str, tensors: Callable[[], list[Tensor]]) -> StackedProgram:
+        return self._built(key, lambda: self._graph_of(key, tensors).program(len(self._values)))
+
+    def values_of(
+        self, key: str, tensors: Callable[[], list[Tensor]], points: Array
+    ) -> list[Array]:
+        """Each tensor of the parameters alone, flat, at each point."""
+        program = self._forward(key, tensors)
+        wanted = range(len(self._graph_of(key, tensors).given[1]))
+        with from_inside(self.title):
+            return [x[:, 0] for x in in_pieces(program, wanted, self.as_stacks(points[:, None]))]
+
+    def gradients_of(self, key: str, tensors: Callable[[], list[Tensor]], points: Array) -> Array:
+        """Of one number, in the continuous coordinates."""
+
+        def derive(values: list[Tensor], outputs: list[Tensor]) -> Any:
+            moving = [own for own in values if own.dtype.startswith("float")]
+            return values, [], [*outputs, *gradient(outputs[0], moving)]
+
+        program = self._built(
+            (key, "slopes"), lambda: Derived(self._graph_of(key, tensors), derive)
+        )
+        wanted = range(1, 1 + sum(kind.kind == "f" for kind in self._kinds))
+        with from_inside(self.title):
+            found = in_pieces(program, wanted, self.as_stacks(points[:, None]))
+        return np.concatenate(found, axis=2)[:, 0]
 
     def shape_of(self, variable: Tensor) -> tuple[int, ...]:
         function = self._function(variable, lambda: (self._values, self._in_values([variable])))
         return np.shape(function(*self._split(self.start))[0])
 
     def natural(self, point: Array) -> Array:
-        return self.flatten(self._natural()(*self._split(point)))
+        return self.naturals(point[None])[0]
+
+    def naturals(self, points: Array) -> Array:
+        if not len(points):
+            return np.zeros((0, len(self.names)))
+        return np.hstack(self.values_of("natural", self._natural_tensors, points))
 
     def _pushforward(
         self, key: str, tensors: Callable[[], list[Tensor]], point: Array, directions: Array
-    ) -> Any:
-        def build() -> tuple[Any, Any]:
-            outputs = tensors()
-            along, dummies = [v.type() for v in self._values], [o.type() for o in outputs]
-            pulled = gradient(dot(outputs, dummies), self._values)
+    ) -> list[Array]:
+        """How each tensor moves along each direction, flat."""
+
+        def derive(values: list[Tensor], outputs: list[Tensor]) -> Any:
+            along, dummies = [v.type() for v in values], [o.type() for o in outputs]
+            pulled = gradient(dot(outputs, dummies), values)
             pushed = gradient(dot(pulled, along), dummies)
             zeros = {dummy: pt.zeros_like(output) for dummy, output in zip(dummies, outputs)}
-            return [*self._values, *along], graph_replace(pushed, zeros, strict=False)
+            total = pt.add(0.0, *(own.sum() for own in outputs))
+            return [*values, *along], [], [total, *graph_replace(pushed, zeros, strict=False)]
 
-        function = self._function(("pushforward", key), build)
-        return (function(*self._split(point), *self._split(direction)) for direction in directions)
+        graph = self._graph_of(key, tensors)
+        program = self._built((key, "pushforward"), lambda: Derived(graph, derive))
+        some = directions if len(directions) else np.zeros((1, len(point)))
+        stacks = [*self.as_stacks(point[None, None]), *self.as_stacks(some[None])]
+        with from_inside(self.title):
+            found = in_pieces(program, range(1, 1 + len(graph.given[1])), stacks)
+        return [own[0, : len(directions)] for own in found]
 
     def jacobian(self, point: Array, coordinates: Array | None = None) -> Array:
         places = np.arange(len(point))
-        axes: Any = ((places == j) * 1.0 for j in (places if coordinates is None else coordinates))
-        columns = self._pushforward("natural", self._natural_tensors, point, axes)
-        return np.column_stack([self.flatten(column) for column in columns])
+        axes = 1.0 * (places == (places if coordinates is None else coordinates)[:, None])
+        return np.hstack(self._pushforward("natural", self._natural_tensors, point, axes)).T
 
     def _unconstraining(self) -> tuple[list[Tensor], list[Tensor]]:
         natural, shapes = (
@@ -204,31 +257,17 @@ class ModelParameters:
         return [natural], replace_rvs_by_values(values, rvs_to_values=free)
 
     def unconstrain(self, natural: Array) -> Array:
-        function = self._function("unconstrain", self._unconstraining)
-        return self.flatten(function(np.asarray(natural, dtype=float)))
+        return self.unconstrain_all(np.asarray(natural, dtype=float)[None])[0]
 
     def unconstrain_all(self, natural: Array) -> Array:
-        if len(natural) < MANY_POINTS:
-            return np.array([self.unconstrain(own) for own in natural])
-        with BUILD_LOCK:
-            if "unconstrain all" not in self._functions:
-                inputs, outputs = self._unconstraining()
-                self._functions["unconstrain all"] = StackedProgram(inputs, frozen(outputs), 1)
-        return np.hstack(
-            _in_runs(self._functions["unconstrain all"], range(len(self.rvs)), natural)
-        )
+        def build() -> StackedProgram:
+            inputs, outputs = self._unconstraining()
+            return StackedProgram(inputs, frozen(outputs), 1)
 
-
-def _in_runs(
-    program: StackedProgram, wanted: Sequence[int], points: Array, *plain: Array
-) -> list[Array]:
-    width, results = (
-        max(program.widest, points.shape[1], *(own.size for own in plain)),
-        list[Array](),
-    )
-    for run in blocks(len(points), max(1, _IN_CACHE // width)):
-        found = [own.reshape(len(own), -1) for own in program(wanted, points[run, None], *plain)]
-        results = results or [np.empty((len(points), own.shape[1])) for own in found]
-        for result, own in zip(results, found):
-            result[run] = own
-    return results
+        if not len(natural):
+            return np.zeros((0, len(self.start)))
+        program = self._built("unconstrain", build)
+        with from_inside(self.title):
+            return np.concatenate(in_pieces(program, range(len(self.rvs)), [natural[:, None]]), 2)[
+                :, 0
+            ]

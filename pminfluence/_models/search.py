@@ -155,15 +155,22 @@ def not_converged(objective: Objective, point: Array, priors: str) -> FitError:
 
 
 def held_caveats(estimate: Estimate) -> list[str]:
-    objective, caveats = estimate.objective, []
+    objective, by_place = estimate.objective, dict[str, list[int]]()
     for j in np.flatnonzero(estimate.held):
         own = int(np.abs(estimate.jacobian[:, j]).argmax())
         is_zero = estimate.point[j] <= objective.lower[j] and 0 < estimate.natural[own] < 1
         where = "0" if is_zero else "the edge of its range, or nowhere in particular"
+        by_place.setdefault(where, []).append(own)
+    caveats = []
+    for where, held in by_place.items():
+        names = listing([objective.names[own] for own in held], 4)
+        fate = (
+            f"it is held at {estimate.natural[held[0]]:.3g}" if len(held) == 1 else "each is held"
+        )
         caveats.append(
-            f"The maximum has {objective.names[own]} at {where}, so it is held at "
-            f"{estimate.natural[own]:.3g}. Its standard error is given as 0, and the other "
-            "errors and the mode's diagnostics are conditional on it. The posterior doesn't "
-            "hold it; nor does the mode under a prior that vanishes at 0, such as a Gamma(2)."
+            f"The maximum has {names} at {where}, so {fate}. Its standard error is given as 0, and "
+            "the other errors and the mode's diagnostics are conditional on it. The posterior "
+            "doesn't hold it; nor does the mode under a prior that vanishes at 0, such as a "
+            "Gamma(2)."
         )
     return caveats

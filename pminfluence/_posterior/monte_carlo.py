@@ -4,6 +4,7 @@ import numpy as np
 from arviz_stats.base import array_stats
 from scipy import fft
 
+from pminfluence._posterior.pareto import smoothed
 from pminfluence._types import Array
 
 _BLOCKS = 64
@@ -45,16 +46,13 @@ def spread_out(n_draws: int, count: float) -> Array:
 
 def leave_out_weights(terms: Array, efficiency: float) -> tuple[Array, Array]:
     """Pareto-smoothed log weights (draws × columns) for leaving out each term, and Pareto k."""
-    log_weights, shapes = np.empty(terms.shape[::-1]), np.zeros(terms.shape[1])
-    for i, column in enumerate(np.ascontiguousarray(terms.T)):
-        try:
-            with np.errstate(all="ignore"):
-                log_weights[i], shapes[i] = array_stats.psislw(column, r_eff=efficiency)
-        except ValueError:
-            shapes[i] = np.nan
-        is_fitted = np.isfinite(shapes[i]) and np.isfinite(log_weights[i].max())
-        if is_fitted and (shapes[i] > 0.7 or log_weights[i].max() < np.log(0.2)):
-            continue
+    columns = np.ascontiguousarray(terms.T, dtype=float)
+    with np.errstate(all="ignore"):
+        log_weights, shapes = smoothed(-columns, efficiency)
+    peaks = log_weights.max(axis=1)
+    are_fitted = np.isfinite(shapes) & np.isfinite(peaks)
+    for i in np.flatnonzero(~(are_fitted & ((shapes > 0.7) | (peaks < np.log(0.2))))):
+        column, is_fitted = columns[i], are_fitted[i]
         # No tail could be fitted: the largest weights are equal, or a few swamp all the others.
         log_weights[i] = -column - np.logaddexp.reduce(-column)
         is_even = evenness(log_weights[i]) > _COLLAPSED

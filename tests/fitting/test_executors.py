@@ -8,6 +8,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from cases import FORMULA, MROZ, sample
@@ -90,7 +91,10 @@ def test_the_command_on_processes_and_on_a_cluster(client):
 
 
 @pytest.mark.slow
-def test_a_worker_is_killed_midway(fits, client):
+@pytest.mark.parametrize("kind", ["regression", "mixed", "hierarchical", "series"])
+def test_a_worker_is_killed_midway(kind, fits, client):
+    fit = fits[0] if kind == "regression" else dependent_fit(kind)
+    client.wait_for_workers(2)
     processes, killed = client.run(os.getpid), []
 
     def kill_a_busy_worker():
@@ -101,11 +105,29 @@ def test_a_worker_is_killed_midway(fits, client):
                 break
             time.sleep(0.01)
 
+    def refits(executor):
+        rule = pmi.cutoffs.Calibrated(n_sim=300 if kind == "regression" else 99)
+        found = pmi.local_influence(fit, cutoff=rule, random_seed=1, executor=executor)
+        return found.cutoff, found.p_value.values.tolist()
+
     killer = threading.Thread(target=kill_a_busy_worker)
     killer.start()
-    found = pmi.envelope(fits[0], n_sim=300, random_seed=1, executor=client.get_executor())
+    found = refits(client.get_executor())
     killer.join()
     assert killed
-    assert found.to_dataframe().equals(
-        pmi.envelope(fits[0], n_sim=300, random_seed=1).to_dataframe()
-    )
+    assert found == refits(None)
+
+
+def dependent_fit(kind):
+    rng, group = np.random.default_rng(0), np.arange(40) % 8
+    y = rng.normal(size=40) + 2 * rng.normal(size=8)[group]
+    if kind == "mixed":
+        return pmi.fit("y ~ 1 + (1 | group)", pd.DataFrame({"y": y, "group": group}))
+    with pm.Model() as model:
+        if kind == "series":
+            first = pm.Normal.dist(0, 5)
+            pm.AR("y", pm.Normal("rho", shape=1), pm.HalfNormal("s"), init_dist=first, observed=y)
+        else:
+            level = pm.Normal("level", pm.Normal("mu"), pm.Gamma("tau", 2, 1), shape=8)
+            pm.Normal("y", level[group], pm.HalfNormal("sigma"), observed=y)
+    return pmi.fit_model(model, integrate="auto")

@@ -287,7 +287,10 @@ def test_the_posterior_on_integrated_terms():
 
     effects = (("chain", "draw", "site"), rng.normal(size=(2, 2000, 12)))
     whole = xr.DataTree.from_dict({"posterior": xr.Dataset(posterior | {"u": effects})})
-    with pytest.warns(pmi.InfluenceWarning, match="hold the latent effects 'u' fixed"):
+    with (
+        pytest.warns(pmi.InfluenceWarning, match="not the model's posterior"),
+        pytest.warns(pmi.InfluenceWarning, match="hold the latent effects 'u' fixed"),
+    ):
         pmi.posterior_influence(whole, model, by=CODES)
 
 

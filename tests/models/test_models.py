@@ -184,8 +184,7 @@ def test_truncated_custom_and_nonlinear_terms_among_several_observed():
         rate, top = pm.HalfNormal("rate"), pm.HalfNormal("top", 5)
         pm.Truncated("y", pm.Normal.dist(top * pm.math.exp(-rate * x), 0.5), lower=0, observed=y)
         pm.CustomDist("wait", rate, logp=lambda t, r: pm.math.log(r) - r * t, observed=waits)
-    with pytest.raises(pmi.InputError, match="var_name"):
-        pmi.fit_model(model)
+    assert pmi.fit_model(model).n_cases == 65
     fits = {name: pmi.fit_model(model, var_name=name, method="ml") for name in ("y", "wait")}
     rate, top = fits["y"].params
     mu = top * np.exp(-rate * x)

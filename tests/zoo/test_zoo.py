@@ -7,7 +7,10 @@ from zoo import CASE, ZOO, model_of, posterior_of
 
 import pminfluence as pmi
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:R-hat")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:R-hat", "ignore:The maximum has local"),
+]
 
 
 def report_on(name, planted):
@@ -29,3 +32,7 @@ def test_a_clean_twin_says_little(name):
     report = report_on(name, False)
     assert report.flagged == []
     assert len(report.drivers) <= 1
+
+
+def test_a_handful_that_clean_data_usually_have_is_said_to_be_usual():
+    assert "Such a handful is to be expected" in str(report_on("logistic", False))

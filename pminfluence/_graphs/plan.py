@@ -1,0 +1,223 @@
+"""The NumPy calls that run a graph on stacks, less all that its shapes and constants settle."""
+
+import operator
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
+
+from pminfluence._graphs.operations import scalar_name
+from pminfluence._graphs.program import Step, run
+from pminfluence._graphs.stacked_operations import stacked_function
+from pminfluence._types import Array, Tensor
+
+Shapes = dict[Tensor, tuple[int, ...]]
+
+
+@dataclass(eq=False)
+class _Slot:
+    stacks: frozenset[int] = frozenset()
+    """The stacked inputs that it depends on."""
+    constant: Any = None
+    shape: tuple[int, ...] | None = None
+    live: "_Slot | None" = None
+    """Outside this mask it is 0, by way of a switch."""
+
+    def is_all(self, number: float) -> bool:
+        own = self.constant
+        if not isinstance(own, np.ndarray | np.generic) or not own.size:
+            return False
+        return bool(own.flat[0] == number and (own == number).all())
+
+
+class Plan:
+    """Without `shapes` it runs every node, and records them.
+
+    A derivative multiplies the branch that a switch doesn't take by 0, which gives NaN if that
+    branch is infinite. A plan that `is_masked` keeps such products 0, and is otherwise the same.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[Tensor],
+        outputs: Sequence[Tensor],
+        n_stacked: int,
+        shapes: Shapes | None = None,
+        is_masked: bool = False,
+    ) -> None:
+        self._is_masked, self.shapes = is_masked, {} if shapes is None else shapes
+        self._calls: dict[Hashable, tuple[Callable[..., Any], list[_Slot], list[_Slot]]] = {}
+        self._numbers: dict[Hashable, _Slot] = {}
+        self._slots = {
+            x: _Slot(frozenset([i] * (i < n_stacked)), shape=self.shapes.get(x))
+            for i, x in enumerate(inputs)
+        }
+        given = list(self._slots.values())
+        for node in toposort(outputs, blockers=inputs):
+            arguments = [*map(self._slot, node.inputs)]
+            simpler = None if shapes is None else self._simpler(node, arguments)
+            found = [simpler] if simpler else self._results(node, arguments, shapes is None)
+            self._slots.update(zip(node.outputs, found))
+        self._finish(given, [*map(self._slot, outputs)])
+        del self._calls, self._numbers, self._slots
+
+    def _slot(self, variable: Tensor) -> _Slot:
+        if variable not in self._slots:
+            assert isinstance(variable, Constant), f"{variable} is not among the inputs"
+            self._slots[variable] = self._constant(variable.data)
+        return self._slots[variable]
+
+    def _constant(self, data: Any) -> _Slot:
+        if not isinstance(data, np.ndarray | np.generic):
+            return _Slot(constant=_NONE if data is None else data)
+        data = data.astype(float) if data.dtype == np.float32 else data
+        slot = _Slot(constant=data, shape=data.shape)
+        if data.size != 1:
+            return slot
+        return self._numbers.setdefault((data.dtype, data.shape, data.tobytes()), slot)
+
+    def _call(self, key: Hashable, function: Any, arguments: list[_Slot], count: int = 1) -> Any:
+        stacks = frozenset().union(*(own.stacks for own in arguments))
+        call = function, arguments, [_Slot(stacks) for _ in range(count)]
+        return self._calls.setdefault((key, *arguments), call)[2]
+
+    def _results(self, node: Any, arguments: list[_Slot], records: bool) -> list[_Slot]:
+        function, is_stacked = stacked_function(node, [bool(own.stacks) for own in arguments])
+        name, count = scalar_name(node), len(node.outputs)
+        if records:
+            function = self._recording(function, node.outputs, is_stacked)
+        elif all(own.constant is not None for own in arguments):
+            found = function(*map(_data, arguments))
+            return [*map(self._constant, [found] if count == 1 else found)]
+        key = node if records else (name, node.outputs[0].dtype) if name else _key_of(node)
+        results = self._call(key, function, arguments, count)
+        if self._is_masked and (live := self._live(name, arguments)):
+            if name != "Switch":
+                results = self._call("masked", _masked, [live, *results])
+            results[0].live = live
+        for result, variable in zip(results, node.outputs):
+            result.shape = self.shapes.get(variable)
+            result.stacks = result.stacks if is_stacked else frozenset()
+        return results
+
+    def _recording(self, function: Any, outputs: Sequence[Tensor], is_stacked: bool) -> Any:
+        def call(*inputs: Any) -> Any:
+            found = function(*inputs)
+            for variable, own in zip(outputs, [found] if len(outputs) == 1 else found):
+                if isinstance(own, np.ndarray | np.generic):
+                    self.shapes[variable] = own.shape[2 * is_stacked :]
+            return found
+
+        return call
+
+    def _simpler(self, node: Any, arguments: list[_Slot]) -> _Slot | None:
+        output, kind, name = node.outputs[0], type(node.op).__name__, scalar_name(node)
+        if (shape := self.shapes.get(output)) is None or not arguments:
+            return None
+        if kind in ("Shape", "Shape_i") and arguments[0].shape is not None:
+            return self._constant(
+                np.array(arguments[0].shape, np.int64)[getattr(node.op, "i", slice(None))]
+            )
+        if kind == "SpecifyShape":
+            return arguments[0]
+        if name == "Second":
+            return self._spread(arguments[1], shape)
+        if not (output.ndim == len(shape) and output.dtype == "float64"):
+            return None
+        is_product = name == "Mul" and any(own.is_all(0) for own in arguments)
+        if is_product or (name == "TrueDiv" and arguments[0].is_all(0)):
+            return self._constant(np.broadcast_to(0.0, shape))
+        if name in ("Add", "Mul"):
+            left = [
+                (own, x) for own, x in zip(arguments, node.inputs) if not own.is_all(name == "Mul")
+            ]
+            if len(left) == 1 and left[0][1].dtype == "float64":
+                return self._spread(left[0][0], shape)
+        return None
+
+    def _spread(self, slot: _Slot, shape: tuple[int, ...]) -> _Slot:
+        if slot.shape == shape:
+            return slot
+        if slot.constant is not None:
+            return self._constant(np.broadcast_to(slot.constant, shape))
+        kept = 2 * bool(slot.stacks)
+        (result,) = self._call(
+            ("spread", shape), lambda x: np.broadcast_to(x, np.shape(x)[:kept] + shape), [slot]
+        )
+        result.shape, result.live = shape, slot.live
+        return result
+
+    def _live(self, name: str, arguments: list[_Slot]) -> _Slot | None:
+        if name == "Switch":
+            condition, *branches = arguments
+            if not (branches[0].is_all(0) or branches[1].is_all(0)):
+                return None
+            test = np.logical_not if branches[0].is_all(0) else _is_true
+            own, kept = self._call(test, test, [condition])[0], branches[branches[0].is_all(0)]
+            return self._joined(operator.and_, [own, kept.live])
+        masks = [own.live for own in arguments]
+        if name in ("Mul", "Neg", "TrueDiv"):
+            return self._joined(operator.and_, masks[:1] if name == "TrueDiv" else masks)
+        return self._joined(operator.or_, masks) if name in ("Add", "Sub") and all(masks) else None
+
+    def _joined(self, how: Any, masks: Sequence[_Slot | None]) -> _Slot | None:
+        result = None
+        for mask in dict.fromkeys(filter(None, masks)):
+            result = mask if result is None else self._call(how, how, [result, mask])[0]
+        return result
+
+    def _finish(self, inputs: list[_Slot], outputs: list[_Slot]) -> None:
+        places = {slot: i for i, slot in enumerate(inputs)}
+
+        def place(slot: _Slot) -> int:
+            return places.setdefault(slot, len(places))
+
+        self._ends = [(place(own), bool(own.stacks)) for own in outputs]
+        self._steps: list[Step] = []
+        needed = set(outputs)
+        for function, arguments, results in reversed(self._calls.values()):
+            if not needed.isdisjoint(results):
+                spent = [place(own) for own in arguments if own not in needed]
+                targets = place(results[0]) if len(results) == 1 else [*map(place, results)]
+                self._steps.append((function, [*map(place, arguments)], targets, spent))
+                needed.update(arguments)
+        self._steps.reverse()
+        self._blank = [*map(_data, places)]
+        self.widths = [0] * len(inputs)
+        """For each input, the most elements for one of its entries of any array made from it."""
+        for slot in places:
+            size = int(np.prod(slot.shape or ()))
+            for i in slot.stacks:
+                self.widths[i] = max(self.widths[i], size)
+
+    def __call__(self, *inputs: Any) -> list[Array]:
+        values: list[Any] = [*inputs, *self._blank[len(inputs) :]]
+        run(self._steps, values)
+        return [values[i] if own else np.asarray(values[i])[None, None] for i, own in self._ends]
+
+
+_NONE = object()
+"""Stands for a constant that is None."""
+
+
+def _data(slot: _Slot) -> Any:
+    return None if slot.constant is _NONE else slot.constant
+
+
+def _key_of(node: Any) -> Hashable:
+    try:
+        hash(node.op)
+    except TypeError:
+        return node
+    return node.op
+
+
+def _is_true(x: Array) -> Array:
+    return np.asarray(x, bool)
+
+
+def _masked(live: Array, x: Array) -> Array:
+    return x if live.all() else np.where(live, x, 0.0)

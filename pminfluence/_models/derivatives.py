@@ -1,0 +1,183 @@
+"""A user's objective and its derivatives, at many points and along many directions in one call.
+
+Second derivatives are products with a direction: k of them, never n.
+"""
+
+import contextlib
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache, cached_property, partial
+from typing import Any
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from pminfluence._errors import InputError, from_inside
+from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
+from pminfluence._graphs.derived import Derive, Derived, Differentiable
+from pminfluence._graphs.stacked import in_pieces
+from pminfluence._models.likelihood import ModelLikelihood
+from pminfluence._models.parameters import dot, frozen
+from pminfluence._types import Array, Tensor
+
+_MANY_OPERATIONS = 50
+
+
+class _Calculus:
+    """Each derivative of one form of the graph is built once, when it is first asked for."""
+
+    def __init__(self, weights: Tensor, *graph: Tensor) -> None:
+        *self.values, self.y, terms, rest = graph
+        self.weights, self.along = weights, [value.type() for value in self.values]
+        self.total = (weights * terms).sum() + rest
+
+    @cached_property
+    def slopes(self) -> list[Tensor]:
+        return gradient(self.total, self.values)
+
+    @cached_property
+    def _second(self) -> list[Tensor]:
+        return gradient(dot(self.slopes, self.along), [*self.values, self.weights])
+
+    def outputs(self, kind: str) -> list[Tensor]:
+        if kind == "gradient":
+            return self.slopes
+        if kind == "hessian":
+            return [*self.slopes, *self._second[:-1]]
+        if kind == "case_weight":
+            return self._second[-1:]
+        if kind == "response":
+            return gradient(dot(self.slopes, self.along), [self.y])
+        return gradient(dot(self._second[:-1], self.along), [self.weights])
+
+
+class ModelDerivatives(ModelLikelihood):
+    @cached_property
+    def _calculus(self) -> Callable[..., _Calculus]:
+        return cache(partial(_Calculus, self._weights))
+
+    def _derived(self, kind: str, many_y: bool = False) -> Derived | None:
+        """None if PyTensor lacks a derivative that it needs."""
+
+        def derive(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
+            own = self._calculus(*inputs, *outputs)
+            stacked = [*own.values, own.weights, *own.along * (kind != "gradient")]
+            found = [own.total, *own.outputs(kind)]
+            return ([*stacked, own.y], [], found) if many_y else (stacked, [own.y], found)
+
+        return self._if_possible((kind, many_y), lambda: self.differentiable, derive)
+
+    def _if_possible(
+        self, key: Hashable, graph: Callable[[], Differentiable], derive: Derive
+    ) -> Derived | None:
+        def build() -> Derived | None:
+            with contextlib.suppress(*NO_DERIVATIVE):
+                return Derived(graph(), derive)
+            return None
+
+        return self._built(key, build)
+
+    @cached_property
+    def _is_intricate(self) -> bool:
+        with BUILD_LOCK:
+            if (graph := self.differentiable.stable) is None:
+                return True
+        return sum(x.owner is not None for x in ancestors(graph[1][:1])) > _MANY_OPERATIONS
+
+    @property
+    def has_hessians(self) -> bool:
+        return self._derived("hessian") is not None
+
+    @cached_property
+    def takes_many_responses(self) -> bool:
+        """Not if they are an index, which only one at a time can be."""
+        graph: Differentiable = self.differentiable
+        with BUILD_LOCK:
+            if graph.stable is None:
+                return False
+            inputs, outputs = graph.stable
+        nodes = [x.owner for x in ancestors(outputs) if x.owner]
+        indices = [
+            x for own in nodes if "Subtensor" in type(own.op).__name__ for x in own.inputs[1:]
+        ]
+        return inputs[-1] not in set(
+            ancestors([x for x in indices if "int" in getattr(x, "dtype", "")])
+        )
+
+    def _run_derived(
+        self,
+        program: Derived,
+        wanted: Sequence[int],
+        points: Array,
+        y: Array,
+        weights: Array,
+        directions: Array | None = None,
+    ) -> list[Array]:
+        """`weights` have a first axis, of the points or of 1, and `y` may have the points'."""
+        stacks = [*self.as_stacks(points[:, None]), weights[:, None]]
+        stacks += [] if directions is None else self.as_stacks(directions[None])
+        with from_inside(self.title):
+            if y.ndim > self.observed.ndim:
+                return in_pieces(program, wanted, [*stacks, y[:, None]])
+            return in_pieces(program, wanted, stacks, y)
+
+    def values_and_gradients(self, points: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+        if (program := self._derived("gradient", y.ndim > self.observed.ndim)) is None:
+            raise InputError(
+                "PyTensor can't differentiate this model, so it has no mode or curvature. "
+                "posterior_influence needs only its posterior."
+            )
+        wanted = range(1 + len(self._values))
+        values, *slopes = self._run_derived(program, wanted, points, y, weights)
+        return values[:, 0, 0], np.concatenate(slopes, axis=2)[:, 0]
+
+    def with_hessians(self, points: Array, y: Array, weights: Array) -> tuple[Array, ...] | None:
+        if (program := self._derived("hessian", y.ndim > self.observed.ndim)) is None:
+            return None
+        count, axes = len(self._values), np.eye(points.shape[1])
+        values, *found = self._run_derived(program, range(1 + 2 * count), points, y, weights, axes)
+        slopes = np.hstack([own[:, 0] for own in found[:count]])
+        return values[:, 0, 0], slopes, np.concatenate(found[count:], axis=2)
+
+    def along(
+        self, kind: str, point: Array, y: Array, weights: Array, directions: Array
+    ) -> Array | None:
+        """For each direction v: vᵀΔ for "case_weight" and "response", or for "bends" each case's
+        second derivative. None if PyTensor can't, or would take long to build the last.
+        """
+        if (kind == "bends" and self._is_intricate) or (program := self._derived(kind)) is None:
+            return None
+        shape = y.shape if kind == "response" else self.case_shape
+        if not len(directions):
+            return np.zeros((0, *shape))
+        (found,) = self._run_derived(program, [1], point[None], y, weights[None], directions)
+        return found.reshape(len(directions), *shape)
+
+    def sampler_terms(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The response, and the two parts of the density that a sampler sees."""
+        return self._y, *self._terms(priors="sampler")
+
+    @property
+    def _as_sampled(self) -> Differentiable:
+        def build() -> Differentiable:
+            return Differentiable([*self._values, self._y], frozen(self.sampler_terms()[1:]))
+
+        return self._built("as sampled", build)
+
+    def sampler_rest(self, points: Array, y: Array) -> Array:
+        """The density that a sampler sees, less the cases' terms."""
+        program = self._built("rest", lambda: self._as_sampled.program(len(self._values)))
+        with from_inside(self.title):
+            return in_pieces(program, [1], self.as_stacks(points[:, None]), y)[0][:, 0, 0]
+
+    def sampler_gradients(self, points: Array, y: Array, weights: Array) -> Array | None:
+        """In the continuous coordinates. None if PyTensor can't give them."""
+
+        def derive(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
+            own = _Calculus(self._weights, *inputs, *outputs)
+            slopes = gradient(own.total, [x for x in own.values if x.dtype.startswith("float")])
+            return [*own.values, own.weights], [own.y], [own.total, *slopes]
+
+        if (program := self._if_possible("sampler", lambda: self._as_sampled, derive)) is None:
+            return None
+        wanted = range(1, 1 + sum(kind.kind == "f" for kind in self._kinds))
+        return np.concatenate(self._run_derived(program, wanted, points, y, weights[None]), 2)[:, 0]
