@@ -100,11 +100,7 @@ class ModelParameters:
         return np.repeat(kinds, np.diff(self._ends, prepend=0))
 
     def _split(self, point: Array) -> list[Array]:
-        pieces = zip(np.split(point, self._ends[:-1]), self._shapes, self._values)
-        return [
-            piece.reshape(shape).astype(wide(value.dtype), copy=False)
-            for piece, shape, value in pieces
-        ]
+        return [own[0, 0, ...] for own in self.as_stacks(point[None, None])]
 
     def as_stacks(self, points: Array) -> list[Array]:
         """Each variable's piece of points that have two axes in front."""
@@ -116,14 +112,14 @@ class ModelParameters:
 
     def _function(self, key: Hashable, build: Callable[[], tuple[Any, Any]]) -> Any:
         """None if PyTensor lacks a derivative that the function needs."""
-        with BUILD_LOCK:
-            if key not in self._functions:
-                function = None
-                with from_inside(self.title), contextlib.suppress(*NO_DERIVATIVE):
-                    inputs, outputs = build()
-                    function = from_inside(self.title)(compiled(inputs, frozen(outputs)))
-                self._functions[key] = function
-            return self._functions[key]
+
+        def function() -> Any:
+            with contextlib.suppress(*NO_DERIVATIVE):
+                inputs, outputs = build()
+                return from_inside(self.title)(compiled(inputs, frozen(outputs)))
+            return None
+
+        return self._built(key, function)
 
     def on_stack(
         self,
