@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from common import FORMULA, MROZ, NAMES, heading, in_r, regression_data, row, timed
+from common import FORMULA, MROZ, NAMES, heading, in_new_process, in_r, regression_data, row, timed
 
 import pminfluence as pmi
 
@@ -26,16 +26,19 @@ def tobit_work(data: pd.DataFrame) -> tuple[pmi.Fit, list]:
     return fit, [pmi.local_influence(fit, s) for s in ("case_weight", "response", "scale")]
 
 
-def tobit() -> None:
+def tobit_data() -> pd.DataFrame:
     data = regression_data(1_000_000)
-    data["y"] = data["y"].clip(lower=0)
-    ours, (fit, results) = timed(lambda: tobit_work(data), 5)
-    theirs, answers = in_r("peers.R", "tobit", data)
-    worst = max(gap(fit.params, answers[:11]), gap(results[0].curvature / 2, answers[11:]))
-    report(
-        "Tobit, 1,000,000 × 10: fit and three curvatures", "`survreg`", ours, theirs, worst, 1e-5
-    )
+    return data.assign(y=data["y"].clip(lower=0))
 
+
+def first_tobit() -> tuple[float]:
+    data = tobit_data()
+    tobit_work(data[:1000])
+    return timed(lambda: tobit_work(data), 1)[:1]
+
+
+def tobit() -> None:
+    data = tobit_data()
     design = np.column_stack([np.ones(len(data)), data[NAMES]])
     weights = np.random.default_rng(0).random(len(data))
 
@@ -43,8 +46,26 @@ def tobit() -> None:
         pieces = [slice(i, i + 8192) for i in range(0, len(design), 8192)]
         return [sum((design[p].T * weights[p]) @ design[p] for p in pieces) for _ in range(5)]
 
-    floor, _ = timed(products, 5)
+    turns = [[timed(own, 1)[0] for own in (lambda: tobit_work(data), products)] for _ in range(9)]
+    (ours, floor), (fit, results) = np.min(turns, axis=0), tobit_work(data)
+    theirs, answers = in_r("peers.R", "tobit", data)
+    worst = max(gap(fit.params, answers[:11]), gap(results[0].curvature / 2, answers[11:]))
+    report(
+        "Tobit, 1,000,000 × 10: fit and three curvatures", "`survreg`", ours, theirs, worst, 1e-5
+    )
     row("The same", "five weighted XᵀX", ours, floor, f"{ours / floor:.3g}× slower", "")
+    first = float(np.median([in_new_process("peers", "first_tobit()") for _ in range(3)]))
+    row(
+        "The same, as the first large call",
+        "`survreg`",
+        first,
+        theirs,
+        f"{theirs / first:.3g}×",
+        "",
+    )
+    one, _ = timed(lambda: pmi.local_influence(pmi.fit(FORMULA, data, left=0)))
+    whole, _ = timed(lambda: pmi.diagnose(fit, random_seed=0), 2)
+    row("Its `diagnose`", "the fit and one curvature", whole, one, f"{whole / one:.3g}× slower", "")
 
 
 def skewed(family: str) -> None:
@@ -89,15 +110,13 @@ def least_squares() -> None:
         peer = smf.ols(FORMULA, data).fit().get_influence()
         return peer, peer.hat_matrix_diag, peer.cooks_distance
 
-    first, (peer, hats, _) = timed(direct)
-    report(
-        "The same",
-        "statsmodels, leaving out its dfbetas",
-        ours,
-        first,
-        gap(leverage.leverage, hats),
-        1e-9,
-    )
+    def alone() -> tuple:
+        fit = pmi.fit(FORMULA, data)
+        return pmi.leverage(fit), pmi.case_deletion(fit)
+
+    (first, (peer, hats, _)), (own, _) = timed(direct, 9), timed(alone, 9)
+    worst = gap(leverage.leverage, hats)
+    report("Leverage and Cook's distance alone", "statsmodels", own, first, worst, 1e-9)
     # Its dfbetas refits n times, so 20 refits are timed and scaled up.
     kept = [np.arange(len(data)) != i for i in range(20)]
     some, params = timed(
@@ -107,7 +126,7 @@ def least_squares() -> None:
         first + some * len(data) / 20,
         gap(deleted.estimates[:20, :10], np.array(params)),
     )
-    report("The same", "statsmodels, from 20 of its refits", ours, theirs, worst, 1e-9)
+    report(work, "statsmodels, from 20 of its refits", ours, theirs, worst, 1e-9)
 
 
 def main() -> None:

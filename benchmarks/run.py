@@ -9,7 +9,7 @@ from importlib.metadata import version
 
 import pminfluence as pmi
 
-PARTS = ["peers", "mixed", "scaling", "small_data", "own_models", "startup"]
+PARTS = ["peers", "mixed", "scaling", "small_data", "own_models", "tiers", "startup"]
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

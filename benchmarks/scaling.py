@@ -10,7 +10,7 @@ import pminfluence as pmi
 
 
 def report(data) -> None:
-    pmi.diagnose(pmi.fit(FORMULA, data, left=0), cutoff="mean_plus_sd", random_seed=0).to_html()
+    pmi.diagnose(pmi.fit(FORMULA, data, left=0), random_seed=0).to_html()
 
 
 def slash_t(data) -> None:
@@ -21,7 +21,7 @@ def slash_t(data) -> None:
 
 JOBS: dict[str, tuple[Callable, str, list[int]]] = {
     "Tobit fit and three curvatures": (tobit_work, "normal", [10**5, 10**6, 10**7]),
-    "diagnose and its page": (report, "normal", [10**5, 10**6, 10**7]),
+    "That fit, `diagnose` and its page": (report, "normal", [10**5, 10**6, 10**7]),
     "Slash-t fit and four curvatures": (slash_t, "slash_t", [10**5, 10**6]),
 }
 
@@ -31,6 +31,7 @@ def measure(name: str, n: int) -> tuple[float, float]:
     work, errors, _ = JOBS[name]
     work(regression_data(1000, errors))
     data = regression_data(n, errors)
+    data.loc[5, "y"] += 12
     seconds, _ = timed(lambda: work(data) and None, 3 if n < 10**6 else 1)
     tracemalloc.start()
     work(data)

@@ -67,4 +67,5 @@ def main() -> None:
     )
     seconds, idata = timed(lambda: skew_t.sample(random_seed=1, cores=2, progressbar=False), 1)
     r_hat = float(arviz_stats.rhat(idata["posterior"].to_dataset()).to_array().max())
-    row(f"Mroz skew-t: `sample()` on 2 cores, with R-hat up to {r_hat:.3f}", seconds)
+    ess = float(arviz_stats.ess(idata["posterior"].to_dataset()).to_array().min())
+    row(f"Mroz skew-t: `sample()` on 2 cores; R-hat to {r_hat:.3f}, ESS from {ess:,.0f}", seconds)

@@ -181,6 +181,8 @@ def within_reach(fitted: Fitted, screen: Screen, param: str, change: str, most: 
     estimate, j = fitted.estimate, fitted.names.get_loc(param)
     objective = estimate.objective
     is_large = objective.cost > _LARGE
+    if is_large and _is_far_from_changing(screen, j, most):
+        return False
     for goal in _goals(estimate, screen, j, change, -special.ndtri(0.025)):
         gains, margin = np.nan_to_num(goal.gains([estimate])), goal.margin([estimate])
         top = largest(gains, most)
@@ -191,6 +193,17 @@ def within_reach(fitted: Fitted, screen: Screen, param: str, change: str, most: 
         if after is None or goal.margin([after]) < margin * (1 / 4 if is_large else 2 / 3):
             return True
     return False
+
+
+def _is_far_from_changing(screen: Screen, j: int, most: int) -> bool:
+    """An estimate many standard errors from 0, where no few cases have much say in either."""
+    estimate = screen.estimate
+    distance = abs(estimate.natural[j]) / estimate.standard_errors[j]
+    if not distance > 10:
+        return False
+    ((_, falls, shares),) = screen.by_parameter(np.array([j]))
+    fall, share = (most * np.abs(own / screen.spare).max() for own in (falls, shares))
+    return bool(fall < distance / 20 and share < 0.05)
 
 
 def _goals(

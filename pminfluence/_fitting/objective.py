@@ -2,9 +2,9 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from pminfluence._errors import InputError
 from pminfluence._types import Array
 
 SCHEMES = ("case_weight", "scale", "response", "covariate")
+Result = TypeVar("Result")
+Use = Callable[[slice, Array], Result]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +85,11 @@ class Objective(ABC):
     def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
         """left · Δ, where Δ (k × n) is ∂²objective / ∂point ∂ω."""
 
-    def delta_blocks(
-        self, point: Array, perturbation: Perturbation, left: Array
-    ) -> Iterator[tuple[slice, Array]]:
-        """The same in runs of cases, each of which can be used while it is in the cache."""
-        yield slice(None), self.delta(point, perturbation, left)
+    def over_delta(
+        self, point: Array, perturbation: Perturbation, left: Array, use: Use[Result]
+    ) -> Iterator[Result]:
+        """What `use` makes of each run of its cases, while that is in the cache, on any thread."""
+        yield use(slice(None), self.delta(point, perturbation, left))
 
     @abstractmethod
     def own_information(self, point: Array, left: Array) -> Array:

@@ -25,6 +25,7 @@ class _Slot:
     shape: tuple[int, ...] | None = None
     live: "_Slot | None" = None
     """Outside this mask it is 0, by way of a switch."""
+    negated: "_Slot | None" = None
 
     def is_all(self, number: float) -> bool:
         own = self.constant
@@ -94,6 +95,8 @@ class Plan:
             return [*map(self._constant, [found] if count == 1 else found)]
         key = node if records else (name, node.outputs[0].dtype) if name else _key_of(node)
         results = self._call(key, function, arguments, count)
+        if name == "Neg":
+            results[0].negated = arguments[0]
         if self._is_masked and (live := self._live(name, arguments)):
             if name != "Switch":
                 results = self._call("masked", _masked, [live, *results])
@@ -130,6 +133,12 @@ class Plan:
         is_product = name == "Mul" and any(own.is_all(0) for own in arguments)
         if is_product or (name == "TrueDiv" and arguments[0].is_all(0)):
             return self._constant(np.broadcast_to(0.0, shape))
+        if (
+            name in ("Softplus", "Sigmoid")
+            and node.inputs[0].dtype == "float64"
+            and arguments[0].stacks
+        ):
+            return self._logistic(name, arguments[0])
         if name in ("Add", "Mul"):
             left = [
                 (own, x) for own, x in zip(arguments, node.inputs) if not own.is_all(name == "Mul")
@@ -137,6 +146,17 @@ class Plan:
             if len(left) == 1 and left[0][1].dtype == "float64":
                 return self._spread(left[0][0], shape)
         return None
+
+    def _logistic(self, name: str, x: _Slot) -> _Slot:
+        """A Bernoulli term and its slope take both functions of x and of −x. They share e^−|x|."""
+        (small,) = self._call("e^-|x|", lambda x: np.exp(-np.abs(x)), [x.negated or x])
+        if name == "Sigmoid":
+            (result,) = self._call("sigmoid", _sigmoid, [x, small])
+        else:
+            (rest,) = self._call("log1p", np.log1p, [small])
+            (result,) = self._call("softplus", lambda x, own: np.maximum(x, 0) + own, [x, rest])
+        result.shape = x.shape
+        return result
 
     def _spread(self, slot: _Slot, shape: tuple[int, ...]) -> _Slot:
         if slot.shape == shape:
@@ -213,6 +233,10 @@ def _key_of(node: Any) -> Hashable:
     except TypeError:
         return node
     return node.op
+
+
+def _sigmoid(x: Array, small: Array) -> Array:
+    return np.maximum(small, x >= 0) / (1 + small)
 
 
 def _is_true(x: Array) -> Array:

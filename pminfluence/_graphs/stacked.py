@@ -12,6 +12,7 @@ from pytensor.graph.traversal import ancestors
 
 from pminfluence._arrays import blocks
 from pminfluence._graphs.compiling import compiled, rewritten
+from pminfluence._graphs.native import Tiered
 from pminfluence._graphs.operations import NotVectorisedError
 from pminfluence._graphs.plan import Plan
 from pminfluence._graphs.stacked_operations import looped
@@ -67,7 +68,7 @@ class StackedProgram:
                 self._plans[key] = self._one_by_one(wanted)
         return self._plans[key]
 
-    def _through_numpy(self, wanted: Sequence[int], given: Sequence[Any]) -> Plan:
+    def _through_numpy(self, wanted: Sequence[int], given: Sequence[Any]) -> Tiered:
         if self._has_loop:
             raise NotVectorisedError("Scan")
         inputs, outputs, count = self._graph[0], self._graph[1], self._n_stacked
@@ -77,7 +78,8 @@ class StackedProgram:
         for i, (variable, x) in enumerate(zip(inputs, given)):
             if x is not None:
                 first.shapes[variable] = np.shape(x)[2 * (i < count) :]
-        return Plan(inputs, outputs, count, first.shapes, self.is_masked)
+        plan = Plan(inputs, outputs, count, first.shapes, self.is_masked)
+        return Tiered(plan, inputs, outputs, count)
 
     def _one_by_one(self, wanted: Sequence[int]) -> Callable[..., list[Array]]:
         inputs, outputs = self._given

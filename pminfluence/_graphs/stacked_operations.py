@@ -9,6 +9,7 @@ import numpy as np
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.subtensor import indices_from_subtensor
 from pytensor.tensor.type import TensorType
+from scipy import special
 
 from pminfluence._graphs.operations import NotVectorisedError, numpy_function, performed
 from pminfluence._graphs.smooth import SmoothOp
@@ -19,6 +20,11 @@ Function = Callable[..., Any]
 _REDUCTIONS: dict[str, Function] = {
     **{"Sum": np.add.reduce, "Prod": np.multiply.reduce},
     **{"All": np.all, "Any": np.any, "Max": np.max, "Min": np.min},
+}
+_ALONG_AN_AXIS: dict[str, Function] = {
+    "Softmax": special.softmax,
+    "LogSoftmax": special.log_softmax,
+    "SoftmaxGrad": lambda dy, y, axis: dy * y - np.sum(dy * y, axis, keepdims=True) * y,
 }
 _MOVING_THE_FIRST = {
     *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "ExtractDiag", "Repeat"),
@@ -55,6 +61,10 @@ def stacked_function(node: Any, flags: Sequence[bool]) -> tuple[Function, bool]:
         axes = range(node.inputs[0].ndim) if op.axis is None else op.axis
         shifted = tuple(2 + axis for axis in axes)
         return (lambda x: _REDUCTIONS[name](x, axis=shifted)), True
+    if name in _ALONG_AN_AXIS and isinstance(op.axis, int):
+        return partial(
+            _ALONG_AN_AXIS[name], axis=op.axis % node.outputs[0].ndim - node.outputs[0].ndim
+        ), True
     if name == "CumOp" and op.axis is not None:
         running = np.cumsum if op.mode == "add" else np.cumprod
         return (lambda x: running(x, axis=2 + op.axis % (x.ndim - 2))), True

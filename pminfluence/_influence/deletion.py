@@ -185,7 +185,9 @@ def deletion_of(
             "with cases=."
         )
     displacement = np.full(len(chosen), np.nan)
-    displacement[displaced] = removal.displacement(points[displaced], runner)
+    displacement[displaced] = removal.displacement(
+        points if len(displaced) == len(points) else points[displaced], runner
+    )
     if len(lost := displaced[np.isnan(displacement[displaced])]):
         caveats.append(
             f"The displacement of {units.name(lost)} could not be found, and is NaN. Read cook."

@@ -1,6 +1,6 @@
 """Cook's local influence."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
@@ -77,19 +77,17 @@ class Measure:
         """The diagonal of 2BᵀB, and 2BBᵀ, where BᵀB is Cook's F. B itself is not kept."""
         root = seen.root_for(self.params)
         curvature, gram = np.zeros(self.n_units), np.zeros((len(root), len(root)))
-        for perturbation in self.perturbations:
-            for units, piece in self._pieces(seen, perturbation, root):
-                curvature[units] += 2 * np.einsum("kn,kn->n", piece, piece)
-                if with_gram:
-                    gram += 2 * gram_of(piece)
-        return curvature, gram
 
-    def _pieces(
-        self, seen: Estimate, perturbation: Perturbation, left: Array
-    ) -> Iterable[tuple[slice, Array]]:
-        if self.clusters.codes is None:
-            return seen.objective.delta_blocks(seen.point, perturbation, left)
-        return [(slice(None), self._whole(seen, perturbation, left))]
+        def add(units: slice, piece: Array) -> Any:
+            curvature[units] += 2 * np.einsum("kn,kn->n", piece, piece)
+            return 2 * gram_of(piece) if with_gram else 0.0
+
+        for perturbation in self.perturbations:
+            if self.clusters.codes is None:
+                gram += sum(seen.objective.over_delta(seen.point, perturbation, root, add))
+            else:
+                gram += add(slice(None), self._whole(seen, perturbation, root))
+        return curvature, gram
 
     def _whole(self, seen: Estimate, perturbation: Perturbation, left: Array) -> Array:
         return self.clusters.of(
@@ -117,7 +115,8 @@ def unit_direction(parts: Sequence[Array]) -> Array:
     if not peak:
         return np.zeros(len(direction))
     direction = direction / peak
-    return direction / np.linalg.norm(direction)
+    direction /= np.sqrt(np.einsum("n,n->", direction, direction))
+    return direction
 
 
 def shares(curvature: Array) -> Array:

@@ -38,7 +38,9 @@ class Removal:
         return scores if units is None or len(units) == scores.shape[1] else scores[:, units]
 
     def one_step(self, scores: Array) -> Array:
-        return self.estimate.point - scores.T @ self.estimate.root
+        moves = -self.estimate.root.T @ scores
+        moves += self.estimate.point[:, None]
+        return moves.T
 
     def cook(self, whitened: Array) -> Array:
         """From scores, or from moves that `whiten` has put on their scale."""
@@ -106,7 +108,7 @@ class Removal:
         """2[objective(θ̂) − objective(point)], with the parameters outside `params` maximised."""
         objective = self.estimate.objective
         if self.params is None and objective.values_are_cheap:
-            values = objective.values(np.vstack([self.estimate.point, points]))
+            values = objective.values(np.hstack([self.estimate.point[:, None], points.T]).T)
             top, others = values[0], values[1:]
         else:
             top = objective.values(self.estimate.point[None])[0]

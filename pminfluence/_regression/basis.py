@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from pminfluence._arrays import PRODUCT_ROWS, blocks, qr_triangle, weighted_gram
+from pminfluence._arrays import blocks, blocks_for_cores, qr_triangle, weighted_gram
+from pminfluence._cores import on_cores
 from pminfluence._data.restrictions import Restrictions
 from pminfluence._data.sample import Sample
 from pminfluence._errors import InputError, warn
@@ -64,26 +65,36 @@ def least_squares_basis(sample: Sample, restrictions: Restrictions) -> Basis:
         means[intercept] = 0.0
         uncentre[intercept] -= means / design[0, intercept]
     columns = np.empty(design.shape[::-1])
-    gram = np.zeros((len(means), len(means)))
-    for rows in blocks(len(shares), PRODUCT_ROWS):
-        part = np.subtract(design[rows].T, means[:, None], out=columns[:, rows])
-        gram += weighted_gram(part, shares[rows])
+    count = len(shares)
 
+    def centre(rows: slice) -> Array:
+        part = np.subtract(design[rows].T, means[:, None], out=columns[:, rows])
+        return weighted_gram(part, shares[rows])
+
+    gram = sum(on_cores(centre, blocks_for_cores(count), count), np.zeros((len(means), len(means))))
     triangle = _triangle(columns, shares, gram)
     names = [sample.design.names[j] for j in restrictions.free]
     _check_rank(triangle, np.hypot(np.sqrt(np.diag(gram)), means * np.sqrt(total)), uncentre, names)
     inverse = scipy.linalg.solve_triangular(triangle, np.eye(len(means)))
-    constant, pulls = np.zeros(len(means)), shares if sharpness is None else shares / sharpness
-    for rows in blocks(len(shares), PRODUCT_ROWS):
-        columns[:, rows] = inverse.T @ columns[:, rows]
-        constant += columns[:, rows] @ pulls[rows]
+    pulls = shares if sharpness is None else shares / sharpness
+    anchor = np.zeros(count) + known
 
-    anchor, gamma = np.zeros(len(shares)) + known, np.zeros(len(means))
-    # The second step removes what rounding and an inexact basis left of the first.
-    for _ in range(2):
-        step = columns @ (shares * (values - anchor))
-        anchor += step @ columns
-        gamma += step
+    def pull(rows: slice) -> Array:
+        return columns[:, rows] @ (shares[rows] * (values[rows] - anchor[rows]))
+
+    def whiten(rows: slice) -> Array:
+        columns[:, rows] = inverse.T @ columns[:, rows]
+        return np.array([columns[:, rows] @ pulls[rows], pull(rows)])
+
+    def move(rows: slice) -> Array:
+        anchor[rows] += gamma @ columns[:, rows]
+        return pull(rows)
+
+    constant, gamma = np.sum(list(on_cores(whiten, blocks_for_cores(count), count)), axis=0)
+    # A second step removes what rounding and an inexact basis left of the first.
+    step = np.sum(list(on_cores(move, blocks_for_cores(count), count)), axis=0)
+    anchor += step @ columns
+    gamma = gamma + step
     spread = np.sqrt(shares @ ((values - anchor) ** 2 + sample.response.widths**2 / 12))
     axes, unit = restrictions.null_space @ uncentre @ inverse, float(spread or 1.0)
     origin = restrictions.offset + axes @ gamma

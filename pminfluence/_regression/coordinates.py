@@ -73,8 +73,12 @@ class Coordinates:
         return values, slopes
 
     def natural(self, points: Array) -> Array:
-        coefficients = self.basis.origin + points[:, : self.n_axes] @ self.basis.axes.T
-        return np.hstack([coefficients, self._rest(points)[0]])
+        count = len(self.basis.origin)
+        natural = np.empty((count + len(self.maps), len(points)))
+        np.matmul(self.basis.axes, points[:, : self.n_axes].T, out=natural[:count])
+        natural[:count] += self.basis.origin[:, None]
+        natural[count:] = self._rest(points)[0].T
+        return natural.T
 
     def points(self, natural: Array) -> Array:
         """The inverse of `natural`, for coefficients that satisfy the restrictions."""

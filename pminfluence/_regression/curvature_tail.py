@@ -37,8 +37,8 @@ def curvature_tail(estimate: Estimate) -> CurvatureTail:
         z = errors.mode + (errors.at(deviates, own.groups) - errors.mode) * shrinking[rows]
         latent = own.locations(point) + own.law_parameters(point)[0] * z
         own = own.with_response(objective.response.censor(latent, rng, rows))
-        pieces = own.delta_blocks(point, CASE_WEIGHT, estimate.root)
-        return np.nan_to_num(np.concatenate([2 * np.sum(b**2, axis=0) for _, b in pieces]))
+        pieces = own.over_delta(point, CASE_WEIGHT, estimate.root, lambda _, b: np.sum(b**2, 0))
+        return np.nan_to_num(2 * np.concatenate(list(pieces)))
 
     size = int(np.clip(_WORK * objective.n_cases / objective.cost, *_GRID_SIZES))
     probes = [curvatures(counted, np.full(len(counted), end)) for end in (-3.0, 3.0)]

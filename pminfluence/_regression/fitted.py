@@ -85,9 +85,9 @@ class FittedRegression(Fitted):
         require_q(self.family, "em_weights")
         return QObjective(self._regression, self.estimate.point).precisions
 
-    def _build_model(self, labels: pd.Index) -> RegressionModel:
+    def _build_model(self, labels: pd.Index, is_tabulated: bool = False) -> RegressionModel:
         priors = priors_of(self.problem, self._regression.coordinates)
-        return build_model(self.problem, priors, labels)
+        return build_model(self.problem, priors, labels, None, is_tabulated)
 
     @cached_property
     def _pymc(self) -> RegressionModel:
@@ -98,7 +98,8 @@ class FittedRegression(Fitted):
 
     def sample(self, draws: int, **kwargs: Any) -> xr.DataTree:
         # ArviZ's converter takes labels that are tuples for a matrix, so they are put back later.
-        unlabelled = self._build_model(pd.RangeIndex(len(self.labels)))
+        is_pymcs = kwargs.get("nuts_sampler", "pymc") == "pymc" and "backend" not in kwargs
+        unlabelled = self._build_model(pd.RangeIndex(len(self.labels)), is_pymcs)
         tree = sample_regression(unlabelled, self.estimate, self.labels, draws=draws, **kwargs)
         self.recording().store(tree, self.response_name, self.labels)
         return tree

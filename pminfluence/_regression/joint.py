@@ -9,7 +9,7 @@ from scipy import special
 
 from pminfluence._arrays import weighted_gram
 from pminfluence._errors import InputError
-from pminfluence._fitting.objective import Derivatives, Objective, Perturbation
+from pminfluence._fitting.objective import Derivatives, Objective, Perturbation, Result, Use
 from pminfluence._graphs.calculus import BUILD_LOCK, scalars, taylor_terms
 from pminfluence._graphs.program import Program
 from pminfluence._regression.kernels import Square
@@ -100,16 +100,19 @@ class JointObjective(RegressionObjective):
         rescaled[self.coordinates.scales] += np.log(mean_square) / 2
         return normal, rescaled
 
-    def delta_blocks(
-        self, point: Array, perturbation: Perturbation, left: Array
-    ) -> Iterator[tuple[slice, Array]]:
+    def over_delta(
+        self, point: Array, perturbation: Perturbation, left: Array, use: Use[Result]
+    ) -> Iterator[Result]:
         if perturbation.scheme == "case_weight":
             raise no_cases()
         square = self._over_rows(point[None])
         _, slope, bend = self._height(square.value, self.weights.sum())
         moved = super().slopes(point[None], perturbation)[0]
-        for rows, own in super().delta_blocks(point, perturbation, left):
-            yield rows, slope * own + bend * np.outer(left @ square.gradient[0], moved[rows])
+
+        def joined(rows: slice, own: Array) -> Result:
+            return use(rows, slope * own + bend * np.outer(left @ square.gradient[0], moved[rows]))
+
+        return super().over_delta(point, perturbation, left, joined)
 
     def slopes(self, points: Array, perturbation: Perturbation) -> Array:
         if perturbation.scheme == "case_weight":

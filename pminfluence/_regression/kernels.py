@@ -109,9 +109,13 @@ class CompleteData(Row):
         return -pt.log(root) - (square - 2 * alpha * spread_yt / root + alpha**2 * spread_tt) / 2
 
 
+def varying_shapes(form: Form) -> tuple[bool, ...]:
+    """A fixed shape in the response's units counts too, because it moves with the scale."""
+    return tuple(free or shape.in_response_units for shape, free in zip(form.shapes, form.free))
+
+
 def n_variables(form: Form) -> int:
-    """A fixed shape in the response's units counts too, because the scale scheme moves it."""
-    return 2 + sum(free or shape.in_response_units for shape, free in zip(form.shapes, form.free))
+    return 2 + sum(varying_shapes(form))
 
 
 @cache
@@ -125,6 +129,6 @@ def kernel(form: Form, row: Row, order: int) -> Program:
         sigma, shapes = form.standardize(pt.exp(log_sigma), natural)
         outputs = row.expression(form.law, -excess, sigma, shapes, *data)
         if not isinstance(outputs, list):
-            varying = [x for shape, free, x in declared if free or shape.in_response_units]
+            varying = [x for x, varies in zip(arguments, varying_shapes(form)) if varies]
             outputs = taylor_terms(outputs, [excess, log_sigma, *varying], order)
         return Program([excess, log_sigma, *arguments, *data], outputs, per_row=[excess, *data])

@@ -13,13 +13,19 @@ _CANCELLING = 1e-5
 class LeastSquaresObjective(RegressionObjective):
     values_are_cheap = True
 
+    @property
+    def _gram(self) -> Array:
+        return weighted_gram(self.coordinates.basis.columns, self.weights)
+
     def values(self, points: Array, weights: Array | None = None) -> Array:
         if weights is not None or len(points) <= self.size:
             return super().values(points, weights)
         basis = self.coordinates.basis
-        gram = weighted_gram(np.vstack([self.residuals(slice(None)), basis.columns]), self.weights)
-        moves, log_scales = points[:, :-1], points[:, -1]
-        squares = gram[0, 0] + np.einsum("bk,bk->b", moves @ gram[1:, 1:] - 2 * gram[0, 1:], moves)
+        residuals = self.residuals(slice(None))
+        weighted, moves, log_scales = residuals * self.weights, points[:, :-1].T, points[:, -1]
+        slopes = self._gram @ moves
+        slopes -= 2 * (basis.columns @ weighted)[:, None]
+        squares = residuals @ weighted + np.einsum("kb,kb->b", slopes, moves)
         constant = np.log(basis.unit * np.sqrt(2 * np.pi))
         with np.errstate(over="ignore"):
             precisions = np.exp(-2 * log_scales)
@@ -31,7 +37,7 @@ class LeastSquaresObjective(RegressionObjective):
         errors = self.residuals(slice(None)) - point[:-1] @ columns
         total = self.weights @ errors**2
         own, weights, errors = columns.take(cases, axis=1), self.weights[cases], errors[cases]
-        pulls = np.linalg.inv(weighted_gram(columns, self.weights)) @ own
+        pulls = np.linalg.inv(self._gram) @ own
         spare = 1 - weights * np.einsum("kn,kn->n", own, pulls)
         points = np.empty((len(cases), self.size))
         with np.errstate(all="ignore"):

@@ -10,9 +10,10 @@ from pminfluence._arrays import blocks, weighted_gram
 from pminfluence._data.censoring import Kind, Response
 from pminfluence._errors import InputError, warn
 from pminfluence._fitting.location_scale import LocationScale
-from pminfluence._regression.kernels import LawParameters, Likelihood, Mean, kernel
+from pminfluence._regression.kernels import LawParameters, Likelihood, Mean, kernel, varying_shapes
 from pminfluence._regression.rows import Block, Part, RowSum
 from pminfluence._types import Array
+from pminfluence.distributions._tabulated import TabulatedLaw
 from pminfluence.families._declaration import Form
 
 _NEAR_SYMMETRY = 0.1
@@ -55,6 +56,11 @@ class RegressionObjective(RowSum, LocationScale):
 
     def with_response(self, response: Response) -> Self:
         return self._with(response=response)
+
+    def tabulated(self) -> Self:
+        """For its terms at very many points."""
+        law = TabulatedLaw(self.form.law, varying_shapes(self.form))
+        return self._with(form=replace(self.form, law=law))
 
     def take(self, rows: Array) -> Self:
         return self._with(
@@ -209,8 +215,8 @@ class RegressionObjective(RowSum, LocationScale):
         if point is not None and self.groups is not None:
             weights = weights * self._score_moments(point)[0, 0][self.groups]
         root = np.linalg.inv(np.linalg.cholesky(weighted_gram(columns, weights)))
-        squares = [np.sum((root @ columns[:, rows]) ** 2, axis=0) for rows in blocks(self.n_cases)]
-        return weights * np.concatenate(squares)
+        parts = (root @ columns[:, rows] for rows in blocks(self.n_cases))
+        return weights * np.concatenate([np.einsum("kn,kn->n", own, own) for own in parts])
 
     def indispensable(self, point: Array, clusters: Array | None = None) -> Array:
         if self.prior:
@@ -242,7 +248,9 @@ class RegressionObjective(RowSum, LocationScale):
         basis = self.coordinates.basis
         n_axes = len(basis.columns)
         scale = self.law_parameters(point)[0]
-        variance = np.sum((covariance[:n_axes, :n_axes] @ basis.columns) * basis.columns, axis=0)
+        parts = (basis.columns[:, rows] for rows in blocks(self.n_cases))
+        block = covariance[:n_axes, :n_axes]
+        variance = np.concatenate([np.einsum("kn,kn->n", block @ own, own) for own in parts])
         # The errors' variance is the squared scale or, for a wider law, the inverse information.
         information = self._location_information(point)
         return variance * np.minimum((basis.unit / scale) ** 2, information)

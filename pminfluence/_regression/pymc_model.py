@@ -11,11 +11,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
+from pminfluence._regression.kernels import varying_shapes
 from pminfluence._regression.log_prior import Prior
 from pminfluence._regression.priors import Priors
 from pminfluence._regression.solving import Problem, parameter_names
 from pminfluence._types import Tensor
-from pminfluence.distributions._censored import ResponseRV
+from pminfluence.distributions._censored import ResponseRV, TabulatedResponseRV
 from pminfluence.distributions._joint import JointRV
 from pminfluence.distributions._random import distribution_of
 from pminfluence.families._family import declaration_of
@@ -82,6 +83,7 @@ def build_model(
     priors: Priors,
     labels: pd.Index,
     add_effects: Callable[..., Tensor] | None = None,
+    is_tabulated: bool = False,
 ) -> RegressionModel:
     sample, restrictions = problem.sample, problem.restrictions
     declaration = declaration_of(problem.family)
@@ -141,7 +143,12 @@ def build_model(
             sigma = sigma if narrowing is None else sigma * narrowing
             limits = response.draw_limits(np.random.default_rng(0))
             known = [response.kinds, response.widths, sample.weights, *limits]
-            op = ResponseRV(form.law, name=str(problem.family).partition("(")[0])
+            name = str(problem.family).partition("(")[0]
+            op = (
+                TabulatedResponseRV(form.law, varying_shapes(form), name=name)
+                if is_tabulated
+                else ResponseRV(form.law, name=name)
+            )
             parameters = [mu, sigma, *shapes, *map(np.array, known)]
         distribution_of(op)(
             response_name, parameters, observed=np.array(response.values), dims="case"

@@ -4,15 +4,16 @@ import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
 
-from pminfluence._arrays import BLOCK_ROWS, blocks, weighted_gram
+from pminfluence._arrays import BLOCK_ROWS, blocks, blocks_for_cores, weighted_gram
+from pminfluence._cores import on_cores
 from pminfluence._data.censoring import Response
-from pminfluence._fitting.objective import Derivatives, Objective, Perturbation
+from pminfluence._fitting.objective import Derivatives, Objective, Perturbation, Result, Use
 from pminfluence._regression.coordinates import Coordinates
 from pminfluence._regression.kernels import Row, kernel, n_variables
 from pminfluence._regression.log_prior import LogPrior
@@ -20,6 +21,8 @@ from pminfluence._types import Array
 
 Part = tuple[Row, Array | None, Sequence[Any]]
 """A row function, the rows of a block that it serves (None for all), and its data."""
+Term = tuple[slice, slice, Array]
+"""Some points, some rows, and a kernel's weighted outputs for them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,10 @@ def _hessian_places(size: int) -> Array:
     upper = np.triu_indices(size)
     places[upper] = places.T[upper] = 1 + size + np.arange(len(upper[0]))
     return places
+
+
+def _put(target: Array, rows: slice, piece: Array) -> None:
+    target[:, rows] = piece
 
 
 class RowSum(Objective):
@@ -66,7 +73,10 @@ class RowSum(Objective):
 
     @cached_property
     def blocks(self) -> list[Block]:
-        return [self._block(rows) for rows in blocks(self.n_cases)]
+        return list(self._each(self._block, blocks_for_cores(self.n_cases)))
+
+    def _each(self, function: Callable[[Any], Any], pieces: Iterable[Any]) -> Iterator[Any]:
+        return on_cores(function, pieces, self.n_cases)
 
     def _with(self, **changes: Any) -> Self:
         other = copy.copy(self)
@@ -151,14 +161,15 @@ class RowSum(Objective):
             outputs[:, np.broadcast_to(weights == 0, outputs.shape[1:])] = 0.0
         return outputs
 
-    def _terms(self, points: Array, weights: Array | None, order: int) -> Iterator[Any]:
-        for chosen, block in self._chunks(len(points)):
-            own = self.weights[block.rows] if weights is None else weights[chosen, block.rows]
-            yield (
-                chosen,
-                block.rows,
-                self._weighted(self._evaluate(points[chosen], block, order), own),
-            )
+    def _term(
+        self, points: Array, weights: Array | None, order: int, chunk: tuple[slice, Block]
+    ) -> Term:
+        chosen, block = chunk
+        own = self.weights[block.rows] if weights is None else weights[chosen, block.rows]
+        return chosen, block.rows, self._weighted(self._evaluate(points[chosen], block, order), own)
+
+    def _terms(self, points: Array, weights: Array | None, order: int) -> Iterator[Term]:
+        return self._each(partial(self._term, points, weights, order), self._chunks(len(points)))
 
     def values(self, points: Array, weights: Array | None = None) -> Array:
         total = self.prior.values(points) if self.prior else np.zeros(len(points))
@@ -168,9 +179,10 @@ class RowSum(Objective):
 
     def _over_rows(self, points: Array, weights: Array | None = None) -> Derivatives:
         """The row function's sum, without any prior."""
-        alone = len(points) == 1 and weights is None
-        terms = self._terms_at(points[0]) if alone else self._terms(points, weights, 2)
-        return self._sum(terms, len(points))
+        if len(points) == 1 and weights is None:
+            return self._sum(self._terms_at(points[0]), 1)
+        term = partial(self._term, points, weights, 2)
+        return self._sum(self._chunks(len(points)), len(points), term)
 
     def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
         total = self._over_rows(points, weights)
@@ -178,31 +190,38 @@ class RowSum(Objective):
             return Derivatives(*map(np.add, total, self.prior.derivatives(points)))
         return total
 
-    def _sum(self, terms: Iterable[Any], n_points: int) -> Derivatives:
-        """Carries rows' derivatives through the design and the scale groups, and adds them up."""
-        scales, n_axes = self.coordinates.scales, self.coordinates.n_axes
-        size, places = scales.stop + self._n_variables - 2, self._places
+    def _sum(
+        self, pieces: Iterable[Any], n_points: int, term: Callable[[Any], Term] = tuple
+    ) -> Derivatives:
+        """Adds up the term of each piece."""
+        n_axes, size = self.coordinates.n_axes, self.coordinates.scales.stop + self._n_variables - 2
         value, gradient = np.zeros(n_points), np.zeros((n_points, size))
         hessian = np.zeros((n_points, size, size))
         with np.errstate(invalid="ignore", over="ignore"):
-            for chosen, rows, outputs in terms:
-                columns = self.coordinates.basis.columns[:, rows]
-                g, h = gradient[chosen], hessian[chosen]
-                sums = outputs.sum(axis=-1).T
-                value[chosen] += sums[:, 0]
-                g[:, :n_axes] += outputs[1] @ columns.T
-                h[:, :n_axes, :n_axes] += weighted_gram(columns, outputs[places[0, 0]])
-                plain = 1 if self.groups is None else 2
-                first = size - self._n_variables + plain
-                g[:, first:] += sums[:, 1 + plain : 1 + self._n_variables]
-                h[:, first:, first:] += sums[:, places[plain:, plain:]]
-                crossed = outputs[places[0, 0] + plain : places[0, -1] + 1] @ columns.T
-                h[:, first:, :n_axes] += crossed.transpose(1, 0, 2)
-                if self.groups is not None:
-                    self._add_scale_groups(g, h, outputs, columns, self.groups[rows])
+            for chosen, parts in self._each(lambda own: self._carried(*term(own)), pieces):
+                for total, part in zip((value, gradient, hessian), parts):
+                    total[chosen] += part
         hessian[:, :n_axes, n_axes:] = hessian[:, n_axes:, :n_axes].transpose(0, 2, 1)
         own = slice(self.size)
         return Derivatives(value, gradient[:, own], -hessian[:, own, own])
+
+    def _carried(self, chosen: slice, rows: slice, outputs: Array) -> tuple[slice, list[Array]]:
+        """Rows' derivatives, carried through the design and the scale groups."""
+        n_axes, size = self.coordinates.n_axes, self.coordinates.scales.stop + self._n_variables - 2
+        columns, places = self.coordinates.basis.columns[:, rows], self._places
+        sums = outputs.sum(axis=-1).T
+        g, h = np.zeros((len(sums), size)), np.zeros((len(sums), size, size))
+        g[:, :n_axes] = outputs[1] @ columns.T
+        h[:, :n_axes, :n_axes] = weighted_gram(columns, outputs[places[0, 0]])
+        plain = 1 if self.groups is None else 2
+        first = size - self._n_variables + plain
+        g[:, first:] = sums[:, 1 + plain : 1 + self._n_variables]
+        h[:, first:, first:] = sums[:, places[plain:, plain:]]
+        crossed = outputs[places[0, 0] + plain : places[0, -1] + 1] @ columns.T
+        h[:, first:, :n_axes] = crossed.transpose(1, 0, 2)
+        if self.groups is not None:
+            self._add_scale_groups(g, h, outputs, columns, self.groups[rows])
+        return chosen, [sums[:, 0], g, h]
 
     def _add_scale_groups(
         self, gradient: Array, hessian: Array, outputs: Array, columns: Array, groups: Array
@@ -283,20 +302,20 @@ class RowSum(Objective):
 
     def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
         result = np.empty((len(left), self.n_cases))
-        for rows, piece in self.delta_blocks(point, perturbation, left):
-            result[:, rows] = piece
+        for _ in self.over_delta(point, perturbation, left, partial(_put, result)):
+            pass
         return result
 
-    def delta_blocks(
-        self, point: Array, perturbation: Perturbation, left: Array
-    ) -> Iterator[tuple[slice, Array]]:
+    def over_delta(
+        self, point: Array, perturbation: Perturbation, left: Array, use: Use[Result]
+    ) -> Iterator[Result]:
         step, basis = self._response_step(perturbation), self.coordinates.basis
-        by_weight = perturbation.scheme == "case_weight"
-        for _, rows, outputs in self._terms_at(point):
+
+        def part(term: Term) -> Result:
+            _, rows, outputs = term
             scores = outputs[1 : 1 + self._n_variables, 0]
-            if by_weight:
-                yield rows, self._spread(left, scores, rows)
-                continue
+            if perturbation.scheme == "case_weight":
+                return use(rows, self._spread(left, scores, rows))
             direction = self._direction(point[None], perturbation, step, rows)
             mixed: Any = sum(outputs[self._places[v], 0] * move for v, move in direction.items())
             if 2 in direction:
@@ -305,12 +324,16 @@ class RowSum(Objective):
             if motion := perturbation.motion:
                 tilt = left[:, : len(basis.columns)] @ basis.axes[motion.columns].T / basis.unit
                 piece += tilt @ (motion.slopes[rows].T * scores[0])
-            yield rows, piece
+            return use(rows, piece)
+
+        return self._each(part, self._terms_at(point))
 
     def own_information(self, point: Array, left: Array) -> Array:
         scales, places = self.coordinates.scales, self._places
         result = np.zeros((len(left), self.n_cases))
-        for _, rows, outputs in self._terms_at(point):
+
+        def fill(term: Term) -> None:
+            _, rows, outputs = term
             moves = [
                 left[:, : scales.start] @ self.coordinates.basis.columns[:, rows],
                 left[:, scales] if self.groups is None else left[:, scales][:, self.groups[rows]],
@@ -318,6 +341,8 @@ class RowSum(Objective):
             ]
             for a, b in zip(*np.triu_indices(len(moves))):
                 result[:, rows] -= moves[a] * ((1 + (a != b)) * moves[b] * outputs[places[a, b], 0])
+
+        list(self._each(fill, self._terms_at(point)))
         return result
 
     def slopes(self, points: Array, perturbation: Perturbation) -> Array:
@@ -335,16 +360,21 @@ class RowSum(Objective):
 
     def case_logliks(self, points: Array) -> Array:
         result = np.empty((len(points), self.n_cases))
-        for chosen, block in self._chunks(len(points)):
+
+        def fill(chunk: tuple[slice, Block]) -> None:
+            chosen, block = chunk
             result[chosen, block.rows] = self._evaluate(points[chosen], block, 0)[0]
+
+        list(self._each(fill, self._chunks(len(points))))
         return result
 
     def each_row(self, point: Array, row: Row, order: int, *data: float, ends: Any = 0.0) -> Array:
         """Another row function's outputs (outputs × cases), with the responses raised by `ends`."""
         raised = np.broadcast_to(ends, self.n_cases)
-        pieces = []
-        for rows in blocks(self.n_cases):
+
+        def part(rows: slice) -> Array:
             residuals = self.residuals(rows) + raised[rows] / self.coordinates.basis.unit
             block = Block(rows, residuals, [(row, None, data)])
-            pieces.append(self._evaluate(point[None], block, order)[:, 0])
-        return np.concatenate(pieces, axis=1)
+            return self._evaluate(point[None], block, order)[:, 0]
+
+        return np.concatenate(list(self._each(part, blocks(self.n_cases))), axis=1)

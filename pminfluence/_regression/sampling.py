@@ -12,9 +12,11 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 from pminfluence._errors import InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import maximize
+from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.sampling import add_log_likelihood, run_sampler
 from pminfluence._models.graph import ModelGraph
 from pminfluence._models.objective import ModelObjective
+from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._regression.pymc_model import RegressionModel
 from pminfluence._types import Array
 from pminfluence._wording import quoted
@@ -41,10 +43,13 @@ def sample_regression(
             tree[name] = tree[name].to_dataset().assign_coords(case=labels)
     if estimate.objective.is_sum_over_cases:
         points = estimate.objective.points(natural_draws(tree["posterior"], built.variables))
-        add_log_likelihood(
-            tree, built.response, estimate.objective.ready_for(points), points, labels
-        )
+        objective = _quickest(estimate.objective).ready_for(points)
+        add_log_likelihood(tree, built.response, objective, points, labels)
     return tree
+
+
+def _quickest(objective: Objective) -> Objective:
+    return objective.tabulated() if isinstance(objective, RegressionObjective) else objective
 
 
 def natural_draws(posterior: Any, variables: dict[str, str]) -> Array:
@@ -87,6 +92,8 @@ def _with_laplace_start(
     root = Estimate(objective, mode, found.information[0], found.held[0]).root
 
     rng = np.random.default_rng(0)
+    # The tables that this fills are there for every chain that is forked.
+    objective.values(mode + 1.5 * np.random.default_rng(0).standard_normal((100, len(mode))) @ root)
     starts = objective.natural(mode + rng.uniform(-1, 1, (kwargs["chains"], len(mode))) @ root)
     own = {name: kwargs[name] for name in _NUTS_KEYWORDS if name in kwargs}
     rest = {name: value for name, value in kwargs.items() if name not in _NUTS_KEYWORDS[:2]}
@@ -100,5 +107,5 @@ def _with_laplace_start(
         **{"target_accept": 0.9, **own},
     )
     initial = [dict(zip(graph.names, start)) for start in starts]
-    # From such a start, half of PyMC's usual tuning is plenty.
-    return {"tune": 500, **rest, "step": step, "initvals": initial}
+    # From such a start, a part of PyMC's usual tuning is plenty.
+    return {"tune": 300, **rest, "step": step, "initvals": initial}

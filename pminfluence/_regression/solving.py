@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._cores import cores_for
 from pminfluence._data.censoring import Kind
 from pminfluence._data.restrictions import Restrictions
 from pminfluence._data.sample import Sample
@@ -83,6 +84,11 @@ def coordinates_of(problem: Problem) -> Coordinates:
 
 def solve(problem: Problem, warm: Array | None = None) -> Solution:
     """`warm` holds natural values to start from as well."""
+    with cores_for(len(problem.sample.weights)):
+        return _solve(problem, warm)
+
+
+def _solve(problem: Problem, warm: Array | None) -> Solution:
     sample, declaration = problem.sample, declaration_of(problem.family)
     coordinates = coordinates_of(problem)
     names = parameter_names(sample, problem.family)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pminfluence._arrays import weighted_gram
 from pminfluence._fitting.search import best_row, search
+from pminfluence._regression.least_squares import LeastSquaresObjective
 from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._types import Array
 from pminfluence.distributions._symmetric import NormalLaw
@@ -18,6 +19,9 @@ _SMALL_SAMPLE = 300
 
 def starting_points(objective: RegressionObjective) -> Array:
     """Several starts; or, for a large sample, the best maximum of a part of it."""
+    if isinstance(objective, LeastSquaresObjective):
+        # The basis is centred at that maximum, and has its scale as the unit.
+        return np.zeros((1, objective.size))
     fewest = _PILOT_ROWS + 40 * objective.size
     if objective.n_cases <= 4 * fewest:
         return _starts(objective)

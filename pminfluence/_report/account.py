@@ -118,7 +118,7 @@ def _facts(found: Findings) -> dict[str, Any]:
         "loglik": fit and fit.loglik,
         "n_cases": fit.n_cases if fit else len(found.units.labels),
         "dropped": fit.dropped if fit else [],
-        "params_without": found.refit and found.refit.params.to_dict(),
+        "params_without": None if found.refit is None else found.refit["params"].to_dict(),
         "fragile": [
             {"param": f.param, "change": f.change, "cases": f.cases} for f in found.fragile
         ],

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pminfluence._arrays import largest
 from pminfluence._conclusions.alternatives import try_other_laws
@@ -17,6 +18,7 @@ from pminfluence._conclusions.unmasking import unmask
 from pminfluence._errors import FitError, InputError, from_inside, quietly
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.refits import Runner, generator
+from pminfluence._fitting.search import refit
 from pminfluence._influence.calibration import QUICK_COST, calibrate
 from pminfluence._influence.deletion import deletion_of
 from pminfluence._influence.drivers import (
@@ -44,6 +46,7 @@ from pminfluence.cutoffs import Calibrated, MeanPlusSD
 
 _MOST_EXACT = 10
 _MOST_COEFFICIENTS = 30
+_MANY_CASES = 500_000
 _SEARCH_SEED = 0
 """For the searches and side figures, so that the user's seed can't change what is named."""
 
@@ -198,9 +201,21 @@ def _add_masked(found: Findings, fit: Fit, runner: Runner) -> None:
 def _add_refit(found: Findings, fit: Fit) -> None:
     if not found.suspects:
         return
+    fitted = fitted_of(fit)
+    is_plain = fit.params.index.equals(fitted.names) and not fitted.estimate.held.any()
+    if is_plain and len(fitted.labels) >= _MANY_CASES and not fitted.is_dependent:
+        # Weights of 0 need no second copy of the data.
+        weights = fitted.objective.weights.copy()
+        weights[found.positions(found.suspects)] = 0
+        if own := refit(fitted.estimate, fitted.objective.reweighted(weights)):
+            found.refit = pd.DataFrame(
+                {"params": own.natural, "se": own.standard_errors}, fitted.names
+            )
+            return
     try:
         with quietly() as caveats:
-            found.refit = fit.without(found.suspects)
+            other = fit.without(found.suspects)
+        found.refit = pd.DataFrame({"params": other.params, "se": other.se})
         found.notes += [
             f"Without the cases named: {c}" for c in caveats if c not in fitted_of(fit).caveats
         ]
@@ -221,7 +236,7 @@ def _add_handful(
     """A handful is news only where it moves an estimate much further than the cases named do."""
     fitted, drivers = fitted_of(fit), found.at_the_mode
     known = np.nan_to_num(np.abs(drivers.moves)).max(axis=0, initial=0.0)
-    if found.refit:
+    if found.refit is not None:
         known = np.fmax(known, found.estimates()["move in se"].abs().to_numpy())
     known = known[: len(fitted.names)]
     bars = np.maximum(_handful_bars(fit), 2 * known)

@@ -50,8 +50,8 @@ class Findings:
     chance_of_a_handful: float = 0.0
     exact: CaseDeletion | None = None
     unmasking: Unmasking | None = None
-    refit: Fit | None = None
-    """Without the flagged and the masked cases."""
+    refit: pd.DataFrame | None = None
+    """The "params" and "se" without the flagged and the masked cases."""
     leads: list[Lead] = field(default_factory=list)
     alternatives: Alternatives | None = None
     fragile: list[Fragility] = field(default_factory=list)
@@ -149,8 +149,8 @@ class Findings:
 
     def estimates(self) -> pd.DataFrame:
         table = fitted_of(self.fit or self.set_aside).judged()
-        if self.refit:
-            table["without"], table["se without"] = self.refit.params, self.refit.se
+        if self.refit is not None:
+            table["without"], table["se without"] = self.refit["params"], self.refit["se"]
             moves = (table["without"] - table["estimate"]) / table["se"].where(table["se"] > 0)
             table["move in se"] = moves
         return table

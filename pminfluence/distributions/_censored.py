@@ -11,6 +11,7 @@ from pminfluence._data.censoring import Kind
 from pminfluence._types import Array, Tensor
 from pminfluence.distributions._law import Law
 from pminfluence.distributions._random import LocationScaleRV, checked
+from pminfluence.distributions._tabulated import TabulatedLaw
 
 
 def case_loglik(
@@ -41,17 +42,28 @@ class ResponseRV(LocationScaleRV):
         return np.clip(mu + sigma * self.law.draw(rng, size, *shapes), lower, upper)
 
 
+class TabulatedResponseRV(ResponseRV):
+    """The same, with its integrals from tables. `free` marks the shapes that vary."""
+
+    __props__ = (*ResponseRV.__props__, "free")
+
+    def __init__(self, law: Law, free: tuple[bool, ...], **properties: Any) -> None:
+        self.free = free
+        super().__init__(law, **properties)
+
+
 @_logprob.register(ResponseRV)
 def _log_density(op: ResponseRV, values: Any, *inputs: Tensor, **_: Any) -> Tensor:
     _, _, mu, sigma, *shapes, kinds, widths, weights, _, _ = inputs
     residual = values[0] - mu
     result = pt.zeros_like(residual)
+    law = TabulatedLaw(op.law, op.free) if isinstance(op, TabulatedResponseRV) else op.law
     for kind in np.unique(kinds.data):
         rows = np.flatnonzero(kinds.data == kind)
         width, scale, *own = (
             value if value.broadcastable[-1] else value[..., rows]
             for value in (widths, sigma, *shapes)
         )
-        terms = case_loglik(op.law, Kind(kind), residual[..., rows], width, scale, own)
+        terms = case_loglik(law, Kind(kind), residual[..., rows], width, scale, own)
         result = result[..., rows].set(terms)
     return checked(weights * result, op.law, sigma, shapes)

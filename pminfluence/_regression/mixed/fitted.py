@@ -110,9 +110,9 @@ class FittedMixed(FittedRegression):
 
         return self.objective.each(read, self.estimate.point[None], over="rows")[0]
 
-    def _build_model(self, labels: pd.Index) -> RegressionModel:
+    def _build_model(self, labels: pd.Index, is_tabulated: bool = False) -> RegressionModel:
         priors = mixed_priors(self.problem, self.objective.joint)
-        return build_model(self.problem, priors, labels, add_effects)
+        return build_model(self.problem, priors, labels, add_effects, is_tabulated)
 
     def motion(self, covariate: str) -> MixedMotion:
         terms, covariances = self._sample.group_terms, self.objective.joint.covariances
