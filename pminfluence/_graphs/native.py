@@ -19,7 +19,7 @@ from pminfluence._graphs.stacked_operations import looped
 from pminfluence._types import Array, Tensor
 
 _FEW_ENTRIES = 4
-_STEP, _ELEMENT, _COMPILING = 3e-6, 0.5e-9, 0.04
+_STEP, _ELEMENT, _COMPILING = 3e-6, 0.3e-9, 0.05
 """In seconds for each of a plan's steps: what compiled code saves on a call and on each element,
 and what compiling costs."""
 _AGREEMENT = 1e-11

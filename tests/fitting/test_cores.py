@@ -1,5 +1,6 @@
 """Large data on several threads: the same digits, within the user's limits."""
 
+import json
 import os
 import threading
 
@@ -104,4 +105,4 @@ def test_a_large_report_refits_by_weights_to_the_same_estimates(data, monkeypatc
     report = pmi.diagnose(fit, random_seed=0)
     expected = fit.without(report.flagged).params.to_dict()
     assert 5 in report.flagged
-    assert report.to_dict()["params_without"] == pytest.approx(expected, abs=1e-10)
+    assert json.loads(report.to_json())["params_without"] == pytest.approx(expected, abs=1e-10)

@@ -29,7 +29,7 @@ def model(kind):
             pm.Normal("y", line + effects[groups], pm.HalfNormal("s"), observed=y)
         elif kind == "ours":
             y = x + rng.standard_t(4, size=60)
-            pmi.distributions.SkewStudentT("y", mu=line, sigma=1, alpha=1, nu=4, observed=y)
+            pmi.distributions.SkewT("y", mu=line, sigma=1, alpha=1, nu=4, observed=y)
         else:
             pm.Normal("y", line, pm.HalfNormal("s"), observed=x + rng.normal(size=60))
     return built
