@@ -9,6 +9,7 @@ demo: $(VENV)/.base
 	$(BIN)/python examples/mroz_tobit.py
 
 test: $(VENV)/.test
+	.ci/browser $(BIN)/python
 	$(PYTEST) --dist loadfile -m "not manual" $(ARGS)
 
 quick: $(VENV)/.test

@@ -23,8 +23,10 @@ from ._models.fit import fit_model as fit_model
 from ._plots.agreement import plot_agreement as plot_agreement
 from ._plots.comparison import plot_comparison as plot_comparison
 from ._plots.contamination import plot_contamination as plot_contamination
+from ._plots.deletion import plot_deletion as plot_deletion
 from ._plots.envelope import plot_envelope as plot_envelope
 from ._plots.influence import plot_influence as plot_influence
+from ._plots.leverage import plot_leverage as plot_leverage
 from ._plots.weights import plot_weights as plot_weights
 from ._posterior.agreement import agreement as agreement
 from ._posterior.deletion import posterior_deletion as posterior_deletion

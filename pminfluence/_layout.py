@@ -37,6 +37,14 @@ def cell_text(value: object, blank: bool = False) -> str:
     return printable(value)
 
 
+def data_text(value: object) -> str:
+    """A user's own value, with all its digits."""
+    if isinstance(value, bool | np.bool_):
+        return str(value)
+    text = cell_text(value, blank=True)
+    return f"{value:.12g}" if isinstance(value, float) and text else text
+
+
 def text_table(
     frame: pd.DataFrame, blank: bool = False, decimals: Mapping[str, int] | None = None
 ) -> str:

@@ -19,6 +19,11 @@ def printable(value: object) -> str:
     )
 
 
+def clipped(value: object, longest: int) -> str:
+    text = printable(value)
+    return text if len(text) <= longest else f"{text[: longest - 1]}…"
+
+
 _BIDI = frozenset(map(chr, [*range(0x202A, 0x202F), *range(0x2066, 0x206A)]))
 
 

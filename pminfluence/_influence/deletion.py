@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy import special
 
 from pminfluence._arrays import largest
 from pminfluence._checks import check_choice
@@ -201,8 +203,15 @@ def deletion_of(
         relative_change=units.array(relative, "relative_change"),
         estimates=units.array(estimates, "estimates", param=fitted.names),
         dfbetas=units.array(changes, "dfbetas", param=fitted.names),
+        _intervals=intervals_of(fitted.params, fitted.se),
         **common(title, units, verdict, "cook", caveats),
     )
+
+
+def intervals_of(estimates: pd.Series, errors: pd.Series) -> pd.DataFrame:
+    reach = -special.ndtri(0.025) * errors
+    columns = {"estimate": estimates, "standard errors": errors}
+    return pd.DataFrame(columns | {"lower": estimates - reach, "upper": estimates + reach})
 
 
 def _caveats(units: Units, needed: Array, failed: Array) -> list[str]:

@@ -60,17 +60,24 @@ class Removal:
         whitened[:, ~found] = np.nan
         return whitened
 
-    def exact(self, units: Array, skipped: Array, runner: Runner) -> Array:
-        """NaN where the unit is marked as skipped, or its refit failed."""
-        estimate, objective = self.estimate, self.estimate.objective
+    def at_hand(self, units: Array) -> Array:
+        """The refits that a closed form gives or that were made already, and else NaN."""
+        objective = self.estimate.objective
         if self.clusters.codes is None:
-            points = objective.without_each(estimate.point, units)
+            points = objective.without_each(self.estimate.point, units)
         else:
             points = np.full((len(units), objective.size), np.nan)
+        for row in np.flatnonzero(np.isin(units, list(self.known))):
+            points[row] = self.known[units[row]]
+        return points
+
+    def exact(self, units: Array, skipped: Array, runner: Runner) -> Array:
+        """NaN where the unit is marked as skipped, or its refit failed."""
+        objective, points = self.estimate.objective, self.at_hand(units)
         points[skipped] = np.nan
         rows = np.flatnonzero(np.isnan(points[:, 0]) & ~skipped)
         if len(new := np.setdiff1d(units[rows], list(self.known))):
-            starts = np.tile(estimate.point, (len(new), 1))
+            starts = np.tile(self.estimate.point, (len(new), 1))
             if objective.is_sum_over_cases:
                 scores = self.scores(new)
                 starts = self.one_step(scores * (np.sum(scores**2, axis=0) < _SHORT_STEP))

@@ -28,6 +28,8 @@ class Sheet:
     """The first column."""
     judged: str
     signed: bool
+    intervals: pd.DataFrame | None = None
+    """Of a deletion: each estimate, the unit of its moves, and the ends of its 95% interval."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -59,6 +61,7 @@ class CaseResult:
     _units: Units
     _judged: str
     """The attribute on whose scale the cutoff is."""
+    _intervals: pd.DataFrame | None = None
 
     _measures: ClassVar[tuple[str, ...]]
     _signed: ClassVar[bool] = False
@@ -74,7 +77,9 @@ class CaseResult:
 
     def _sheet(self) -> Sheet:
         columns, measure = self._columns(), self._measures[0]
-        return Sheet(self._title, self._units, columns, measure, self._judged, self._signed)
+        return Sheet(
+            self._title, self._units, columns, measure, self._judged, self._signed, self._intervals
+        )
 
     def _sizes(self) -> Array:
         values = getattr(self, self._judged).values

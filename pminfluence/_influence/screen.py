@@ -127,6 +127,12 @@ class Screen:
             steps = np.maximum(steps, np.abs(self.scores(left[own])).max(axis=0))
         return steps
 
+    def steps(self, units: Array) -> Array:
+        """Those units' one-step moves of each parameter, allowing for their leverage."""
+        left = self.directions
+        falls = [self.scores(left[own])[:, units] for own in self._pieces(len(left))]
+        return -np.vstack(falls).T / self.spare[units, None]
+
     @cached_property
     def reach(self) -> Array:
         """A generous guess at the largest move. It is infinite at a high leverage."""

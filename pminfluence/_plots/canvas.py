@@ -16,7 +16,7 @@ from pminfluence._checks import check_choice
 from pminfluence._errors import InputError
 from pminfluence._plots.placement import label_places, thinned
 from pminfluence._types import Array
-from pminfluence._wording import printable
+from pminfluence._wording import clipped, printable
 
 _MOST_LABELS = 20
 _LONGEST_LABEL = 24
@@ -97,6 +97,11 @@ class Panel:
     index: int
     room: float = 0.04
 
+    @property
+    def size(self) -> float:
+        """A plain point's."""
+        return _POINT_SIZES[self.canvas.backend]
+
     def draw(self, visual: str, function: str, *data: Any, **style: Any) -> None:
         given = self.canvas.visuals.get(visual, {})
         if given is False:
@@ -118,7 +123,7 @@ class Panel:
 
     def points(self, visual: str, x: Array, y: Array, colour: int = 0, **style: Any) -> None:
         shown = thinned(x, y)
-        size = _POINT_SIZES[self.canvas.backend] * (1.0 if colour == 0 else 1.4)
+        size = self.size * (1.0 if colour == 0 else 1.4)
         if len(shown):
             style = {"size": size, "alpha": 1.0 if colour else 0.6, "width": 0, **style}
             self.draw(
@@ -133,14 +138,15 @@ class Panel:
         self, x: Array, y: Array, chosen: Array, texts: Sequence[Any], colours: Any = None
     ) -> None:
         """Names the chosen points, which come most important first."""
-        names = [printable(text) for text in texts[:_MOST_LABELS]]
-        names = [n if len(n) <= _LONGEST_LABEL else f"{n[: _LONGEST_LABEL - 1]}…" for n in names]
+        names = [clipped(text, _LONGEST_LABEL) for text in texts[:_MOST_LABELS]]
         places = label_places(x, y, chosen[:_MOST_LABELS], [len(name) for name in names], self.room)
         for i, (name, (across, up, side)) in enumerate(zip(names, places)):
-            style = {"size": _TEXT_SIZES[self.canvas.backend], "horizontal_align": side}
-            if colours is not None:
-                style["color"] = self.canvas.colour(colours[i])
-            self.draw("labels", "text", across, up, self.canvas.plain(name), **style)
+            style = {} if colours is None else {"color": self.canvas.colour(colours[i])}
+            self.text(across, up, name, side, **style)
+
+    def text(self, x: float, y: float, text: str, side: str, **style: Any) -> None:
+        style |= {"size": _TEXT_SIZES[self.canvas.backend], "horizontal_align": side}
+        self.draw("labels", "text", x, y, self.canvas.plain(text), **style)
 
     def cases(
         self, x: Array, y: Array, flagged: Array, labels: Any, most: int = _MOST_LABELS

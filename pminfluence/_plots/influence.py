@@ -1,23 +1,19 @@
 """The index plot."""
 
 from collections.abc import Mapping
-from datetime import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.dates import AutoDateLocator, date2num, num2date
 
 from pminfluence._checks import check_choice
 from pminfluence._data import frames
 from pminfluence._errors import InputError
 from pminfluence._influence.result import CaseResult, sheet_of
+from pminfluence._plots.axes import axis_places
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas, Panel
 from pminfluence._threads import keeps_settings
-from pminfluence._types import Array
 from pminfluence._wording import printable
-
-_MOST_TICKS = 6
 
 
 @keeps_settings
@@ -83,7 +79,9 @@ def case_axis(result: CaseResult, x: Any = None) -> pd.Series:
 def draw_index(panel: Panel, result: CaseResult, measure: str, axis: pd.Series) -> None:
     sheet = sheet_of(result)
     values = sheet.columns[measure].astype(float)
-    labels, across = sheet.units.labels, _places(panel, axis)
+    labels, (across, ticks) = sheet.units.labels, axis_places(axis)
+    if ticks:
+        panel.ticks("x", *ticks)
     flagged = labels.get_indexer(pd.Index(result.flagged, tupleize_cols=False))
     if (infinite := np.flatnonzero(np.isposinf(values))).size:
         values[infinite] = 1.1 * np.max(values[np.isfinite(values)], initial=0.0) or 1.0
@@ -100,26 +98,3 @@ def draw_index(panel: Panel, result: CaseResult, measure: str, axis: pd.Series) 
         ends = np.array([np.nanmin(across), np.nanmax(across)])
         for sign in (1, -1) if sheet.signed or measure == "direction" else (1,):
             panel.guide("cutoff", "line", ends, np.full(2, sign * cutoff))
-
-
-def _places(panel: Panel, axis: pd.Series) -> Array:
-    """Numbers and dates stand at their values. Anything else stands in order, and is named."""
-    if frames.is_numeric(axis):
-        return frames.floats(axis)
-    if axis.dtype.kind == "M" and axis.nunique() > 1:
-        times = pd.DatetimeIndex(axis).tz_localize(None)
-        ticks = AutoDateLocator(minticks=3, maxticks=_MOST_TICKS).tick_values(
-            times.min(), times.max()
-        )
-        ticks = [x for x in ticks if date2num(times.min()) <= x <= date2num(times.max())]
-        dates = [own.replace(tzinfo=None) for own in num2date(ticks)]
-        is_yearly = all(own == datetime(own.year, 1, 1) for own in dates)
-        texts = [own.year if is_yearly else pd.Timestamp(own).round("ms") for own in dates]
-        panel.ticks("x", np.array(ticks), [printable(text) for text in texts])
-        return date2num(times.to_numpy())
-    codes, levels = pd.factorize(axis, sort=not axis.is_unique)
-    names = [printable(level)[:16] for level in levels[: _MOST_TICKS * 2]]
-    most = _MOST_TICKS * 2 if sum(map(len, names)) < 50 else _MOST_TICKS - 1
-    ticks = np.unique(np.linspace(0, len(levels) - 1, min(len(levels), most)).round()).astype(int)
-    panel.ticks("x", ticks, [printable(level)[:16] for level in levels[ticks]])
-    return np.where(codes < 0, np.nan, codes)

@@ -37,7 +37,7 @@ def thinned(x: Array, y: Array) -> Array:
 
 
 def label_places(
-    x: Array, y: Array, chosen: Array, lengths: Sequence[int], room: float
+    x: Array, y: Array, chosen: Array, lengths: Sequence[int], room: float, line: float = _LINE
 ) -> list[tuple[float, float, str]]:
     """For each label a place and an alignment, clear of other labels and of the points.
 
@@ -55,12 +55,12 @@ def label_places(
 
     def cost(box: _Box) -> int:
         outside = box[0] < -0.04 or box[1] > 1 + room or not -0.03 < box[2] < 0.99 + room
-        return 4 * clashes(box, labels, _LINE) + 2 * outside + clashes(box, points, _LINE / 2)
+        return 4 * clashes(box, labels, line) + 2 * outside + clashes(box, points, line / 2)
 
     places = []
     for i, length in zip(chosen, lengths):
         starts = (across[i] + _GAP, across[i] - _GAP - length * _LETTER)
-        levels = up[i] + _LINE * np.array([0.0, 0.7, -0.7, 1.4, -1.4])
+        levels = up[i] + line * np.array([0.0, 0.7, -0.7, 1.4, -1.4])
         start, end, level = min(
             ((s, s + length * _LETTER, h) for h in levels for s in starts), key=cost
         )

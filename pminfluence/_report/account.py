@@ -13,6 +13,7 @@ from pminfluence._influence.result import CaseResult, sheet_of
 from pminfluence._posterior.deletion import deletion_result
 from pminfluence._report.findings import Findings
 from pminfluence._report.headline import headline
+from pminfluence._report.listing import Listing, listing_of
 from pminfluence._report.sentences import sentences
 from pminfluence._report.view import View
 from pminfluence._types import Array
@@ -57,6 +58,7 @@ class Account:
     groups: dict[str, "Account"]
     members: Array | None
     """In a grouping's account, each row's place in `table`."""
+    listing: Listing
     posterior: pd.DataFrame | None = None
     posterior_deletion: xr.Dataset | None = None
     """For the top cases."""
@@ -98,6 +100,7 @@ def account_of(found: Findings, caveats: tuple[str, ...], grouping: str | None =
             for name, part in found.groups.items()
         },
         members=found.units.clusters.codes,
+        listing=listing_of(found, table, top),
         posterior=found.view and found.view.table,
         posterior_deletion=_posterior_deletion(found.view, table.index, top.index),
     )

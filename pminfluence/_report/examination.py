@@ -34,6 +34,7 @@ from pminfluence._influence.removal import Removal
 from pminfluence._influence.residuals import residuals
 from pminfluence._influence.result import common, sheet_of
 from pminfluence._influence.screen import Screen
+from pminfluence._influence.single_moves import SingleMoves
 from pminfluence._posterior.agreement import agreement
 from pminfluence._posterior.draws import Draws
 from pminfluence._posterior.influence import influence_of
@@ -108,6 +109,10 @@ def _examine(fit: Fit, draws: Draws | None, judged: Judged, settings: Settings) 
     others = [*borderline[:3], *found.mode_only, *found.neighbours, *found.neighbours.values()]
     shown = np.union1d(top, np.append(found.movers, others)).astype(int)
     found.exact = deletion_of(fitted, removal, units, shown, needed, True, runner, "Case deletion")
+    if not found.view:
+        with found.trying(f"each {units.noun}'s own move"):
+            single = SingleMoves(removal, screen, needed, drivers)
+            found.single_moves = single if len(single.sizes) else None
     if settings.by is None and not is_chosen:
         with found.trying("the search for conclusions that rest on a few cases"):
             _add_fragility(found, fit, screen)

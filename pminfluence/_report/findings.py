@@ -20,6 +20,7 @@ from pminfluence._influence.deletion import CaseDeletion
 from pminfluence._influence.drivers import Drivers, Handful
 from pminfluence._influence.local import LocalInfluence
 from pminfluence._influence.result import CaseResult, sheet_of
+from pminfluence._influence.single_moves import SingleMoves
 from pminfluence._influence.units import Units
 from pminfluence._posterior.agreement import Agreement
 from pminfluence._posterior.influence import PosteriorInfluence
@@ -44,6 +45,7 @@ class Findings:
     """Beside a view."""
     set_aside: Fit | None = None
     """A mode that is too far from the posterior to lean on."""
+    single_moves: SingleMoves | None = None
     handful: Handful | None = None
     causes: Causes | None = None
     chance_of_a_driver: float = 0.0

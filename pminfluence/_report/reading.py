@@ -17,6 +17,7 @@ from pminfluence._posterior.trees import opened
 from pminfluence._report.account import CAPTIONS, Account, Picture, moves_text
 from pminfluence._report.report import Report
 from pminfluence._report.storage import FORMAT_VERSION, POSTERIOR_COLUMNS
+from pminfluence._report.stored_listing import stored_listing
 from pminfluence._threads import keeps_settings
 from pminfluence._types import Array
 
@@ -102,7 +103,9 @@ def _account(tree: xr.DataTree) -> Account:
     def rows(stored: dict[str, Any]) -> pd.DataFrame:
         return pd.DataFrame(stored["cells"], table.index[stored["rows"]], stored["columns"])
 
+    named = page["rows"] and rows(page["rows"])
     return Account(
+        listing=stored_listing(tree, page, table, estimates, _posterior(tree), named),
         description=page["description"],
         verdict=page["verdict"],
         caveats=tuple(page["caveats"]),
@@ -117,7 +120,7 @@ def _account(tree: xr.DataTree) -> Account:
         estimates=estimates,
         alternatives=alternatives,
         deletion=deletion,
-        rows=page["rows"] and rows(page["rows"]),
+        rows=named,
         rows_are_cut=page["rows_are_cut"],
         facts=page["facts"],
         effects=effects,

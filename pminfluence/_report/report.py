@@ -5,14 +5,18 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._fitting.fit import Fit
+from pminfluence._data.cases import locate
+from pminfluence._errors import InputError
+from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._layout import text_table, wrapped
 from pminfluence._report import exports, storage
 from pminfluence._report.account import Account
 from pminfluence._report.files import write_whole
+from pminfluence._types import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,6 +77,20 @@ class Report:
         """None if the model has no mode, or the report was read from a file."""
         return self._fit
 
+    def rows_of(self, cases: Any) -> Array:
+        """Marks the data's rows that belong to one label or several: of cases, or of groups."""
+        positions, members = locate(self.table.index, cases), self._account.members
+        return np.isin(np.arange(len(self.table)) if members is None else members, positions)
+
+    def without(self, cases: Any) -> Fit:
+        """The refit without one label or several: of cases, or of groups."""
+        if self._fit is None:
+            raise InputError(
+                "This report has no fit: its model has no mode, or it was read from a file. Leave "
+                "out the rows that report.rows_of(cases) marks, and fit again."
+            )
+        return self._fit.without(fitted_of(self._fit).labels[self.rows_of(cases)])
+
     def __repr__(self) -> str:
         account = self._account
         headline, *sentences = account.verdict
@@ -95,8 +113,11 @@ class Report:
         return "\n\n".join([*parts, *(wrapped(f"Note: {caveat}") for caveat in self.caveats)])
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
-        """Write one self-contained page, which needs no network. Without a path, return it."""
-        from pminfluence._report.page import render
+        """Write one page to explore, which needs no network. Without a path, return it.
+
+        It holds the data's rows for the 1,000 cases that it lists.
+        """
+        from pminfluence._report.page.render import render
 
         page = render(self._account)
         if path is None:

@@ -11,11 +11,13 @@ from pminfluence._influence.result import sheet_of
 from pminfluence._layout import missing_as_nan
 from pminfluence._report.account import Account
 from pminfluence._report.exports import plain
+from pminfluence._report.listing import Listing
 from pminfluence._types import Array
 from pminfluence._wording import printable
 
-FORMAT_VERSION = 2
-"""Format 1 lacks the groups `alternatives`, `pictures` and `page`."""
+FORMAT_VERSION = 3
+"""Format 2 lacks the group `listing`; and format 1 also `alternatives`, `pictures` and `page`."""
+LISTED_TEXT = ("ways", "columns", "cells", "literals", "n_params")
 POSTERIOR_COLUMNS = {"mean": "mean", "sd": "sd", "2.5%": "lower", "97.5%": "upper"}
 POSTERIOR_COLUMNS |= {"robust se": "robust_se", "prior pull": "prior_sensitivity"}
 _LISTS = ("drivers", "flagged", "masked")
@@ -62,7 +64,9 @@ def _own_tree(account: Account) -> xr.DataTree:
     if account.alternatives is not None and len(account.alternatives):
         groups["alternatives"] = _dataset(account.alternatives, "errors")
     groups["pictures"], pictures = _stored_pictures(account)
+    groups["listing"] = _stored_listing(account.listing)
     page = {
+        "listing": {name: getattr(account.listing, name) for name in LISTED_TEXT},
         **{name: _positions(account.table, getattr(account, name)) for name in _LISTS},
         **{name: getattr(account, name) for name in ("description", "is_clean", "rows_are_cut")},
         "verdict": account.verdict,
@@ -78,6 +82,17 @@ def _own_tree(account: Account) -> xr.DataTree:
     }
     groups["page"] = xr.Dataset({"json": ((), np.array(json.dumps(page), dtype=object))})
     return xr.DataTree.from_dict(groups)
+
+
+def _stored_listing(listing: Listing) -> xr.Dataset:
+    content = {
+        "position": ("listed", listing.positions),
+        "estimates": (("param", "figure"), listing.estimates.to_numpy()),
+        "moves": (("listed", "param"), listing.moves),
+    }
+    if listing.sizes is not None:
+        content["largest_move"] = ("case", listing.sizes)
+    return xr.Dataset(content, {"param": _storable(listing.estimates.index)})
 
 
 def _positions(table: pd.DataFrame, labels: Any) -> list[int]:

@@ -22,6 +22,8 @@ def calls(tobit):
         "envelope": (pmi.envelope(tobit, n_sim=19, random_seed=0),),
         "weights": (heavy,),
         "contamination": (tables,),
+        "deletion": (pmi.case_deletion(tobit),),
+        "leverage": (tobit,),
         "comparison": (pmi.comparison_influence(tobit, heavy),),
     }
 
@@ -29,7 +31,17 @@ def calls(tobit):
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", ["matplotlib", "plotly", "bokeh", "none"])
 @pytest.mark.parametrize(
-    "plot", ["influence", "agreement", "envelope", "weights", "contamination", "comparison"]
+    "plot",
+    [
+        "influence",
+        "agreement",
+        "envelope",
+        "weights",
+        "contamination",
+        "comparison",
+        "deletion",
+        "leverage",
+    ],
 )
 def test_every_plot_on_every_backend(calls, plot, backend, tmp_path):
     collection = getattr(pmi, f"plot_{plot}")(*calls[plot], backend=backend)
@@ -54,6 +66,40 @@ def test_an_index_plot_shows_the_numbers(tobit, mroz):
     np.testing.assert_array_equal(flagged["y"], result.conformal.sel(case=MROZ_FLAGGED))
     np.testing.assert_allclose(cutoff["y"], result.cutoff / result.curvature.values.sum())
     assert [label["string"] for label in drawn(plot, "labels")] == list(map(str, MROZ_FLAGGED))
+
+
+def test_a_deletion_plot_shows_the_refits(tobit):
+    result = pmi.case_deletion(tobit, method="exact")
+    plot = pmi.plot_deletion(result, "sigma", backend="none")
+    (flagged,), (interval,) = drawn(plot, "flagged"), drawn(plot, "interval")
+    refits = [tobit.without(case).params["sigma"] for case in (408, 349, 185)]
+    np.testing.assert_allclose(flagged["x"], refits, rtol=1e-8)
+    ends = tobit.params["sigma"] + np.array([-1, 1]) * 1.959964 * tobit.se["sigma"]
+    np.testing.assert_allclose(interval["x"], ends)
+    with pytest.raises(pmi.InputError, match="Unknown parameter"):
+        pmi.plot_deletion(result, "sgima")
+    with pytest.raises(pmi.InputError, match="use plot_influence"):
+        pmi.plot_deletion(pmi.leverage(tobit))
+
+
+def test_a_case_that_a_coefficient_rests_on_leads_both_plots():
+    data = sample(40, heavy=False).assign(only=lambda d: d.index == 7)
+    fit = pmi.fit("y ~ x + only", data.rename(index={7: HOSTILE}))
+    with pytest.warns(pmi.InfluenceWarning, match="rests on"):
+        plot = pmi.plot_deletion(pmi.case_deletion(fit), "x", backend="none")
+    assert drawn(plot, "labels")[0]["string"].strip() == "no estimate"
+    assert drawn(pmi.plot_leverage(fit, backend="none"), "labels")[0]["string"].strip() == HOSTILE
+
+
+def test_a_leverage_plot_names_the_drivers_alone(tobit):
+    plot = pmi.plot_leverage(tobit, backend="none")
+    assert [int(label["string"]) for label in drawn(plot, "labels")] == [408, 349, 185]
+    hats = pmi.leverage(tobit)
+    assert len(hats.flagged) > 20
+    (drivers,), others = drawn(plot, "flagged"), drawn(plot, "points")
+    np.testing.assert_allclose(drivers["x"], hats.leverage.sel(case=[185, 349, 408]))
+    assert sum(len(own["x"]) for own in others) == 750
+    assert drivers["size"] > max(own["size"] for own in others)
 
 
 def test_visuals_and_a_given_collection(tobit):

@@ -111,7 +111,7 @@ def test_a_stored_report_opens(version):
     assert all(found[key] == stored[key] for key in (kept if version == 1 else stored))
     assert report.drivers == [3, 16]
     assert ("stored in format 1" in repr(report)) == (version == 1)
-    assert report.to_html().count("<img") >= 3
+    assert report.to_html().count("<figure") >= 3
 
 
 def test_a_stored_report_has_its_groups(tmp_path):
@@ -146,7 +146,7 @@ def test_a_report_comes_back_whole(tmp_path):
     report.to_datatree().to_netcdf(tmp_path / "report.nc")
     again = pmi.read_report(tmp_path / "report.nc")
     assert (repr(again), again.to_json()) == (repr(report), report.to_json())
-    assert again.to_html().partition("<h2>Plots")[0] == report.to_html().partition("<h2>Plots")[0]
+    assert again.to_html() == report.to_html()
     pd.testing.assert_frame_equal(again.table, report.table)
     pd.testing.assert_frame_equal(again.alternatives, report.alternatives)
     assert again.to_datatree().equals(report.to_datatree())

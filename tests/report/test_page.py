@@ -1,32 +1,17 @@
-"""The HTML report in a real browser, and users' text in every output."""
+"""The page's size and figures, and users' text in every output."""
 
 import csv
 import html
 import json
 import re
-import shutil
-import subprocess
 
+import numpy as np
 import pytest
 from cases import sample
 
 import pminfluence as pmi
 
 HOSTILE = ["<script>document.title='hit'</script>", "$x$ [bold]", "=SUM(A1)", "\x1b[31mred"]
-BROWSER = next(
-    filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
-)
-PROBE = """<script>addEventListener("load", () => {
-  const column = () => [...table.tBodies[0].rows].map(row => Number(row.cells[1].dataset.v));
-  heads[1].click(); const falling = column(); heads[1].click();
-  document.body.style.width = "340px";
-  document.body.dataset.probe = JSON.stringify({
-    title: document.title, falling, rising: column(), text: document.body.innerText,
-    drawn: [...document.images].map(image => image.naturalWidth > 0),
-    overflow: document.body.scrollWidth - document.body.clientWidth,
-    requests: performance.getEntriesByType("resource").length,
-  });
-});</script>"""
 
 
 @pytest.fixture(scope="module")
@@ -53,16 +38,32 @@ def test_text_stays_text(report, tmp_path):
     assert set(json.loads(report.to_json())["flagged"]) == set(HOSTILE)
 
 
-@pytest.mark.skipif(BROWSER is None, reason="needs Chromium")
-def test_in_a_browser(report, tmp_path):
-    path = tmp_path / "report.html"
-    path.write_text(report.to_html().replace("</body>", f"{PROBE}</body>"), encoding="utf-8")
-    flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking"]
-    command = [BROWSER, *flags, f"--user-data-dir={tmp_path}/profile", "--dump-dom", path.as_uri()]
-    dom = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
-    probe = json.loads(html.unescape(re.search(r'data-probe="([^"]*)"', dom)[1]))
-    assert probe["title"].startswith("Influence report")
-    assert all(label in probe["text"] for label in HOSTILE[:3])
-    assert probe["rising"] == probe["falling"][::-1] == sorted(report.table["curvature"])
-    assert set(probe["drawn"]) == {True}
-    assert (probe["overflow"], probe["requests"]) == (0, 0)
+@pytest.mark.slow
+def test_wide_rows_leave_it_small():
+    data = sample(3000)
+    notes = {f"note{j}": [f"{i} <é>" * 40 for i in range(3000)] for j in range(40)}
+    page = pmi.diagnose(pmi.fit("y ~ x + z", data.assign(**notes)), cutoff=1.0).to_html()
+    assert len(page.encode()) < 3_000_000
+    assert re.search(r"The top \d+ of 3,000 cases", page)
+
+
+@pytest.mark.slow
+def test_the_moves_listed_are_those_of_refits():
+    fit = pmi.fit("y ~ x + z", sample(2500), left=0)
+    page = pmi.diagnose(fit, cutoff=1.0).to_html()
+    (view,) = json.loads(re.search(r'id="data">(.*?)</script>', page)[1])
+    assert {"refit", "step"} == set(view["ways"])
+    chosen = [*map(int, view["labels"][:60])]
+    exact = -pmi.case_deletion(fit, method="exact", cases=chosen).dfbetas.sel(case=chosen).values
+    for moves, way, expected in zip(view["moves"], view["ways"], exact):
+        allowed = 1e-4 if way == "refit" else 0.03
+        np.testing.assert_allclose(moves, expected, atol=allowed * np.abs(expected).max())
+
+
+def test_a_report_refits_without_its_cases(report, tmp_path):
+    assert report.rows_of(HOSTILE[:2]).tolist() == [True] * 2 + [False] * 198
+    assert report.without(HOSTILE[0]).params.equals(report.fit.without(HOSTILE[0]).params)
+    with pytest.raises(pmi.InputError, match="No case is labelled"):
+        report.without("absent")
+    with pytest.raises(pmi.InputError, match="has no fit"):
+        pmi.read_report(report.to_datatree()).without(HOSTILE[0])

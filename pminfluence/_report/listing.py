@@ -1,0 +1,120 @@
+"""The cases that the page lists, with their data and their moves."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pminfluence._arrays import largest
+from pminfluence._influence.deletion import intervals_of
+from pminfluence._layout import data_text
+from pminfluence._report.findings import Findings
+from pminfluence._types import Array
+from pminfluence._wording import clipped, printable
+
+MOST_CASES = 1000
+_MOST_PARAMS = 40
+_MOST_COLUMNS = 30
+_LONGEST_CELL = 120
+
+
+@dataclass(frozen=True, eq=False)
+class Listing:
+    positions: Array
+    """The cases named, and then those at the top of any measure."""
+    estimates: pd.DataFrame
+    """The estimate, its standard error or posterior s.d., and the ends of its interval."""
+    moves: Array
+    """Listed cases × those estimates, in that unit."""
+    ways: list[str]
+    """"refit", "step", "none"; "psis", "matched", "unsettled"; or "" if it was not stored."""
+    sizes: Array | None
+    """The largest move of every case, listed or not."""
+    columns: list[str]
+    cells: list[list[str] | None]
+    """The user's own rows, as text."""
+    literals: list[str | None]
+    """Each label as Python code, where it can be written so."""
+    n_params: int
+
+
+def listed_positions(table: pd.DataFrame, first: Array, sizes: Array | None) -> Array:
+    measures = [
+        table[name].to_numpy() for name in ("curvature", "residual", "leverage") if name in table
+    ]
+    measures += [] if sizes is None else [sizes]
+    tops = np.column_stack([largest(np.abs(own), MOST_CASES) for own in measures])
+    return pd.unique(np.append(first, tops).astype(int))[:MOST_CASES]
+
+
+def listing_of(found: Findings, table: pd.DataFrame, top: pd.DataFrame) -> Listing:
+    view, single = found.view, found.single_moves
+    sizes = view.moves.sizes if view else single.sizes if single else None
+    first = np.concatenate(
+        [table.index.get_indexer(top.index), found.named, list(found.neighbours)]
+    )
+    positions = listed_positions(table, first, sizes)
+    if view:
+        estimates, moves = view.table.iloc[:, :4], view.moves.moves[positions]
+        ways = np.where(view.moves.is_unreliable, "unsettled", view.moves.methods)[positions]
+    else:
+        judged = found.estimates()
+        estimates = intervals_of(judged["estimate"], judged["se"])
+        moves, ways = _at_the_mode(found, positions, len(judged))
+    columns, cells = [], [None] * len(positions)
+    if (data := found.units.table) is not None:
+        columns, cells = rows_as_text(data.iloc[positions, :_MOST_COLUMNS])
+    kept = most_moved(moves)
+    return Listing(
+        positions=positions,
+        estimates=estimates.iloc[kept],
+        moves=moves[:, kept],
+        ways=ways.tolist(),
+        sizes=sizes,
+        columns=columns,
+        cells=cells,
+        literals=[literal(label) for label in table.index[positions].tolist()],
+        n_params=len(estimates),
+    )
+
+
+def _at_the_mode(found: Findings, positions: Array, n_params: int) -> tuple[Array, Array]:
+    """The moves of shared effects are known for the drivers alone."""
+    moves, drivers = np.full((len(positions), n_params), np.nan), found.drivers
+    if found.single_moves is None:
+        return moves, np.full(len(positions), "")
+    own, is_refit = found.single_moves.of(positions)
+    moves[:, : own.shape[1]] = own
+    places = pd.Index(drivers.positions).get_indexer(positions)
+    moves[places >= 0, : drivers.moves.shape[1]] = drivers.moves[places[places >= 0]]
+    is_lost = np.isnan(own).all(axis=1)
+    return moves, np.select([is_lost & is_refit, is_lost, is_refit], ["none", "", "refit"], "step")
+
+
+def most_moved(moves: Array) -> Array:
+    """The columns that the first cases move most, and then those that any case does."""
+    sizes = np.nan_to_num(np.abs(moves))
+    order = np.append(
+        sizes[:20].argmax(axis=1), largest(sizes.max(axis=0, initial=0), _MOST_PARAMS)
+    )
+    return np.sort(pd.unique(order)[:_MOST_PARAMS])
+
+
+def rows_as_text(rows: pd.DataFrame) -> tuple[list[str], list[Any]]:
+    cells = [
+        [clipped(data_text(cell), _LONGEST_CELL) for cell in row]
+        for row in rows.itertuples(False, None)
+    ]
+    return list(map(printable, rows.columns)), cells or [None] * len(rows)
+
+
+def literal(label: Any) -> str | None:
+    if isinstance(label, np.generic) and label.dtype.kind in "iufU":
+        label = label.item()
+    if isinstance(label, tuple):
+        parts = [None if isinstance(own, pd.Timestamp) else literal(own) for own in label]
+        return f"({', '.join(filter(None, parts))})" if len(parts) > 1 and all(parts) else None
+    if isinstance(label, pd.Timestamp):
+        return f"pd.Timestamp({printable(label)!r})" if label.tz is None else None
+    return repr(label) if type(label) in (int, float, str, bool) else None

@@ -1,0 +1,135 @@
+"""Scatter plots for the page's template, in percentages, so that their text keeps its size."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from pminfluence._plots.axes import Ticks
+from pminfluence._plots.placement import label_places
+from pminfluence._types import Array
+from pminfluence._wording import clipped
+
+_MARGIN = 0.05
+_CELLS = 200, 100
+_MOST_LABELS = 6
+_DECADES = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    name: str
+    ends: tuple[float, float]
+    shares: Array
+    """Of the way along, for each case. An infinite value stands at the end."""
+    ticks: Ticks
+
+    @classmethod
+    def of(cls, name: str, values: Array, ticks: Ticks | None = None, also: Any = ()) -> "Axis":
+        values = np.asarray(values, float)
+        finite = np.append(values[np.isfinite(values)], also)
+        low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
+        if high - low <= 1e-9 * abs(high):
+            low, high = low - (abs(low) or 1) / 2, high + (abs(high) or 1) / 2
+        if ticks is None:
+            is_whole = high - low > 1 and bool((finite % 1 == 0).all())
+            places = MaxNLocator(5, steps=[1, 2, 5, 10], integer=is_whole).tick_values(low, high)
+            slack = _MARGIN * (high - low)
+            places = np.array([x for x in places if low - slack <= x <= high + slack])
+            ticks = places, [_tick_text(x, high - low) for x in places]
+        high += 0.15 * (high - low) * np.isposinf(values).any()
+        ends = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
+        return cls(name, ends, (np.clip(values, low, high) - ends[0]) / np.ptp(ends), ticks)
+
+    @classmethod
+    def logarithmic(cls, name: str, values: Array, both: Array) -> "Axis":
+        top = np.max(both[np.isfinite(both)], initial=1e-300)
+        values, both = (np.log10(np.maximum(own, top / 10**_DECADES)) for own in (values, both))
+        ends = np.nanmin(both), np.log10(top)
+        powers = np.arange(np.ceil(ends[0]), ends[1])
+        ticks = (powers, [f"{10**own:g}" for own in powers]) if len(powers) > 1 else None
+        if ticks is None:
+            places = np.linspace(*ends, 3)
+            ticks = places, [f"{10**own:.2g}" for own in places]
+        return cls.of(name, values, ticks, ends)
+
+    def share(self, value: Any) -> Any:
+        return (value - self.ends[0]) / np.ptp(self.ends)
+
+
+def _tick_text(value: float, span: float) -> str:
+    value = round(value, 3 - int(np.floor(np.log10(span)))) + 0.0
+    for unit, letter in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if 1000 * unit > abs(value) >= unit and span > 10_000 and span >= unit / 10:
+            return f"{value / unit:g}{letter}"
+    return f"{value:.8g}".replace("-", "−")
+
+
+@dataclass(frozen=True, eq=False)
+class Marks:
+    """The listed cases, most important first."""
+
+    positions: Array
+    labels: Sequence[str]
+    kinds: Sequence[str]
+
+
+def chart(
+    x: Axis,
+    y: Axis,
+    marks: Marks,
+    caption: str,
+    levels: Sequence[float] = (),
+    named: Sequence[str] = ("drives", "odd"),
+    sizes: Array | None = None,
+    is_diagonal: bool = False,
+) -> dict[str, Any]:
+    """`levels` get dashed lines, and the cases of the kinds in `named` get their labels."""
+    across, up = x.shares[marks.positions], y.shares[marks.positions]
+    shown = np.flatnonzero(np.isfinite(across + up))
+    radii = np.where(np.array(marks.kinds) == "", 3.0, 4.5)
+    if sizes is not None:
+        radii = 2 + 6 * np.sqrt(np.minimum(np.nan_to_num(sizes[marks.positions]), 2))
+    chosen = np.array([i for i in shown if marks.kinds[i] in named][:_MOST_LABELS], int)
+    texts = [clipped(marks.labels[i], 16) for i in chosen]
+    # The corners give the panel's own extent; and on a phone a letter is wide.
+    corners = np.append(across, [0, 1]), np.append(up, [0, 1])
+    places = label_places(*corners, chosen, [int(1.5 * len(own)) + 1 for own in texts], 0, 0.075)
+    return {
+        "caption": caption,
+        "x": {"name": x.name, "ticks": _ticks(x, False)},
+        "y": {"name": y.name, "ticks": _ticks(y, True)},
+        "levels": [_percent(1 - y.share(own)) for own in levels],
+        "is_diagonal": is_diagonal,
+        "cloud": _cloud(x, y, marks.positions),
+        "points": [
+            (i, _percent(across[i]), _percent(1 - up[i]), f"{radii[i]:.2g}", marks.kinds[i])
+            for i in shown[::-1]
+        ],
+        "labels": [
+            (text, _percent(a), _percent(1 - b), side == "left", round(radii[i] - 3))
+            for i, text, (a, b, side) in zip(chosen, texts, places)
+        ],
+    }
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.4g}%"
+
+
+def _ticks(axis: Axis, is_upright: bool) -> list[tuple[str, str]]:
+    shares = axis.share(axis.ticks[0])
+    return list(zip(map(_percent, 1 - shares if is_upright else shares), axis.ticks[1]))
+
+
+def _cloud(x: Axis, y: Axis, listed: Array) -> str:
+    """The cases that are not listed, as a path through the runs of cells that hold any."""
+    is_shown = np.isfinite(x.shares + y.shares)
+    is_shown[listed] = False
+    held = np.zeros((_CELLS[1] + 1, _CELLS[0] + 3), np.int8)
+    rows, columns = (1 - y.shares[is_shown]) * _CELLS[1], x.shares[is_shown] * _CELLS[0]
+    held[np.rint(rows).astype(int), 1 + np.rint(columns).astype(int)] = 1
+    (rows, starts), (_, ends) = (np.nonzero(np.diff(held) == step) for step in (1, -1))
+    return "".join(f"M{a} {row}h{b - a - 1}" for row, a, b in zip(rows, starts, ends))

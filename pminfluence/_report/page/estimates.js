@@ -1,0 +1,83 @@
+// The estimates without some cases: the figures, where they come from, and the exact call.
+
+const WAYS = {
+  refit: ["A refit without it.", "by a refit"],
+  step: ["One Newton step, not a refit.", "by one Newton step"],
+  psis: ["From the draws, reweighted without it. Not a refit.", "by reweighting"],
+  matched: ["From the draws, carried to the posterior without it. Not a refit.", "by matching"],
+  unsettled: ["Unreliable, and usually too small: the draws don't reach that far.", "unreliable"],
+};
+const FIRST_ESTIMATES = 8;
+
+function movesWithout(view, cases) {
+  const { refit, ways, labels } = view;
+  if (cases.length > 1 && refit?.cases.length === cases.length && refit.cases.every(i => cases.includes(i))) {
+    return { moves: refit.moves, isExact: true, basis: `A refit without all ${cases.length}.` };
+  }
+  const lost = cases.find(i => ways[i] === "none"), unknown = cases.find(i => ways[i] === "");
+  if (lost !== undefined) return { basis: `Without ${view.noun} ${labels[lost]} there is no estimate.` };
+  if (unknown !== undefined) return { basis: `This report has no moves for ${view.noun} ${labels[unknown]}.` };
+  const moves = view.params.map((_, j) => {
+    const each = cases.map(i => view.moves[i][j]);
+    return each.includes(null) ? null : each.reduce((sum, move) => sum + move);
+  });
+  if (cases.length === 1) return { moves, isExact: ways[cases[0]] === "refit", basis: WAYS[ways[cases[0]]][0] };
+  const parts = Object.entries(WAYS)
+    .map(([way, [, text]]) => [cases.filter(i => ways[i] === way).length, text])
+    .filter(([count]) => count)
+    .map(part => part.join(" "));
+  const basis = `The sum of ${cases.length} single moves (${parts.join(", ")}), not a refit. `
+    + "Together they may move it further, or less far.";
+  return { moves, isExact: false, basis };
+}
+
+function exactCall(view, cases) {
+  const labels = `[${cases.map(i => view.literals[i] ?? `${view.report}.table.index[${view.positions[i]}]`).join(", ")}]`;
+  if (!view.isPosterior) return `${view.report}.without(${labels})`;
+  return `rows = ${view.report}.rows_of(${labels})\n`
+    + 'pmi.posterior_deletion(idata, model, by=rows, cases=[True], method="refit")';
+}
+
+// With enough digits to show a hundredth of a standard error.
+function figure(value, unit) {
+  const digits = unit > 0 && value ? Math.floor(Math.log10(Math.abs(value))) - Math.floor(Math.log10(unit)) + 3 : 4;
+  return String(Number(value.toPrecision(Math.min(Math.max(digits, 1), 12)))).replace("-", "−");
+}
+
+function moveRow(view, j, move, reach) {
+  const [estimate, unit, low, high] = view.estimates[j];
+  const at = units => `${50 + 46 * units / reach}%`, of = value => at(unit ? (value - estimate) / unit : 0);
+  const line = (kind, x1, x2, y1 = "50%", y2 = y1) => shape("line", { class: kind, x1, x2, y1, y2 });
+  const interval = `95% interval: ${figure(low, unit)} to ${figure(high, unit)}`;
+  const picture = shape("svg", { width: "100%", height: 14, role: "img", "aria-label": interval },
+    shape("title", {}, interval),
+    line("interval", of(low), of(high)), line("centre", at(0), at(0), 0, "100%"), line("shift", at(0), at(move)),
+    shape("circle", { cx: at(move), cy: "50%", r: 4, class: Math.abs(move) >= 1 && "drives" }));
+  const texts = [figure(estimate, unit), figure(estimate + move * unit, unit), `${move < 0 ? "−" : "+"}${Math.abs(move).toFixed(2)}`];
+  return element("tr", {},
+    element("th", { scope: "row", title: view.params[j] }, view.params[j]),
+    element("td", {}, picture), texts.map(text => element("td", { title: text }, text)));
+}
+
+function estimatesWithout(view, cases) {
+  const { moves, isExact, basis } = movesWithout(view, cases);
+  const parts = [element("p", { class: "basis" }, basis)];
+  if (moves) {
+    const known = [...moves.keys()].filter(j => moves[j] !== null).sort((a, b) => Math.abs(moves[b]) - Math.abs(moves[a]));
+    const reach = Math.max(3, ...known.map(j => Math.abs(moves[j])));
+    const rows = known.map(j => moveRow(view, j, moves[j], reach)), rest = rows.splice(FIRST_ESTIMATES);
+    const body = element("tbody", {}, rows);
+    const head = ["", "95% interval", "with", "without", view.isPosterior ? "s.d." : "s.e."];
+    parts.push(element("table", { class: "moves" },
+      element("thead", {}, element("tr", {}, head.map(text => element("th", { scope: "col" }, text)))), body));
+    if (rest.length) parts.push(element("p", {}, button(`${rest.length} more`, event => {
+      body.append(...rest);
+      event.target.remove();
+    })));
+    if (known.length < view.nParams) {
+      parts.push(element("p", { class: "quiet" }, `These are ${known.length} of ${counted(view.nParams, "estimate")}.`));
+    }
+  }
+  const lead = isExact ? "The same in Python:" : "For the exact figures:";
+  return [...parts, element("p", { class: "quiet" }, lead), element("pre", {}, exactCall(view, cases))];
+}

@@ -1,0 +1,62 @@
+"""A stored report's listing; or, of a format that has none, as much as its other groups give."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pminfluence._influence.deletion import intervals_of
+from pminfluence._report.listing import Listing, listed_positions, literal, most_moved, rows_as_text
+
+
+def stored_listing(
+    tree: xr.DataTree,
+    page: dict[str, Any],
+    table: pd.DataFrame,
+    estimates: pd.DataFrame | None,
+    posterior: pd.DataFrame | None,
+    rows: pd.DataFrame | None,
+) -> Listing:
+    if tree.attrs["format_version"] >= 3:
+        own = tree["listing"].to_dataset(inherit=False)
+        return Listing(
+            positions=own["position"].values,
+            estimates=pd.DataFrame(own["estimates"].values, own["param"].values.tolist()),
+            moves=own["moves"].values,
+            sizes=own["largest_move"].values if "largest_move" in own else None,
+            **page["listing"],
+        )
+    sizes = table["posterior_move"].to_numpy() if "posterior_move" in table else None
+    first = np.concatenate([page["top"]["rows"], page["drivers"], page["flagged"], page["masked"]])
+    positions = listed_positions(table, first, sizes)
+    labels, group = table.index[positions], "deletion"
+    if posterior is not None:
+        intervals, group = posterior.iloc[:, :4], "posterior_deletion"
+    elif estimates is not None:
+        intervals = intervals_of(estimates["estimate"], estimates["se"])
+    else:
+        intervals = pd.DataFrame(columns=range(4), dtype=float)
+    moves, ways = np.full((len(labels), len(intervals)), np.nan), pd.Series("", labels, object)
+    if group in tree.children:
+        known = -tree[group]["dfbetas"].to_pandas()
+        moves = known.reindex(index=labels, columns=intervals.index).to_numpy()
+        how = np.where(known.isna().all(axis=1), "none", "refit")
+        if posterior is not None:
+            is_open = known.index.isin(page["facts"].get("unsettled") or [])
+            how = np.where(is_open, "unsettled", tree[group]["method"].values)
+        ways = pd.Series(how, known.index, object).reindex(labels, fill_value="")
+    columns, cells = ([], []) if rows is None else rows_as_text(rows)
+    places = [-1] * len(labels) if rows is None else rows.index.get_indexer(labels)
+    kept = most_moved(moves) if len(intervals) else np.zeros(0, int)
+    return Listing(
+        positions=positions,
+        estimates=intervals.iloc[kept],
+        moves=moves[:, kept],
+        ways=ways.tolist(),
+        sizes=sizes,
+        columns=columns,
+        cells=[cells[i] if i >= 0 else None for i in places],
+        literals=[literal(label) for label in labels.tolist()],
+        n_params=len(intervals),
+    )
