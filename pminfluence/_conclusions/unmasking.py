@@ -74,12 +74,16 @@ def unmask(
     -------
     Unmasking
     """
-    fitted = fitted_of(fit)
     check_share("level", level)
+    return unmasked(fit, level, random_seed, Runner(executor, progressbar))
+
+
+def unmasked(fit: Fit, level: float, seed: Seed, runner: Runner, refits: bool = True) -> Unmasking:
+    """Unless it `refits`, the result has the full fit and no displacement."""
+    fitted = fitted_of(fit)
     units = units_of(fitted)
     n_counted = np.count_nonzero(units.counted)
-    runner = Runner(executor, progressbar)
-    tails, settled = fitted.plausibility(level, generator(random_seed), runner)
+    tails, settled = fitted.plausibility(level, generator(seed), runner)
     deviate = -special.ndtri(np.maximum(tails, 1e-300) / 2) + 0.0
     cutoff = float(-special.ndtri(level / n_counted / 2))
     order = above(deviate, cutoff, units.counted)
@@ -88,7 +92,7 @@ def unmask(
     caveats, displacement = [], 0.0
     if not settled:
         caveats.append("Some cases lie on the bound, and went in and out. They count as plausible.")
-    if len(order):
+    if len(order) and refits:
         with quietly() as notes:
             try:
                 clean = fit.without(fitted.labels[order])

@@ -47,6 +47,7 @@ def label_places(
     across, up = (x - left) / width, (y - bottom) / height
     shown = thinned(x, y)
     points = np.column_stack([across[shown], across[shown], up[shown]])
+    named = np.column_stack([across[chosen], across[chosen], up[chosen]])
     labels = np.zeros((0, 3))
 
     def clashes(box: _Box, others: Array, reach: float) -> bool:
@@ -55,7 +56,9 @@ def label_places(
 
     def cost(box: _Box) -> int:
         outside = box[0] < -0.04 or box[1] > 1 + room or not -0.03 < box[2] < 0.99 + room
-        return 4 * clashes(box, labels, line) + 2 * outside + clashes(box, points, line / 2)
+        # A label on another named point would be read as that one's.
+        misleads = clashes(box, labels, line) or clashes(box, named, line / 2)
+        return 4 * misleads + 2 * outside + clashes(box, points, line / 2)
 
     places = []
     for i, length in zip(chosen, lengths):

@@ -14,7 +14,7 @@ from pminfluence._conclusions.causes import NO_CAUSES, find_causes
 from pminfluence._conclusions.fragility import fragility, within_reach
 from pminfluence._conclusions.leads import find_leads
 from pminfluence._conclusions.neighbours import find_neighbours
-from pminfluence._conclusions.unmasking import unmask
+from pminfluence._conclusions.unmasking import unmasked
 from pminfluence._errors import FitError, InputError, from_inside, quietly
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.refits import Runner, generator
@@ -196,9 +196,8 @@ def _add_masked(found: Findings, fit: Fit, runner: Runner) -> None:
     if not fitted_of(fit).can_unmask:
         return
     try:
-        found.unmasking = unmask(
-            fit, random_seed=_SEARCH_SEED, executor=runner.executor, progressbar=runner.progressbar
-        )
+        is_small = fit.n_cases < _MANY_CASES
+        found.unmasking = unmasked(fit, 0.05, _SEARCH_SEED, runner, refits=is_small)
     except FitError as error:
         found.notes.append(f"The search for masked cases failed. {error}")
 

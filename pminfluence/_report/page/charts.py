@@ -12,9 +12,9 @@ from pminfluence._plots.placement import label_places
 from pminfluence._types import Array
 from pminfluence._wording import clipped
 
-_MARGIN = 0.05
+_MARGIN = 0.06
 _CELLS = 200, 100
-_MOST_LABELS = 6
+_MOST_LABELS = 8
 _DECADES = 6
 
 
@@ -109,7 +109,7 @@ def chart(
             for i in shown[::-1]
         ],
         "labels": [
-            (text, _percent(a), _percent(1 - b), side == "left", round(radii[i] - 3))
+            (text, _percent(a), _percent(1 - b), side == "left", round(radii[i]))
             for i, text, (a, b, side) in zip(chosen, texts, places)
         ],
     }

@@ -27,7 +27,7 @@ function movesWithout(view, cases) {
     .filter(([count]) => count)
     .map(part => part.join(" "));
   const basis = `The sum of ${cases.length} single moves (${parts.join(", ")}), not a refit. `
-    + "Together they may move it further, or less far.";
+    + "Cases that lean on each other can give quite another figure.";
   return { moves, isExact: false, basis };
 }
 
@@ -41,7 +41,8 @@ function exactCall(view, cases) {
 // With enough digits to show a hundredth of a standard error.
 function figure(value, unit) {
   const digits = unit > 0 && value ? Math.floor(Math.log10(Math.abs(value))) - Math.floor(Math.log10(unit)) + 3 : 4;
-  return String(Number(value.toPrecision(Math.min(Math.max(digits, 1), 12)))).replace("-", "−");
+  const text = value.toPrecision(Math.min(Math.max(digits, 1), 12));
+  return (Math.abs(value) >= 1 && Math.abs(value) < 1e9 && text.includes("e") ? String(Number(text)) : text).replace("-", "−");
 }
 
 function moveRow(view, j, move, reach) {
@@ -62,21 +63,21 @@ function moveRow(view, j, move, reach) {
 function estimatesWithout(view, cases) {
   const { moves, isExact, basis } = movesWithout(view, cases);
   const parts = [element("p", { class: "basis" }, basis)];
+  const unit = view.isPosterior ? "posterior s.d." : "standard errors.";
   if (moves) {
     const known = [...moves.keys()].filter(j => moves[j] !== null).sort((a, b) => Math.abs(moves[b]) - Math.abs(moves[a]));
     const reach = Math.max(3, ...known.map(j => Math.abs(moves[j])));
     const rows = known.map(j => moveRow(view, j, moves[j], reach)), rest = rows.splice(FIRST_ESTIMATES);
     const body = element("tbody", {}, rows);
-    const head = ["", "95% interval", "with", "without", view.isPosterior ? "s.d." : "s.e."];
+    const head = ["", "interval", "with", "without", "move"];
     parts.push(element("table", { class: "moves" },
       element("thead", {}, element("tr", {}, head.map(text => element("th", { scope: "col" }, text)))), body));
     if (rest.length) parts.push(element("p", {}, button(`${rest.length} more`, event => {
       body.append(...rest);
       event.target.remove();
     })));
-    if (known.length < view.nParams) {
-      parts.push(element("p", { class: "quiet" }, `These are ${known.length} of ${counted(view.nParams, "estimate")}.`));
-    }
+    const some = known.length < view.nParams ? ` These are ${known.length} of ${counted(view.nParams, "estimate")}.` : "";
+    parts.push(element("p", { class: "quiet" }, `95% intervals; moves in ${unit}${some}`));
   }
   const lead = isExact ? "The same in Python:" : "For the exact figures:";
   return [...parts, element("p", { class: "quiet" }, lead), element("pre", {}, exactCall(view, cases))];

@@ -43,7 +43,7 @@ function chosenPanel(views, view, actions) {
 function tickedPanel(view, actions) {
   const cases = [...view.ticked], flagged = view.refit?.cases ?? [];
   const replace = chosen => () => actions.tick(view, chosen, true);
-  const offer = flagged.length > 1 && button(`Tick the ${flagged.length} flagged`, replace(flagged));
+  const offer = flagged.length > 1 && button(`Tick the ${flagged.length} flagged or masked`, replace(flagged));
   if (!cases.length) {
     return [element("p", { class: "quiet none" }, `Tick ${view.noun}s to see the estimates without them all.`), element("p", {}, offer)];
   }

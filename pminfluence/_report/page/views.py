@@ -82,7 +82,7 @@ class View:
     def _charts(self) -> dict[str, dict[str, Any]]:
         account, marks, charts = self.account, self.marks, dict[str, Any]()
         table, sizes = account.table, account.listing.sizes
-        along = Axis.of(printable(self.name or self.noun), *axis_places(pd.Series(table.index), 4))
+        along = Axis.of(printable(self.name or self.noun), *axis_places(pd.Series(table.index), 5))
 
         def index_plot(name: str, values: Array, caption: str, cutoff: float = np.nan) -> None:
             levels = [cutoff] if abs(cutoff) < 1e300 else []
