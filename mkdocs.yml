@@ -4,6 +4,9 @@ theme:
   highlightjs: false
 nav:
   - Reading the results: index.md
+  - From a model to a decision: tutorial.md
+  - The page: page.md
+  - Coming from R, statsmodels or ArviZ: coming-from.md
   - Your own model: own-models.md
   - The posterior: posterior.md
   - Series and processes: series.md

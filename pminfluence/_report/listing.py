@@ -62,7 +62,7 @@ def listing_of(found: Findings, table: pd.DataFrame, top: pd.DataFrame) -> Listi
         judged = found.estimates()
         estimates = intervals_of(judged["estimate"], judged["se"])
         moves, ways = _at_the_mode(found, positions, len(judged))
-    columns, cells = [], [None] * len(positions)
+    columns, cells = list[str](), list[Any]([None] * len(positions))
     if (data := found.units.table) is not None:
         columns, cells = rows_as_text(data.iloc[positions, :_MOST_COLUMNS])
     kept = most_moved(moves)

@@ -19,7 +19,7 @@ def stored_listing(
     rows: pd.DataFrame | None,
 ) -> Listing:
     if tree.attrs["format_version"] >= 3:
-        own = tree["listing"].to_dataset(inherit=False)
+        own = tree.children["listing"].to_dataset(inherit=False)
         return Listing(
             positions=own["position"].values,
             estimates=pd.DataFrame(own["estimates"].values, own["param"].values.tolist()),
@@ -44,7 +44,7 @@ def stored_listing(
         how = np.where(known.isna().all(axis=1), "none", "refit")
         if posterior is not None:
             is_open = known.index.isin(page["facts"].get("unsettled") or [])
-            how = np.where(is_open, "unsettled", tree[group]["method"].values)
+            how = np.where(is_open, "unsettled", np.asarray(tree[group]["method"]))
         ways = pd.Series(how, known.index, object).reindex(labels, fill_value="")
     columns, cells = ([], []) if rows is None else rows_as_text(rows)
     places = [-1] * len(labels) if rows is None else rows.index.get_indexer(labels)

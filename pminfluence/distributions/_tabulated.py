@@ -107,8 +107,8 @@ class _Table:
 
     def __init__(self, function: Smooth, fixed: Sequence[float | None], cell: Sequence[float]):
         self._function, self._n_free = function, len(cell)
-        axes = iter(np.ix_(*(_nodes_of(own) for own in cell), [0], [0]))
-        self._shapes = [next(axes) if value is None else np.float64(value) for value in fixed]
+        axes = iter(np.ix_(*(_nodes_of(own) for own in cell), *np.zeros((2, 1))))
+        self._shapes = [next(axes) if value is None else np.array(value) for value in fixed]
         self._coefficients = np.zeros((_SIZE ** len(cell), 2 * _REACH, _SIZE))
         self._is_made, self._is_good = np.zeros((2, 2 * _REACH), bool)
 

@@ -90,6 +90,7 @@ if __name__ == "__main__":
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(fit))
     found = report()
     found.to_datatree().to_netcdf(folder.parent / "report.nc")
+    found.to_html(folder.parent / "report.html")
     (folder.parent / "report.json").write_text(found.to_json())
     grouped = pmi.diagnose(made["groups"], cutoff=1.0, random_seed=0)
     grouped.to_datatree().to_netcdf(folder.parent / "groups.nc")

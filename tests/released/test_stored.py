@@ -102,7 +102,7 @@ def test_priors_are_stored_as_plain_data(salinity):
         np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).params, fit.params, 1e-6)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_report_opens(version):
     report = pmi.read_report(STORED / f"format-{version}" / "report.nc")
     stored = json.loads((STORED / f"format-{version}" / "report.json").read_text())
@@ -118,6 +118,7 @@ def test_a_stored_report_has_its_groups(tmp_path):
     folder = STORED / "format-2-groups"
     report = pmi.read_report(folder / "groups.nc")
     assert len(report.groups["subject"].table) == 27
+    assert "All groups by subject" in report.to_html()
     report.to_csv(tmp_path / "groups.csv")
     stored = pd.read_csv(folder / "groups.csv")
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "groups.csv")[list(stored)], stored)
@@ -130,6 +131,7 @@ def test_a_stored_report_has_its_posterior():
     found = json.loads(report.to_json())
     assert {key: found[key] for key in stored} == stored
     assert report.drivers == [16]
+    assert '"isPosterior":true' in report.to_html()
     assert {"means", "posterior_deletion"} <= set(report.to_datatree().children)
 
 

@@ -1,6 +1,7 @@
 """The page as a user explores it."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -133,7 +134,7 @@ def test_a_view_for_each_grouping(visit, sleep):
 
 def test_the_posteriors_call_gives_its_moves(visit):
     fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
-    idata = fit.sample(500, chains=2, cores=1, random_seed=0)
+    idata = fit.sample(2000, chains=2, cores=1, random_seed=0)
     report = pmi.diagnose(fit, idata, cutoff=1.0, random_seed=0)
     page = visit(report)
     assert page.inner_text("#chosen h2") == "Case 16"
@@ -176,6 +177,18 @@ def test_dates_are_labels_in_the_call(visit):
     report = pmi.diagnose(pmi.fit("y ~ x", data), cutoff=1.0)
     page = visit(report)
     assert_shows(page, "#chosen", report.fit, called(page, "#chosen", report))
+
+
+@pytest.mark.parametrize(
+    "name", ["format-1/report", "format-2/report", "format-2-posterior/posterior_report"]
+)
+def test_an_older_report_can_be_explored(visit, name):
+    report = pmi.read_report(Path(__file__).parents[1] / "released" / "stored" / f"{name}.nc")
+    page = visit(report)
+    row(page, 16).click()
+    assert without(page, "#chosen").notna().sum() == 4
+    page.locator(".whole tbody tr").last.click()
+    assert "has no moves for case" in page.inner_text("#chosen .basis")
 
 
 def test_with_scripts_off_all_is_there(visit, sleep):

@@ -35,9 +35,9 @@ class Axis:
             low, high = low - (abs(low) or 1) / 2, high + (abs(high) or 1) / 2
         if ticks is None:
             is_whole = high - low > 1 and bool((finite % 1 == 0).all())
-            places = MaxNLocator(5, steps=[1, 2, 5, 10], integer=is_whole).tick_values(low, high)
+            found = MaxNLocator(5, steps=[1, 2, 5, 10], integer=is_whole).tick_values(low, high)
             slack = _MARGIN * (high - low)
-            places = np.array([x for x in places if low - slack <= x <= high + slack])
+            places = np.array([x for x in found if low - slack <= x <= high + slack])
             ticks = places, [_tick_text(x, high - low) for x in places]
         high += 0.15 * (high - low) * np.isposinf(values).any()
         ends = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
@@ -88,7 +88,7 @@ def chart(
 ) -> dict[str, Any]:
     """`levels` get dashed lines, and the cases of the kinds in `named` get their labels."""
     across, up = x.shares[marks.positions], y.shares[marks.positions]
-    shown = np.flatnonzero(np.isfinite(across + up))
+    shown = np.flatnonzero(np.isfinite(across + up)).tolist()
     radii = np.where(np.array(marks.kinds) == "", 3.0, 4.5)
     if sizes is not None:
         radii = 2 + 6 * np.sqrt(np.minimum(np.nan_to_num(sizes[marks.positions]), 2))

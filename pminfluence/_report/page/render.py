@@ -81,7 +81,7 @@ def _filled(account: Account, most: int) -> str:
         lstrip_blocks=True,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    accounts = {None: account, **account.shown_groups}
+    accounts: dict[Any, Account] = {None: account, **account.shown_groups}
     views = [View(own, name, most) for name, own in accounts.items()]
     leads = [account.verdict[0].startswith(f"By {printable(name)}:") for name in accounts]
     script = "\n".join(['"use strict";', *map(_text, _SCRIPTS)])
