@@ -56,8 +56,8 @@ function moveRow(view, j, move, reach) {
     shape("circle", { cx: at(move), cy: "50%", r: 4, class: Math.abs(move) >= 1 && "drives" }));
   const texts = [figure(estimate, unit), figure(estimate + move * unit, unit), `${move < 0 ? "−" : "+"}${Math.abs(move).toFixed(2)}`];
   return element("tr", {},
-    element("th", { scope: "row", title: view.params[j] }, view.params[j]),
-    element("td", {}, picture), texts.map(text => element("td", { title: text }, text)));
+    element("th", { scope: "row" }, view.params[j]),
+    element("td", {}, picture), texts.map(text => element("td", {}, text)));
 }
 
 function estimatesWithout(view, cases) {
