@@ -15,6 +15,7 @@ from pminfluence._wording import clipped
 _MARGIN = 0.06
 _CELLS = 200, 100
 _MOST_LABELS = 8
+_LETTERS = 38
 _DECADES = 6
 
 
@@ -33,12 +34,16 @@ class Axis:
         low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
         if high - low <= 1e-9 * abs(high):
             low, high = low - (abs(low) or 1) / 2, high + (abs(high) or 1) / 2
+        is_named = ticks is not None and not len(np.atleast_1d(also))
         if ticks is None:
             is_whole = high - low > 1 and bool((finite % 1 == 0).all())
             found = MaxNLocator(5, steps=[1, 2, 5, 10], integer=is_whole).tick_values(low, high)
             slack = _MARGIN * (high - low)
             places = np.array([x for x in found if low - slack <= x <= high + slack])
             ticks = places, [_tick_text(x, high - low) for x in places]
+        # As many as a phone has room for.
+        step = -(-sum(len(text) + 2 for text in ticks[1]) // _LETTERS) if is_named else 1
+        ticks = ticks[0][:: step or 1], ticks[1][:: step or 1]
         high += 0.15 * (high - low) * np.isposinf(values).any()
         ends = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
         return cls(name, ends, (np.clip(values, low, high) - ends[0]) / np.ptp(ends), ticks)
@@ -111,6 +116,11 @@ def chart(
         "labels": [
             (text, _percent(a), _percent(1 - b), side == "left", round(radii[i]))
             for i, text, (a, b, side) in zip(chosen, texts, places)
+        ],
+        "leaders": [
+            [*map(_percent, (across[i], 1 - up[i], a, 1 - b))]
+            for i, (a, b, _) in zip(chosen, places)
+            if abs(b - up[i]) > 0.01
         ],
     }
 

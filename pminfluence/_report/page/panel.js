@@ -49,7 +49,7 @@ function tickedPanel(view, actions) {
   }
   const names = cases.slice(0, 20).map(i => view.labels[i]).join(", ") + (cases.length > 20 ? ", …" : "");
   return [
-    element("h2", {}, `Without the ${counted(cases.length, `ticked ${view.noun}`)}`),
+    element("h2", {}, `Without the ${cases.length > 1 ? counted(cases.length, `ticked ${view.noun}`) : `ticked ${view.noun}`}`),
     element("p", {}, names),
     ...estimatesWithout(view, cases),
     element("p", {}, button("Untick all", replace([])), offer),
