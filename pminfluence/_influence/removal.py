@@ -115,8 +115,10 @@ class Removal:
         """2[objective(θ̂) − objective(point)], with the parameters outside `params` maximised."""
         objective = self.estimate.objective
         if self.params is None and objective.values_are_cheap:
-            values = objective.values(np.hstack([self.estimate.point[:, None], points.T]).T)
-            top, others = values[0], values[1:]
+            # On a stack, so that the top is rounded as the others are.
+            count = np.clip(len(points), 1, objective.size + 1)
+            top = objective.values(np.tile(self.estimate.point, (count, 1)))[0]
+            others = objective.values(points)
         else:
             top = objective.values(self.estimate.point[None])[0]
             tasks = [points[own] for own in self._stacks(len(points))]

@@ -1,11 +1,15 @@
 """Normal, uncensored errors with one scale, where deletion has a closed form."""
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
-from pminfluence._arrays import weighted_gram
+from pminfluence._arrays import blocks, weighted_gram
 from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._types import Array
 
+_IN_CACHE = 4096
 _CANCELLING = 1e-5
 """With less than this share of a sum left, a subtraction has lost too many digits."""
 
@@ -13,19 +17,27 @@ _CANCELLING = 1e-5
 class LeastSquaresObjective(RegressionObjective):
     values_are_cheap = True
 
-    @property
-    def _gram(self) -> Array:
-        return weighted_gram(self.coordinates.basis.columns, self.weights)
+    @cached_property
+    def _sums(self) -> tuple[float, Array, Array]:
+        """eᵀWe, XᵀWe and XᵀWX."""
+        columns, residuals = self.coordinates.basis.columns, self.residuals(slice(None))
+        weighted = residuals * self.weights
+        return float(residuals @ weighted), columns @ weighted, weighted_gram(columns, self.weights)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: own for name, own in super().__getstate__().items() if name != "_sums"}
+
+    def _hat_gram(self, weights: Array) -> Array:
+        return self._sums[2]
 
     def values(self, points: Array, weights: Array | None = None) -> Array:
         if weights is not None or len(points) <= self.size:
             return super().values(points, weights)
-        basis = self.coordinates.basis
-        residuals = self.residuals(slice(None))
-        weighted, moves, log_scales = residuals * self.weights, points[:, :-1].T, points[:, -1]
-        slopes = self._gram @ moves
-        slopes -= 2 * (basis.columns @ weighted)[:, None]
-        squares = residuals @ weighted + np.einsum("kb,kb->b", slopes, moves)
+        basis, (total, pulls, gram) = self.coordinates.basis, self._sums
+        squares, log_scales = np.empty(len(points)), points[:, -1]
+        for own in blocks(len(points), _IN_CACHE):
+            moves = points[own, :-1].T
+            squares[own] = total + np.einsum("kb,kb->b", gram @ moves, moves) - 2 * pulls @ moves
         constant = np.log(basis.unit * np.sqrt(2 * np.pi))
         with np.errstate(over="ignore"):
             precisions = np.exp(-2 * log_scales)
@@ -37,7 +49,7 @@ class LeastSquaresObjective(RegressionObjective):
         errors = self.residuals(slice(None)) - point[:-1] @ columns
         total = self.weights @ errors**2
         own, weights, errors = columns.take(cases, axis=1), self.weights[cases], errors[cases]
-        pulls = np.linalg.inv(self._gram) @ own
+        pulls = np.linalg.inv(self._sums[2]) @ own
         spare = 1 - weights * np.einsum("kn,kn->n", own, pulls)
         points = np.empty((len(cases), self.size))
         with np.errstate(all="ignore"):

@@ -214,9 +214,12 @@ class RegressionObjective(RowSum, LocationScale):
         weights = self.coordinates.basis.sharpened(self.weights, 2)
         if point is not None and self.groups is not None:
             weights = weights * self._score_moments(point)[0, 0][self.groups]
-        root = np.linalg.inv(np.linalg.cholesky(weighted_gram(columns, weights)))
+        root = np.linalg.inv(np.linalg.cholesky(self._hat_gram(weights)))
         parts = (root @ columns[:, rows] for rows in blocks(self.n_cases))
         return weights * np.concatenate([np.einsum("kn,kn->n", own, own) for own in parts])
+
+    def _hat_gram(self, weights: Array) -> Array:
+        return weighted_gram(self.coordinates.basis.columns, weights)
 
     def indispensable(self, point: Array, clusters: Array | None = None) -> Array:
         if self.prior:
