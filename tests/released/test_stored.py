@@ -124,6 +124,14 @@ def test_a_stored_report_has_its_groups(tmp_path):
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "groups.csv")[list(stored)], stored)
 
 
+def test_a_stored_report_has_its_listing():
+    report = pmi.read_report(STORED / "format-3" / "groups.nc")
+    stored = xr.load_datatree(STORED / "format-3" / "groups.nc")
+    for group in ("listing", "groups/grouping_1/listing"):
+        assert report.to_datatree()[group].to_dataset().equals(stored[group].to_dataset())
+    assert '"refit"' in report.to_html()
+
+
 def test_a_stored_report_has_its_posterior():
     folder = STORED / "format-2-posterior"
     report = pmi.read_report(folder / "posterior_report.nc")
