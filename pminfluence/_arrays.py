@@ -31,7 +31,7 @@ def weighted_gram(columns: Array, weights: Array) -> Array:
     count = weights.shape[-1]
     size = BLOCK_ROWS if len(columns) * weights.size <= _NARROW * count else _PRODUCT_ROWS * 4
     zeros = np.zeros((*weights.shape[:-1], len(columns), len(columns)))
-    return sum(on_cores(part, blocks(count, size), count), zeros)
+    return sum(on_cores(part, blocks(count, size), count, len(columns)), zeros)
 
 
 def gram_of(columns: Array) -> Array:

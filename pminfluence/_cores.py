@@ -16,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 MANY_ROWS = 80_000
+_MOST_COLUMNS = 100
 _MOST_THREADS = 4
 """Between NumPy's calls a thread holds Python's lock, so more would only wait for it."""
 _PIECES_AT_ONCE = 32
@@ -38,12 +39,21 @@ def n_threads() -> int:
     return max(min(limits), 1)
 
 
+def _pays(n_rows: int, n_columns: int) -> bool:
+    """In a wide design the products take the time, and BLAS shares those out by itself."""
+    return n_rows >= MANY_ROWS and n_columns <= _MOST_COLUMNS
+
+
 @contextmanager
-def cores_for(n_rows: int) -> Iterator[int]:
+def cores_for(n_rows: int, n_columns: int) -> Iterator[int]:
     """Takes the cores from BLAS, whose idle threads would spin on them, and says how many."""
     if (held := _HELD.get()) is not None:
         yield held
-    elif n_rows < MANY_ROWS or (count := n_threads()) == 1 or not _IN_USE.acquire(blocking=False):
+    elif (
+        not _pays(n_rows, n_columns)
+        or (count := n_threads()) == 1
+        or not _IN_USE.acquire(blocking=False)
+    ):
         yield 1
     else:
         token = _HELD.set(count)
@@ -56,15 +66,15 @@ def cores_for(n_rows: int) -> Iterator[int]:
 
 
 def on_cores(
-    function: Callable[[Item], Result], pieces: Iterable[Item], n_rows: int
+    function: Callable[[Item], Result], pieces: Iterable[Item], n_rows: int, n_columns: int = 1
 ) -> Iterator[Result]:
     """Like `map`. The pieces and their order are the caller's, whatever the threads."""
-    if n_rows < MANY_ROWS:
+    if not _pays(n_rows, n_columns):
         yield from map(function, pieces)
         return
     waiting = iter(pieces)
     while some := list(itertools.islice(waiting, _PIECES_AT_ONCE)):
-        with cores_for(n_rows) as count:
+        with cores_for(n_rows, n_columns) as count:
             results = _together(function, some, min(count, len(some)))
         yield from results
 

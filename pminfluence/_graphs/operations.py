@@ -13,8 +13,6 @@ from scipy.sparse import issparse
 
 from pminfluence._types import Array
 
-_MANY = 2000
-
 
 class NotVectorisedError(NotImplementedError):
     """The graph has an operation that NumPy would have to run element by element."""
@@ -22,14 +20,6 @@ class NotVectorisedError(NotImplementedError):
 
 def _softplus(x: Array) -> Array:
     return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
-
-
-def _switch(condition: Any, chosen: Any, other: Any) -> Array:
-    """A check of parameters nearly always holds for all, and then nothing need be copied."""
-    is_large = isinstance(chosen, np.ndarray) and chosen.size > _MANY and chosen.dtype == float
-    if is_large and np.all(condition):
-        return np.broadcast_to(chosen, np.broadcast(condition, chosen, other).shape)
-    return np.where(condition, chosen, other)
 
 
 def _log1mexp(x: Array) -> Array:
@@ -48,7 +38,6 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "Identity": lambda x: x,
     "Second": lambda like, x: np.broadcast_arrays(like, x)[1],
     "Clip": np.clip,
-    "Switch": _switch,
     "Softplus": _softplus,
     "Log1mexp": _log1mexp,
     "TriGamma": lambda x: scipy.special.zeta(2, x),

@@ -11,11 +11,17 @@ from pytensor.tensor.subtensor import indices_from_subtensor
 from pytensor.tensor.type import TensorType
 from scipy import special
 
-from pminfluence._graphs.operations import NotVectorisedError, numpy_function, performed
+from pminfluence._graphs.operations import (
+    NotVectorisedError,
+    numpy_function,
+    performed,
+    scalar_name,
+)
 from pminfluence._graphs.smooth import SmoothOp
 from pminfluence._types import Array
 
 _SMALL_MATRIX = 16
+_MANY = 2000
 Function = Callable[..., Any]
 _REDUCTIONS: dict[str, Function] = {
     **{"Sum": np.add.reduce, "Prod": np.multiply.reduce},
@@ -39,7 +45,8 @@ def stacked_function(node: Any, flags: Sequence[bool]) -> tuple[Function, bool]:
     if hasattr(op, "inner_inputs") or name == "IfElse":
         raise NotVectorisedError(name)
     if isinstance(op, Elemwise):
-        return numpy_function(node), any(flags)
+        is_switch = scalar_name(node) == "Switch" and flags[1]
+        return _switch if is_switch else numpy_function(node), any(flags)
     if not any(flags):
         return (performed(node) if hasattr(op, "core_op") else numpy_function(node)), False
     if isinstance(op, SmoothOp):
@@ -85,6 +92,13 @@ def stacked_function(node: Any, flags: Sequence[bool]) -> tuple[Function, bool]:
         return looped(function, flags), True
     several = looped(lambda *inputs: [function(*inputs)], flags)
     return (lambda *inputs: several(*inputs)[0]), True
+
+
+def _switch(condition: Any, chosen: Array, other: Any) -> Array:
+    """A check of parameters nearly always holds for all, and then nothing need be copied."""
+    if chosen.size > _MANY and chosen.dtype == float and np.all(condition):
+        return np.broadcast_to(chosen, np.broadcast(condition, chosen, other).shape)
+    return np.where(condition, chosen, other)
 
 
 def _smooth(node: Any, flags: Sequence[bool], *inputs: Array) -> Any:

@@ -1,5 +1,6 @@
 """A well-conditioned basis for the design, in which units and offsets don't matter."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,11 +68,14 @@ def least_squares_basis(sample: Sample, restrictions: Restrictions) -> Basis:
     columns = np.empty(design.shape[::-1])
     count = len(shares)
 
+    def summed(part: Callable[[slice], Array]) -> Any:
+        return sum(on_cores(part, blocks_for_cores(count), count, len(means)))
+
     def centre(rows: slice) -> Array:
         part = np.subtract(design[rows].T, means[:, None], out=columns[:, rows])
         return weighted_gram(part, shares[rows])
 
-    gram = sum(on_cores(centre, blocks_for_cores(count), count), np.zeros((len(means), len(means))))
+    gram = summed(centre)
     triangle = _triangle(columns, shares, gram)
     names = [sample.design.names[j] for j in restrictions.free]
     _check_rank(triangle, np.hypot(np.sqrt(np.diag(gram)), means * np.sqrt(total)), uncentre, names)
@@ -90,9 +94,9 @@ def least_squares_basis(sample: Sample, restrictions: Restrictions) -> Basis:
         anchor[rows] += gamma @ columns[:, rows]
         return pull(rows)
 
-    constant, gamma = np.sum(list(on_cores(whiten, blocks_for_cores(count), count)), axis=0)
+    constant, gamma = summed(whiten)
     # A second step removes what rounding and an inexact basis left of the first.
-    step = np.sum(list(on_cores(move, blocks_for_cores(count), count)), axis=0)
+    step = summed(move)
     anchor += step @ columns
     gamma = gamma + step
     spread = np.sqrt(shares @ ((values - anchor) ** 2 + sample.response.widths**2 / 12))

@@ -76,7 +76,7 @@ class RowSum(Objective):
         return list(self._each(self._block, blocks_for_cores(self.n_cases)))
 
     def _each(self, function: Callable[[Any], Any], pieces: Iterable[Any]) -> Iterator[Any]:
-        return on_cores(function, pieces, self.n_cases)
+        return on_cores(function, pieces, self.n_cases, self.size)
 
     def _with(self, **changes: Any) -> Self:
         other = copy.copy(self)

@@ -84,7 +84,7 @@ def coordinates_of(problem: Problem) -> Coordinates:
 
 def solve(problem: Problem, warm: Array | None = None) -> Solution:
     """`warm` holds natural values to start from as well."""
-    with cores_for(len(problem.sample.weights)):
+    with cores_for(*problem.sample.design.matrix.shape):
         return _solve(problem, warm)
 
 

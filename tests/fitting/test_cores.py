@@ -94,7 +94,7 @@ def test_a_fault_is_raised_and_leaves_blas_as_it_was(three_threads):
         with pytest.raises(ZeroDivisionError):
             list(_cores.on_cores(lambda i: 1 / (i - 7), range(20), ROWS))
         assert blas_threads() == before
-    with _cores.cores_for(ROWS) as count:
+    with _cores.cores_for(ROWS, 10) as count:
         assert count == 3
 
 

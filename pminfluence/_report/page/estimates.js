@@ -65,7 +65,7 @@ function estimatesWithout(view, cases) {
   const parts = [element("p", { class: "basis" }, basis)];
   const unit = view.isPosterior ? "posterior s.d." : "standard errors.";
   if (moves) {
-    const known = [...moves.keys()].filter(j => moves[j] !== null).sort((a, b) => Math.abs(moves[b]) - Math.abs(moves[a]));
+    const known = [...moves.keys()].filter(j => ![moves[j], ...view.estimates[j]].includes(null)).sort((a, b) => Math.abs(moves[b]) - Math.abs(moves[a]));
     const reach = Math.max(3, ...known.map(j => Math.abs(moves[j])));
     const rows = known.map(j => moveRow(view, j, moves[j], reach)), rest = rows.splice(FIRST_ESTIMATES);
     const body = element("tbody", {}, rows);
