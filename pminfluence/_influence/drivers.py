@@ -45,7 +45,7 @@ def _most_refits(removal: Removal) -> int:
     return max(30, int(_MOST_WORK / removal.estimate.objective.cost))
 
 
-def _sizes(moves: Array) -> Array:
+def move_sizes(moves: Array) -> Array:
     return np.where(np.isnan(moves).any(axis=1), np.inf, np.abs(moves).max(axis=1))
 
 
@@ -75,11 +75,11 @@ def find_drivers(
         tried.append(units)
         points = removal.exact(units, needed[units], runner)
         moves.append(np.hstack([removal.moves(points), removal.shared_moves(units, points)]))
-        errors = np.minimum(_sizes(moves[-1]), 2) / np.maximum(reach[units], 0.05)
+        errors = np.minimum(move_sizes(moves[-1]), 2) / np.maximum(reach[units], 0.05)
         safety = max(safety, 2 * errors.max())
         units = np.flatnonzero(reach * safety >= 1)
     positions, found = np.concatenate(tried), np.vstack(moves)
-    sizes = _sizes(found)
+    sizes = move_sizes(found)
     order = largest(sizes, int(np.count_nonzero(sizes >= 1)))
     return Drivers(positions[order], found[order], len(positions), len(units))
 

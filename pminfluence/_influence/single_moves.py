@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pminfluence._influence.drivers import Drivers
+from pminfluence._influence.drivers import Drivers, move_sizes
 from pminfluence._influence.removal import Removal
 from pminfluence._influence.screen import Screen
 from pminfluence._types import Array
@@ -29,7 +29,7 @@ class SingleMoves:
             (refitted, self.removal.moves(self.removal.at_hand(refitted))),
             (self.drivers.positions, self.drivers.moves),
         ):
-            sizes[units] = np.nan_to_num(np.abs(moves).max(axis=1), nan=np.inf, posinf=np.inf)
+            sizes[units] = move_sizes(moves)
         return sizes
 
     def of(self, units: Array) -> tuple[Array, Array]:

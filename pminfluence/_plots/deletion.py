@@ -9,6 +9,7 @@ import pandas as pd
 from pminfluence._arrays import largest
 from pminfluence._checks import check_choice
 from pminfluence._errors import InputError
+from pminfluence._influence.drivers import move_sizes
 from pminfluence._influence.result import CaseResult, sheet_of
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas, Panel
 from pminfluence._threads import keeps_settings
@@ -64,7 +65,7 @@ def plot_deletion(
         for name in names:
             check_choice("parameter", name, list(intervals.index))
         columns = intervals.index.get_indexer(names)
-    sizes = np.nan_to_num(np.abs(moves[:, columns]).max(axis=1), nan=np.inf)
+    sizes = move_sizes(moves[:, columns])
     rows = largest(sizes, _MOST_CASES)
     texts = ["all", *(f"without {clipped(label, 20)}" for label in sheet.units.labels[rows])]
     names = [*CASE_VISUALS, "estimate", "interval", "reference", "moves"]

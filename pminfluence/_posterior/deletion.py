@@ -129,15 +129,8 @@ def deletion_result(
     judged = found.quantities
     units, names = judged.draws.units.take(found.chosen), pd.Index(judged.names)
     verdict = judge(rule, found.sizes, units.counted)
-    low, high = np.quantile(judged.values, [0.025, 0.975], axis=0)
-    intervals = {
-        "mean": judged.means,
-        "posterior s.d.": judged.spreads,
-        "lower": low,
-        "upper": high,
-    }
     return PosteriorDeletion(
-        _intervals=pd.DataFrame(intervals, names),
+        _intervals=judged.summary.rename(columns={"sd": "posterior s.d."}),
         estimates=units.array(judged.means + found.moves * judged.scales, "estimates", param=names),
         dfbetas=units.array(0.0 - found.moves, "dfbetas", param=names),
         mcse=units.array(found.mcse, "mcse", param=names),

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pminfluence._checks import unknown
@@ -44,6 +45,12 @@ class Quantities:
         """What never varies may yet move, as a chance of 0 does. It is as if one draw differed."""
         least = np.maximum(np.abs(self.means), 1.0) / np.sqrt(len(self.values))
         return np.where(self.spreads > 0, self.spreads, least)
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        low, high = np.quantile(self.values, [0.025, 0.975], axis=0)
+        columns = {"mean": self.means, "sd": self.spreads, "2.5%": low, "97.5%": high}
+        return pd.DataFrame(columns, pd.Index(self.names, name="param"))
 
     def standard(self, values: Array) -> Array:
         return (values - self.means) / self.scales

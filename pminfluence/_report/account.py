@@ -13,7 +13,7 @@ from pminfluence._influence.result import CaseResult, sheet_of
 from pminfluence._posterior.deletion import deletion_result
 from pminfluence._report.findings import Findings
 from pminfluence._report.headline import headline
-from pminfluence._report.listing import Listing, listing_of
+from pminfluence._report.listing import MOST_COLUMNS, Listing, listing_of
 from pminfluence._report.sentences import sentences
 from pminfluence._report.view import View
 from pminfluence._types import Array
@@ -21,7 +21,6 @@ from pminfluence._wording import printable
 
 _MOST_TOP = 15
 _MOST_ROWS = 50
-_MOST_COLUMNS = 30
 
 
 class Picture(NamedTuple):
@@ -73,7 +72,7 @@ def account_of(found: Findings, caveats: tuple[str, ...], grouping: str | None =
     table, named, data = found.table(), found.named, found.units.table
     rows, is_cut = None, False
     if len(named) and data is not None and len(data.columns):
-        rows = data.iloc[named[:_MOST_ROWS], :_MOST_COLUMNS]
+        rows = data.iloc[named[:_MOST_ROWS], :MOST_COLUMNS]
         is_cut = rows.shape != (len(named), len(data.columns))
     return Account(
         description=fit.summary().attrs["description"] if fit else [],

@@ -15,7 +15,7 @@ from pminfluence._wording import clipped, printable
 
 MOST_CASES = 1000
 _MOST_PARAMS = 40
-_MOST_COLUMNS = 30
+MOST_COLUMNS = 30
 _LONGEST_CELL = 120
 
 
@@ -64,7 +64,7 @@ def listing_of(found: Findings, table: pd.DataFrame, top: pd.DataFrame) -> Listi
         moves, ways = _at_the_mode(found, positions, len(judged))
     columns, cells = list[str](), list[Any]([None] * len(positions))
     if (data := found.units.table) is not None:
-        columns, cells = rows_as_text(data.iloc[positions, :_MOST_COLUMNS])
+        columns, cells = rows_as_text(data.iloc[positions, :MOST_COLUMNS])
     kept = most_moved(moves)
     return Listing(
         positions=positions,

@@ -37,14 +37,12 @@ class View:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        own = self.moves.quantities
-        low, high = np.quantile(own.values, [0.025, 0.975], axis=0)
-        columns = {"mean": own.means, "sd": own.spreads, "2.5%": low, "97.5%": high}
+        own, columns = self.moves.quantities, {}
         if self.robust is not None:
             columns["robust se"] = self.robust * own.spreads
         if self.prior is not None:
             columns["prior pull"] = self.prior
-        return pd.DataFrame(columns, pd.Index(own.names, name="param"))
+        return own.summary.assign(**columns)
 
     @cached_property
     def unsettled(self) -> Array:

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
-from pminfluence._plots.axes import Ticks
+from pminfluence._plots.axes import Ticks, axis_places
 from pminfluence._plots.placement import label_places
 from pminfluence._types import Array
 from pminfluence._wording import clipped
@@ -34,19 +35,24 @@ class Axis:
         low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
         if high - low <= 1e-9 * abs(high):
             low, high = low - (abs(low) or 1) / 2, high + (abs(high) or 1) / 2
-        is_named = ticks is not None and not len(np.atleast_1d(also))
         if ticks is None:
             is_whole = high - low > 1 and bool((finite % 1 == 0).all())
             found = MaxNLocator(5, steps=[1, 2, 5, 10], integer=is_whole).tick_values(low, high)
             slack = _MARGIN * (high - low)
             places = np.array([x for x in found if low - slack <= x <= high + slack])
             ticks = places, [_tick_text(x, high - low) for x in places]
-        # As many as a phone has room for.
-        step = -(-sum(len(text) + 2 for text in ticks[1]) // _LETTERS) if is_named else 1
-        ticks = ticks[0][:: step or 1], ticks[1][:: step or 1]
         high += 0.15 * (high - low) * np.isposinf(values).any()
         ends = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
         return cls(name, ends, (np.clip(values, low, high) - ends[0]) / np.ptp(ends), ticks)
+
+    @classmethod
+    def of_labels(cls, name: str, labels: pd.Index) -> "Axis":
+        places, ticks = axis_places(pd.Series(labels), 5)
+        if ticks:
+            # As many as a phone has room for.
+            step = -(-sum(len(text) + 2 for text in ticks[1]) // _LETTERS) or 1
+            ticks = ticks[0][::step], ticks[1][::step]
+        return cls.of(name, places, ticks)
 
     @classmethod
     def logarithmic(cls, name: str, values: Array, both: Array) -> "Axis":

@@ -9,7 +9,6 @@ import pandas as pd
 
 from pminfluence._arrays import largest
 from pminfluence._influence.result import sheet_of
-from pminfluence._plots.axes import axis_places
 from pminfluence._report.account import CAPTIONS, Account
 from pminfluence._report.exports import plain
 from pminfluence._report.page.charts import Axis, Marks, chart
@@ -82,7 +81,7 @@ class View:
     def _charts(self) -> dict[str, dict[str, Any]]:
         account, marks, charts = self.account, self.marks, dict[str, Any]()
         table, sizes = account.table, account.listing.sizes
-        along = Axis.of(printable(self.name or self.noun), *axis_places(pd.Series(table.index), 5))
+        along = Axis.of_labels(printable(self.name or self.noun), table.index)
 
         def index_plot(name: str, values: Array, caption: str, cutoff: float = np.nan) -> None:
             levels = [cutoff] if abs(cutoff) < 1e300 else []
