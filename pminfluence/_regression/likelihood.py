@@ -10,8 +10,9 @@ from pminfluence._arrays import blocks, weighted_gram
 from pminfluence._data.censoring import Kind, Response
 from pminfluence._errors import InputError, warn
 from pminfluence._fitting.location_scale import LocationScale
+from pminfluence._regression.blocks import Block, Part
 from pminfluence._regression.kernels import LawParameters, Likelihood, Mean, kernel, varying_shapes
-from pminfluence._regression.rows import Block, Part, RowSum
+from pminfluence._regression.perturbed import PerturbedRows
 from pminfluence._types import Array
 from pminfluence.distributions._tabulated import TabulatedLaw
 from pminfluence.families._declaration import Form
@@ -26,7 +27,7 @@ def kernel_cost(form: Form, response: Response) -> float:
     return sum(count * kernel(form, Likelihood(kind), 2).cost for kind, count in counts)
 
 
-class RegressionObjective(RowSum, LocationScale):
+class RegressionObjective(PerturbedRows, LocationScale):
     def _block(self, rows: slice) -> Block:
         unit, sharpness = self.coordinates.basis.unit, self.coordinates.basis.sharpness
         parts: list[Part] = []

@@ -6,9 +6,9 @@ import numpy as np
 
 from pminfluence._arrays import weighted_gram
 from pminfluence._fitting.estimate import Estimate
+from pminfluence._regression.blocks import Block
 from pminfluence._regression.kernels import CompleteData, Expectations, LawParameters, kernel
 from pminfluence._regression.likelihood import RegressionObjective
-from pminfluence._regression.rows import Block
 from pminfluence._types import Array
 
 

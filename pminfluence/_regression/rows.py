@@ -3,7 +3,6 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from typing import Any, Self
 
@@ -13,23 +12,17 @@ import scipy.sparse
 from pminfluence._arrays import BLOCK_ROWS, blocks, blocks_for_cores, weighted_gram
 from pminfluence._cores import on_cores
 from pminfluence._data.censoring import Response
-from pminfluence._fitting.objective import Derivatives, Objective, Perturbation, Result, Use
+from pminfluence._fitting.objective import Derivatives, Objective
+from pminfluence._regression.blocks import Block, put, side_by_side, take
 from pminfluence._regression.coordinates import Coordinates
 from pminfluence._regression.kernels import Row, kernel, n_variables
 from pminfluence._regression.log_prior import LogPrior
 from pminfluence._types import Array
 
-Part = tuple[Row, Array | None, Sequence[Any]]
-"""A row function, the rows of a block that it serves (None for all), and its data."""
 Term = tuple[slice, slice, Array]
 """Some points, some rows, and a kernel's weighted outputs for them."""
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    rows: slice
-    residuals: Array
-    parts: list[Part]
+_MOST_SIDE_BY_SIDE = 25
+"""So that the usual 199 simulations still make eight tasks for an executor."""
 
 
 @cache
@@ -39,10 +32,6 @@ def _hessian_places(size: int) -> Array:
     upper = np.triu_indices(size)
     places[upper] = places.T[upper] = 1 + size + np.arange(len(upper[0]))
     return places
-
-
-def _put(target: Array, rows: slice, piece: Array) -> None:
-    target[:, rows] = piece
 
 
 class RowSum(Objective):
@@ -118,21 +107,14 @@ class RowSum(Objective):
         shapes = coordinates.shape_arguments(points)
         outputs: Any = None
         for row, index, data in block.parts:
-            own, scales = excess if index is None else excess.take(index, axis=-1), log_scales
+            scales = log_scales
             if self.groups is not None:
                 groups = self.groups[block.rows]
-                scales = log_scales[..., groups if index is None else groups[index]]
-            results = self._kernel(row, order)(own, scales, *shapes, *data)
+                scales = take(log_scales, groups if index is None else groups[index])
+            results = self._kernel(row, order)(take(excess, index), scales, *shapes, *data)
             if outputs is None:
                 outputs = np.empty((len(results), *excess.shape))
-            for output, result in zip(outputs, results):
-                if index is None:
-                    output[...] = result
-                elif excess.shape[:-1] == (1,):
-                    # NumPy scatters faster between flat arrays.
-                    output[0][index] = np.ravel(result)
-                else:
-                    output[..., index] = result
+            put(outputs, index, results)
         if sharpness is not None and order:
             self._sharpen(outputs, sharpness[block.rows], order)
         return outputs
@@ -189,6 +171,14 @@ class RowSum(Objective):
         if self.prior:
             return Derivatives(*map(np.add, total, self.prior.derivatives(points)))
         return total
+
+    @property
+    def n_side_by_side(self) -> int:
+        return int(np.clip(BLOCK_ROWS // self.n_cases, 1, _MOST_SIDE_BY_SIDE))
+
+    def side_by_side(self, others: Sequence[Self], points: Array) -> Derivatives:
+        together = side_by_side([own.blocks[0] for own in others])
+        return self._with(blocks=[together]).derivatives(points)
 
     def _sum(
         self, pieces: Iterable[Any], n_points: int, term: Callable[[Any], Term] = tuple
@@ -263,30 +253,6 @@ class RowSum(Objective):
         full[scales.stop :] = by_variable[2 : 2 + self.size - scales.stop]
         return left @ full
 
-    def _response_step(self, perturbation: Perturbation) -> float:
-        if perturbation.scheme != "response" or not perturbation.in_sd:
-            return 1.0
-        counted = self.weights > 0
-        return float(
-            np.std(self.response.values if counted.all() else self.response.values[counted], ddof=1)
-        )
-
-    def _direction(
-        self, points: Array, perturbation: Perturbation, step: float, rows: slice
-    ) -> dict[int, Any]:
-        """How ω moves a kernel's variables. Shrinking the error is shrinking every scale."""
-        basis = self.coordinates.basis
-        if perturbation.scheme == "response":
-            return {0: -step / basis.unit}
-        if perturbation.scheme == "covariate":
-            motion = perturbation.motion
-            coefficients = self.natural(points)[:, motion.columns]
-            direct = 0.0 if motion.offset is None else motion.offset[rows]
-            return {0: (coefficients @ motion.slopes[rows].T + direct) / basis.unit}
-        if self.form.shapes and self.form.shapes[0].in_response_units:
-            return {1: -0.5, 2: -0.5 * self.coordinates.shape_arguments(points)[0]}
-        return {1: -0.5}
-
     def _terms_at(self, point: Array) -> list[Any]:
         """Kept, because the search's last step and each scheme ask for the same ones."""
         kept = self.__dict__.get("_kept")
@@ -299,34 +265,6 @@ class RowSum(Objective):
     def __getstate__(self) -> dict[str, Any]:
         """So that neither a copy nor a worker gets what was kept."""
         return {name: value for name, value in self.__dict__.items() if name != "_kept"}
-
-    def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
-        result = np.empty((len(left), self.n_cases))
-        for _ in self.over_delta(point, perturbation, left, partial(_put, result)):
-            pass
-        return result
-
-    def over_delta(
-        self, point: Array, perturbation: Perturbation, left: Array, use: Use[Result]
-    ) -> Iterator[Result]:
-        step, basis = self._response_step(perturbation), self.coordinates.basis
-
-        def part(term: Term) -> Result:
-            _, rows, outputs = term
-            scores = outputs[1 : 1 + self._n_variables, 0]
-            if perturbation.scheme == "case_weight":
-                return use(rows, self._spread(left, scores, rows))
-            direction = self._direction(point[None], perturbation, step, rows)
-            mixed: Any = sum(outputs[self._places[v], 0] * move for v, move in direction.items())
-            if 2 in direction:
-                mixed[2] -= 0.5 * scores[2]
-            piece = self._spread(left, mixed, rows)
-            if motion := perturbation.motion:
-                tilt = left[:, : len(basis.columns)] @ basis.axes[motion.columns].T / basis.unit
-                piece += tilt @ (motion.slopes[rows].T * scores[0])
-            return use(rows, piece)
-
-        return self._each(part, self._terms_at(point))
 
     def own_information(self, point: Array, left: Array) -> Array:
         scales, places = self.coordinates.scales, self._places
@@ -343,19 +281,6 @@ class RowSum(Objective):
                 result[:, rows] -= moves[a] * ((1 + (a != b)) * moves[b] * outputs[places[a, b], 0])
 
         list(self._each(fill, self._terms_at(point)))
-        return result
-
-    def slopes(self, points: Array, perturbation: Perturbation) -> Array:
-        result = np.empty((len(points), self.n_cases))
-        step = self._response_step(perturbation)
-        by_weight = perturbation.scheme == "case_weight"
-        for chosen, rows, outputs in self._terms(points, None, 0 if by_weight else 1):
-            direction = (
-                {-1: 1.0}
-                if by_weight
-                else self._direction(points[chosen], perturbation, step, rows)
-            )
-            result[chosen, rows] = sum(outputs[1 + v] * move for v, move in direction.items())
         return result
 
     def case_logliks(self, points: Array) -> Array:

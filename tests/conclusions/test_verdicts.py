@@ -8,7 +8,7 @@ from cases import FAMILIES, FORMULA, JOINT, MROZ, MROZ_FLAGGED, censored, sample
 from scipy import stats
 
 import pminfluence as pmi
-from pminfluence._fitting import search
+from pminfluence._influence import simulation
 
 
 @pytest.mark.slow
@@ -92,8 +92,10 @@ def test_unmasking_ignores_a_common_factor_of_the_weights(family):
 
 
 def test_failed_refits_are_counted(tobit, monkeypatch):
-    real, calls = search.refit, iter(range(10**6))
-    monkeypatch.setattr(search, "refit", lambda *a: real(*a) if next(calls) % 4 else None)
+    real, calls = simulation.refit_each, iter(range(10**6))
+    monkeypatch.setattr(
+        simulation, "refit_each", lambda *a: [own if next(calls) % 4 else None for own in real(*a)]
+    )
     with pytest.warns(pmi.InfluenceWarning, match="10 of 40 simulated"):
         result = pmi.local_influence(tobit, cutoff="calibrated(n_sim=40)", random_seed=0)
     assert result.n_failed == 10

@@ -9,10 +9,10 @@ import numpy as np
 from pminfluence._data.censoring import Kind, Response
 from pminfluence._fitting.objective import Perturbation
 from pminfluence._latent.blocks import added, membership
+from pminfluence._regression.blocks import Block
 from pminfluence._regression.kernels import Expectations, Likelihood, Row, kernel
 from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._regression.mixed.interpolation import WORTH, interpolated
-from pminfluence._regression.rows import Block
 from pminfluence._types import Array
 
 
