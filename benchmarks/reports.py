@@ -18,7 +18,8 @@ from pminfluence._fitting.refits import Runner
 from pminfluence._influence import drivers
 from pminfluence._influence.removal import Removal
 from pminfluence._influence.screen import Screen
-from pminfluence._report.examination import Settings, surprises
+from pminfluence._report.examination import surprises
+from pminfluence._report.settings import Settings
 
 FORMULA = "y ~ x1 + x2"
 
@@ -94,7 +95,7 @@ def drivers_found(n_sets):
 def false_alarms(family, n, censored, n_sets):
     rng, rows = np.random.default_rng([2, n, censored, len(family)]), []
     for _ in range(n_sets):
-        settings = Settings(pmi.cutoffs.Calibrated(), False, None, rng, Runner(None, False))
+        settings = Settings(pmi.cutoffs.Calibrated(), False, None, None, rng, Runner(None, False))
         ((result, borderline, _),) = surprises(
             clean_fit(rng, n, family, censored), settings, [None]
         )

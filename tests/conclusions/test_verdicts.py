@@ -147,3 +147,9 @@ def test_unmask_holds_its_level_where_a_shape_can_shorten_a_tail(family):
     assert set(pmi.unmask(pmi.fit(verdicts.FORMULA, data, family), random_seed=0).flagged) >= {
         *range(15)
     }
+
+
+@pytest.mark.slow
+def test_the_reports_own_cutoff_holds_its_level():
+    share = reports.false_alarms("normal", 30, False, 100)["flagged"]
+    assert stats.binomtest(round(100 * share), 100, 0.05).pvalue > 0.005
