@@ -108,11 +108,7 @@ class ModelObjective(Objective):
 
     @property
     def n_side_by_side(self) -> int:
-        if not (
-            type(self) is ModelObjective
-            and self.graph.takes_many_responses
-            and self.graph.has_hessians
-        ):
+        if not (self.graph.takes_many_responses and self.graph.has_hessians):
             return 1
         return int(np.clip(_SIDE_BY_SIDE // (self.y.size * self.size), 1, 50))
 
@@ -124,7 +120,7 @@ class ModelObjective(Objective):
 
     @property
     def has_cheap_gradients(self) -> bool:
-        return type(self) is ModelObjective and self.size >= 5
+        return self.size >= 5
 
     def first_order(
         self, points: Array, weights: Array | None = None, others: Sequence[Self] = ()

@@ -43,6 +43,15 @@ class FieldObjective(Differenced, ModelObjective, LocationScale):
         matrices = size**2 * (self.graph.n_operations / 10 + size / 20) if band is None else 0.0
         return super().cost + (1 + self.size) * matrices
 
+    @property
+    def n_side_by_side(self) -> int:
+        """The graph's own ways to share calls and to skip Hessians know nothing of the gaps."""
+        return 1
+
+    @property
+    def has_cheap_gradients(self) -> bool:
+        return False
+
     def all_weights(self, weights: Array | None = None) -> Array:
         return np.ones(self.graph.case_shape)
 
