@@ -1,9 +1,11 @@
 """Labels, lists and counts as they stand in a message."""
 
 import unicodedata
-from collections.abc import Iterable, Sized
+from collections.abc import Collection, Iterable, Sized
 from itertools import islice
-from typing import Any
+from typing import Any, SupportsIndex
+
+Items = Collection[Any]
 
 
 def printable(value: object) -> str:
@@ -27,7 +29,7 @@ def clipped(value: object, longest: int) -> str:
 _BIDI = frozenset(map(chr, [*range(0x202A, 0x202F), *range(0x2066, 0x206A)]))
 
 
-def first_line(error: Exception) -> str:
+def first_line(error: BaseException) -> str:
     return printable(str(error).strip().splitlines()[0] if str(error).strip() else repr(error))
 
 
@@ -48,5 +50,5 @@ def named(noun: str, items: Iterable[Any], most: int = 8) -> str:
     return f"{noun}{'' if len(known) == 1 else 's'} {listing(known, most)}"
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: SupportsIndex, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

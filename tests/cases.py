@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import pminfluence as pmi
+
 REFERENCE = Path(__file__).parent / "reference"
 MROZ = "wage ~ age + education + youngkids + experience"
 MROZ_FLAGGED = [349, 408, 185, 394, 366]
@@ -66,6 +68,26 @@ def censored(data, kind):
 
 def words(report):
     return " ".join(repr(report).split())
+
+
+def is_on_purpose(error):
+    """Whether an error is a refusal of ours, and no crash that was put in our words."""
+    cause = error.__cause__
+    return cause is None or (
+        isinstance(cause, pmi.InputError | pmi.FitError) and is_on_purpose(cause)
+    )
+
+
+def by_pairs(first, second, third):
+    """Combinations in which each value meets every value of the other two lists.
+
+    The first list is the longest, and the last the shortest.
+    """
+    return [
+        (a, b, third[(i + j) % len(third)])
+        for i, a in enumerate(first)
+        for j, b in enumerate(second)
+    ]
 
 
 def wells():

@@ -1,13 +1,31 @@
+import os
+
 import matplotlib as mpl
 import pytest
 from cases import MROZ
 from hypothesis import settings
 
 import pminfluence as pmi
+from pminfluence._notes.optional import RAISE_FAULTS
 
+# In the environment, so that it holds in workers, the command and the examples too.
+os.environ[RAISE_FAULTS] = "1"
 mpl.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+LEANS_ON_PYMC = (
+    *("models/", "posterior/", "plots/", "released/", "latent/", "zoo/test_derivatives"),
+    *("distributions/test_distributions", "report/test_faults", "data/test_labels"),
+)
+"""What differs between PyMC 5 and 6, or between their PyTensors and ArviZes."""
+
+
+def pytest_itemcollected(item):
+    is_arithmetic = "mpmath" in item.name
+    if item.nodeid.removeprefix("tests/").startswith(LEANS_ON_PYMC) and not is_arithmetic:
+        item.add_marker("pymc")
 
 
 @pytest.fixture

@@ -14,10 +14,11 @@ from pminfluence._command.executors import executor_for
 from pminfluence._conclusions import comparison
 from pminfluence._data import frames
 from pminfluence._data.bundled import SOURCES, load_dataset
-from pminfluence._errors import InputError, quietly, warned
+from pminfluence._errors import InputError
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._influence.verdict import as_rule
 from pminfluence._layout import text_table, wrapped
+from pminfluence._notes.note import quietly, warned
 from pminfluence._posterior.trees import opened
 from pminfluence._regression.fit import from_arguments
 from pminfluence._report import exports

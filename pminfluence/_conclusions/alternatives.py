@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pminfluence._errors import FitError, InputError, quietly
+from pminfluence._errors import FitError, InputError
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.refits import Runner
 from pminfluence._influence.calibration import flagged_without_refits
 from pminfluence._influence.units import Units
+from pminfluence._notes.note import quietly
 from pminfluence._types import Array
 
 _CRITICAL = -special.ndtri(0.025)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pminfluence._data import frames
-from pminfluence._errors import InputError
+from pminfluence._errors import UnsupportedError
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._influence.residuals import least_deviates
 from pminfluence._influence.screen import Screen
@@ -65,7 +65,8 @@ def find_causes(
 ) -> Causes:
     sizes, deviates = np.fmax(screen.residuals, screen.scatters), np.full(len(units.labels), np.nan)
     if units.clusters.codes is None:
-        with contextlib.suppress(InputError):
+        # Without a cdf the scores serve, and the report's note on its residuals says so.
+        with contextlib.suppress(UnsupportedError):
             sizes = deviates = least_deviates(fitted.objective, fitted.estimate.point)
     causes = causes_among(fitted.predictors(), units, named, leverage, sizes, deviates)
     return replace(causes, sole_source=_sole_sources(fitted, screen, named[needed[named]]))

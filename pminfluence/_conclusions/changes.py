@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pminfluence._data.cases import locate
-from pminfluence._errors import FitError, InputError, warn
+from pminfluence._errors import FitError, InputError
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.refits import Runner
+from pminfluence._notes import influence_notes
+from pminfluence._notes.note import warn
 from pminfluence._threads import keeps_settings
 from pminfluence._types import Array
-from pminfluence._wording import listing, quoted
 
 
 @keeps_settings
@@ -32,7 +33,7 @@ def percent_change(fit: Fit, cases: Any) -> pd.Series:
     fitted = fitted_of(fit)
     after = fit.without(cases).params.reindex(fitted.names)
     if len(lost := after.index[after.isna()]):
-        warn(f"Without those cases {quoted(lost)} has no estimate, so its change is NaN.")
+        warn(influence_notes.estimate_lost(lost))
     return pd.Series(_percent(fit, after.to_numpy()), fitted.names, name="percent_change")
 
 
@@ -71,7 +72,7 @@ def contamination(
     runner = Runner(executor, progressbar)
     after = np.array(runner.map(_shifted, (fit, rows[0]), given.tolist(), "Contaminating"))
     if (failed := np.isnan(after).any(axis=1)).any():
-        warn(f"There is no fit at the shifts {listing(given[failed])}, so their rows are NaN.")
+        warn(influence_notes.shifts_without_fit(given[failed]))
     return pd.DataFrame(_percent(fit, after), pd.Index(given, name="shift"), fitted.names)
 
 

@@ -8,6 +8,8 @@ import pandas as pd
 from pminfluence._errors import InputError
 from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.subject import Subject
+from pminfluence._notes import influence_notes
+from pminfluence._notes.note import Note
 from pminfluence._posterior.agreement import aligned
 from pminfluence._types import Array
 from pminfluence._wording import listing
@@ -24,23 +26,19 @@ class Responses(NamedTuple):
         return cls(subject.labels, values if values.size else None, subject.recording())
 
 
-def comparable(a: Responses, b: Responses, what: str, remedy: str) -> tuple[Array, list[str]]:
+def comparable(
+    a: Responses, b: Responses, what: str, kind: influence_notes.Compared
+) -> tuple[Array, list[Note]]:
     """Where each of a's cases stands in b, and what could not be checked."""
     order = aligned(a.labels, b.labels, what)
     if a.values is not None and b.values is not None:
         width = min(a.values.shape[1], b.values.shape[1])
         _check_same(a.labels, a.values[:, :width], b.values[order, :width], what)
     if a.recording is None or b.recording is None:
-        return order, [
-            f"It can't be checked that the {what} censor and weight the same cases. If they don't, "
-            f"the ranking means nothing, and depends on the response's unit. {remedy}"
-        ]
+        return order, [influence_notes.recording_unknown(what, kind)]
     _check_same(a.labels, a.recording.matrix(), b.recording.matrix()[order], what)
     if a.recording.is_discrete != b.recording.is_discrete:
-        return order, [
-            f"Of the {what}, one gives each response a probability and the other a density. Those "
-            "are comparable only roughly, and only if the response moves in steps of 1."
-        ]
+        return order, [influence_notes.probability_against_density(what)]
     return order, []
 
 

@@ -13,7 +13,7 @@ from pminfluence._checks import check_choice, check_share
 from pminfluence._compat import as_datatree
 from pminfluence._conclusions.comparable import Responses, comparable
 from pminfluence._conclusions.flips import case_flips, cluster_flips
-from pminfluence._errors import InputError, quietly, warned
+from pminfluence._errors import InputError
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import CRITERIA, Fitted
 from pminfluence._fitting.objective import CASE_WEIGHT
@@ -21,6 +21,8 @@ from pminfluence._influence.local import local_influence
 from pminfluence._influence.result import CaseResult, common
 from pminfluence._influence.units import Clusters, units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._notes import influence_notes
+from pminfluence._notes.note import Note, quietly, warned
 from pminfluence._posterior.agreement import aligned
 from pminfluence._posterior.draws import Draws, read_draws
 from pminfluence._posterior.influence import leave_out
@@ -73,14 +75,13 @@ class ComparisonInfluence(CaseResult):
         return [f"{lead} Leaving out {cases} reverses that, {how}."]
 
 
-def _same_cases(a: Fitted, b: Fitted, what: str) -> tuple[Array, list[str]]:
-    remedy = "A Potential or a CustomDist doesn't show it, so check that yourself."
-    return comparable(Responses.of(a), Responses.of(b), what, remedy)
+def _same_cases(a: Fitted, b: Fitted, what: str) -> tuple[Array, list[Note]]:
+    return comparable(Responses.of(a), Responses.of(b), what, "fits")
 
 
 def _two_posteriors(
     idatas: tuple[Any, Any], models: Any, var_name: str | None, by: Any, integrate: Any
-) -> tuple[Draws, Draws, Array, list[str]]:
+) -> tuple[Draws, Draws, Array, list[Note]]:
     given = (None, None) if models is None else models
     if not isinstance(given, list | tuple) or len(given) != 2:
         raise InputError(
@@ -91,15 +92,13 @@ def _two_posteriors(
         for own, model in zip(idatas, given)
     )
     a, b = (Responses(own.labels, own.observed, own.recording()) for own in (first, second))
-    remedy = "Pass models=, which gives their row labels too." if models is None else ""
-    order, caveats = comparable(a, b, "posteriors", remedy or "Check that yourself.")
+    order, caveats = comparable(
+        a, b, "posteriors", "posteriors" if models is None else "posteriors with models"
+    )
     if models is None and any(
         "__obs__" in as_datatree(own)["log_likelihood"].dims for own in idatas
     ):
-        caveats.append(
-            "Bambi's posteriors number their rows from 0, so the cases named are positions, and "
-            "not your data's labels. Pass models= for those."
-        )
+        caveats.append(influence_notes.bambi_positions())
     if by is not None:
         order = aligned(first.units.labels, second.units.labels, "posteriors")
     return first, second, order, caveats
@@ -110,7 +109,7 @@ def _terms(fitted: Fitted, clusters: Clusters) -> Array:
     return clusters.of(fitted.objective, lambda own: own.slopes(point, CASE_WEIGHT))[0]
 
 
-def _elpd(draws: Draws) -> tuple[Array, list[str]]:
+def _elpd(draws: Draws) -> tuple[Array, list[Note]]:
     kl, _, _, caveats = leave_out(draws)
     return draws.slopes[0].mean(axis=0, dtype=float) - kl, [*draws.caveats, *caveats]
 
@@ -151,7 +150,7 @@ def compare(
     check_choice("criterion", criterion, [*CRITERIA, *(["elpd_loo"] if idatas else [])])
     if idatas is not None and (not isinstance(idatas, Mapping) or idatas.keys() != fits.keys()):
         raise InputError(f"idatas must be a dict with a posterior for each of {quoted(fits)}.")
-    rows, notes, first = [], list[str](), next(iter(fits))
+    rows, notes, first = [], list[Note](), next(iter(fits))
     for name, fit in fits.items():
         fitted = fitted_of(fit)
         if name != first:
@@ -167,7 +166,7 @@ def compare(
         if idatas:
             elpd, caveats = _elpd(read_draws(idatas[name], fit, by=by, integrate=integrate))
             row |= {"elpd_loo": elpd.sum(), "elpd_se": np.sqrt(len(elpd)) * elpd.std()}
-            notes += [f"{quoted([name])}: {caveat}" for caveat in caveats]
+            notes += [influence_notes.of_a_model(name, caveat) for caveat in caveats]
         rows.append(row)
     table = pd.DataFrame(rows, pd.Index(list(fits), name="model", tupleize_cols=False))
     if any(row["top_case"] is None for row in rows):
@@ -237,7 +236,8 @@ def comparison_influence(
         first, second, order, caveats = _two_posteriors((a, b), models, var_name, by, integrate)
         units = first.units
         (elpd_a, notes_a), (elpd_b, notes_b) = _elpd(first), _elpd(second)
-        caveats += [*(f"a: {note}" for note in notes_a), *(f"b: {note}" for note in notes_b)]
+        caveats += [influence_notes.of_a_side("a", note) for note in notes_a]
+        caveats += [influence_notes.of_a_side("b", note) for note in notes_b]
         difference, criterion, names = elpd_a - elpd_b[order], "elpd_loo", ["", ""]
         lead = difference.sum()
 

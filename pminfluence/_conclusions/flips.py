@@ -1,17 +1,17 @@
 """The fewest cases or clusters without which the other of two fits wins."""
 
-import contextlib
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pminfluence._conclusions.fewest import Goal, fewest
-from pminfluence._errors import FitError, InputError, quietly
+from pminfluence._errors import FitError, InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._influence.units import Units
+from pminfluence._notes.note import quietly
 from pminfluence._types import Array
 
 
@@ -59,10 +59,12 @@ def cluster_flips(
     assert units.clusters.codes is not None
     for count in range(1, len(ranked) + 1):
         labels = a.labels[np.isin(units.clusters.codes, ranked[:count])]
-        with quietly(), contextlib.suppress(FitError, InputError):
-            first, second = (
-                fit.without(fit.labels.get_indexer(labels)).criterion(criterion) for fit in (a, b)
-            )
-            if sign * (second - first) < 0:
-                return units.labels[ranked[:count]].tolist()
+        try:
+            with quietly():
+                first, second = (fit.without(fit.labels.get_indexer(labels)) for fit in (a, b))
+        except (FitError, InputError):
+            # Without these clusters one of the models has no fit, so they reverse nothing.
+            continue
+        if sign * (second.criterion(criterion) - first.criterion(criterion)) < 0:
+            return units.labels[ranked[:count]].tolist()
     return []

@@ -11,12 +11,14 @@ from scipy import stats
 from pminfluence._arrays import qr_triangle
 from pminfluence._data.equations import with_labels
 from pminfluence._data.restrictions import Restrictions, read_restrictions
-from pminfluence._errors import FitError, InputError, warned
+from pminfluence._errors import FitError, InputError, UnsupportedError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.search import estimate_of, search
+from pminfluence._notes import influence_notes
+from pminfluence._notes.note import Note, warned
 from pminfluence._threads import keeps_settings
 from pminfluence._types import Array
 from pminfluence._wording import quoted
@@ -55,7 +57,7 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
     )
     notes = []
     if fit.method == "map":
-        notes.append("The fit is a posterior mode, so these statistics include the priors.")
+        notes.append(influence_notes.statistics_include_priors())
     if value[0] > top[0] + 1e-6 * (1 + abs(top[0])):
         raise FitError(
             "The fit under the hypothesis is better than the fit itself, which is therefore only "
@@ -64,7 +66,7 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
 
     wald = np.nan
     if (matrix @ estimate.jacobian * estimate.held).any():
-        notes.append("There is no Wald statistic: the shape is held, and has no standard error.")
+        notes.append(influence_notes.no_wald_statistic())
     else:
         triangle = qr_triangle((matrix @ estimate.natural_root).T)
         gaps = scipy.linalg.solve_triangular(
@@ -77,11 +79,9 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
         kind, information = _semidefinite_information(null)
         score = _score(information, gradient[0], free)
         notes.append(
-            "There is no score statistic: under the hypothesis the information is singular, as a "
-            "skew-normal's is at a slant of 0. Use the likelihood ratio."
+            influence_notes.no_score_statistic()
             if np.isnan(score)
-            else "The observed information is not positive definite under the hypothesis, as "
-            f"happens far from the estimate. So the score statistic uses the {kind} information."
+            else influence_notes.score_by_other_information(kind)
         )
     statistics = [max(2 * (top[0] - value[0]), 0.0), wald, score]
     return _table(statistics, len(matrix), stats.chi2.sf(statistics, len(matrix)), notes)
@@ -113,16 +113,12 @@ def _variance_test(fitted: Fitted, name: str, n_equations: int) -> pd.DataFrame:
     statistic = 2 * (fitted.loglik - loglik)
     statistic = statistic if statistic > 1e-6 else 0.0
     fewer = stats.chi2.sf(statistic, df - 1) if df > 1 else float(statistic == 0)
-    note = (
-        f"A variance of 0 is on the edge of its range, so the likelihood ratio's p-value is from "
-        f"an even mixture of χ² with {df - 1} and {df} degrees of freedom. It is too large with "
-        "few groups. There is no Wald or score statistic."
-    )
+    note = influence_notes.variance_on_the_edge(df)
     p_value = (fewer + stats.chi2.sf(statistic, df)) / 2
     return _table([statistic, np.nan, np.nan], df, [p_value, np.nan, np.nan], [note])
 
 
-def _table(statistics: Any, df: int, p_values: Any, notes: list[str]) -> pd.DataFrame:
+def _table(statistics: Any, df: int, p_values: Any, notes: list[Note]) -> pd.DataFrame:
     table = pd.DataFrame(
         {"statistic": statistics, "df": df, "p_value": p_values},
         pd.Index(["likelihood_ratio", "wald", "score"], name="test"),
@@ -214,7 +210,7 @@ def _null_estimate(fitted: Fitted, matrix: Array, targets: Array) -> Estimate:
 
 def _semidefinite_information(null: Estimate) -> tuple[str, Array]:
     objective = null.objective
-    with contextlib.suppress(InputError):
+    with contextlib.suppress(UnsupportedError):
         return "expected", objective.expected_information(null.point)
     return "empirical", objective.empirical_information(null.point, np.eye(objective.size))
 

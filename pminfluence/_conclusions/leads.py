@@ -40,8 +40,9 @@ def find_leads(fitted: Fitted, *groups: Array) -> list[Lead]:
     found = sorted(
         (own for own in leads if own and own.chance * len(leads) <= _LEVEL), key=lambda x: x.chance
     )
-    response = pd.Series(fitted.observed()[:, 0])
-    found = [own for own in found if not _restates(table.loc[:, [own.column]], response)]
+    if (observed := fitted.observed()).size:
+        response = pd.Series(observed[:, 0])
+        found = [own for own in found if not _restates(table.loc[:, [own.column]], response)]
     return [own for own in found if own.positions is found[0].positions][:_MOST_LEADS]
 
 

@@ -6,8 +6,10 @@ import numpy as np
 from scipy import special
 
 from pminfluence._conclusions.fewest import Goal, Sets, search_sets
-from pminfluence._errors import InputError, warn, warned
+from pminfluence._errors import InputError
 from pminfluence._fitting.refits import Runner
+from pminfluence._notes import posterior_notes
+from pminfluence._notes.note import warn, warned
 from pminfluence._posterior.draws import Draws
 from pminfluence._posterior.matching import GOOD_K
 from pminfluence._posterior.monte_carlo import evenness, leave_out_weights, trusted_k, unreliable_k
@@ -43,7 +45,7 @@ class _Posterior(NamedTuple):
         values, (mean, spread) = sign * self.values, self.moments()
         error = spread / np.sqrt(evenness(np.log(self.weights + 1e-300)) * len(values))
         if share is None:
-            return sign * mean + error
+            return float(sign * mean + error)
         order = np.argsort(values)
         masses = np.cumsum(self.weights[order]) - self.weights[order] / 2
         return float(np.interp(share, masses, values[order]) + 2 * error)
@@ -122,8 +124,5 @@ def posterior_fragility(
         achieved = values is not None and aim.margin(found) <= 0
     elif obstacle:
         achieved = achieved and found.pareto_k <= GOOD_K
-        warn(
-            "The set was found by reweighting alone, which accepts sets that are too small, and "
-            f"can't follow a large one (its Pareto k is {found.pareto_k:.2g}). {obstacle}"
-        )
+        warn(posterior_notes.set_by_reweighting_alone(float(found.pareto_k), obstacle))
     return Outcome(positions, bool(achieved), whole.moments(), found.moments())

@@ -8,12 +8,14 @@ import xarray as xr
 from scipy import special
 
 from pminfluence._checks import check_share
-from pminfluence._errors import FitError, quietly
+from pminfluence._errors import FitError, InputError
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.refits import Runner, generator
 from pminfluence._influence.result import CaseResult, common
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Verdict, above
+from pminfluence._notes import influence_notes
+from pminfluence._notes.note import quietly
 from pminfluence._threads import keeps_settings
 from pminfluence._types import Seed
 
@@ -91,14 +93,16 @@ def unmasked(fit: Fit, level: float, seed: Seed, runner: Runner, refits: bool = 
     clean: Fit = fit
     caveats, displacement = [], 0.0
     if not settled:
-        caveats.append("Some cases lie on the bound, and went in and out. They count as plausible.")
+        caveats.append(influence_notes.cases_on_the_bound())
     if len(order) and refits:
         with quietly() as notes:
             try:
                 clean = fit.without(fitted.labels[order])
-            except ValueError as error:
+            except InputError as error:
                 raise FitError(f"There is no fit without {units.name(order)}. {error}") from None
-        caveats += [f"Without the flagged cases: {n}" for n in notes if n not in fitted.caveats]
+        caveats += [
+            influence_notes.without_the_flagged(n) for n in notes if n not in fitted.caveats
+        ]
         natural = clean.params.reindex(fitted.names).fillna(fit.params).to_numpy()
         points = np.vstack([fitted.estimate.point, fitted.objective.points(natural[None])])
         displacement = float(2 * np.subtract(*fitted.objective.values(points)))

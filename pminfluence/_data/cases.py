@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._errors import InputError, warn
+from pminfluence._errors import InputError
+from pminfluence._notes import data_notes
+from pminfluence._notes.note import warn
 from pminfluence._types import Array
 from pminfluence._wording import listing
 
@@ -19,15 +21,7 @@ def case_labels(index: pd.Index) -> pd.Index:
         values = labels.to_numpy()
         labels = pd.Index(values, dtype=values.dtype, tupleize_cols=False)
     if labels.has_duplicates or labels.hasnans:
-        fault = (
-            f"duplicates ({listing(labels[labels.duplicated()].unique(), 4)})"
-            if labels.has_duplicates
-            else "a missing value"
-        )
-        warn(
-            f"The row labels have {fault}, so cases are known by their row positions, counted "
-            "from 0. Give the data a unique index to use your own labels."
-        )
+        warn(data_notes.unusable_labels(labels[labels.duplicated()].unique()))
         labels = pd.RangeIndex(len(labels))
     return labels.rename("case")
 

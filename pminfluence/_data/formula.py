@@ -19,6 +19,7 @@ from pminfluence._data.operators import check_operators, context_of, split_sides
 from pminfluence._data.reading import CURRENT, Reading
 from pminfluence._data.spelling import OWN_NAMES, as_python, syntax_of, with_python_calls
 from pminfluence._errors import InputError
+from pminfluence._notes import data_notes
 from pminfluence._wording import first_line, printable, quoted
 
 _ONLY_CALLED = ("c", "cut", "offset", "sd", "sign")
@@ -115,7 +116,14 @@ def _as_code(text: str, frame: pd.DataFrame, scope: Mapping[str, Any], reading: 
 
 
 def _sides(text: str, code: str, columns: list[str]) -> tuple[Any, Any]:
-    formula = formulaic.Formula.from_spec(code, context=context_of(columns))
+    try:
+        formula = formulaic.Formula.from_spec(code, context=context_of(columns))
+    except (StopIteration, TypeError):
+        # formulaic has no error of its own for this.
+        raise InputError(
+            f"Cannot read the formula {quoted([text])}: an operator has no term on one side, as "
+            "when a minus takes them all out. Write arithmetic inside I(...)."
+        ) from None
     response, terms = getattr(formula, "lhs", ()), getattr(formula, "rhs", ())
     if isinstance(terms, tuple) or isinstance(response, tuple) or len(response) != 1:
         raise InputError(
@@ -145,10 +153,7 @@ def _without_strays(
     if not left_out or not reading.mends(message):
         return terms
     if {str(frame.columns[j]) for j in row_names} & {name.strip("`") for name in left_out}:
-        reading.note(
-            f"The first column, {quoted(frame.columns[:1])}, holds row names, so the formula's dot "
-            "leaves it out. To use it, name it."
-        )
+        reading.note(data_notes.row_names_left_out(frame.columns[0]))
     return fewer
 
 
@@ -223,10 +228,7 @@ def columns_read(
             names.append(name)
     for name in rivals if len(set(names)) > 1 else ():
         column = frames.column(frame, name).name
-        reading.note(
-            f"In {printable(code)}, {name} was taken for the column {quoted([column])}, and not "
-            f"for your variable {name}. If you meant the variable, give it another name."
-        )
+        reading.note(data_notes.column_hides_variable(code, name, column))
     return tuple(dict.fromkeys(names))
 
 

@@ -9,7 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from pminfluence._checks import unknown
-from pminfluence._errors import InputError, warn
+from pminfluence._errors import InputError
+from pminfluence._notes import data_notes
+from pminfluence._notes.note import warn
 from pminfluence._types import Array
 from pminfluence._wording import listing, named, quoted
 
@@ -100,12 +102,7 @@ def _is_column(frame: pd.DataFrame, values: pd.Series) -> bool:
 def note_two_readings(given: pd.Series, order: Array, argument: str, by_index: bool) -> None:
     """Cases that have only positions can be matched to a series by its order or by its index."""
     if len(order) == len(given) and not given.iloc[order].array.equals(given.array):
-        taken = "by its index" if by_index else "in its own order, and not by its index"
-        warn(
-            f"The cases have only positions, and the series given as {argument}= has those in "
-            f"another order, as after sorting. It was matched {taken}. Say which you mean: pass "
-            "series.to_numpy() if its rows are in the data's order, or else series.sort_index()."
-        )
+        warn(data_notes.series_in_another_order(argument, by_index))
 
 
 def is_numeric(values: pd.Series) -> bool:

@@ -10,8 +10,9 @@ import pandas as pd
 
 from pminfluence._data.censoring import Kind
 from pminfluence._data.reading import Reading
+from pminfluence._notes import data_notes
 from pminfluence._types import Array
-from pminfluence._wording import counted, listing, printable, quoted
+from pminfluence._wording import counted, printable, quoted
 
 _SINGLE = 2.4e-7
 """Two units in the last place of single precision."""
@@ -91,11 +92,7 @@ def check_not_a_flag(side: str, given: Any, limits: Array, values: Array, readin
             f"flag. For a flag, write censoring='{side}', censored='{name}'."
         )
     elif not (values == limits).any():
-        codes = listing(sorted(map(int, levels)))
-        reading.note(
-            f"{side}= was taken as the limit itself, though it holds only {codes}. "
-            f"For a status code or a flag, write censoring='{side}', censored='{name} == 1'."
-        )
+        reading.note(data_notes.limit_like_a_status(side, name, sorted(map(int, levels))))
 
 
 def check_scale(side: str, given: Any, scale: Scale, limits: Array, reading: Reading) -> None:
@@ -120,7 +117,7 @@ def check_scale(side: str, given: Any, scale: Scale, limits: Array, reading: Rea
         elif share and not raw_share and np.isnan(raw).any():
             reading.refuse(f"Some of the detected values lie beyond {side}=. {advice}")
         elif not is_worked_out and raw_share <= 0.6 and abs(share - raw_share) > 0.1:
-            reading.note(f"{side}= censors {share:.0%} of the rows. {advice}")
+            reading.note(data_notes.limit_on_another_scale(side, float(share), advice))
 
 
 def check_upper_scale(
@@ -151,14 +148,7 @@ def note_no_effect(side: str, values: Array, limits: Array, n_blank: int, readin
     if not np.isfinite(limits).any() or (sign * values >= sign * limits).any():
         return
     end = sign * np.max(sign * values)
-    blanks = (
-        f" If the {counted(n_blank, 'row')} without a response lie beyond it, put their limit in."
-    )
-    reading.note(
-        f"{side}= censors no row: the {'smallest' if sign < 0 else 'largest'} response is "
-        f"{end:.9g}, in {counted(int(np.sum(values == end)), 'row')}. A row is censored where the "
-        f"response is at or {'below' if sign < 0 else 'above'} the limit.{blanks * bool(n_blank)}"
-    )
+    reading.note(data_notes.limit_censors_nothing(side, end, int(np.sum(values == end)), n_blank))
 
 
 def note_swapped_sides(values: Array, kinds: Array, reading: Reading) -> None:
@@ -166,10 +156,5 @@ def note_swapped_sides(values: Array, kinds: Array, reading: Reading) -> None:
     for side, sign in SIGNS.items() if len(seen) > 3 else ():
         own = sign * values[kinds == sign]
         if len(own) > 1 and np.quantile(own, 0.9) <= np.quantile(sign * seen, 0.1):
-            reading.note(
-                f"The {side}-censored rows have the {'smallest' if sign > 0 else 'largest'} "
-                "responses, so the sides may be swapped. Here -1 and left mean below the recorded "
-                "value, and 1 and right mean above it. Pharmacometric files use the opposite "
-                "signs: for those, write censoring='-cens'."
-            )
+            reading.note(data_notes.swapped_sides(side))
             return

@@ -8,6 +8,7 @@ import pandas as pd
 from pminfluence._data.censoring import Kind
 from pminfluence._data.reading import Reading
 from pminfluence._errors import InputError
+from pminfluence._notes import data_notes
 from pminfluence._types import Array
 from pminfluence._wording import named, quoted
 
@@ -65,15 +66,13 @@ def check_predictor(values: pd.Series, role: str, reading: Reading) -> None:
     numbers = [number for kind, number in read.values() if not kind]
     if not marked or not numbers:
         return
-    fault = f"{role} holds numbers, and limits such as {quoted(marked, 3)}"
-    remedy = (
-        "Only the response can be censored: put in numbers of your choice, with a 0/1 column that "
-        "marks them. If they are categories, write C(...) in the formula."
-    )
     if len(read) <= 12 and all(number.is_integer() for number in numbers):
-        reading.note(f"{fault}, and got a level for each. {remedy}")
+        reading.note(data_notes.limits_as_levels(role, marked))
     else:
-        reading.refuse(f"{fault}. {remedy}")
+        reading.refuse(
+            f"{role} holds numbers, and limits such as {quoted(marked, 3)}. "
+            f"{data_notes.NON_DETECTS_IN_A_PREDICTOR}"
+        )
 
 
 def _words(values: pd.Series) -> tuple[Array, pd.Index, list[str]]:

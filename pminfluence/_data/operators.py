@@ -8,6 +8,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode
 
 from pminfluence._data.reading import Reading
+from pminfluence._notes import data_notes
 from pminfluence._wording import printable, quoted
 
 
@@ -65,10 +66,7 @@ def check_operators(
             reading.refuse(f"In a formula, {fault}")
         elif node.operator.symbol == "/" and {*map(_text, node.args)} <= numeric:
             a, b = map(_text, node.args)
-            reading.note(
-                f"In a formula, {a} / {b} means {a} + {a}:{b}, and that was fitted. For the "
-                f"ratio, write I({a} / {b})."
-            )
+            reading.note(data_notes.nesting_is_no_ratio(a, b))
     for node in operations:
         if node.operator.symbol == "-" and len(node.args) == 1 and not _is_number(node.args[0]):
             reading.refuse(
@@ -77,10 +75,7 @@ def check_operators(
     has_dot = any(not node.args for node in operations)
     leaves = [own for own in _nodes(side) if not isinstance(own, ASTNode) and not _is_number(own)]
     if not has_dot and (lost := [own.token for own in leaves if own.token not in kept]):
-        reading.note(
-            f"The formula names {quoted(dict.fromkeys(lost))}, but its operators take that out "
-            "again, so it is not in the model. For arithmetic, use I(...)."
-        )
+        reading.note(data_notes.terms_taken_out(dict.fromkeys(lost)))
 
 
 def _fault(node: Any, columns: Sequence[str], levels: set[str]) -> str:

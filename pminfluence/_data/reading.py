@@ -3,10 +3,11 @@
 from dataclasses import dataclass, field
 
 from pminfluence._errors import InputError
+from pminfluence._notes import data_notes
+from pminfluence._notes.note import Note
 
 FIRST, CURRENT = 1, 2
 """A stored fit names the rules that it was read by, so that it opens as the model that it was."""
-STORED = "This stored fit is the model that it was."
 
 
 @dataclass(eq=False)
@@ -15,25 +16,22 @@ class Reading:
     dates_as_days: bool = False
     """For dates written as text, which are levels if a level for each can be fitted."""
     has_text_dates: bool = False
-    notes: list[str] = field(default_factory=list)
-    objections: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
+    objections: list[Note] = field(default_factory=list)
     """What today's rules would refuse or read otherwise."""
 
-    def note(self, message: str) -> None:
-        if message not in self.notes:
-            self.notes.append(message)
+    def note(self, note: Note) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
 
     def refuse(self, message: str) -> None:
         """Returns only under older rules, which allowed it."""
         if self.rules == CURRENT:
             raise InputError(message)
-        self._object(f"A new fit would be refused. {message}")
+        self.objections.append(data_notes.read_by_older_rules(True, message))
 
     def mends(self, message: str) -> bool:
         """Whether to correct what older rules misread. The message says what a new fit does."""
         if self.rules != CURRENT:
-            self._object(f"A new fit would differ. {message}")
+            self.objections.append(data_notes.read_by_older_rules(False, message))
         return self.rules == CURRENT
-
-    def _object(self, message: str) -> None:
-        self.objections.append(f"{STORED} {message}")

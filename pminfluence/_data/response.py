@@ -16,8 +16,9 @@ from pminfluence._data.formula import ParsedFormula
 from pminfluence._data.limits import SIGNS, Scale
 from pminfluence._data.reading import Reading
 from pminfluence._errors import InputError
+from pminfluence._notes import data_notes
 from pminfluence._types import Array
-from pminfluence._wording import counted, named, quoted
+from pminfluence._wording import named, quoted
 
 ARGUMENTS = ("left", "right", "censoring", "censored", "upper")
 _SIDES = {"left": Kind.LEFT, "right": Kind.RIGHT, "interval": Kind.INTERVAL}
@@ -147,11 +148,7 @@ class ResponseReader:
         for name, values in self.table.items() if blank.any() and self.kinds is None else ():
             own = values[blank].dropna().astype(str).unique() if values.dtype.kind in "OUT" else ()
             if remarks := [text for text in own if (mark := marks.read_mark(text)) and mark[0]]:
-                self.reading.note(
-                    f"Rows without a response have {quoted(remarks, 3)} in {quoted([name])}. If "
-                    "they are non-detects, to leave them out biases the estimates. Give "
-                    f"censoring={quoted([name])}, and their limit by left=."
-                )
+                self.reading.note(data_notes.blanks_like_non_detects(name, remarks))
 
     def response(self, rows: Any, labels: pd.Index) -> Response:
         scale, to_fill = self._scale(rows, labels), self.to_fill[rows]
@@ -212,10 +209,7 @@ class ResponseReader:
                 to_fill & np.isnan(values), np.where(is_interval, -np.inf, upper), values
             )
             if is_open.any():
-                self.reading.note(
-                    f"{counted(int(is_open.sum()), 'interval')} without an upper end "
-                    f"{'was' if is_open.sum() == 1 else 'were'} read as right-censored."
-                )
+                self.reading.note(data_notes.open_intervals(int(is_open.sum())))
         limits.note_swapped_sides(values, kinds, self.reading)
         return _with_limits(response_of_kinds(values, kinds, upper, labels), left, right)
 
@@ -255,11 +249,7 @@ class ResponseReader:
                 "the opposite limit given by left= or right=. Correct one of them."
             )
         if count := int(np.count_nonzero(kinds)):
-            how = "marked as beyond a limit" if to_fill.any() else "written with < or >"
-            self.reading.note(
-                f"{counted(count, 'response')} {how} {'was' if count == 1 else 'were'} read as "
-                "censored at that limit."
-            )
+            self.reading.note(data_notes.marked_responses(count, bool(to_fill.any())))
         kinds = np.where(kinds != Kind.NONE, kinds, response.kinds)
         marked = response_of_kinds(response.values, kinds, None, labels)
         return _with_limits(marked, left, right) if to_fill.any() else marked

@@ -20,8 +20,10 @@ from pminfluence._data.response import ARGUMENTS, ResponseReader
 from pminfluence._data.variables import Trend, prepare, tidied
 from pminfluence._data.weights import read_weights
 from pminfluence._errors import InputError
+from pminfluence._notes import data_notes
+from pminfluence._notes.note import Note
 from pminfluence._types import Array
-from pminfluence._wording import counted, named, quoted
+from pminfluence._wording import quoted
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,7 @@ class Sample:
     dropped: pd.Index
     argument_columns: dict[str, tuple[str, ...]]
     """The columns that each argument, such as weights=, reads."""
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     """How the table was read, where the user should be told."""
     group_terms: tuple[GroupTerm, ...] = ()
 
@@ -158,8 +160,8 @@ def _complete_variables(
             missing |= own.to_numpy()
             gappy.append(own.name)
     for is_first in (True, False):
-        where = f"missing values in {quoted(dict.fromkeys(gappy))}"
         if missing.all():
+            where = f"missing values in {quoted(dict.fromkeys(gappy))}"
             cause = f"Every row has {where}" if gappy else "The data have no rows"
             raise InputError(
                 f"{cause}, so there is nothing to fit. Check the table and the formula."
@@ -184,8 +186,7 @@ def _complete_variables(
         gappy += undefined
     if gappy:
         dropped = table.index[missing]
-        note = f"Left out {counted(len(dropped), 'row')} with {where}: {named('case', dropped)}."
-        reading.notes.insert(0, note)
+        reading.notes.insert(0, data_notes.rows_left_out(dropped, dict.fromkeys(gappy)))
     return rows, prepared
 
 
@@ -196,21 +197,14 @@ def _note_circular(
     for argument in ("censoring", "upper") if "." in formula.text.partition("~")[2].split() else ():
         for name in arguments.columns.get(argument, ()):
             if used.intersection(frames.matching_columns(table, name)):
-                reading.note(
-                    f"The column {quoted([name])} describes the response ({argument}=), and the "
-                    f"formula's dot makes it a predictor too. To leave it out, write '. - {name}'."
-                )
+                reading.note(data_notes.response_among_predictors(name, argument))
 
 
 def _note_binary(response: Response, name: str, reading: Reading) -> None:
     values = response.values
     is_binary = np.isin(values[:100], (0, 1)).all() and np.isin(values, (0, 1)).all()
     if is_binary and np.ptp(values) and not response.widths.any():
-        reading.note(
-            f"The response {quoted([name])} is only 0 or 1, but this is a linear regression with "
-            "continuous errors. Even family='logistic' is no logistic regression. For that, pass "
-            "diagnose a Bambi model with family='bernoulli'."
-        )
+        reading.note(data_notes.binary_response(name))
 
 
 def _groups(given: pd.Series | None, reading: Reading) -> tuple[Array | None, tuple[Any, ...]]:

@@ -12,7 +12,8 @@ from pminfluence._data import dates, frames, marks
 from pminfluence._data.formula import ParsedFormula, is_wrapped_factor
 from pminfluence._data.reading import Reading
 from pminfluence._errors import InputError
-from pminfluence._wording import counted, printable, quoted
+from pminfluence._notes import data_notes
+from pminfluence._wording import printable, quoted
 
 _TAKES_NUMBERS = re.compile(r"(?:poly|bs|cr|cs|cc|center|scale|standardize)\((?:`[^`]*`|\w+)[,)]")
 
@@ -68,31 +69,27 @@ def may_be_a_trend(formula: ParsedFormula, name: str) -> bool:
 
 
 def _trend(formula: ParsedFormula, name: str, values: pd.Series, reading: Reading) -> Trend | None:
-    is_time, column = values.dtype.kind in "mM", f"The column {quoted([name])}"
+    is_time = values.dtype.kind in "mM"
     if not may_be_a_trend(formula, name):
         if is_time and name in formula.uses:
             raise InputError(
-                f"{column} holds dates or durations, which can't be a trend and stand inside "
-                f"another term as well. For the trend write I(({name} - {name}.min()).dt.days)."
+                f"The column {quoted([name])} holds dates or durations, which can't be a trend and "
+                "stand inside another term as well. For the trend write "
+                f"I(({name} - {name}.min()).dt.days)."
             )
         return None
     if not is_time and not dates.is_text_dates(values):
         return None
     if not is_time and not reading.dates_as_days:
         reading.has_text_dates = True
-        reading.note(
-            f"{column} holds dates as text, and got a level for each of its {values.nunique():,} "
-            f"dates. For a trend, convert it by pd.to_datetime. To keep the levels, write "
-            f"C({name})."
-        )
+        reading.note(data_notes.dates_as_levels(name, values.nunique()))
         return None
     # Such a term was once made of the dates' nanoseconds.
     if name not in formula.uses and is_time and not reading.mends("It counts dates in days."):
         return None
     day_first = dates.day_comes_first(values)
     origin = None if values.dtype.kind == "m" else dates.as_times(values, day_first).min()
-    since = "" if origin is None else f" since {printable(origin)}"
-    reading.note(f"{column} is a trend, counted in days{since}.")
+    reading.note(data_notes.dates_as_trend(name, origin))
     return Trend(origin, day_first)
 
 
@@ -102,9 +99,9 @@ def tidied(levels: pd.Categorical, role: str, reading: Reading) -> pd.Categorica
     if not all(isinstance(name, str) for name in names):
         return levels
     codes, bare = pd.factorize(names.str.strip())
-    twins = quoted(names[np.bincount(codes)[codes] > 1], 6)
-    if twins and reading.mends(f"It takes {twins} without the spaces around them."):
-        reading.note(f"{role} has the levels {twins}, which were merged: only spaces differ.")
+    twins = list(names[np.bincount(codes)[codes] > 1])
+    if twins and reading.mends(f"It takes {quoted(twins, 6)} without the spaces around them."):
+        reading.note(data_notes.levels_merged(role, twins))
         merged = pd.Categorical.from_codes(codes[levels.codes], bare, levels.ordered)
         levels = (
             merged.reorder_categories(bare.sort_values())
@@ -115,11 +112,7 @@ def tidied(levels: pd.Categorical, role: str, reading: Reading) -> pd.Categorica
     codes = pd.factorize(names.str.casefold().str.replace(r"\s+", "", regex=True))[0]
     if (alike := np.bincount(codes)[codes] > 1).any():
         ordered = names[alike][np.argsort(codes[alike], kind="stable")]
-        reading.note(
-            f"{role} has {counted(len(ordered), 'level')} that differ only in letter case or "
-            f"spaces ({quoted(ordered, 6)}). They were kept apart. If they are spellings of one "
-            "level, make them the same."
-        )
+        reading.note(data_notes.levels_alike(role, ordered))
     return levels
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 from pminfluence._data import frames
 from pminfluence._data.reading import Reading
 from pminfluence._errors import InputError
+from pminfluence._notes import data_notes
 from pminfluence._types import Array
 from pminfluence._wording import named
 
@@ -20,11 +21,7 @@ def read_weights(
             weights, labels, "weight", "weights=", "multiply each case's log-likelihood"
         )
         if precision is None and (counts != np.round(counts)).any():
-            reading.note(
-                "weights= counts each row so many times, so their sum sets the standard errors. "
-                "These are not whole numbers. If they are inverse variances, like the weights of "
-                "R's lm, give them as precision=."
-            )
+            reading.note(data_notes.fractional_weights())
     if precision is None:
         return counts, None
     own = _checked(precision, labels, "precision", "precision=", "divide each error's variance")

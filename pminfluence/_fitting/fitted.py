@@ -10,13 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from pminfluence._checks import check_choice, unknown
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, UnsupportedError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.objective import Objective, only_for_regressions
 from pminfluence._fitting.plausibility import plausibility
 from pminfluence._fitting.refits import Runner
 from pminfluence._fitting.storage import Recipe
 from pminfluence._fitting.subject import Subject
+from pminfluence._notes.note import Note
 from pminfluence._types import Array
 from pminfluence._wording import quoted
 
@@ -42,7 +43,7 @@ class Fitted(Subject):
     method: str
     n_iterations: int
     dropped: list[Any]
-    caveats: list[str]
+    caveats: list[Note]
     recipe: Recipe
     formula: str
     family: Any
@@ -193,7 +194,7 @@ class Fitted(Subject):
         family-wise level; and whether the set of those settled.
         """
         if self.is_dependent:
-            raise InputError(
+            raise UnsupportedError(
                 "unmask is for cases that are independent given the parameters. Those that hide "
                 "each other in a group or a series show in local_influence(fit, by=...)."
             )

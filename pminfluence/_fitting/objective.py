@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, UnsupportedError
 from pminfluence._types import Array
 
 SCHEMES = ("case_weight", "scale", "response", "covariate")
@@ -182,6 +182,11 @@ class Objective(ABC):
         found = self.side_by_side(others, points) if others else self.derivatives(points, weights)
         return found.value, found.gradient
 
+    @property
+    def has_continuous_response(self) -> bool:
+        """Whether a response can be moved a little, as ∂ŷ/∂y needs."""
+        return True
+
     def direct_leverage(self, point: Array) -> Any:
         """How far each case's mean follows its own response, with the parameters held."""
         return 0.0
@@ -221,7 +226,7 @@ class Objective(ABC):
         return (scores / np.where(self.weights > 0, self.weights, 1.0)) @ scores.T
 
     def expected_information(self, point: Array) -> Array:
-        raise InputError(
+        raise UnsupportedError(
             "The expected information is for uncensored regressions from pmi.fit. "
             "Use cov('observed') instead."
         )

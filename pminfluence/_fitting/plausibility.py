@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special, stats
 
-from pminfluence._errors import FitError, InputError
+from pminfluence._errors import FitError, UnsupportedError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._fitting.refits import Runner, task_seeds
@@ -23,7 +23,7 @@ def plausibility(
     """`level` is for one case. Also says whether the set of plausible cases settled."""
     objective = estimate.objective
     if objective.recorded_tails(estimate.point[None]) is None:
-        raise InputError(
+        raise UnsupportedError(
             "unmask needs a distribution with a logcdf, and one value for each case. Give it one, "
             "or read pareto_k in posterior_influence."
         )

@@ -13,7 +13,8 @@ import numpy as np
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from pminfluence._errors import InputError, quietly
+from pminfluence._errors import InputError
+from pminfluence._notes.note import quietly
 from pminfluence._threads import keeps_settings
 from pminfluence._types import Seed
 

@@ -17,9 +17,11 @@ import pandas as pd
 import pymc as pm
 
 import pminfluence
-from pminfluence._data.reading import FIRST, STORED
-from pminfluence._errors import InputError, quietly, warn, warned
+from pminfluence._data.reading import FIRST
+from pminfluence._errors import InputError
 from pminfluence._fitting.plain_priors import as_plain, from_plain
+from pminfluence._notes import data_notes, fit_notes
+from pminfluence._notes.note import quietly, warn, warned
 from pminfluence._types import Array
 from pminfluence._wording import first_line, printable
 
@@ -85,13 +87,10 @@ def restore(version: int, state: dict[str, Any]) -> Any:
         fit = build(**arguments)
         for positions in state["removals"]:
             fit = fit.without(np.array(positions, dtype=int))
-    warned(caveat for caveat in caveats if caveat.startswith(STORED))
+    warned(note for note in caveats if note.code is data_notes.read_by_older_rules)
     stored = np.array(state["params"])
     if (np.abs(fit.params - stored) > 1e-4 * fit.se + 1e-6 * np.abs(stored)).any():
-        warn(
-            "This release reaches other estimates than the stored fit had, which were "
-            f"{dict(zip(fit.params.index, state['params']))}. Compare the two before you use it."
-        )
+        warn(fit_notes.other_estimates_than_stored(fit.params.index, state["params"]))
     return pminfluence.Fit(fit)
 
 

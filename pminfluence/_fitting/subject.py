@@ -11,6 +11,7 @@ from pminfluence._checks import check_choice
 from pminfluence._errors import InputError
 from pminfluence._fitting.objective import SCHEMES, Objective, Perturbation
 from pminfluence._fitting.recording import Recording
+from pminfluence._notes.note import Note
 from pminfluence._types import Array
 
 
@@ -65,11 +66,15 @@ class Subject(ABC):
         """The labels of its posterior's dimensions."""
         return {"case": self.labels}
 
+    def lacking_variables(self, posterior: Any) -> list[str]:
+        """The model's free variables that a posterior leaves out, as it may leave out effects."""
+        return []
+
     def changed_data(self, tree: Any) -> list[str]:
         """The predictors of which a posterior records other values."""
         return []
 
-    def term_caveats(self) -> list[str]:
+    def term_caveats(self) -> list[Note]:
         """Where the cases' terms are not what a user would take them for."""
         return []
 

@@ -6,6 +6,7 @@ from scipy import special
 
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._layout import text_table, wrapped
+from pminfluence._notes.note import worded
 from pminfluence._wording import printable
 
 
@@ -48,7 +49,7 @@ def summarize(fit: Fitted) -> Summary:
     criteria = f"log-likelihood {fit.loglik:.3f}, AIC {aic:.2f}, BIC {bic:.2f}"
     summary.attrs = {
         "description": [*map(printable, fit.description()), criteria],
-        "caveats": list(fit.caveats),
+        "caveats": list(worded(fit.caveats)),
         **fit.details(),
     }
     return summary

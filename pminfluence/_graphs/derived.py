@@ -61,7 +61,9 @@ class Derived:
                     self._quick = StackedProgram(*flat, len(stacked), True)
                     self._n_stacked = len(stacked)
             except (*NO_DERIVATIVE, TypeError, ValueError):
-                pass
+                # A rewrite may bring in an operation whose gradient PyTensor can't build. The
+                # original graph is differentiated below, and a real fault is raised there.
+                self._quick = None
             if self._quick is None:
                 self._n_stacked = len(self._original[0])
 

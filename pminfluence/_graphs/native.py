@@ -13,6 +13,7 @@ import pytensor
 from pytensor.compile.mode import Mode
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 
+from pminfluence._errors import ModelError, running_model
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._graphs.plan import Plan
 from pminfluence._graphs.stacked_operations import looped
@@ -71,13 +72,13 @@ class Tiered:
             self._is_tried = True
             used = [i for i, x in enumerate(given) if x is not None]
             try:
-                with warnings.catch_warnings():
+                with warnings.catch_warnings(), running_model("the compiled graph"):
                     warnings.simplefilter("ignore")
                     warnings.filterwarnings("error", ".*object mode")
                     function = _jitted([self._graph[0][i] for i in used], self._graph[1])
                     native = looped(function, [i < self._n_stacked for i in used])
                     found = self._natively(native, given)
-            except Exception:
+            except (ModelError, ImportError, Warning):
                 # No Numba, an operation that it lacks, or a cache that can't be written.
                 return
             if found and all(map(_agree, found, expected)):

@@ -23,6 +23,8 @@ from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.simulation import null_of
 from pminfluence._influence.units import Clusters, Units, units_of
 from pminfluence._influence.verdict import Cutoff, Null, Rule, as_rule, judge
+from pminfluence._notes import influence_notes
+from pminfluence._notes.note import Note
 from pminfluence._threads import keeps_settings
 from pminfluence._types import Array, Seed
 from pminfluence.cutoffs import MeanPlusSD
@@ -181,19 +183,13 @@ def deletion_of(
     cheap = estimate.objective.values_are_cheap and selected is None
     if cases is None and not cheap and len(displaced) > _ALL_DISPLACEMENTS:
         displaced = displaced[largest(cook[displaced], _TOP_DISPLACEMENTS)]
-        caveats.append(
-            f"Each displacement takes a pass over the data, so it is given for the "
-            f"{_TOP_DISPLACEMENTS} largest Cook's distances and is NaN for the rest. Name others "
-            "with cases=."
-        )
+        caveats.append(influence_notes.few_displacements(_TOP_DISPLACEMENTS))
     displacement = np.full(len(chosen), np.nan)
     displacement[displaced] = removal.displacement(
         points if len(displaced) == len(points) else points[displaced], runner
     )
     if len(lost := displaced[np.isnan(displacement[displaced])]):
-        caveats.append(
-            f"The displacement of {units.name(lost)} could not be found, and is NaN. Read cook."
-        )
+        caveats.append(influence_notes.no_displacement(units.noun, units.labels[lost]))
     cook[needed] = displacement[needed] = relative[needed] = np.inf
 
     verdict = judge(rule, cook, units.counted, null=null, population=population)
@@ -214,17 +210,10 @@ def intervals_of(estimates: pd.Series, errors: pd.Series) -> pd.DataFrame:
     return pd.DataFrame(columns | {"lower": estimates - reach, "upper": estimates + reach})
 
 
-def _caveats(units: Units, needed: Array, failed: Array) -> list[str]:
+def _caveats(units: Units, needed: Array, failed: Array) -> list[Note]:
     caveats = []
     if needed.any():
-        caveats.append(
-            f"A coefficient rests on {units.name(needed)} alone (leverage 1), so there is no "
-            "deletion estimate, and Cook's distance is infinite. Merge the rare level with "
-            "another, or read that coefficient as a description of it."
-        )
+        caveats.append(influence_notes.leverage_of_one(units.noun, units.labels[needed]))
     if failed.any():
-        caveats.append(
-            f"The refit without {units.name(failed)} has no maximum or did not converge, so its "
-            "results are NaN. That is strong influence in itself: try fit.without() to see why."
-        )
+        caveats.append(influence_notes.refit_failed(units.noun, units.labels[failed]))
     return caveats

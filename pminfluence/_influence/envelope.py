@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from pminfluence._checks import check_choice, check_count, check_share
-from pminfluence._errors import quietly
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.refits import Runner, generator
@@ -18,6 +17,8 @@ from pminfluence._influence.result import CaseResult, common
 from pminfluence._influence.simulation import simulate
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Verdict, above
+from pminfluence._notes import influence_notes
+from pminfluence._notes.note import quietly
 from pminfluence._threads import keeps_settings
 from pminfluence._types import Array, Seed
 
@@ -105,10 +106,7 @@ def envelope(
     results = simulate(fitted.estimate, partial(_sorted, kind), n_sim, rng, runner, "Simulating")
     simulated = [result for result in results if result is not None]
     if n_failed := n_sim - len(simulated):
-        caveats.append(
-            f"{n_failed} of {n_sim} simulated data sets could not be refitted, and the band rests "
-            "on the others. A simpler model, or method='map', fails less often."
-        )
+        caveats.append(influence_notes.band_on_fewer_simulations(n_failed, n_sim))
     counted = np.flatnonzero(units.counted)
     band = np.full((3, len(values)), np.nan)
     shares = [(1 - level) / 2, 0.5, (1 + level) / 2]

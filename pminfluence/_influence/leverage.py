@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from pminfluence._errors import quietly
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.objective import Perturbation
 from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.screen import Screen
 from pminfluence._influence.units import Units, units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._notes.note import quietly
 from pminfluence._threads import keeps_settings
 from pminfluence.cutoffs import TimesMean
 

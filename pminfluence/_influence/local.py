@@ -18,15 +18,12 @@ from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.simulation import null_of
 from pminfluence._influence.units import Clusters, units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._notes import influence_notes
 from pminfluence._threads import keeps_settings
 from pminfluence._types import Array, Seed
 from pminfluence.cutoffs import MeanPlusSD
 
 _TIED = 1e-8
-NOTHING_MOVES = (
-    "Nothing moves under this perturbation, so every case's influence is 0. That happens when "
-    "the covariate's coefficient is restricted to 0, or the covariate is not in the likelihood."
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -180,13 +177,9 @@ def local_influence(
         residuals = unit_direction([units.clusters.sum(part)[0] for part in slopes])
         residual_direction = units.array(residuals, "residual_direction")
     if not eigenvalues[0]:
-        caveats.append(NOTHING_MOVES)
+        caveats.append(influence_notes.nothing_moves())
     elif n_tied > 1:
-        instead = "curvature" if residual_direction is None else "residual_direction or curvature"
-        caveats.append(
-            f"The largest eigenvalue is tied {n_tied} ways, so the direction is not unique: it is "
-            f"one of many, and singles out no case. Read {instead} instead."
-        )
+        caveats.append(influence_notes.tied_direction(int(n_tied), residual_direction is not None))
 
     null = null_of(fitted.estimate, measure, random_seed, Runner(executor, progressbar))
     verdict = judge(rule, curvature, units.counted, direction=direction, null=null)

@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from pminfluence._arrays import gram_of
-from pminfluence._errors import InputError, quietly
+from pminfluence._errors import InputError
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._influence.local import NOTHING_MOVES
 from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._notes import influence_notes
+from pminfluence._notes.note import quietly
 from pminfluence._threads import keeps_settings
 from pminfluence._types import Array
 from pminfluence.cutoffs import MeanPlusSD
@@ -89,7 +90,7 @@ def prediction_influence(
     own = np.abs(_length([np.einsum("kn,kn->n", means, factor) for factor in factors]))
     own = _ratio(own, np.sqrt(c_max))
     if not gram.any():
-        caveats.append(NOTHING_MOVES)
+        caveats.append(influence_notes.nothing_moves())
     title = title_of("Influence on predictions", scheme, covariate)
     return PredictionInfluence(
         own=units.array(own, "own"),

@@ -9,7 +9,7 @@ from scipy import special
 
 from pminfluence._checks import check_choice
 from pminfluence._data.censoring import Kind
-from pminfluence._errors import InputError, quietly
+from pminfluence._errors import UnsupportedError
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.location_scale import LocationScale, as_location_scale
 from pminfluence._fitting.objective import Objective
@@ -17,6 +17,7 @@ from pminfluence._fitting.refits import generator
 from pminfluence._influence.result import CaseResult, common
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import Cutoff, as_rule, judge
+from pminfluence._notes.note import quietly
 from pminfluence._threads import keeps_settings
 from pminfluence._types import Array, Seed
 from pminfluence.cutoffs import MeanPlusSD
@@ -43,7 +44,7 @@ def _ranges(objective: Objective, point: Array) -> tuple[Array, Array, Array, Ar
     """log F and log(1 − F) at the lower end of each case's range, and then at its upper end."""
     if not isinstance(objective, LocationScale):
         if (tails := objective.tails_at(point)) is None:
-            raise InputError(
+            raise UnsupportedError(
                 "Quantile residuals need a distribution with a logcdf that fits its density, and "
                 "one value for each case. Give it one, or use kind='response' or ArviZ's "
                 "posterior predictive checks."

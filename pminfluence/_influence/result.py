@@ -9,10 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from pminfluence._arrays import largest
-from pminfluence._errors import InputError, warned
+from pminfluence._errors import InputError
 from pminfluence._influence.units import Units
 from pminfluence._influence.verdict import Verdict
 from pminfluence._layout import text_table, wrapped
+from pminfluence._notes.note import Note, warned
 from pminfluence._types import Array
 from pminfluence._wording import counted, listing
 
@@ -105,7 +106,7 @@ class CaseResult:
 
 
 def common(
-    title: str, units: Units, verdict: Verdict, judged: str, caveats: Iterable[str] = ()
+    title: str, units: Units, verdict: Verdict, judged: str, caveats: Iterable[Note] = ()
 ) -> dict[str, Any]:
     """The fields of CaseResult. The caveats are issued as warnings here."""
     p_values = verdict.p_values

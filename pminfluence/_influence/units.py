@@ -62,11 +62,14 @@ class Units:
     """Marks the units with a positive weight, which alone enter a cutoff."""
     table: pd.DataFrame | None = None
     clusters: Clusters = Clusters()
-    cluster_noun: str = "cluster"
+    are_groups: bool = False
+    """Whether the clusters are ones that the model has effects for."""
 
     @property
     def noun(self) -> str:
-        return "case" if self.clusters.codes is None else self.cluster_noun
+        if self.clusters.codes is None:
+            return "case"
+        return "group" if self.are_groups else "cluster"
 
     def name(self, chosen: Array) -> str:
         return named(self.noun, self.labels[chosen])
@@ -76,7 +79,7 @@ class Units:
 
     def take(self, rows: Array) -> "Units":
         table = None if self.table is None else self.table.iloc[rows]
-        return Units(self.labels[rows], self.counted[rows], table, self.clusters, self.cluster_noun)
+        return Units(self.labels[rows], self.counted[rows], table, self.clusters, self.are_groups)
 
     def clustered(self, by: pd.Series) -> "Units":
         codes, levels = pd.factorize(by)
@@ -97,5 +100,5 @@ class Grouping(NamedTuple):
 def units_of(subject: Subject, by: Any = None) -> Units:
     cases = Units(subject.labels, subject.counted, subject.table)
     if isinstance(by, Grouping):
-        return replace(cases.clustered(by.labels), cluster_noun="group")
+        return replace(cases.clustered(by.labels), are_groups=True)
     return cases if by is None else cases.clustered(subject.column(by, "by"))

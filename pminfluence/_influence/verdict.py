@@ -10,6 +10,8 @@ from scipy import stats
 
 from pminfluence._checks import check_choice
 from pminfluence._errors import InputError
+from pminfluence._notes import influence_notes
+from pminfluence._notes.note import Note
 from pminfluence._text import parse_call
 from pminfluence._types import Array
 from pminfluence._wording import counted, quoted
@@ -38,7 +40,7 @@ class Verdict:
     rule: str
     on_direction: bool = False
     p_values: Array | None = None
-    caveats: tuple[str, ...] = ()
+    caveats: tuple[Note, ...] = ()
     n_failed: int = 0
     borderline: tuple[int, ...] = ()
     """The positions whose verdict another seed may change."""
@@ -60,6 +62,11 @@ def as_rule(cutoff: Any, default: Rule) -> Rule:
             f"not {cutoff!r}."
         )
     return float(cutoff)
+
+
+def is_rule_of_thumb(rule: Rule) -> bool:
+    """For a result without p-values, where a calibrated rule has fallen back to one."""
+    return not isinstance(rule, float)
 
 
 def _read_rule(text: str) -> Rule:
@@ -139,10 +146,7 @@ def by_simulation(rule: Calibrated, sizes: Array, counts: Array, simulated: Arra
     caveats = []
     if n_failed:
         caveats.append(
-            f"{n_failed} of {counted(len(simulated), 'simulated data set')} could not be refitted. "
-            f"The cutoff rests on the other {len(maxima)}, so its level is approximate"
-            f"{'' if rank else ', and they are too few to flag anything'}. A simpler model, or "
-            "method='map', fails less often."
+            influence_notes.cutoff_on_fewer_simulations(n_failed, len(simulated), rank > 0)
         )
     text = f"calibrated at level {rule.level:g} by {counted(len(maxima), 'simulation')}"
     flagged = above(sizes, cutoff, counts & np.isfinite(sizes))

@@ -81,6 +81,10 @@ class Joint(ABC):
     @abstractmethod
     def take(self, rows: Array) -> Self: ...
 
+    @property
+    def has_continuous_response(self) -> bool:
+        return True
+
     @abstractmethod
     def simulate(self, point: Array, rng: np.random.Generator) -> Self:
         """With new responses, from new effects."""

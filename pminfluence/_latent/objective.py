@@ -29,6 +29,8 @@ from pminfluence._latent.pieces import Piece, pieces_of
 from pminfluence._latent.predictor import PredictorJoint
 from pminfluence._latent.rules import Grid, Hermite, settling_grids
 from pminfluence._latent.sparse import SparseLaplace
+from pminfluence._notes import fit_notes
+from pminfluence._notes.note import Note
 from pminfluence._types import Array
 from pminfluence._wording import counted
 
@@ -65,12 +67,8 @@ class IntegratedObjective(Differenced):
             return f"by adaptive quadrature with {counted(len(self.grid.rule[0]), 'node')}"
         return "by Laplace's method, which is an approximation"
 
-    def caveats(self) -> list[str]:
-        unsettled = (
-            f"The quadrature did not settle: a case's term may be off by {self.grid_error:.1g}. "
-            "The effects' conditional law is far from normal."
-        )
-        return [unsettled] * (self.grid_error > 1e-3)
+    def caveats(self) -> list[Note]:
+        return [fit_notes.quadrature_unsettled(self.grid_error)] if self.grid_error > 1e-3 else []
 
     @property
     def refinement(self) -> Grid | None:
@@ -95,6 +93,10 @@ class IntegratedObjective(Differenced):
         other = super().by_clusters(codes)
         other.__dict__["pieces"] = [replace(piece, clusters=codes) for piece in self.pieces]
         return other
+
+    @property
+    def has_continuous_response(self) -> bool:
+        return self.joint.has_continuous_response
 
     def simulate(self, point: Array, rng: np.random.Generator) -> Self:
         return self.changed(joint=self.joint.simulate(point, rng))

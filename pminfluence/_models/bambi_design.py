@@ -1,6 +1,5 @@
 """How a Bambi model's design moves with each numeric column of its data."""
 
-import contextlib
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._errors import ModelError, running_model
 from pminfluence._types import Array
 
 Slopes = dict[str, list[tuple[Array, Array]]]
@@ -15,18 +15,23 @@ Slopes = dict[str, list[tuple[Array, Array]]]
 
 
 def design_slopes(model: Any, kept: Array | None) -> Slopes:
+    """A variable is left out if any of its terms can't be moved, as a factor can't."""
     data = model.data if kept is None else model.data[kept]
     found: Slopes = {}
+    immovable = set()
     for term, names in _terms(model):
         for name in sorted(names & set(data.columns)):
             values = data[name]
             if values.dtype.kind not in "iuf" or values.nunique() < 2:
                 continue
-            # A term is any Python function, and may not take moved values, as a factor doesn't.
-            with contextlib.suppress(Exception), warnings.catch_warnings():
-                warnings.simplefilter("error")
-                found.setdefault(name, []).extend(_slopes(term, data, name))
-    return {name: own for name, own in found.items() if own}
+            try:
+                # A term is any Python function, which may raise or warn at moved values.
+                with warnings.catch_warnings(), running_model("a term of the formula"):
+                    warnings.simplefilter("error")
+                    found.setdefault(name, []).extend(_slopes(term, data, name))
+            except (ModelError, Warning):
+                immovable.add(name)
+    return {name: own for name, own in found.items() if own and name not in immovable}
 
 
 def _terms(model: Any) -> Iterator[tuple[Any, set[str]]]:

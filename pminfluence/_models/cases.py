@@ -11,7 +11,7 @@ import pandas as pd
 from pminfluence._checks import unknown
 from pminfluence._data.cases import case_labels
 from pminfluence._data.lookup import Lookup
-from pminfluence._errors import InputError, from_inside
+from pminfluence._errors import InputError, running_model
 from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.subject import Subject
 from pminfluence._graphs.calculus import BUILD_LOCK
@@ -25,8 +25,10 @@ from pminfluence._models.members import VarName, potentials_with_cases
 from pminfluence._models.objective import DataMotion, ModelObjective
 from pminfluence._models.predictors import columns_behind, predictors_of
 from pminfluence._models.sources import Source
+from pminfluence._notes import fit_notes
+from pminfluence._notes.note import Note
 from pminfluence._types import Array
-from pminfluence._wording import printable, quoted
+from pminfluence._wording import quoted
 
 
 class ModelCases:
@@ -35,7 +37,7 @@ class ModelCases:
     ) -> None:
         self.source = source
         given = source.model, var_name, priors, source.reporting
-        with BUILD_LOCK, from_inside("the model"):
+        with BUILD_LOCK, running_model("the model"):
             self.graph = graph = LatentGraph(*given, latent) if latent else ModelGraph(*given)
         self.name, observed = parts.whole_variable(source.model, graph.response)
         self.case_shape = graph.observed.shape if graph.probe else graph.case_shape
@@ -156,11 +158,7 @@ class ModelCases:
         for rv, (name, shape) in zip(self.graph.rvs, self.graph.variables.items()):
             if rv.name in skipped:
                 continue
-            draws = (
-                posterior[name].transpose("chain", "draw", ...)
-                if name in posterior.data_vars
-                else None
-            )
+            draws = posterior[name].transpose("chain", "draw", ...) if name in posterior else None
             if draws is None or draws.shape[2:] != shape:
                 fault = "lacks" if draws is None else "has another shape for"
                 raise InputError(
@@ -203,36 +201,28 @@ class ModelSubject(Subject):
     def is_dependent(self) -> bool:
         return super().is_dependent or self._cases.graph.probe is not None
 
-    def term_caveats(self) -> list[str]:
-        by_steps = (
-            f"The cases of {quoted([self._cases.name])} are taken by their one-step terms: each "
-            "one's density given the earlier ones. Deleting a case drops its own term, but its "
-            "value still enters the later ones, so a wrong value also marks the cases after it."
-        )
+    def term_caveats(self) -> list[Note]:
         graph = self._cases.graph
-        caveats = [by_steps] * graph.is_stepwise
+        caveats = [fit_notes.one_step_terms(self._cases.name)] * graph.is_stepwise
         if passed := [
             own.name for own in potentials_with_cases(graph.model) if own not in graph.members
         ]:
-            names = [own.name for own in graph.members] + passed
-            caveats.append(
-                f"The Potential {quoted(passed)} seems to hold cases, such as censored ones, and "
-                f"they are not judged. To judge them too, pass var_name={printable(names)}."
-            )
+            judged = [own.name for own in graph.members]
+            caveats.append(fit_notes.potential_not_judged(judged, passed))
         sizes = [(rv, np.prod(shape)) for rv, shape in zip(graph.members, graph.member_shapes)]
         if whole := [
             rv.name
             for rv, size in sizes
             if size == 1 and np.size(graph.responses.get(rv, 0)) > 1 and graph.is_several
         ]:
-            caveats.append(
-                f"{quoted(whole)} is one draw, and counts as one case. For its own values, choose "
-                "it by var_name=."
-            )
+            caveats.append(fit_notes.one_draw_as_one_case(whole))
         return caveats
 
     def coords(self) -> Mapping[str, Any]:
         return self.source.model.coords
+
+    def lacking_variables(self, posterior: Any) -> list[str]:
+        return [name for name in self._cases.graph.variables if name not in posterior.data_vars]
 
     def changed_data(self, tree: Any) -> list[str]:
         return list(changed_data(self.source.model, tree)) if self.source.table is None else []

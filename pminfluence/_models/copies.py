@@ -1,6 +1,5 @@
 """A private copy of a user's model, and what is mended in it."""
 
-import contextlib
 from typing import Any
 
 import cloudpickle
@@ -13,8 +12,11 @@ from pymc.logprob.abstract import _logcdf, _logprob
 from pytensor.graph.traversal import ancestors
 
 from pminfluence._data.censoring import Kind, Response
+from pminfluence._errors import ModelError, running_model
 from pminfluence._graphs.compiling import compiled
 from pminfluence._models.parameters import frozen
+from pminfluence._notes import fit_notes
+from pminfluence._notes.note import warn
 from pminfluence._types import Array
 
 _DISPATCHERS = (_logprob, _logcdf, _support_point, _change_dist_size)
@@ -48,14 +50,18 @@ class OwnLaws:
 
 def snapshot(model: Any) -> Any:
     """So that a later pm.set_data doesn't change the fit under the user's feet."""
-    # A model with an Op that can't be pickled is used as it is.
-    with contextlib.suppress(Exception):
-        other = cloudpickle.loads(cloudpickle.dumps(model))
-        if (laws := OwnLaws(other)).functions:
-            cloudpickle.dumps(laws)
-            other.pminfluence_laws = laws
-        return _with_observed_once(other)
-    return _with_observed_once(model)
+    try:
+        with running_model("a copy of the model"):
+            other = cloudpickle.loads(cloudpickle.dumps(model))
+            if (laws := OwnLaws(other)).functions:
+                cloudpickle.dumps(laws)
+                other.pminfluence_laws = laws
+    except ModelError:
+        # It has an Op that can't be pickled.
+        other = model
+        if model.data_vars:
+            warn(fit_notes.model_not_copied())
+    return _with_observed_once(other)
 
 
 def _with_observed_once(model: Any) -> Any:

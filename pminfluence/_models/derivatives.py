@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
-from pminfluence._errors import InputError, from_inside
+from pminfluence._errors import NotDifferentiableError
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.derived import Derive, Derived, Differentiable
-from pminfluence._graphs.stacked import in_pieces
 from pminfluence._models.likelihood import ModelLikelihood
 from pminfluence._models.parameters import dot, frozen
 from pminfluence._types import Array, Tensor
@@ -115,16 +114,15 @@ class ModelDerivatives(ModelLikelihood):
         """`weights` have a first axis, of the points or of 1, and `y` may have the points'."""
         stacks = [*self.as_stacks(points[:, None]), weights[:, None]]
         stacks += [] if directions is None else self.as_stacks(directions[None])
-        with from_inside(self.title):
-            if y.ndim > self.observed.ndim:
-                return in_pieces(program, wanted, [*stacks, y[:, None]])
-            return in_pieces(program, wanted, stacks, y)
+        if y.ndim > self.observed.ndim:
+            return self._run(program, wanted, [*stacks, y[:, None]])
+        return self._run(program, wanted, stacks, y)
 
     def values_and_gradients(self, points: Array, y: Array, weights: Array) -> tuple[Array, Array]:
         if (program := self._derived("gradient", y.ndim > self.observed.ndim)) is None:
-            raise InputError(
-                "PyTensor can't differentiate this model, so it has no mode or curvature. "
-                "posterior_influence needs only its posterior."
+            raise NotDifferentiableError(
+                "PyTensor can't differentiate this model, so it has no mode or curvature.",
+                "posterior_influence needs only its posterior.",
             )
         wanted = range(1 + len(self._values))
         values, *slopes = self._run_derived(program, wanted, points, y, weights)
@@ -166,8 +164,7 @@ class ModelDerivatives(ModelLikelihood):
     def sampler_rest(self, points: Array, y: Array) -> Array:
         """The density that a sampler sees, less the cases' terms."""
         program = self._built("rest", lambda: self._as_sampled.program(len(self._values)))
-        with from_inside(self.title):
-            return in_pieces(program, [1], self.as_stacks(points[:, None]), y)[0][:, 0, 0]
+        return self._run(program, [1], self.as_stacks(points[:, None]), y)[0][:, 0, 0]
 
     def sampler_gradients(self, points: Array, y: Array, weights: Array) -> Array | None:
         """In the continuous coordinates. None if PyTensor can't give them."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pminfluence._checks import check_choice
-from pminfluence._errors import InputError, warn
+from pminfluence._errors import NotDifferentiableError
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.storage import Recipe
 from pminfluence._models.cases import ModelCases, ModelSubject
@@ -17,8 +17,10 @@ from pminfluence._models.members import VarName
 from pminfluence._models.parts import Reporting, free_variables
 from pminfluence._models.search import finite_start, starting_point
 from pminfluence._models.sources import Source, read_source
+from pminfluence._notes import fit_notes
+from pminfluence._notes.note import warn
 from pminfluence._threads import keeps_settings
-from pminfluence._wording import counted, named, quoted
+from pminfluence._wording import named
 
 
 @keeps_settings
@@ -92,32 +94,23 @@ def from_arguments(
     arguments = dict(locals())
     check_choice("method", method, METHOD_NAMES)
     if discrete := [rv.name for rv in free_variables(model) if not rv.dtype.startswith("float")]:
-        raise InputError(
+        raise NotDifferentiableError(
             f"The model has the discrete latent {named('variable', discrete)}, so it has no mode "
-            "with a curvature. Sum it out of the model, or use posterior_influence."
+            "with a curvature.",
+            "Sum it out of the model, or use posterior_influence.",
         )
     source = Source(model, Reporting(centres, offsets), table, kept)
     latent = chosen_effects(model, integrate, source.reporting)
     cases = ModelCases(source, var_name, "natural" if method == "map" else "none", latent)
     caveats = ModelSubject(cases).term_caveats()
     if integrate is None and (effects := ModelSubject(cases).effects_left_in()):
-        caveats.append(
-            f"This is the joint mode, with the latent effects {quoted(effects)} as parameters. "
-            "That distorts their scale, and hides what a group does to the fit. Use "
-            "integrate='auto'."
-        )
+        caveats.append(fit_notes.joint_mode(effects))
     if cases.dropped:
-        count = len(cases.dropped)
-        rows = f"{counted(count, 'row')} with missing values"
-        what = counted(count, "missing response") if kept is None else rows
-        caveats.append(f"Left out {what}: {named('case', cases.dropped)}.")
+        caveats.append(fit_notes.missing_left_out(cases.dropped, kept is not None))
     if method == "ml" and (
         terms := [p.name for p in model.potentials if p not in cases.graph.members]
     ):
-        caveats.append(
-            f"method='ml' counts the Potential {quoted(terms)} as likelihood. If it is a prior, "
-            "take it out of the model."
-        )
+        caveats.append(fit_notes.potential_as_likelihood(terms))
     for caveat in caveats:
         warn(caveat)
     point = starting_point(cases.graph, start)

@@ -20,6 +20,7 @@ from pminfluence._models.parts import is_bounded
 from pminfluence._models.predictors import columns_behind
 from pminfluence._models.response import is_limited, is_shape_of
 from pminfluence._models.search import find_mode
+from pminfluence._notes.note import Note
 from pminfluence._types import Array
 from pminfluence._wording import counted
 
@@ -33,7 +34,7 @@ class FittedModel(ModelSubject, Fitted):
         objective: ModelObjective,
         start: Array,
         method: str,
-        caveats: list[str],
+        caveats: list[Note],
         warm: bool,
     ) -> None:
         super().__init__(cases, objective)

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, UnsupportedError
 from pminfluence._fitting.recording import Recording
 from pminfluence._graphs.calculus import gradient
 from pminfluence._models.bambi_design import Slopes, slopes_of_array
@@ -105,7 +105,9 @@ class ModelGraph(ModelDerivatives):
             ]
 
         if (function := self._function(("slopes", target), build)) is None:
-            raise InputError(f"PyTensor can't differentiate this model for the {target[0]} scheme.")
+            raise UnsupportedError(
+                f"PyTensor can't differentiate this model for the {target[0]} scheme."
+            )
         return function(*self._split(point), y, weights, *self._unmoved(target))[0]
 
     def second(
@@ -193,7 +195,7 @@ class ModelGraph(ModelDerivatives):
     def draw(self, point: Array, rng: np.random.Generator) -> Array:
         """New responses from the model's own predictive distribution at the point."""
         if not self.drawn_members:
-            raise InputError(
+            raise UnsupportedError(
                 f"The model can't draw new values of {self.title}. Write the likelihood as an "
                 "observed variable, or use a rule-of-thumb cutoff."
             )

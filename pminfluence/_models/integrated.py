@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pminfluence._checks import unknown
-from pminfluence._errors import FitError, warn
+from pminfluence._errors import FitError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import Fitted
@@ -29,6 +29,7 @@ from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.members import VarName
 from pminfluence._models.search import held_caveats, not_converged
 from pminfluence._models.sources import read_source
+from pminfluence._notes.note import Note, warn
 from pminfluence._types import Array
 from pminfluence._wording import counted, listing
 
@@ -91,7 +92,7 @@ class FittedIntegrated(IntegratedSubject, FittedModel):
         pattern: Any,
         start: Array | Estimate,
         method: str,
-        caveats: list[str],
+        caveats: list[Note],
     ) -> None:
         """From an estimate, it is a refit."""
         estimate, self.n_iterations = (

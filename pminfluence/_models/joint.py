@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from pminfluence._errors import InputError, NotIntegrableError
+from pminfluence._errors import ModelError, NotIntegrableError, UnsupportedError
 from pminfluence._fitting.objective import Perturbation
 from pminfluence._latent.blocks import blocks_of, touches
 from pminfluence._latent.joint import Joint
@@ -44,7 +44,7 @@ class ModelJoint(Joint):
     def simulate(self, point: Array, rng: np.random.Generator) -> Self:
         try:
             effects = self.graph.draw_effects(point, rng)
-        except InputError:
+        except UnsupportedError:
             if (effects := self._draw_normal_effects(point, rng)) is None:
                 raise
         return self.on(self.conditional.simulate(self.graph.whole(point, effects), rng))
@@ -61,7 +61,9 @@ class ModelJoint(Joint):
             return found[1][0, 0], -found[2][0]
 
         slopes, precision = derivatives(self.effects_start)
-        with contextlib.suppress(ValueError, np.linalg.LinAlgError):
+        if not (np.isfinite(slopes).all() and np.isfinite(precision).all()):
+            return None
+        with contextlib.suppress(np.linalg.LinAlgError):
             effects = self.effects_start + Field(slopes, precision, np.inf).draw(0, rng)
             if np.allclose(derivatives(effects)[1], precision):
                 return effects
@@ -118,6 +120,10 @@ class ModelJoint(Joint):
     def is_simulated(self) -> Array | None:
         return self.conditional.is_simulated
 
+    @property
+    def has_continuous_response(self) -> bool:
+        return self.conditional.has_continuous_response
+
     def row_tails(self, points: Array, effects: Array) -> Array | None:
         whole = np.empty((*effects.shape[:2], len(self.graph.start)))
         whole[..., ~self.graph.is_effect] = points[:, None]
@@ -152,14 +158,15 @@ def integrated(graph: LatentGraph, conditional: ModelObjective) -> tuple[Integra
         )
     try:
         return _integrated(graph, conditional)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        # The graph is the user's, and may hold any operation.
-        raise NotIntegrableError(
-            f"The model has an operation that can't be run on many effects at once "
-            f"({first_line(error)}). Use integrate=None."
-        ) from error
+    except ModelError as error:
+        raise _not_on_stacks(first_line(error.__cause__ or error)) from error
+
+
+def _not_on_stacks(cause: str) -> NotIntegrableError:
+    return NotIntegrableError(
+        f"The model has an operation that can't be run on many effects at once ({cause}). Use "
+        "integrate=None."
+    )
 
 
 def _integrated(graph: LatentGraph, conditional: ModelObjective) -> tuple[IntegratedObjective, Any]:
@@ -176,7 +183,7 @@ def _integrated(graph: LatentGraph, conditional: ModelObjective) -> tuple[Integr
     objective = IntegratedObjective(joint, blocks, is_quadratic(joint, point, effects))
     plain = conditional.case_logliks(graph.whole(point, effects)[None])[0]
     if not np.allclose(terms, plain, 1e-4, 1e-8, equal_nan=True):
-        raise ValueError("it gives other terms")
+        raise _not_on_stacks("it gives other terms")
     # So that an operation in the derivatives fails here too.
     graph.look_for_matrices(point, effects)
     objective.gradient(point)

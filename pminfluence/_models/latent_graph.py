@@ -14,10 +14,10 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.graph.replace import graph_replace
 
-from pminfluence._errors import InputError, NotIntegrableError
+from pminfluence._errors import NotIntegrableError, UnsupportedError, running_model
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.derived import Derive, Derived, Differentiable
-from pminfluence._graphs.stacked import Runs, StackedProgram, in_pieces
+from pminfluence._graphs.stacked import Runs, StackedProgram
 from pminfluence._latent.modes import weighted
 from pminfluence._models import parts
 from pminfluence._models.graph import ModelGraph, Target
@@ -81,7 +81,7 @@ class LatentGraph(ModelGraph):
         """`build` gives further stacked inputs, plain inputs, and the outputs."""
         with BUILD_LOCK:
             if key not in self._programs:
-                with _needing_derivatives():
+                with running_model(self.title), _needing_derivatives():
                     stacked, plain, outputs = build()
                 inputs = [self._point, self._effects, *stacked]
                 self._programs[key] = StackedProgram([*inputs, *plain], outputs, len(inputs))
@@ -90,7 +90,7 @@ class LatentGraph(ModelGraph):
     def _derived_from_terms(self, key: str, derive: Derive) -> Runs:
         with BUILD_LOCK:
             if key not in self._programs:
-                with _needing_derivatives():
+                with running_model(self.title), _needing_derivatives():
                     self._programs[key] = Derived(self._terms_graph, derive)
             return self._programs[key]
 
@@ -118,7 +118,7 @@ class LatentGraph(ModelGraph):
 
     @property
     def kinds_of_terms(self) -> tuple[Array, Array]:
-        with BUILD_LOCK:
+        with BUILD_LOCK, running_model(self.title):
             return self._all_terms[1:]
 
     def _joint(self, inputs: list[Tensor], outputs: list[Tensor], many_y: bool = False) -> Any:
@@ -151,11 +151,11 @@ class LatentGraph(ModelGraph):
             stacks = *stacks[:3], effects[:1, :1]
         if y.ndim > self.observed.ndim:
             program = self._derived_from_terms("many", partial(self._joint, many_y=True))
-            return in_pieces(program, wanted, [*stacks, y[:, None]])
+            return self._run(program, wanted, [*stacks, y[:, None]])
         program = self._derived_from_terms("joint", self._joint)
         if BY_POINT not in wanted or not self.largest_matrix:
-            return in_pieces(program, wanted, stacks, y)
-        found = in_pieces(program, [own for own in wanted if own != BY_POINT], stacks, y)
+            return self._run(program, wanted, stacks, y)
+        found = self._run(program, [own for own in wanted if own != BY_POINT], stacks, y)
         found.insert(wanted.index(BY_POINT), self._by_parameters(points, effects, stacks[2], y))
         return found
 
@@ -166,14 +166,16 @@ class LatentGraph(ModelGraph):
         if not self.largest_matrix:
             ones = np.ones((1, 1, self.n_rows + len(self.kinds_of_terms[0])))
             given = point[None, None], effects[None, None], ones, None, self.observed
-            largest = self._derived_from_terms("joint", self._joint).widths([BY_POINT], *given)[1]
+            program = self._derived_from_terms("joint", self._joint)
+            with running_model(self.title):
+                largest = program.widths([BY_POINT], *given)[1]
             if largest > 10 * (self.n_rows + len(effects)):
                 self.largest_matrix = largest
 
     def _by_parameters(self, points: Array, effects: Array, weights: Any, y: Array) -> Array:
         program, ones = self._derived_from_terms("forward", _forward), np.ones(weights.shape[-1])
         stacks = ((points[:, None], effects, axis[None, None]) for axis in np.eye(points.shape[1]))
-        moves = (in_pieces(program, [1], own, y, ones)[0] for own in stacks)
+        moves = (self._run(program, [1], own, y, ones)[0] for own in stacks)
         return np.stack([weighted(own, weights).sum(axis=-1) for own in moves], axis=-1)
 
     def stacked_slopes(self, target: Target, points: Array, effects: Array, y: Array) -> Array:
@@ -183,7 +185,7 @@ class LatentGraph(ModelGraph):
             return [], [self._y, self._weights, *extra], slopes
 
         plain = y, np.ones(self.case_shape), *self._unmoved(target)
-        found = in_pieces(self._program(target, build), [0], (points[:, None], effects), *plain)[0]
+        found = self._run(self._program(target, build), [0], (points[:, None], effects), *plain)[0]
         shape = plain[2].shape if target[0] == "covariate" else self.case_shape
         return found.reshape(*found.shape[:2], *shape)
 
@@ -191,7 +193,7 @@ class LatentGraph(ModelGraph):
         def build() -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
             return [], [], self._on_vectors([pt.concatenate([x.ravel() for x in tensors()])])
 
-        return in_pieces(self._program(key, build), [0], (at[0][:, None], at[1]))[0]
+        return self._run(self._program(key, build), [0], (at[0][:, None], at[1]))[0]
 
     def stacked_means(self, points: Array, effects: Array) -> Array:
         return self._stacked("mean", self._mean_tensors, points, effects)
@@ -215,13 +217,14 @@ class LatentGraph(ModelGraph):
         return function, find_rng_nodes(drawn)
 
     def draw_effects(self, point: Array, rng: np.random.Generator) -> Array:
-        with BUILD_LOCK, pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        flags = pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
+        with BUILD_LOCK, flags, running_model(self.title):
             function, generators = self._effects_sampler
             reseed_rngs(generators, int(rng.integers(2**63)))
             try:
                 return self.flatten(function(*self._split(self.whole(point))))
             except NotImplementedError:
-                raise InputError(
+                raise UnsupportedError(
                     f"The model can't draw new values of {quoted(self.latent)}. Give them a law "
                     "that PyMC can draw from, or use a rule-of-thumb cutoff."
                 ) from None

@@ -10,11 +10,11 @@ import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.replace import graph_replace
 
-from pminfluence._errors import InputError, from_inside
+from pminfluence._errors import InputError, running_model
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.compiling import compiled
 from pminfluence._graphs.derived import Differentiable
-from pminfluence._graphs.stacked import StackedProgram, has_loop, in_pieces
+from pminfluence._graphs.stacked import StackedProgram, has_loop
 from pminfluence._models import parts
 from pminfluence._models.fields.probe import Probe, check_dense_size
 from pminfluence._models.members import VarName, choose_members, feeds_another
@@ -207,12 +207,11 @@ class ModelLikelihood(ModelParameters):
         return self._built("cases", lambda: self.differentiable.program(len(self._values)))
 
     def case_terms(self, point: Array, y: Array) -> Array:
-        with from_inside(self.title):
+        with running_model(self.title):
             return np.array(self._cases([0], *self.as_stacks(point[None, None]), y)[0][0, 0])
 
     def stacked_terms(self, points: Array, y: Array) -> Array:
-        with from_inside(self.title):
-            return in_pieces(self._cases, [0], self.as_stacks(points[:, None]), y)[0][:, 0]
+        return self._run(self._cases, [0], self.as_stacks(points[:, None]), y)[0][:, 0]
 
 
 def _as_value(rv: Tensor, y: Tensor, model: Any) -> Tensor:

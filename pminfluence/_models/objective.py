@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from pminfluence._errors import InputError, warn
+from pminfluence._errors import UnsupportedError
 from pminfluence._fitting.objective import (
     CASE_WEIGHT,
     Derivatives,
@@ -18,6 +18,8 @@ from pminfluence._fitting.objective import (
 from pminfluence._models.graph import ModelGraph, Target
 from pminfluence._models.response import has_fixed_censoring
 from pminfluence._models.tails import log_tails, summed_tails
+from pminfluence._notes import fit_notes
+from pminfluence._notes.note import warn
 from pminfluence._types import Array
 
 _SIDE_BY_SIDE = 2**18
@@ -162,6 +164,10 @@ class ModelObjective(Objective):
         tails = summed_tails(self.graph, point, self.y)
         return None if tails is None else tails[:, self.rows]
 
+    @property
+    def has_continuous_response(self) -> bool:
+        return not self.graph.lacks_a_law and self.graph.observed.dtype.kind == "f"
+
     def reading(self, perturbation: Perturbation) -> tuple[Target, Callable[[Array], Array]]:
         """What the graph differentiates in, and how to get each case's part from the result."""
         scheme, motion, graph = perturbation.scheme, perturbation.motion, self.graph
@@ -174,8 +180,8 @@ class ModelObjective(Objective):
             return (scheme, motion.name), pick
         if scheme == "case_weight":
             return (scheme, None), lambda terms: terms.ravel()[self.rows] * self.weights
-        if graph.lacks_a_law or graph.observed.dtype.kind != "f":
-            raise InputError(
+        if not self.has_continuous_response:
+            raise UnsupportedError(
                 f"The {scheme} scheme{' and leverage' * (scheme == 'response')} can't be used: "
                 f"{graph.title} is not a continuous observed response, and has no scale. Use "
                 f"case weights, or a covariate{'; or choose one by var_name=' * graph.is_several}."
@@ -235,12 +241,12 @@ class ModelObjective(Objective):
         graph = self.graph
         if graph.knows_mean:
             return
-        cause = f"PyMC doesn't know the mean of {graph.title}"
         if not graph.has_location(point):
-            raise InputError(
-                f"{cause}, which predictions and leverage need. Use curvature or deletion."
+            raise UnsupportedError(
+                f"PyMC doesn't know the mean of {graph.title}, which predictions and leverage "
+                "need. Use curvature or deletion."
             )
-        warn(f"{cause}. Its location, the first parameter, stands in for it.")
+        warn(fit_notes.location_for_mean(graph.title))
 
     def means(self, point: Array) -> Array:
         self.require_mean(point)
@@ -269,7 +275,7 @@ class ModelObjective(Objective):
 
     def simulate(self, point: Array, rng: np.random.Generator) -> Self:
         if has_fixed_censoring(self.graph.response):
-            raise InputError(
+            raise UnsupportedError(
                 "The pm.Model of a censored fit has each case's censoring built in, so it can't be "
                 "refitted to new responses. Pass the Fit from pmi.fit itself."
             )

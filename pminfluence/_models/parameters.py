@@ -15,11 +15,11 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
 from scipy.sparse import issparse
 
-from pminfluence._errors import InputError, from_inside
+from pminfluence._errors import InputError, running_model
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.compiling import compiled
 from pminfluence._graphs.derived import Derived, Differentiable
-from pminfluence._graphs.stacked import StackedProgram, in_pieces
+from pminfluence._graphs.stacked import Runs, StackedProgram, in_pieces
 from pminfluence._models import parts
 from pminfluence._types import Array, Tensor
 
@@ -116,10 +116,16 @@ class ModelParameters:
         def function() -> Any:
             with contextlib.suppress(*NO_DERIVATIVE):
                 inputs, outputs = build()
-                return from_inside(self.title)(compiled(inputs, frozen(outputs)))
+                return running_model(self.title)(compiled(inputs, frozen(outputs)))
             return None
 
         return self._built(key, function)
+
+    def _run(
+        self, program: Runs, wanted: Sequence[int], stacks: Sequence[Any], *plain: Any
+    ) -> list[Array]:
+        with running_model(self.title):
+            return in_pieces(program, wanted, stacks, *plain)
 
     def on_stack(
         self,
@@ -135,12 +141,9 @@ class ModelParameters:
             inputs, outputs = build()
             return StackedProgram([*self._values, *inputs], frozen(outputs), len(self._values))
 
-        with BUILD_LOCK:
-            if ("stacked", key) not in self._functions:
-                self._functions["stacked", key] = program()
+        stacked = self._built(("stacked", key), program)
         stacks = self.as_stacks(points[:, None])
-        with from_inside(self.title):
-            found = in_pieces(self._functions["stacked", key], wanted, stacks, *plain)
+        found = self._run(stacked, wanted, stacks, *plain)
         return [own[:, 0] for own in found]
 
     def _as_pieces(self, vectors: Sequence[Tensor], chosen: Sequence[int]) -> dict[Tensor, Tensor]:
@@ -161,7 +164,7 @@ class ModelParameters:
     def _built(self, key: Hashable, build: Callable[[], Any]) -> Any:
         with BUILD_LOCK:
             if key not in self._functions:
-                with from_inside(self.title):
+                with running_model(self.title):
                     self._functions[key] = build()
             return self._functions[key]
 
@@ -177,8 +180,7 @@ class ModelParameters:
         """Each tensor of the parameters alone, flat, at each point."""
         program = self._forward(key, tensors)
         wanted = range(len(self._graph_of(key, tensors).given[1]))
-        with from_inside(self.title):
-            return [x[:, 0] for x in in_pieces(program, wanted, self.as_stacks(points[:, None]))]
+        return [x[:, 0] for x in self._run(program, wanted, self.as_stacks(points[:, None]))]
 
     def gradients_of(self, key: str, tensors: Callable[[], list[Tensor]], points: Array) -> Array:
         """Of one number, in the continuous coordinates."""
@@ -191,8 +193,7 @@ class ModelParameters:
             (key, "slopes"), lambda: Derived(self._graph_of(key, tensors), derive)
         )
         wanted = range(1, 1 + sum(kind.kind == "f" for kind in self._kinds))
-        with from_inside(self.title):
-            found = in_pieces(program, wanted, self.as_stacks(points[:, None]))
+        found = self._run(program, wanted, self.as_stacks(points[:, None]))
         return np.concatenate(found, axis=2)[:, 0]
 
     def shape_of(self, variable: Tensor) -> tuple[int, ...]:
@@ -224,8 +225,7 @@ class ModelParameters:
         program = self._built((key, "pushforward"), lambda: Derived(graph, derive))
         some = directions if len(directions) else np.zeros((1, len(point)))
         stacks = [*self.as_stacks(point[None, None]), *self.as_stacks(some[None])]
-        with from_inside(self.title):
-            found = in_pieces(program, range(1, 1 + len(graph.given[1])), stacks)
+        found = self._run(program, range(1, 1 + len(graph.given[1])), stacks)
         return [own[0, : len(directions)] for own in found]
 
     def jacobian(self, point: Array, coordinates: Array | None = None) -> Array:
@@ -263,7 +263,4 @@ class ModelParameters:
         if not len(natural):
             return np.zeros((0, len(self.start)))
         program = self._built("unconstrain", build)
-        with from_inside(self.title):
-            return np.concatenate(in_pieces(program, range(len(self.rvs)), [natural[:, None]]), 2)[
-                :, 0
-            ]
+        return np.concatenate(self._run(program, range(len(self.rvs)), [natural[:, None]]), 2)[:, 0]

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc.logprob.abstract import _logcdf
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 
-from pminfluence._errors import InputError
+from pminfluence._errors import UnsupportedError, running_model
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._graphs.compiling import compiled
 from pminfluence._models.parameters import frozen, without_draws
@@ -39,7 +39,8 @@ class Predictive:
     @cached_property
     def _sampler(self) -> tuple[Any, list[Any]]:
         draw = self._given_values()
-        function = pm.compile(self.values, draw, mode="FAST_COMPILE", on_unused_input="ignore")
+        with running_model(quoted([self.response.name])):
+            function = pm.compile(self.values, draw, mode="FAST_COMPILE", on_unused_input="ignore")
         return function, find_rng_nodes([draw])
 
     @cached_property
@@ -76,7 +77,7 @@ class Predictive:
         if not self._inverts:
             try:
                 return self._sample(values, seed)
-            except InputError:
+            except UnsupportedError:
                 with BUILD_LOCK:
                     if not own or self._log_cdf is None:
                         raise
@@ -85,7 +86,7 @@ class Predictive:
 
     def _sample(self, values: Sequence[Array], seed: int) -> Array:
         fault = f"The model can't draw new values of {quoted([self.response.name])}"
-        cannot = InputError(
+        cannot = UnsupportedError(
             f"{fault}. Give its distribution a random=, dist= or logcdf= function, or use a "
             "rule-of-thumb cutoff."
         )
@@ -102,7 +103,7 @@ class Predictive:
                 raise
             except Exception as error:
                 # Drawing runs the user's code or PyMC's, so it can raise anything.
-                raise InputError(
+                raise UnsupportedError(
                     f"{fault}: {first_line(error).rstrip('.')}. Check that PyMC's own predictive "
                     "sampling works on it, or use a rule-of-thumb cutoff."
                 ) from error
@@ -125,7 +126,7 @@ class Predictive:
         while True:
             middle = (low >> 1) + (high >> 1) + (low & high & 1)
             y = response(middle)
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), running_model(quoted([self.response.name])):
                 log_cdf, lower, upper = self._log_cdf(*values, y)
             # A cdf may be undefined outside its support, in which the data lie.
             below = np.where(np.isnan(log_cdf), y < observed, log_cdf < target)

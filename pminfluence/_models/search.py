@@ -7,13 +7,15 @@ import numpy as np
 import scipy.optimize
 
 from pminfluence._checks import unknown
-from pminfluence._errors import FitError, InputError
+from pminfluence._errors import FitError, InputError, NoModeError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import Maxima, maximize
 from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.search import drifting, estimate_of
 from pminfluence._models.graph import ModelGraph
 from pminfluence._models.objective import ModelObjective
+from pminfluence._notes import fit_notes
+from pminfluence._notes.note import Note
 from pminfluence._types import Array
 from pminfluence._wording import listing, quoted
 
@@ -130,10 +132,10 @@ def _failure(objective: ModelObjective, point: Array) -> FitError:
         if moves and 0 <= value < 1e-3
     ]
     if vanishing:
-        return FitError(
+        return NoModeError(
             f"The model's joint mode is degenerate: {listing(vanishing, 4)} goes to 0, as a group "
-            "scale often does in a hierarchical model. There is no curvature there. Use "
-            "posterior_influence, which needs no mode; or for group effects, integrate='auto'."
+            "scale often does in a hierarchical model. There is no curvature there.",
+            "Use posterior_influence, which needs no mode; or for group effects, integrate='auto'.",
         )
     return not_converged(objective, point, graph.priors)
 
@@ -142,35 +144,23 @@ def not_converged(objective: Objective, point: Array, priors: str) -> FitError:
     unsettled = drifting(objective, point)
     detail = listing([f"{name} (at {value:.3g})" for name, value in unsettled], 4)
     remedy = "method='map'" if priors == "none" else "stronger priors"
-    return FitError(
-        "The search for the model's mode did not converge"
-        + (
-            f": it had not settled {detail}. The mode may be infinite, not identified, on the edge "
-            "of a prior's range, or on a corner such as a Laplace density has."
-            if detail
-            else "."
-        )
-        + f" Try start= or {remedy}, or use posterior_influence, which needs no mode."
+    where = (
+        f": it had not settled {detail}. The mode may be infinite, not identified, on the edge of "
+        "a prior's range, or on a corner such as a Laplace density has"
+    )
+    return NoModeError(
+        f"The search for the model's mode did not converge{where if detail else ''}.",
+        f"Try start= or {remedy}, or use posterior_influence, which needs no mode.",
     )
 
 
-def held_caveats(estimate: Estimate) -> list[str]:
-    objective, by_place = estimate.objective, dict[str, list[int]]()
+def held_caveats(estimate: Estimate) -> list[Note]:
+    objective, by_place = estimate.objective, dict[bool, list[int]]()
     for j in np.flatnonzero(estimate.held):
         own = int(np.abs(estimate.jacobian[:, j]).argmax())
         is_zero = estimate.point[j] <= objective.lower[j] and 0 < estimate.natural[own] < 1
-        where = "0" if is_zero else "the edge of its range, or nowhere in particular"
-        by_place.setdefault(where, []).append(own)
-    caveats = []
-    for where, held in by_place.items():
-        names = listing([objective.names[own] for own in held], 4)
-        fate = (
-            f"it is held at {estimate.natural[held[0]]:.3g}" if len(held) == 1 else "each is held"
-        )
-        caveats.append(
-            f"The maximum has {names} at {where}, so {fate}. Its standard error is given as 0, and "
-            "the other errors and the mode's diagnostics are conditional on it. The posterior "
-            "doesn't hold it; nor does the mode under a prior that vanishes at 0, such as a "
-            "Gamma(2)."
-        )
-    return caveats
+        by_place.setdefault(bool(is_zero), []).append(own)
+    return [
+        fit_notes.parameters_held([objective.names[j] for j in held], estimate.natural[held], zero)
+        for zero, held in by_place.items()
+    ]

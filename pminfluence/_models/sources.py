@@ -11,12 +11,14 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pminfluence._compat import in_order
-from pminfluence._errors import InputError, from_inside, warn
+from pminfluence._errors import InputError, running_model
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._models.bambi_design import design_slopes
 from pminfluence._models.copies import changed_data, complete_limits, restore_data, snapshot
 from pminfluence._models.lowering import lowered
 from pminfluence._models.parts import Reporting
+from pminfluence._notes import fit_notes
+from pminfluence._notes.note import warn
 from pminfluence._types import Array
 from pminfluence._wording import quoted
 
@@ -59,7 +61,7 @@ def read_source(model: Any, tree: xr.DataTree | None = None) -> Source:
             f"Expected a pm.Model or a bambi.Model, not {type(model).__name__}. For a formula and "
             "a table, use pmi.fit."
         )
-    with BUILD_LOCK, from_inside("the model"):
+    with BUILD_LOCK, running_model("the model"):
         source = _from_bambi(model) if _is_bambi(model) else _from_pymc(model, tree)
         if source.model is not (model.backend.model if _is_bambi(model) and model.built else model):
             complete_limits(source.model)
@@ -69,11 +71,13 @@ def read_source(model: Any, tree: xr.DataTree | None = None) -> Source:
 def _from_pymc(model: Any, tree: xr.DataTree | None) -> Source:
     own = lowered(snapshot(model))
     if tree is not None and (recorded := changed_data(own, in_order(tree, own.coords))):
-        fault = f"The model's {quoted(recorded)} changed after sampling, as by pm.set_data"
         if own is model:
-            raise InputError(f"{fault}, and it can't be copied. Set the fitted data again.")
+            raise InputError(
+                f"The model's {quoted(recorded)} changed after sampling, as by pm.set_data, and it "
+                "can't be copied. Set the fitted data again."
+            )
         restore_data(own, recorded)
-        warn(f"{fault}. What is judged is the data that the posterior records.")
+        warn(fit_notes.data_changed_after_sampling(recorded))
     return Source(own, Reporting(), None)
 
 

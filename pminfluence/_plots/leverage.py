@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._errors import InputError
+from pminfluence._errors import UnsupportedError
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.refits import Runner
 from pminfluence._influence.drivers import find_drivers
@@ -66,9 +66,10 @@ def plot_leverage(
     drivers = find_drivers(removal, screen, units.counted, needed, Runner(None, True))
     axes = {"x": (screen.leverage, "information leverage"), "y": (screen.residuals, "score")}
     if by is None:
-        with contextlib.suppress(InputError):
+        # Where the model has no such measure the information's serves, as the axis then says.
+        with contextlib.suppress(UnsupportedError):
             axes["x"] = leverage(fit).leverage.values, "leverage"
-        with contextlib.suppress(InputError):
+        with contextlib.suppress(UnsupportedError):
             axes["y"] = residuals(fit, random_seed=random_seed).residual.values, "quantile residual"
     (x, xlabel), (y, ylabel) = axes.values()
 

@@ -100,7 +100,7 @@ def agreement(a: CaseResult, b: CaseResult) -> Agreement:
     if errors and one.measure == other.measure:
         # A variance that came out low has a low error too, so the larger value sets the size.
         error = np.linalg.norm(errors, axis=0) * np.fmax(first, second)
-        bound = -special.ndtri(0.025 / max(usable.sum(), 1))
+        bound = -special.ndtri(0.025 / max(int(usable.sum()), 1))
         differing = (gaps > bound * error) & usable
         rule = "apart by more than Monte Carlo error"
     else:

@@ -1,26 +1,22 @@
 """Whether the draws are this model's posterior."""
 
-import contextlib
-
 import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, UnsupportedError
 from pminfluence._fitting.objective import CASE_WEIGHT
+from pminfluence._notes import posterior_notes
+from pminfluence._notes.note import Note
+from pminfluence._notes.optional import optional
 from pminfluence._posterior.monte_carlo import mean_error, spread_out
 from pminfluence._posterior.sampled import Sampled
 from pminfluence._posterior.trees import flat, variables_in
 from pminfluence._types import Array
-from pminfluence._wording import counted, listing, quoted
+from pminfluence._wording import quoted
 
-NOT_THE_POSTERIOR = (
-    "These draws are not the model's posterior: they may be variational, or another "
-    "approximation's. Their covariance with the log-density's gradient is not what true draws "
-    "have. Every figure from them may be wrong, even in sign. Sample by NUTS, or read the mode's."
-)
 _NOT_THIS_MODELS = "The posterior is not this model's"
-_REMEDY = "Pass the one that was sampled from this model, with these data."
+_REMEDY = posterior_notes.PASS_ITS_OWN
 _GRADIENTS = 1000
 _MOST_COORDINATES = 40
 _CLEAR_GAP, _CLEAR_SCORE = 0.25, 6.0
@@ -29,10 +25,6 @@ _CLEAR_GAP, _CLEAR_SCORE = 0.25, 6.0
 def check_belongs(sampled: Sampled, terms: Array | None) -> None:
     tree, subject = sampled.tree, sampled.subject.conditional or sampled.subject
     objective = subject.objective
-    try:
-        natural = subject.natural_draws(sampled.posterior)
-    except InputError:
-        return
     recorded = variables_in(tree, "observed_data").get(subject.response_name)
     if recorded is not None and (own := subject.observed()).size:
         values = recorded.values.ravel()
@@ -44,6 +36,10 @@ def check_belongs(sampled: Sampled, terms: Array | None) -> None:
             f"{_NOT_THIS_MODELS}: it was given other values of {quoted(changed)}. Pass the model "
             "itself, and the data that the posterior records are judged."
         )
+    if subject.lacking_variables(sampled.posterior):
+        # `density_caveats` tells of it.
+        return
+    natural = subject.natural_draws(sampled.posterior)
     probes = np.linspace(0, len(natural) - 1, 5).astype(int)
     points = objective.points(natural[probes])
     gaps = np.abs(objective.natural(points) - natural[probes])
@@ -59,28 +55,34 @@ def check_belongs(sampled: Sampled, terms: Array | None) -> None:
         )
 
 
-def density_caveats(sampled: Sampled) -> list[str]:
-    """A sampler that records the model's own density has sampled it."""
-    with contextlib.suppress(InputError):
+def density_caveats(sampled: Sampled) -> list[Note]:
+    caveats: list[Note] = []
+    with optional(caveats, posterior_notes.draws_unchecked):
         if (points := sampled.whole) is None:
-            return []
-        recorded = variables_in(sampled.tree, "sample_stats").get("lp")
-        is_single = any(rv.dtype == "float32" for rv in sampled.joint.graph.rvs)
-        is_whole = len(sampled.joint.graph.model.free_RVs) == len(sampled.joint.graph.rvs)
-        caveats = []
-        if recorded is not None and recorded.size == len(points) and is_whole and not is_single:
-            probes = spread_out(len(points), 5)
-            own = sampled.joint.values(points[probes], sampled.everyone)
-            # Some samplers record the potential energy.
-            if min(np.ptp(flat(recorded)[probes, 0] + sign * own) for sign in (1, -1)) <= 0.01:
-                return []
-            caveats.append(
-                "The posterior may not be this model's: the log-density that the sampler recorded "
-                f"is not the model's, as when the priors or the predictors differ. {_REMEDY}"
-            )
-        caveats += [NOT_THE_POSTERIOR] * _fails_steins_identity(sampled, points)
-        return [" ".join(caveats)] if caveats else []
-    return []
+            lacking = sampled.as_sampled.lacking_variables(sampled.posterior)
+            return [posterior_notes.variables_left_out(lacking)]
+        is_recorded = _records_the_density(sampled, points)
+        if is_recorded is False:
+            caveats.append(posterior_notes.other_density_recorded())
+        # A sampler that records the model's own density has sampled it.
+        if not is_recorded and _fails_steins_identity(sampled, points):
+            return [posterior_notes.not_the_posterior(is_recorded is False)]
+    return caveats
+
+
+def _records_the_density(sampled: Sampled, points: Array) -> bool | None:
+    """None where the sampler kept no log-density that can be set against the model's."""
+    graph, statistics = sampled.joint.graph, variables_in(sampled.tree, "sample_stats")
+    # nutpie has its own name for it.
+    recorded = statistics.get("lp", statistics.get("logp"))
+    is_single = any(rv.dtype == "float32" for rv in graph.rvs)
+    is_whole = len(graph.model.free_RVs) == len(graph.rvs)
+    if recorded is None or recorded.size != len(points) or is_single or not is_whole:
+        return None
+    probes = spread_out(len(points), 5)
+    own = sampled.joint.values(points[probes], sampled.everyone)
+    # Some samplers record the potential energy.
+    return bool(min(np.ptp(flat(recorded)[probes, 0] + sign * own) for sign in (1, -1)) <= 0.01)
 
 
 def _fails_steins_identity(sampled: Sampled, points: Array) -> bool:
@@ -90,19 +92,20 @@ def _fails_steins_identity(sampled: Sampled, points: Array) -> bool:
     count = int(np.clip(1e9 / density.cost, _GRADIENTS / 5, _GRADIENTS)) // n_chains
     chosen = by_chain[:, spread_out(by_chain.shape[1], max(count, 8))].reshape(-1, points.shape[1])
     if not density.moving.any() or (slopes := density.gradients(chosen, sampled.everyone)) is None:
-        return False
+        raise UnsupportedError("That takes a gradient, which this model doesn't have.")
     if not np.isfinite(slopes).all():
-        return False
+        raise UnsupportedError("The model's gradient is not finite at some of them.")
     values, own = points[:, density.moving], chosen[:, density.moving]
     spreads = values.std(axis=0)
+    too_alike = UnsupportedError("They don't vary in every direction. Sample for longer.")
     if not spreads.all():
-        return False
+        raise too_alike
     # Where a correlation was lost, the gradient is wider than a coordinate's own spread explains.
     columns = np.argsort(-slopes.std(axis=0) * spreads)[:_MOST_COORDINATES]
     try:
         root = np.linalg.cholesky(np.atleast_2d(np.cov(values[:, columns].T)))
     except np.linalg.LinAlgError:
-        return False
+        raise too_alike from None
     standard = np.linalg.solve(root, (own - values.mean(axis=0))[:, columns].T).T
     slopes = slopes[:, columns] @ root
     products = (standard[:, :, None] * slopes[:, None] + np.eye(len(root))).reshape(len(own), -1)
@@ -111,20 +114,15 @@ def _fails_steins_identity(sampled: Sampled, points: Array) -> bool:
     return bool((np.abs(series.mean(axis=0)) > np.maximum(_CLEAR_GAP, _CLEAR_SCORE * errors)).any())
 
 
-def sampler_caveats(tree: xr.DataTree, values: Array, names: list[str], n_chains: int) -> list[str]:
+def sampler_caveats(
+    tree: xr.DataTree, values: Array, names: list[str], n_chains: int
+) -> list[Note]:
     caveats = []
     diverging = variables_in(tree, "sample_stats").get("diverging")
     if diverging is not None and (count := int(diverging.sum())):
-        caveats.append(
-            f"The sampler had {counted(count, 'divergence')}, so the posterior's figures may be "
-            "biased. Raise target_accept, or reparameterise the model."
-        )
+        caveats.append(posterior_notes.divergences(count))
     if (poor := (found := r_hats(values, n_chains)) > 1.01).any():
-        caveats.append(
-            f"R-hat is above 1.01 for {listing(np.array(names)[poor], 4)} (up to "
-            f"{found[poor].max():.3f}): the chains have not mixed, and the posterior's figures "
-            "may be wrong. Sample for longer."
-        )
+        caveats.append(posterior_notes.high_r_hat(np.array(names)[poor], found[poor].max()))
     return caveats
 
 

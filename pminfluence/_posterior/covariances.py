@@ -1,10 +1,7 @@
 """What the draws' covariances say about the prior, and about errors under a wrong model."""
 
-import contextlib
-
 import numpy as np
 
-from pminfluence._errors import InputError
 from pminfluence._posterior.draws import Draws
 from pminfluence._posterior.trees import flat, variables_in
 from pminfluence._types import Array
@@ -21,10 +18,9 @@ def covariance_weights(values: Array) -> Array:
 def prior_sensitivity(draws: Draws, values: Array) -> Array | None:
     logs = None
     if sampled := draws.sampled:
-        with contextlib.suppress(InputError):
-            if (points := sampled.whole) is None and (matcher := sampled.matcher):
-                points = matcher.points
-            logs = None if points is None else sampled.joint.top_priors(points)
+        if (points := sampled.whole) is None and (matcher := sampled.matcher):
+            points = matcher.points
+        logs = None if points is None else sampled.joint.top_priors(points)
     elif stored := variables_in(draws.tree, "log_prior"):
         logs = np.sum([flat(own).sum(axis=1) for own in stored.values()], axis=0)
     if logs is None or len(logs) != len(values) or not np.isfinite(logs).all():

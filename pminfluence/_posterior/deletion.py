@@ -15,7 +15,9 @@ from pminfluence._errors import InputError
 from pminfluence._fitting.refits import Runner, generator
 from pminfluence._influence.result import CaseResult, common
 from pminfluence._influence.verdict import Cutoff, Rule, as_rule, judge
-from pminfluence._posterior.draws import HOLDS_EFFECTS, read_draws
+from pminfluence._notes import posterior_notes
+from pminfluence._notes.note import Note
+from pminfluence._posterior.draws import read_draws
 from pminfluence._posterior.moves import Moves, match, resample, reweighted, why_not_matched
 from pminfluence._posterior.quantities import Choice, quantities_of
 from pminfluence._threads import keeps_settings
@@ -104,7 +106,7 @@ def posterior_deletion(
         raise InputError("cases= is empty. Give at least one label, or leave it out.")
     found = reweighted(judged, chosen)
     wanted = found.is_strained if method == "auto" else np.full(len(chosen), method != "psis")
-    obstacle = why_not_matched(judged) if wanted.any() else ""
+    obstacle = why_not_matched(judged) if wanted.any() else None
     if obstacle and method != "auto":
         raise InputError(f"method='{method}' needs the model's own draws. {obstacle}")
     if wanted.any() and not obstacle:
@@ -112,19 +114,18 @@ def posterior_deletion(
             match(found, np.flatnonzero(wanted), rng, runner)
             wanted = found.is_unreliable & (method == "auto")
         resample(found, np.flatnonzero(wanted), rng, runner)
-    caveats = [own for own in draws.caveats if not own.startswith(HOLDS_EFFECTS[:30])]
+    caveats = [note for note in draws.caveats if note.code is not posterior_notes.effects_held]
     if found.is_unreliable.any():
-        remedy = why_not_matched(judged) or "Use method='auto'." * (method in ("psis", "matched"))
-        caveats.append(
-            f"Without {draws.units.name(chosen[found.is_unreliable])} the posterior moves too far "
-            f"for reweighting, so those moves are unreliable, and usually too small. "
-            f"{remedy}".rstrip()
-        )
+        remedy = why_not_matched(judged)
+        if remedy is None and method in ("psis", "matched"):
+            remedy = posterior_notes.needs_method_auto()
+        unreliable = labels[chosen[found.is_unreliable]]
+        caveats.append(posterior_notes.unreliable_moves(draws.units.noun, unreliable, remedy))
     return deletion_result(found, rule, caveats)
 
 
 def deletion_result(
-    found: Moves, rule: Rule = 1.0, caveats: Sequence[str] = ()
+    found: Moves, rule: Rule = 1.0, caveats: Sequence[Note] = ()
 ) -> PosteriorDeletion:
     judged = found.quantities
     units, names = judged.draws.units.take(found.chosen), pd.Index(judged.names)

@@ -12,14 +12,16 @@ import xarray as xr
 
 from pminfluence._arrays import blocks
 from pminfluence._checks import check_choice
-from pminfluence._compat import as_datatree, in_order
-from pminfluence._errors import InputError
+from pminfluence._compat import in_order
+from pminfluence._errors import InputError, UnsupportedError
 from pminfluence._fitting.objective import SCHEMES, Objective, Perturbation
 from pminfluence._fitting.recording import Recording
 from pminfluence._influence.units import Units, units_of
 from pminfluence._models.integrated import as_subject
+from pminfluence._notes import posterior_notes
+from pminfluence._notes.note import Note
+from pminfluence._posterior.alignment import aligned_draws
 from pminfluence._posterior.checks import (
-    NOT_THE_POSTERIOR,
     check_belongs,
     density_caveats,
     sampler_caveats,
@@ -33,17 +35,13 @@ from pminfluence._posterior.trees import (
     variables_in,
 )
 from pminfluence._types import Array
-from pminfluence._wording import counted, quoted
+from pminfluence._wording import counted
 
 CHUNK = 2**18
 """The number of values that are worked on at a time."""
 _KEPT_WEIGHTS = 2**23
 _FEWEST_DRAWS = 30
 _MOST_PER_CASE_PARAMETERS = 500
-HOLDS_EFFECTS = (
-    "These figures hold the latent effects {} fixed, so a cluster with an effect of its own seems "
-    "to move nothing else, and its Pareto k is high. Pass the model, with integrate='auto'."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +55,7 @@ class Draws:
     labels: pd.Index
     observed: Array | None
     """These two are of the cases, whatever the units."""
-    caveats: list[str]
+    caveats: list[Note]
     recording: Callable[[], Recording | None]
     tree: xr.DataTree
     responses: list[str]
@@ -71,7 +69,7 @@ class Draws:
 
     @property
     def are_true(self) -> bool:
-        return not any(NOT_THE_POSTERIOR in caveat for caveat in self.caveats)
+        return not any(note.code is posterior_notes.not_the_posterior for note in self.caveats)
 
     def by_chain(self, values: Array) -> Array:
         return values.reshape(self.n_chains, -1, values.shape[-1])
@@ -87,7 +85,7 @@ class Draws:
     def centred(self, slopes: Array, chunk: slice) -> tuple[Array, Array]:
         """Columns less their means, which is exactly 0 for a constant one; and the means."""
         if (broken := ~np.isfinite(slopes[:, chunk]).all(axis=0)).any():
-            raise InputError(
+            raise UnsupportedError(
                 f"The log-likelihood of {self.units.name(chunk.start + np.flatnonzero(broken))} is "
                 "not finite at some draws. Check those rows, and that the draws are this model's."
             )
@@ -136,7 +134,7 @@ def read_by_each(
     bys: Sequence[Any],
     integrate: Any,
 ) -> list[Draws]:
-    tree = as_datatree(idata)
+    tree = aligned_draws(idata)
     check_choice("scheme", scheme, SCHEMES)
     if model is None:
         if scheme != "case_weight" or covariate is not None:
@@ -172,7 +170,7 @@ def _without_model(tree: xr.DataTree, var_name: Any, by: Any) -> Draws:
     posterior = variables_in(tree, "posterior")
     effects = [key for key, own in posterior.items() if len(units.labels) in own.shape[2:]]
     chosen = {key: own for key, own in posterior.items() if stored.is_parameter(key, own)}
-    caveats = stored.caveats + [HOLDS_EFFECTS.format(quoted(effects))] * bool(
+    caveats = stored.caveats + [posterior_notes.effects_held(effects)] * bool(
         effects and by is not None
     )
     return Draws(
@@ -204,7 +202,7 @@ def _with_model(
             for own in perturbations
         ]
     if by is not None and (effects := subject.effects_left_in()):
-        caveats.append(HOLDS_EFFECTS.format(quoted(effects)))
+        caveats.append(posterior_notes.effects_held(effects))
 
     # A latent value for each case would make the sensitivity n × n.
     names = subject.objective.names

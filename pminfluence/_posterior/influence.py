@@ -1,5 +1,6 @@
 """The posterior's own sensitivity to each case."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,13 @@ import xarray as xr
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from pminfluence._arrays import blocks
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, UnsupportedError
 from pminfluence._fitting.refits import generator
-from pminfluence._influence.local import NOTHING_MOVES, shares, unit_direction
+from pminfluence._influence.local import shares, unit_direction
 from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.verdict import Cutoff, Rule, Verdict, as_rule, judge
+from pminfluence._notes import influence_notes, posterior_notes
+from pminfluence._notes.note import Note
 from pminfluence._posterior.covariances import covariance_weights, prior_sensitivity, robust_ratios
 from pminfluence._posterior.draws import CHUNK, Draws, read_draws
 from pminfluence._posterior.leverage import posterior_leverage
@@ -127,7 +130,11 @@ def posterior_influence(
     seed = getattr(rule, "random_seed", None) if random_seed is None else random_seed
     rng = generator(_USUAL_SEED if seed is None else seed)
     verdict = surprise_of(draws, rule.level, rng).verdict if isinstance(rule, Calibrated) else rule
-    leverage = posterior_leverage(draws, rng) if scheme == "case_weight" else None
+    leverage = None
+    if scheme == "case_weight":
+        # It is given only for a model that can draw responses.
+        with contextlib.suppress(UnsupportedError):
+            leverage = posterior_leverage(draws, rng)
     return influence_of(draws, scheme, covariate, verdict, leverage)
 
 
@@ -144,7 +151,10 @@ def influence_of(
     c_max, direction = _top_direction(draws.slopes, means, curvature > 0)
     columns = {"curvature": curvature, "mcse": mcse}
     columns |= {"conformal": shares(curvature), "direction": direction}
-    by_parameter = {"prior_sensitivity": prior_sensitivity(draws, draws.parameters)}
+    by_parameter: dict[str, Array | None] = {}
+    # It is given only for priors that have a density.
+    with contextlib.suppress(UnsupportedError):
+        by_parameter["prior_sensitivity"] = prior_sensitivity(draws, draws.parameters)
     if scheme == "case_weight":
         kl, kl_mcse, pareto_k, notes = leave_out(draws)
         columns |= {"kl": kl, "kl_mcse": kl_mcse, "pareto_k": pareto_k}
@@ -153,7 +163,7 @@ def influence_of(
         if (ratios := robust_ratios(draws, sensitivity)) is not None:
             by_parameter["robust_se"] = ratios * spreads
     elif not c_max:
-        caveats.append(NOTHING_MOVES)
+        caveats.append(influence_notes.nothing_moves())
     if leverage is not None:
         columns["leverage"] = leverage
     if not isinstance(verdict := rule, Verdict):
@@ -187,7 +197,7 @@ def _moments(draws: Draws) -> tuple[Array, Array, Array, Array]:
     return means, curvature, mcse, sensitivity
 
 
-def leave_out(draws: Draws) -> tuple[Array, Array, Array, list[str]]:
+def leave_out(draws: Draws) -> tuple[Array, Array, Array, list[Note]]:
     """KL = E[ℓ] − elpd_loo for each case, its Monte Carlo error, Pareto k, and any caveat."""
     terms = draws.slopes[0]
     kl, error, pareto_k = np.empty((3, terms.shape[1]))
@@ -202,9 +212,7 @@ def leave_out(draws: Draws) -> tuple[Array, Array, Array, list[str]]:
     caveats, limit = [], unreliable_k(len(terms))
     if (high := pareto_k > limit).any():
         caveats.append(
-            f"Pareto k is above {limit:.2g} for {draws.units.name(high)}. Leaving one of those out "
-            "moves the posterior too far for importance sampling, so its kl is likely too small "
-            "and its elpd_loo too high. Read its curvature, which is not affected."
+            posterior_notes.high_pareto_k(draws.units.noun, draws.units.labels[high], limit)
         )
     return np.maximum(kl, 0.0), error, pareto_k, caveats
 

@@ -1,10 +1,7 @@
 """Plummer's leverage: the mean divergence between a case's laws under two independent draws."""
 
-import contextlib
-
 import numpy as np
 
-from pminfluence._errors import InputError, from_inside
 from pminfluence._fitting.objective import Objective
 from pminfluence._posterior.draws import Draws
 from pminfluence._posterior.monte_carlo import spread_out
@@ -16,7 +13,7 @@ _FEWEST, _MOST = 50, 4000
 
 
 def posterior_leverage(draws: Draws, rng: np.random.Generator, work: float = _WORK) -> Array | None:
-    """None where the model can't draw responses.
+    """None without a model. One that can't draw responses raises UnsupportedError.
 
     With y drawn under one draw, and r its log-ratio to the other's density, the divergence has the
     mean of r·tanh(r/2), because the two can be swapped. That is far less noisy than r.
@@ -31,16 +28,11 @@ def posterior_leverage(draws: Draws, rng: np.random.Generator, work: float = _WO
         objective = sampled.objective
     count = np.clip(work * (1 + objective.size) / objective.cost, _FEWEST, _MOST)
     chosen, total = spread_out(len(points), count), np.zeros((1, objective.n_cases))
-    with (
-        contextlib.suppress(InputError),
-        from_inside("simulated responses"),
-        np.errstate(all="ignore"),
-    ):
+    with np.errstate(all="ignore"):
         objective.case_logliks(points[chosen[:200]])
         for i in chosen:
             partners = rng.integers(len(points), size=_PARTNERS)
             terms = objective.simulate(points[i], rng).case_logliks(points[[i, *partners]])
             ratios = terms[0] - terms[1:]
             total += np.mean(ratios * np.tanh(ratios / 2), axis=0)
-        return draws.units.clusters.sum(total * objective.weights)[0] / len(chosen)
-    return None
+    return draws.units.clusters.sum(total * objective.weights)[0] / len(chosen)

@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 
 from pminfluence._arrays import blocks
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, ModelError, running_model
 from pminfluence._fitting.refits import Runner, task_seeds
 from pminfluence._models.objective import ModelObjective
 from pminfluence._models.resampling import sample_without
+from pminfluence._notes import posterior_notes
+from pminfluence._notes.note import Note
 from pminfluence._posterior.checks import r_hats
 from pminfluence._posterior.matching import GOOD_K, Matcher, Weighted
 from pminfluence._posterior.monte_carlo import mean_error, trusted_k, unreliable_k
 from pminfluence._posterior.quantities import Quantities
 from pminfluence._types import Array
-from pminfluence._wording import counted, first_line
 
 _FAR = 0.5
 """In posterior s.d. Reweighting alone falls short of a move beyond this, whatever its k."""
@@ -33,7 +34,7 @@ class Moves:
     mcse: Array
     pareto_k: Array
     methods: Array
-    caveats: list[str] = field(default_factory=list)
+    caveats: list[Note] = field(default_factory=list)
 
     @property
     def sizes(self) -> Array:
@@ -82,14 +83,12 @@ def _moves(before: Array, after: Array, weights: Array) -> tuple[Array, Array]:
     return moves, np.sqrt(squares * len(runs) / (len(runs) - 1))
 
 
-def why_not_matched(quantities: Quantities) -> str:
+def why_not_matched(quantities: Quantities) -> Note | None:
     if (sampled := quantities.draws.sampled) is None:
-        return "Pass the model as well."
+        return posterior_notes.needs_the_model()
     if sampled.matcher is None:
-        return "Pass the posterior with all of the model's variables."
-    if not quantities.can_follow:
-        return "The model doesn't give these quantities: write them as functions of its variables."
-    return ""
+        return posterior_notes.needs_all_variables()
+    return None if quantities.can_follow else posterior_notes.needs_derived_quantities()
 
 
 def _match(matcher: Matcher, task: tuple[Array, bool, int]) -> Weighted | None:
@@ -123,17 +122,15 @@ def match(found: Moves, places: Array, rng: np.random.Generator, runner: Runner)
 def _sample(shared: tuple[ModelObjective, int, int], task: tuple[Array, int]) -> Any:
     objective, n_chains, n_draws = shared
     try:
-        return sample_without(objective, task[0], n_chains, n_draws, task[1])
-    except MemoryError:
-        raise
-    except Exception as error:
-        # The sampler runs the user's model, which may fail in any way without these cases.
-        return InputError(str(error))
+        with running_model("the model without those cases"):
+            return sample_without(objective, task[0], n_chains, n_draws, task[1])
+    except ModelError as error:
+        return InputError(str(error.__cause__))
 
 
 def sampled_again(
     quantities: Quantities, sets: Any, rng: np.random.Generator, runner: Runner
-) -> tuple[list[Array | None], list[str]]:
+) -> tuple[list[Array | None], list[Note]]:
     """The quantities' draws without each set of units, or None; and the caveats."""
     draws = quantities.draws
     assert draws.sampled
@@ -146,20 +143,16 @@ def sampled_again(
     results: list[Array | None] = []
     caveats = []
     for units, own in zip(sets, runner.map(_sample, shared, tasks, "Sampling again")):
-        opening = f"Sampling without {draws.units.name(np.asarray(units))}"
+        noun, labels = draws.units.noun, draws.units.labels[np.asarray(units)]
         if isinstance(own, InputError):
-            caveats.append(f"{opening} failed: {first_line(own)}")
+            caveats.append(posterior_notes.sampling_failed(noun, labels, own))
             results.append(None)
             continue
         results.append(values := quantities.at(own[0]))
-        faults = [counted(own[1], "divergence")] * bool(own[1])
-        if (worst := r_hats(values, draws.n_chains).max()) > 1.05:
-            faults.append(f"an R-hat of {worst:.2f}")
-        if faults:
-            caveats.append(
-                f"{opening} had {' and '.join(faults)}, so its figures may be biased. The model "
-                "may need a firmer prior without those data."
-            )
+        worst = r_hats(values, draws.n_chains).max()
+        if own[1] or worst > 1.05:
+            r_hat = worst if worst > 1.05 else None
+            caveats.append(posterior_notes.sampling_was_poor(noun, labels, own[1], r_hat))
     return results, caveats
 
 

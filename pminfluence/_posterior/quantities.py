@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from pminfluence._checks import unknown
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, UnsupportedError
 from pminfluence._models.variables import derived_names, posterior_at
 from pminfluence._posterior.draws import Draws
 from pminfluence._posterior.trees import SAMPLE_DIMS, cell_names, flat, variables_in
@@ -76,7 +76,8 @@ class Quantities:
         known = derived_names(sampled.joint.graph)
         named = [name for name in known if any(own.startswith(name) for own in self.names)]
         for derived in (named, known):
-            with contextlib.suppress(InputError):
+            # A quantity may read a variable that is not among these.
+            with contextlib.suppress(UnsupportedError):
                 gaps = np.abs(self._at(matcher.points, derived) - self.values)
                 if np.mean(gaps <= 1e-3 * self.spreads + 1e-5 * np.abs(self.values)) > 0.999:
                     return derived
@@ -105,7 +106,7 @@ def quantities_of(draws: Draws, chosen: Choice) -> Quantities:
     posterior = xr.Dataset(variables_in(draws.tree, "posterior"))
     if chosen is None:
         if not draws.names:
-            raise InputError(
+            raise UnsupportedError(
                 "The posterior has no parameter to judge. Pass one with its posterior group, or "
                 "name a variable in quantities=."
             )
@@ -134,12 +135,12 @@ def quantities_of(draws: Draws, chosen: Choice) -> Quantities:
     names = [name for own_names, _ in found for name in own_names]
     values = np.hstack([own_values for _, own_values in found], dtype=float)
     if (broken := ~np.isfinite(values).all(axis=0)).any():
-        raise InputError(
+        raise UnsupportedError(
             f"{quoted(np.array(names)[broken])} is not finite at some draws, so it has no "
             "posterior mean. Choose another quantity."
         )
     if len(names) * len(draws.units.labels) > _MOST_MOVES:
-        raise InputError(
+        raise UnsupportedError(
             f"{len(names):,} quantities for each of {len(draws.units.labels):,} cases are too "
             "many. Choose some by a function, such as {'some': lambda d: d['mu'][..., :10]}."
         )
@@ -184,7 +185,7 @@ def _variable(name: Any, given: xr.Dataset) -> Reader:
 
     def read(posterior: xr.Dataset) -> tuple[list[str], Array]:
         if key not in posterior.data_vars:
-            raise InputError(f"The model has no variable {quoted([key])}.")
+            raise UnsupportedError(f"The model has no variable {quoted([key])}.")
         own = posterior[key].transpose(*given[key].dims)
         return names, flat(own)[:, np.isin(cells, names)]
 
@@ -205,7 +206,7 @@ def _function(name: Any, function: Any) -> Reader:
             raise
         except Exception as error:
             # The function is the user's, and may raise anything.
-            raise InputError(
+            raise UnsupportedError(
                 f"The quantity {quoted([name])} failed on the posterior: {first_line(error)}. It "
                 f"gets a Dataset of {quoted(posterior.data_vars)}."
             ) from error

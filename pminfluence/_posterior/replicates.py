@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from pminfluence._errors import InputError
+from pminfluence._errors import UnsupportedError
 from pminfluence._posterior.draws import Draws
 from pminfluence._posterior.monte_carlo import spread_out, trusted_k
 from pminfluence._posterior.stored_cases import stored_terms
@@ -19,7 +19,7 @@ def replicate_tails(draws: Draws, rng: np.random.Generator) -> tuple[Array, Arra
     """Their logarithms (sides × units); Pareto k; and which units lie beyond every draw."""
     if draws.sampled and draws.sampled.as_sampled is not draws.sampled.subject:
         if draws.sampled.whole is None:
-            raise InputError(
+            raise UnsupportedError(
                 "A calibrated cutoff needs all of the model's variables among the draws."
             )
         draws = draws.given_effects()
@@ -55,7 +55,7 @@ def _replicates(draws: Draws, rng: np.random.Generator) -> tuple[Draws, Array, A
         subject = sampled.as_sampled
         objective, observed = subject.objective, subject.observed()
         if not observed.size:
-            raise InputError(
+            raise UnsupportedError(
                 f"The cases of {objective.graph.title} have no one law to draw from. Choose an "
                 "observed variable by var_name=, or use a rule-of-thumb cutoff."
             )
@@ -66,7 +66,7 @@ def _replicates(draws: Draws, rng: np.random.Generator) -> tuple[Draws, Array, A
     stored = stored_terms(draws.tree)
     found = [_stored(draws, name, stored[name]) for name in draws.responses]
     if len({own.shape[1] for own, _ in found}) > 1:
-        raise InputError("The responses have different shapes. Choose one by var_name=.")
+        raise UnsupportedError("The responses have different shapes. Choose one by var_name=.")
     return (
         draws,
         np.vstack([own for own, _ in found]),
@@ -81,12 +81,12 @@ def _stored(draws: Draws, name: str, terms: xr.DataArray) -> tuple[Array, Array]
         for group in ("posterior_predictive", "observed_data")
     )
     if made is None or given is None:
-        raise InputError(
+        raise UnsupportedError(
             "A calibrated cutoff needs the model, or the groups posterior_predictive and "
             "observed_data. Add either, or use a rule-of-thumb cutoff."
         )
     if (values := flat(made)).shape != (n_draws, given.size) or given.size % n_cases:
-        raise InputError(
+        raise UnsupportedError(
             "The posterior_predictive group must have a value for each draw and each response. "
             "Draw it again on the fitted data, with all the draws."
         )

@@ -7,14 +7,16 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from pminfluence._errors import InputError, quietly
+from pminfluence._errors import InputError, NotIntegrableError
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.subject import Subject
 from pminfluence._models.cases import ModelSubject
 from pminfluence._models.density import Density, IntegratedDensity
 from pminfluence._models.integrated import as_subject
+from pminfluence._notes.note import quietly
 from pminfluence._posterior.matching import Matcher
+from pminfluence._posterior.trees import SAMPLE_DIMS
 from pminfluence._types import Array
 
 
@@ -24,6 +26,11 @@ class Sampled:
             raise InputError("There is no posterior group. Pass what the sampler returned.")
         self.tree, self.subject = tree, subject
         self.posterior = tree["posterior"].to_dataset()
+        if not set(SAMPLE_DIMS) <= set(self.posterior.dims):
+            raise InputError(
+                "The posterior needs the dimensions chain and draw. Pass it as the sampler "
+                "returned it, or a selection of its draws."
+            )
         self.natural = subject.natural_draws(self.posterior)
         self.everyone = np.ones(len(subject.labels))
 
@@ -54,9 +61,9 @@ class Sampled:
         """The sampler's points. None if the posterior leaves out effects, as it may."""
         if self.as_sampled is self.subject:
             return self.points
-        with contextlib.suppress(InputError):
-            return self.as_sampled.whole_points(self.posterior)
-        return None
+        if self.as_sampled.lacking_variables(self.posterior):
+            return None
+        return self.as_sampled.whole_points(self.posterior)
 
     @cached_property
     def integrated(self) -> Subject | None:
@@ -65,7 +72,7 @@ class Sampled:
             return self.subject
         own = self.as_sampled
         if self.joint.moving.all() and own.effects_left_in():
-            with quietly(), contextlib.suppress(InputError):
+            with quietly(), contextlib.suppress(NotIntegrableError):
                 found = as_subject(own, None, "auto")
                 return found if len(found.labels) == len(own.labels) else None
         return None

@@ -14,9 +14,11 @@ from pminfluence._data.lookup import Lookup
 from pminfluence._errors import InputError
 from pminfluence._influence.units import Units
 from pminfluence._models.parts import cell_labels
+from pminfluence._notes import posterior_notes
+from pminfluence._notes.note import Note
 from pminfluence._posterior.trees import SAMPLE_DIMS, axes_of, counterpart, flat, variables_in
 from pminfluence._types import Array
-from pminfluence._wording import counted, quoted
+from pminfluence._wording import quoted
 
 
 def stored_terms(tree: xr.DataTree) -> dict[str, xr.DataArray]:
@@ -36,7 +38,7 @@ class StoredCases:
     variables: dict[str, xr.DataArray]
     index: pd.Index
     labels: pd.Index
-    caveats: list[str]
+    caveats: list[Note]
 
     @classmethod
     def of(cls, tree: xr.DataTree, var_name: Any) -> "StoredCases":
@@ -106,7 +108,7 @@ class StoredCases:
         return units.clustered(lookup.column(by, "by"))
 
 
-def _labelled(tree: xr.DataTree, key: str, terms: xr.DataArray) -> tuple[str, pd.Index, list[str]]:
+def _labelled(tree: xr.DataTree, key: str, terms: xr.DataArray) -> tuple[str, pd.Index, list[Note]]:
     """PyMC splits a variable with missing values, and numbers the observed ones from 0 again."""
     index = cell_labels(axes_of(terms) or [pd.RangeIndex(1)])
     name, drawn = key.removesuffix("_observed"), variables_in(tree, "posterior")
@@ -119,13 +121,6 @@ def _labelled(tree: xr.DataTree, key: str, terms: xr.DataArray) -> tuple[str, pd
         if is_observed.sum() == len(index) and (
             given is None or np.allclose(values[0, is_observed], given.values.ravel())
         ):
-            left_out = (
-                f"Left out {counted(int(np.sum(~is_observed)), 'missing response')} of "
-                f"{quoted([name])}."
-            )
+            left_out = posterior_notes.missing_responses(name, int(np.sum(~is_observed)))
             return name, cell_labels(axes_of(whole))[is_observed], [left_out]
-    caveat = (
-        f"If {quoted([name])} has missing values, the cases named are counted among the observed "
-        "ones alone, and are not your rows. Pass the model as well, which knows them."
-    )
-    return key, index, [caveat]
+    return key, index, [posterior_notes.cases_among_the_observed(name)]

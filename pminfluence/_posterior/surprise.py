@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from pminfluence._arrays import blocks, largest
-from pminfluence._errors import InputError
+from pminfluence._errors import UnsupportedError
 from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.refits import task_seeds
 from pminfluence._influence.verdict import Verdict
@@ -14,6 +14,7 @@ from pminfluence._latent.blocks import ranks_within
 from pminfluence._latent.integrals import log_sum
 from pminfluence._models.density import IntegratedDensity
 from pminfluence._models.variables import derived_names, posterior_at
+from pminfluence._notes import posterior_notes
 from pminfluence._posterior.draws import CHUNK, Draws
 from pminfluence._posterior.matching import GOOD_K
 from pminfluence._posterior.monte_carlo import spread_out, trusted_k, unreliable_k
@@ -44,7 +45,7 @@ def surprise_of(draws: Draws, level: float, rng: np.random.Generator) -> Surpris
         is_short = len(tails) * count * np.exp(tails.min(axis=0)) > level
         unresolved, how = np.flatnonzero(beyond_all & is_short), "predictive draws"
     if np.isnan(tails[:, units.counted]).any():
-        raise InputError(
+        raise UnsupportedError(
             f"The model's log-cdf is not defined for {units.name(np.isnan(tails.sum(axis=0)))}, so "
             "the cutoff can't be calibrated. Use a rule-of-thumb cutoff."
         )
@@ -53,13 +54,11 @@ def surprise_of(draws: Draws, level: float, rng: np.random.Generator) -> Surpris
     flagged = np.flatnonzero((p_values <= level) & units.counted)
     if len(unresolved):
         caveats.append(
-            f"No predictive draw is as far out as {units.name(unresolved)}, but the draws are too "
-            f"few to call that surprising among {count:,}. Sample more of them."
+            posterior_notes.too_few_predictive_draws(units.noun, units.labels[unresolved], count)
         )
     if (high := (pareto_k > unreliable_k(len(draws.slopes[0]))) & (p_values > level)).any():
         caveats.append(
-            f"The p-value of {units.name(high)} is likely too large: reweighting can't take it out "
-            f"of the posterior.{'' if sampled else ' Pass the model as well.'}"
+            posterior_notes.p_value_too_large(units.noun, units.labels[high], sampled is not None)
         )
     deviates = -special.ndtri_exp(np.minimum(smallest, np.log(0.5)))
     return Surprise(

@@ -48,7 +48,7 @@ def flat(variable: xr.DataArray) -> Array:
     if not set(SAMPLE_DIMS) <= set(variable.dims):
         raise InputError(
             f"{quoted([variable.name])} needs the dimensions chain and draw. Pass the posterior as "
-            "the sampler returned it, not stacked or extracted."
+            "the sampler returned it, or a selection of its draws."
         )
     values = variable.transpose(*SAMPLE_DIMS, ...).values
     return values.reshape(values.shape[0] * values.shape[1], -1)

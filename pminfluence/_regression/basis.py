@@ -11,7 +11,9 @@ from pminfluence._arrays import blocks, blocks_for_cores, qr_triangle, weighted_
 from pminfluence._cores import on_cores
 from pminfluence._data.restrictions import Restrictions
 from pminfluence._data.sample import Sample
-from pminfluence._errors import InputError, warn
+from pminfluence._errors import InputError
+from pminfluence._notes import fit_notes
+from pminfluence._notes.note import warn
 from pminfluence._types import Array
 from pminfluence._wording import quoted
 
@@ -138,14 +140,11 @@ def _check_rank(triangle: Array, sizes: Array, uncentre: Array, names: list[str]
     exact = singular[-1] <= _COLLINEAR
     weak = directions[singular <= (_COLLINEAR if exact else _NEARLY_COLLINEAR)]
     loadings = np.abs((weak / sizes) @ uncentre.T * sizes).max(axis=0)
-    involved = quoted([name for name, size in zip(names, loadings) if size > 1e-7], 12)
+    involved = [name for name, size in zip(names, loadings) if size > 1e-7]
     if exact:
         raise InputError(
-            f"The columns {involved} are collinear: one is a combination of the others. Take one "
-            "out of the formula, or tie them with restrictions=. If they are powers of one "
-            "variable, centre it or use poly()."
+            f"The columns {quoted(involved, 12)} are collinear: one is a combination of the "
+            "others. Take one out of the formula, or tie them with restrictions=. If they are "
+            "powers of one variable, centre it or use poly()."
         )
-    warn(
-        f"The columns {involved} are so nearly collinear that rounding leaves only about "
-        f"{int(-np.log10(1e-16 / singular[-1]))} good digits. Centre them, or use poly()."
-    )
+    warn(fit_notes.nearly_collinear(involved, int(-np.log10(1e-16 / singular[-1]))))

@@ -10,9 +10,10 @@ from pminfluence._data import frames
 from pminfluence._data.reading import CURRENT, Reading
 from pminfluence._data.restrictions import read_restrictions
 from pminfluence._data.sample import read_sample
-from pminfluence._errors import InputError, quietly, warned
+from pminfluence._errors import InputError
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.storage import Recipe
+from pminfluence._notes.note import Note, quietly, warned
 from pminfluence._regression.fitted import METHOD_NAMES, FittedRegression
 from pminfluence._regression.mixed.fitted import FittedMixed
 from pminfluence._regression.priors import check_priors
@@ -150,7 +151,7 @@ def _with_dates_as_needed(
     fitted: Callable[[Reading], FittedRegression], rules: int
 ) -> FittedRegression:
     """Dates written as text are levels; or a trend, if a level for each can't be fitted."""
-    reading, caveats = Reading(rules), list[str]()
+    reading, caveats = Reading(rules), list[Note]()
     try:
         try:
             with quietly() as caveats:

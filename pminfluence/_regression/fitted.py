@@ -16,12 +16,13 @@ from pminfluence._data.censoring import Kind
 from pminfluence._data.design import Design
 from pminfluence._data.lookup import Lookup
 from pminfluence._data.motion import covariate_motion
-from pminfluence._errors import FitError, InputError, quietly, warn
+from pminfluence._errors import FitError, InputError
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import CurvatureTail, Fitted, OtherLaw, View
 from pminfluence._fitting.objective import only_for_regressions
 from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.refits import Runner
+from pminfluence._notes.note import quietly, warn
 from pminfluence._regression import lagrangian
 from pminfluence._regression.curvature_tail import curvature_tail
 from pminfluence._regression.likelihood import RegressionObjective
@@ -196,6 +197,7 @@ class FittedRegression(Fitted):
         laws = []
         for problem in other_problems(self.problem):
             fitted, quick = None, self._is_quick(problem)
+            # A law under which these data have no fit is reported as such.
             with quietly(), contextlib.suppress(FitError, InputError):
                 fitted = self.of(problem) if quick else None
             laws.append(OtherLaw(str(problem.family), fitted, not quick))
@@ -246,7 +248,11 @@ class FittedRegression(Fitted):
         cases = counted(len(self.labels), "case") + (
             f" ({', '.join(censored)})" if censored else ""
         )
-        return [self.formula, f"{self.family} errors, {METHOD_NAMES[self.method]}, {cases}"]
+        return [self.formula, f"{self.family} errors, {self._method_name}, {cases}"]
+
+    @property
+    def _method_name(self) -> str:
+        return METHOD_NAMES[self.method]
 
     def details(self) -> dict[str, Any]:
         return lagrangian.restriction_details(self.problem, self.estimate)

@@ -8,8 +8,10 @@ from scipy import special, stats
 
 from pminfluence._arrays import blocks, weighted_gram
 from pminfluence._data.censoring import Kind, Response
-from pminfluence._errors import InputError, warn
+from pminfluence._errors import UnsupportedError
 from pminfluence._fitting.location_scale import LocationScale
+from pminfluence._notes import fit_notes
+from pminfluence._notes.note import warn
 from pminfluence._regression.blocks import Block, Part
 from pminfluence._regression.kernels import LawParameters, Likelihood, Mean, kernel, varying_shapes
 from pminfluence._regression.perturbed import PerturbedRows
@@ -102,13 +104,13 @@ class RegressionObjective(PerturbedRows, LocationScale):
     def _require_mean(self, point: Array) -> None:
         if (index := self.tail_index(point)) > 1:
             return
-        cause = f"The errors have no mean, because their tail index (nu or q) is {index:.3g} ≤ 1"
         if any(shape.is_slant for shape in self.form.shapes):
-            raise InputError(
-                f"{cause}. Predictions, leverage and response residuals need one: fix nu above 1, "
-                "or use curvature and deletion, which don't."
+            raise UnsupportedError(
+                f"The errors have no mean, because their tail index (nu or q) is {index:.3g} ≤ 1. "
+                "Predictions, leverage and response residuals need one: fix nu above 1, or use "
+                "curvature and deletion, which don't."
             )
-        warn(f"{cause}. Their centre of symmetry stands in for it.")
+        warn(fit_notes.centre_for_mean(index))
 
     def error_means(self, point: Array) -> tuple[Array, Array]:
         """For each scale, the errors' mean and its gradient (scales × coordinates)."""

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from pminfluence._checks import unknown
-from pminfluence._errors import FitError, InputError, warn
+from pminfluence._errors import FitError, InputError
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.refits import Runner
+from pminfluence._notes import fit_notes
+from pminfluence._notes.note import warn
 from pminfluence._regression.fitted import FittedRegression, as_regression
 from pminfluence._regression.solving import Problem
 from pminfluence._threads import keeps_settings
-from pminfluence._wording import counted, listing
 from pminfluence.families._family import Family, shapes_of, with_shapes
 
 
@@ -59,10 +60,7 @@ def profile_shape(
         rows, index if len(axes) > 1 else index.get_level_values(0), ["loglik", "aic", "bic"]
     )
     if len(failed := table.index[table["loglik"].isna()]):
-        warn(
-            f"There is no fit at {counted(len(failed), 'point')} of the grid, left as NaN: "
-            f"{listing(failed)}. Fit one by itself to see why."
-        )
+        warn(fit_notes.grid_points_without_fit(failed))
     return table.sort_values("bic", kind="stable")
 
 

@@ -13,6 +13,8 @@ from pminfluence._errors import FitError, InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.search import best_row, drifting, estimate_of, search
+from pminfluence._notes import fit_notes
+from pminfluence._notes.note import Note
 from pminfluence._regression import existence
 from pminfluence._regression.basis import least_squares_basis
 from pminfluence._regression.coordinates import Coordinates
@@ -48,7 +50,7 @@ class Solution:
     problem: Problem
     estimate: Estimate
     n_iterations: int
-    caveats: list[str]
+    caveats: list[Note]
 
 
 def parameter_names(sample: Sample, family: Family) -> list[str]:
@@ -160,23 +162,19 @@ def _check_family(problem: Problem) -> None:
 
 def _cusp_caveats(
     objective: RegressionObjective, point: Array, sample: Sample, converged: bool
-) -> list[str]:
+) -> list[Note]:
     if objective.form.law.peak_order(*objective.coordinates.shape_values(point)) >= 2:
         return []
     observed = (sample.response.kinds == Kind.NONE) & (sample.weights > 0)
     sizes = np.where(observed, np.abs(objective.standardized(point)), np.inf)
-    cause = "With eta below 1 the density has no second derivative at 0, and the residual of"
-    remedy = "Use eta of 1 or more, or student_t for heavy tails."
     if (on_it := sizes < (_ON_THE_CUSP if converged else _NEAR_THE_CUSP)).any():
         raise FitError(
-            f"{cause} {named('case', sample.labels[on_it])} is 0, so standard errors and curvature "
-            f"don't exist. {remedy}"
+            "With eta below 1 the density has no second derivative at 0, and the residual of "
+            f"{named('case', sample.labels[on_it])} is 0, so standard errors and curvature don't "
+            "exist. Use eta of 1 or more, or student_t for heavy tails."
         )
     if (near := sizes < _NEAR_THE_CUSP).any():
-        return [
-            f"{cause} {named('case', sample.labels[near])} is within {_NEAR_THE_CUSP} scales of "
-            f"it. Standard errors and curvature then hold only for tiny changes. {remedy}"
-        ]
+        return [fit_notes.near_the_cusp(sample.labels[near], _NEAR_THE_CUSP)]
     return []
 
 
@@ -194,22 +192,16 @@ def failure(objective: Objective, point: Array, problem: Problem) -> FitError:
     return FitError(f"The fit with {problem.family} errors did not converge.{detail} {remedy}")
 
 
-def held_caveats(estimate: Estimate, family: Family) -> list[str]:
+def held_caveats(estimate: Estimate, family: Family) -> list[Note]:
     objective = estimate.objective
     shift = len(objective.names) - objective.size
     caveats = []
     for j in np.flatnonzero(estimate.held).tolist():
         name, value, x = objective.names[j + shift], estimate.natural[j + shift], estimate.point[j]
+        fate: fit_notes.Fate = "undetermined"
         if not objective.optional[j]:
-            fate = f"The slant delta / {name} ran off to infinity, so {name} is held at {value:.4g}"
+            fate = "slant"
         elif x >= objective.upper[j] or x <= objective.lower[j]:
-            end = "infinity" if abs(value) >= 10 else "the end of its range"
-            fate = f"The shape {name} ran off towards {end}, and is held at {value:.4g}"
-        else:
-            fate = f"The data don't determine the shape {name}, so it is held at {value:.4g}"
-        caveats.append(
-            f"{fate}. Its standard error is given as 0, and the other errors and all diagnostics "
-            f"are conditional on it. Use method='map', give it a fixed value, or use a simpler "
-            f"family than {family}, such as normal."
-        )
+            fate = "edge"
+        caveats.append(fit_notes.shape_held(name, value, fate, str(family)))
     return caveats

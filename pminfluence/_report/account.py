@@ -10,9 +10,11 @@ import xarray as xr
 from pminfluence._arrays import largest
 from pminfluence._fitting.fit import fitted_of
 from pminfluence._influence.result import CaseResult, sheet_of
+from pminfluence._notes.note import Note, worded
+from pminfluence._notes.optional import faults_in
 from pminfluence._posterior.deletion import deletion_result
 from pminfluence._report.findings import Findings
-from pminfluence._report.headline import headline
+from pminfluence._report.headline import headline, leading_groups
 from pminfluence._report.listing import MOST_COLUMNS, Listing, listing_of
 from pminfluence._report.sentences import sentences
 from pminfluence._report.view import View
@@ -36,6 +38,8 @@ class Account:
     """The headline, and the sentences after it."""
     caveats: tuple[str, ...]
     is_clean: bool
+    leading_grouping: str | None
+    """The one that the headline speaks of, if not of the cases."""
     cutoff: float
     rule: str
     drivers: list[Any]
@@ -67,18 +71,23 @@ class Account:
         return {name: own for name, own in self.groups.items() if len(own.table) < len(self.table)}
 
 
-def account_of(found: Findings, caveats: tuple[str, ...], grouping: str | None = None) -> Account:
+def account_of(found: Findings, notes: list[Note], grouping: str | None = None) -> Account:
     fit = found.fit or found.set_aside
     table, named, data = found.table(), found.named, found.units.table
     rows, is_cut = None, False
     if len(named) and data is not None and len(data.columns):
         rows = data.iloc[named[:_MOST_ROWS], :MOST_COLUMNS]
         is_cut = rows.shape != (len(named), len(data.columns))
+    of_groups = [note for part in found.groups.values() for note in part.notes]
+    # A fault is told where the reader looks first, whichever part it was in.
+    notes = [*notes, *(note for note in of_groups if faults_in([note]))]
+    is_whole = not faults_in(notes)
     return Account(
         description=fit.summary().attrs["description"] if fit else [],
-        verdict=[headline(found), *sentences(found, grouping)],
-        caveats=caveats,
-        is_clean=found.is_clean,
+        verdict=[headline(found, is_whole), *sentences(found, grouping)],
+        caveats=worded(notes),
+        is_clean=found.is_clean and is_whole,
+        leading_grouping=next(iter(leading_groups(found)), None),
         cutoff=found.main.cutoff,
         rule=found.main.rule,
         drivers=found.labels(found.drivers.positions),
@@ -95,7 +104,7 @@ def account_of(found: Findings, caveats: tuple[str, ...], grouping: str | None =
         pictures=_pictures(found),
         effects=_unlisted(found),
         groups={
-            name: account_of(part, tuple(dict.fromkeys([*part.notes, *caveats])), name)
+            name: account_of(part, [*part.notes, *notes], name)
             for name, part in found.groups.items()
         },
         members=found.units.clusters.codes,

@@ -1,21 +1,12 @@
 """One call that says which cases drive a fit."""
 
 import os
-import re
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from pminfluence._compat import as_datatree, in_order
-from pminfluence._errors import (
-    FitError,
-    InputError,
-    NotIntegrableError,
-    from_inside,
-    quietly,
-    warn,
-    warned,
-)
+from pminfluence._compat import in_order
+from pminfluence._errors import InputError, NotIntegrableError
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.refits import Runner, generator
 from pminfluence._fitting.subject import Subject
@@ -25,6 +16,10 @@ from pminfluence._models.integrated import as_subject
 from pminfluence._models.members import VarName, all_members
 from pminfluence._models.parts import free_variables
 from pminfluence._models.sources import Source, held_by, is_model, read_source
+from pminfluence._notes import fit_notes, influence_notes, posterior_notes, report_notes
+from pminfluence._notes.note import Code, Note, quietly, warn, warned
+from pminfluence._notes.optional import faults_in, needs_a_fit, optional
+from pminfluence._posterior.alignment import aligned_draws
 from pminfluence._posterior.draws import Draws, read_by_each
 from pminfluence._posterior.quantities import Choice
 from pminfluence._posterior.trees import is_posterior, opened, typical_draw
@@ -37,10 +32,7 @@ from pminfluence._report.view import far_from_the_bulk
 from pminfluence._report.without_mode import examine_posterior
 from pminfluence._threads import keeps_settings
 from pminfluence._types import Seed
-from pminfluence._wording import printable
 from pminfluence.cutoffs import Calibrated
-
-_ALONE = "This report rests on the posterior alone."
 
 
 @keeps_settings
@@ -91,21 +83,26 @@ def diagnose(
     given, idata = _model_and_posterior(fit_or_model, idata)
     if quantities is not None and idata is None:
         raise InputError("quantities= are of a posterior. Pass that as well, as idata.")
+    idata = None if idata is None else aligned_draws(idata)
     may_fall_back = cutoff is None or (isinstance(cutoff, str) and cutoff == "calibrated")
     rule, runner = as_rule(cutoff, Calibrated()), Runner(executor, progressbar)
     settings = Settings(rule, may_fall_back, by, quantities, generator(random_seed), runner)
-    with quietly() as caveats, from_inside("this model"):
+    with quietly() as caveats:
         found = _findings(given, idata, var_name, integrate, settings)
     # The report doesn't show the direction, and says itself where reweighting fails.
-    unsaid = [
-        "The largest eigenvalue is tied",
-        *["Pareto k is above", "The p-value of"] * bool(found.view),
-    ]
-    unsaid += ["This is the joint mode"] * (found.fit is None)
-    issued = warned(c for c in caveats if not c.startswith(tuple(unsaid)))
+    unsaid: list[Code[...]] = [influence_notes.tied_direction]
+    if found.view:
+        unsaid += [posterior_notes.high_pareto_k, posterior_notes.p_value_too_large]
+    if found.fit is None:
+        unsaid.append(fit_notes.joint_mode)
+    issued = [note for note in caveats if note.code not in unsaid]
+    warned(issued)
     earlier = fitted_of(found.fit).caveats if found.fit else []
-    notes = tuple(dict.fromkeys([*found.notes, *earlier, *issued]))
-    return Report(account_of(found, notes), found.fit or found.set_aside)
+    notes = [*found.notes, *earlier, *issued]
+    faults = faults_in([*notes, *(note for part in found.groups.values() for note in part.notes)])
+    return Report(
+        account_of(found, notes), found.fit or found.set_aside, tuple(f.traceback for f in faults)
+    )
 
 
 def _model_and_posterior(given: Any, idata: Any) -> tuple[Any, Any]:
@@ -138,21 +135,22 @@ def _findings(
         return examine_posterior(*read(None), settings)
     source = given
     if not isinstance(given, Fit):
-        source = read_source(given, None if idata is None else as_datatree(idata))
+        source = read_source(given, idata)
         if var_name is None and source.table is None:
             var_name = all_members(source.model)
-    try:
-        fit = given if isinstance(given, Fit) else _fit(source, given, idata, var_name, integrate)
-    except (InputError, FitError) as error:
-        if idata is None:
-            raise
+    fit, notes = given if isinstance(given, Fit) else None, list[Note]()
+    if fit is None and idata is None:
+        fit = _fit(source, given, idata, var_name, integrate)
+    elif fit is None:
+        with optional(notes, report_notes.no_mode), needs_a_fit():
+            fit = _fit(source, given, idata, var_name, integrate)
+    if fit is None:
         try:
             subject = as_subject(source, var_name, integrate)
         except NotIntegrableError:
             subject = as_subject(source, var_name)
         found = examine_posterior(*read(subject), settings)
-        cause = re.sub(r"(,? or u| U)se posterior_influence.*", "", str(error)).rstrip(".")
-        found.notes.insert(0, f"{_ALONE} {cause}.")
+        found.notes[:0] = notes
         return found
     fitted, scheme = fitted_of(fit), main_scheme(fit)
     if idata is None:
@@ -163,11 +161,7 @@ def _findings(
         return examine(fit, draws, settings)
     found = examine_posterior(names, draws, settings)
     found.set_aside = fit
-    found.notes.insert(
-        0,
-        f"{_ALONE} The mode is far from its bulk: in {printable(far[0])}, by {far[1]:+.1f} "
-        "posterior standard deviations.",
-    )
+    found.notes.insert(0, report_notes.far_mode(*far))
     return found
 
 
@@ -177,7 +171,7 @@ def _fit(source: Source, given: Any, idata: Any, var_name: VarName, integrate: A
     if idata is not None:
         names = [source.reporting.name(rv) for rv in free_variables(source.model)]
         start = typical_draw(
-            in_order(as_datatree(idata), source.model.coords),
+            in_order(idata, source.model.coords),
             names,
             source.model.named_vars_to_dims,
         )
@@ -196,5 +190,5 @@ def _fit(source: Source, given: Any, idata: Any, var_name: VarName, integrate: A
     except NotIntegrableError as error:
         if integrate != "auto":
             raise
-        warn(f"The latent effects were not integrated out. {error}")
+        warn(report_notes.not_integrated(error))
         return fit(None)

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,6 @@ from pminfluence._conclusions.fragility import fragility, within_reach
 from pminfluence._conclusions.leads import find_leads
 from pminfluence._conclusions.neighbours import find_neighbours
 from pminfluence._conclusions.unmasking import unmasked
-from pminfluence._errors import FitError, InputError, from_inside, quietly
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.refits import Runner, generator
 from pminfluence._fitting.search import refit
@@ -35,6 +35,11 @@ from pminfluence._influence.residuals import residuals
 from pminfluence._influence.result import common, sheet_of
 from pminfluence._influence.screen import Screen
 from pminfluence._influence.single_moves import SingleMoves
+from pminfluence._influence.verdict import is_rule_of_thumb
+from pminfluence._notes import report_notes
+from pminfluence._notes.note import Note, quietly
+from pminfluence._notes.optional import needs_a_fit, optional
+from pminfluence._notes.report_notes import Part
 from pminfluence._posterior.agreement import agreement
 from pminfluence._posterior.draws import Draws
 from pminfluence._posterior.influence import influence_of
@@ -42,7 +47,6 @@ from pminfluence._report.findings import Findings
 from pminfluence._report.settings import Settings
 from pminfluence._report.view import view_of
 from pminfluence._types import Array
-from pminfluence._wording import counted, quoted
 from pminfluence.cutoffs import Calibrated, MeanPlusSD
 
 _MOST_EXACT = 10
@@ -52,7 +56,7 @@ _SEARCH_SEED = 0
 """For the searches and side figures, so that the user's seed can't change what is named."""
 
 
-Judged = tuple[LocalInfluence, tuple[int, ...], list[str]]
+Judged = tuple[LocalInfluence, tuple[int, ...], list[Note]]
 """With the borderline positions, and any note."""
 
 
@@ -82,49 +86,48 @@ def _examine(fit: Fit, draws: Draws | None, judged: Judged, settings: Settings) 
     is_chosen = bool(leads) and settings.quantities is not None
     drivers = find_drivers(removal, screen, units.counted & (not is_chosen), needed, runner)
     found = Findings(local, drivers, fit, borderline=borderline, notes=notes)
+    found.by_rule_of_thumb = local.p_value is None and is_rule_of_thumb(settings.rule)
     if draws:
-        with found.trying("the posterior's curvature"):
+        with found.trying(Part.POSTERIOR_CURVATURE):
             found.posterior = influence_of(draws, main_scheme(fit), rule=MeanPlusSD())
             found.agreement = agreement(local, found.posterior)
     if draws and leads:
-        with contextlib.nullcontext() if is_chosen else found.trying("the posterior's moves"):
-            found.view = view_of(draws, settings.quantities, drivers.positions[:10], runner)
+        with contextlib.nullcontext() if is_chosen else found.trying(Part.POSTERIOR_MOVES):
+            found.view = view_of(draws, settings.quantities, drivers.positions[:10], runner, notes)
             found.drivers, found.mode_drivers = found.view.drivers, drivers
     elif settings.quantities is not None:
-        notes.append("quantities= was not used, because the posterior doesn't lead this report.")
+        notes.append(report_notes.quantities_unused())
     if drivers.n_unsettled:
-        notes.append(
-            f"{counted(drivers.n_unsettled, f'more {units.noun}')} may drive the fit, but refits "
-            "without each would take long. pmi.case_deletion(fit, method='exact') settles them."
-        )
+        notes.append(report_notes.more_may_drive(units.noun, drivers.n_unsettled))
 
     if settings.by is None:
         _add_for_cases(found, fit, settings)
     if "leverage" not in found.others:
         found.information_leverage = information_leverage(screen, units)
     if not is_chosen:
-        with found.trying(f"the search for a few {units.noun}s that drive the fit together"):
+        with found.trying(Part.HANDFUL):
             _add_handful(found, fit, removal, screen, runner)
     top = largest(local.curvature.values, int(np.clip(len(local.flagged), 3, _MOST_EXACT)))
     others = [*borderline[:3], *found.mode_only, *found.neighbours, *found.neighbours.values()]
     shown = np.union1d(top, np.append(found.movers, others)).astype(int)
     found.exact = deletion_of(fitted, removal, units, shown, needed, True, runner, "Case deletion")
     if not found.view:
-        with found.trying(f"each {units.noun}'s own move"):
+        with found.trying(Part.SINGLE_MOVES):
             single = SingleMoves(removal, screen, needed, drivers)
             found.single_moves = single if len(single.sizes) else None
     if settings.by is None and not is_chosen:
-        with found.trying("the search for conclusions that rest on a few cases"):
+        with found.trying(Part.FRAGILITY):
             _add_fragility(found, fit, screen)
     if len(found.named):
         own = sheet_of(found.information_leverage or found.others["leverage"]).columns["leverage"]
         found.causes = NO_CAUSES
-        with found.trying("the causes"):
+        with found.trying(Part.CAUSES):
             found.causes = find_causes(fitted, screen, units, found.named, own, needed)
+        with found.trying(Part.CHANCE), needs_a_fit():
             _add_chance(found, removal, runner)
     if local.flagged:
         level = getattr(settings.rule, "level", Calibrated.level)
-        with found.trying("other error laws"):
+        with found.trying(Part.OTHER_LAWS):
             found.alternatives = try_other_laws(
                 fitted, units, level, generator(_SEARCH_SEED), runner
             )
@@ -132,21 +135,19 @@ def _examine(fit: Fit, draws: Draws | None, judged: Judged, settings: Settings) 
 
 
 def _add_for_cases(found: Findings, fit: Fit, settings: Settings) -> None:
-    with found.trying("the search for neighbours"):
+    with found.trying(Part.NEIGHBOURS):
         _add_neighbours(found, fit)
-    # A law may have no cdf. And where there is no ∂ŷ/∂y, the information leverage stands in.
-    with found.trying("residuals"), contextlib.suppress(InputError):
+    with found.trying(Part.RESIDUALS):
         found.others["residual"] = residuals(fit, random_seed=settings.rng)
-    with (
-        found.trying("∂ŷ/∂y, so its leverage is the information's"),
-        contextlib.suppress(InputError),
-    ):
-        found.others["leverage"] = leverage(fit)
-    with found.trying("the search for masked cases"):
+    # A discrete response has no ∂ŷ/∂y, and the information's leverage is the usual one.
+    if fitted_of(fit).objective.has_continuous_response:
+        with found.trying(Part.LEVERAGE):
+            found.others["leverage"] = leverage(fit)
+    with found.trying(Part.MASKED):
         _add_masked(found, fit, settings.runner)
-    with found.trying("a fit without the cases named"):
+    with found.trying(Part.REFIT):
         _add_refit(found, fit)
-    with found.trying("leads"):
+    with found.trying(Part.LEADS):
         suspects = map(found.positions, (found.main.flagged, found.suspects))
         found.leads = find_leads(fitted_of(fit), *suspects)
 
@@ -158,26 +159,20 @@ def surprises(fit: Fit, settings: Settings, bys: list[Any]) -> list[Judged]:
     results = [local_influence(fit, scheme, by=by) for by in bys]
     measured = [(sheet_of(own).units, own.curvature.values) for own in results]
     rng = settings.rng if rule.random_seed is None else generator(rule.random_seed)
-    try:
-        with from_inside("simulated responses"):
-            verdicts = calibrate(fitted_of(fit), scheme, measured, rule, rng, settings.runner)
-    except (InputError, FitError) as error:
-        if not settings.may_fall_back:
-            raise
-        note = f"The cutoff can't be calibrated, so it fell back to the rule of thumb. {error}"
-        return [(own, (), [note]) for own in results]
+    notes: list[Note] = []
+    with settings.calibrating(notes, report_notes.not_calibrated):
+        verdicts = calibrate(fitted_of(fit), scheme, measured, rule, rng, settings.runner)
+    if notes:
+        return [(own, (), list(notes)) for own in results]
     judged: list[Judged] = []
     for own, verdict in zip(results, verdicts):
-        fields = common(sheet_of(own).title, sheet_of(own).units, verdict, "curvature", own.caveats)
+        fields = common(sheet_of(own).title, sheet_of(own).units, verdict, "curvature")
         judged.append((replace(own, **fields), verdict.borderline, []))
     if (is_drawn := fitted_of(fit).objective.is_simulated) is not None:
         held = dict.fromkeys(
             own[0] for own in fitted_of(fit).labels[~is_drawn] if isinstance(own, tuple)
         )
-        judged[0][2].append(
-            f"The cases of {quoted(held)} can't be simulated, so they are held to the other cases' "
-            "cutoff, and their p-values are rough."
-        )
+        judged[0][2].append(report_notes.not_simulated(held))
     return judged
 
 
@@ -195,11 +190,8 @@ def _add_neighbours(found: Findings, fit: Fit) -> None:
 def _add_masked(found: Findings, fit: Fit, runner: Runner) -> None:
     if not fitted_of(fit).can_unmask:
         return
-    try:
-        is_small = fit.n_cases < _MANY_CASES
-        found.unmasking = unmasked(fit, 0.05, _SEARCH_SEED, runner, refits=is_small)
-    except FitError as error:
-        found.notes.append(f"The search for masked cases failed. {error}")
+    with needs_a_fit():
+        found.unmasking = unmasked(fit, 0.05, _SEARCH_SEED, runner, fit.n_cases < _MANY_CASES)
 
 
 def _add_refit(found: Findings, fit: Fit) -> None:
@@ -216,15 +208,10 @@ def _add_refit(found: Findings, fit: Fit) -> None:
                 {"params": own.natural, "se": own.standard_errors}, fitted.names
             )
             return
-    try:
-        with quietly() as caveats:
-            other = fit.without(found.suspects)
-        found.refit = pd.DataFrame({"params": other.params, "se": other.se})
-        found.notes += [
-            f"Without the cases named: {c}" for c in caveats if c not in fitted_of(fit).caveats
-        ]
-    except (InputError, FitError) as error:
-        found.notes.append(f"There is no fit without the cases named. {error}")
+    with quietly() as caveats, needs_a_fit():
+        other = fit.without(found.suspects)
+    found.refit = pd.DataFrame({"params": other.params, "se": other.se})
+    found.notes += [report_notes.without_the_named(c) for c in caveats if c not in fitted.caveats]
 
 
 def _handful_bars(fit: Fit) -> Array:
@@ -259,12 +246,11 @@ def _add_chance(found: Findings, removal: Removal, runner: Runner) -> None:
     ordinary = np.setdiff1d(movers, found.positions(found.suspects))
     if is_odd or not len(ordinary) or removal.estimate.objective.cost > QUICK_COST:
         return
-    with contextlib.suppress(InputError, FitError):
-        if drivers:
-            found.chance_of_a_driver = chance_of_a_driver(removal, _SEARCH_SEED, runner)
-        elif len(ordinary) == len(movers):
-            given = found.units.counted, _handful_bars(found.fit), _SEARCH_SEED
-            found.chance_of_a_handful = chance_of_a_handful(removal, *given, runner)
+    if drivers:
+        found.chance_of_a_driver = chance_of_a_driver(removal, _SEARCH_SEED, runner)
+    elif len(ordinary) == len(movers):
+        given = found.units.counted, _handful_bars(found.fit), _SEARCH_SEED
+        found.chance_of_a_handful = chance_of_a_handful(removal, *given, runner)
 
 
 def _add_fragility(found: Findings, fit: Fit, screen: Screen) -> None:
@@ -277,23 +263,18 @@ def _add_fragility(found: Findings, fit: Fit, screen: Screen) -> None:
     if share >= 1 or not names:
         return
     if len(names) > _MOST_COEFFICIENTS:
-        found.notes.append(
-            f"Only the first {_MOST_COEFFICIENTS} coefficients were checked for resting on a "
-            "handful of cases. Use pmi.fragility for the others."
-        )
+        found.notes.append(report_notes.few_coefficients_checked(_MOST_COEFFICIENTS))
     for name in names[:_MOST_COEFFICIENTS]:
         significant = abs(fit.params[name]) > 1.96 * fit.se[name]
         # An estimate that is not significant has no sign to lose.
         for change in ("significance", "sign") if significant else ("significance",):
             if not within_reach(fitted, screen, name, change, most):
                 break
-            try:
-                with quietly():
-                    result = fragility(fit, name, change, max_share=share)
-            except (InputError, FitError) as error:
-                found.notes.append(f"The fragility of {quoted([name])} is unknown. {error}")
-                break
-            if not result.achieved:
+            result = None
+            unknown = partial(report_notes.fragility_unknown, name)
+            with optional(found.notes, unknown), needs_a_fit(), quietly():
+                result = fragility(fit, name, change, max_share=share)
+            if result is None or not result.achieved:
                 break
             found.fragile.append(result)
     # A search can't pass through a set without which there is no estimate.

@@ -1,8 +1,8 @@
 """Everything that a report says, as numbers."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from pminfluence._conclusions.causes import Causes
 from pminfluence._conclusions.fragility import Fragility
 from pminfluence._conclusions.leads import Lead
 from pminfluence._conclusions.unmasking import Unmasking
-from pminfluence._errors import FitError, InputError, from_inside
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.location_scale import LocationScale
 from pminfluence._influence.deletion import CaseDeletion
@@ -22,6 +21,10 @@ from pminfluence._influence.local import LocalInfluence
 from pminfluence._influence.result import CaseResult, sheet_of
 from pminfluence._influence.single_moves import SingleMoves
 from pminfluence._influence.units import Units
+from pminfluence._notes import report_notes
+from pminfluence._notes.note import Note
+from pminfluence._notes.optional import optional
+from pminfluence._notes.report_notes import Part
 from pminfluence._posterior.agreement import Agreement
 from pminfluence._posterior.influence import PosteriorInfluence
 from pminfluence._report.view import View
@@ -38,6 +41,7 @@ class Findings:
     posterior: PosteriorInfluence | None = None
     agreement: Agreement | None = None
     borderline: tuple[int, ...] = ()
+    by_rule_of_thumb: bool = False
     neighbours: dict[int, int] = field(default_factory=dict)
     """The positions that stand out only through another, and that other's."""
     view: View | None = None
@@ -63,21 +67,19 @@ class Findings:
     information_leverage: CaseResult | None = None
     groups: dict[str, "Findings"] = field(default_factory=dict)
     """The same for each grouping whose effects are integrated out."""
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     """What could not be done, and why."""
 
     @property
     def units(self) -> Units:
         return sheet_of(self.main).units
 
-    @contextmanager
-    def trying(self, what: str) -> Iterator[None]:
-        """What can't be had costs the report that, and a note."""
-        try:
-            with from_inside("this model"):
-                yield
-        except (InputError, FitError) as error:
-            self.notes.append(f"The report lacks {what}. {error}")
+    def trying(self, part: Part) -> AbstractContextManager[None]:
+        """What can't be had costs the report that part, and gains it a note."""
+        return optional(self.notes, partial(report_notes.lacks, part, self.units.noun))
+
+    def lacks(self, part: Part) -> bool:
+        return any(n.code is report_notes.lacks and n.facts["part"] is part for n in self.notes)
 
     def labels(self, positions: Any) -> list[Any]:
         return self.units.labels[np.asarray(positions, dtype=int)].tolist()

@@ -10,9 +10,9 @@ from pminfluence._wording import counted, listing, named, printable
 _AS_MUCH = 1.25
 
 
-def headline(found: Findings) -> str:
-    """With groups, those that stand out come first."""
-    if found.is_clean:
+def headline(found: Findings, is_whole: bool) -> str:
+    """With groups, those that stand out come first. Only a whole report gives an all-clear."""
+    if found.is_clean and is_whole:
         totals = [counted(len(found.units.labels), found.units.noun)]
         totals += [
             f"{len(own.units.labels):,} groups by {printable(n)}"
@@ -23,9 +23,11 @@ def headline(found: Findings) -> str:
             f"Nothing stands out: none of the {' or '.join(totals)} {_moves(found)}, and none "
             f"{other}."
         )
-    if leading := leading_groups(found):
-        return group_headline(leading[0], found.groups[leading[0]])
-    return own_headline(found)
+    leading = leading_groups(found)
+    text = group_headline(leading[0], found.groups[leading[0]]) if leading else own_headline(found)
+    if not is_whole:
+        text += " A fault of pminfluence left part of this report undone: see its notes."
+    return text
 
 
 def leading_groups(found: Findings) -> list[str]:

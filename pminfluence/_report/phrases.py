@@ -13,8 +13,6 @@ from pminfluence._report.view import View
 from pminfluence._types import Array
 from pminfluence._wording import counted, named, printable, quoted
 
-_OF_THE_MODE = "the mode of "
-
 
 def are(items: Sized) -> str:
     return "is" if len(items) == 1 else "are"
@@ -45,12 +43,14 @@ def goes(name: Any, before: float, after: float, move: float) -> str:
     return f"{printable(name)} goes from {ends} ({move:+,.1f} standard errors)"
 
 
-def moved(found: Findings, j: int, move: float) -> str:
-    """At the mode."""
+def moved(found: Findings, j: int, move: float, is_first: bool = True) -> str:
+    """At the mode. Beside a posterior, the first move of a list says so."""
     assert found.fit
     judged = fitted_of(found.fit).judged()
     name, (value, error) = judged.index[j], judged.iloc[j]
-    return _OF_THE_MODE * bool(found.view) + goes(name, value, value + move * error, move)
+    return "the mode of " * bool(found.view and is_first) + goes(
+        name, value, value + move * error, move
+    )
 
 
 def mean_moved(view: View, position: int) -> str:
@@ -90,10 +90,8 @@ def joint_moves(found: Findings, least: float, most: int) -> list[str]:
     table = found.estimates()
     lost = table.index[table["without"].isna()]
     moves = table["move in se"].to_numpy()
-    far = [
-        moved(found, j, moves[j]) for j in largest(np.abs(moves), most) if abs(moves[j]) >= least
-    ]
-    far[1:] = [text.removeprefix(_OF_THE_MODE) for text in far[1:]]
+    chosen = [j for j in largest(np.abs(moves), most) if abs(moves[j]) >= least]
+    far = [moved(found, j, moves[j], j == chosen[0]) for j in chosen]
     return [*(f"{printable(name)} has no estimate" for name in lost[:1]), *far][:most]
 
 
@@ -120,7 +118,7 @@ def why(found: Findings, position: int) -> str:
             f"a high leverage ({leverage:.2g}, where the mean is {causes.mean_leverage:.2g})"
         )
     if residual := causes.residual.get(position):
-        one = "a large residual" if found.units.noun == "case" else "large residuals"
+        one = "a large residual" if found.units.clusters.codes is None else "large residuals"
         parts.append(one if np.isnan(residual) else f"{one} ({residual:+.1f})")
     if not parts:
         return "Neither its leverage nor its residual is large by itself." * causes.is_complete

@@ -57,7 +57,7 @@ def unsettled(found: Findings, grouping: str | None = None) -> str:
     call = printable(
         f"pmi.posterior_deletion({', '.join(arguments + ['quantities=…'] * view.is_chosen)})"
     )
-    obstacle = why_not_matched(view.moves.quantities) if draws.sampled else ""
+    obstacle = why_not_matched(view.moves.quantities) if draws.sampled else None
     remedy = f"{call} settles that, by sampling again if it must."
     cases = named(found.units.noun, labels, _MOST_SHOWN)
     return (
@@ -68,7 +68,7 @@ def unsettled(found: Findings, grouping: str | None = None) -> str:
 
 
 def prior(found: Findings) -> str:
-    if not (view := found.view) or view.prior is None or found.units.noun == "group":
+    if not (view := found.view) or view.prior is None or found.units.are_groups:
         return ""
     pulls, by_cases = np.abs(view.prior), np.abs(view.moves.moves).max(axis=0)
     beyond = np.where((pulls > by_cases) & (pulls >= _NOTABLE_PULL), pulls, 0.0)

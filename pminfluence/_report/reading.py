@@ -13,6 +13,7 @@ from pminfluence._arrays import largest
 from pminfluence._errors import InputError
 from pminfluence._influence.result import CaseResult, Sheet
 from pminfluence._influence.units import Clusters, Units
+from pminfluence._notes import report_notes
 from pminfluence._posterior.trees import opened
 from pminfluence._report.account import CAPTIONS, Account, Picture, moves_text
 from pminfluence._report.report import Report
@@ -20,12 +21,9 @@ from pminfluence._report.storage import FORMAT_VERSION, POSTERIOR_COLUMNS
 from pminfluence._report.stored_listing import stored_listing
 from pminfluence._threads import keeps_settings
 from pminfluence._types import Array
+from pminfluence._wording import printable
 
 _WRITER = "report.to_datatree().to_netcdf(path)"
-_OF_FORMAT_1 = (
-    "This report was stored in format 1, which looked only for surprises. Its drivers are those "
-    "among the few cases that it refitted, and others may drive the fit. Run diagnose for those."
-)
 
 
 @keeps_settings
@@ -51,11 +49,11 @@ def read_report(path: str | os.PathLike[str] | xr.DataTree) -> Report:
         )
     try:
         return Report(_account(tree), None)
-    except (KeyError, IndexError, ValueError):
+    except (KeyError, IndexError, ValueError) as error:
         raise InputError(
             "That is no stored report, or not all of one. Store one by "
             "report.to_datatree().to_netcdf(path)."
-        ) from None
+        ) from error
 
 
 def _frame(tree: xr.DataTree, group: str, dim: str, columns: Any = None) -> pd.DataFrame:
@@ -110,6 +108,7 @@ def _account(tree: xr.DataTree) -> Account:
         verdict=page["verdict"],
         caveats=tuple(page["caveats"]),
         is_clean=page["is_clean"],
+        leading_grouping=_leading_grouping(page),
         cutoff=float(tree.attrs["cutoff"]),
         rule=tree.attrs["rule"],
         drivers=table.index[page["drivers"]].tolist(),
@@ -138,6 +137,14 @@ def _account(tree: xr.DataTree) -> Account:
             for own in page["pictures"]
         ],
     )
+
+
+def _leading_grouping(page: dict[str, Any]) -> str | None:
+    if "leading_grouping" in page:
+        return page["leading_grouping"]
+    # Formats 2 and 3 kept it only as the opening of their headline, whose words are fixed there.
+    openings = {name: f"By {printable(name)}:" for name in page.get("groups", ())}
+    return next((n for n, text in openings.items() if page["verdict"][0].startswith(text)), None)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -206,7 +213,10 @@ def _page_of_format_1(
     return {
         "description": [],
         "verdict": tree.attrs["verdict"].split("\n"),
-        "caveats": [*filter(None, str(tree.attrs["caveats"]).split("\n")), _OF_FORMAT_1],
+        "caveats": [
+            *filter(None, str(tree.attrs["caveats"]).split("\n")),
+            str(report_notes.stored_in_format_1()),
+        ],
         "is_clean": False,
         "drivers": drivers,
         "flagged": flagged,

@@ -25,6 +25,15 @@ class Report:
 
     _account: Account
     _fit: Fit | None
+    _faults: tuple[str, ...] = ()
+
+    @property
+    def faults(self) -> tuple[str, ...]:
+        """The traceback of each fault of pminfluence that cost the report a part, for a bug report.
+
+        ``caveats`` says which part. A stored report keeps that, and no traceback.
+        """
+        return self._faults
 
     @property
     def caveats(self) -> tuple[str, ...]:
@@ -65,7 +74,9 @@ class Report:
     @property
     def groups(self) -> dict[str, "Report"]:
         """A report for each grouping whose effects are integrated out, with groups as its cases."""
-        return {name: Report(own, self._fit) for name, own in self._account.groups.items()}
+        return {
+            name: Report(own, self._fit, self._faults) for name, own in self._account.groups.items()
+        }
 
     @property
     def cutoff(self) -> float:

@@ -12,6 +12,7 @@ from pminfluence._conclusions.leads import Lead
 from pminfluence._fitting.fit import fitted_of
 from pminfluence._influence.drivers import SEVERAL, handful_size
 from pminfluence._influence.result import sheet_of
+from pminfluence._notes.report_notes import Part
 from pminfluence._report import phrases
 from pminfluence._report import posterior_sentences as posterior
 from pminfluence._report.findings import Findings
@@ -243,7 +244,8 @@ def _advice(found: Findings) -> str:
 
 def _passed(found: Findings) -> str:
     passed, noun = [], found.units.noun
-    if found.fit and not len(found.named) and not (found.view and found.view.is_chosen):
+    is_searched = not (found.view and found.view.is_chosen) and not found.lacks(Part.HANDFUL)
+    if found.fit and not len(found.named) and is_searched:
         most = handful_size(int(found.units.counted.sum()))
         passed.append(f"{most} {noun}s or fewer that move an estimate by {SEVERAL:g} errors")
     if found.unmasking and not found.masked:
@@ -254,7 +256,7 @@ def _passed(found: Findings) -> str:
     if (
         found.view
         and found.view.prior is not None
-        and noun != "group"
+        and not found.units.are_groups
         and not posterior.prior(found)
     ):
         passed.append("a prior that pulls notably, and harder than any case")
@@ -281,7 +283,7 @@ def _method(found: Findings) -> str:
     text = f"The cutoff on {measure} is {main.cutoff:.3g} ({main.rule})."
     if np.isnan(main.cutoff):
         text = f"What is surprising is {main.rule}." * found.is_judged
-    if "rule of thumb" in main.rule:
+    if found.by_rule_of_thumb:
         text += " Such a rule flags something in most clean data sets, so a flag is no evidence."
     if found.view:
         return f"{posterior.method(found)} {text}".strip()

@@ -1,5 +1,7 @@
 """What `diagnose` was asked for."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +11,8 @@ from pminfluence._fitting.refits import Runner
 from pminfluence._fitting.subject import Subject
 from pminfluence._influence.units import Grouping
 from pminfluence._influence.verdict import Rule
+from pminfluence._notes.note import Note
+from pminfluence._notes.optional import Cause, needs_a_fit, optional
 from pminfluence._posterior.quantities import Choice
 
 
@@ -20,6 +24,15 @@ class Settings:
     quantities: Choice
     rng: np.random.Generator
     runner: Runner
+
+    @contextmanager
+    def calibrating(self, notes: list[Note], lacking: Callable[[Cause], Note]) -> Iterator[None]:
+        """Calibration is optional, unless the user asked for it by a rule of their own."""
+        if not self.may_fall_back:
+            yield
+            return
+        with optional(notes, lacking), needs_a_fit():
+            yield
 
     def units(self, subject: Subject | None) -> tuple[list[str], list[Any]]:
         """The groupings' names; and a `by` for the report itself, and then for each of those."""

@@ -15,8 +15,9 @@ from pminfluence._report.listing import Listing
 from pminfluence._types import Array
 from pminfluence._wording import printable
 
-FORMAT_VERSION = 3
-"""Format 2 lacks the group `listing`; and format 1 also `alternatives`, `pictures` and `page`."""
+FORMAT_VERSION = 4
+"""Format 3 doesn't name the leading grouping; format 2 also lacks the group `listing`; and format 1
+also `alternatives`, `pictures` and `page`."""
 LISTED_TEXT = ("ways", "columns", "cells", "literals", "n_params")
 POSTERIOR_COLUMNS = {"mean": "mean", "sd": "sd", "2.5%": "lower", "97.5%": "upper"}
 POSTERIOR_COLUMNS |= {"robust se": "robust_se", "prior pull": "prior_sensitivity"}
@@ -69,6 +70,7 @@ def _own_tree(account: Account) -> xr.DataTree:
         "listing": {name: getattr(account.listing, name) for name in LISTED_TEXT},
         **{name: _positions(account.table, getattr(account, name)) for name in _LISTS},
         **{name: getattr(account, name) for name in ("description", "is_clean", "rows_are_cut")},
+        "leading_grouping": account.leading_grouping,
         "verdict": account.verdict,
         "caveats": account.caveats,
         "columns": list(account.table),

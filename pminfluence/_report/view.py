@@ -1,7 +1,7 @@
 """The posterior's own answer to which units drive it, as far as it can be had without sampling."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,10 @@ from pminfluence._arrays import largest
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.refits import Runner, generator
 from pminfluence._influence.drivers import Drivers
+from pminfluence._notes import report_notes
+from pminfluence._notes.note import Note
+from pminfluence._notes.optional import optional
+from pminfluence._notes.report_notes import Part
 from pminfluence._posterior.covariances import prior_sensitivity, robust_ratios, sensitivity_of
 from pminfluence._posterior.draws import Draws
 from pminfluence._posterior.moves import Moves, match, reweighted, why_not_matched
@@ -59,7 +63,9 @@ class View:
         )
 
 
-def view_of(draws: Draws, chosen: Choice, suspects: Array, runner: Runner) -> View:
+def view_of(
+    draws: Draws, chosen: Choice, suspects: Array, runner: Runner, notes: list[Note]
+) -> View:
     """`suspects` are matched first, whatever reweighting says of them."""
     judged = _usual(draws) if chosen is None else quantities_of(draws, chosen)
     found = reweighted(judged, np.arange(len(draws.units.labels)))
@@ -74,7 +80,10 @@ def view_of(draws: Draws, chosen: Choice, suspects: Array, runner: Runner) -> Vi
     robust = None
     if not (draws.sampled and draws.sampled.subject.is_dependent and judged.involve_effects):
         robust = robust_ratios(draws, sensitivity_of(draws, judged.values))
-    return View(found, chosen is not None, prior_sensitivity(draws, judged.values), robust)
+    prior = None
+    with optional(notes, partial(report_notes.lacks, Part.PRIOR, draws.units.noun)):
+        prior = prior_sensitivity(draws, judged.values)
+    return View(found, chosen is not None, prior, robust)
 
 
 def _usual(draws: Draws) -> Quantities:

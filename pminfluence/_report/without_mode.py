@@ -1,14 +1,18 @@
 """The checks behind a report that rests on the posterior alone."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from pminfluence._conclusions.causes import causes_among
-from pminfluence._errors import InputError, from_inside
+from pminfluence._conclusions.causes import NO_CAUSES, causes_among
 from pminfluence._fitting.refits import generator
-from pminfluence._influence.verdict import Rule, Verdict
+from pminfluence._influence.verdict import Rule, Verdict, is_rule_of_thumb
+from pminfluence._notes import report_notes
+from pminfluence._notes.note import Note
+from pminfluence._notes.optional import optional
+from pminfluence._notes.report_notes import Part
 from pminfluence._posterior.draws import Draws
 from pminfluence._posterior.influence import influence_of
 from pminfluence._posterior.leverage import posterior_leverage
@@ -32,38 +36,38 @@ def _examine(draws: Draws, settings: Settings) -> Findings:
     units, sampled = draws.units, draws.sampled
     unknown = np.full(len(units.labels), np.nan)
     rule, deviates, notes = _verdict(draws, settings, unknown)
-    leverage = posterior_leverage(draws, generator(0), _LEVERAGE_WORK)
+    leverage = None
+    with optional(notes, partial(report_notes.lacks, Part.POSTERIOR_LEVERAGE, units.noun)):
+        leverage = posterior_leverage(draws, generator(0), _LEVERAGE_WORK)
     posterior = influence_of(draws, rule=rule, leverage=leverage)
-    view = view_of(draws, settings.quantities, np.zeros(0, int), settings.runner)
+    view = view_of(draws, settings.quantities, np.zeros(0, int), settings.runner, notes)
     found = Findings(posterior, view.drivers, posterior=posterior, view=view, notes=notes)
+    found.by_rule_of_thumb = not isinstance(rule, Verdict) and is_rule_of_thumb(rule)
     found.borderline = rule.borderline if isinstance(rule, Verdict) else ()
     if len(found.named):
-        table = pd.DataFrame()
-        with found.trying("the causes"):
-            table = sampled.subject.predictors() if sampled else _stored_predictors(draws)
         quoted = deviates if units.clusters.codes is None else unknown
         leverage = unknown if leverage is None else leverage
-        found.causes = causes_among(table, units, found.named, leverage, deviates, quoted)
+        found.causes = NO_CAUSES
+        with found.trying(Part.CAUSES):
+            table = sampled.subject.predictors() if sampled else _stored_predictors(draws)
+            found.causes = causes_among(table, units, found.named, leverage, deviates, quoted)
     return found
 
 
 def _verdict(
     draws: Draws, settings: Settings, unknown: Array
-) -> tuple[Rule | Verdict, Array, list[str]]:
+) -> tuple[Rule | Verdict, Array, list[Note]]:
     if not isinstance(rule := settings.rule, Calibrated):
         return rule, unknown, []
     rng = settings.rng if rule.random_seed is None else generator(rule.random_seed)
-    try:
-        with from_inside("the responses' tails"):
-            found = surprise_of(draws, rule.level, rng)
-    except InputError as error:
-        if not settings.may_fall_back:
-            raise
-        if draws.sampled is None:
-            return Verdict(np.nan, np.zeros(0, int), "not judged"), unknown, [str(error)]
-        note = f"The cutoff can't be calibrated, so it fell back to the rule of thumb. {error}"
-        return MeanPlusSD(), unknown, [note]
-    return found.verdict, found.deviates, []
+    notes: list[Note] = []
+    lacking = report_notes.not_calibrated if draws.sampled else report_notes.not_judged
+    with settings.calibrating(notes, lacking):
+        found = surprise_of(draws, rule.level, rng)
+        return found.verdict, found.deviates, notes
+    if draws.sampled:
+        return MeanPlusSD(), unknown, notes
+    return Verdict(np.nan, np.zeros(0, int), "not judged"), unknown, notes
 
 
 def _stored_predictors(draws: Draws) -> pd.DataFrame:

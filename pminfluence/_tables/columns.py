@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._errors import InputError, warn
+from pminfluence._errors import InputError
+from pminfluence._notes import table_notes
+from pminfluence._notes.note import warn
 from pminfluence._types import Array
 from pminfluence._wording import quoted
 
@@ -155,14 +157,13 @@ def _decimal_mark(column: _Column, proved: set[str], separator: str | None) -> s
         return min(marks, default=".")
     example = column.text[either].iloc[0]
     commas = column.text[either].str.contains(",").any()
-    where = (
-        f"The column {quoted([column.name])} has {quoted([example])} in row {either.argmax() + 1}"
-    )
-    remedy = "name the decimal mark with --decimal (decimal= in Python)."
+    row = int(either.argmax()) + 1
     if not column.marks and not commas and separator != ";":
         return "."
     if not column.marks and commas and separator in (",", ";"):
-        role = "a decimal mark" if separator == ";" else "a thousands separator"
-        warn(f"{where}, and its comma was read as {role}. If that is wrong, {remedy}")
+        warn(table_notes.guessed_comma(column.name, example, row, separator == ";"))
         return "," if separator == ";" else "."
-    raise InputError(f"{where}, which may have decimals or thousands. Please {remedy}")
+    raise InputError(
+        f"The column {quoted([column.name])} has {quoted([example])} in row {row}, which may have "
+        "decimals or thousands. Please name the decimal mark with --decimal (decimal= in Python)."
+    )

@@ -5,8 +5,10 @@ import unicodedata
 
 import charset_normalizer
 
-from pminfluence._errors import InputError, warn
-from pminfluence._wording import counted, quoted
+from pminfluence._errors import InputError
+from pminfluence._notes import table_notes
+from pminfluence._notes.note import warn
+from pminfluence._wording import quoted
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -66,10 +68,7 @@ def _without_stray_bytes(content: bytes, name: str) -> bytes:
     if not 0 < 2 * stray <= len(text) - len(text.encode("ascii", "ignore")) - stray:
         return content
     line = text.count("\n", 0, text.index("\ufffd")) + 1
-    warn(
-        f"{quoted([name])} is UTF-8 but for {counted(stray, 'byte')}, first on line {line}, which "
-        "were replaced by \ufffd. Correct them if they matter."
-    )
+    warn(table_notes.stray_bytes(name, stray, line))
     return text.encode()
 
 
@@ -88,11 +87,7 @@ def _guess(content: bytes, name: str) -> str:
         best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
         chosen = best.encoding if best else chosen
     example = lines[0].decode(chosen, "replace").strip()[:50]
-    warn(
-        f"{quoted([name])} is not UTF-8, and was read as {chosen}, which gives "
-        f"{quoted([example])}. If that looks wrong, name the encoding with --encoding (encoding= "
-        "in Python)."
-    )
+    warn(table_notes.guessed_encoding(name, chosen, example))
     return chosen
 
 

@@ -5,7 +5,9 @@ import statistics
 from itertools import zip_longest
 from typing import Any
 
-from pminfluence._errors import InputError, warn
+from pminfluence._errors import InputError
+from pminfluence._notes import table_notes
+from pminfluence._notes.note import warn
 from pminfluence._tables.columns import MISSING_CELLS
 from pminfluence._wording import counted, quoted
 
@@ -66,12 +68,10 @@ def tidy(grid: list[Row], separator: str | None) -> tuple[list[str], list[tuple[
                 "Python)."
             )
     if len(body) > 2 and _holds_units(body[0], body[1]):
-        warn(
-            f"Left out line {lines[0]} ({quoted(_filled(body[0]), 4)}), as units under the header."
-        )
+        warn(table_notes.units_left_out(lines[0], _filled(body[0])))
         body = body[1:]
     if header in body:
-        warn("The header is repeated among the rows. The repeats were left out.")
+        warn(table_notes.repeated_header())
         body = [row for row in body if row != header]
     kept = [c for c in zip_longest(header, *body, fillvalue="") if c.count("") < len(c)]
     titles = [" ".join(str(c[0]).removeprefix("# ").split()) for c in kept]
@@ -113,7 +113,7 @@ def _two_rows(rows: list[Row], lines: list[int], top: int) -> tuple[int, Row] | 
             heading *= bool(below) and above != below
         is_title = len(_filled(upper)) == 1 and upper[0]
         if not is_title and "" not in names[1:] and len(set(names)) == len(names):
-            warn(f"The header has two rows, which were joined into {quoted(_filled(names), 6)}.")
+            warn(table_notes.joined_header(_filled(names)))
             places = dict(zip(used, names))
             return first + 1, [places.get(j, "") for j in range(max(map(len, body)))]
     return None
@@ -185,8 +185,5 @@ def _end(body: list[Row], header: Row, by_whitespace: bool) -> int:
         end -= 1
     if end < len(body):
         starts = [str(_filled(row)[0])[:40] for row in body[end:]]
-        warn(
-            f"Left out {counted(len(starts), 'line')} under the table, as notes or totals: "
-            f"{quoted(starts)}."
-        )
+        warn(table_notes.footer_left_out(starts))
     return end

@@ -15,7 +15,9 @@ import pandas as pd
 
 from pminfluence._checks import check_choice
 from pminfluence._data import frames
-from pminfluence._errors import InputError, warn
+from pminfluence._errors import InputError
+from pminfluence._notes import table_notes
+from pminfluence._notes.note import warn
 from pminfluence._tables.columns import typed_columns
 from pminfluence._tables.decoding import decode
 from pminfluence._tables.delimited import split_text
@@ -23,7 +25,7 @@ from pminfluence._tables.grid import tidy
 from pminfluence._tables.typed_files import format_of, typed_table
 from pminfluence._tables.workbook import sheet_rows
 from pminfluence._threads import keeps_settings
-from pminfluence._wording import named, quoted
+from pminfluence._wording import quoted
 
 MAX_UNPACKED = 2**32
 _PACKED: list[tuple[bytes, Any]] = [
@@ -94,10 +96,7 @@ def _labelled(table: pd.DataFrame, name: str, cells: Any) -> pd.DataFrame:
 
 def labelled_by(table: pd.DataFrame, labels: pd.Series) -> pd.DataFrame:
     if (odd := labels.isna() | labels.duplicated()).any():
-        warn(
-            f"The column of labels has duplicates or gaps, in {named('row', table.index[odd], 4)}. "
-            "So cases are known by their data rows, counted from 1."
-        )
+        warn(table_notes.unusable_label_column(table.index[odd]))
         return table
     return table.set_axis(pd.Index(labels, name=table.index.name))
 

@@ -12,7 +12,9 @@ from typing import Any
 
 import pandas as pd
 
-from pminfluence._errors import InputError, warn
+from pminfluence._errors import InputError
+from pminfluence._notes import table_notes
+from pminfluence._notes.note import warn
 from pminfluence._tables.workbook import choose
 from pminfluence._wording import first_line, quoted
 
@@ -47,7 +49,7 @@ def typed_table(kind: str, content: bytes, name: str, sheet: str | int | None) -
         # Each reader has errors of its own for a damaged file.
         raise InputError(
             f"{quoted([name])} is damaged ({first_line(error)}). Export it again."
-        ) from None
+        ) from error
     if any(level is not None and level not in table for level in table.index.names):
         table = table.reset_index()
     return table.rename(columns=lambda column: str(column).strip())
@@ -81,10 +83,7 @@ def _with_value_labels(
             for c in codes
         ]
         if repeated := [text for text, count in counts.items() if count > 1]:
-            warn(
-                f"In {quoted([name])}, several codes have the label {quoted(repeated)}. They were "
-                "kept apart, each with its code in brackets."
-            )
+            warn(table_notes.shared_value_labels(name, repeated))
         table[name] = pd.Categorical.from_codes(pd.Index(codes).get_indexer(values), texts)
     return table
 

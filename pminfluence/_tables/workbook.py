@@ -4,34 +4,46 @@ import datetime
 import io
 import warnings
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from pminfluence._checks import unknown
-from pminfluence._errors import InputError, warn
+from pminfluence._errors import InputError
+from pminfluence._notes import table_notes
+from pminfluence._notes.note import warn
 from pminfluence._tables.markup import Markup, ods_markup, xlsx_markup
-from pminfluence._wording import counted, named, quoted
+from pminfluence._wording import quoted
 
 Grid = list[list[Any]]
 Sheets = tuple[dict[str, Grid], Callable[[str], Markup]]
 
 
 def sheet_rows(content: bytes, name: str, sheet: str | int | None) -> Grid:
-    try:
+    with _parsing(name):
         is_zip = zipfile.is_zipfile(io.BytesIO(content))
         parts = zipfile.ZipFile(io.BytesIO(content)).namelist() if is_zip else []
         is_other = not is_zip or "content.xml" in parts or "xl/workbook.bin" in parts
         grids, markup_of = _other(content, sheet, parts) if is_other else _xlsx(content, sheet)
-        title = _with_the_table(grids, name)
-        return [] if title is None else _as_shown(grids[title], markup_of(title))
+    if (title := _with_the_table(grids, name)) is None:
+        return []
+    with _parsing(name):
+        markup = markup_of(title)
+    return _as_shown(grids[title], markup)
+
+
+@contextmanager
+def _parsing(name: str) -> Iterator[None]:
+    """A damaged workbook raises whatever its parser meets."""
+    try:
+        yield
     except (InputError, MemoryError, Warning):
         raise
     except Exception as error:
-        # A damaged workbook raises whatever its parser meets.
         raise InputError(
             f"{quoted([name])} is not a readable workbook ({error}). It may be damaged or "
             "password-protected. Save it as xlsx or CSV."
-        ) from None
+        ) from error
 
 
 def _xlsx(content: bytes, sheet: str | int | None) -> Sheets:
@@ -83,7 +95,7 @@ def _with_the_table(grids: dict[str, Grid], name: str) -> str | None:
             "(sheet= in Python)."
         )
     if len(filled) > 1:
-        warn(f"Read the sheet {quoted(tables)}, the only one with a table of numbers.")
+        warn(table_notes.chosen_sheet(next(iter(tables))))
     return next(iter(tables), None)
 
 
@@ -102,15 +114,9 @@ def _as_shown(grid: Grid, markup: Markup) -> Grid:
         for row, column in markup.unworked.values():
             if row < len(grid):
                 put(row, column, "#N/A")
-        warn(
-            f"No value is stored for the formula in {named('cell', markup.unworked, 4)}, so that "
-            "is read as missing. Open the workbook in a spreadsheet program, and save it."
-        )
+        warn(table_notes.formulas_without_values(markup.unworked))
     if hidden := [row + 1 for row in markup.hidden if row < len(grid) and _is_filled(grid[row])]:
-        warn(
-            f"The sheet has {counted(len(hidden), 'hidden row')}, as after a filter: "
-            f"{named('line', hidden, 4)}. All rows were read. To leave some out, delete them."
-        )
+        warn(table_notes.hidden_rows(hidden))
     return grid
 
 

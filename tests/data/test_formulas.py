@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from cases import assert_same_fit, wells
+from cases import assert_same_fit, is_on_purpose, wells
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -107,11 +107,18 @@ def test_a_formula_never_drops_a_column_without_a_word(response, terms):
         warnings.simplefilter("always")
         try:
             fit = pmi.fit(formula, data)
-        except pmi.InputError:
+        except pmi.InputError as error:
+            assert is_on_purpose(error)
             return
         for name in set(re.findall(r"\b[a-ey]\b", formula)) if not caught else ():
             other = pmi.fit(formula, data.assign(**{name: rng.uniform(1, 2, 40)}))
             assert abs(other.loglik - fit.loglik) > 1e-9, name
+
+
+@pytest.mark.parametrize("terms", ["depth ^ (depth - depth)", "(depth - depth) / dl"])
+def test_an_operator_with_nothing_on_one_side(data, terms):
+    with pytest.raises(pmi.InputError, match="no term on one side"):
+        pmi.fit(f"true ~ {terms}", data)
 
 
 def test_the_callers_constants(data):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import FAMILIES, FORMULA, JOINT, censored, grouped, sample
+from cases import FAMILIES, FORMULA, JOINT, by_pairs, censored, grouped, sample
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
@@ -60,9 +60,9 @@ def check(data, options, scheme, formula=FORMULA):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.parametrize("censoring", ["none", "left", "mixed"])
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    ("family", "scheme", "censoring"), by_pairs(FAMILIES, SCHEMES, ["none", "left", "mixed"])
+)
 def test_independent_errors(family, censoring, scheme):
     data, options = censored(sample(120), censoring)
     check(data, {"family": family, **options}, scheme)

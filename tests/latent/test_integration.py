@@ -280,6 +280,9 @@ def test_the_posterior_on_integrated_terms():
         found = pmi.posterior_influence(tree, model, by=by, integrate="auto").curvature
         expected = pmi.local_influence(fit, by=by).curvature
         np.testing.assert_allclose(100 * found, expected, 0.15, 0.02 * float(expected.max()))
+    assert (
+        "could not be checked" in pmi.posterior_influence(tree, model, integrate="auto").caveats[0]
+    )
     table = pmi.compare({"a": fit}, {"a": tree}, by=CODES)
     assert table.loc["a", "elpd_loo"] == pytest.approx(fit.loglik, abs=0.2)
     result = pmi.comparison_influence(tree, tree, models=[model] * 2, by=CODES, integrate="auto")

@@ -284,18 +284,8 @@ def test_unmask_finds_a_cluster(size):
     assert sorted(pmi.unmask(pmi.fit_model(model), random_seed=0).flagged) == list(range(size))
 
 
-def test_a_measure_that_fails_costs_a_note(monkeypatch, plain):
-    def broken(*arguments):
-        raise ZeroDivisionError("no luck")
-
-    monkeypatch.setattr("pminfluence._report.examination.find_causes", broken)
-    report = pmi.diagnose(plain, cutoff=1.0)
-    assert report.drivers == [20]
-    assert "The report lacks the causes" in report.caveats[0]
-
-
 @pytest.mark.parametrize("kind", [KeyError, MemoryError, KeyboardInterrupt])
-def test_an_exception_from_inside_is_ours(kind):
+def test_an_exception_in_the_users_op_is_told_as_the_models(kind):
     class Failing(Op):
         itypes = otypes = (pm.math.zeros((), "float64").type,)
 

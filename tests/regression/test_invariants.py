@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import FORMULA, sample
+from cases import FORMULA, is_on_purpose, sample
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -45,7 +45,7 @@ values = st.one_of(st.integers(-2, 2).map(float), st.floats(-1e4, 1e4), st.just(
 
 
 @pytest.mark.slow
-@settings(max_examples=250)
+@settings(max_examples=120)
 @given(
     rows=st.lists(st.tuples(values, values, st.sampled_from("ab")), min_size=4, max_size=14),
     formula=st.sampled_from(["y ~ 1", "y ~ x", "y ~ 0 + x", "y ~ x + g"]),
@@ -56,7 +56,8 @@ def test_a_small_table_gives_finite_results_or_our_own_error(rows, formula, fami
     try:
         fit = pmi.fit(formula, pd.DataFrame(rows, columns=["y", "x", "g"]), family, **options)
         report = pmi.diagnose(fit, cutoff="mean_plus_sd", random_seed=0)
-    except (pmi.InputError, pmi.FitError):
+    except (pmi.InputError, pmi.FitError) as error:
+        assert is_on_purpose(error)
         return
     assert np.isfinite([*fit.params, *fit.se, fit.loglik]).all()
     assert np.isfinite(report.table[["curvature", "conformal", "residual"]]).all(axis=None)

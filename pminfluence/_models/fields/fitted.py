@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pminfluence._errors import FitError, warn
+from pminfluence._errors import FitError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.search import estimate_of
@@ -11,6 +11,7 @@ from pminfluence._models.fields.objective import FieldObjective
 from pminfluence._models.fitted import FittedModel
 from pminfluence._models.objective import ModelObjective
 from pminfluence._models.search import find_mode, held_caveats
+from pminfluence._notes.note import warn
 from pminfluence._types import Array
 
 
@@ -30,7 +31,7 @@ class FittedField(FittedModel):
         self._own = objective.with_axes(estimate.information, estimate.held)
         for caveat in (held := held_caveats(estimate)):
             warn(caveat)
-        self.caveats = list(dict.fromkeys([*self.caveats, *held]))
+        self.caveats = [*self.caveats, *(note for note in held if note not in self.caveats)]
         return Estimate(self._own, estimate.point, estimate.information, estimate.held), iterations
 
     def with_responses(self, y: Array) -> Fitted:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from pminfluence._data.censoring import Kind, Response
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, UnsupportedError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.location_scale import LocationScale
 from pminfluence._fitting.objective import Derivatives, Perturbation
@@ -173,7 +173,7 @@ class FieldObjective(Differenced, ModelObjective, LocationScale):
         try:
             moves = field.draw(self._n_given(point), rng)
         except np.linalg.LinAlgError:
-            raise InputError(
+            raise UnsupportedError(
                 "The responses' law is improper, so no new ones can be drawn. Give the first "
                 "values a proper law, or use a rule-of-thumb cutoff."
             ) from None

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from pminfluence._arrays import blocks
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, running_model
 from pminfluence._graphs.stacked import StackedProgram
 from pminfluence._models.fields.field import Field
 from pminfluence._types import Array, Tensor
@@ -55,9 +55,9 @@ class Probe:
 
     def _run(self, wanted: list[int], points: Array, y: Array, along: Array) -> list[Array]:
         """`y` or `along` may have several rows."""
-        found = self.program(
-            wanted, points[:, None], np.atleast_2d(y)[None], np.atleast_2d(along)[None]
-        )
+        stacks = points[:, None], np.atleast_2d(y)[None], np.atleast_2d(along)[None]
+        with running_model("the responses' joint law"):
+            found = self.program(wanted, *stacks)
         return [np.broadcast_to(own, (len(points), *own.shape[1:])) for own in found]
 
     def logliks(self, points: Array, y: Array) -> Array:

@@ -11,6 +11,8 @@ from pminfluence._data import frames
 from pminfluence._data.group_terms import Groups, GroupTerm
 from pminfluence._data.sample import Sample
 from pminfluence._errors import InputError
+from pminfluence._notes import fit_notes
+from pminfluence._notes.note import Note
 from pminfluence._regression.coordinates import Coordinates
 from pminfluence._regression.mixed.covariances import Covariance, Covariances
 from pminfluence._regression.mixed.joint import MixedJoint
@@ -94,10 +96,9 @@ def _check_term(term: GroupTerm, is_counted: Array, is_plain: bool) -> None:
         )
 
 
-def single_row_caveats(sample: Sample) -> list[str]:
+def single_row_caveats(sample: Sample) -> list[Note]:
     return [
-        f"Each group of {quoted([groups.name])} has one row, so only the errors' law or precision "
-        "tells its effect from the row's error. Check that this is the grouping that you meant."
+        fit_notes.groups_of_one_row(groups.name)
         for groups in groupings_in(sample.group_terms)
         if len(groups.levels) == len(groups.codes)
     ]

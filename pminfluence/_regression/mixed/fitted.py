@@ -13,10 +13,11 @@ import xarray as xr
 from pminfluence._data import frames
 from pminfluence._data.cases import on_cases
 from pminfluence._data.motion import covariate_motion, has_covariate
-from pminfluence._errors import InputError, quietly
+from pminfluence._errors import InputError
 from pminfluence._fitting.fitted import Fitted, View
 from pminfluence._fitting.refits import Runner
 from pminfluence._latent.integrals import Integral
+from pminfluence._notes.note import quietly
 from pminfluence._regression.fitted import FittedRegression, predictors_in
 from pminfluence._regression.likelihood import kernel_cost
 from pminfluence._regression.mixed.building import groupings_in
@@ -186,9 +187,12 @@ class FittedMixed(FittedRegression):
             "group show in local_influence(fit, by=...), and under family='student_t'."
         )
 
+    @property
+    def _method_name(self) -> str:
+        return super()._method_name + " (not REML)" * (self.method == "ml")
+
     def description(self) -> list[str]:
         formula, law = super().description()
         groupings = groupings_in(self._sample.group_terms)
         sizes = [f"{printable(g.name)} ({counted(len(g.levels), 'group')})" for g in groupings]
-        law = law.replace("maximum likelihood", "maximum likelihood (not REML)")
         return [formula, law, f"Effects by {listing(sizes)} integrated out {self.objective.method}"]

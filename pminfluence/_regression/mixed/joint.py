@@ -123,7 +123,7 @@ class MixedJoint(PredictorJoint):
         parts = [located[..., :size], added(sums["scales"], slopes[1])]
         parts += [*(added(sums["rows"], own) for own in shapes), added(sums["effects"], turns)]
         parts = [
-            part.reshape(*stack, part.size // np.prod(stack) // count, count) for part in parts
+            part.reshape(*stack, part.size // int(np.prod(stack)) // count, count) for part in parts
         ]
         return np.moveaxis(np.concatenate(parts, axis=2), 2, 0)
 

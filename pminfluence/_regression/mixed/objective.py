@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from pminfluence._data.censoring import Kind, Response
-from pminfluence._errors import InputError
+from pminfluence._errors import UnsupportedError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.location_scale import LocationScale
 from pminfluence._fitting.objective import Derivatives, Perturbation
@@ -104,7 +104,7 @@ class MixedObjective(IntegratedObjective, LocationScale):
         return self.rows.indispensable(point[: self.rows.size], clusters)
 
     def expected_information(self, point: Array) -> Array:
-        raise InputError(
+        raise UnsupportedError(
             "The expected information is for regressions without group effects. Use "
             "cov('observed') instead."
         )

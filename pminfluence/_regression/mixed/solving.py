@@ -9,6 +9,8 @@ from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import Maxima, maximize
 from pminfluence._fitting.search import best_row, search
 from pminfluence._latent.schur import check_size
+from pminfluence._notes import fit_notes
+from pminfluence._notes.note import Note
 from pminfluence._regression.coordinates import Coordinates
 from pminfluence._regression.mixed.building import check_groups, joint_of, single_row_caveats
 from pminfluence._regression.mixed.joint import MixedJoint
@@ -25,7 +27,6 @@ from pminfluence._regression.solving import (
     priors_of,
 )
 from pminfluence._types import Array
-from pminfluence._wording import listing, quoted
 
 _VANISHING = 1e-6
 """As a share of the errors' scale."""
@@ -78,11 +79,7 @@ def solve(problem: Problem, warm: Array | None = None) -> Solution:
     caveats += held_caveats(replace(estimate, held=estimate.held & is_shape), problem.family)
     caveats += objective.caveats()
     if not (objective.is_exact or objective.grid):
-        caveats.append(
-            "With crossed, nested or many effects, the integral is exact only for normal, "
-            "uncensored errors. Here it is Laplace's approximation, which can be far off where "
-            "groups have few rows, or are mostly censored. Check the estimates with fit.sample()."
-        )
+        caveats.append(fit_notes.laplace_approximation())
     return Solution(problem, estimate, int(found.iterations[0]), caveats)
 
 
@@ -145,7 +142,7 @@ def _estimate(objective: MixedObjective, found: Maxima) -> Estimate:
     return Estimate(objective, point, information, held)
 
 
-def _edge_caveats(estimate: Estimate, problem: Problem) -> list[str]:
+def _edge_caveats(estimate: Estimate, problem: Problem) -> list[Note]:
     objective, caveats = estimate.objective, []
     assert isinstance(objective, MixedObjective)
     own, held = (values[objective.rows.size :] for values in (estimate.point, estimate.held))
@@ -155,15 +152,10 @@ def _edge_caveats(estimate: Estimate, problem: Problem) -> list[str]:
         if not held[places].any():
             continue
         values, edge = covariance.natural(own[None, places])[0], covariance.at_edge(own[places])
-        parts = [f"{name} at {x:.0f}" for name, x, is_at in zip(term.names, values, edge) if is_at]
-        remedy = "Make the effects independent with ||, leave a slope out"
-        if not values.any():
-            parts, remedy = parts[: covariance.width], "Leave the term out"
-        where = listing(parts) or f"the covariance by {quoted([term.groups.name])} singular"
+        at_edge = np.flatnonzero(edge)[: None if values.any() else covariance.width]
+        names = [term.names[j] for j in at_edge]
         caveats.append(
-            f"The maximum has {where}, and it is held there. A held parameter's standard error is "
-            f"given as 0, and the other errors and the mode's diagnostics are conditional on it. "
-            f"{remedy}, or use method='map'."
+            fit_notes.covariance_held(term.groups.name, names, values[at_edge], not values.any())
         )
     return caveats
 

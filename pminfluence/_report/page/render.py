@@ -13,7 +13,6 @@ from pminfluence._report.listing import MOST_CASES
 from pminfluence._report.page.grids import grid
 from pminfluence._report.page.views import View
 from pminfluence._threads import keeps_settings
-from pminfluence._wording import printable
 
 FORMAT_VERSION = 2
 _MOST_BYTES = 2_900_000
@@ -83,7 +82,6 @@ def _filled(account: Account, most: int) -> str:
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     accounts: dict[Any, Account] = {None: account, **account.shown_groups}
     views = [View(own, name, most) for name, own in accounts.items()]
-    leads = [account.verdict[0].startswith(f"By {printable(name)}:") for name in accounts]
     script = "\n".join(['"use strict";', *map(_text, _SCRIPTS)])
     estimates = account.estimates
     columns = dict.fromkeys(name for own in accounts.values() for name in own.table)
@@ -94,7 +92,7 @@ def _filled(account: Account, most: int) -> str:
         sentences=account.verdict[1:],
         caveats=account.caveats,
         views=[view.shown() for view in views],
-        first=leads.index(max(leads)),
+        first=list(accounts).index(account.leading_grouping),
         data=[view.data(views[0]) for view in views],
         estimates=_estimates(estimates),
         posterior=_estimates(account.posterior),

@@ -1,0 +1,1 @@
+"""What users are told beside a result: notes as values, and the words for each."""
