@@ -1,19 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 8
+# A worker that runs out of tests takes some from another, so that all end together.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest \
+	-n auto --maxprocesses 8 --dist worksteal
+PIP := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test quick examples samplers lint docs
+.PHONY: demo test quick examples samplers lint docs everything
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/mroz_tobit.py
 
 test: $(VENV)/.test
 	.ci/browser $(BIN)/python
-	$(PYTEST) --dist loadfile -m "not manual" $(ARGS)
+	$(PYTEST) -m "not manual" $(ARGS)
 
 quick: $(VENV)/.test
-	$(PYTEST) --dist loadfile -m "not manual and not slow" $(ARGS)
+	$(PYTEST) -m "not manual and not slow" $(ARGS)
 
 examples: $(VENV)/.test
 	$(PYTEST) -m manual $(ARGS)
@@ -30,13 +33,18 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
+# Installs what all the targets above need, in one go.
+everything: | $(BIN)/python
+	$(PIP) --editable ".[test,samplers,dev,docs]"
+	touch $(addprefix $(VENV)/.,base test samplers dev docs)
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(PIP) --editable .
 	touch $@
 
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(PIP) --editable ".[$*]"
 	touch $@
