@@ -49,6 +49,8 @@ class Verdict:
 def as_rule(cutoff: Any, default: Rule) -> Rule:
     if cutoff is None:
         return default
+    if isinstance(cutoff, str) and cutoff in _RULES:
+        return _read_rule(cutoff)
     if isinstance(cutoff, str):
         try:
             cutoff = float(cutoff)

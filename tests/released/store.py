@@ -92,7 +92,9 @@ if __name__ == "__main__":
     found.to_datatree().to_netcdf(folder.parent / "report.nc")
     found.to_html(folder.parent / "report.html")
     (folder.parent / "report.json").write_text(found.to_json())
-    grouped = pmi.diagnose(made["groups"], cutoff=1.0, random_seed=0)
+    grouped = pmi.diagnose(
+        pmi.fit(GROUPED, pmi.load_dataset("orthodont"), right=29), cutoff=9.0, random_seed=0
+    )
     grouped.to_datatree().to_netcdf(folder.parent / "groups.nc")
     grouped.to_csv(folder.parent / "groups.csv")
     censored = pmi.fit(FORMULA, pmi.load_dataset("salinity"), left=5)

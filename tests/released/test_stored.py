@@ -102,7 +102,7 @@ def test_priors_are_stored_as_plain_data(salinity):
         np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).params, fit.params, 1e-6)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_stored_report_opens(version):
     report = pmi.read_report(STORED / f"format-{version}" / "report.nc")
     stored = json.loads((STORED / f"format-{version}" / "report.json").read_text())
@@ -122,6 +122,14 @@ def test_a_stored_report_has_its_groups(tmp_path):
     report.to_csv(tmp_path / "groups.csv")
     stored = pd.read_csv(folder / "groups.csv")
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "groups.csv")[list(stored)], stored)
+
+
+@pytest.mark.parametrize(
+    ("folder", "leading"),
+    [("format-2-groups", "subject"), ("format-3", None), ("format-4", "subject")],
+)
+def test_a_stored_report_knows_which_view_leads(folder, leading):
+    assert pmi.read_report(STORED / folder / "groups.nc")._account.leading_grouping == leading
 
 
 def test_a_stored_report_has_its_listing():
