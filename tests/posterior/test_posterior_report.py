@@ -13,7 +13,7 @@ from exact_posteriors import SHAPE, FreeScale, KnownScale, Studies, line, tree_o
 from scipy import stats
 
 import pminfluence as pmi
-from pminfluence._errors import quietly
+from pminfluence._notes.note import quietly
 from pminfluence.cli import main
 
 QUICK = {"cutoff": "calibrated(n_sim=39)", "random_seed": 1}
