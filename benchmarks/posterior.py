@@ -1,4 +1,4 @@
-"""python benchmarks/posterior.py [resampling] [verdicts] [memory]."""
+"""python benchmarks/posterior.py [resampling] [verdicts] [groups] [memory]."""
 
 import logging
 import sys
@@ -12,12 +12,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from common import heading, row, timed
+from growth import hierarchy
 from scipy import special, stats
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
 from pminfluence._models.cases import ModelSubject
-from pminfluence._models.density import Density
 from pminfluence._posterior.draws import read_draws
 from pminfluence._posterior.surprise import surprise_of
 
@@ -115,14 +115,14 @@ def regression(kind: str, X: np.ndarray) -> tuple[pm.Model, Callable[[Any], np.n
         return model, lambda rng: rng.normal(mean)
 
 
-def posterior_of(subject: ModelSubject, density: Any, start: np.ndarray, rng: Any) -> xr.DataTree:
+def posterior_of(subject: ModelSubject, start: np.ndarray, rng: Any) -> xr.DataTree:
     """2,000 draws by independence Metropolis from a Student law, far quicker than NUTS."""
     everyone = np.ones(len(subject.labels))
     centre, spread = start, np.eye(len(start)) * 4 / len(everyone)
     for size in (1000, 1000, 1000, 8000):
         law = stats.multivariate_t(centre, spread, df=5)
         points = law.rvs(size, rng)
-        ratios = density.values(points, everyone) - law.logpdf(points)
+        ratios = subject.case_model.logp(points, everyone) - law.logpdf(points)
         weights = special.softmax(ratios)
         centre, spread = weights @ points, 0.2 * spread + np.cov(points.T, aweights=weights + 1e-9)
     chain, bars = np.zeros(size, int), np.log(rng.random(size))
@@ -146,7 +146,7 @@ def flagged_in(kind: str, size: int, shift: float, count: int) -> list[np.ndarra
         objective.y = y
         subject = ModelSubject(first._cases, objective)  # noqa: SLF001
         start = np.array([1.0, 0.5, 0.0])[: objective.size]
-        tree = posterior_of(subject, Density(objective), start, rng)
+        tree = posterior_of(subject, start, rng)
         found.append(surprise_of(read_draws(tree, subject), 0.05, rng).verdict.order)
     return found
 
@@ -161,6 +161,20 @@ def verdicts(count: int = 1000) -> None:
     for size in (30, 200):
         hits = np.mean([0 in own for own in flagged_in("continuous", size, 6.0, count // 5)])
         row(size, count // 5, f"{hits:.1%}")
+
+
+def groups(count: int = 200) -> None:
+    """Normal hierarchies with 8 rows in each group, judged with no mode."""
+
+    def flagged(n_groups: int, outlier: float, seed: int) -> tuple[list[Any], list[Any]]:
+        report = pmi.diagnose(*hierarchy(8 * n_groups, n_groups, outlier, seed), at_mode=False)
+        return report.groups["site"].flagged, report.flagged
+
+    heading("Groups", "Data sets", "Any group flagged", "Any row flagged", "A group 6 s.d. out")
+    for n_groups in (10, 50):
+        clean = [[bool(own) for own in flagged(n_groups, 0.0, seed)] for seed in range(count)]
+        hits = [3 in flagged(n_groups, 6.0, seed)[0] for seed in range(count // 10)]
+        row(n_groups, count, *(f"{share:.1%}" for share in (*np.mean(clean, 0), np.mean(hits))))
 
 
 def memory(size: int = 100_000) -> None:
@@ -190,5 +204,6 @@ def memory(size: int = 100_000) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    for part in sys.argv[1:] or ["resampling", "verdicts", "memory"]:
-        {"resampling": resampling, "verdicts": verdicts, "memory": memory}[part]()
+    parts = {own.__name__: own for own in (resampling, verdicts, groups, memory)}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

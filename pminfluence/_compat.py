@@ -8,11 +8,17 @@ import pandas as pd
 import xarray as xr
 from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.op import Op
+from pytensor.tensor import subtensor
 
 from pminfluence._errors import InputError
 
 PULLBACK = "pullback" if hasattr(Op, "pullback") else "L_op"
 """The method through which PyTensor asks an Op for its gradient."""
+INDEXING_BY_ARRAYS = (
+    subtensor.AdvancedSubtensor,
+    getattr(subtensor, "AdvancedSubtensor1", subtensor.AdvancedSubtensor),
+)
+"""PyTensor 2 has an Op of its own for one vector of indexes."""
 
 
 def inlined(node: Any) -> Any:

@@ -18,8 +18,6 @@ Result = TypeVar("Result")
 _LOCK = threading.Lock()
 _inside: Counter[int] = Counter()
 _saved: dict[str, Any] = {}
-DRAWING_LOCK = threading.RLock()
-"""Held while matplotlib's settings are changed."""
 
 
 def keeps_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -91,7 +91,10 @@ def _two_posteriors(
         read_draws(own, model, var_name=var_name, by=by, integrate=integrate)
         for own, model in zip(idatas, given)
     )
-    a, b = (Responses(own.labels, own.observed, own.recording()) for own in (first, second))
+    a, b = (
+        Responses(own.labels, own.observed, own.recording())
+        for own in (first.posterior, second.posterior)
+    )
     order, caveats = comparable(
         a, b, "posteriors", "posteriors" if models is None else "posteriors with models"
     )

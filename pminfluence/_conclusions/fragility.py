@@ -20,7 +20,7 @@ from pminfluence._fitting.search import refit
 from pminfluence._influence.screen import Screen
 from pminfluence._influence.units import Clusters
 from pminfluence._layout import wrapped
-from pminfluence._posterior.draws import read_draws
+from pminfluence._posterior.reading import read_posterior
 from pminfluence._posterior.trees import is_posterior
 from pminfluence._threads import keeps_settings
 from pminfluence._types import Array, Seed
@@ -45,7 +45,7 @@ class Fragility:
     achieved : bool
         Whether a real refit without them shows the change.
     fit : Fit or None
-        That refit. A posterior has none: its set is confirmed by matched draws.
+        That refit. A posterior has none: its set is confirmed by its weights or by chains.
     share : float
         Their share of the cases.
     """
@@ -89,6 +89,7 @@ def fragility(
     level: float = 0.05,
     max_share: float = 0.3,
     model: Any = None,
+    data: Any = None,
     random_seed: Seed = None,
 ) -> Fragility:
     """The fewest cases found whose removal changes an estimate's sign or its significance.
@@ -108,6 +109,8 @@ def fragility(
         The largest share of the cases that may be removed.
     model : Fit, pm.Model or bambi.Model, optional
         A posterior's. Without it the draws can only be reweighted.
+    data : DataFrame, optional
+        For a posterior, as in ``posterior_influence``.
     random_seed : int, optional
         For a posterior.
 
@@ -119,22 +122,26 @@ def fragility(
     check_share("level", level)
     check_share("max_share", max_share)
     if is_posterior(fit):
-        draws = read_draws(fit, model)
-        found = posterior_fragility(draws, param, change, level, max_share, generator(random_seed))
+        posterior = read_posterior(fit, model, data=data)
+        found = posterior_fragility(
+            posterior, param, change, level, max_share, generator(random_seed)
+        )
         return Fragility(
             param=param,
             change=change,
-            cases=draws.labels[found.positions].tolist(),
+            cases=posterior.labels[found.positions].tolist(),
             achieved=found.achieved,
             fit=None,
-            share=len(found.positions) / draws.units.counted.sum(),
+            share=len(found.positions) / posterior.units(None).counted.sum(),
             _before=found.before,
             _after=found.after,
             _max_share=max_share,
         )
     fitted = fitted_of(fit)
-    if model is not None:
-        raise InputError("model= goes with a posterior. A Fit knows its own, so leave it out.")
+    if model is not None or data is not None:
+        raise InputError(
+            "model= and data= go with a posterior. A Fit knows its own, so leave them out."
+        )
     check_choice("parameter", param, fitted.names)
     estimate, j = fitted.estimate, fitted.names.get_loc(param)
     value, error = estimate.natural[j], estimate.standard_errors[j]

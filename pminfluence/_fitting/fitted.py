@@ -184,6 +184,9 @@ class Fitted(Subject):
         """New rows' labels, their means, and the means' gradients (rows × coordinates)."""
         raise only_for_regressions("at=", "leave it out")
 
+    def coefficients(self) -> Sequence[str]:
+        return self.parameter_groups()["coefficients"]
+
     can_unmask = False
     """Whether that is quick enough for every report."""
 

@@ -4,6 +4,7 @@ import pickle
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,8 +12,9 @@ from typing import Any
 import cloudpickle
 import numpy as np
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from pminfluence._deadline import check_time
 from pminfluence._errors import InputError
 from pminfluence._notes.note import quietly
 from pminfluence._threads import keeps_settings
@@ -42,6 +44,7 @@ class Runner:
         with self._progress(title, len(tasks)) as advance:
             if self.executor is None:
                 for task in tasks:
+                    check_time()
                     results += _run_batch(function, parcel, [task])
                     advance(1)
                 return results
@@ -52,6 +55,7 @@ class Runner:
             ]
             try:
                 for future in futures:
+                    check_time()
                     batch = future.result()
                     results += batch
                     advance(len(batch))
@@ -62,15 +66,44 @@ class Runner:
         return results
 
     @contextmanager
-    def _progress(self, title: str, total: int) -> Iterator[Callable[[int], None]]:
+    def step(self, title: str) -> Iterator[None]:
+        """Names what is being done, while it has no count of tasks."""
+        with self._progress(title, None):
+            yield
+
+    @contextmanager
+    def _progress(self, title: str, total: int | None) -> Iterator[Callable[[int], None]]:
         console = Console(stderr=True)
-        if not (self.progressbar and total > 1 and (console.file.isatty() or console.is_jupyter)):
+        is_seen = console.file.isatty() or console.is_jupyter
+        if not (self.progressbar and is_seen and (total is None or total > 1)):
             yield lambda count: None
             return
-        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-        with Progress(*columns, console=console, transient=True, redirect_stdout=False) as progress:
+        with _display(console) as progress:
             task = progress.add_task(title, total=total)
-            yield lambda count: progress.advance(task, count)
+            try:
+                yield lambda count: progress.advance(task, count)
+            finally:
+                progress.remove_task(task)
+
+
+_shown: ContextVar[Progress | None] = ContextVar("shown", default=None)
+
+
+@contextmanager
+def _display(console: Console) -> Iterator[Progress]:
+    """A step within another is a further line of the same display."""
+    if (progress := _shown.get()) is not None:
+        yield progress
+        return
+    columns = TextColumn("{task.description}"), BarColumn(), TaskProgressColumn()
+    with Progress(
+        *columns, TimeElapsedColumn(), console=console, transient=True, redirect_stdout=False
+    ) as progress:
+        token = _shown.set(progress)
+        try:
+            yield progress
+        finally:
+            _shown.reset(token)
 
 
 class _Parcel:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pminfluence._checks import check_choice
 from pminfluence._errors import InputError
+from pminfluence._fitting.grouping import Grouping
 from pminfluence._fitting.objective import SCHEMES, Objective, Perturbation
 from pminfluence._fitting.recording import Recording
 from pminfluence._notes.note import Note
@@ -74,6 +75,10 @@ class Subject(ABC):
         """The predictors of which a posterior records other values."""
         return []
 
+    def coefficients(self) -> Sequence[str]:
+        """The parameters that may take either sign."""
+        return ()
+
     def term_caveats(self) -> list[Note]:
         """Where the cases' terms are not what a user would take them for."""
         return []
@@ -82,13 +87,13 @@ class Subject(ABC):
         """Latent effects that are treated as parameters."""
         return ()
 
-    def shared_variables(self) -> list[str]:
-        """Integrated ones whose few effects most cases share, so that they are judged as well."""
-        return []
-
-    def groupings(self) -> dict[str, pd.Series]:
-        """Each case's group, for each grouping whose effects are integrated out."""
+    def groupings(self) -> dict[str, Grouping]:
+        """Those whose effects are integrated out, and dimensions that observed variables share."""
         return {}
+
+    def grouping(self, name: str) -> Grouping | None:
+        """What `by=` means by that name, if it is a grouping's."""
+        return self.groupings().get(name)
 
     def components(self) -> Sequence[int | None]:
         return [None]

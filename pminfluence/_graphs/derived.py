@@ -5,11 +5,13 @@ all the work that follows. So PyTensor differentiates the rewritten density, and
 is. Only where it gives no number are the derivatives of the original graph rewritten too.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE
@@ -42,6 +44,18 @@ class Differentiable:
         graph = rewritten(*self.given)
         return graph.inputs, graph.outputs
 
+    def beside(self, other: "Differentiable") -> "Differentiable":
+        """With the outputs of both. `other` has the first few of these inputs. Neither graph is
+        rewritten again.
+        """
+        both = Differentiable(self.given[0], [*self.given[1], *other.given[1]])
+        both.stable = None
+        if self.stable and other.stable:
+            same = dict(zip(other.stable[0], self.stable[0]))
+            more = graph_replace(other.stable[1], same, strict=False)
+            both.stable = self.stable[0], [*self.stable[1], *more]
+        return both
+
     def program(self, n_stacked: int) -> StackedProgram:
         return StackedProgram(*(self.stable or self.given), n_stacked, self.stable is not None)
 
@@ -53,6 +67,7 @@ class Derived:
         self._graph, self._derive = graph, derive
         self._rewritten: dict[tuple[int, ...], StackedProgram] = {}
         self._quick: StackedProgram | None = None
+        self._may_rewrite = True
         with BUILD_LOCK:
             try:
                 if graph.stable:
@@ -84,11 +99,19 @@ class Derived:
             return self._quick.widths(wanted, *inputs)
         return self._thorough(wanted).widths(range(len(wanted)), *inputs)
 
+    def for_far_points(self) -> "Derived":
+        """For a sampler, whose wild proposals overflow and are rejected. If the typical points so
+        far had no need of the rewritten derivatives, those are not built for the wild ones.
+        """
+        other = copy.copy(self)
+        other._may_rewrite = bool(self._rewritten)  # noqa: SLF001
+        return other
+
     def __call__(self, wanted: Sequence[int], *inputs: Any) -> list[Array]:
         if not self._quick:
             return self._thorough(wanted)(range(len(wanted)), *inputs)
         was_masked, found = self._quick.is_masked, self._quick(wanted, *inputs)
-        if not self._lacks_numbers(found, inputs):
+        if (was_masked and not self._may_rewrite) or not self._lacks_numbers(found, inputs):
             return found
         if not was_masked:
             self._quick.is_masked = True

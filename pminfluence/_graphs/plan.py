@@ -1,5 +1,6 @@
 """The NumPy calls that run a graph on stacks, less all that its shapes and constants settle."""
 
+import math
 import operator
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
@@ -209,7 +210,7 @@ class Plan:
         self.widths = [0] * len(inputs)
         """For each input, the most elements for one of its entries of any array made from it."""
         for slot in places:
-            size = int(np.prod(slot.shape or ()))
+            size = math.prod(slot.shape or ())
             for i in slot.stacks:
                 self.widths[i] = max(self.widths[i], size)
 

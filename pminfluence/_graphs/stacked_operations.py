@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ _REDUCTIONS: dict[str, Function] = {
     **{"Sum": np.add.reduce, "Prod": np.multiply.reduce},
     **{"All": np.all, "Any": np.any, "Max": np.max, "Min": np.min},
 }
+_SHORT_AXIS = 8
+_PAIRWISE: dict[str, Function] = {"Sum": np.add, "Max": np.maximum, "Min": np.minimum}
 _ALONG_AN_AXIS: dict[str, Function] = {
     "Softmax": special.softmax,
     "LogSoftmax": special.log_softmax,
@@ -67,7 +69,7 @@ def stacked_function(node: Any, flags: Sequence[bool]) -> tuple[Function, bool]:
     if name in _REDUCTIONS:
         axes = range(node.inputs[0].ndim) if op.axis is None else op.axis
         shifted = tuple(2 + axis for axis in axes)
-        return (lambda x: _REDUCTIONS[name](x, axis=shifted)), True
+        return partial(_reduced, name, shifted), True
     if name in _ALONG_AN_AXIS and isinstance(op.axis, int):
         return partial(
             _ALONG_AN_AXIS[name], axis=op.axis % node.outputs[0].ndim - node.outputs[0].ndim
@@ -92,6 +94,14 @@ def stacked_function(node: Any, flags: Sequence[bool]) -> tuple[Function, bool]:
         return looped(function, flags), True
     several = looped(lambda *inputs: [function(*inputs)], flags)
     return (lambda *inputs: several(*inputs)[0]), True
+
+
+def _reduced(name: str, axes: tuple[int, ...], x: Array) -> Array:
+    """NumPy is very slow along a short last axis, such as a mixture's components."""
+    is_short = axes == (x.ndim - 1,) and 1 < x.shape[-1] <= _SHORT_AXIS and x.size > _MANY
+    if is_short and (name != "Sum" or x.dtype == float) and name in _PAIRWISE:
+        return reduce(_PAIRWISE[name], np.moveaxis(x, -1, 0))
+    return _REDUCTIONS[name](x, axis=axes)
 
 
 def _switch(condition: Any, chosen: Array, other: Any) -> Array:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,8 @@ import scipy.sparse
 import xarray as xr
 
 from pminfluence._data.cases import case_labels, on_cases
-from pminfluence._errors import InputError
+from pminfluence._errors import InputError, UnsupportedError
+from pminfluence._fitting.grouping import Grouping, marks_of
 from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.subject import Subject
 from pminfluence._types import Array
@@ -22,6 +23,10 @@ from pminfluence._wording import named
 class Clusters:
     codes: Array | None = None
     """Each case's cluster, or None where every case stands alone."""
+
+    @property
+    def overlap(self) -> bool:
+        return self.codes is not None and self.codes.ndim > 1
 
     @cached_property
     def _membership(self) -> Any:
@@ -51,8 +56,28 @@ class Clusters:
         """A row of case weights for each set of units, with those units' set to 0."""
         rows = np.tile(weights, (len(sets), 1))
         for row, units in zip(rows, sets):
-            row[list(units) if self.codes is None else np.isin(self.codes, units)] = 0.0
+            row[self.cases_of(units)] = 0.0
         return rows
+
+    def cases_of(self, units: Any) -> Any:
+        """An index of those units' cases."""
+        return list(units) if self.codes is None else np.isin(self.codes, units)
+
+
+@dataclass(frozen=True, eq=False)
+class Overlapping(Clusters):
+    """`codes` has a row of clusters for each case, filled up with -1. Only the posterior's
+    diagnostics take these.
+    """
+
+    @cached_property
+    def _membership(self) -> Any:
+        assert self.codes is not None
+        return marks_of(self.codes, self.codes.max() + 1).T.tocsr()
+
+    def cases_of(self, units: Any) -> Any:
+        assert self.codes is not None
+        return np.isin(self.codes, units).any(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,23 +107,30 @@ class Units:
         return Units(self.labels[rows], self.counted[rows], table, self.clusters, self.are_groups)
 
     def clustered(self, by: pd.Series) -> "Units":
-        codes, levels = pd.factorize(by)
-        if (codes < 0).any():
-            raise InputError(f"by= is missing for {self.name(codes < 0)}. Give each a cluster.")
-        if len(levels) < 2:
+        grouping = Grouping.by_column(by)
+        if (is_missing := grouping.members[:, 0] < 0).any():
+            raise InputError(f"by= is missing for {self.name(is_missing)}. Give each a cluster.")
+        if len(grouping.labels) < 2:
             raise InputError("by= puts every case in one cluster. Name a column that varies.")
-        labels = case_labels(pd.Index(np.asarray(levels), tupleize_cols=False))
-        return Units(labels, np.bincount(codes, self.counted) > 0, None, Clusters(codes))
+        return self.grouped(grouping)
+
+    def grouped(self, grouping: Grouping) -> "Units":
+        members = grouping.members
+        clusters = Clusters(members[:, 0]) if grouping.is_partition else Overlapping(members)
+        labels = case_labels(pd.Index(np.asarray(grouping.labels), tupleize_cols=False))
+        return Units(labels, clusters.sum(1.0 * self.counted[None])[0] > 0, None, clusters)
 
 
-class Grouping(NamedTuple):
-    """As `by`: a grouping that the model itself has effects for."""
-
-    labels: pd.Series
-
-
-def units_of(subject: Subject, by: Any = None) -> Units:
+def units_of(subject: Subject, by: Any = None, may_overlap: bool = False) -> Units:
     cases = Units(subject.labels, subject.counted, subject.table)
-    if isinstance(by, Grouping):
-        return replace(cases.clustered(by.labels), are_groups=True)
-    return cases if by is None else cases.clustered(subject.column(by, "by"))
+    if by is None:
+        return cases
+    grouping = subject.grouping(by) if isinstance(by, str) else by
+    if not isinstance(grouping, Grouping):
+        return cases.clustered(subject.column(by, "by"))
+    if not (grouping.is_partition or may_overlap):
+        raise UnsupportedError(
+            "Some cases are in several of those groups, or in none, and this measure needs each "
+            "in one. Use posterior_deletion, or diagnose with the posterior."
+        )
+    return replace(cases.grouped(grouping), are_groups=grouping is by)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,21 +10,25 @@ import numpy as np
 import pandas as pd
 
 from pminfluence._checks import unknown
+from pminfluence._data.case_frames import frame_labels
 from pminfluence._data.cases import case_labels
 from pminfluence._data.lookup import Lookup
 from pminfluence._errors import InputError, running_model
+from pminfluence._fitting.grouping import Grouping
 from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.subject import Subject
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._models import parts
+from pminfluence._models.case_model import CaseModel, case_model_of
 from pminfluence._models.copies import changed_data
-from pminfluence._models.effects import FEW_EFFECTS, find_effects
+from pminfluence._models.effects import FEW_EFFECTS
 from pminfluence._models.fields.objective import FieldObjective
 from pminfluence._models.graph import ModelGraph
+from pminfluence._models.groupings import Structure
 from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.members import VarName, potentials_with_cases
 from pminfluence._models.objective import DataMotion, ModelObjective
-from pminfluence._models.predictors import columns_behind, predictors_of
+from pminfluence._models.predictors import columns_behind, named_by, predictors_of
 from pminfluence._models.sources import Source
 from pminfluence._notes import fit_notes
 from pminfluence._notes.note import Note
@@ -35,7 +40,7 @@ class ModelCases:
     def __init__(
         self, source: Source, var_name: VarName, priors: str, latent: Sequence[str] = ()
     ) -> None:
-        self.source = source
+        self.source, self._member_labels = source, list[tuple[str, pd.Index]]()
         given = source.model, var_name, priors, source.reporting
         with BUILD_LOCK, running_model("the model"):
             self.graph = graph = LatentGraph(*given, latent) if latent else ModelGraph(*given)
@@ -61,6 +66,8 @@ class ModelCases:
             self.name, index, observed = self._of_several()
             shape, has_table = observed.shape, False
         table = source.table if has_table else pd.DataFrame(index=index)
+        if (frame := source.data) is not None:
+            table = self._users_rows(frame, index if table is None else table.index, observed)
         assert table is not None
         self._whole = table.set_axis(case_labels(table.index))
         self._shape = shape
@@ -69,6 +76,24 @@ class ModelCases:
         self.labels = self._whole.index[self._rows]
         self.dropped = self._whole.index.delete(self._rows).tolist()
 
+    def _users_rows(self, frame: pd.DataFrame, index: pd.Index, is_observed: Any) -> pd.DataFrame:
+        """The frame's rows under their own labels. Several variables each have all its rows."""
+        graph = self.graph
+        if not graph.is_several:
+            response = None
+            if graph.observed.shape == self.case_shape and not graph.lacks_a_law:
+                response = np.full(len(index), np.nan)
+                rows = slice(None) if is_observed is None else is_observed.ravel()
+                response[rows] = self.objective.by_case(graph.observed)
+            return frame.set_axis(frame_labels(frame, index, response))
+        labels, pieces = list[Any](), []
+        for member, (name, own) in zip(graph.members, self._member_labels):
+            response = graph.responses.get(member, np.zeros(0)).ravel()
+            own = frame_labels(frame, own, response if len(response) == len(own) else None)
+            labels += [(name, label) for label in case_labels(own).tolist()]
+            pieces.append(frame)
+        return pd.concat(pieces).set_axis(pd.Index(labels, dtype=object, tupleize_cols=False))
+
     def _of_several(self) -> tuple[str, pd.Index, Array]:
         """Their names; a label for each value, missing or not; and which are observed."""
         graph, names, labels, masks = self.graph, [], list[Any](), []
@@ -76,6 +101,7 @@ class ModelCases:
             name, observed = parts.whole_variable(graph.model, member)
             masks.append(np.ones(shape, bool) if observed is None else observed)
             axes = parts.axis_labels(graph.model, name, masks[-1].shape or (1,))
+            self._member_labels.append((name, parts.cell_labels(axes)))
             own = case_labels(parts.cell_labels(axes)).tolist()
             is_plain = list(graph.responses) == [member]
             labels += own if is_plain else [(name, label) for label in own]
@@ -105,7 +131,11 @@ class ModelCases:
 
     def column(self, given: Any, argument: str, rows: Array) -> pd.Series:
         index = self._given_index
-        by_order = self.source.table is None and isinstance(index, pd.RangeIndex)
+        by_order = (
+            self.source.table is None
+            and self.source.data is None
+            and isinstance(index, pd.RangeIndex)
+        )
         lookup = Lookup(self._with_data(), index, self._rows[rows], self._shape, by_order)
         return lookup.column(given, argument)
 
@@ -159,6 +189,9 @@ class ModelCases:
             if rv.name in skipped:
                 continue
             draws = posterior[name].transpose("chain", "draw", ...) if name in posterior else None
+            dims = self.source.model.named_vars_to_dims.get(name) or ()
+            if draws is not None and set(dims) == set(draws.dims[2:]):
+                draws = draws.transpose("chain", "draw", *dims)
             if draws is None or draws.shape[2:] != shape:
                 fault = "lacks" if draws is None else "has another shape for"
                 raise InputError(
@@ -167,9 +200,6 @@ class ModelCases:
                     + " Bambi keeps it if you pass omit_offsets=False."
                     * name.endswith("_offset")
                 )
-            dims = self.source.model.named_vars_to_dims.get(name) or ()
-            if set(dims) == set(draws.dims[2:]):
-                draws = draws.transpose("chain", "draw", *dims)
             pieces.append(draws.values.reshape(draws.shape[0] * draws.shape[1], -1))
         return np.hstack(pieces, dtype=float)
 
@@ -227,18 +257,64 @@ class ModelSubject(Subject):
     def changed_data(self, tree: Any) -> list[str]:
         return list(changed_data(self.source.model, tree)) if self.source.table is None else []
 
-    def effects_left_in(self) -> Sequence[str]:
-        model, reporting = self.source.model, self.source.reporting
-        return [reporting.name(model[name]) for name in find_effects(model)]
+    def coefficients(self) -> Sequence[str]:
+        graph = self._cases.graph
+        sizes = [int(np.prod(shape)) for shape in graph.variables.values()]
+        is_free = [
+            not parts.is_bounded(graph.model, rv) and "float" in rv.dtype for rv in graph.rvs
+        ]
+        return np.array(graph.names)[np.repeat(is_free, sizes)].tolist()
 
-    def latent_variables(self) -> list[str]:
-        """Those with a value for each case or group: not a few effects that most cases share."""
-        graph, effects = self._cases.graph, set(self.effects_left_in())
-        found = []
+    def effects_left_in(self) -> Sequence[str]:
+        model, reporting = self._cases.graph.model, self.source.reporting
+        return [reporting.name(model[name]) for name in self._cases.graph.effects]
+
+    @cached_property
+    def case_model(self) -> CaseModel:
+        return case_model_of(self._own)
+
+    @property
+    def effects_in_groups(self) -> Sequence[str]:
+        """The free variables whose groups this subject reports on."""
+        return ()
+
+    def structure(self, effects: Sequence[str], point: Array | None = None) -> Structure:
+        graph = self._cases.graph
+        if point is None:
+            point = np.where(graph.is_continuous, graph.probe_point, graph.start)
+        return Structure(self.case_model, () if graph.probe else effects, point)
+
+    def labelled(self, groupings: Mapping[str, Grouping]) -> dict[str, Grouping]:
+        """Bambi's labels are text, where the user's column may hold numbers."""
+        found, table = dict(groupings), self.table
+        for name, own in groupings.items():
+            if name in table and own.is_partition:
+                theirs = Grouping.by_column(table[name])
+                if own.has_the_groups_of(theirs):
+                    found[name] = replace(own, labels=theirs.labels)
+        return found
+
+    @cached_property
+    def _groupings(self) -> dict[str, Grouping]:
+        return self.labelled(self.structure(self.effects_in_groups).groupings)
+
+    def groupings(self) -> dict[str, Grouping]:
+        return self._groupings
+
+    def grouping(self, name: str) -> Grouping | None:
+        if name in self.groupings() or name in self.table:
+            return self.groupings().get(name)
+        return self.labelled(self.structure(self._cases.graph.effects).groupings).get(name)
+
+    def latent_variables(self, effects: Sequence[str], with_shared: bool) -> list[str]:
+        """Those with a value for each case or group. A few effects that most cases share, such as
+        shrunken coefficients, are among them only `with_shared`.
+        """
+        graph, found = self._cases.graph, []
         for j, (rv, (name, shape)) in enumerate(zip(graph.rvs, graph.variables.items())):
-            if name in effects or (shape and not rv.dtype.startswith("float")):
-                is_few = name in effects and np.prod(shape) <= FEW_EFFECTS
-                found += [] if is_few and self._reach(j) > 0.5 else [name]
+            if rv.name in effects or (shape and not rv.dtype.startswith("float")):
+                is_few = rv.name in effects and np.prod(shape) <= FEW_EFFECTS
+                found += [] if is_few and not with_shared and self._reach(j) > 0.5 else [name]
         return found
 
     def _reach(self, variable: int) -> float:
@@ -273,6 +349,8 @@ class ModelSubject(Subject):
         if self._cases.source.table is not None:
             table = self.table
             frame = table[columns_behind([own.to_numpy() for _, own in frame.items()], table)]
+        elif self._cases.source.data is not None:
+            frame = named_by(frame, self.table)
         return frame.reset_index(drop=True)
 
     def predictors(self) -> pd.DataFrame:

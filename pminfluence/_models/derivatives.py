@@ -15,7 +15,7 @@ from pminfluence._errors import NotDifferentiableError
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.derived import Derive, Derived, Differentiable
 from pminfluence._models.likelihood import ModelLikelihood
-from pminfluence._models.parameters import dot, frozen
+from pminfluence._models.parameters import dot
 from pminfluence._types import Array, Tensor
 
 _MANY_OPERATIONS = 50
@@ -153,28 +153,3 @@ class ModelDerivatives(ModelLikelihood):
     def sampler_terms(self) -> tuple[Tensor, Tensor, Tensor]:
         """The response, and the two parts of the density that a sampler sees."""
         return self._y, *self._terms(priors="sampler")
-
-    @property
-    def _as_sampled(self) -> Differentiable:
-        def build() -> Differentiable:
-            return Differentiable([*self._values, self._y], frozen(self.sampler_terms()[1:]))
-
-        return self._built("as sampled", build)
-
-    def sampler_rest(self, points: Array, y: Array) -> Array:
-        """The density that a sampler sees, less the cases' terms."""
-        program = self._built("rest", lambda: self._as_sampled.program(len(self._values)))
-        return self._run(program, [1], self.as_stacks(points[:, None]), y)[0][:, 0, 0]
-
-    def sampler_gradients(self, points: Array, y: Array, weights: Array) -> Array | None:
-        """In the continuous coordinates. None if PyTensor can't give them."""
-
-        def derive(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
-            own = _Calculus(self._weights, *inputs, *outputs)
-            slopes = gradient(own.total, [x for x in own.values if x.dtype.startswith("float")])
-            return [*own.values, own.weights], [own.y], [own.total, *slopes]
-
-        if (program := self._if_possible("sampler", lambda: self._as_sampled, derive)) is None:
-            return None
-        wanted = range(1, 1 + sum(kind.kind == "f" for kind in self._kinds))
-        return np.concatenate(self._run_derived(program, wanted, points, y, weights[None]), 2)[:, 0]

@@ -31,6 +31,7 @@ def fit_model(
     method: str = "map",
     start: Mapping[str, Any] | None = None,
     integrate: str | Sequence[str] | None = None,
+    data: Any = None,
 ) -> Fit:
     """Find the mode of any PyMC or Bambi model with continuous parameters.
 
@@ -50,6 +51,8 @@ def fit_model(
         Integrate latent effects out: those that are found, such as group effects and imputed
         values, or the free variables named. Without it they are parameters of a joint mode, which
         hides what a group does to the fit. ``method="ml"`` keeps the effects' own law.
+    data : DataFrame, optional
+        A row for each case, in the model's order. It gives the labels, and the columns of ``by``.
 
     Returns
     -------
@@ -62,7 +65,7 @@ def fit_model(
     FitError
         If there is no proper mode, as when a group scale goes to 0.
     """
-    source = read_source(model)
+    source = read_source(model, None, data)
     return fit_source(source, model, var_name, method, start, integrate)
 
 

@@ -14,7 +14,6 @@ from pminfluence._errors import InputError, UnsupportedError
 from pminfluence._fitting.recording import Recording
 from pminfluence._graphs.calculus import gradient
 from pminfluence._models.bambi_design import Slopes, slopes_of_array
-from pminfluence._models.derivatives import ModelDerivatives
 from pminfluence._models.parameters import dot, frozen, without_draws
 from pminfluence._models.predictive import Predictive
 from pminfluence._models.recording import recording_of
@@ -25,6 +24,7 @@ from pminfluence._models.response import (
     with_parameters,
     with_scale,
 )
+from pminfluence._models.sampler_graph import SamplerGraph
 from pminfluence._types import Array, Tensor
 from pminfluence._wording import quoted
 
@@ -32,7 +32,7 @@ Target = tuple[str, str | None]
 """A scheme, and for the covariate scheme the name of a pm.Data."""
 
 
-class ModelGraph(ModelDerivatives):
+class ModelGraph(SamplerGraph):
     def __reduce__(self) -> tuple[Any, ...]:
         return _load, (self._pickled,)
 

@@ -1,67 +1,281 @@
-"""The groupings of the rows that a model's effects stand for."""
+"""Which cases each of a model's effects touches, and the groupings that follow.
 
-from collections.abc import Iterator
+It is found by moving the effects and seeing which terms change, so it holds however the model is
+written. Only where effects are tied together, as by a zero sum, are its index arrays read.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pytensor.graph.traversal import ancestors
 
+from pminfluence._compat import INDEXING_BY_ARRAYS
+from pminfluence._fitting.grouping import Grouping, marks_of
+from pminfluence._latent.blocks import ranks_within
 from pminfluence._models import parts
-from pminfluence._models.latent_graph import LatentGraph
+from pminfluence._models.case_model import CaseModel, Effects
 from pminfluence._types import Array, Tensor
 
+_NONE, _SEVERAL = -1, -2
+"""In place of the one group on whose effects a term depends."""
+_FEWEST_GROUPS = 3
+"""Two levels are a contrast, and to leave one out says nothing of a population."""
+_MOST_ONE_BY_ONE = 200
+"""Up to so many effects are moved one at a time, a pass each, to find cases in two groups."""
+_MOST_EFFECTS = 60
+"""In a unit. Beyond that no normal law is near enough to theirs to weight the draws by."""
 
-def groupings_of(graph: LatentGraph, pattern: Any) -> dict[str, pd.Series]:
-    """Each row's group, by the grouping's name. `pattern` says which effects each term touches."""
-    rows, others = pattern[: graph.n_rows], pattern[graph.n_rows :]
-    found: dict[str, pd.Series] = {}
-    for rv, (name, shape) in zip(graph.rvs, graph.variables.items()):
-        if rv.name not in graph.latent or rv.name.endswith("_unobserved"):
-            continue
-        places, axes = graph.places()[rv.name], parts.axis_labels(graph.model, name, shape)
-        own = rows[:, places.ravel()]
-        # The effects of a centred, outer grouping reach the rows only through the inner ones' law.
-        own = own if own.nnz else rows @ (others.T @ others[:, places.ravel()])
+
+@dataclass(frozen=True, eq=False)
+class _Axis:
+    """One of a variable's axes, whose slices are groups' effects."""
+
+    variable: int
+    slices: Array | None
+    """Of each of its coordinates, or None if a transform has mixed them."""
+    labels: pd.Index
+    members: Array
+    """As in a `Grouping`, but by the slices' numbers."""
+
+
+class Structure:
+    def __init__(self, model: CaseModel, effects: Sequence[str], point: Array) -> None:
+        """`point` is any one at which the effects matter, such as a draw."""
+        self._model, self._graph, self._point = model, model.graph, point
+        self._effects = [
+            j
+            for j, rv in enumerate(self._graph.rvs)
+            if rv.name in effects and not rv.name.endswith("_unobserved")
+        ]
+        self._names, self._known = list(self._graph.variables), dict[int, _Axis | None]()
+
+    @cached_property
+    def groupings(self) -> dict[str, Grouping]:
+        """By the effects, and by each dimension that several observed variables share."""
+        axes: dict[str, list[_Axis]] = {}
+        for axis in filter(None, map(self._axis, self._effects)):
+            axes.setdefault(self._name(axis), []).append(axis)
+        candidates = {
+            name: Grouping.of(own[0].labels, _union([axis.members for axis in own]))
+            for name, own in axes.items()
+        }
+        found: dict[str, Grouping] = {}
+        for name, grouping in (candidates | self._shared_dimensions(candidates)).items():
+            is_new = not any(grouping.has_the_groups_of(other) for other in found.values())
+            if is_new and len(grouping.labels) >= _FEWEST_GROUPS and not self._is_process(grouping):
+                found[name] = grouping
+        return found
+
+    def _is_process(self, grouping: Grouping) -> bool:
+        """Values that are tied together, one for each case, make no groups."""
+        is_by_case = grouping.is_partition and len(grouping.labels) == self._model.n_cases
+        return is_by_case and self._among(self._effects, grouping.members[:, 0]) is None
+
+    def _name(self, axis: _Axis) -> str:
+        return str(axis.labels.name or self._names[axis.variable]).removesuffix("__factor_dim")
+
+    def _dims(self, name: str) -> tuple[str, ...]:
+        return tuple(self._graph.model.named_vars_to_dims.get(name) or ())
+
+    @cached_property
+    def variables_of_groups(self) -> list[int]:
+        """Whatever lies along a grouping's dimension belongs to its groups, whatever its prior."""
+        by_effects = filter(None, map(self._axis, self._effects))
+        own = [axis.variable for axis in by_effects if self._name(axis) in self.groupings]
+        dims = {*self.groupings, *(f"{name}__factor_dim" for name in self.groupings)}
+        along = [j for j, name in enumerate(self._names) if dims.intersection(self._dims(name))]
+        return sorted({*own, *along})
+
+    def _shared_dimensions(self, by_effects: dict[str, Grouping]) -> dict[str, Grouping]:
+        graph, found = self._graph, {}
+        wholes = [parts.whole_variable(graph.model, member) for member in graph.members]
+        all_dims = [dim for name, _ in wholes for dim in self._dims(name) if dim]
+        for dim in dict.fromkeys(all_dims):
+            codes, labels = [], []
+            for (name, is_observed), shape in zip(wholes, graph.member_shapes):
+                whole = shape if is_observed is None else is_observed.shape
+                own = np.full(whole, _NONE)
+                if dim in (dims := self._dims(name)[: len(whole)]):
+                    own = np.indices(whole)[dims.index(dim)]
+                    labels.append(parts.axis_labels(graph.model, name, whole)[dims.index(dim)])
+                codes.append(own.ravel() if is_observed is None else own[is_observed])
+            if len(labels) > 1 and dim not in by_effects:
+                found[dim] = Grouping.of(labels[0], np.concatenate(codes)[self._rows])
+        return found
+
+    @property
+    def _rows(self) -> Array:
+        return self._model.objective.rows
+
+    def _axis(self, variable: int) -> _Axis | None:
+        if variable not in self._known:
+            self._known[variable] = next(self._axes(variable), None)
+        return self._known[variable]
+
+    def _axes(self, variable: int) -> Iterator[_Axis]:
+        """The longest first."""
+        graph, name = self._graph, self._names[variable]
+        shape, places = graph.variables[name], graph.coordinates_of(variable)
+        if not graph.rvs[variable].dtype.startswith("float"):
+            return
         for axis in np.argsort(shape, kind="stable")[::-1].tolist():
-            codes = _by_pattern(own, shape, axis) if places.shape == shape else None
-            if codes is None or (codes < 0).any():
-                codes = next(_by_index(graph, rv, shape[axis], codes), None)
-            if codes is not None and len(np.unique(codes)) > 2:
-                key = str(axes[axis].name or name).removesuffix("__factor_dim")
-                labels = pd.Series(axes[axis].to_numpy()[codes])
-                if key not in found and not any(_same(labels, other) for other in found.values()):
-                    found[key] = labels
-                break
-    return found
+            slices = np.indices(shape)[axis] if places.shape == shape else None
+            touched = np.full(self._model.n_cases, _SEVERAL)
+            if slices is not None:
+                touched = self._owners(self._with_children(self._codes({variable: slices})))[0]
+            members = touched[:, None]
+            if (touched < 0).any():
+                members = self._completed(variable, axis, slices, touched)
+            if (members != _SEVERAL).all() and len(np.unique(members[members >= 0])) > 1:
+                labels = parts.axis_labels(graph.model, name, shape)[axis]
+                yield _Axis(variable, slices, labels, members)
 
+    def _completed(self, variable: int, axis: int, slices: Array | None, touched: Array) -> Array:
+        """A case seems to have no group where its slope's predictor is 0, and to have several
+        where the effects are tied together. The model's indexes tell.
+        """
+        indexed = self._by_indexes(variable, axis)
+        is_known = touched >= 0
+        if indexed is not None and (indexed[is_known] == touched[is_known, None]).any(axis=1).all():
+            return indexed
+        if slices is None or (touched != _SEVERAL).all() or slices.max() >= _MOST_ONE_BY_ONE:
+            return touched[:, None]
+        each = np.arange(slices.max() + 1)[:, None] == self._codes({variable: slices})
+        changed = self._changes(each)[0]
+        if changed.sum(axis=0).max() > 2 or len(each) <= 4:
+            return touched[:, None]
+        return _union([np.where(own, j, _NONE)[:, None] for j, own in enumerate(changed)])
 
-def _same(a: pd.Series, b: pd.Series) -> bool:
-    return bool((pd.factorize(a)[0] == pd.factorize(b)[0]).all())
+    def _by_indexes(self, variable: int, axis: int) -> Array | None:
+        graph, pieces = self._graph, []
+        size = graph.variables[self._names[variable]][axis]
+        for member, shape in zip(graph.members, graph.member_shapes):
+            found = [
+                own.reshape(-1, 1) % size
+                for own in _indexes(graph.model, member, graph.rvs[variable], axis, shape)
+                if -size <= own.min() and own.max() < size
+            ]
+            pieces.append(_union(found) if found else np.full((int(np.prod(shape)), 1), _NONE))
+        width = max(own.shape[1] for own in pieces)
+        filled = [np.pad(x, ((0, 0), (0, width - x.shape[1])), constant_values=-1) for x in pieces]
+        members = np.vstack(filled)[self._rows]
+        return members if (members >= 0).any() else None
 
+    def _codes(self, groups: dict[int, Array]) -> Array:
+        """Each coordinate's group, from those of some variables."""
+        codes = np.full(len(self._point), _NONE)
+        for variable, own in groups.items():
+            codes[self._graph.coordinates_of(variable)] = own
+        return codes
 
-def _by_pattern(pattern: Any, shape: tuple[int, ...], axis: int) -> Array | None:
-    """-1 for a row that touches none of the effects, and None if one touches several groups."""
-    rows, elements = pattern.nonzero()
-    groups, codes = np.unravel_index(elements, shape)[axis], np.full(pattern.shape[0], -1)
-    codes[rows] = groups
-    return codes if (codes[rows] == groups).all() else None
+    def _changes(self, moved: Array) -> list[Array]:
+        """For each row of marks on the coordinates, which terms change when those are moved: of the
+        cases, of the rest of the likelihood, and of each variable's prior.
+        """
+        nudges = np.random.default_rng(0).uniform(0.05, 0.15, len(self._point))
+        with np.errstate(all="ignore"):
+            points = self._point + np.vstack([0 * nudges, moved * nudges])
+            cases, rest, priors = self._model.terms(points)
+        return [~np.isclose(x[1:], x[0], 1e-13, 0, equal_nan=True) for x in (cases, rest, *priors)]
 
+    def _owners(self, codes: Array) -> list[Array]:
+        """The group on which each term depends. Moving the groups by the bits of their numbers
+        spells that out, in a few passes however many they are.
+        """
+        shifts = np.arange(max(int(codes.max()).bit_length(), 1))[:, None]
+        bits, found = ((codes >> shifts) & 1) == 1, []
+        for changed in self._changes(np.vstack([bits, ~bits]) & (codes >= 0)):
+            ones, zeros = np.split(changed, 2)
+            owners = np.where(changed.any(axis=0), (ones << shifts).sum(axis=0), _NONE)
+            found.append(np.where((ones & zeros).any(axis=0), _SEVERAL, owners))
+        return found
 
-def _by_index(graph: LatentGraph, rv: Tensor, size: int, known: Array | None) -> Iterator[Array]:
-    """The model's own index arrays: effects that sum to zero reach every row."""
-    for x in ancestors(graph.response.owner.inputs, blockers=graph.model.free_RVs):
-        if not x.owner or "AdvancedSubtensor" not in type(x.owner.op).__name__:
-            continue
-        if rv not in set(ancestors(x.owner.inputs[:1], blockers=graph.model.free_RVs)):
-            continue
-        for index in ancestors(x.owner.inputs[1:]):
-            values = (
-                index.get_value() if hasattr(index, "get_value") else getattr(index, "data", None)
-            )
-            if not isinstance(values, np.ndarray) or values.shape != graph.case_shape:
+    def _with_children(self, codes: Array) -> Array:
+        """A centred class's prior depends on its school's effect, and so it is the school's too."""
+        codes = codes.copy()
+        for variable, owners in enumerate(self._owners(codes)[2:]):
+            places = self._graph.coordinates_of(variable)
+            is_child = (codes[places] < 0).all() and (owners >= 0).any()
+            is_by_slice = places.ndim and len(owners) in np.cumprod(places.shape)
+            if is_child and is_by_slice and (owners != _SEVERAL).all():
+                codes[places.reshape(len(owners), -1)] = owners[:, None]
+                return self._with_children(codes)
+        return codes
+
+    def effects_of(self, units: Array) -> Effects | None:
+        """For the unit of each case. None if no variable is nested in those units."""
+        return self._among(sorted({*self._effects, *self.variables_of_groups}), units)
+
+    def _among(self, variables: Sequence[int], units: Array) -> Effects | None:
+        codes = self._codes({})
+        for axis in filter(None, map(self._axis, variables)):
+            if axis.slices is None or axis.members.shape[1] > 1:
                 continue
-            codes = values.ravel()
-            is_index = codes.dtype.kind in "iu" and codes.min() >= 0 and codes.max() < size
-            if is_index and (known is None or ((known == codes) | (known < 0)).all()):
-                yield codes.astype(int)
+            slices, is_touched = axis.members[:, 0], axis.members[:, 0] >= 0
+            unit_of_slice = np.full(len(axis.labels), _NONE)
+            unit_of_slice[slices[is_touched]] = units[is_touched]
+            if (unit_of_slice[slices] == units)[is_touched].all():
+                own = self._with_children(self._codes({axis.variable: unit_of_slice[axis.slices]}))
+                if (own >= 0).any() and self._are_independent(own, units):
+                    codes = np.maximum(codes, own)
+        return self._gathered(codes, units) if (codes >= 0).any() else None
+
+    def _are_independent(self, codes: Array, units: Array) -> bool:
+        """Whether each unit's effects enter only its own cases and their own priors."""
+        cases, rest, *priors = self._owners(codes)
+        if not ((cases == _NONE) | (cases == units)).all() or (rest != _NONE).any():
+            return False
+        for variable, owners in enumerate(priors):
+            own = codes[self._graph.coordinates_of(variable)]
+            if (owners == _SEVERAL).any() or ((own < 0).all() and (owners >= 0).any()):
+                return False
+        return bool(self._graph.is_continuous[codes >= 0].all())
+
+    def _gathered(self, codes: Array, units: Array) -> Effects | None:
+        places, count = np.flatnonzero(codes >= 0), int(units.max()) + 1
+        ranks = ranks_within(codes[places])
+        if ranks.max() >= _MOST_EFFECTS:
+            return None
+        coordinates = np.full((count, ranks.max() + 1), _NONE)
+        coordinates[codes[places], ranks] = places
+        priors = np.concatenate(self._owners(codes)[2:])
+        return Effects(coordinates, marks_of(units, count), marks_of(priors, count))
+
+
+def _union(members: Sequence[Array]) -> Array:
+    """Each case's groups, each of them once."""
+    groups = np.hstack(members)
+    groups = -np.sort(-groups, axis=1)
+    groups[:, 1:][groups[:, 1:] == groups[:, :-1]] = _NONE
+    groups = -np.sort(-groups, axis=1)
+    return groups[:, : max(int((groups >= 0).sum(axis=1).max()), 1)]
+
+
+def _indexes(
+    model: Any, member: Tensor, rv: Tensor, axis: int, shape: tuple[int, ...]
+) -> Iterator[Array]:
+    """The arrays of that shape by which the observed variable picks from what `rv` makes."""
+    free = model.free_RVs
+    for x in ancestors(member.owner.inputs, blockers=free):
+        if not x.owner or not isinstance(x.owner.op, INDEXING_BY_ARRAYS):
+            continue
+        table, *indexes = x.owner.inputs
+        if rv not in set(ancestors([table], blockers=free)):
+            continue
+        arrays = [own for index in indexes if (own := _data_behind(index, shape)) is not None]
+        if arrays:
+            yield arrays[axis if len(arrays) == rv.ndim else 0]
+
+
+def _data_behind(index: Tensor, shape: tuple[int, ...]) -> Array | None:
+    """Through casts and the like, but not through arithmetic on several arrays."""
+    while index.owner and len(index.owner.inputs) == 1:
+        index = index.owner.inputs[0]
+    values = index.get_value() if hasattr(index, "get_value") else getattr(index, "data", None)
+    if isinstance(values, np.ndarray) and values.dtype.kind in "iu" and values.shape == shape:
+        return values
+    return None

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pminfluence._checks import unknown
-from pminfluence._errors import FitError
+from pminfluence._errors import FitError, InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import Fitted
@@ -23,7 +23,6 @@ from pminfluence._models.cases import ModelCases, ModelSubject
 from pminfluence._models.conditional_effects import EffectsReader, shared_effects
 from pminfluence._models.effects import chosen_effects
 from pminfluence._models.fitted import FittedModel
-from pminfluence._models.groupings import groupings_of
 from pminfluence._models.joint import ModelJoint, integrated
 from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.members import VarName
@@ -49,33 +48,15 @@ class IntegratedSubject(ModelSubject):
     def objective(self) -> Any:
         return self._integrated
 
-    def shared_variables(self) -> list[str]:
-        is_shared = shared_effects(self._graph, self._pattern)
-        names = np.array(self._graph.names)[self._graph.names_effect][is_shared]
-        return list(dict.fromkeys(str(name).partition("[")[0] for name in names))
-
     def natural_draws(self, posterior: Any) -> Array:
         return self._cases.natural_draws(posterior, self._graph.latent)
 
     def effects_left_in(self) -> Sequence[str]:
         return ()
 
-    def groupings(self) -> dict[str, pd.Series]:
-        found, table = {}, self.table
-        for name, groups in groupings_of(self._graph, self._pattern).items():
-            own = groups.iloc[self._own.rows].set_axis(self.labels)
-            if own.is_unique and self._integrated.blocks.count == 1:
-                # A process with a value for each case makes no groups.
-                continue
-            # Bambi's labels are text, where the user's may be numbers.
-            is_column = name in table and (table[name].astype(str) == own.astype(str)).all()
-            found[name] = table[name] if is_column else own
-        return found
-
-    def column(self, given: Any, argument: str) -> pd.Series:
-        if isinstance(given, str) and given in (groupings := self.groupings()):
-            return groupings[given]
-        return super().column(given, argument)
+    @property
+    def effects_in_groups(self) -> Sequence[str]:
+        return self._graph.latent
 
     def integration(self) -> str:
         objective, graph = self._integrated, self._graph
@@ -182,7 +163,13 @@ def integrated_cases(cases: ModelCases) -> tuple[IntegratedObjective, Any]:
     return integrated(cases.graph, cases.objective)
 
 
-def as_subject(model: Any, var_name: VarName, integrate: Any = None, tree: Any = None) -> Subject:
+def as_subject(
+    model: Any, var_name: VarName, integrate: Any = None, tree: Any = None, data: Any = None
+) -> Subject:
+    if isinstance(model, Fit | Subject) and data is not None:
+        raise InputError(
+            "data= goes with a PyMC or Bambi model. A Fit has its own, so leave it out."
+        )
     if isinstance(model, Fit):
         model = fitted_of(model)
     if isinstance(model, Subject):
@@ -192,7 +179,7 @@ def as_subject(model: Any, var_name: VarName, integrate: Any = None, tree: Any =
             return model
         source, var_name = model.source, model.var_name
     else:
-        source = read_source(model, tree)
+        source = read_source(model, tree, data)
     latent = chosen_effects(source.model, integrate, source.reporting)
     if isinstance(model, Subject) and not latent:
         return model

@@ -15,6 +15,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
 from scipy.sparse import issparse
 
+from pminfluence._deadline import check_time
 from pminfluence._errors import InputError, running_model
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.compiling import compiled
@@ -94,6 +95,11 @@ class ModelParameters:
     def first_coordinates(self) -> Array:
         return np.append(0, self._ends[:-1])
 
+    def coordinates_of(self, variable: int) -> Array:
+        """That variable's places in a point, in its own shape."""
+        places = np.arange(self.first_coordinates[variable], self._ends[variable])
+        return places.reshape(self._shapes[variable])
+
     @property
     def is_continuous(self) -> Array:
         kinds = [value.dtype.startswith("float") for value in self._values]
@@ -124,6 +130,7 @@ class ModelParameters:
     def _run(
         self, program: Runs, wanted: Sequence[int], stacks: Sequence[Any], *plain: Any
     ) -> list[Array]:
+        check_time()
         with running_model(self.title):
             return in_pieces(program, wanted, stacks, *plain)
 
@@ -181,20 +188,6 @@ class ModelParameters:
         program = self._forward(key, tensors)
         wanted = range(len(self._graph_of(key, tensors).given[1]))
         return [x[:, 0] for x in self._run(program, wanted, self.as_stacks(points[:, None]))]
-
-    def gradients_of(self, key: str, tensors: Callable[[], list[Tensor]], points: Array) -> Array:
-        """Of one number, in the continuous coordinates."""
-
-        def derive(values: list[Tensor], outputs: list[Tensor]) -> Any:
-            moving = [own for own in values if own.dtype.startswith("float")]
-            return values, [], [*outputs, *gradient(outputs[0], moving)]
-
-        program = self._built(
-            (key, "slopes"), lambda: Derived(self._graph_of(key, tensors), derive)
-        )
-        wanted = range(1, 1 + sum(kind.kind == "f" for kind in self._kinds))
-        found = self._run(program, wanted, self.as_stacks(points[:, None]))
-        return np.concatenate(found, axis=2)[:, 0]
 
     def shape_of(self, variable: Tensor) -> tuple[int, ...]:
         function = self._function(variable, lambda: (self._values, self._in_values([variable])))

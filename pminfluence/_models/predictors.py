@@ -5,7 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pytensor.graph.traversal import ancestors
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.continuous import TruncatedNormalRV
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.truncated import TruncatedRV
+from pytensor.graph.traversal import ancestors, walk
+from pytensor.tensor.random.op import RandomVariable
 
 from pminfluence._models import parts
 from pminfluence._types import Array, Tensor
@@ -31,8 +36,29 @@ def predictors_of(model: Any, response: Tensor, shape: tuple[int, ...]) -> dict[
     return named | {f"unnamed predictor {j}": own for j, own in enumerate(unnamed, 1)}
 
 
+def _predicting_inputs(variable: Tensor) -> list[Tensor]:
+    """Censoring limits, bounds of truncation and numbers of trials predict nothing."""
+    if (node := variable.owner) is None:
+        return []
+    if isinstance(node.op, CensoredRV):
+        return node.inputs[:1]
+    inputs = (
+        node.inputs[:-2] if isinstance(node.op, TruncatedRV | TruncatedNormalRV) else node.inputs
+    )
+    is_law = isinstance(node.op, RandomVariable | SymbolicRandomVariable)
+    return [
+        x for x in inputs if not (is_law and "int" in getattr(x, "dtype", "") and not _is_draw(x))
+    ]
+
+
+def _is_draw(variable: Tensor) -> bool:
+    """As a mixture's component is."""
+    return isinstance(getattr(variable.owner, "op", None), RandomVariable | SymbolicRandomVariable)
+
+
 def _arrays(model: Any, response: Tensor) -> Iterator[tuple[Tensor, Array]]:
-    graph = list(ancestors(response.owner.inputs, blockers=model.free_RVs))
+    free = set(model.free_RVs)
+    graph = list(walk([response], lambda x: [] if x in free else _predicting_inputs(x)))
     picks = [x for x in graph if x.owner and "Subtensor" in type(x.owner.op).__name__]
     indexes = set(ancestors([index for x in picks for index in x.owner.inputs[1:]]))
     for variable in graph:
@@ -57,3 +83,12 @@ def columns_behind(arrays: list[Array], table: pd.DataFrame) -> list[Any]:
             used = any(((codes == codes[mark.argmax()]) == mark).all() for mark in marks)
         found += [name] * bool(used)
     return found
+
+
+def named_by(predictors: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """With each array that was made of one of the table's columns replaced by that column."""
+    columns: dict[Any, Any] = {}
+    for name, values in predictors.items():
+        behind = columns_behind([values.to_numpy()], table)
+        columns |= {own: table[own].array for own in behind} or {name: values.array}
+    return pd.DataFrame(columns, pd.RangeIndex(len(table)))

@@ -1,7 +1,7 @@
 """A user's PyMC or Bambi model, as a private copy with its case labels."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from pminfluence._compat import in_order
+from pminfluence._data.frames import as_frame
 from pminfluence._errors import InputError, running_model
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._models.bambi_design import design_slopes
@@ -32,6 +33,11 @@ class Source:
     kept: Array | None = None
     """Marks its fitted rows, if Bambi left some out."""
 
+    @property
+    def data(self) -> pd.DataFrame | None:
+        """What the user gave as `data=`. It is kept on the model's copy, and so stored with it."""
+        return getattr(self.model, "pminfluence_data", None)
+
 
 def is_model(candidate: object) -> bool:
     return isinstance(candidate, pm.Model) or _is_bambi(candidate)
@@ -52,7 +58,7 @@ def held_by(thing: Any) -> tuple[Any, Any] | None:
     return model, idata
 
 
-def read_source(model: Any, tree: xr.DataTree | None = None) -> Source:
+def read_source(model: Any, tree: xr.DataTree | None = None, data: Any = None) -> Source:
     """Given its posterior, with the data that it was sampled on."""
     if isinstance(model, Source):
         return model
@@ -65,6 +71,10 @@ def read_source(model: Any, tree: xr.DataTree | None = None) -> Source:
         source = _from_bambi(model) if _is_bambi(model) else _from_pymc(model, tree)
         if source.model is not (model.backend.model if _is_bambi(model) and model.built else model):
             complete_limits(source.model)
+        elif data is not None:
+            source = replace(source, model=copy.copy(source.model))
+    if data is not None:
+        source.model.pminfluence_data = as_frame(data).copy()
     return source
 
 

@@ -7,6 +7,7 @@ from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from pminfluence._deadline import stoppable
 from pminfluence._errors import FitError, InputError, UnsupportedError
 from pminfluence._notes.note import Note
 from pminfluence._wording import first_line
@@ -37,7 +38,8 @@ Cause = UnsupportedError | Fault
 def optional(notes: list[Note], lacking: Callable[[Cause], Note]) -> Iterator[None]:
     """If the block fails, `notes` gains the note that `lacking` makes of the cause."""
     try:
-        yield
+        with stoppable():
+            yield
     except UnsupportedError as error:
         notes.append(lacking(error))
     except (MemoryError, BrokenExecutor, Warning):

@@ -55,6 +55,36 @@ def high_r_hat(names: Items, largest: float) -> str:
 
 
 @Code
+def stuck_chains(count: int, n_chains: int) -> str:
+    return (
+        f"{count} of the {n_chains} chains never moved, so the chains have not mixed, and the "
+        "posterior's figures may be wrong. Sample again, from other starting values."
+    )
+
+
+@Code
+def switched_labels(variables: Items) -> str:
+    return (
+        f"The components of {quoted(variables)} have switched labels, so their posterior means say "
+        "nothing. Give them an order in the model, or judge quantities that don't depend on it."
+    )
+
+
+@Code
+def not_finite(names: Items) -> str:
+    return f"{quoted(names)} is not finite at some draws, and is not judged."
+
+
+@Code
+def heavy_tails(names: Items, pareto_k: float) -> str:
+    return (
+        f"The tails of {quoted(names)} are so heavy (Pareto k {pareto_k:.2g}) that its mean and "
+        "s.d. are mostly noise, and so are their moves. Read low and high, or judge its logarithm "
+        "or the chance that it passes a bound."
+    )
+
+
+@Code
 def effects_held(effects: Items) -> str:
     return (
         f"These figures hold the latent effects {quoted(effects)} fixed, so a cluster with an "

@@ -15,6 +15,7 @@ class Part(Enum):
     POSTERIOR_CURVATURE = "the posterior's curvature"
     POSTERIOR_MOVES = "the posterior's moves"
     POSTERIOR_LEVERAGE = "leverage"
+    SETTLING = "the chains that settle the largest moves"
     PRIOR = "the prior's pull"
     NEIGHBOURS = "the search for neighbours"
     RESIDUALS = "residuals"
@@ -33,6 +34,35 @@ class Part(Enum):
 @Code
 def lacks(part: Part, noun: str, cause: Cause) -> str:
     return f"The report lacks {part.value.format(noun=noun)}. {cause}"
+
+
+@Code
+def lacks_grouping(name: str, cause: Cause) -> str:
+    return f"The report lacks the groups by {printable(name)}. {cause}"
+
+
+@Code
+def overlapping_groups(name: str) -> str:
+    return (
+        f"The groups by {printable(name)} are not judged: some cases are in several of them, or in "
+        "none, which takes the posterior. Pass that as well."
+    )
+
+
+@Code
+def budget_spent(noun: str, count: int) -> str:
+    return (
+        f"The report's budget, which is set by what sampling cost, ran out with "
+        f"{counted(count, noun)} still unsettled."
+    )
+
+
+@Code
+def curvature_from_fewer_draws(used: int, n_draws: int) -> str:
+    return (
+        f"posterior_curvature, kl and pareto_k are from {used:,} of the {n_draws:,} draws, since "
+        "each takes an integral. pmi.posterior_influence takes all."
+    )
 
 
 @Code

@@ -1,15 +1,13 @@
 """Whether the draws are this model's posterior."""
 
 import numpy as np
-import xarray as xr
-from arviz_stats.base import array_stats
 
 from pminfluence._errors import InputError, UnsupportedError
 from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._notes import posterior_notes
 from pminfluence._notes.note import Note
 from pminfluence._notes.optional import optional
-from pminfluence._posterior.monte_carlo import mean_error, spread_out
+from pminfluence._posterior.monte_carlo import mean_error, spread_out, thinned
 from pminfluence._posterior.sampled import Sampled
 from pminfluence._posterior.trees import flat, variables_in
 from pminfluence._types import Array
@@ -72,7 +70,7 @@ def density_caveats(sampled: Sampled) -> list[Note]:
 
 def _records_the_density(sampled: Sampled, points: Array) -> bool | None:
     """None where the sampler kept no log-density that can be set against the model's."""
-    graph, statistics = sampled.joint.graph, variables_in(sampled.tree, "sample_stats")
+    graph, statistics = sampled.model.graph, variables_in(sampled.tree, "sample_stats")
     # nutpie has its own name for it.
     recorded = statistics.get("lp", statistics.get("logp"))
     is_single = any(rv.dtype == "float32" for rv in graph.rvs)
@@ -80,22 +78,20 @@ def _records_the_density(sampled: Sampled, points: Array) -> bool | None:
     if recorded is None or recorded.size != len(points) or is_single or not is_whole:
         return None
     probes = spread_out(len(points), 5)
-    own = sampled.joint.values(points[probes], sampled.everyone)
+    own = sampled.model.logp(points[probes], sampled.everyone)
     # Some samplers record the potential energy.
     return bool(min(np.ptp(flat(recorded)[probes, 0] + sign * own) for sign in (1, -1)) <= 0.01)
 
 
 def _fails_steins_identity(sampled: Sampled, points: Array) -> bool:
     """True draws have E[g] = 0 and Cov(θ, g) = −I for the gradient g, whatever their shape."""
-    n_chains, density = sampled.posterior.sizes["chain"], sampled.joint
-    by_chain = points.reshape(n_chains, -1, points.shape[1])
-    count = int(np.clip(1e9 / density.cost, _GRADIENTS / 5, _GRADIENTS)) // n_chains
-    chosen = by_chain[:, spread_out(by_chain.shape[1], max(count, 8))].reshape(-1, points.shape[1])
-    if not density.moving.any() or (slopes := density.gradients(chosen, sampled.everyone)) is None:
-        raise UnsupportedError("That takes a gradient, which this model doesn't have.")
+    n_chains, model = sampled.posterior.sizes["chain"], sampled.model
+    count = np.clip(3e9 / model.cost, _GRADIENTS / 5, _GRADIENTS)
+    chosen = points[thinned(len(points), n_chains, count)]
+    slopes = model.logp_and_gradient(chosen, sampled.everyone)[1]
     if not np.isfinite(slopes).all():
         raise UnsupportedError("The model's gradient is not finite at some of them.")
-    values, own = points[:, density.moving], chosen[:, density.moving]
+    values, own = points[:, model.is_continuous], chosen[:, model.is_continuous]
     spreads = values.std(axis=0)
     too_alike = UnsupportedError("They don't vary in every direction. Sample for longer.")
     if not spreads.all():
@@ -112,26 +108,3 @@ def _fails_steins_identity(sampled: Sampled, points: Array) -> bool:
     series = np.hstack([products, slopes])
     errors = mean_error(series.reshape(n_chains, -1, series.shape[1]))
     return bool((np.abs(series.mean(axis=0)) > np.maximum(_CLEAR_GAP, _CLEAR_SCORE * errors)).any())
-
-
-def sampler_caveats(
-    tree: xr.DataTree, values: Array, names: list[str], n_chains: int
-) -> list[Note]:
-    caveats = []
-    diverging = variables_in(tree, "sample_stats").get("diverging")
-    if diverging is not None and (count := int(diverging.sum())):
-        caveats.append(posterior_notes.divergences(count))
-    if (poor := (found := r_hats(values, n_chains)) > 1.01).any():
-        caveats.append(posterior_notes.high_r_hat(np.array(names)[poor], found[poor].max()))
-    return caveats
-
-
-def r_hats(values: Array, n_chains: int) -> Array:
-    found, moving = np.ones(values.shape[1]), np.ptp(values, axis=0) > 0
-    if moving.any() and len(values) >= 8 * n_chains:
-        chains = values[:, moving].reshape(n_chains, -1, moving.sum())
-        if n_chains == 1:
-            chains = chains[0, : len(values) // 2 * 2].reshape(2, -1, moving.sum())
-        with np.errstate(all="ignore"):
-            found[moving] = array_stats.rhat(chains, chain_axis=0, draw_axis=1)
-    return found

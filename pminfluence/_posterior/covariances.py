@@ -15,28 +15,23 @@ def covariance_weights(values: Array) -> Array:
     return centred / (np.where(spreads > 0, spreads, 1.0) * (len(values) - 1))
 
 
-def prior_sensitivity(draws: Draws, values: Array) -> Array | None:
+def prior_sensitivity(draws: Draws) -> Array | None:
     logs = None
-    if sampled := draws.sampled:
-        if (points := sampled.whole) is None and (matcher := sampled.matcher):
-            points = matcher.points
-        logs = None if points is None else sampled.joint.top_priors(points)
-    elif stored := variables_in(draws.tree, "log_prior"):
+    if sampled := draws.posterior.sampled:
+        logs = sampled.top_priors
+    elif stored := variables_in(draws.posterior.tree, "log_prior"):
         logs = np.sum([flat(own).sum(axis=1) for own in stored.values()], axis=0)
-    if logs is None or len(logs) != len(values) or not np.isfinite(logs).all():
+    if logs is None or len(logs) != len(draws.posterior.parameters) or not np.isfinite(logs).all():
         return None
-    return (logs - logs.mean()) @ covariance_weights(values)
-
-
-def sensitivity_of(draws: Draws, values: Array) -> Array:
-    weights = covariance_weights(values)
-    return np.vstack([draws.centred(draws.slopes[0], own)[0].T @ weights for own in draws.chunks()])
+    logs = logs[draws.used]
+    return (logs - logs.mean()) @ covariance_weights(draws.parameters)
 
 
 def robust_ratios(draws: Draws, sensitivity: Array) -> Array | None:
     """The infinitesimal jackknife's standard errors, over the posterior s.d."""
-    units, sampled = draws.units, draws.sampled
-    if sampled and sampled.subject.is_dependent and units.clusters.codes is None:
+    units, sampled = draws.units, draws.posterior.sampled
+    are_dependent = sampled and (sampled.subject.is_dependent or sampled.effects)
+    if (are_dependent and units.clusters.codes is None) or units.clusters.overlap:
         return None
     own = sensitivity[units.counted]
     # A case of weight w is w cases, each with a wth of its pull.

@@ -17,9 +17,18 @@ from pminfluence._influence.result import CaseResult, common
 from pminfluence._influence.verdict import Cutoff, Rule, as_rule, judge
 from pminfluence._notes import posterior_notes
 from pminfluence._notes.note import Note
-from pminfluence._posterior.draws import read_draws
-from pminfluence._posterior.moves import Moves, match, resample, reweighted, why_not_matched
+from pminfluence._posterior.budget import Budget
+from pminfluence._posterior.draws import deletion_draws
+from pminfluence._posterior.moves import Moves, reweighted
 from pminfluence._posterior.quantities import Choice, quantities_of
+from pminfluence._posterior.reading import read_posterior
+from pminfluence._posterior.settling import (
+    SIZE_FOR_INTERVALS,
+    SIZE_FOR_QUANTILES,
+    Settler,
+    needs_settling,
+    obstacle,
+)
 from pminfluence._threads import keeps_settings
 from pminfluence._types import Seed
 
@@ -36,17 +45,23 @@ class PosteriorDeletion(CaseResult):
         The mean with all the cases less that one, over the posterior s.d. (case × param).
     mcse : DataArray
         The Monte Carlo standard error of ``dfbetas``.
+    sd, low, high : DataArray
+        The posterior s.d. without each case, and the ends of the central 95% interval
+        (case × param).
     move : DataArray
         The largest size among a case's ``dfbetas``.
     method : DataArray
-        Which served: ``"psis"``, ``"matched"`` or ``"refit"``.
+        Which served: ``"psis"``, ``"chains"``, ``"matched"`` or ``"refit"``.
     pareto_k : DataArray
-        Of the last reweighting. Above 0.7 only a refit can be trusted.
+        Of the last reweighting. Above 0.7 only chains or a refit can be trusted.
     """
 
     estimates: xr.DataArray
     dfbetas: xr.DataArray
     mcse: xr.DataArray
+    sd: xr.DataArray
+    low: xr.DataArray
+    high: xr.DataArray
     move: xr.DataArray
     method: xr.DataArray
     pareto_k: xr.DataArray
@@ -64,13 +79,14 @@ def posterior_deletion(
     by: Any = None,
     integrate: str | Sequence[str] | None = None,
     var_name: str | Sequence[str] | None = None,
+    data: Any = None,
     method: str = "auto",
     cutoff: Cutoff = None,
     random_seed: Seed = None,
     executor: Executor | None = None,
     progressbar: bool = True,
 ) -> PosteriorDeletion:
-    """Where the posterior means go without each case.
+    """Where the posterior goes without each case.
 
     Parameters
     ----------
@@ -82,12 +98,15 @@ def posterior_deletion(
         of the posterior ``Dataset``. The default is every free variable but the integrated effects.
     cases : list of labels, optional
         Give the result for these alone.
-    by, integrate, var_name
+    by, var_name, data
         As for ``posterior_influence``.
-    method : {"auto", "psis", "matched", "refit"}
-        ``"auto"`` reweights the draws. Where that is strained it carries them to the posterior
-        without the case and reweights there, and where that fails too it samples again. The others
-        take that one way for every case.
+    integrate : "auto" or list of str, optional
+        Which variables are latent effects, and so are no default quantities. Either way a group
+        takes its own effects with it.
+    method : {"auto", "psis", "chains", "matched", "refit"}
+        ``"auto"`` reweights the draws. Where that is strained or noisy it runs short chains
+        without the case, and where those fail too it samples again. A model that chains don't
+        suit has its draws matched instead. The others take that one way for every case.
     cutoff : float, str or rule from ``pmi.cutoffs``, default 1
         On the scale of ``move``.
     random_seed, executor, progressbar
@@ -97,44 +116,72 @@ def posterior_deletion(
     -------
     PosteriorDeletion
     """
-    check_choice("method", method, ("auto", "psis", "matched", "refit"))
+    check_choice("method", method, ("auto", "psis", "chains", "matched", "refit"))
     rule, rng, runner = as_rule(cutoff, 1.0), generator(random_seed), Runner(executor, progressbar)
-    draws = read_draws(idata, model, var_name=var_name, by=by, integrate=integrate)
-    labels, judged = draws.units.labels, quantities_of(draws, quantities)
-    chosen = np.arange(len(labels)) if cases is None else np.sort(locate(labels, cases))
-    if not len(chosen):
-        raise InputError("cases= is empty. Give at least one label, or leave it out.")
-    found = reweighted(judged, chosen)
-    wanted = found.is_strained if method == "auto" else np.full(len(chosen), method != "psis")
-    obstacle = why_not_matched(judged) if wanted.any() else None
-    if obstacle and method != "auto":
-        raise InputError(f"method='{method}' needs the model's own draws. {obstacle}")
-    if wanted.any() and not obstacle:
-        if method != "refit":
-            match(found, np.flatnonzero(wanted), rng, runner)
-            wanted = found.is_unreliable & (method == "auto")
-        resample(found, np.flatnonzero(wanted), rng, runner)
-    caveats = [note for note in draws.caveats if note.code is not posterior_notes.effects_held]
-    if found.is_unreliable.any():
-        remedy = why_not_matched(judged)
-        if remedy is None and method in ("psis", "matched"):
+    with runner.step("Reweighting the draws"):
+        posterior, budget = read_posterior(idata, model, var_name, integrate, data), Budget()
+        judged, units = quantities_of(posterior, quantities), posterior.units(by)
+        chosen = np.arange(len(units.labels))
+        chosen = chosen if cases is None else np.sort(locate(units.labels, cases))
+        if not len(chosen):
+            raise InputError("cases= is empty. Give at least one label, or leave it out.")
+        draws = deletion_draws(posterior, units, judged.values, judged.names, budget)
+        found = reweighted(judged, draws, chosen, rng, budget)
+    remedy = None if method == "psis" and not found.is_unsettled.any() else obstacle(judged)
+    if remedy and method not in ("auto", "psis"):
+        raise InputError(f"method='{method}' needs the model's own draws. {remedy}")
+    if method != "psis" and not remedy:
+        _settle(found, method, Settler(judged, found.draws, rng, runner, budget))
+    caveats = [*posterior.caveats, *judged.caveats()]
+    if found.is_unsettled.any():
+        if remedy is None and method != "auto":
             remedy = posterior_notes.needs_method_auto()
-        unreliable = labels[chosen[found.is_unreliable]]
-        caveats.append(posterior_notes.unreliable_moves(draws.units.noun, unreliable, remedy))
+        unsettled = units.labels[chosen[found.is_unsettled]]
+        caveats.append(posterior_notes.unreliable_moves(units.noun, unsettled, remedy))
     return deletion_result(found, rule, caveats)
+
+
+def _settle(found: Moves, method: str, settler: Settler) -> None:
+    if method == "chains" and not settler.by_chains:
+        raise InputError(
+            "method='chains' needs continuous variables, a gradient, and cases that are not one "
+            "draw. Use method='auto'."
+        )
+    wanted = needs_settling(found, SIZE_FOR_QUANTILES) | (method != "auto")
+    found.is_unsettled = wanted.copy()
+    if method != "refit":
+        settler.settle(found, np.flatnonzero(wanted), SIZE_FOR_INTERVALS, method == "matched")
+    if method == "matched" and settler.by_chains:
+        # One affine map can't carry a hierarchy's draws.
+        settler.settle(found, np.flatnonzero(found.is_unsettled), SIZE_FOR_INTERVALS)
+    if method in ("auto", "refit") and len(places := np.flatnonzero(found.is_unsettled)):
+        results, caveats = settler.sampled_again(found.chosen[places, None])
+        found.caveats += caveats
+        for place, own in zip(places.tolist(), results):
+            if own:
+                found.put(place, own.summary, own.method)
 
 
 def deletion_result(
     found: Moves, rule: Rule = 1.0, caveats: Sequence[Note] = ()
 ) -> PosteriorDeletion:
-    judged = found.quantities
-    units, names = judged.draws.units.take(found.chosen), pd.Index(judged.names)
+    judged, summary = found.quantities, found.summary
+    units, names = found.draws.units.take(found.chosen), pd.Index(judged.names)
     verdict = judge(rule, found.sizes, units.counted)
+    by_quantity = {
+        "estimates": judged.means + summary.moves * judged.scales,
+        "dfbetas": 0.0 - summary.moves,
+        "mcse": summary.mcse,
+        "sd": summary.sd * judged.scales,
+        "low": judged.means + summary.low * judged.scales,
+        "high": judged.means + summary.high * judged.scales,
+    }
+    arrays: dict[str, Any] = {
+        name: units.array(own, name, param=names) for name, own in by_quantity.items()
+    }
     return PosteriorDeletion(
         _intervals=judged.summary.rename(columns={"sd": "posterior s.d."}),
-        estimates=units.array(judged.means + found.moves * judged.scales, "estimates", param=names),
-        dfbetas=units.array(0.0 - found.moves, "dfbetas", param=names),
-        mcse=units.array(found.mcse, "mcse", param=names),
+        **arrays,
         move=units.array(found.sizes, "move"),
         method=units.array(found.methods.astype(str), "method"),
         pareto_k=units.array(found.pareto_k, "pareto_k"),

@@ -1,116 +1,146 @@
-"""From a posterior, and perhaps its model, to each case's slope at each draw."""
+"""Each unit's term at each draw, and the weights that leave the unit out."""
 
-from collections import Counter
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
 from pminfluence._arrays import blocks
 from pminfluence._checks import check_choice
-from pminfluence._compat import in_order
+from pminfluence._deadline import check_time
 from pminfluence._errors import InputError, UnsupportedError
 from pminfluence._fitting.objective import SCHEMES, Objective, Perturbation
-from pminfluence._fitting.recording import Recording
-from pminfluence._influence.units import Units, units_of
-from pminfluence._models.integrated import as_subject
+from pminfluence._influence.units import Units
+from pminfluence._models.case_model import CaseModel
 from pminfluence._notes import posterior_notes
 from pminfluence._notes.note import Note
-from pminfluence._posterior.alignment import aligned_draws
-from pminfluence._posterior.checks import (
-    check_belongs,
-    density_caveats,
-    sampler_caveats,
-)
-from pminfluence._posterior.monte_carlo import efficiency_of, leave_out_weights
-from pminfluence._posterior.sampled import Sampled
-from pminfluence._posterior.stored_cases import StoredCases
-from pminfluence._posterior.trees import (
-    cell_names,
-    flat,
-    variables_in,
-)
+from pminfluence._posterior.auxiliary import Auxiliary
+from pminfluence._posterior.budget import Budget
+from pminfluence._posterior.laplace import passes_per_draw
+from pminfluence._posterior.monte_carlo import efficiency_of, leave_out_weights, thinned
+from pminfluence._posterior.reading import Posterior, read_posterior
+from pminfluence._posterior.trees import variables_in
 from pminfluence._types import Array
-from pminfluence._wording import counted
 
 CHUNK = 2**18
-"""The number of values that are worked on at a time."""
-_KEPT_WEIGHTS = 2**23
-_FEWEST_DRAWS = 30
-_MOST_PER_CASE_PARAMETERS = 500
+"""The number of values that are worked on at a time, which stay in the cache."""
+_HELD_VALUES = 2**23
+"""Draws × cases, 64 MB, up to which terms and weights are kept and not worked out again."""
+_FEWEST_AUXILIARY, _MOST_AUXILIARY = 1000, 2000
+"""Draws for the groups' weights in a report. Their errors fall little with more, for what is
+skipped is correlated with what is kept."""
+_PASSES_TO_WEIGHT = 20
+"""What one draw's weights cost for all the cases, with their smoothing and their summaries."""
+_FEWEST_WEIGHTED, _FREE_VALUES = 500, 2**21
+"""Enough draws for a curvature good to a tenth; and draws × units that take under a second."""
+
+
+class _CasesOnDemand:
+    """Stands for draws × cases where that is too large to hold. It gives runs of whole columns."""
+
+    def __init__(self, model: CaseModel, points: Array) -> None:
+        self._model, self._points, self.shape = model, points, (len(points), model.n_cases)
+        self._held, self._start = np.zeros((len(points), 0)), 0
+
+    def __getitem__(self, index: tuple[slice, slice]) -> Array:
+        draws, cases = index
+        if not self._start <= cases.start < cases.stop <= self._start + self._held.shape[1]:
+            # Always as many, so that one graph serves.
+            width = max(_HELD_VALUES // 2 // len(self._points), cases.stop - cases.start)
+            self._start = min(cases.start, self.shape[1] - width)
+            self._held = self._model.log_likelihood(self._points, self._start + np.arange(width))
+        return self._held[draws, cases.start - self._start : cases.stop - self._start]
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    slopes: list[Array]
-    """For each way in which a case moves: draws × units, chain after chain. Never written to."""
-    n_chains: int
+    posterior: Posterior
     units: Units
+    slopes: list[Any]
+    """For each way in which a unit moves: draws × units, chain after chain. Never written to."""
     parameters: Array
     names: list[str]
-    labels: pd.Index
-    observed: Array | None
-    """These two are of the cases, whatever the units."""
+    """What the draws' covariances are taken with."""
     caveats: list[Note]
-    recording: Callable[[], Recording | None]
-    tree: xr.DataTree
-    responses: list[str]
-    sampled: Sampled | None = None
+    used: Array | slice = field(default_factory=lambda: slice(None))
+    """Which of the posterior's draws these are."""
+    auxiliary: Auxiliary | None = None
+    are_as_sampled: bool = False
+    """Whether the terms are the PyMC model's own, and not a `Fit`'s."""
     _weights: dict[int, tuple[Array, Array]] = field(default_factory=dict, init=False)
 
     @property
-    def with_model(self) -> Sampled:
-        assert self.sampled
-        return self.sampled
+    def n_draws(self) -> int:
+        return len(self.parameters)
 
     @property
-    def are_true(self) -> bool:
-        return not any(note.code is posterior_notes.not_the_posterior for note in self.caveats)
+    def are_held(self) -> bool:
+        return isinstance(self.slopes[0], np.ndarray)
 
     def by_chain(self, values: Array) -> Array:
-        return values.reshape(self.n_chains, -1, values.shape[-1])
+        return values.reshape(self.posterior.n_chains, -1, values.shape[-1])
 
     @cached_property
     def efficiency(self) -> float:
-        return efficiency_of(self.parameters, self.n_chains)
+        return efficiency_of(self.parameters, self.posterior.n_chains)
 
     def chunks(self) -> list[slice]:
-        n_draws, n_units = self.slopes[0].shape
-        return list(blocks(n_units, max(1, CHUNK // n_draws)))
+        return list(blocks(len(self.units.labels), max(1, CHUNK // self.n_draws)))
 
-    def centred(self, slopes: Array, chunk: slice) -> tuple[Array, Array]:
+    def centred(self, slopes: Any, chunk: slice) -> tuple[Array, Array]:
         """Columns less their means, which is exactly 0 for a constant one; and the means."""
-        if (broken := ~np.isfinite(slopes[:, chunk]).all(axis=0)).any():
+        check_time()
+        values = slopes[:, chunk]
+        if (broken := ~np.isfinite(values).all(axis=0)).any():
             raise UnsupportedError(
                 f"The log-likelihood of {self.units.name(chunk.start + np.flatnonzero(broken))} is "
                 "not finite at some draws. Check those rows, and that the draws are this model's."
             )
-        centred = np.subtract(slopes[:, chunk], slopes[0, chunk], dtype=float)
+        centred = np.subtract(values, values[0], dtype=float)
         means = centred.mean(axis=0)
         centred -= means
-        return centred, means + slopes[0, chunk]
+        return centred, means + values[0]
+
+    @property
+    def log_ratios(self) -> Any:
+        """Minus the raw log weights."""
+        return self.auxiliary.log_ratios if self.auxiliary else self.slopes[0]
 
     def weights(self, chunk: slice) -> tuple[Array, Array]:
         """The log weights that leave out each unit of a chunk, and Pareto k."""
         if (found := self._weights.get(chunk.start)) is None:
-            found = leave_out_weights(self.centred(self.slopes[0], chunk)[0], self.efficiency)
-            if self.slopes[0].size <= _KEPT_WEIGHTS:
+            found = leave_out_weights(self.centred(self.log_ratios, chunk)[0], self.efficiency)
+            if np.prod(self.slopes[0].shape) <= _HELD_VALUES:
                 self._weights[chunk.start] = found
         return found
 
+    def rows(self, chosen: Array) -> Array:
+        """The log ratios at some of these draws."""
+        if self.are_held:
+            return self.log_ratios[chosen]
+        sampled = self.posterior.with_model
+        assert sampled.whole is not None
+        return sampled.model.log_likelihood(sampled.whole[self.used][chosen])
+
+    def columns(self, units: Any) -> Array:
+        """The log ratios of some units."""
+        return np.hstack([self.log_ratios[:, slice(unit, unit + 1)] for unit in units])
+
     def kept_without(self, units: Any) -> Array:
-        return self.units.clusters.weights_without(np.ones(len(self.labels)), [units])[0]
+        everyone = np.ones(len(self.posterior.labels))
+        return self.units.clusters.weights_without(everyone, [units])[0]
 
     def given_effects(self) -> "Draws":
         """With the terms that the sampler saw, whose weights serve for the effects too."""
-        whole = self.with_model.whole
-        assert whole is not None
-        terms = self.with_model.as_sampled.objective.case_logliks(whole)
-        return replace(self, slopes=[self.units.clusters.sum(terms)])
+        if self.auxiliary:
+            terms = self.auxiliary.given_effects
+            return replace(self, slopes=[terms], auxiliary=None, are_as_sampled=True)
+        sampled = self.posterior.with_model
+        if self.are_as_sampled or sampled.subject is sampled.as_sampled or sampled.whole is None:
+            return self
+        terms = _summed(sampled.model, sampled.whole[self.used], self.units)
+        return replace(self, slopes=[terms], are_as_sampled=True)
 
 
 def read_draws(
@@ -121,109 +151,98 @@ def read_draws(
     var_name: Any = None,
     by: Any = None,
     integrate: Any = None,
+    data: Any = None,
 ) -> Draws:
-    return read_by_each(idata, model, scheme, covariate, var_name, [by], integrate)[0]
-
-
-def read_by_each(
-    idata: Any,
-    model: Any,
-    scheme: str,
-    covariate: Any,
-    var_name: Any,
-    bys: Sequence[Any],
-    integrate: Any,
-) -> list[Draws]:
-    tree = aligned_draws(idata)
+    """With the model's own terms: integrated by quadrature if `integrate` asks for that."""
     check_choice("scheme", scheme, SCHEMES)
-    if model is None:
-        if scheme != "case_weight" or covariate is not None:
-            raise InputError("Every scheme but case weights needs the model. Pass it as model=.")
-        if integrate is not None:
-            raise InputError("integrate= needs the model. Pass it as well.")
-        found = [_without_model(tree, var_name, by) for by in bys]
-    else:
-        subject = as_subject(model, var_name, integrate, tree)
-        tree = in_order(tree, subject.coords())
-        perturbations, sampled = subject.perturbations(scheme, covariate), Sampled(tree, subject)
-        stored = variables_in(tree, "log_likelihood").get(subject.response_name)
-        terms = None if stored is None else flat(stored)
-        terms = terms if terms is not None and terms.shape[1] > 1 else None
-        check_belongs(sampled, terms)
-        found = [_with_model(sampled, terms, perturbations, by) for by in bys]
-    first = found[0]
-    if (count := len(first.slopes[0])) < _FEWEST_DRAWS:
-        raise InputError(f"The posterior has only {counted(count, 'draw')}. Sample at least 400.")
-    values, names = first.parameters, first.names
-    if not names:
-        values, names = first.slopes[0].sum(axis=1)[:, None], ["the log-likelihood"]
-    caveats = density_caveats(first.sampled) if first.sampled else []
-    caveats += sampler_caveats(tree, values, names, first.n_chains)
-    for draws in found:
-        draws.caveats.extend(caveats)
-    return found
+    if model is None and (scheme != "case_weight" or covariate is not None):
+        raise InputError("Every scheme but case weights needs the model. Pass it as model=.")
+    posterior = read_posterior(idata, model, var_name, integrate, data, by_quadrature=True)
+    return exact_draws(posterior, posterior.units(by), scheme, covariate)
 
 
-def _without_model(tree: xr.DataTree, var_name: Any, by: Any) -> Draws:
-    stored = StoredCases.of(tree, var_name)
-    units = stored.units(by)
-    posterior = variables_in(tree, "posterior")
-    effects = [key for key, own in posterior.items() if len(units.labels) in own.shape[2:]]
-    chosen = {key: own for key, own in posterior.items() if stored.is_parameter(key, own)}
-    caveats = stored.caveats + [posterior_notes.effects_held(effects)] * bool(
-        effects and by is not None
-    )
-    return Draws(
-        [units.clusters.sum(terms := stored.terms())],
-        stored.n_chains,
-        units,
-        np.hstack([np.zeros((len(terms), 0)), *map(flat, chosen.values())], dtype=float),
-        [name for key, own in chosen.items() for name in cell_names(key, own)],
-        stored.labels,
-        stored.observed(),
-        caveats,
-        partial(Recording.stored, tree, next(iter(stored.variables)), stored.labels),
-        tree,
-        list(stored.variables),
-    )
-
-
-def _with_model(
-    sampled: Sampled, terms: Array | None, perturbations: list[Perturbation], by: Any
+def exact_draws(
+    posterior: Posterior, units: Units, scheme: str = "case_weight", covariate: Any = None
 ) -> Draws:
-    subject, scheme = sampled.subject, perturbations[0].scheme
-    caveats, units = subject.term_caveats(), units_of(subject, by)
-    terms_serve = subject.conditional is None and (by is None or not subject.is_dependent)
-    if scheme == "case_weight" and terms is not None and terms_serve:
+    sampled, caveats = posterior.sampled, list(posterior.caveats)
+    is_clustered, terms = units.clusters.codes is not None, posterior.terms
+    if sampled is None:
+        drawn = variables_in(posterior.tree, "posterior")
+        held = [key for key, own in drawn.items() if len(units.labels) in own.shape[2:]]
+    else:
+        subject, held = sampled.subject, list(sampled.subject.effects_left_in())
+        perturbations = subject.perturbations(scheme, covariate)
+        if (
+            scheme != "case_weight"
+            or subject.conditional
+            or (is_clustered and subject.is_dependent)
+        ):
+            terms = None
+        if units.clusters.overlap and subject.is_dependent:
+            raise UnsupportedError(
+                "Some cases are in several of those groups, so they have no integrated terms. Use "
+                "posterior_deletion."
+            )
+    if terms is not None:
         slopes = [units.clusters.sum(terms)]
     else:
+        objective, points = posterior.with_model.objective, posterior.with_model.points
         slopes = [
-            units.clusters.of(sampled.objective, partial(_slopes, sampled.points, own), scheme)
+            units.clusters.of(objective, partial(_slopes, points, own), scheme)
             for own in perturbations
         ]
-    if by is not None and (effects := subject.effects_left_in()):
-        caveats.append(posterior_notes.effects_held(effects))
-
-    # A latent value for each case would make the sensitivity n × n.
-    names = subject.objective.names
-    variables = [name.partition("[")[0] for name in names]
-    sizes, most = Counter(variables), max(len(subject.labels) - 1, _MOST_PER_CASE_PARAMETERS)
-    kept = [i for i, variable in enumerate(variables) if sizes[variable] <= most]
-    return Draws(
-        slopes,
-        sampled.posterior.sizes["chain"],
-        units,
-        sampled.natural[:, kept],
-        [names[i] for i in kept],
-        subject.labels,
-        subject.observed() if subject.observed().size else None,
-        caveats,
-        subject.recording,
-        sampled.tree,
-        [subject.response_name],
-        sampled,
-    )
+    if is_clustered and held:
+        caveats.append(posterior_notes.effects_held(held))
+    return Draws(posterior, units, slopes, posterior.parameters, posterior.names, caveats)
 
 
 def _slopes(points: Array, perturbation: Perturbation, objective: Objective) -> Array:
     return objective.slopes(points, perturbation)
+
+
+def deletion_draws(
+    posterior: Posterior, units: Units, values: Array, names: list[str], budget: Budget
+) -> Draws:
+    """With the cheapest terms that give exact weights. `values` are the quantities'."""
+    sampled, caveats = posterior.sampled, list(posterior.caveats)
+    is_plain = sampled and not sampled.has_effects and sampled.subject is not sampled.as_sampled
+    if sampled is None or is_plain or sampled.whole is None or sampled.model.graph.probe:
+        return replace(
+            exact_draws(posterior, units), parameters=values, names=names, caveats=caveats
+        )
+    model, points = sampled.model, sampled.whole
+    if effects := sampled.effects_of(units):
+        each = passes_per_draw(effects) + 1
+        most = len(points) if np.isinf(budget.left) else min(len(points), _MOST_AUXILIARY)
+        count = budget.affords(each, 0.1, _FEWEST_AUXILIARY, most)
+        some = thinned(len(points), posterior.n_chains, count)
+        auxiliary = Auxiliary.of(model, effects, points[some])
+        budget.spend(each * len(some))
+        if np.isfinite(auxiliary.log_ratios).all():
+            terms = [auxiliary.integrated]
+            return Draws(posterior, units, terms, values[some], names, caveats, some, auxiliary)
+    used = _afforded(posterior, len(units.labels), budget)
+    points = points[used]
+    if posterior.terms is not None and sampled.subject is sampled.as_sampled:
+        slopes: Any = units.clusters.sum(posterior.terms[used])
+    elif units.clusters.codes is None and len(points) * model.n_cases > _HELD_VALUES:
+        slopes = _CasesOnDemand(model, points)
+    else:
+        slopes = _summed(model, points, units)
+    return Draws(
+        posterior, units, [slopes], values[used], names, caveats, used, are_as_sampled=True
+    )
+
+
+def _afforded(posterior: Posterior, n_units: int, budget: Budget) -> Array | slice:
+    """The draws to weight. A move's error goes with its size, and one among many units is small."""
+    n_draws, fewest = len(posterior.parameters), max(_FEWEST_WEIGHTED, _FREE_VALUES // n_units)
+    count = budget.affords(_PASSES_TO_WEIGHT, 0.2, fewest, n_draws)
+    return slice(None) if count == n_draws else thinned(n_draws, posterior.n_chains, count)
+
+
+def _summed(model: CaseModel, points: Array, units: Units) -> Array:
+    sums = np.empty((len(points), len(units.labels)))
+    for run in blocks(len(points), max(1, 4 * CHUNK // model.n_cases)):
+        sums[run] = units.clusters.sum(model.log_likelihood(points[run]))
+    return sums

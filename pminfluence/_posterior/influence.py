@@ -18,8 +18,9 @@ from pminfluence._influence.result import CaseResult, common, title_of
 from pminfluence._influence.verdict import Cutoff, Rule, Verdict, as_rule, judge
 from pminfluence._notes import influence_notes, posterior_notes
 from pminfluence._notes.note import Note
+from pminfluence._posterior.budget import Budget
 from pminfluence._posterior.covariances import covariance_weights, prior_sensitivity, robust_ratios
-from pminfluence._posterior.draws import CHUNK, Draws, read_draws
+from pminfluence._posterior.draws import CHUNK, Draws, deletion_draws, read_draws
 from pminfluence._posterior.leverage import posterior_leverage
 from pminfluence._posterior.monte_carlo import mean_error, unreliable_k
 from pminfluence._posterior.surprise import surprise_of
@@ -92,6 +93,7 @@ def posterior_influence(
     var_name: str | Sequence[str] | None = None,
     by: Any = None,
     integrate: str | Sequence[str] | None = None,
+    data: Any = None,
     cutoff: Cutoff = None,
     random_seed: Seed = None,
 ) -> PosteriorInfluence:
@@ -113,6 +115,8 @@ def posterior_influence(
     integrate : "auto" or list of str, optional
         Integrate latent effects out at each draw, as ``fit_model`` does. It needs the model.
         Without it a group's own effect is held, so the group seems to move nothing else.
+    data : DataFrame, optional
+        A row for each case, in the model's order. It gives the labels, and the columns of ``by``.
     random_seed : int, optional
         For ``leverage`` and ``p_value``. Without one, the same draws give the same figures.
 
@@ -126,16 +130,31 @@ def posterior_influence(
             "A posterior's calibrated cutoff judges the responses, whatever the scheme. Use it "
             "with case weights."
         )
-    draws = read_draws(idata, model, scheme, covariate, var_name, by, integrate)
+    draws = read_draws(idata, model, scheme, covariate, var_name, by, integrate, data)
     seed = getattr(rule, "random_seed", None) if random_seed is None else random_seed
     rng = generator(_USUAL_SEED if seed is None else seed)
-    verdict = surprise_of(draws, rule.level, rng).verdict if isinstance(rule, Calibrated) else rule
+    verdict: Rule | Verdict = rule
+    if isinstance(rule, Calibrated):
+        verdict = surprise_of(_with_own_effects(draws), rule.level, rng).verdict
     leverage = None
     if scheme == "case_weight":
         # It is given only for a model that can draw responses.
         with contextlib.suppress(UnsupportedError):
-            leverage = posterior_leverage(draws, rng)
-    return influence_of(draws, scheme, covariate, verdict, leverage)
+            leverage = posterior_leverage(draws.posterior, rng)
+    leverage = None if leverage is None else draws.units.clusters.sum(leverage[None])[0]
+    prior = None
+    # And this only for priors that have a density.
+    with contextlib.suppress(UnsupportedError):
+        prior = prior_sensitivity(draws)
+    return influence_of(draws, scheme, covariate, verdict, leverage, prior)
+
+
+def _with_own_effects(draws: Draws) -> Draws:
+    """What is surprising doesn't depend on whether the effects were held: they go with the unit."""
+    sampled = draws.posterior.sampled
+    if sampled is None or sampled.subject.is_dependent or not sampled.has_effects:
+        return draws
+    return deletion_draws(draws.posterior, draws.units, draws.parameters, draws.names, Budget())
 
 
 def influence_of(
@@ -144,17 +163,20 @@ def influence_of(
     covariate: Any = None,
     rule: Rule | Verdict = np.inf,
     leverage: Array | None = None,
+    prior: Array | None = None,
+    with_direction: bool = True,
 ) -> PosteriorInfluence:
     units, caveats, names = draws.units, list(draws.caveats), pd.Index(draws.names, name="param")
     spreads = draws.parameters.std(axis=0, ddof=1)
     means, curvature, mcse, sensitivity = _moments(draws)
-    c_max, direction = _top_direction(draws.slopes, means, curvature > 0)
+    c_max, direction = np.nan, np.full(len(curvature), np.nan)
+    if with_direction:
+        c_max, direction = _top_direction(
+            [own[:, 0 : len(curvature)] for own in draws.slopes], means, curvature > 0
+        )
     columns = {"curvature": curvature, "mcse": mcse}
     columns |= {"conformal": shares(curvature), "direction": direction}
-    by_parameter: dict[str, Array | None] = {}
-    # It is given only for priors that have a density.
-    with contextlib.suppress(UnsupportedError):
-        by_parameter["prior_sensitivity"] = prior_sensitivity(draws, draws.parameters)
+    by_parameter = {"prior_sensitivity": prior}
     if scheme == "case_weight":
         kl, kl_mcse, pareto_k, notes = leave_out(draws)
         columns |= {"kl": kl, "kl_mcse": kl_mcse, "pareto_k": pareto_k}
@@ -208,8 +230,8 @@ def leave_out(draws: Draws) -> tuple[Array, Array, Array, list[Note]]:
         top = exponents.max(axis=0)
         kl[chunk] = -top - np.log(np.exp(exponents - top).sum(axis=0))
         kl[chunk] *= centred.any(axis=0)
-        error[chunk] = mean_error(draws.by_chain(centred + len(terms) * np.exp(log_weights)))
-    caveats, limit = [], unreliable_k(len(terms))
+        error[chunk] = mean_error(draws.by_chain(centred + draws.n_draws * np.exp(log_weights)))
+    caveats, limit = [], unreliable_k(draws.n_draws)
     if (high := pareto_k > limit).any():
         caveats.append(
             posterior_notes.high_pareto_k(draws.units.noun, draws.units.labels[high], limit)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pminfluence._fitting.objective import Objective
-from pminfluence._posterior.draws import Draws
 from pminfluence._posterior.monte_carlo import spread_out
+from pminfluence._posterior.reading import Posterior
 from pminfluence._types import Array
 
 _WORK = 4e8
@@ -12,17 +12,23 @@ _PARTNERS = 8
 _FEWEST, _MOST = 50, 4000
 
 
-def posterior_leverage(draws: Draws, rng: np.random.Generator, work: float = _WORK) -> Array | None:
-    """None without a model. One that can't draw responses raises UnsupportedError.
+def posterior_leverage(
+    posterior: Posterior, rng: np.random.Generator, work: float = _WORK
+) -> Array | None:
+    """For each case. None without a model. One that can't draw responses raises UnsupportedError.
 
     With y drawn under one draw, and r its log-ratio to the other's density, the divergence has the
     mean of r·tanh(r/2), because the two can be swapped. That is far less noisy than r.
     """
-    if (sampled := draws.sampled) is None:
+    if (sampled := posterior.sampled) is None:
         return None
     objective: Objective = sampled.subject.objective
     points = sampled.points
-    if sampled.subject.conditional and sampled.whole is not None:
+    if (
+        sampled.subject is not sampled.as_sampled
+        and sampled.has_effects
+        and sampled.whole is not None
+    ):
         objective, points = sampled.as_sampled.objective, sampled.whole
     elif sampled.subject.is_dependent:
         objective = sampled.objective
@@ -35,4 +41,4 @@ def posterior_leverage(draws: Draws, rng: np.random.Generator, work: float = _WO
             terms = objective.simulate(points[i], rng).case_logliks(points[[i, *partners]])
             ratios = terms[0] - terms[1:]
             total += np.mean(ratios * np.tanh(ratios / 2), axis=0)
-    return draws.units.clusters.sum(total * objective.weights)[0] / len(chosen)
+    return total[0] * objective.weights / len(chosen)

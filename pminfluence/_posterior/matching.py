@@ -2,7 +2,8 @@
 
 The map is affine. It takes the mode and the information of the whole posterior to those without the
 cases, where both are of the log-density averaged over a cloud of draws. That has a top even where
-the density itself has a corner or a funnel.
+the density itself has a corner. It serves the models that chains can't: those with discrete
+variables, which it holds as they are, and those whose cases are one draw.
 """
 
 import contextlib
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from pminfluence._models.density import Density, IntegratedDensity
+from pminfluence._models.case_model import CaseModel
 from pminfluence._posterior.monte_carlo import (
     efficiency_of,
     leave_out_weights,
@@ -44,21 +45,21 @@ class _Frame(NamedTuple):
 
 
 class Matcher:
-    def __init__(self, density: Density, points: Array, n_chains: int) -> None:
-        self.density, self.points = density, points
-        self._own = points[:, density.moving]
+    def __init__(self, model: CaseModel, points: Array, n_chains: int) -> None:
+        self.model, self.points = model, points
+        self._own = points[:, model.is_continuous]
         self._efficiency = efficiency_of(self._own, n_chains)
-        self._everyone = np.ones(density.conditional.n_cases)
+        self._everyone = np.ones(model.n_cases)
         self._cloud = points[spread_out(len(points), max(60, 4 * self._own.shape[1]))]
 
     @property
-    def cost(self) -> float:
-        """Of one match, in the units of an objective's."""
-        return self.density.cost * (len(self.points) + 30 * len(self._cloud))
+    def passes(self) -> int:
+        """Of one match, roughly."""
+        return len(self.points) + 30 * len(self._cloud)
 
     @cached_property
     def _deviates(self) -> tuple[Array, _Frame]:
-        own = self._cloud[:, self.density.moving]
+        own = self._cloud[:, self.model.is_continuous]
         axes = np.linalg.cholesky(np.atleast_2d(np.cov(own.T, ddof=0))).T
         centre = own.mean(axis=0)
         return np.linalg.solve(axes.T, (own - centre).T).T, _Frame(centre, axes)
@@ -66,7 +67,8 @@ class Matcher:
     @cached_property
     def whole_frame(self) -> _Frame | None:
         """None if no draws can be matched."""
-        if not 0 < self._own.shape[1] <= min(_MOST_COORDINATES, len(self.points) / 4):
+        is_small = self._own.shape[1] <= min(_MOST_COORDINATES, len(self.points) / 4)
+        if not (is_small and self.model.graph.has_gradient):
             return None
         try:
             return self._fitted(self._deviates[1], self._everyone)
@@ -75,16 +77,11 @@ class Matcher:
 
     @cached_property
     def _values(self) -> Array:
-        return self.density.values(self.points, self._everyone)
-
-    @cached_property
-    def _standard_effects(self) -> tuple[Array, Array]:
-        assert isinstance(self.density, IntegratedDensity)
-        return self.density.standard_effects(self.points)
+        return self.model.logp(self.points, self._everyone)
 
     def _placed(self, points: Array, deviates: Array, frame: _Frame) -> Array:
         moved = points.copy()
-        moved[:, self.density.moving] = frame.centre + deviates @ frame.axes
+        moved[:, self.model.is_continuous] = frame.centre + deviates @ frame.axes
         return moved
 
     def _fitted(self, frame: _Frame, kept: Array) -> _Frame | None:
@@ -92,13 +89,15 @@ class Matcher:
         deviates, reach = self._deviates[0], 4.0
 
         def height(own: _Frame) -> float:
-            values = self.density.values(self._placed(self._cloud, deviates, own), kept)
+            values = self.model.logp(self._placed(self._cloud, deviates, own), kept)
             return float(values.mean() + np.linalg.slogdet(own.axes)[1])
 
         best = height(frame)
         for _ in range(_MOST_STEPS):
-            slopes = self.density.gradients(self._placed(self._cloud, deviates, frame), kept)
-            if slopes is None or not np.isfinite(slopes).all():
+            slopes = self.model.logp_and_gradient(self._placed(self._cloud, deviates, frame), kept)[
+                1
+            ]
+            if not np.isfinite(slopes).all():
                 return None
             slopes = slopes @ frame.axes.T
             information = -deviates.T @ slopes / len(deviates)
@@ -123,20 +122,19 @@ class Matcher:
                 break
         return frame
 
-    def without(self, kept: Array, with_effects: bool, seed: int) -> Weighted | None:
-        """`with_effects` draws integrated effects afresh. Otherwise they are left as they were."""
+    def without(self, kept: Array, seed: int) -> Weighted | None:
         with np.errstate(all="ignore"):
             if (whole := self.whole_frame) is None or (frame := self._fitted(whole, kept)) is None:
                 return None
             deviates = np.linalg.solve(whole.axes.T, (self._own - whole.centre).T).T
             moved = self._placed(self.points, deviates, frame)
-            found = self._weighted(moved, self._values, kept, with_effects, self._efficiency)
+            found = self._weighted(moved, self._values, kept, self._efficiency)
             volume = np.linalg.slogdet(frame.axes)[1] - np.linalg.slogdet(whole.axes)[1]
             log_ratio, rng = found.log_ratio + volume, np.random.default_rng(seed)
-            for _ in range(2 if self.density.graph.is_continuous.all() else 0):
+            for _ in range(2 if self.model.is_continuous.all() else 0):
                 if found.pareto_k <= GOOD_K:
                     break
-                fresh = self._afresh(found, frame, kept, with_effects, rng)
+                fresh = self._afresh(found, frame, kept, rng)
                 found = fresh if fresh.pareto_k < found.pareto_k else found
         return found._replace(log_ratio=log_ratio)
 
@@ -145,11 +143,10 @@ class Matcher:
         best: Weighted,
         frame: _Frame,
         kept: Array,
-        with_effects: bool,
         rng: np.random.Generator,
     ) -> Weighted:
         """From a Student law: the cases may have given the draws a shape that is now gone."""
-        own, weights = best.points[:, self.density.moving], np.exp(best.log_weights)
+        own, weights = best.points[:, self.model.is_continuous], np.exp(best.log_weights)
         if 1 / np.sum(weights**2) > 20 * own.shape[1]:
             with contextlib.suppress(np.linalg.LinAlgError):
                 spread = np.atleast_2d(np.cov(own.T, aweights=weights))
@@ -157,18 +154,10 @@ class Matcher:
         law = stats.multivariate_t(np.zeros(own.shape[1]), df=3 + own.shape[1] / 2)
         deviates = law.rvs(len(own), rng).reshape(own.shape)
         moved = self._placed(self.points, deviates, frame)
-        return self._weighted(moved, law.logpdf(deviates), kept, with_effects, 1.0)
+        return self._weighted(moved, law.logpdf(deviates), kept, 1.0)
 
-    def _weighted(
-        self, moved: Array, proposal: Array, kept: Array, with_effects: bool, efficiency: float
-    ) -> Weighted:
-        if with_effects and isinstance(self.density, IntegratedDensity):
-            standard, logs = self._standard_effects
-            moved, target = self.density.with_effects(moved, standard, kept)
-            target -= logs - self._values
-        else:
-            target = self.density.values(moved, kept)
-        ratios = target - proposal
+    def _weighted(self, moved: Array, proposal: Array, kept: Array, efficiency: float) -> Weighted:
+        ratios = self.model.logp(moved, kept) - proposal
         if not (usable := np.isfinite(ratios)).any():
             return Weighted(self.points, np.full(len(moved), -np.log(len(moved))), np.inf, np.nan)
         log_ratio = float(special.logsumexp(ratios[usable]) - np.log(len(ratios)))

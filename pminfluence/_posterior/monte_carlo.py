@@ -44,6 +44,20 @@ def spread_out(n_draws: int, count: float) -> Array:
     return np.unique(np.linspace(0, n_draws - 1, int(min(count, n_draws))).astype(int))
 
 
+def thinned(n_draws: int, n_chains: int, count: float) -> Array:
+    """About `count` of the draws, as many from each chain."""
+    length = n_draws // n_chains
+    chosen = spread_out(length, max(count // n_chains, 8))
+    return (length * np.arange(n_chains)[:, None] + chosen).ravel()
+
+
+def resampled(weights: Array, count: int, rng: np.random.Generator) -> Array:
+    """Positions in proportion to the weights, by systematic resampling."""
+    ends = np.cumsum(weights)
+    places = (np.arange(count) + rng.random()) / count * ends[-1]
+    return np.minimum(np.searchsorted(ends, places), len(weights) - 1)
+
+
 def leave_out_weights(terms: Array, efficiency: float) -> tuple[Array, Array]:
     """Pareto-smoothed log weights (draws × columns) for leaving out each term, and Pareto k."""
     columns = np.ascontiguousarray(terms.T, dtype=float)

@@ -1,74 +1,161 @@
-"""Where posterior means go without each unit: by PSIS, by matched draws, or by sampling again."""
+"""Where the posterior goes without each unit, as far as weights on its draws can show."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from pminfluence._arrays import blocks
-from pminfluence._errors import InputError, ModelError, running_model
-from pminfluence._fitting.refits import Runner, task_seeds
-from pminfluence._models.objective import ModelObjective
-from pminfluence._models.resampling import sample_without
-from pminfluence._notes import posterior_notes
 from pminfluence._notes.note import Note
-from pminfluence._posterior.checks import r_hats
-from pminfluence._posterior.matching import GOOD_K, Matcher, Weighted
-from pminfluence._posterior.monte_carlo import mean_error, trusted_k, unreliable_k
-from pminfluence._posterior.quantities import Quantities
+from pminfluence._posterior.auxiliary import Auxiliary
+from pminfluence._posterior.budget import Budget
+from pminfluence._posterior.draws import CHUNK, Draws
+from pminfluence._posterior.matching import GOOD_K
+from pminfluence._posterior.monte_carlo import (
+    evenness,
+    leave_out_weights,
+    mean_error,
+    resampled,
+    trusted_k,
+    unreliable_k,
+)
+from pminfluence._posterior.quantities import INTERVAL, Measure, Quantities, check_size
 from pminfluence._types import Array
 
-_FAR = 0.5
-"""In posterior s.d. Reweighting alone falls short of a move beyond this, whatever its k."""
+FAR = 0.5
+"""In posterior s.d. Strained weights fall short of a move beyond this."""
 _BATCHES = 40
-_HELD_VALUES = 2**24
+_UNEVEN = 0.5
+"""Weights worth less than this share of the draws have their tail judged with the quantities'."""
+_FEWEST_FRESH, _MOST_FRESH = 16, 250
+"""Pairs of draws with fresh effects, for each group of a report."""
+
+
+class Summary(NamedTuple):
+    """Of the posterior without each unit (units × quantities), in s.d. from the means with it."""
+
+    moves: Array
+    mcse: Array
+    sd: Array
+    low: Array
+    high: Array
 
 
 @dataclass(eq=False)
 class Moves:
-    """For the chosen units, in posterior s.d."""
+    """For the chosen units. It is filled in further as units are settled."""
 
     quantities: Quantities
+    draws: Draws
     chosen: Array
-    moves: Array
-    mcse: Array
+    summary: Summary
     pareto_k: Array
+    effective_sizes: Array
     methods: Array
+    is_unsettled: Array
+    states: dict[int, Array] = field(default_factory=dict)
+    """By a unit's position: points of the posterior without it, where chains gave some."""
     caveats: list[Note] = field(default_factory=list)
+
+    @property
+    def moves(self) -> Array:
+        return self.summary.moves
 
     @property
     def sizes(self) -> Array:
         return np.abs(self.moves).max(axis=1)
 
-    @property
-    def is_strained(self) -> Array:
-        return (self.methods == "psis") & ((self.pareto_k > GOOD_K) | (self.sizes > _FAR))
-
-    @property
-    def is_unreliable(self) -> Array:
-        is_high = self.pareto_k > unreliable_k(len(self.quantities.values))
-        return (is_high & (self.methods != "refit")) | (
-            (self.methods == "psis") & (self.sizes > _FAR)
-        )
+    def put(self, place: int, summary: Summary, method: str, is_settled: bool = True) -> None:
+        for whole, own in zip(self.summary, summary):
+            whole[place] = own
+        self.methods[place], self.is_unsettled[place] = method, not is_settled
 
 
-def reweighted(quantities: Quantities, chosen: Array) -> Moves:
-    draws = quantities.draws
-    if draws.sampled and draws.sampled.subject.is_dependent and quantities.involve_effects:
-        draws = draws.given_effects()
-    standard = quantities.standard(quantities.values)
-    moves, mcse = np.empty((2, len(chosen), standard.shape[1]))
-    pareto_k = np.empty(len(chosen))
+def reweighted(
+    quantities: Quantities, draws: Draws, chosen: Array, rng: np.random.Generator, budget: Budget
+) -> Moves:
+    check_size(quantities, len(chosen))
+    fresh = None
+    if (own := draws.auxiliary) and (is_involved := quantities.involving(own.effects)).any():
+        fresh = _Fresh.of(own, quantities.measure, is_involved, len(chosen), rng, budget)
+        draws = draws if fresh else draws.given_effects()
+    weighting = Weighting(quantities.standard[draws.used], draws, quantities.is_light)
+    summary = Summary(*np.empty((5, len(chosen), len(quantities.names))))
+    pareto_k, shares = np.empty((2, len(chosen)))
     for chunk in draws.chunks():
-        if (own := slice(*np.searchsorted(chosen, [chunk.start, chunk.stop]))).start < own.stop:
-            log_weights, shapes = draws.weights(chunk)
-            columns = chosen[own] - chunk.start
-            moves[own], mcse[own] = _moves(standard, standard, np.exp(log_weights[:, columns]))
-            pareto_k[own] = trusted_k(log_weights, shapes)[columns]
-    return Moves(quantities, chosen, moves, mcse, pareto_k, np.full(len(chosen), "psis", object))
+        if (
+            places := slice(*np.searchsorted(chosen, [chunk.start, chunk.stop]))
+        ).start == places.stop:
+            continue
+        columns = chosen[places] - chunk.start
+        log_weights, shapes = (own[..., columns] for own in draws.weights(chunk))
+        found, pareto_k[places], shares[places] = weighting.of(log_weights, shapes)
+        if fresh:
+            found = fresh.applied(
+                found, quantities.standard[draws.used], chosen[places], log_weights, rng
+            )
+        for whole, part in zip(summary, found):
+            whole[places] = part
+    is_short = np.abs(summary.moves).max(axis=1) > FAR
+    return Moves(
+        quantities=quantities,
+        draws=draws,
+        chosen=chosen,
+        summary=summary,
+        pareto_k=pareto_k,
+        effective_sizes=shares * weighting.effective_size,
+        methods=np.full(len(chosen), "psis", object),
+        is_unsettled=(pareto_k > unreliable_k(draws.n_draws)) | is_short,
+    )
 
 
-def _moves(before: Array, after: Array, weights: Array) -> tuple[Array, Array]:
+class Weighting:
+    """Summaries of the quantities' draws under columns of weights."""
+
+    def __init__(self, values: Array, draws: Draws, is_light: Array) -> None:
+        """`values` may be some of the draws. Moves are from their own means, which takes their
+        Monte Carlo error out of the difference.
+        """
+        self.values, self._efficiency = values - values.mean(axis=0), draws.efficiency
+        self._order = np.argsort(self.values, axis=0)
+        self._sizes = np.sqrt(1 + np.max(self.values[:, is_light] ** 2, axis=1, initial=0.0))
+        variances, errors = self.values.var(axis=0), mean_error(draws.by_chain(self.values))
+        sizes = variances[errors > 0] / errors[errors > 0] ** 2
+        self.effective_size = float(sizes.min(initial=len(values)))
+        """Of the quantity that mixed worst."""
+
+    def of(self, log_weights: Array, shapes: Array) -> tuple[Summary, Array, Array]:
+        """Also Pareto k, and the share of the draws that the weights are worth."""
+        weights = np.exp(log_weights)
+        shares, shapes = evenness(log_weights), trusted_k(log_weights, shapes)
+        # A heavy tail of weight times quantity counts like one of the weights.
+        if (is_uneven := shares < _UNEVEN).any():
+            products = log_weights[:, is_uneven] + np.log(self._sizes)[:, None]
+            shapes[is_uneven] = np.fmax(
+                shapes[is_uneven], leave_out_weights(-products, self._efficiency)[1]
+            )
+        moves, errors = moves_of(self.values, self.values, weights)
+        # Where a few draws have all the weight, they agree with themselves.
+        least = np.sqrt(np.maximum(1 / shares - 1, 0.0) / len(weights)) * (shapes > GOOD_K)
+        spreads = np.sqrt(np.maximum(weights.T @ self.values**2 - moves**2, 0.0))
+        ends = [self._quantiles(weights, order) for order in (self._order, self._order[::-1])]
+        return Summary(moves, np.maximum(errors, least[:, None]), spreads, *ends), shapes, shares
+
+    def _quantiles(self, weights: Array, order: Array) -> Array:
+        """At the first end of each order. Nearly always a short run of it holds enough weight."""
+        rows, found = np.ascontiguousarray(weights.T), np.empty((weights.shape[1], order.shape[1]))
+        short = int(2.5 * INTERVAL[0] * len(order)) + 1
+        for j, own in enumerate(order.T):
+            counts = np.sum(np.cumsum(rows[:, own[:short]], axis=1) < INTERVAL[0], axis=1)
+            if (is_beyond := counts == short).any():
+                counts[is_beyond] = np.sum(
+                    np.cumsum(rows[is_beyond][:, own], axis=1) < INTERVAL[0], 1
+                )
+            found[:, j] = self.values[own[counts], j]
+        return found
+
+
+def moves_of(before: Array, after: Array, weights: Array) -> tuple[Array, Array]:
     """From standardised values, and a column of weights for each unit. The error is by batch means,
     and counts that of the standard deviation.
     """
@@ -83,88 +170,78 @@ def _moves(before: Array, after: Array, weights: Array) -> tuple[Array, Array]:
     return moves, np.sqrt(squares * len(runs) / (len(runs) - 1))
 
 
-def why_not_matched(quantities: Quantities) -> Note | None:
-    if (sampled := quantities.draws.sampled) is None:
-        return posterior_notes.needs_the_model()
-    if sampled.matcher is None:
-        return posterior_notes.needs_all_variables()
-    return None if quantities.can_follow else posterior_notes.needs_derived_quantities()
+def summary_of(values: Array, moves: Array, errors: Array) -> Summary:
+    """Of one sample of the quantities, without weights."""
+    low, high = np.quantile(values, INTERVAL, axis=0)
+    return Summary(moves, errors, values.std(axis=0, ddof=1), low, high)
 
 
-def _match(matcher: Matcher, task: tuple[Array, bool, int]) -> Weighted | None:
-    return matcher.without(*task)
+@dataclass(frozen=True, eq=False)
+class _Fresh:
+    """For quantities that involve a group's effects. Without the group those follow their prior.
 
+    Only the change that fresh effects make is taken from the few draws that get them.
+    """
 
-def match(found: Moves, places: Array, rng: np.random.Generator, runner: Runner) -> None:
-    """Replaces those units' moves, where the draws can be matched and that is no worse."""
-    quantities, draws = found.quantities, found.quantities.draws
-    matcher = draws.with_model.matcher
-    assert matcher
-    with np.errstate(all="ignore"):
-        if matcher.whole_frame is None:
-            return
-    standard, limit = quantities.standard(quantities.values), unreliable_k(len(matcher.points))
-    tasks = [
-        (draws.kept_without([unit]), quantities.involve_effects, seed)
-        for unit, seed in zip(found.chosen[places], task_seeds(rng, len(places)))
-    ]
-    for run in blocks(len(places), max(8, _HELD_VALUES // matcher.points.size)):
-        for i, own in zip(places[run], runner.map(_match, matcher, tasks[run], "Matching draws")):
-            if own is None or own.pareto_k > max(limit, found.pareto_k[i]):
-                continue
-            after = quantities.standard(quantities.at(own.points))
-            moves, mcse = _moves(standard, after, np.exp(own.log_weights)[:, None])
-            if np.isfinite(moves).all():
-                found.moves[i], found.mcse[i] = moves[0], mcse[0]
-                found.pareto_k[i], found.methods[i] = own.pareto_k, "matched"
+    auxiliary: Auxiliary
+    measure: Measure
+    is_involved: Array
+    offsets: Array
+    n_pairs: int
 
+    @classmethod
+    def of(
+        cls,
+        auxiliary: Auxiliary,
+        measure: Measure | None,
+        is_involved: Array,
+        n_units: int,
+        rng: np.random.Generator,
+        budget: Budget,
+    ) -> "_Fresh | None":
+        most = len(auxiliary.points) if np.isinf(budget.left) else _MOST_FRESH
+        n_pairs = budget.affords(2 * n_units, 0.2, _FEWEST_FRESH, most)
+        if measure is None or 2 * n_pairs * n_units > budget.left:
+            return None
+        if (offsets := auxiliary.fresh_offsets(rng)) is None:
+            return None
+        budget.spend(2 * n_pairs * n_units)
+        return cls(auxiliary, measure, is_involved, offsets, n_pairs)
 
-def _sample(shared: tuple[ModelObjective, int, int], task: tuple[Array, int]) -> Any:
-    objective, n_chains, n_draws = shared
-    try:
-        with running_model("the model without those cases"):
-            return sample_without(objective, task[0], n_chains, n_draws, task[1])
-    except ModelError as error:
-        return InputError(str(error.__cause__))
+    def applied(
+        self,
+        found: Summary,
+        values: Array,
+        units: Array,
+        log_weights: Array,
+        rng: np.random.Generator,
+    ) -> Summary:
+        size = 2 * self.n_pairs * self.auxiliary.points.shape[1]
+        for run in blocks(len(units), max(1, 8 * CHUNK // size)):
+            picks = [resampled(np.exp(own), self.n_pairs, rng) for own in log_weights.T[run]]
+            points = np.vstack([self._pairs(unit, own) for unit, own in zip(units[run], picks)])
+            after = self.measure(points).reshape(len(picks), 2, self.n_pairs, -1)
+            before = values[np.array(picks)]
+            changes = after.mean(axis=1) - before
+            flat = after.reshape(len(picks), 2 * self.n_pairs, -1)
+            ends = np.quantile(flat, INTERVAL, axis=1) - np.quantile(before, INTERVAL, axis=1)
+            variances = found.sd[run] ** 2 + flat.var(axis=1) - before.var(axis=1)
+            news = Summary(
+                found.moves[run] + changes.mean(axis=1),
+                np.sqrt(found.mcse[run] ** 2 + changes.var(axis=1) / self.n_pairs),
+                np.sqrt(np.maximum(variances, 0.0)),
+                found.low[run] + ends[0],
+                found.high[run] + ends[1],
+            )
+            for whole, new in zip(found, news):
+                whole[run] = np.where(self.is_involved, new, whole[run])
+        return found
 
-
-def sampled_again(
-    quantities: Quantities, sets: Any, rng: np.random.Generator, runner: Runner
-) -> tuple[list[Array | None], list[Note]]:
-    """The quantities' draws without each set of units, or None; and the caveats."""
-    draws = quantities.draws
-    assert draws.sampled
-    shared = (
-        draws.sampled.as_sampled.objective,
-        draws.n_chains,
-        len(draws.parameters) // draws.n_chains,
-    )
-    tasks = [(draws.kept_without(own), seed) for own, seed in zip(sets, task_seeds(rng, len(sets)))]
-    results: list[Array | None] = []
-    caveats = []
-    for units, own in zip(sets, runner.map(_sample, shared, tasks, "Sampling again")):
-        noun, labels = draws.units.noun, draws.units.labels[np.asarray(units)]
-        if isinstance(own, InputError):
-            caveats.append(posterior_notes.sampling_failed(noun, labels, own))
-            results.append(None)
-            continue
-        results.append(values := quantities.at(own[0]))
-        worst = r_hats(values, draws.n_chains).max()
-        if own[1] or worst > 1.05:
-            r_hat = worst if worst > 1.05 else None
-            caveats.append(posterior_notes.sampling_was_poor(noun, labels, own[1], r_hat))
-    return results, caveats
-
-
-def resample(found: Moves, places: Array, rng: np.random.Generator, runner: Runner) -> None:
-    quantities, draws = found.quantities, found.quantities.draws
-    results, caveats = sampled_again(quantities, found.chosen[places, None], rng, runner)
-    before = quantities.standard(quantities.values)
-    for i, values in zip(places, results):
-        if values is not None:
-            moves = (after := quantities.standard(values)).mean(axis=0)
-            errors = [
-                mean_error(draws.by_chain(own)) for own in (after, before + moves * before**2 / 2)
-            ]
-            found.moves[i], found.mcse[i], found.methods[i] = moves, np.hypot(*errors), "refit"
-    found.caveats += caveats
+    def _pairs(self, unit: int, picks: Array) -> Array:
+        """Antithetic: each draw with the effects an offset above the prior's centre, and below."""
+        effects, points = self.auxiliary.effects, np.tile(self.auxiliary.points[picks], (2, 1))
+        centres, offsets = self.auxiliary.prior.centres[picks, unit], self.offsets[picks, unit]
+        is_real = effects.is_real[unit]
+        fresh = np.vstack([centres + offsets, centres - offsets])
+        points[:, effects.coordinates[unit, is_real]] = fresh[:, is_real]
+        return points

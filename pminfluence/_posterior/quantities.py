@@ -10,26 +10,56 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pminfluence._arrays import blocks
 from pminfluence._checks import unknown
 from pminfluence._errors import InputError, UnsupportedError
-from pminfluence._models.variables import derived_names, posterior_at
-from pminfluence._posterior.draws import Draws
+from pminfluence._models.case_model import CaseModel, Effects
+from pminfluence._models.cases import ModelSubject
+from pminfluence._models.variables import derived_names
+from pminfluence._notes import posterior_notes
+from pminfluence._notes.note import Note
+from pminfluence._posterior.monte_carlo import spread_out
+from pminfluence._posterior.pareto import smoothed
+from pminfluence._posterior.reading import Posterior
 from pminfluence._posterior.trees import SAMPLE_DIMS, cell_names, flat, variables_in
 from pminfluence._types import Array
 from pminfluence._wording import first_line, quoted
 
 Choice = str | Sequence[str] | Mapping[str, Callable[[xr.Dataset], Any]] | None
 Reader = Callable[[xr.Dataset], tuple[list[str], Array]]
+INTERVAL = 0.025, 0.975
 _MOST_MOVES = 5e7
+_HELD_VALUES = 2**21
+_PROBES = 100
+"""Draws at which the quantities are worked out again. A rare event's indicator needs some."""
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """The quantities at any of the sampler's points, in posterior s.d. from their means."""
+
+    model: CaseModel
+    like: xr.Dataset
+    """One draw, for its dimensions and labels."""
+    derived: list[str]
+    readers: list[Reader]
+    means: Array
+    scales: Array
+
+    def __call__(self, points: Array) -> Array:
+        found = []
+        for run in blocks(len(points), max(1, _HELD_VALUES // points.shape[1])):
+            posterior = self.model.constrain(points[run], self.like, self.derived)
+            found.append(np.hstack([read(posterior)[1] for read in self.readers], dtype=float))
+        return (np.vstack(found) - self.means) / self.scales
 
 
 @dataclass(frozen=True, eq=False)
 class Quantities:
-    draws: Draws
+    posterior: Posterior
     names: list[str]
     values: Array
     readers: list[Reader]
-    are_parameters: bool
 
     @cached_property
     def means(self) -> Array:
@@ -48,71 +78,64 @@ class Quantities:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        low, high = np.quantile(self.values, [0.025, 0.975], axis=0)
+        low, high = np.quantile(self.values, INTERVAL, axis=0)
         columns = {"mean": self.means, "sd": self.spreads, "2.5%": low, "97.5%": high}
         return pd.DataFrame(columns, pd.Index(self.names, name="param"))
 
-    def standard(self, values: Array) -> Array:
-        return (values - self.means) / self.scales
-
-    def at(self, points: Array) -> Array:
-        """At other points of the sampler's."""
-        assert self._derived is not None
-        return self._at(points, self._derived)
-
-    def _at(self, points: Array, derived: Sequence[str]) -> Array:
-        sampled = self.draws.with_model
-        posterior = posterior_at(sampled.joint.graph, points, sampled.posterior, derived)
-        return np.hstack([read(posterior)[1] for read in self.readers])
+    @cached_property
+    def standard(self) -> Array:
+        return (self.values - self.means) / self.scales
 
     @cached_property
-    def _derived(self) -> list[str] | None:
-        """The model's further variables that it takes to work these out; None if it can't."""
-        if (sampled := self.draws.sampled) is None or (matcher := sampled.matcher) is None:
-            return None
-        if self.are_parameters:
-            bound = set(self.draws.names) - set(sampled.joint.graph.names)
-            return [name for name in derived_names(sampled.joint.graph) if name in bound]
-        known = derived_names(sampled.joint.graph)
-        named = [name for name in known if any(own.startswith(name) for own in self.names)]
-        for derived in (named, known):
-            # A quantity may read a variable that is not among these.
-            with contextlib.suppress(UnsupportedError):
-                gaps = np.abs(self._at(matcher.points, derived) - self.values)
-                if np.mean(gaps <= 1e-3 * self.spreads + 1e-5 * np.abs(self.values)) > 0.999:
-                    return derived
-        return None
+    def tail_shapes(self) -> Array:
+        """Pareto k of each one's distance from its median. An indicator or a count has no tail."""
+        distances = np.abs(self.values - np.median(self.values, axis=0)).T
+        with np.errstate(all="ignore"):
+            shapes = smoothed(np.log(distances), 1.0)[1]
+        return np.where((self.values % 1 == 0).all(axis=0), 0.0, np.nan_to_num(shapes, posinf=0.0))
 
     @property
-    def can_follow(self) -> bool:
-        """Whether the model gives them at other points."""
-        return self._derived is not None
+    def is_light(self) -> Array:
+        return self.tail_shapes <= 0.7
+
+    def caveats(self) -> list[Note]:
+        heavy = np.array(self.names)[~self.is_light]
+        return [posterior_notes.heavy_tails(heavy, self.tail_shapes.max())] * bool(len(heavy))
 
     @cached_property
-    def involve_effects(self) -> bool:
-        """Those that matching integrates out."""
-        sampled = self.draws.with_model
-        if sampled.integrated is None or sampled.whole is None:
-            return False
-        if self.are_parameters and sampled.subject.is_dependent:
-            return False
-        matcher = sampled.matcher
-        assert matcher
-        shuffled = np.where(matcher.density.moving, matcher.points, matcher.points[::-1])
-        return not self.can_follow or not np.array_equal(self.at(shuffled), self.at(matcher.points))
+    def measure(self) -> Measure | None:
+        """None unless the model gives these very values at the draws."""
+        if (sampled := self.posterior.sampled) is None or sampled.whole is None:
+            return None
+        known = derived_names(sampled.model.graph)
+        variables = {name.partition("[")[0] for name in self.names}
+        like = sampled.posterior.isel(chain=[0], draw=[0])
+        probes = spread_out(len(self.values), _PROBES)
+        for derived in ([name for name in known if name in variables], known):
+            measure = Measure(sampled.model, like, derived, self.readers, self.means, self.scales)
+            # A quantity may read a variable that is not among these.
+            with contextlib.suppress(UnsupportedError):
+                gaps = np.abs(measure(sampled.whole[probes]) - self.standard[probes])
+                if np.mean(gaps <= 1e-3 + 1e-5 * np.abs(self.values[probes]) / self.scales) > 0.99:
+                    return measure
+        return None
+
+    def involving(self, effects: Effects) -> Array:
+        """Marks those that change with the effects."""
+        if self.measure is None:
+            return np.ones(len(self.names), bool)
+        whole = self.posterior.with_model.whole
+        assert whole is not None
+        points = whole[spread_out(len(whole), _PROBES)]
+        shuffled = effects.placed(points, effects.of(points[::-1]))
+        return (self.measure(shuffled) != self.measure(points)).any(axis=0)
 
 
-def quantities_of(draws: Draws, chosen: Choice) -> Quantities:
-    posterior = xr.Dataset(variables_in(draws.tree, "posterior"))
+def quantities_of(posterior: Posterior, chosen: Choice) -> Quantities:
+    """By default, every parameter but the effects."""
+    drawn = xr.Dataset(variables_in(posterior.tree, "posterior"))
     if chosen is None:
-        if not draws.names:
-            raise UnsupportedError(
-                "The posterior has no parameter to judge. Pass one with its posterior group, or "
-                "name a variable in quantities=."
-            )
-        return Quantities(
-            draws, draws.names, draws.parameters, [_parameters(draws, draws.names)], True
-        )
+        return _judged(posterior, _without(posterior, _effects(posterior)), [])
     items = [chosen] if isinstance(chosen, str) else chosen
     if not isinstance(items, Mapping | Sequence) or not items:
         raise InputError(
@@ -121,59 +144,108 @@ def quantities_of(draws: Draws, chosen: Choice) -> Quantities:
         )
     if isinstance(items, Mapping):
         readers = [_function(name, own) for name, own in items.items()]
-        are_parameters = False
     else:
-        posterior = _with_derived(draws, posterior, items)
-        own = set(draws.names) if draws.sampled else set()
-        among = [_matching(name, draws.names) if own else [] for name in dict.fromkeys(items)]
-        readers = [
-            _parameters(draws, names) if names else _variable(name, posterior)
-            for name, names in zip(dict.fromkeys(items), among)
-        ]
-        are_parameters = all(among)
-    found = [read(posterior) for read in readers]
+        drawn, readers = _with_derived(posterior, drawn, items), []
+        for name in dict.fromkeys(items):
+            names = _matching(name, posterior.names) if posterior.sampled else []
+            readers.append(_parameters(posterior, names) if names else _variable(name, drawn))
+    found = [read(drawn) for read in readers]
     names = [name for own_names, _ in found for name in own_names]
     values = np.hstack([own_values for _, own_values in found], dtype=float)
     if (broken := ~np.isfinite(values).all(axis=0)).any():
-        raise UnsupportedError(
+        raise InputError(
             f"{quoted(np.array(names)[broken])} is not finite at some draws, so it has no "
             "posterior mean. Choose another quantity."
         )
-    if len(names) * len(draws.units.labels) > _MOST_MOVES:
-        raise UnsupportedError(
-            f"{len(names):,} quantities for each of {len(draws.units.labels):,} cases are too "
-            "many. Choose some by a function, such as {'some': lambda d: d['mu'][..., :10]}."
-        )
-    first = np.unique(names, return_index=True)[1]
-    if len(first) < len(names):
+    if len(set(names)) < len(names):
         raise InputError("quantities names something twice. Name each once.")
-    return Quantities(draws, names, values, readers, are_parameters)
+    return Quantities(posterior, names, values, readers)
+
+
+def check_size(quantities: Quantities, n_units: int) -> None:
+    if len(quantities.names) * n_units > _MOST_MOVES:
+        raise UnsupportedError(
+            f"{len(quantities.names):,} quantities for each of {n_units:,} cases are too many. "
+            "Choose some by a function, such as {'some': lambda d: d['mu'][..., :10]}."
+        )
+
+
+def usual_quantities(posterior: Posterior, for_groups: bool) -> Quantities:
+    """What a report judges: the parameters, and each scalar Deterministic. A case's or a group's
+    own value always follows it, and says nothing about the fit.
+    """
+    sampled = posterior.sampled
+    if sampled is None or not isinstance(sampled.subject, ModelSubject) or sampled.whole is None:
+        return quantities_of(posterior, None)
+    graph, names = sampled.model.graph, list(sampled.model.graph.variables)
+    latent = sampled.as_sampled.latent_variables(sampled.effects or graph.effects, for_groups)
+    if sampled.has_effects or graph.is_several:
+        latent += [names[j] for j in sampled.structure.variables_of_groups]
+    scalars = [name for name in derived_names(graph) if not graph.model[name].ndim]
+    if sampled.subject.conditional:
+        # The fit's own parameters lack the effects, of which the shared ones are judged too.
+        scalars += [name for name in _effects(posterior) if name not in latent]
+    return _judged(posterior, _without(posterior, latent) or posterior.names, scalars)
+
+
+def _effects(posterior: Posterior) -> list[str]:
+    sampled = posterior.sampled
+    if sampled is None or not isinstance(sampled.subject, ModelSubject):
+        return []
+    graph = sampled.model.graph
+    return [name for rv, name in zip(graph.rvs, graph.variables) if rv.name in sampled.effects]
+
+
+def _without(posterior: Posterior, variables: Sequence[str]) -> list[str]:
+    prefixes = tuple(f"{variable}[" for variable in variables)
+    return [n for n in posterior.names if n not in variables and not n.startswith(prefixes)]
+
+
+def _judged(posterior: Posterior, parameters: list[str], variables: list[str]) -> Quantities:
+    """Those parameters; and those further variables, if they vary and are finite."""
+    if not parameters:
+        raise UnsupportedError(
+            "The posterior has no parameter to judge. Pass one with its posterior group, or name a "
+            "variable in quantities=."
+        )
+    places = {name: j for j, name in enumerate(posterior.names)}
+    names, values = list(parameters), [posterior.parameters[:, [places[n] for n in parameters]]]
+    readers = [_parameters(posterior, parameters)] if posterior.sampled else []
+    drawn = xr.Dataset(variables_in(posterior.tree, "posterior")) if variables else xr.Dataset()
+    drawn = _with_derived(posterior, drawn, variables)
+    for variable in variables:
+        own_names, own = (read := _variable(variable, drawn))(drawn)
+        if not np.isfinite(own).all():
+            if (note := posterior_notes.not_finite([variable])) not in posterior.caveats:
+                posterior.caveats.append(note)
+        elif variable not in places and np.ptp(own.astype(float), axis=0).any():
+            names += own_names
+            values.append(own)
+            readers.append(read)
+    return Quantities(posterior, names, np.hstack(values, dtype=float), readers)
 
 
 def _matching(name: Any, names: Sequence[str]) -> list[str]:
     return [name] if name in names else [own for own in names if own.startswith(f"{name}[")]
 
 
-def _parameters(draws: Draws, names: list[str]) -> Reader:
-    def read(posterior: xr.Dataset) -> tuple[list[str], Array]:
-        assert draws.sampled
-        subject = draws.sampled.subject
-        places = {name: j for j, name in enumerate(subject.objective.names)}
-        return names, subject.natural_draws(posterior)[:, [places[name] for name in names]]
-
-    return read
+def _parameters(posterior: Posterior, names: list[str]) -> Reader:
+    subject = posterior.with_model.subject
+    places = pd.Index(subject.objective.names).get_indexer(names)
+    read_all = subject.natural_draws
+    return lambda drawn: (names, read_all(drawn)[:, places])
 
 
-def _with_derived(draws: Draws, posterior: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
+def _with_derived(posterior: Posterior, drawn: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
     """A Deterministic that the sampler did not keep."""
-    absent = {str(name).partition("[")[0] for name in names} - set(posterior.data_vars)
-    if not absent or (sampled := draws.sampled) is None or sampled.whole is None:
-        return posterior
-    derived = [name for name in derived_names(sampled.joint.graph) if name in absent]
+    absent = {str(name).partition("[")[0] for name in names} - set(drawn.data_vars)
+    if not absent or (sampled := posterior.sampled) is None or sampled.whole is None:
+        return drawn
+    derived = [name for name in derived_names(sampled.model.graph) if name in absent]
     if not derived:
-        return posterior
-    found = posterior_at(sampled.joint.graph, sampled.whole, posterior, derived)[derived]
-    return posterior.assign(found.assign_coords({dim: posterior[dim] for dim in SAMPLE_DIMS}))
+        return drawn
+    found = sampled.model.constrain(sampled.whole, drawn, derived)[derived]
+    return drawn.assign(found.assign_coords({dim: drawn[dim] for dim in SAMPLE_DIMS}))
 
 
 def _variable(name: Any, given: xr.Dataset) -> Reader:

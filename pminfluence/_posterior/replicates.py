@@ -7,7 +7,7 @@ import xarray as xr
 
 from pminfluence._errors import UnsupportedError
 from pminfluence._posterior.draws import Draws
-from pminfluence._posterior.monte_carlo import spread_out, trusted_k
+from pminfluence._posterior.monte_carlo import thinned, trusted_k
 from pminfluence._posterior.stored_cases import stored_terms
 from pminfluence._posterior.trees import counterpart, flat
 from pminfluence._types import Array
@@ -17,8 +17,8 @@ _HELD_VALUES = 2**24
 
 def replicate_tails(draws: Draws, rng: np.random.Generator) -> tuple[Array, Array, Array]:
     """Their logarithms (sides × units); Pareto k; and which units lie beyond every draw."""
-    if draws.sampled and draws.sampled.as_sampled is not draws.sampled.subject:
-        if draws.sampled.whole is None:
+    if sampled := draws.posterior.sampled:
+        if sampled.whole is None:
             raise UnsupportedError(
                 "A calibrated cutoff needs all of the model's variables among the draws."
             )
@@ -49,8 +49,8 @@ def replicate_tails(draws: Draws, rng: np.random.Generator) -> tuple[Array, Arra
 
 def _replicates(draws: Draws, rng: np.random.Generator) -> tuple[Draws, Array, Array]:
     """The draws that have one; the responses (cases × components); and the replicates."""
-    n_draws = len(draws.slopes[0])
-    if sampled := draws.sampled:
+    n_draws = draws.n_draws
+    if sampled := draws.posterior.sampled:
         assert sampled.whole is not None
         subject = sampled.as_sampled
         objective, observed = subject.objective, subject.observed()
@@ -59,12 +59,15 @@ def _replicates(draws: Draws, rng: np.random.Generator) -> tuple[Draws, Array, A
                 f"The cases of {objective.graph.title} have no one law to draw from. Choose an "
                 "observed variable by var_name=, or use a rule-of-thumb cutoff."
             )
-        chosen = spread_out(n_draws, max(_HELD_VALUES / max(observed.size, 1), 400))
-        made = [objective.by_case(objective.simulate(own, rng).y) for own in sampled.whole[chosen]]
-        fewer = replace(draws, slopes=[draws.slopes[0][chosen]])
+        chosen = thinned(n_draws, draws.posterior.n_chains, max(_HELD_VALUES / observed.size, 400))
+        made = [
+            objective.by_case(objective.simulate(own, rng).y)
+            for own in sampled.whole[draws.used][chosen]
+        ]
+        fewer = replace(draws, slopes=[draws.rows(chosen)], parameters=draws.parameters[chosen])
         return fewer, observed, np.reshape(made, (len(chosen), *observed.shape))
-    stored = stored_terms(draws.tree)
-    found = [_stored(draws, name, stored[name]) for name in draws.responses]
+    stored = stored_terms(draws.posterior.tree)
+    found = [_stored(draws, name, stored[name]) for name in draws.posterior.responses]
     if len({own.shape[1] for own, _ in found}) > 1:
         raise UnsupportedError("The responses have different shapes. Choose one by var_name=.")
     return (
@@ -77,7 +80,7 @@ def _replicates(draws: Draws, rng: np.random.Generator) -> tuple[Draws, Array, A
 def _stored(draws: Draws, name: str, terms: xr.DataArray) -> tuple[Array, Array]:
     n_draws, n_cases = flat(terms).shape
     made, given = (
-        counterpart(draws.tree, group, name, terms)
+        counterpart(draws.posterior.tree, group, name, terms)
         for group in ("posterior_predictive", "observed_data")
     )
     if made is None or given is None:

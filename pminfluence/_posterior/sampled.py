@@ -1,30 +1,36 @@
 """A posterior together with its model. Each part is worked out when it is first needed."""
 
-import contextlib
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 
-from pminfluence._errors import InputError, NotIntegrableError
+from pminfluence._errors import InputError
 from pminfluence._fitting.fitted import Fitted
+from pminfluence._fitting.grouping import Grouping
 from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.subject import Subject
+from pminfluence._influence.units import Units
+from pminfluence._models.case_model import CaseModel, Effects
 from pminfluence._models.cases import ModelSubject
-from pminfluence._models.density import Density, IntegratedDensity
+from pminfluence._models.groupings import Structure
 from pminfluence._models.integrated import as_subject
+from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._notes.note import quietly
 from pminfluence._posterior.matching import Matcher
 from pminfluence._posterior.trees import SAMPLE_DIMS
 from pminfluence._types import Array
+from pminfluence._wording import quoted
 
 
 class Sampled:
-    def __init__(self, tree: xr.DataTree, subject: Subject) -> None:
+    def __init__(self, tree: xr.DataTree, subject: Subject, effects: Sequence[str] = ()) -> None:
+        """`effects` are those that the user counts as such, if `subject` holds them."""
         if "posterior" not in tree.children:
             raise InputError("There is no posterior group. Pass what the sampler returned.")
-        self.tree, self.subject = tree, subject
+        self.tree, self.subject, self._asked = tree, subject, tuple(effects)
         self.posterior = tree["posterior"].to_dataset()
         if not set(SAMPLE_DIMS) <= set(self.posterior.dims):
             raise InputError(
@@ -32,6 +38,11 @@ class Sampled:
                 "returned it, or a selection of its draws."
             )
         self.natural = subject.natural_draws(self.posterior)
+        if (is_broken := ~np.isfinite(self.natural).all(axis=0)).any():
+            raise InputError(
+                f"The draws of {quoted(np.array(subject.objective.names)[is_broken])} are not all "
+                "finite. Pass the posterior as the sampler returned it."
+            )
         self.everyone = np.ones(len(subject.labels))
 
     @cached_property
@@ -52,9 +63,9 @@ class Sampled:
         with quietly():
             return cast(ModelSubject, as_subject(own.pymc_model(), None))
 
-    @cached_property
-    def joint(self) -> Density:
-        return Density(self.as_sampled.objective)
+    @property
+    def model(self) -> CaseModel:
+        return self.as_sampled.case_model
 
     @cached_property
     def whole(self) -> Array | None:
@@ -65,26 +76,55 @@ class Sampled:
             return None
         return self.as_sampled.whole_points(self.posterior)
 
-    @cached_property
-    def integrated(self) -> Subject | None:
-        """The PyMC model with its effects integrated out, if it has some and they can be."""
-        if self.subject.conditional:
-            return self.subject
-        own = self.as_sampled
-        if self.joint.moving.all() and own.effects_left_in():
-            with quietly(), contextlib.suppress(NotIntegrableError):
-                found = as_subject(own, None, "auto")
-                return found if len(found.labels) == len(own.labels) else None
-        return None
+    @property
+    def effects(self) -> Sequence[str]:
+        """The free variables that stand for groups, and not for what is estimated."""
+        if isinstance(self.subject, ModelSubject):
+            return self._asked or self.subject.effects_in_groups
+        return self.model.graph.effects if self.subject.is_dependent else ()
+
+    @property
+    def has_effects(self) -> bool:
+        """Also where the user asked for none to be counted: a weight is exact either way."""
+        is_plain = not (isinstance(self.subject, ModelSubject) or self.subject.is_dependent)
+        return not is_plain and bool(self.effects or self.model.graph.effects)
+
+    @property
+    def are_cases_one_draw(self) -> bool:
+        return isinstance(self.subject, ModelSubject) and self.model.graph.probe is not None
 
     @cached_property
-    def matcher(self) -> Matcher | None:
-        n_chains, whole = self.posterior.sizes["chain"], self.whole
-        if self.integrated is None:
-            return None if whole is None else Matcher(self.joint, whole, n_chains)
-        own: Any = self if self.integrated is self.subject else Sampled(self.tree, self.integrated)
-        density = IntegratedDensity(own.objective)
-        if whole is None:
-            whole = np.tile(density.graph.start, (len(own.points), 1))
-            whole[:, density.is_outer] = own.points
-        return Matcher(density, whole, n_chains)
+    def structure(self) -> Structure:
+        assert self.whole is not None
+        effects = self.effects or self.model.graph.effects
+        return self.as_sampled.structure(effects, self.whole[len(self.whole) // 2])
+
+    def groupings(self) -> dict[str, Grouping]:
+        if self.subject is self.as_sampled and self.effects:
+            return self.as_sampled.labelled(self.structure.groupings)
+        return self.subject.groupings()
+
+    def effects_of(self, units: Units) -> Effects | None:
+        """Those that belong to each unit alone."""
+        codes = units.clusters.codes
+        codes = np.arange(len(units.labels)) if codes is None else codes
+        may_share_a_dimension = (
+            self.subject is self.as_sampled and len(self.model.graph.members) > 1
+        )
+        if not (self.has_effects or may_share_a_dimension) or self.whole is None or codes.ndim > 1:
+            return None
+        return self.structure.effects_of(codes) if self.model.graph.has_gradient else None
+
+    @cached_property
+    def top_priors(self) -> Array | None:
+        """Their log-density at each draw. It doesn't involve the effects, which may be lacking."""
+        graph, points = self.model.graph, self.whole
+        if points is None and isinstance(graph, LatentGraph):
+            points = np.tile(graph.start, (len(self.points), 1))
+            points[:, ~graph.is_effect] = self.points
+        return None if points is None else graph.top_priors(points)
+
+    @cached_property
+    def matcher(self) -> Matcher:
+        assert self.whole is not None
+        return Matcher(self.model, self.whole, self.posterior.sizes["chain"])

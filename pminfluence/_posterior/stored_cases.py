@@ -9,9 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from pminfluence._checks import unknown
+from pminfluence._data.case_frames import frame_labels
 from pminfluence._data.cases import case_labels
+from pminfluence._data.frames import as_frame
 from pminfluence._data.lookup import Lookup
 from pminfluence._errors import InputError
+from pminfluence._fitting.grouping import Grouping
 from pminfluence._influence.units import Units
 from pminfluence._models.parts import cell_labels
 from pminfluence._notes import posterior_notes
@@ -39,9 +42,11 @@ class StoredCases:
     index: pd.Index
     labels: pd.Index
     caveats: list[Note]
+    table: pd.DataFrame | None
+    """The user's `data=`, a row for each case."""
 
     @classmethod
-    def of(cls, tree: xr.DataTree, var_name: Any) -> "StoredCases":
+    def of(cls, tree: xr.DataTree, var_name: Any, data: Any = None) -> "StoredCases":
         if not (stored := stored_terms(tree)):
             raise InputError(
                 "The posterior has no log_likelihood group. Pass the model as well, and it is "
@@ -59,13 +64,21 @@ class StoredCases:
                 "process's is. Pass the model as well, and each case's term is computed."
             )
         found = [_labelled(tree, name, own) for name, own in variables.items()]
+        table = None
+        if data is not None:
+            frame = as_frame(data)
+            for i, ((name, index, notes), own) in enumerate(zip(found, variables.items())):
+                response = counterpart(tree, "observed_data", *own)
+                is_known = response is not None and response.size == len(index)
+                labels = frame_labels(frame, index, response.values.ravel() if is_known else None)
+                found[i] = name, labels, notes
+            table = pd.concat([frame] * len(found))
         index = found[0][1]
         if len(found) > 1:
             pairs = [(name, label) for name, own, _ in found for label in case_labels(own)]
             index = pd.Index(pairs, dtype=object, tupleize_cols=False)
-        return cls(
-            tree, variables, index, case_labels(index), [c for *_, own in found for c in own]
-        )
+        caveats = [note for *_, own in found for note in own]
+        return cls(tree, variables, index, case_labels(index), caveats, table)
 
     @property
     def n_chains(self) -> int:
@@ -96,9 +109,12 @@ class StoredCases:
         dims = _case_dims(first) if len(self.variables) == 1 else ()
         known = variables_in(self.tree, "constant_data") | variables_in(self.tree, "observed_data")
         columns = {key: own.values.ravel() for key, own in known.items() if own.dims == dims != ()}
-        units = Units(self.labels, np.ones(count, bool), pd.DataFrame(columns, self.labels))
+        table = pd.DataFrame(columns, self.labels) if self.table is None else self.table
+        units = Units(self.labels, np.ones(count, bool), table.set_axis(self.labels))
         if by is None:
             return units
+        if isinstance(by, str) and by not in table and (shared := self._shared(by)):
+            return units.grouped(shared)
         shape = tuple(first.sizes[dim] for dim in dims) or (count,)
         # A dimension that the sampler named has no labels of the user's.
         is_unnamed = len(dims) == 1 and re.search(r"_dim_\d+$|^__obs__$", str(dims[0]))
@@ -106,6 +122,15 @@ class StoredCases:
         by_order = bool(is_unnamed and is_foreign)
         lookup = Lookup(units.table, self.index, np.arange(count), shape, by_order)
         return units.clustered(lookup.column(by, "by"))
+
+    def _shared(self, dim: str) -> Grouping | None:
+        """The cases of several variables by a dimension that they all have."""
+        if len(self.variables) < 2 or any(dim not in own.dims for own in self.variables.values()):
+            return None
+        first = next(iter(self.variables.values()))
+        cells = [own.isel(chain=0, draw=0) for own in self.variables.values()]
+        codes = [np.indices(own.shape)[own.dims.index(dim)].ravel() for own in cells]
+        return Grouping.of(first.get_index(dim), np.concatenate(codes))
 
 
 def _labelled(tree: xr.DataTree, key: str, terms: xr.DataArray) -> tuple[str, pd.Index, list[Note]]:

@@ -1,29 +1,44 @@
 """A calibrated verdict from the posterior alone: each unit's tail under its leave-one-out law."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from pminfluence._arrays import blocks, largest
 from pminfluence._errors import UnsupportedError
-from pminfluence._fitting.objective import Objective
-from pminfluence._fitting.refits import task_seeds
+from pminfluence._fitting.objective import CASE_WEIGHT, Objective
+from pminfluence._fitting.refits import Runner, task_seeds
 from pminfluence._influence.verdict import Verdict
-from pminfluence._latent.blocks import ranks_within
 from pminfluence._latent.integrals import log_sum
-from pminfluence._models.density import IntegratedDensity
-from pminfluence._models.variables import derived_names, posterior_at
+from pminfluence._models.variables import derived_names
 from pminfluence._notes import posterior_notes
+from pminfluence._posterior.bridge import pooled_log_weights
+from pminfluence._posterior.budget import Budget
+from pminfluence._posterior.chains import Aim
 from pminfluence._posterior.draws import CHUNK, Draws
 from pminfluence._posterior.matching import GOOD_K
 from pminfluence._posterior.monte_carlo import spread_out, trusted_k, unreliable_k
+from pminfluence._posterior.moves import Moves
+from pminfluence._posterior.quantities import quantities_of
 from pminfluence._posterior.replicates import replicate_tails
+from pminfluence._posterior.settling import Settler, obstacle
+from pminfluence._posterior.tails import SQUARES, tails_with_effects, unit_tails
 from pminfluence._types import Array
 
-_WORK = 2e9
+_WORK, _WORK_IN_A_REPORT = 2e9, 1e8
+"""In the units of an objective's cost. A log-cdf may cost ten times what a density does."""
 _FEWEST_DRAWS = 300
-_MOST_MATCHED = 20
+_DRAWS_WITH_EFFECTS = 150
+"""For groups in a report. Each takes a search for the effects' modes."""
+_MOST_STRAINED = 20
+_POWERS = 0.0, 0.04, 0.25
+"""Of a strained unit's likelihood. They crowd near 0, where the posterior changes fastest."""
+_SIZE_FOR_TAILS = 3000
+_UNREMARKABLE = 0.1
+"""Strained weights overstate a tail, but not one of a surprise by so much."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +48,22 @@ class Surprise:
     """Each unit's tail as a normal deviate, which for a single case has the residual's sign."""
 
 
-def surprise_of(draws: Draws, level: float, rng: np.random.Generator) -> Surprise:
-    units, sampled = draws.units, draws.sampled
+def surprise_of(
+    draws: Draws, level: float, rng: np.random.Generator, moves: Moves | None = None
+) -> Surprise:
+    """A report gives its `moves`, whose chains then serve here too. Otherwise more are run."""
+    units, sampled = draws.units, draws.posterior.sampled
     count, caveats, unresolved = int(units.counted.sum()), [], np.zeros(0, int)
-    if sampled and sampled.objective.recorded_tails(sampled.points[:1]) is not None:
-        tails, pareto_k = _reweighted_tails(draws)
-        _match(draws, tails, pareto_k, rng)
-        how = "law"
+    if sampled and (reader := _TailReader(draws, moves is not None)).has_tails:
+        tails, how = reader.reweighted(), "law"
+        pareto_k = _pareto_k(draws) if moves is None else moves.pareto_k.copy()
+        chances = np.exp(tails.min(axis=0))
+        is_open = chances < _UNREMARKABLE
+        pareto_k[~is_open] = np.minimum(pareto_k[~is_open], GOOD_K)
+        if moves:
+            # A report needs only its verdict, and a flag stands however much smaller the tail is.
+            is_open &= len(tails) * count * chances > level
+        _mend_strained(reader, tails, pareto_k, is_open, rng, moves)
     else:
         tails, pareto_k, beyond_all = replicate_tails(draws, rng)
         is_short = len(tails) * count * np.exp(tails.min(axis=0)) > level
@@ -53,10 +77,9 @@ def surprise_of(draws: Draws, level: float, rng: np.random.Generator) -> Surpris
     p_values = np.minimum(len(tails) * count * np.exp(smallest), 1.0)
     flagged = np.flatnonzero((p_values <= level) & units.counted)
     if len(unresolved):
-        caveats.append(
-            posterior_notes.too_few_predictive_draws(units.noun, units.labels[unresolved], count)
-        )
-    if (high := (pareto_k > unreliable_k(len(draws.slopes[0]))) & (p_values > level)).any():
+        labels = units.labels[unresolved]
+        caveats.append(posterior_notes.too_few_predictive_draws(units.noun, labels, count))
+    if (high := (pareto_k > unreliable_k(draws.n_draws)) & (p_values > level)).any():
         caveats.append(
             posterior_notes.p_value_too_large(units.noun, units.labels[high], sampled is not None)
         )
@@ -74,97 +97,166 @@ def surprise_of(draws: Draws, level: float, rng: np.random.Generator) -> Surpris
     )
 
 
-def _unit_tails(draws: Draws, objective: Objective, points: Array) -> Array:
-    """Sides × points × units. A cluster's are of its deviates' sum each way, and of squares."""
-    clusters = draws.units.clusters
-    if clusters.codes is None:
-        return np.minimum(np.asarray(objective.recorded_tails(points)), 0.0)
-    tails = np.empty((2, len(points), len(clusters.codes)))
-    # Taken one after another, dependent cases have independent deviates.
-    is_dependent = draws.sampled and draws.sampled.subject.is_dependent
-    ranks = ranks_within(clusters.codes) * bool(is_dependent)
-    for rank in range(ranks.max() + 1):
-        own = objective.reweighted(objective.weights * (ranks <= rank))
-        tails[..., ranks == rank] = np.asarray(own.recorded_tails(points))[..., ranks == rank]
-    counted = objective.weights > 0
-    deviates = np.where(counted, special.ndtri_exp(np.clip(tails, -1e6, -1e-12)), 0.0)
-    sizes = np.maximum(np.bincount(clusters.codes, counted), 1)
-    sums = [special.log_ndtr(clusters.sum(own) / np.sqrt(sizes)) for own in deviates]
-    squares = clusters.sum(np.minimum(deviates.min(axis=0), 0.0) ** 2)
-    return np.stack([*sums, np.maximum(stats.chi2.logsf(squares, sizes), -1e6)])
+def _pareto_k(draws: Draws) -> Array:
+    return np.concatenate([trusted_k(*draws.weights(chunk)) for chunk in draws.chunks()])
 
 
-def _n_draws(draws: Draws, objective: Objective) -> float:
-    assert draws.sampled
-    codes, work = draws.units.clusters.codes, objective.cost / (1 + objective.size)
-    if codes is not None and draws.sampled.subject.is_dependent:
-        work *= np.bincount(codes).max()
-    return max(_WORK / work, _FEWEST_DRAWS)
+class _TailReader:
+    """The units' tails, under the same model that gave the draws their terms."""
+
+    def __init__(self, draws: Draws, is_report: bool) -> None:
+        self.draws, self.sampled = draws, draws.posterior.with_model
+        sampled, clusters = self.sampled, draws.units.clusters
+        self._on_whole = bool(draws.auxiliary or draws.are_as_sampled)
+        self._objective: Objective
+        if self._on_whole:
+            assert sampled.whole is not None
+            self._objective, self._points = sampled.as_sampled.objective, sampled.whole[draws.used]
+        else:
+            self._objective, self._points = sampled.objective, sampled.points
+        subject = sampled.as_sampled if self._on_whole else sampled.subject
+        self._in_turn = clusters.codes is not None and subject.is_dependent
+        work = self._objective.cost / (1 + self._objective.size)
+        if self._in_turn:
+            work *= np.bincount(np.asarray(clusters.codes)).max()
+        self.n_draws = max((_WORK_IN_A_REPORT if is_report else _WORK) / work, _FEWEST_DRAWS)
+        if draws.auxiliary and is_report and clusters.codes is not None:
+            self.n_draws = _DRAWS_WITH_EFFECTS
+        self.are_integrated = bool(draws.auxiliary) or subject.is_dependent
+        holds_effects = sampled.has_effects and not self.are_integrated
+        self.n_weighted = SQUARES if holds_effects else None
+        """How many sides are weighted. Fresh effects would misfit any group's cases, so where
+        effects are held, the squares are judged under the whole posterior. That is conservative."""
+
+    @property
+    def has_tails(self) -> bool:
+        by_effects = self.draws.auxiliary and self.draws.units.clusters.codes is not None
+        return bool(by_effects) or self._objective.recorded_tails(self._points[:1]) is not None
+
+    def _at(self, points: Array, centres: Array | None) -> Array:
+        auxiliary, clusters = self.draws.auxiliary, self.draws.units.clusters
+        with np.errstate(all="ignore"):
+            if auxiliary and centres is not None:
+                return tails_with_effects(auxiliary, points, centres, clusters)
+            return unit_tails(self._objective, points, clusters, self._in_turn)
+
+    def _runs(self, count: int) -> list[slice]:
+        return list(blocks(count, max(1, 4 * CHUNK // len(self.draws.posterior.labels))))
+
+    def reweighted(self) -> Array:
+        """Draw by draw, so the weights are the raw ones."""
+        draws, auxiliary = self.draws, self.draws.auxiliary
+        chosen = spread_out(draws.n_draws, self.n_draws)
+        sums, totals = np.array(-np.inf), np.array(-np.inf)
+        for run in (chosen[own] for own in self._runs(len(chosen))):
+            tails = self._at(self._points[run], auxiliary.centres[run] if auxiliary else None)
+            log_weights = np.zeros(tails.shape)
+            log_weights[: self.n_weighted] = -draws.rows(run)
+            with np.errstate(all="ignore"):
+                sums = np.logaddexp(sums, log_sum(tails + log_weights))
+                totals = np.logaddexp(totals, log_sum(log_weights))
+        return sums - totals
+
+    def of_units(self, whole: Array, units: Array) -> tuple[Array, Array]:
+        """At any of the sampler's points: their tails, and their terms."""
+        sampled, points = self.sampled, whole
+        if not self._on_whole and sampled.subject is not sampled.as_sampled:
+            derived = [x for x in derived_names(sampled.model.graph) if x in self._objective.names]
+            drawn = sampled.model.constrain(whole, sampled.posterior.isel(chain=[0]), derived)
+            points = self._objective.points(sampled.subject.natural_draws(drawn))
+        tails, terms, clusters = [], [], self.draws.units.clusters
+        for run in self._runs(len(whole)):
+            law = self.draws.auxiliary.law_at(whole[run], True) if self.draws.auxiliary else None
+            tails.append(self._at(points[run], law.centres if law else None)[..., units])
+            own = (
+                law.log_integrals
+                if law
+                else clusters.of(self._objective, partial(_terms, points[run]))
+            )
+            terms.append(own[:, units])
+        return np.hstack(tails), np.vstack(terms)
 
 
-def _reweighted_tails(draws: Draws) -> tuple[Array, Array]:
-    """Draw by draw, so the weights are the raw ones, cut off at the largest smoothed one."""
-    sampled = draws.with_model
-    terms = draws.slopes[0]
-    caps, pareto_k = np.empty((2, terms.shape[1]))
-    for chunk in draws.chunks():
-        log_weights, shapes = draws.weights(chunk)
-        pareto_k[chunk] = trusted_k(log_weights, shapes)
-        caps[chunk] = np.ptp(log_weights, axis=0) - terms[:, chunk].max(axis=0)
-    chosen = spread_out(len(terms), _n_draws(draws, sampled.objective))
-    sums, totals = np.array(-np.inf), np.array(-np.inf)
-    with np.errstate(all="ignore"):
-        for run in blocks(len(chosen), max(1, CHUNK // len(draws.labels))):
-            log_weights = np.minimum(-terms[chosen[run]], caps)
-            tails = _unit_tails(draws, sampled.objective, sampled.points[chosen[run]])
-            sums = np.logaddexp(sums, log_sum(np.maximum(tails, -1e6) + log_weights))
-            totals = np.logaddexp(totals, log_sum(log_weights[None]))
-    return sums - totals, pareto_k
+def _terms(points: Array, objective: Objective) -> Array:
+    return objective.slopes(points, CASE_WEIGHT)
 
 
-def _match(draws: Draws, tails: Array, pareto_k: Array, rng: np.random.Generator) -> None:
-    """Replaces the tails of the units for which reweighting is strained."""
-    sampled = draws.with_model
-    strained = largest(pareto_k, min(int(np.sum(pareto_k > GOOD_K)), _MOST_MATCHED))
-    if not len(strained) or (matcher := sampled.matcher) is None:
+def _mend_strained(
+    reader: _TailReader,
+    tails: Array,
+    pareto_k: Array,
+    is_open: Array,
+    rng: np.random.Generator,
+    moves: Moves | None,
+) -> None:
+    """Replaces the tails that strained weights make too large, and marks them by a lower k."""
+    draws, sampled = reader.draws, reader.sampled
+    strained = largest(pareto_k, min(int(np.sum(pareto_k > GOOD_K)), _MOST_STRAINED))
+    if moves:
+        is_open = is_open & (pareto_k > unreliable_k(draws.n_draws))
+        strained = np.array([i for i in strained if i in moves.states and is_open[i]], int)
+    if not len(strained) or sampled.whole is None:
         return
-    subject, objective = sampled.subject, sampled.objective
-    if sampled.integrated and not subject.is_dependent:
-        if draws.units.clusters.codes is not None:
-            return
-        subject = sampled.integrated
-        assert isinstance(matcher.density, IntegratedDensity)
-        objective = matcher.density.objective
-    graph, most = matcher.density.graph, int(max(5 * _WORK / matcher.cost, 3))
-    derived = [name for name in derived_names(graph) if name in objective.names]
-    like, count = sampled.posterior.isel(chain=[0]), _n_draws(draws, objective) / 5
-    chosen = spread_out(len(matcher.points), count)
+    chosen = spread_out(len(sampled.whole), reader.n_draws / (1 if moves else 2))
+    before = reader.of_units(sampled.whole[chosen], strained)
+    if not sampled.model.suits_chains:
+        _by_matching(reader, strained, chosen, before, tails, pareto_k, rng)
+        return
+    # A power of the sampler's term is no power of an integrated one.
+    powers = _POWERS[:1] if moves or reader.are_integrated else _POWERS
+    samples = (
+        [[moves.states[i]] for i in strained] if moves else _ladders(draws, strained, powers, rng)
+    )
+    for i, (unit, states) in enumerate(zip(strained, samples)):
+        if not states:
+            continue
+        found = [
+            reader.of_units(own[spread_out(len(own), reader.n_draws)], strained[[i]])
+            for own in states
+        ]
+        found.append((before[0][..., [i]], before[1][:, [i]]))
+        log_weights = pooled_log_weights([terms[:, 0] for _, terms in found], [*powers, 1.0])
+        own = np.logaddexp.reduce(np.hstack([x[..., 0] for x, _ in found]) + log_weights, axis=1)
+        if np.isfinite(own).all():
+            tails[: reader.n_weighted, unit], pareto_k[unit] = own[: reader.n_weighted], 0.0
 
-    def tails_at(whole: Array) -> tuple[Array, Array]:
-        posterior = posterior_at(graph, whole[chosen], like, derived)
-        points = objective.points(subject.natural_draws(posterior))
-        runs = blocks(len(points), max(1, CHUNK // len(draws.labels)))
-        found = [_unit_tails(draws, objective, points[run])[..., strained] for run in runs]
-        return points, np.maximum(np.hstack(found), -1e6)
 
-    with np.errstate(all="ignore"):
-        points, before = tails_at(matcher.points)
-        terms = (
-            draws.slopes[0][chosen]
-            if subject is sampled.subject
-            else objective.case_logliks(points)
-        )
-        ratios = before - terms[:, strained] - np.log(len(chosen))
-        for i, (unit, seed) in enumerate(zip(strained[:most], task_seeds(rng, len(strained)))):
-            found = matcher.without(draws.kept_without([unit]), False, seed)
-            if found is None or found.pareto_k >= pareto_k[unit]:
-                continue
-            log_weights = found.log_weights[chosen] - special.logsumexp(found.log_weights[chosen])
-            direct = tails_at(found.points)[1][..., i] + log_weights
-            # A far tail comes from parameters that only the draws with the case reach.
-            own = np.minimum(_steadier_sum(direct, ratios[..., i] - found.log_ratio), 0.0)
-            if np.isfinite(own).all():
-                tails[:, unit], pareto_k[unit] = own, found.pareto_k
+def _ladders(
+    draws: Draws, units: Array, powers: Sequence[float], rng: np.random.Generator
+) -> list[list[Array]]:
+    """For each unit, the states of chains under each of the powers; or none."""
+    judged = quantities_of(draws.posterior, None)
+    if obstacle(judged):
+        return [[] for _ in units]
+    settler = Settler(judged, draws, rng, Runner(None, False), Budget())
+    sets, each = np.repeat(units, len(powers))[:, None], np.tile(powers, len(units))
+    runs = settler.chains(sets, [Aim(judged.is_light, _SIZE_FOR_TAILS)] * len(sets), each)
+    ladders = [runs[own] for own in blocks(len(runs), len(powers))]
+    return [[run.points for run in own if run] * all(own) for own in ladders]
+
+
+def _by_matching(
+    reader: _TailReader,
+    strained: Array,
+    chosen: Array,
+    before: tuple[Array, Array],
+    tails: Array,
+    pareto_k: Array,
+    rng: np.random.Generator,
+) -> None:
+    matcher = reader.sampled.matcher
+    ratios = before[0] - before[1] - np.log(len(chosen))
+    most = int(max(5 * _WORK / (matcher.passes * matcher.model.cost), 3))
+    for i, (unit, seed) in enumerate(zip(strained[:most], task_seeds(rng, len(strained)))):
+        found = matcher.without(reader.draws.kept_without([unit]), seed)
+        if found is None or found.pareto_k >= pareto_k[unit]:
+            continue
+        log_weights = special.log_softmax(found.log_weights[chosen])
+        direct = reader.of_units(found.points[chosen], strained[[i]])[0][..., 0] + log_weights
+        # A far tail comes from parameters that only the draws with the case reach.
+        own = np.minimum(_steadier_sum(direct, ratios[..., i] - found.log_ratio), 0.0)
+        if np.isfinite(own).all():
+            tails[:, unit], pareto_k[unit] = own, found.pareto_k
 
 
 def _steadier_sum(*ways: Array) -> Array:

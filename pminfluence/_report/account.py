@@ -10,11 +10,11 @@ import xarray as xr
 from pminfluence._arrays import largest
 from pminfluence._fitting.fit import fitted_of
 from pminfluence._influence.result import CaseResult, sheet_of
+from pminfluence._notes import report_notes
 from pminfluence._notes.note import Note, worded
-from pminfluence._notes.optional import faults_in
-from pminfluence._posterior.deletion import deletion_result
+from pminfluence._posterior.deletion import PosteriorDeletion, deletion_result
 from pminfluence._report.findings import Findings
-from pminfluence._report.headline import headline, leading_groups
+from pminfluence._report.headline import Doubts, headline, leading_groups
 from pminfluence._report.listing import MOST_COLUMNS, Listing, listing_of
 from pminfluence._report.sentences import sentences
 from pminfluence._report.view import View
@@ -60,11 +60,22 @@ class Account:
     """The integrated effects that `estimates` leaves out."""
     groups: dict[str, "Account"]
     members: Array | None
-    """In a grouping's account, each row's place in `table`."""
+    """In a grouping's account, each row's place in `table`: a row of them, filled up with -1,
+    where the groups overlap."""
     listing: Listing
     posterior: pd.DataFrame | None = None
     posterior_deletion: xr.Dataset | None = None
     """For the top cases."""
+    whole_deletion: PosteriorDeletion | None = None
+    """For all of them. It is not stored."""
+
+    @property
+    def main_members(self) -> Array | None:
+        """For each row, its group with the largest curvature; or -1 if it has none."""
+        if self.members is None or self.members.ndim == 1:
+            return self.members
+        sizes = np.append(np.nan_to_num(self.table["curvature"]), -np.inf)[self.members]
+        return self.members[np.arange(len(sizes)), sizes.argmax(axis=1)]
 
     @property
     def shown_groups(self) -> dict[str, "Account"]:
@@ -79,14 +90,22 @@ def account_of(found: Findings, notes: list[Note], grouping: str | None = None) 
         rows = data.iloc[named[:_MOST_ROWS], :MOST_COLUMNS]
         is_cut = rows.shape != (len(named), len(data.columns))
     of_groups = [note for part in found.groups.values() for note in part.notes]
-    # A fault is told where the reader looks first, whichever part it was in.
-    notes = [*notes, *(note for note in of_groups if faults_in([note]))]
-    is_whole = not faults_in(notes)
+    # What was left undone is told where the reader looks first, whichever part it was in.
+    notes = [
+        *notes,
+        *(
+            note
+            for note in of_groups
+            if any(Doubts.among([note])) or note.code is report_notes.budget_spent
+        ),
+    ]
+    doubts = Doubts.among(notes)
+    deletion = deletion_result(found.view.moves) if found.view else None
     return Account(
         description=fit.summary().attrs["description"] if fit else [],
-        verdict=[headline(found, is_whole), *sentences(found, grouping)],
+        verdict=[headline(found, doubts), *sentences(found, grouping)],
         caveats=worded(notes),
-        is_clean=found.is_clean and is_whole,
+        is_clean=found.is_clean and not any(doubts),
         leading_grouping=next(iter(leading_groups(found)), None),
         cutoff=found.main.cutoff,
         rule=found.main.rule,
@@ -101,7 +120,7 @@ def account_of(found: Findings, notes: list[Note], grouping: str | None = None) 
         rows=rows,
         rows_are_cut=is_cut,
         facts=_facts(found),
-        pictures=_pictures(found),
+        pictures=_pictures(found, deletion),
         effects=_unlisted(found),
         groups={
             name: account_of(part, [*part.notes, *notes], name)
@@ -110,7 +129,8 @@ def account_of(found: Findings, notes: list[Note], grouping: str | None = None) 
         members=found.units.clusters.codes,
         listing=listing_of(found, table, top),
         posterior=found.view and found.view.table,
-        posterior_deletion=_posterior_deletion(found.view, table.index, top.index),
+        posterior_deletion=_posterior_deletion(found.view, deletion, table.index, top.index),
+        whole_deletion=deletion,
     )
 
 
@@ -153,12 +173,17 @@ def _deletion(found: Findings) -> xr.Dataset | None:
     return xr.Dataset(measures | moves, {dim: (dim, own) for dim, own in labels.items()})
 
 
-def _posterior_deletion(view: View | None, labels: pd.Index, shown: pd.Index) -> xr.Dataset | None:
-    if view is None:
+def _posterior_deletion(
+    view: View | None, own: PosteriorDeletion | None, labels: pd.Index, shown: pd.Index
+) -> xr.Dataset | None:
+    if view is None or own is None:
         return None
-    own, dims = deletion_result(view.moves), ("case", "param")
+    dims = "case", "param"
     rows = np.union1d(labels.get_indexer(shown), view.drivers.positions[:_MOST_ROWS])
-    moves = {n: (dims, getattr(own, n).values[rows]) for n in ("estimates", "dfbetas", "mcse")}
+    moves = {
+        n: (dims, getattr(own, n).values[rows])
+        for n in ("estimates", "dfbetas", "mcse", "sd", "low", "high")
+    }
     how = {"method": view.moves.methods[rows], "pareto_k": view.moves.pareto_k[rows]}
     coords = {"case": ("case", labels[rows]), "param": ("param", view.table.index)}
     return xr.Dataset(moves | {name: ("case", values) for name, values in how.items()}, coords)
@@ -188,6 +213,9 @@ def _top_cases(found: Findings, table: pd.DataFrame) -> pd.DataFrame:
     shown += [] if view else ["posterior_curvature"]
     top = table.iloc[chosen][[name for name in shown if name in table]]
     top = top.rename(columns={"posterior_curvature": "posterior"})
+    if "leverage" in top:
+        # Under heavy tails an outlier's is slightly below 0, which reads as a fault. It means none.
+        top["leverage"] = top["leverage"].clip(lower=0.0)
     words: dict[str, Any] = {
         "drives": drivers,
         "drives the mode": found.mode_only,
@@ -223,10 +251,10 @@ CAPTIONS = {
 }
 
 
-def _pictures(found: Findings) -> list[Picture]:
+def _pictures(found: Findings, deletion: PosteriorDeletion | None) -> list[Picture]:
     shown: dict[str, tuple[CaseResult, ...]] = {"curvature": (found.main,)}
-    if found.view:
-        shown = {"move": (deletion_result(found.view.moves),), **shown}
+    if deletion:
+        shown = {"move": (deletion,), **shown}
     if found.fit and found.posterior:
         shown["posterior"] = found.main, found.posterior
     if found.unmasking and found.masked:

@@ -3,32 +3,36 @@
 import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
 from typing import Any
 
-from pminfluence._compat import in_order
+from pminfluence._deadline import limited_to
 from pminfluence._errors import InputError, NotIntegrableError
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.refits import Runner, generator
-from pminfluence._fitting.subject import Subject
 from pminfluence._influence.verdict import Cutoff, as_rule
 from pminfluence._models.fit import fit_source
-from pminfluence._models.integrated import as_subject
 from pminfluence._models.members import VarName, all_members
 from pminfluence._models.parts import free_variables
 from pminfluence._models.sources import Source, held_by, is_model, read_source
 from pminfluence._notes import fit_notes, influence_notes, posterior_notes, report_notes
 from pminfluence._notes.note import Code, Note, quietly, warn, warned
 from pminfluence._notes.optional import faults_in, needs_a_fit, optional
+from pminfluence._notes.report_notes import Part
 from pminfluence._posterior.alignment import aligned_draws
-from pminfluence._posterior.draws import Draws, read_by_each
 from pminfluence._posterior.quantities import Choice
+from pminfluence._posterior.reading import Posterior, read_posterior
 from pminfluence._posterior.trees import is_posterior, opened, typical_draw
 from pminfluence._report.account import account_of
+from pminfluence._report.beside_the_mode import Beside
 from pminfluence._report.examination import examine, main_scheme
 from pminfluence._report.findings import Findings
 from pminfluence._report.report import Report
 from pminfluence._report.settings import Settings
-from pminfluence._report.view import far_from_the_bulk
+from pminfluence._report.view import Views, posterior_sections
 from pminfluence._report.without_mode import examine_posterior
 from pminfluence._threads import keeps_settings
 from pminfluence._types import Seed
@@ -45,6 +49,9 @@ def diagnose(
     by: Any = None,
     integrate: str | Sequence[str] | None = "auto",
     quantities: Choice = None,
+    data: Any = None,
+    at_mode: bool = True,
+    time_limit: float | None = None,
     random_seed: Seed = None,
     executor: Executor | None = None,
     progressbar: bool = True,
@@ -66,13 +73,23 @@ def diagnose(
     var_name : str or list of str, optional
         Whose cases to judge. The default is every observed variable's, and those of a ``Potential``
         that holds data. With several they are labelled ``(variable, label)``.
-    by : column name or array, optional
+    by : column name, dimension or array, optional
         Judge clusters of cases.
     integrate : "auto", list of str or None, default "auto"
         As for ``fit_model``. The report then has a part for each grouping. ``None`` gives the
         joint mode. A ``Fit`` is judged as it was fitted.
     quantities : list of str, or dict, optional
-        As for ``posterior_deletion``: judge the drivers by these.
+        As for ``posterior_deletion``: judge the drivers by these. The default is the parameters
+        that belong to no case or group, and every scalar ``Deterministic``.
+    data : DataFrame, optional
+        A row for each case, in the model's order. It gives the labels, the columns of ``by``, and
+        the page's data.
+    at_mode : bool, default True
+        ``False`` gives the posterior's half alone, which is far quicker for a hierarchical model.
+        No mode is sought, and ``flagged`` goes by each response's leave-one-out tail.
+    time_limit : float, optional
+        Seconds. The report then gives what is finished, with a note of what is not. Its first
+        measure of the cases is always finished.
     random_seed, executor, progressbar
         As for ``case_deletion``.
 
@@ -83,18 +100,24 @@ def diagnose(
     given, idata = _model_and_posterior(fit_or_model, idata)
     if quantities is not None and idata is None:
         raise InputError("quantities= are of a posterior. Pass that as well, as idata.")
-    idata = None if idata is None else aligned_draws(idata)
+    if not at_mode and idata is None:
+        raise InputError("at_mode=False leaves only the posterior. Pass that as well, as idata.")
+    if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
+        raise InputError(f"time_limit must be a number of seconds above 0, not {time_limit!r}.")
     may_fall_back = cutoff is None or (isinstance(cutoff, str) and cutoff == "calibrated")
     rule, runner = as_rule(cutoff, Calibrated()), Runner(executor, progressbar)
     settings = Settings(rule, may_fall_back, by, quantities, generator(random_seed), runner)
-    with quietly() as caveats:
-        found = _findings(given, idata, var_name, integrate, settings)
+    with quietly() as caveats, limited_to(time_limit), runner.step("Diagnosing"):
+        problem = _read(given, idata, var_name, integrate, data, runner)
+        found = _findings(problem, at_mode, settings)
     # The report doesn't show the direction, and says itself where reweighting fails.
     unsaid: list[Code[...]] = [influence_notes.tied_direction]
     if found.view:
         unsaid += [posterior_notes.high_pareto_k, posterior_notes.p_value_too_large]
+        unsaid.append(posterior_notes.effects_held)
     if found.fit is None:
         unsaid.append(fit_notes.joint_mode)
+    caveats += problem.posterior.caveats if problem.posterior else []
     issued = [note for note in caveats if note.code not in unsaid]
     warned(issued)
     earlier = fitted_of(found.fit).caveats if found.fit else []
@@ -122,73 +145,76 @@ def _model_and_posterior(given: Any, idata: Any) -> tuple[Any, Any]:
     )
 
 
-def _findings(
-    given: Any, idata: Any, var_name: VarName, integrate: Any, settings: Settings
-) -> Findings:
-    asked = var_name if given is None or isinstance(given, Fit) else None
+@dataclass(frozen=True, eq=False)
+class _Problem:
+    given: Any
+    """The user's Fit or model, or None."""
+    source: Source | None
+    posterior: Posterior | None
+    var_name: VarName
+    integrate: Any
 
-    def read(subject: Subject | None, scheme: str = "case_weight") -> tuple[list[str], list[Draws]]:
-        names, bys = settings.units(subject)
-        return names, read_by_each(idata, subject, scheme, None, asked, bys, None)
 
-    if given is None:
-        return examine_posterior(*read(None), settings)
-    source = given
-    if not isinstance(given, Fit):
-        source = read_source(given, idata)
-        if var_name is None and source.table is None:
-            var_name = all_members(source.model)
-    fit, notes = given if isinstance(given, Fit) else None, list[Note]()
-    if fit is None and idata is None:
-        fit = _fit(source, given, idata, var_name, integrate)
-    elif fit is None:
+def _read(
+    given: Any, idata: Any, var_name: VarName, integrate: Any, data: Any, runner: Runner
+) -> _Problem:
+    source, posterior = None, None
+    with runner.step("Reading the model"):
+        tree = None if idata is None else aligned_draws(idata)
+        if is_model(given):
+            source = read_source(given, tree, data)
+            if var_name is None and source.table is None:
+                var_name = all_members(source.model)
+            posterior = None if tree is None else read_posterior(tree, source, var_name, integrate)
+        elif tree is not None:
+            posterior = read_posterior(tree, given, var_name, None, data)
+        elif data is not None:
+            raise InputError("data= goes with a model or a posterior. A Fit has its own.")
+    return _Problem(given, source, posterior, var_name, integrate)
+
+
+def _findings(problem: _Problem, at_mode: bool, settings: Settings) -> Findings:
+    """The posterior's sections come first, and the mode's are then set beside them."""
+    if (posterior := problem.posterior) is None:
+        fit = _fit(problem, settings.runner)
+        return examine(fit, settings.bys(fitted_of(fit).groupings), {}, None, settings)
+    bys = settings.bys(posterior.sampled.groupings if posterior.sampled else dict)
+    views, notes, set_aside = Views(), list[Note](), None
+    if at_mode and posterior.sampled:
+        # A joint law has no term for a case, and draws that are not the posterior's mislead.
+        if posterior.are_true and posterior.sampled.subject.objective.is_sum_over_cases:
+            lacking = partial(report_notes.lacks, Part.POSTERIOR_MOVES, "case")
+            with nullcontext() if settings.quantities is not None else optional(notes, lacking):
+                views = posterior_sections(posterior, bys, settings)
         with optional(notes, report_notes.no_mode), needs_a_fit():
-            fit = _fit(source, given, idata, var_name, integrate)
-    if fit is None:
-        try:
-            subject = as_subject(source, var_name, integrate)
-        except NotIntegrableError:
-            subject = as_subject(source, var_name)
-        found = examine_posterior(*read(subject), settings)
-        found.notes[:0] = notes
-        return found
-    fitted, scheme = fitted_of(fit), main_scheme(fit)
-    if idata is None:
-        return examine(fit, [None] * len(settings.units(fitted)[1]), settings)
-    names, draws = read(fitted, scheme)
-    can_lead = scheme == "case_weight" and draws[0].are_true
-    if not (can_lead and (far := far_from_the_bulk(fitted, draws[0]))):
-        return examine(fit, draws, settings)
-    found = examine_posterior(names, draws, settings)
-    found.set_aside = fit
-    found.notes.insert(0, report_notes.far_mode(*far))
+            fit = set_aside = _fit(problem, settings.runner)
+            beside = Beside(posterior, fitted_of(fit), main_scheme(fit))
+            if not (views and (far := beside.far_mode())):
+                with settings.runner.step("Examining the mode"):
+                    found = examine(fit, bys, views, beside, settings)
+                found.notes += notes
+                return found
+            notes.append(report_notes.far_mode(*far))
+    found = examine_posterior(views or posterior_sections(posterior, bys, settings), settings)
+    found.set_aside = set_aside
+    found.notes[:0] = notes
     return found
 
 
-def _fit(source: Source, given: Any, idata: Any, var_name: VarName, integrate: Any) -> Fit:
+def _fit(problem: _Problem, runner: Runner) -> Fit:
     """From a draw of the posterior, which also tells which of several modes is meant."""
+    if (source := problem.source) is None:
+        return problem.given
     start = None
-    if idata is not None:
+    if problem.posterior:
         names = [source.reporting.name(rv) for rv in free_variables(source.model)]
-        start = typical_draw(
-            in_order(idata, source.model.coords),
-            names,
-            source.model.named_vars_to_dims,
-        )
-
-    def fit(integrate: Any) -> Fit:
+        start = typical_draw(problem.posterior.tree, names, source.model.named_vars_to_dims)
+    fit = partial(fit_source, source, problem.given, problem.var_name, "map", start)
+    with runner.step("Finding the mode"):
         try:
-            return fit_source(source, given, var_name, "map", start, integrate)
-        except InputError as error:
-            # The posterior may be another model's, which is said when it is read.
-            if start is None or isinstance(error, NotIntegrableError):
+            return fit(problem.integrate)
+        except NotIntegrableError as error:
+            if problem.integrate != "auto":
                 raise
-            return fit_source(source, given, var_name, "map", None, integrate)
-
-    try:
-        return fit(integrate)
-    except NotIntegrableError as error:
-        if integrate != "auto":
-            raise
-        warn(report_notes.not_integrated(error))
-        return fit(None)
+            warn(report_notes.not_integrated(error))
+            return fit(None)

@@ -1,7 +1,5 @@
 """The checks behind a report, in their order."""
 
-import contextlib
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,6 +15,7 @@ from pminfluence._conclusions.leads import find_leads
 from pminfluence._conclusions.neighbours import find_neighbours
 from pminfluence._conclusions.unmasking import unmasked
 from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.grouping import Grouping
 from pminfluence._fitting.refits import Runner, generator
 from pminfluence._fitting.search import refit
 from pminfluence._influence.calibration import QUICK_COST, calibrate
@@ -41,19 +40,16 @@ from pminfluence._notes.note import Note, quietly
 from pminfluence._notes.optional import needs_a_fit, optional
 from pminfluence._notes.report_notes import Part
 from pminfluence._posterior.agreement import agreement
-from pminfluence._posterior.draws import Draws
-from pminfluence._posterior.influence import influence_of
+from pminfluence._report.beside_the_mode import Beside
 from pminfluence._report.findings import Findings
-from pminfluence._report.settings import Settings
-from pminfluence._report.view import view_of
+from pminfluence._report.settings import MOST_COEFFICIENTS, SEARCH_SEED, Settings, few_cases
+from pminfluence._report.view import View, Views
+from pminfluence._report.without_mode import examine_view
 from pminfluence._types import Array
-from pminfluence.cutoffs import Calibrated, MeanPlusSD
+from pminfluence.cutoffs import Calibrated
 
 _MOST_EXACT = 10
-_MOST_COEFFICIENTS = 30
 _MANY_CASES = 500_000
-_SEARCH_SEED = 0
-"""For the searches and side figures, so that the user's seed can't change what is named."""
 
 
 Judged = tuple[LocalInfluence, tuple[int, ...], list[Note]]
@@ -64,37 +60,51 @@ def main_scheme(fit: Fit) -> str:
     return "case_weight" if fitted_of(fit).objective.is_sum_over_cases else "response"
 
 
-def examine(fit: Fit, draws: Sequence[Draws | None], settings: Settings) -> Findings:
-    """`draws` are by each of the settings' `units`."""
-    names, bys = settings.units(fitted_of(fit))
-    found, *parts = (
-        _examine(fit, own, judged, replace(settings, by=by))
-        for by, own, judged in zip(bys, draws, surprises(fit, settings, bys))
-    )
-    found.groups = dict(zip(names, parts))
+def examine(
+    fit: Fit, bys: dict[str | None, Any], views: Views, beside: Beside | None, settings: Settings
+) -> Findings:
+    """A grouping that the mode can't judge is left to the posterior, or else to a note."""
+    names = [
+        name for name in bys if name is None or _suits_the_mode(fit, bys[name], views.get(name))
+    ]
+    judged = dict(zip(names, surprises(fit, settings, [bys[name] for name in names])))
+    found = _examine(fit, views.get(None), beside, judged[None], settings)
+    for name in filter(None, bys):
+        if name in judged:
+            own = replace(settings, by=bys[name])
+            found.groups[name] = _examine(fit, views.get(name), beside, judged[name], own)
+        elif name in views:
+            found.groups[name] = examine_view(views[name], settings)
+        else:
+            found.notes.append(report_notes.overlapping_groups(name))
     return found
 
 
-def _examine(fit: Fit, draws: Draws | None, judged: Judged, settings: Settings) -> Findings:
+def _suits_the_mode(fit: Fit, grouping: Grouping, view: View | None) -> bool:
+    sampled = view and view.draws.posterior.sampled
+    holds_effects = sampled and sampled.effects and not fitted_of(fit).is_dependent
+    return grouping.is_partition and not holds_effects
+
+
+def _examine(
+    fit: Fit, view: View | None, beside: Beside | None, judged: Judged, settings: Settings
+) -> Findings:
     fitted, runner = fitted_of(fit), settings.runner
     local, borderline, notes = judged
     units = sheet_of(local).units
     estimate = fitted.view("likelihood", feasible=True)(fitted.estimate)
     removal, screen = Removal(estimate, units.clusters), Screen.of(estimate, units.clusters)
     needed = fitted.objective.indispensable(estimate.point, units.clusters.codes)
-    leads = draws and main_scheme(fit) == "case_weight" and draws.are_true
-    is_chosen = bool(leads) and settings.quantities is not None
+    is_chosen = view is not None and view.is_chosen
     drivers = find_drivers(removal, screen, units.counted & (not is_chosen), needed, runner)
     found = Findings(local, drivers, fit, borderline=borderline, notes=notes)
     found.by_rule_of_thumb = local.p_value is None and is_rule_of_thumb(settings.rule)
-    if draws:
+    if beside:
         with found.trying(Part.POSTERIOR_CURVATURE):
-            found.posterior = influence_of(draws, main_scheme(fit), rule=MeanPlusSD())
+            found.posterior = beside.influence(units, view, notes)
             found.agreement = agreement(local, found.posterior)
-    if draws and leads:
-        with contextlib.nullcontext() if is_chosen else found.trying(Part.POSTERIOR_MOVES):
-            found.view = view_of(draws, settings.quantities, drivers.positions[:10], runner, notes)
-            found.drivers, found.mode_drivers = found.view.drivers, drivers
+    if view:
+        found.led_by(view).mode_drivers = drivers
     elif settings.quantities is not None:
         notes.append(report_notes.quantities_unused())
     if drivers.n_unsettled:
@@ -104,7 +114,7 @@ def _examine(fit: Fit, draws: Draws | None, judged: Judged, settings: Settings) 
         _add_for_cases(found, fit, settings)
     if "leverage" not in found.others:
         found.information_leverage = information_leverage(screen, units)
-    if not is_chosen:
+    if not view:
         with found.trying(Part.HANDFUL):
             _add_handful(found, fit, removal, screen, runner)
     top = largest(local.curvature.values, int(np.clip(len(local.flagged), 3, _MOST_EXACT)))
@@ -115,7 +125,7 @@ def _examine(fit: Fit, draws: Draws | None, judged: Judged, settings: Settings) 
         with found.trying(Part.SINGLE_MOVES):
             single = SingleMoves(removal, screen, needed, drivers)
             found.single_moves = single if len(single.sizes) else None
-    if settings.by is None and not is_chosen:
+    if settings.by is None and not view:
         with found.trying(Part.FRAGILITY):
             _add_fragility(found, fit, screen)
     if len(found.named):
@@ -129,7 +139,7 @@ def _examine(fit: Fit, draws: Draws | None, judged: Judged, settings: Settings) 
         level = getattr(settings.rule, "level", Calibrated.level)
         with found.trying(Part.OTHER_LAWS):
             found.alternatives = try_other_laws(
-                fitted, units, level, generator(_SEARCH_SEED), runner
+                fitted, units, level, generator(SEARCH_SEED), runner
             )
     return found
 
@@ -191,7 +201,7 @@ def _add_masked(found: Findings, fit: Fit, runner: Runner) -> None:
     if not fitted_of(fit).can_unmask:
         return
     with needs_a_fit():
-        found.unmasking = unmasked(fit, 0.05, _SEARCH_SEED, runner, fit.n_cases < _MANY_CASES)
+        found.unmasking = unmasked(fit, 0.05, SEARCH_SEED, runner, fit.n_cases < _MANY_CASES)
 
 
 def _add_refit(found: Findings, fit: Fit) -> None:
@@ -235,6 +245,7 @@ def _add_handful(
     lost = drivers.positions[np.isnan(drivers.moves).any(axis=1)]
     if handful and not np.isin(handful.positions, lost).any():
         found.handful = handful
+    found.is_handful_searched = True
 
 
 def _add_chance(found: Findings, removal: Removal, runner: Runner) -> None:
@@ -247,9 +258,9 @@ def _add_chance(found: Findings, removal: Removal, runner: Runner) -> None:
     if is_odd or not len(ordinary) or removal.estimate.objective.cost > QUICK_COST:
         return
     if drivers:
-        found.chance_of_a_driver = chance_of_a_driver(removal, _SEARCH_SEED, runner)
+        found.chance_of_a_driver = chance_of_a_driver(removal, SEARCH_SEED, runner)
     elif len(ordinary) == len(movers):
-        given = found.units.counted, _handful_bars(found.fit), _SEARCH_SEED
+        given = found.units.counted, _handful_bars(found.fit), SEARCH_SEED
         found.chance_of_a_handful = chance_of_a_handful(removal, *given, runner)
 
 
@@ -257,14 +268,12 @@ def _add_fragility(found: Findings, fit: Fit, screen: Screen) -> None:
     fitted = fitted_of(fit)
     coefficients = fitted.parameter_groups()["coefficients"]
     names = [name for name in coefficients if name != "Intercept" and fit.se[name] > 0]
-    n_counted = int(np.count_nonzero(fitted.counted))
-    most = int(np.clip(n_counted // 20, 1, 5))
-    share, n_notes = (most + 0.5) / n_counted, len(found.notes)
-    if share >= 1 or not names:
+    if (most := few_cases(fitted.counted)) is None or not names:
         return
-    if len(names) > _MOST_COEFFICIENTS:
-        found.notes.append(report_notes.few_coefficients_checked(_MOST_COEFFICIENTS))
-    for name in names[:_MOST_COEFFICIENTS]:
+    share, n_notes = (most + 0.5) / np.count_nonzero(fitted.counted), len(found.notes)
+    if len(names) > MOST_COEFFICIENTS:
+        found.notes.append(report_notes.few_coefficients_checked(MOST_COEFFICIENTS))
+    for name in names[:MOST_COEFFICIENTS]:
         significant = abs(fit.params[name]) > 1.96 * fit.se[name]
         # An estimate that is not significant has no sign to lose.
         for change in ("significance", "sign") if significant else ("significance",):

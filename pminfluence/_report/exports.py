@@ -25,11 +25,12 @@ def _inert(label: Any) -> str:
 def with_groups(account: Account) -> pd.DataFrame:
     columns = {}
     for name, own in account.groups.items():
-        if own.members is not None:
-            rows = own.table.iloc[own.members]
+        if (members := own.main_members) is not None:
+            rows = own.table.iloc[members]
             shown = rows.filter(["curvature", "p_value", "flagged", "drives"])
             for key, values in {"group": rows.index, **dict(shown.items())}.items():
-                columns[f"{key}[{printable(name)}]"] = values.to_numpy()
+                known = pd.Series(values.to_numpy()).where(members >= 0)
+                columns[f"{key}[{printable(name)}]"] = known.to_numpy()
     return account.table.assign(**columns)
 
 

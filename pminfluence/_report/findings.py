@@ -3,7 +3,7 @@
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -51,6 +51,8 @@ class Findings:
     """A mode that is too far from the posterior to lean on."""
     single_moves: SingleMoves | None = None
     handful: Handful | None = None
+    is_handful_searched: bool = False
+    """Whether that search ran to its end."""
     causes: Causes | None = None
     chance_of_a_driver: float = 0.0
     chance_of_a_handful: float = 0.0
@@ -78,8 +80,13 @@ class Findings:
         """What can't be had costs the report that part, and gains it a note."""
         return optional(self.notes, partial(report_notes.lacks, part, self.units.noun))
 
-    def lacks(self, part: Part) -> bool:
-        return any(n.code is report_notes.lacks and n.facts["part"] is part for n in self.notes)
+    def led_by(self, view: View) -> Self:
+        """The drivers, the handful and what rests on a few cases are then the posterior's."""
+        self.view, self.drivers, self.handful = view, view.drivers, view.handful
+        self.is_handful_searched = view.is_handful_searched
+        self.fragile, self.fragility_searched = view.fragile, view.fragility_searched
+        self.notes += view.notes
+        return self
 
     def labels(self, positions: Any) -> list[Any]:
         return self.units.labels[np.asarray(positions, dtype=int)].tolist()
@@ -113,8 +120,7 @@ class Findings:
         """Or may do so, among these units themselves."""
         if self.fit is None:
             return bool(len(self.named) or self.drivers.n_unsettled or not self.is_calibrated)
-        is_open = self.view and self.view.is_chosen and self.drivers.n_unsettled
-        return bool(len(self.named) or self.at_the_mode.n_unsettled or is_open)
+        return bool(len(self.named) or self.at_the_mode.n_unsettled or self.drivers.n_unsettled)
 
     @property
     def at_the_mode(self) -> Drivers:

@@ -1,7 +1,13 @@
 """The answer: what moves the estimates, and then what is surprising."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from pminfluence._deadline import OutOfTimeError
+from pminfluence._notes.note import Note
+from pminfluence._notes.optional import faults_in
+from pminfluence._posterior.mixing import gravest
 from pminfluence._report import phrases
 from pminfluence._report.findings import Findings
 from pminfluence._report.phrases import are, start
@@ -10,9 +16,23 @@ from pminfluence._wording import counted, listing, named, printable
 _AS_MUCH = 1.25
 
 
-def headline(found: Findings, is_whole: bool) -> str:
-    """With groups, those that stand out come first. Only a whole report gives an all-clear."""
-    if found.is_clean and is_whole:
+class Doubts(NamedTuple):
+    """What forbids an all-clear, whatever was found."""
+
+    bad_draws: Note | None
+    has_fault: bool
+    is_late: bool
+
+    @classmethod
+    def among(cls, notes: list[Note]) -> "Doubts":
+        facts = [fact for note in notes for fact in note.facts.values()]
+        is_late = any(isinstance(fact, OutOfTimeError) for fact in facts)
+        return cls(gravest(notes), bool(faults_in(notes)), is_late)
+
+
+def headline(found: Findings, doubts: Doubts) -> str:
+    """With groups, those that stand out come first."""
+    if found.is_clean and not any(doubts):
         totals = [counted(len(found.units.labels), found.units.noun)]
         totals += [
             f"{len(own.units.labels):,} groups by {printable(n)}"
@@ -25,9 +45,10 @@ def headline(found: Findings, is_whole: bool) -> str:
         )
     leading = leading_groups(found)
     text = group_headline(leading[0], found.groups[leading[0]]) if leading else own_headline(found)
-    if not is_whole:
-        text += " A fault of pminfluence left part of this report undone: see its notes."
-    return text
+    if doubts.has_fault or doubts.is_late:
+        cause = "A fault of pminfluence" if doubts.has_fault else "The time limit"
+        text += f" {cause} left part of this report undone: see its notes."
+    return f"{doubts.bad_draws} As the draws stand: {text}" if doubts.bad_draws else text
 
 
 def leading_groups(found: Findings) -> list[str]:

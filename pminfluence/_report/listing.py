@@ -28,7 +28,7 @@ class Listing:
     moves: Array
     """Listed cases × those estimates, in that unit."""
     ways: list[str]
-    """"refit", "step", "none"; "psis", "matched", "unsettled"; or "" if it was not stored."""
+    """"refit", "step", "none"; a posterior's method, or "unsettled"; or "" if not stored."""
     sizes: Array | None
     """The largest move of every case, listed or not."""
     columns: list[str]
@@ -57,7 +57,7 @@ def listing_of(found: Findings, table: pd.DataFrame, top: pd.DataFrame) -> Listi
     positions = listed_positions(table, first, sizes)
     if view:
         estimates, moves = view.table.iloc[:, :4], view.moves.moves[positions]
-        ways = np.where(view.moves.is_unreliable, "unsettled", view.moves.methods)[positions]
+        ways = np.where(view.moves.is_unsettled, "unsettled", view.moves.methods)[positions]
     else:
         judged = found.estimates()
         estimates = intervals_of(judged["estimate"], judged["se"])

@@ -53,24 +53,23 @@ def moved(found: Findings, j: int, move: float, is_first: bool = True) -> str:
     )
 
 
-def mean_moved(view: View, position: int) -> str:
-    moves = view.moves.moves[position]
-    own = view.table.iloc[j := int(np.abs(moves).argmax())]
-    scale = view.moves.quantities.scales[j]
-    values = own["mean"], own["mean"] + moves[j] * scale, own["2.5%"], own["97.5%"]
+def mean_moved(view: View, j: int, move: float) -> str:
+    own, scale = view.table.iloc[j], view.moves.quantities.scales[j]
+    values = own["mean"], own["mean"] + move * scale, own["2.5%"], own["97.5%"]
     digits = int(np.clip(np.log10(max(np.abs(values)) / scale) + 2.5, 3, 15))
     before, after, low, high = (figure(value, digits) for value in values)
     return (
         f"the posterior mean of {printable(own.name)} goes from {before} (95% interval {low} to "
-        f"{high}) to {after}, by {moves[j]:+,.1f} posterior s.d."
-        f"{' or more' * bool(position in view.unsettled)}"
+        f"{high}) to {after}, by {move:+,.1f} posterior s.d."
     )
 
 
 def effect(found: Findings, position: int, moves: Array) -> str:
     """What follows "without it", with its full stop."""
-    text = mean_moved(found.view, position) if found.view else mode_effect(found, position, moves)
-    return f"{text.removesuffix('.')}."
+    if not (view := found.view):
+        return f"{mode_effect(found, position, moves)}."
+    j = int(np.abs(moves).argmax())
+    return mean_moved(view, j, moves[j]) + " or more." * bool(position in view.unsettled)
 
 
 def mode_effect(found: Findings, position: int, moves: Array) -> str:
@@ -144,12 +143,14 @@ def far_together(found: Findings, positions: Any, subject: str = "") -> str:
 def together(found: Findings) -> str:
     """What follows the naming of the handful."""
     handful = found.handful
-    assert handful and found.fit
-    if np.isnan(handful.move):
-        change = f"{printable(fitted_of(found.fit).names[handful.param])} has no estimate"
+    assert handful
+    if found.view:
+        change = mean_moved(found.view, handful.param, handful.move)
+    elif np.isnan(handful.move):
+        change = f"{printable(fitted_of(found.fit).names[handful.param])} has no estimate."
     else:
-        change = moved(found, handful.param, handful.move)
-    return f"without them, {change}. {far_together(found, handful.positions, 'They')}".strip()
+        change = f"{moved(found, handful.param, handful.move)}."
+    return f"without them, {change} {far_together(found, handful.positions, 'They')}".strip()
 
 
 def masking(found: Findings) -> str:

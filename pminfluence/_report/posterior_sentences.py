@@ -6,7 +6,7 @@ import numpy as np
 
 from pminfluence._arrays import largest
 from pminfluence._posterior.agreement import CLEAR_RATIO
-from pminfluence._posterior.moves import why_not_matched
+from pminfluence._posterior.settling import obstacle
 from pminfluence._posterior.trees import variables_in
 from pminfluence._report import phrases
 from pminfluence._report.findings import Findings
@@ -45,25 +45,25 @@ def beside_the_mode(found: Findings) -> str:
 def unsettled(found: Findings, grouping: str | None = None) -> str:
     if not (view := found.view) or not len(view.unsettled):
         return ""
-    labels, draws = found.labels(view.unsettled), view.draws
+    labels, sampled = found.labels(view.unsettled), view.draws.posterior.sampled
     plain = [
         own if isinstance(own, int | float | str | tuple) else printable(own) for own in labels
     ]
     arguments = ["idata", "model", *([f"cases={plain!r}"] if len(plain) <= _MOST_SHOWN else [])]
     if found.units.clusters.codes is not None:
         arguments.append(f"by={grouping!r}" if grouping else "by=…")
-    if draws.sampled and draws.sampled.subject.conditional:
+    if sampled and sampled.effects and sampled.subject is sampled.as_sampled:
         arguments.append("integrate='auto'")
     call = printable(
         f"pmi.posterior_deletion({', '.join(arguments + ['quantities=…'] * view.is_chosen)})"
     )
-    obstacle = why_not_matched(view.moves.quantities) if draws.sampled else None
+    lack = obstacle(view.moves.quantities) if sampled else None
     remedy = f"{call} settles that, by sampling again if it must."
     cases = named(found.units.noun, labels, _MOST_SHOWN)
     return (
         f"Reweighting can't follow the posterior without {cases}, "
         f"and likely understates {'their' if len(labels) > 1 else 'its'} influence. "
-        f"{obstacle or ('With the model, ' * (not draws.sampled) + remedy)}"
+        f"{lack or ('With the model, ' * (not sampled) + remedy)}"
     )
 
 
@@ -123,19 +123,21 @@ def gap(found: Findings) -> str:
 
 
 def unjudged(found: Findings) -> str:
-    if not found.view or (draws := found.view.draws).sampled:
+    if not found.view or (posterior := found.view.draws.posterior).sampled:
         return ""
     lacking = ["leverage", f"{found.units.noun}s that hide each other"]
     lacking += ["the prior's pull"] * (found.view.prior is None)
-    if not variables_in(draws.tree, "sample_stats"):
+    if not variables_in(posterior.tree, "sample_stats"):
         lacking.append("whether the draws are the true posterior's (variational ones mislead)")
     return f"Without the model, this report can't judge {phrases.joined(lacking)}."
 
 
 def method(found: Findings) -> str:
     assert found.view
-    draws = counted(len(found.view.draws.parameters), "draw")
-    text = f"The posterior's moves come from reweighting its {draws}"
-    if count := found.drivers.n_refitted:
-        text += f", and for {counted(count, found.units.noun)} from matched draws"
+    used, n_draws = found.view.draws.n_draws, len(found.view.draws.posterior.parameters)
+    some = f"{used:,} of " if used < n_draws else ""
+    text = f"The posterior's moves come from reweighting {some}its {counted(n_draws, 'draw')}"
+    for way, words in (("chains", "short chains"), ("matched", "matched draws")):
+        if count := int(np.sum(found.view.moves.methods == way)):
+            text += f", and for {counted(count, found.units.noun)} from {words}"
     return f"{text}."

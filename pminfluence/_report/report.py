@@ -13,6 +13,7 @@ from pminfluence._data.cases import locate
 from pminfluence._errors import InputError
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._layout import text_table, wrapped
+from pminfluence._posterior.deletion import PosteriorDeletion
 from pminfluence._report import exports, storage
 from pminfluence._report.account import Account
 from pminfluence._report.files import write_whole
@@ -73,10 +74,18 @@ class Report:
 
     @property
     def groups(self) -> dict[str, "Report"]:
-        """A report for each grouping whose effects are integrated out, with groups as its cases."""
+        """A report for each of the model's groupings, with groups as its cases."""
         return {
             name: Report(own, self._fit, self._faults) for name, own in self._account.groups.items()
         }
+
+    @property
+    def deletion(self) -> PosteriorDeletion | None:
+        """The ``posterior_deletion`` result behind the report, for all its cases or groups.
+
+        None unless a posterior leads the report, and in one that was read from a file.
+        """
+        return self._account.whole_deletion
 
     @property
     def cutoff(self) -> float:
@@ -91,7 +100,8 @@ class Report:
     def rows_of(self, cases: Any) -> Array:
         """Marks the data's rows that belong to one label or several: of cases, or of groups."""
         positions, members = locate(self.table.index, cases), self._account.members
-        return np.isin(np.arange(len(self.table)) if members is None else members, positions)
+        members = np.arange(len(self.table)) if members is None else members
+        return np.isin(members, positions).reshape(len(members), -1).any(axis=1)
 
     def without(self, cases: Any) -> Fit:
         """The refit without one label or several: of cases, or of groups."""

@@ -12,7 +12,6 @@ from pminfluence._conclusions.leads import Lead
 from pminfluence._fitting.fit import fitted_of
 from pminfluence._influence.drivers import SEVERAL, handful_size
 from pminfluence._influence.result import sheet_of
-from pminfluence._notes.report_notes import Part
 from pminfluence._report import phrases
 from pminfluence._report import posterior_sentences as posterior
 from pminfluence._report.findings import Findings
@@ -181,8 +180,8 @@ def _fragility(found: Findings) -> str:
     if not found.fragile:
         return ""
     fewest = sorted(found.fragile, key=lambda result: len(result.cases))
-    whose = " of the mode" * bool(found.view)
-    text = f"Confirmed by refits{whose}, {'; '.join(map(_fragile, fewest[:_MOST_FRAGILE]))}."
+    how = "in the posterior" if found.view else "by refits"
+    text = f"Confirmed {how}, {'; '.join(map(_fragile, fewest[:_MOST_FRAGILE]))}."
     if more := list(dict.fromkeys(result.param for result in fewest[_MOST_FRAGILE:])):
         text += f" A few cases also decide {listing(more, 5)}: see pmi.fragility."
     return text
@@ -244,10 +243,10 @@ def _advice(found: Findings) -> str:
 
 def _passed(found: Findings) -> str:
     passed, noun = [], found.units.noun
-    is_searched = not (found.view and found.view.is_chosen) and not found.lacks(Part.HANDFUL)
-    if found.fit and not len(found.named) and is_searched:
+    if found.is_handful_searched and not len(found.named):
         most = handful_size(int(found.units.counted.sum()))
-        passed.append(f"{most} {noun}s or fewer that move an estimate by {SEVERAL:g} errors")
+        far = f"a mean by {SEVERAL:g} s.d." if found.view else f"an estimate by {SEVERAL:g} errors"
+        passed.append(f"{most} {noun}s or fewer that move {far}")
     if found.unmasking and not found.masked:
         passed.append("masked cases")
     if (most := found.fragility_searched) and not found.fragile:
@@ -270,7 +269,7 @@ def _passed(found: Findings) -> str:
             "a clear gap from the posterior's own sensitivity (rank correlation "
             f"{found.agreement.spearman:.3f})"
         )
-    return f"Looked for and not found: {'; '.join(passed)}." if passed else ""
+    return f"Looked for and not found: {'; '.join(passed).removesuffix('.')}." if passed else ""
 
 
 def _method(found: Findings) -> str:

@@ -7,13 +7,24 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._fitting.grouping import Grouping
 from pminfluence._fitting.refits import Runner
-from pminfluence._fitting.subject import Subject
-from pminfluence._influence.units import Grouping
 from pminfluence._influence.verdict import Rule
 from pminfluence._notes.note import Note
 from pminfluence._notes.optional import Cause, needs_a_fit, optional
 from pminfluence._posterior.quantities import Choice
+from pminfluence._types import Array
+
+MOST_COEFFICIENTS = 30
+"""That are checked for resting on a few cases."""
+SEARCH_SEED = 0
+"""For the searches and side figures, so that the user's seed can't change what is named."""
+
+
+def few_cases(counted: Array) -> int | None:
+    """Up to how many cases a conclusion is said to rest on: a twentieth, and five at most."""
+    most = int(np.clip(np.count_nonzero(counted) // 20, 1, 5))
+    return most if most < np.count_nonzero(counted) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +45,9 @@ class Settings:
         with optional(notes, lacking), needs_a_fit():
             yield
 
-    def units(self, subject: Subject | None) -> tuple[list[str], list[Any]]:
-        """The groupings' names; and a `by` for the report itself, and then for each of those."""
-        groupings = subject.groupings() if subject and self.by is None else {}
-        return list(groupings), [self.by, *map(Grouping, groupings.values())]
+    def bys(self, groupings: Callable[[], dict[str, Grouping]]) -> dict[str | None, Any]:
+        """A `by` for the report itself, under None; and unless the user gave one, each grouping."""
+        bys: dict[str | None, Any] = {None: self.by}
+        if self.by is None:
+            bys.update(groupings().items())
+        return bys

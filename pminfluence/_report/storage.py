@@ -15,9 +15,10 @@ from pminfluence._report.listing import Listing
 from pminfluence._types import Array
 from pminfluence._wording import printable
 
-FORMAT_VERSION = 4
-"""Format 3 doesn't name the leading grouping; format 2 also lacks the group `listing`; and format 1
-also `alternatives`, `pictures` and `page`."""
+FORMAT_VERSION = 5
+"""Format 4 has one group for each row, and only the means without a case. Format 3 also doesn't
+name the leading grouping, format 2 lacks the group `listing`, and format 1 `alternatives`,
+`pictures` and `page`."""
 LISTED_TEXT = ("ways", "columns", "cells", "literals", "n_params")
 POSTERIOR_COLUMNS = {"mean": "mean", "sd": "sd", "2.5%": "lower", "97.5%": "upper"}
 POSTERIOR_COLUMNS |= {"robust se": "robust_se", "prior pull": "prior_sensitivity"}
@@ -41,7 +42,9 @@ def as_datatree(account: Account) -> xr.DataTree:
     for number, part in enumerate(account.groups.values(), 1):
         tree[f"groups/grouping_{number}"] = _own_tree(part)
         if part.members is not None:
-            tree[f"groups/grouping_{number}/members"] = xr.Dataset({"group": ("row", part.members)})
+            tree[f"groups/grouping_{number}/members"] = xr.Dataset(
+                {"group": (("row", "membership")[: part.members.ndim], part.members)}
+            )
     return tree
 
 

@@ -1,43 +1,75 @@
-"""The posterior's own answer to which units drive it, as far as it can be had without sampling."""
+"""The posterior's sections of a report. They need no mode, and stand alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pminfluence._arrays import largest
-from pminfluence._fitting.fitted import Fitted
+from pminfluence._conclusions.fragility import Fragility
+from pminfluence._deadline import OutOfTimeError, check_time, is_late, stoppable
+from pminfluence._fitting.grouping import Grouping
 from pminfluence._fitting.refits import Runner, generator
-from pminfluence._influence.drivers import Drivers
+from pminfluence._influence.drivers import SEVERAL, Drivers, Handful
+from pminfluence._influence.units import Units
+from pminfluence._influence.verdict import Direction
 from pminfluence._notes import report_notes
 from pminfluence._notes.note import Note
 from pminfluence._notes.optional import optional
 from pminfluence._notes.report_notes import Part
-from pminfluence._posterior.covariances import prior_sensitivity, robust_ratios, sensitivity_of
-from pminfluence._posterior.draws import Draws
-from pminfluence._posterior.moves import Moves, match, reweighted, why_not_matched
-from pminfluence._posterior.quantities import Choice, Quantities, quantities_of
+from pminfluence._posterior.budget import Budget
+from pminfluence._posterior.covariances import prior_sensitivity
+from pminfluence._posterior.draws import Draws, deletion_draws
+from pminfluence._posterior.influence import PosteriorInfluence, influence_of
+from pminfluence._posterior.moves import Moves, reweighted
+from pminfluence._posterior.quantities import Quantities, quantities_of, usual_quantities
+from pminfluence._posterior.reading import Posterior
+from pminfluence._posterior.sets import find_flips, find_handful
+from pminfluence._posterior.settling import (
+    SIZE_FOR_QUANTILES,
+    Settler,
+    may_drive,
+    needs_settling,
+    obstacle,
+)
+from pminfluence._report.settings import MOST_COEFFICIENTS, SEARCH_SEED, Settings, few_cases
 from pminfluence._types import Array
 
-_MATCHING_WORK = 3e9
-_FEWEST_MATCHED, _MOST_MATCHED = 3, 40
-_FAR_MODE = 2.5
-"""In posterior standard deviations."""
+_N_PRINTED = 3
+"""The units at the top of a measure, which the report prints whatever they do."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class View:
+    """What the posterior says of one kind of unit."""
+
     moves: Moves
+    influence: PosteriorInfluence
     is_chosen: bool
     """Whether the user named the quantities."""
-    prior: Array | None
-    robust: Array | None
-    """For each quantity, in posterior s.d.: the prior's pull, and the robust standard error."""
+    handful: Handful | None = None
+    is_handful_searched: bool = False
+    fragile: list[Fragility] = field(default_factory=list)
+    fragility_searched: int = 0
+    notes: list[Note] = field(default_factory=list)
 
     @property
     def draws(self) -> Draws:
-        return self.moves.quantities.draws
+        return self.moves.draws
+
+    @property
+    def prior(self) -> Array | None:
+        """The prior's pull on each quantity, in posterior s.d."""
+        pulls = self.influence.prior_sensitivity
+        return None if pulls is None else pulls.values
+
+    @property
+    def robust(self) -> Array | None:
+        """Each quantity's robust standard error, in posterior s.d."""
+        errors = self.influence.robust_se
+        return None if errors is None else errors.values / self.moves.quantities.scales
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -50,61 +82,155 @@ class View:
 
     @cached_property
     def unsettled(self) -> Array:
-        positions = np.flatnonzero(self.moves.is_unreliable & self.draws.units.counted)
+        positions = np.flatnonzero(self.moves.is_unsettled & self.draws.units.counted)
         return positions[largest(self.moves.sizes[positions], len(positions))]
 
     @cached_property
     def drivers(self) -> Drivers:
         sizes = self.moves.sizes
         order = largest(sizes, int(np.count_nonzero(sizes >= 1)))
-        n_matched = int(np.count_nonzero(self.moves.methods == "matched"))
+        n_settled = int(np.count_nonzero(self.moves.methods != "psis"))
         return Drivers(
-            order, self.moves.moves[order], n_matched, int(np.sum(sizes[self.unsettled] < 1))
+            order, self.moves.moves[order], n_settled, int(np.sum(sizes[self.unsettled] < 1))
         )
 
 
-def view_of(
-    draws: Draws, chosen: Choice, suspects: Array, runner: Runner, notes: list[Note]
+Views = dict[str | None, View]
+"""For the report's own units under None, and for each grouping under its name."""
+
+
+def posterior_sections(
+    posterior: Posterior, bys: dict[str | None, Any], settings: Settings
+) -> Views:
+    """Every kind of unit is reweighted before any chains run, so that all get their share of the
+    budget, and a time limit leaves the most.
+    """
+    sampled, runner, budget = posterior.sampled, settings.runner, Budget()
+    if sampled and sampled.whole is not None:
+        budget = Budget.of_sampling(posterior.tree, len(sampled.whole), sampled.model.cost)
+    # Not the user's seed, which must not change what is named.
+    rng, views = generator(SEARCH_SEED), Views()
+    by_case = [name for name in bys if name and _is_by_case(bys[name])]
+    groupings = [name for name in bys if name and name not in by_case]
+    with runner.step("Reweighting the draws"), stoppable(False):
+        views[None] = _weighted(posterior, posterior.units(bys[None]), settings, rng, budget)
+    for name in groupings:
+        lacking = partial(report_notes.lacks_grouping, name)
+        with runner.step("Reweighting by groups"), optional(views[None].notes, lacking):
+            views[name] = _weighted(posterior, posterior.units(bys[name]), settings, rng, budget)
+    settlers = [(view, _settler(view, rng, runner, budget)) for view in views.values()]
+    for view, settler in reversed(settlers):
+        if settler:
+            with runner.step("Settling the largest moves"), _trying(view, Part.SETTLING):
+                _settle(view, settler)
+    for view, settler in settlers:
+        with runner.step("Looking for a few that matter together"):
+            _add_sets(view, settler)
+    for name in by_case:
+        views[name] = _relabelled(views[None], posterior.units(bys[name]))
+    return {name: views[name] for name in bys if name in views}
+
+
+def _settler(
+    view: View, rng: np.random.Generator, runner: Runner, budget: Budget
+) -> Settler | None:
+    judged = view.moves.quantities
+    return None if obstacle(judged) else Settler(judged, view.draws, rng, runner, budget)
+
+
+def _is_by_case(grouping: Grouping) -> bool:
+    return grouping.is_partition and len(grouping.labels) == len(grouping.members)
+
+
+def _relabelled(view: View, units: Units) -> View:
+    """Groups of one case each are the cases, in their order, under other labels."""
+    draws = replace(view.draws, units=units)
+    influence = influence_of(
+        draws, prior=view.prior, with_direction=not np.isnan(view.influence.c_max)
+    )
+    return replace(
+        view, moves=replace(view.moves, draws=draws), influence=influence, fragile=[], notes=[]
+    )
+
+
+def _trying(view: View, part: Part) -> Any:
+    return optional(view.notes, partial(report_notes.lacks, part, view.draws.units.noun))
+
+
+def _weighted(
+    posterior: Posterior, units: Units, settings: Settings, rng: np.random.Generator, budget: Budget
 ) -> View:
-    """`suspects` are matched first, whatever reweighting says of them."""
-    judged = _usual(draws) if chosen is None else quantities_of(draws, chosen)
-    found = reweighted(judged, np.arange(len(draws.units.labels)))
-    is_suspect = np.isin(found.chosen, suspects)
-    strained = np.flatnonzero(found.is_strained | is_suspect)
-    if len(strained) and not why_not_matched(judged):
-        matcher = draws.with_model.matcher
-        assert matcher
-        most = int(np.clip(_MATCHING_WORK / matcher.cost, _FEWEST_MATCHED, _MOST_MATCHED))
-        urgency = found.sizes + np.clip(found.pareto_k - 0.5, 0, 1) + is_suspect
-        match(found, strained[largest(urgency[strained], most)], generator(0), runner)
-    robust = None
-    if not (draws.sampled and draws.sampled.subject.is_dependent and judged.involve_effects):
-        robust = robust_ratios(draws, sensitivity_of(draws, judged.values))
-    prior = None
-    with optional(notes, partial(report_notes.lacks, Part.PRIOR, draws.units.noun)):
-        prior = prior_sensitivity(draws, judged.values)
-    return View(found, chosen is not None, prior, robust)
+    if settings.quantities is None:
+        judged = usual_quantities(posterior, units.clusters.codes is not None)
+    else:
+        judged = quantities_of(posterior, settings.quantities)
+    draws = deletion_draws(posterior, units, judged.values, judged.names, budget)
+    prior, notes = None, judged.caveats()
+    with optional(notes, partial(report_notes.lacks, Part.PRIOR, units.noun)):
+        prior = prior_sensitivity(draws)
+    influence = influence_of(
+        draws, prior=prior, with_direction=isinstance(settings.rule, Direction)
+    )
+    moves = reweighted(judged, draws, np.arange(len(units.labels)), rng, budget)
+    return View(moves, influence, settings.quantities is not None, notes=notes)
 
 
-def _usual(draws: Draws) -> Quantities:
-    """A case's own latent value always follows it, and says nothing about the fit."""
-    if (sampled := draws.sampled) is None:
-        return quantities_of(draws, None)
-    variables = pd.Series([name.partition("[")[0] for name in draws.names])
-    own = sampled.as_sampled.latent_variables() if sampled.as_sampled is sampled.subject else []
-    names = [name for name, variable in zip(draws.names, variables) if variable not in own]
-    shared = sampled.subject.shared_variables()
-    if draws.units.clusters.codes is not None or not shared or sampled.whole is None:
-        shared = []
-    is_all = not shared and len(names) in (0, len(draws.names))
-    return quantities_of(draws, None if is_all else [*names, *shared])
+def _settle(view: View, settler: Settler) -> None:
+    """Every unit that may drive the fit or is printed; and all, if the user named quantities."""
+    moves, counted = view.moves, view.draws.units.counted
+    least_size = SIZE_FOR_QUANTILES * view.is_chosen
+    matters = may_drive(moves) | view.is_chosen
+    for sizes in (view.influence.curvature.values, moves.sizes):
+        matters[largest(sizes, _N_PRINTED)] = True
+    moves.is_unsettled = needs_settling(moves, least_size) & matters & counted
+    settler.settle(moves, places := np.flatnonzero(moves.is_unsettled), least_size)
+    if n_left := int(np.sum(moves.is_unsettled[places] & (moves.methods[places] == "psis"))):
+        if is_late():
+            view.notes.append(
+                report_notes.lacks(Part.SETTLING, view.draws.units.noun, OutOfTimeError())
+            )
+        elif settler.by_chains:
+            view.notes.append(report_notes.budget_spent(view.draws.units.noun, n_left))
 
 
-def far_from_the_bulk(fitted: Fitted, draws: Draws) -> tuple[str, float] | None:
-    """The parameter whose mode lies furthest out in the posterior, if it is far."""
-    spreads = draws.parameters.std(axis=0)
-    gaps = fitted.params[draws.names].to_numpy() - draws.parameters.mean(axis=0)
-    gaps /= np.where(spreads > 1e-9 * np.abs(draws.parameters).max(axis=0), spreads, np.inf)
-    if not len(gaps) or np.abs(gaps).max() <= _FAR_MODE:
-        return None
-    return draws.names[j := int(np.abs(gaps).argmax())], float(gaps[j])
+def _add_sets(view: View, settler: Settler | None) -> None:
+    moves, judged, units = view.moves, view.moves.quantities, view.draws.units
+    with _trying(view, Part.HANDFUL):
+        check_time()
+        # A handful is news only where it moves a mean much further than the drivers do.
+        bars = np.maximum(SEVERAL, 2 * np.abs(view.drivers.moves).max(axis=0, initial=0.0))
+        bars = np.where(judged.is_light & (judged.spreads > 0), bars, np.inf)
+        view.handful, view.is_handful_searched = find_handful(moves, settler, bars)
+    if units.clusters.codes is not None or (most := few_cases(units.counted)) is None:
+        return
+    with _trying(view, Part.FRAGILITY):
+        check_time()
+        chosen = np.flatnonzero(_can_change_sign(judged))
+        if len(chosen) > MOST_COEFFICIENTS:
+            view.notes.append(report_notes.few_coefficients_checked(MOST_COEFFICIENTS))
+        flips, is_whole = find_flips(moves, settler, chosen[:MOST_COEFFICIENTS], most)
+        view.fragility_searched = most * (is_whole and 0 < len(chosen) <= MOST_COEFFICIENTS)
+        view.fragile = [
+            Fragility(
+                param=judged.names[own.quantity],
+                change=own.change,
+                cases=units.labels[own.positions].tolist(),
+                achieved=True,
+                fit=None,
+                share=len(own.positions) / units.counted.sum(),
+                _before=(judged.means[own.quantity], judged.spreads[own.quantity]),
+                _after=own.after,
+                _max_share=most / units.counted.sum(),
+            )
+            for own in flips
+        ]
+
+
+def _can_change_sign(judged: Quantities) -> Array:
+    """The model's coefficients; and of the other quantities, those with draws of either sign."""
+    names, posterior = pd.Index(judged.names), judged.posterior
+    can_change = (judged.values.min(axis=0) < 0) & (judged.values.max(axis=0) > 0)
+    if posterior.sampled:
+        is_coefficient = names.isin(posterior.sampled.subject.coefficients())
+        can_change = np.where(names.isin(posterior.names), is_coefficient, can_change)
+    return can_change & (names != "Intercept") & (judged.spreads > 0)

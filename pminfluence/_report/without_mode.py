@@ -1,79 +1,97 @@
-"""The checks behind a report that rests on the posterior alone."""
+"""A report that rests on the posterior alone: what is surprising, and why, with no mode."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from pminfluence._conclusions.causes import NO_CAUSES, causes_among
+from pminfluence._deadline import check_time, is_late
 from pminfluence._fitting.refits import generator
-from pminfluence._influence.verdict import Rule, Verdict, is_rule_of_thumb
+from pminfluence._influence.result import common, sheet_of
+from pminfluence._influence.verdict import Rule, Verdict, is_rule_of_thumb, judge
 from pminfluence._notes import report_notes
 from pminfluence._notes.note import Note
 from pminfluence._notes.optional import optional
 from pminfluence._notes.report_notes import Part
-from pminfluence._posterior.draws import Draws
-from pminfluence._posterior.influence import influence_of
 from pminfluence._posterior.leverage import posterior_leverage
+from pminfluence._posterior.reading import Posterior
 from pminfluence._posterior.surprise import surprise_of
+from pminfluence._posterior.trees import variables_in
 from pminfluence._report.findings import Findings
-from pminfluence._report.settings import Settings
-from pminfluence._report.view import view_of
+from pminfluence._report.settings import SEARCH_SEED, Settings
+from pminfluence._report.view import View, Views
 from pminfluence._types import Array
 from pminfluence.cutoffs import Calibrated, MeanPlusSD
 
-_LEVERAGE_WORK = 1e8
+_LEVERAGE_WORK = 1e7
+"""Enough to tell a high leverage from a usual one, which is all that the report says of it."""
 
 
-def examine_posterior(names: list[str], draws: Sequence[Draws], settings: Settings) -> Findings:
-    found, *parts = (_examine(own, settings) for own in draws)
-    found.groups = dict(zip(names, parts))
+def examine_posterior(views: Views, settings: Settings) -> Findings:
+    leverage, notes = None, list[Note]()
+    lacking = partial(report_notes.lacks, Part.POSTERIOR_LEVERAGE, "case")
+    with settings.runner.step("Simulating for leverage"), optional(notes, lacking):
+        posterior = views[None].draws.posterior
+        leverage = posterior_leverage(posterior, generator(SEARCH_SEED), _LEVERAGE_WORK)
+    parts = {name: examine_view(view, settings, leverage) for name, view in views.items()}
+    found = parts.pop(None)
+    found.notes += notes
+    found.groups = {name: part for name, part in parts.items() if name}
     return found
 
 
-def _examine(draws: Draws, settings: Settings) -> Findings:
-    units, sampled = draws.units, draws.sampled
+def examine_view(view: View, settings: Settings, leverage: Array | None = None) -> Findings:
+    """`leverage` is each case's."""
+    units, posterior = view.draws.units, view.draws.posterior
     unknown = np.full(len(units.labels), np.nan)
-    rule, deviates, notes = _verdict(draws, settings, unknown)
-    leverage = None
-    with optional(notes, partial(report_notes.lacks, Part.POSTERIOR_LEVERAGE, units.noun)):
-        leverage = posterior_leverage(draws, generator(0), _LEVERAGE_WORK)
-    posterior = influence_of(draws, rule=rule, leverage=leverage)
-    view = view_of(draws, settings.quantities, np.zeros(0, int), settings.runner, notes)
-    found = Findings(posterior, view.drivers, posterior=posterior, view=view, notes=notes)
+    with settings.runner.step("Judging what is surprising"):
+        rule, deviates, notes = _verdict(view, settings, unknown)
+    verdict, result = rule, view.influence
+    if not isinstance(verdict, Verdict):
+        direction = result.direction.values
+        verdict = judge(verdict, result.curvature.values, units.counted, direction=direction)
+    result = replace(result, **common(sheet_of(result).title, units, verdict, "curvature"))
+    if leverage is not None:
+        leverage = units.clusters.sum(leverage[None])[0]
+        result = replace(result, leverage=units.array(leverage, "leverage"))
+    found = Findings(result, view.drivers, posterior=result, notes=notes).led_by(view)
     found.by_rule_of_thumb = not isinstance(rule, Verdict) and is_rule_of_thumb(rule)
-    found.borderline = rule.borderline if isinstance(rule, Verdict) else ()
+    found.borderline = verdict.borderline
     if len(found.named):
         quoted = deviates if units.clusters.codes is None else unknown
         leverage = unknown if leverage is None else leverage
         found.causes = NO_CAUSES
         with found.trying(Part.CAUSES):
-            table = sampled.subject.predictors() if sampled else _stored_predictors(draws)
+            table = _predictors(posterior, units.table)
             found.causes = causes_among(table, units, found.named, leverage, deviates, quoted)
     return found
 
 
 def _verdict(
-    draws: Draws, settings: Settings, unknown: Array
+    view: View, settings: Settings, unknown: Array
 ) -> tuple[Rule | Verdict, Array, list[Note]]:
     if not isinstance(rule := settings.rule, Calibrated):
         return rule, unknown, []
     rng = settings.rng if rule.random_seed is None else generator(rule.random_seed)
     notes: list[Note] = []
-    lacking = report_notes.not_calibrated if draws.sampled else report_notes.not_judged
-    with settings.calibrating(notes, lacking):
-        found = surprise_of(draws, rule.level, rng)
+    falls_back = view.draws.posterior.sampled is not None and not is_late()
+    with settings.calibrating(
+        notes, report_notes.not_calibrated if falls_back else report_notes.not_judged
+    ):
+        check_time()
+        found = surprise_of(view.draws, rule.level, rng, view.moves)
         return found.verdict, found.deviates, notes
-    if draws.sampled:
+    if falls_back:
         return MeanPlusSD(), unknown, notes
     return Verdict(np.nan, np.zeros(0, int), "not judged"), unknown, notes
 
 
-def _stored_predictors(draws: Draws) -> pd.DataFrame:
-    if (table := draws.units.table) is None:
+def _predictors(posterior: Posterior, table: pd.DataFrame | None) -> pd.DataFrame:
+    if posterior.sampled:
+        return posterior.sampled.subject.predictors()
+    if table is None:
         return pd.DataFrame()
-    responses = (
-        draws.tree["observed_data"].data_vars if "observed_data" in draws.tree.children else ()
-    )
+    responses = variables_in(posterior.tree, "observed_data")
     return table.drop(columns=list(responses), errors="ignore").reset_index(drop=True)

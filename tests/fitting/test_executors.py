@@ -14,6 +14,7 @@ import pytest
 from cases import FORMULA, MROZ, sample
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
+from exact_posteriors import KnownScale, line
 
 import pminfluence as pmi
 from pminfluence.cli import main
@@ -79,6 +80,19 @@ def test_processes(fits, serial):
 @pytest.mark.slow
 def test_dask(fits, serial, client):
     np.testing.assert_array_equal(numbers(fits, client.get_executor()), serial)
+
+
+@pytest.mark.slow
+def test_chains_on_dask(client):
+    x, y = line()
+    x[4], y[4] = 25, -10
+    known = KnownScale(x, y)
+    here, there = (
+        pmi.diagnose(known.model, known.idata, at_mode=False, executor=executor).deletion
+        for executor in (None, client.get_executor())
+    )
+    assert there.method.sel(case=4) == "chains"
+    np.testing.assert_allclose(there.dfbetas, here.dfbetas, atol=1e-9)
 
 
 @pytest.mark.slow

@@ -116,7 +116,9 @@ def test_normal_effects_are_the_closed_form(form):
         )
     groups = fitted.groupings()
     assert len(groups) == 1 + (form in ("crossed", "nested"))
-    assert any((stats.rankdata(own) == stats.rankdata(CODES)).all() for own in groups.values())
+    assert any(
+        (own.labels[own.members[:, 0]].factorize()[0] == CODES).all() for own in groups.values()
+    )
 
 
 def test_every_scheme_leverage_and_deletion_are_those_of_refits():

@@ -1,6 +1,7 @@
 """The posterior without each case, against posteriors that are known exactly."""
 
-from concurrent.futures import ThreadPoolExecutor
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pymc as pm
@@ -29,10 +30,10 @@ def far_row():
     return KnownScale(x, y)
 
 
-def test_a_far_row_is_matched_within_the_stated_error(far_row):
+def test_a_far_row_is_settled_within_the_stated_error(far_row):
     result = pmi.posterior_deletion(far_row.idata, far_row.model, random_seed=1)
-    assert (result.flagged, result.method.values[4]) == ([4], "matched")
-    assert set(result.method.values) == {"psis", "matched"}
+    assert (result.flagged, result.method.values[4]) == ([4], "chains")
+    assert set(result.method.values) == {"psis", "chains"}
     scores = (result.dfbetas.values - far_row.dfbetas()) / result.mcse.values
     assert np.abs(scores).max() < 4
     np.testing.assert_allclose(result.estimates[4], far_row.exact([4])[0], atol=0.01)
@@ -41,6 +42,53 @@ def test_a_far_row_is_matched_within_the_stated_error(far_row):
             far_row.idata, far_row.model, executor=executor, random_seed=1
         )
     assert again.dfbetas.equals(result.dfbetas)
+
+
+@pytest.mark.parametrize("method", ["auto", "chains", "matched"])
+def test_the_spread_and_the_interval_without_each_case(far_row, method):
+    cases = [0, 4, 17]
+    result = pmi.posterior_deletion(
+        far_row.idata, far_row.model, cases=cases, method=method, random_seed=1
+    )
+    means, covariances = map(np.array, zip(*(far_row.exact([i]) for i in cases)))
+    spreads = np.sqrt(np.diagonal(covariances, 0, 1, 2))
+    np.testing.assert_allclose(result.sd, spreads, 0.08)
+    for found, side in ((result.low, -1), (result.high, 1)):
+        assert np.abs((found - means) / spreads - side * 1.96).max() < 0.25
+    assert method == "auto" or set(result.method.values) == {method}
+
+
+@pytest.mark.slow
+def test_processes_give_the_same_chains(far_row):
+    given = far_row.idata, far_row.model
+    options = {"quantities": {"sum": lambda d: d["beta"].sum("beta_dim_0")}, "method": "chains"}
+    here = pmi.posterior_deletion(*given, random_seed=1, **options)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
+        there = pmi.posterior_deletion(*given, executor=executor, random_seed=1, **options)
+    np.testing.assert_allclose(there.dfbetas, here.dfbetas, atol=1e-9)
+
+
+def test_a_dropped_row_that_overflows_does_not_bound_the_chains():
+    rng = np.random.default_rng(1)
+    x = np.append(3000, rng.normal(size=60))
+    y = np.append(1, rng.poisson(np.exp(0.8 * x[1:])))
+    with pm.Model() as model:
+        pm.Poisson("y", pm.math.exp(pm.Normal("b", 0, 2) * x), observed=y)
+    grids = np.linspace(-0.01, 0.002, 4001), np.linspace(-1, 2, 4001)
+    whole, without = (
+        special.softmax(stats.poisson.logpmf(y[i:], np.exp(b[:, None] * x[i:])).sum(1) - b**2 / 8)
+        for i, b in enumerate(grids)
+    )
+    idata = tree_of(b=rng.choice(grids[0], SHAPE, p=whole))
+    result = pmi.posterior_deletion(idata, model, cases=[0], random_seed=1)
+    assert result.method.item() == "chains"
+    assert result.estimates.item() == pytest.approx(without @ grids[1], abs=0.02)
+
+
+def test_a_quantity_with_no_mean_is_told():
+    known = KnownScale(*line(slope=0.1))
+    with pytest.warns(pmi.InfluenceWarning, match="The tails of 'inverse' are so heavy"):
+        pmi.posterior_deletion(known.idata, quantities={"inverse": lambda d: 1 / d["beta"][..., 1]})
 
 
 def test_the_error_is_that_of_repeated_runs():
@@ -138,7 +186,7 @@ def test_a_far_row_in_a_logistic_model():
     idata = tree_of(a=a[places], b=b[places])
     result = pmi.posterior_deletion(idata, model, cases=[0], random_seed=1)
     assert_moves(result, [own @ np.c_[a, b] for own in masses], spreads_of(idata, "a", "b"))
-    assert result.method.item() == "matched"
+    assert result.method.item() == "chains"
 
 
 @pytest.fixture(scope="module")
@@ -195,7 +243,7 @@ def test_a_regressions_own_posterior(tobit, tobit_posterior):
     result = pmi.posterior_deletion(tobit_posterior, tobit, random_seed=1)
     exact = pmi.case_deletion(tobit, method="exact")
     np.testing.assert_allclose(result.dfbetas, exact.dfbetas, 0.1, 0.06)
-    assert result.method.sel(case=408) == "matched"
+    assert np.abs(result.dfbetas).max("param").idxmax() == 408
 
 
 @pytest.mark.slow

@@ -1,7 +1,10 @@
 """A report in the posterior's terms."""
 
 import json
+import pickle
+import sys
 
+import growth
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -10,10 +13,14 @@ import xarray as xr
 from cases import words
 from click.testing import CliRunner
 from exact_posteriors import SHAPE, FreeScale, KnownScale, Studies, line, tree_of
+from rich.progress import Progress
 from scipy import stats
 
 import pminfluence as pmi
+from pminfluence._fitting.fit import fitted_of
 from pminfluence._notes.note import quietly
+from pminfluence._posterior import draws
+from pminfluence._posterior.budget import Budget
 from pminfluence.cli import main
 
 QUICK = {"cutoff": "calibrated(n_sim=39)", "random_seed": 1}
@@ -53,7 +60,7 @@ def test_quantities_choose_what_is_judged(far_row):
     centre = far_row.X[:, 1] @ np.ones(40)
     without = far_row.exact([4])[0] - far_row.mean
     crossing = -without[0] / without[1]
-    unmoved = {"crossing": lambda draws: draws["beta"][..., 0] + crossing * draws["beta"][..., 1]}
+    unmoved = {"crossing": lambda d: d["beta"][..., 0] + crossing * d["beta"][..., 1]}
     report = pmi.diagnose(far_row.model, far_row.idata, quantities=unmoved, **QUICK)
     assert abs(crossing) < centre
     assert report.drivers == []
@@ -73,7 +80,10 @@ def test_the_prior_and_the_robust_error_are_told():
     x, y = line(200, slope=2)
     known = KnownScale(x, 2 * x + (y - 2 * x) * (1 + np.abs(x)), prior=0.15)
     text = words(pmi.diagnose(known.model, known.idata, cutoff=99))
-    assert "The prior moves beta[1] further than any case does. It pulls it down" in text
+    assert (
+        "The prior moves beta[1], at_three further than any case does. It pulls beta[1] down"
+        in text
+    )
     assert "The robust standard error of beta[1] is" in text
 
 
@@ -159,3 +169,145 @@ def test_a_change_point_has_a_calibrated_verdict():
     report = pmi.diagnose(model, idata, random_seed=1)
     assert report.flagged == [1950] and 1950 in report.drivers
     assert "posterior mean of rates[1] goes from" in words(report)
+
+
+def test_the_posteriors_half_stands_alone(far_row, monkeypatch):
+    monkeypatch.setattr("pminfluence._report.diagnose.fit_source", None)
+    report = pmi.diagnose(far_row.model, far_row.idata, at_mode=False)
+    assert (report.drivers, report.flagged[0], report.fit, report.caveats) == ([4], 4, None, ())
+    exact = far_row.exact([4])[0] @ [1, 3]
+    assert report.deletion.estimates.sel(case=4, param="at_three") == pytest.approx(exact, abs=0.03)
+    assert pmi.diagnose(far_row.model, far_row.idata, at_mode=False).table.equals(report.table)
+    with pytest.raises(pmi.InputError, match="Pass that as well"):
+        pmi.diagnose(far_row.model, at_mode=False)
+
+
+def test_far_rows_that_hide_each_other():
+    x, y = line(60)
+    x[:3], y[:3] = 40, -20
+    known = KnownScale(x, y)
+    report = pmi.diagnose(known.model, known.idata, at_mode=False)
+    assert json.loads(report.to_json())["handful"] == [0, 1, 2]
+    assert f"to {known.exact([0, 1, 2])[0][1]:.3f}" in words(report)
+
+
+def test_what_the_report_says_rests_on_a_few_cases_does():
+    known = KnownScale(*line(200, 0.15, seed=3))
+    found = json.loads(pmi.diagnose(known.model, known.idata, at_mode=False).to_json())["fragile"]
+    (cases,) = [own["cases"] for own in found if own["param"] == "beta[1]"]
+    mean, cov = known.exact(cases)
+    assert known.mean[1] / known.sd[1] > 1.96 > mean[1] / np.sqrt(cov[1, 1])
+
+
+def test_rows_that_are_too_many_to_hold_give_the_same_report(monkeypatch):
+    model, idata = growth.hierarchy(400, 20)
+    held = pmi.diagnose(model, idata, at_mode=False)
+    monkeypatch.setattr("pminfluence._posterior.draws._HELD_VALUES", 2**19)
+    monkeypatch.setattr("pminfluence._posterior.draws._summed", summing_groups_only)
+    pd.testing.assert_frame_equal(pmi.diagnose(model, idata, at_mode=False).table, held.table)
+
+
+def test_many_rows_are_weighted_on_fewer_draws_and_that_is_told(monkeypatch):
+    x, y = line(3000)
+    y[4] += 30
+    known = KnownScale(x, y)
+    monkeypatch.setattr(Budget, "of_sampling", lambda *given: Budget(50_000.0))
+    report = pmi.diagnose(known.model, known.idata, at_mode=False)
+    assert "reweighting 696 of its 4,000 draws" in words(report)
+    exact = np.array([known.mean - known.exact([i])[0] for i in range(200)]) / known.sd
+    found = report.deletion
+    errors = np.abs(found.dfbetas.values[:200, :2] - exact)
+    assert np.mean(errors < 2 * found.mcse.values[:200, :2]) > 0.85 and errors.max() < 0.15
+    assert report.flagged[0] == 4
+
+
+def summing_groups_only(model, points, units, real=draws._summed):
+    assert units.clusters.codes is not None
+    return real(model, points, units)
+
+
+def test_a_spent_budget_is_told(far_row, monkeypatch):
+    monkeypatch.setattr(Budget, "of_sampling", lambda *given: Budget(100.0))
+    report = pmi.diagnose(far_row.model, far_row.idata, at_mode=False)
+    assert json.loads(report.to_json())["unsettled"] == [4]
+    assert "ran out with 1 case still unsettled" in report.caveats[0]
+
+
+def test_a_time_limit_gives_what_is_finished():
+    model, idata = growth.hierarchy(400, 20)
+    with quietly():
+        report = pmi.diagnose(model, idata, time_limit=1e-6)
+    assert len(report.table) == 400
+    assert "The time limit left part of this report undone" in words(report)
+    assert "The report lacks the groups by site. The time limit" in words(report)
+    assert "Nothing stands out" not in words(report)
+
+
+def test_progress_names_each_step(far_row, monkeypatch):
+    steps, real = [], Progress.add_task
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(Progress, "add_task", lambda *a, **k: steps.append(a[1]) or real(*a, **k))
+    pmi.diagnose(far_row.model, far_row.idata, at_mode=False, progressbar=False)
+    assert not steps
+    pmi.diagnose(far_row.model, far_row.idata, at_mode=False)
+    assert steps[:3] == ["Diagnosing", "Reading the model", "Reweighting the draws"]
+
+
+def test_labels_and_columns_come_from_a_frame(far_row):
+    frame = pd.DataFrame({"dose": far_row.X[:, 1], "cure": far_row.y}, range(101, 141))
+    frame["site"] = np.repeat(list("abcde"), 8)
+    given = far_row.model, far_row.idata
+    report = pmi.diagnose(*given, data=frame, **QUICK)
+    assert report.drivers == [105]
+    assert "It has a far dose (25" in words(report)
+    assert pickle.loads(pickle.dumps(report.fit)).case_loglik["case"][0] == 101
+    assert pmi.diagnose(*given, data=frame, by="site", at_mode=False).drivers == ["a"]
+    assert pmi.diagnose(far_row.idata, data=frame, by="site").drivers == ["a"]
+    for other, message in [
+        (frame.sort_values("dose"), "another order"),
+        (frame[1:], "has 39 rows"),
+    ]:
+        with pytest.raises(pmi.InputError, match=message):
+            pmi.posterior_deletion(*given[::-1], data=other)
+
+
+@pytest.mark.filterwarnings("ignore::pminfluence.InfluenceWarning")
+@pytest.mark.parametrize(
+    ("harm", "opening"),
+    [
+        (lambda beta: beta[0].__iadd__(1), "R-hat is above 1.01 for beta"),
+        (lambda beta: beta[0].__setitem__(..., beta[0, 0]), "1 of the 4 chains never moved"),
+        (
+            lambda beta: beta[0].__setitem__(..., beta[0, :, ::-1].copy()),
+            "The components of 'beta'",
+        ),
+        (lambda beta: beta[:, ::2].__setitem__(..., beta[:, ::2, ::-1].copy()), "The components"),
+    ],
+)
+def test_bad_draws_are_said_first(harm, opening):
+    x, y = ordinary()
+    known = KnownScale(x, y + 4)
+    harm(beta := known.beta.copy())
+    idata = tree_of(stats.norm.logpdf(known.y, beta @ known.X.T), beta=beta)
+    for report in (pmi.diagnose(idata), pmi.diagnose(known.model, idata, cutoff=9)):
+        assert words(report).startswith(opening)
+        assert "Nothing stands out" not in words(report)
+
+
+def test_a_stuck_sampler_is_refused_and_a_gap_elsewhere_is_not(far_row):
+    with pytest.raises(pmi.InputError, match="never move"):
+        pmi.diagnose(far_row.model, tree_of(beta=0 * far_row.beta + 1))
+    terms, other = far_row.idata["log_likelihood"]["y"].values, far_row.beta[..., 0].copy()
+    other[0, 0] = np.nan
+    with pytest.warns(pmi.InfluenceWarning, match="'other' is not finite"):
+        assert pmi.diagnose(tree_of(terms, beta=far_row.beta, other=other)).drivers == [4]
+
+
+def test_limits_and_numbers_of_trials_are_no_predictors():
+    trials, x = np.append(900, np.full(19, 10)), np.linspace(-1, 1, 20)
+    with pm.Model() as model:
+        mean = pm.Normal("b") * x
+        pm.Binomial("k", trials, logit_p=mean, observed=trials // 2)
+        pm.Censored("y", pm.Normal.dist(mean), None, 1.0 * trials, observed=x)
+    predictors = fitted_of(pmi.fit_model(model)).predictors()
+    np.testing.assert_array_equal(predictors, np.tile(x, 2)[:, None])

@@ -49,8 +49,9 @@ def without_a_mode():
 
 
 PARTS = {
-    Part.POSTERIOR_CURVATURE: (f"{EXAMINE}.influence_of", sampled),
-    Part.POSTERIOR_MOVES: (f"{EXAMINE}.view_of", sampled),
+    Part.POSTERIOR_CURVATURE: ("_report.beside_the_mode.Beside.influence", sampled),
+    Part.POSTERIOR_MOVES: ("_report.view.reweighted", sampled),
+    Part.SETTLING: ("_report.view.needs_settling", sampled),
     Part.POSTERIOR_LEVERAGE: (f"{ALONE}.posterior_leverage", without_a_mode),
     Part.PRIOR: ("_report.view.prior_sensitivity", sampled),
     Part.NEIGHBOURS: (f"{EXAMINE}._add_neighbours", regression),
@@ -67,6 +68,9 @@ PARTS = {
     Part.OTHER_LAWS: (f"{EXAMINE}.try_other_laws", regression),
 }
 OTHERS = {
+    "the posterior's handful": ("_report.view.find_handful", sampled),
+    "the posterior's fragility": ("_report.view.find_flips", sampled),
+    "the mode's findings": (f"{EXAMINE}.find_drivers", sampled),
     "one coefficient's fragility": (f"{EXAMINE}.fragility", regression),
     "calibration": (f"{EXAMINE}.calibrate", regression),
     "the posterior's calibration": (f"{ALONE}.surprise_of", without_a_mode),

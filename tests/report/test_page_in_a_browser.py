@@ -138,7 +138,7 @@ def test_the_posteriors_call_gives_its_moves(visit):
     report = pmi.diagnose(fit, idata, cutoff=1.0, random_seed=0)
     page = visit(report)
     assert page.inner_text("#chosen h2") == "Case 16"
-    assert page.inner_text("#chosen .basis").endswith("Not a refit.")
+    assert page.inner_text("#chosen .basis").startswith("From short chains")
     first, last = page.inner_text("#chosen pre").splitlines()
     names = {"pmi": pmi, "report": report, "idata": idata, "model": fit}
     exec(first, names)

@@ -11,12 +11,17 @@ pytestmark = [
     pytest.mark.slow,
     pytest.mark.filterwarnings("ignore:R-hat", "ignore:The maximum has local"),
 ]
+# PyMC has no mean for the first of these laws, and no distribution function for the others.
+LACKS = {"hurdle": ["∂ŷ/∂y"], "directions": ["residuals"], "two_outcomes": ["residuals"]}
 
 
 def report_on(name, planted):
     given = model_of(name, planted), posterior_of(name, planted)
     report = pmi.diagnose(*given, cutoff="calibrated(n_sim=39)", random_seed=0)
-    assert not any("The report lacks" in caveat for caveat in report.caveats)
+    lacking = [caveat for caveat in report.caveats if "The report lacks" in caveat]
+    assert [re.match(r"The report lacks ([^,.]+)", own)[1] for own in lacking] == LACKS.get(
+        name, []
+    )
     return report
 
 

@@ -15,6 +15,7 @@ from pminfluence._data.cases import on_cases
 from pminfluence._data.motion import covariate_motion, has_covariate
 from pminfluence._errors import InputError
 from pminfluence._fitting.fitted import Fitted, View
+from pminfluence._fitting.grouping import Grouping
 from pminfluence._fitting.refits import Runner
 from pminfluence._latent.integrals import Integral
 from pminfluence._notes.note import quietly
@@ -67,16 +68,11 @@ class FittedMixed(FittedRegression):
     def effects(self) -> pd.DataFrame:
         return self._effects.table()
 
-    def groupings(self) -> dict[str, pd.Series]:
+    def groupings(self) -> dict[str, Grouping]:
         return {
-            groups.name: pd.Series(groups.labels[groups.codes], self.labels, name=groups.name)
+            groups.name: Grouping.by_column(pd.Series(groups.labels[groups.codes]))
             for groups in groupings_in(self._sample.group_terms)
         }
-
-    def column(self, given: Any, argument: str) -> pd.Series:
-        if isinstance(given, str) and given in (groupings := self.groupings()):
-            return groupings[given]
-        return super().column(given, argument)
 
     def ignoring_effects(self) -> Fitted:
         other = copy.copy(self)

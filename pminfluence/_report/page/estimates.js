@@ -4,6 +4,7 @@ const WAYS = {
   refit: ["A refit without it.", "by a refit"],
   step: ["One Newton step, not a refit.", "by one Newton step"],
   psis: ["From the draws, reweighted without it. Not a refit.", "by reweighting"],
+  chains: ["From short chains of the posterior without it.", "by short chains"],
   matched: ["From the draws, carried to the posterior without it. Not a refit.", "by matching"],
   unsettled: ["Unreliable, and usually too small: the draws don't reach that far.", "unreliable"],
 };

@@ -135,11 +135,13 @@ class View:
             "ways": listing.ways[:count],
             "refit": self._refit(),
         }
-        if self.name and account.members is not None:
-            groups = account.members[whole.positions]
+        if self.name and (members := account.main_members) is not None:
+            groups = members[whole.positions]
             content["ofCase"] = pd.Index(self.positions).get_indexer(groups).tolist()
         if account.members is not None:
-            content["nRows"] = np.bincount(account.members)[self.positions].tolist()
+            content["nRows"] = np.bincount(account.members[account.members >= 0])[
+                self.positions
+            ].tolist()
         return plain(content)
 
     def _verdicts(self) -> list[dict[str, bool]]:

@@ -1,0 +1,127 @@
+"""The density that a sampler sees, term by term, with its one gradient function."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+
+from pminfluence._errors import UnsupportedError
+from pminfluence._graphs.calculus import BUILD_LOCK, gradient
+from pminfluence._graphs.derived import Derived, Differentiable
+from pminfluence._graphs.row_subsets import at_rows
+from pminfluence._models.derivatives import ModelDerivatives
+from pminfluence._models.effects import find_effects
+from pminfluence._models.parameters import frozen
+from pminfluence._types import Array, Tensor
+
+
+class SamplerGraph(ModelDerivatives):
+    """Its terms are the cases'; the rest of the likelihood, as one number; and each free
+    variable's prior with its Jacobian, element by element.
+    """
+
+    @cached_property
+    def effects(self) -> tuple[str, ...]:
+        return find_effects(self.model)
+
+    @property
+    def _priors(self) -> Differentiable:
+        def build() -> Differentiable:
+            return Differentiable(self._values, frozen(self._logps(self.rvs, True)))
+
+        return self._built("priors", build)
+
+    @property
+    def _density(self) -> Differentiable:
+        def build() -> Differentiable:
+            likelihood = self.differentiable
+            if self.priors != "none":
+                terms = frozen(self._terms(priors="none"))
+                likelihood = Differentiable([*self._values, self._y], terms)
+            return likelihood.beside(self._priors)
+
+        return self._built("density", build)
+
+    def density_terms(self, points: Array, y: Array) -> list[Array]:
+        """Each of the terms, flat."""
+        program = self._built("terms of density", lambda: self._density.program(len(self._values)))
+        found = self._run(program, range(2 + len(self.rvs)), self.as_stacks(points[:, None]), y)
+        return [own[:, 0] for own in found]
+
+    def _with_gradient(self, inputs: list[Tensor], outputs: list[Tensor]) -> Any:
+        (*values, y), (terms, *others) = inputs, outputs
+        # Not a plain product, since a case without weight may have an infinite term.
+        weighted = pt.switch(self._weights > 0, terms, 0.0) * self._weights
+        total = pt.add(weighted.sum(), *(own.sum() for own in others))
+        slopes = gradient(total, _continuous(values))
+        return [*values, self._weights], [y], [total, *outputs, *slopes]
+
+    @property
+    def _gradient_program(self) -> Derived | None:
+        return self._if_possible("sampler", lambda: self._density, self._with_gradient)
+
+    @property
+    def has_gradient(self) -> bool:
+        return bool(self.is_continuous.any()) and self._gradient_program is not None
+
+    def density_gradient(
+        self, points: Array, y: Array, weights: Array, by_term: bool, may_be_far: bool
+    ) -> tuple[list[Array], Array]:
+        """The total, or else each of the terms; and the gradient in the continuous coordinates.
+
+        `weights` have a first axis, of the points or of 1.
+        """
+        if (program := self._gradient_program) is None:
+            raise UnsupportedError("That takes a gradient, which this model doesn't have.")
+        first = 3 + len(self.rvs)
+        values = range(1, first) if by_term else range(1)
+        slopes = range(first, first + len(_continuous(self._values)))
+        stacks = [*self.as_stacks(points[:, None]), weights[:, None]]
+        program = program.for_far_points() if may_be_far else program
+        found = [own[:, 0] for own in self._run(program, [*values, *slopes], stacks, y)]
+        return found[: len(values)], np.concatenate(found[len(values) :], axis=1)
+
+    def prior_gradient(self, points: Array) -> tuple[list[Array], Array]:
+        """Each variable's priors, and their gradient. It takes no pass over the data."""
+
+        def derive(values: list[Tensor], priors: list[Tensor]) -> Any:
+            total = pt.add(0.0, *(own.sum() for own in priors))
+            return values, [], [total, *priors, *gradient(total, _continuous(values))]
+
+        program = self._if_possible("prior's gradient", lambda: self._priors, derive)
+        assert program
+        wanted = range(1, 1 + len(self.rvs) + len(_continuous(self._values)))
+        stacks = self.as_stacks(points[:, None])
+        found = [own[:, 0] for own in self._run(program.for_far_points(), wanted, stacks)]
+        return found[: len(self.rvs)], np.concatenate(found[len(self.rvs) :], axis=1)
+
+    def terms_of_rows(self, points: Array, y: Array, rows: Array) -> Array:
+        """Those cases' terms, at a cost that doesn't grow with the other cases if that can be."""
+
+        def build() -> tuple[list[Tensor], list[Tensor]]:
+            chosen = pt.tensor(dtype="int64", shape=rows.shape)
+            terms = self.differentiable.given[1][0]
+            return [self._y, chosen], [at_rows(terms if terms.ndim == 1 else terms.ravel(), chosen)]
+
+        return self.on_stack(("rows", len(rows)), build, [0], points, y, rows)[0]
+
+    def top_priors(self, points: Array) -> Array:
+        """The log-prior on the natural scale, without the laws that have free parameters."""
+
+        def is_top(rv: Tensor) -> bool:
+            is_centred = getattr(self.model.rvs_to_transforms.get(rv), "name", "") == "centred"
+            is_fixed = set(self.model.free_RVs).isdisjoint(ancestors(rv.owner.inputs))
+            return rv.name not in self.effects and (is_centred or is_fixed)
+
+        def build() -> tuple[list[Tensor], list[Tensor]]:
+            terms = self._logps([rv for rv in self.rvs if is_top(rv)], False)
+            return [], [pt.add(np.float64(0), 0.0, *(own.sum() for own in terms))]
+
+        with BUILD_LOCK:
+            return self.on_stack("top priors", build, [0], points)[0][:, 0]
+
+
+def _continuous(values: list[Tensor]) -> list[Tensor]:
+    return [own for own in values if own.dtype.startswith("float")]

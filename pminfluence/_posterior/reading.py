@@ -1,0 +1,164 @@
+"""A user's posterior, perhaps with its model, read and checked once for every diagnostic."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pminfluence._compat import in_order
+from pminfluence._errors import InputError
+from pminfluence._fitting.recording import Recording
+from pminfluence._fitting.subject import Subject
+from pminfluence._influence.units import Units, units_of
+from pminfluence._models.cases import ModelSubject
+from pminfluence._models.effects import chosen_effects
+from pminfluence._models.integrated import as_subject
+from pminfluence._notes import posterior_notes
+from pminfluence._notes.note import Note
+from pminfluence._posterior.alignment import aligned_draws
+from pminfluence._posterior.checks import check_belongs, density_caveats
+from pminfluence._posterior.mixing import check_not_stuck, sampler_caveats
+from pminfluence._posterior.sampled import Sampled
+from pminfluence._posterior.stored_cases import StoredCases
+from pminfluence._posterior.trees import cell_names, flat, variables_in
+from pminfluence._types import Array
+from pminfluence._wording import counted
+
+_FEWEST_DRAWS = 30
+_MOST_PER_CASE_PARAMETERS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    tree: xr.DataTree
+    n_chains: int
+    parameters: Array
+    """Draws × `names`, chain after chain."""
+    names: list[str]
+    labels: pd.Index
+    observed: Array | None
+    terms: Array | None
+    """The log-likelihood that it has stored, draws × cases."""
+    caveats: list[Note]
+    recording: Callable[[], Recording | None]
+    responses: list[str]
+    sampled: Sampled | None = None
+    stored: StoredCases | None = None
+    """One of those two knows the cases."""
+
+    @property
+    def with_model(self) -> Sampled:
+        assert self.sampled
+        return self.sampled
+
+    @property
+    def are_true(self) -> bool:
+        return not any(note.code is posterior_notes.not_the_posterior for note in self.caveats)
+
+    def units(self, by: Any) -> Units:
+        if self.stored:
+            return self.stored.units(by)
+        return units_of(self.with_model.subject, by, may_overlap=True)
+
+
+def read_posterior(
+    idata: Any,
+    model: Any = None,
+    var_name: Any = None,
+    integrate: Any = None,
+    data: Any = None,
+    by_quadrature: bool = False,
+) -> Posterior:
+    """`integrate` says which variables are effects. They are really integrated out only
+    `by_quadrature`, or if the posterior has left them out.
+    """
+    tree = aligned_draws(idata)
+    if model is None:
+        if integrate is not None:
+            raise InputError("integrate= needs the model. Pass it as well.")
+        found = _without_model(tree, StoredCases.of(tree, var_name, data))
+    elif by_quadrature:
+        found = _with_model(tree, as_subject(model, var_name, integrate, tree, data), ())
+    else:
+        subject, effects = as_subject(model, var_name, None, tree, data), tuple[str, ...]()
+        if isinstance(subject, ModelSubject) and not subject.conditional:
+            effects = chosen_effects(subject.source.model, integrate, subject.source.reporting)
+        if (
+            effects
+            and "posterior" in tree.children
+            and subject.lacking_variables(tree["posterior"])
+        ):
+            subject, effects = as_subject(subject, None, integrate), ()
+        found = _with_model(tree, subject, effects)
+    values, names = found.parameters, found.names
+    if found.sampled:
+        found.caveats.extend(density_caveats(found.sampled))
+    elif not names and found.terms is not None:
+        values, names = found.terms.sum(axis=1)[:, None], ["the log-likelihood"]
+    found.caveats.extend(sampler_caveats(found.tree, values, names, found.n_chains))
+    return found
+
+
+def _check_draws(values: Array) -> None:
+    if len(values) < _FEWEST_DRAWS:
+        raise InputError(
+            f"The posterior has only {counted(len(values), 'draw')}. Sample at least 400."
+        )
+    check_not_stuck(values)
+
+
+def _without_model(tree: xr.DataTree, stored: StoredCases) -> Posterior:
+    terms, drawn = stored.terms(), variables_in(tree, "posterior")
+    chosen = {key: own for key, own in drawn.items() if stored.is_parameter(key, own)}
+    values = np.hstack([np.zeros((len(terms), 0)), *map(flat, chosen.values())], dtype=float)
+    names = np.array([name for key, own in chosen.items() for name in cell_names(key, own)], object)
+    is_finite, caveats = np.isfinite(values).all(axis=0), list(stored.caveats)
+    if not is_finite.all():
+        caveats.append(posterior_notes.not_finite(names[~is_finite]))
+    _check_draws(values[:, is_finite] if is_finite.any() else terms)
+    return Posterior(
+        tree=tree,
+        n_chains=stored.n_chains,
+        parameters=values[:, is_finite],
+        names=names[is_finite].tolist(),
+        labels=stored.labels,
+        observed=stored.observed(),
+        terms=terms,
+        caveats=caveats,
+        recording=partial(Recording.stored, tree, next(iter(stored.variables)), stored.labels),
+        responses=list(stored.variables),
+        stored=stored,
+    )
+
+
+def _with_model(tree: xr.DataTree, subject: Subject, effects: tuple[str, ...]) -> Posterior:
+    sampled = Sampled(in_order(tree, subject.coords()), subject, effects)
+    _check_draws(sampled.natural)
+    stored = variables_in(sampled.tree, "log_likelihood").get(subject.response_name)
+    terms = None if stored is None else flat(stored)
+    terms = terms if terms is not None and terms.shape[1] > 1 else None
+    check_belongs(sampled, terms)
+
+    # A latent value for each case would make the sensitivity n × n.
+    names = subject.objective.names
+    variables = [name.partition("[")[0] for name in names]
+    sizes, most = Counter(variables), max(len(subject.labels) - 1, _MOST_PER_CASE_PARAMETERS)
+    kept = [i for i, variable in enumerate(variables) if sizes[variable] <= most]
+    return Posterior(
+        tree=sampled.tree,
+        n_chains=sampled.posterior.sizes["chain"],
+        parameters=sampled.natural if len(kept) == len(names) else sampled.natural[:, kept],
+        names=[names[i] for i in kept],
+        labels=subject.labels,
+        observed=subject.observed() if subject.observed().size else None,
+        terms=terms,
+        caveats=subject.term_caveats(),
+        recording=subject.recording,
+        responses=[subject.response_name],
+        sampled=sampled,
+    )

@@ -1,0 +1,281 @@
+"""What weights can't settle: by chains, by matched draws, or by sampling again."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pminfluence._arrays import blocks, largest
+from pminfluence._deadline import deadline, is_late, stoppable
+from pminfluence._errors import InputError, ModelError, running_model
+from pminfluence._fitting.refits import Runner, task_seeds
+from pminfluence._models.objective import ModelObjective
+from pminfluence._models.resampling import sample_without
+from pminfluence._notes import posterior_notes
+from pminfluence._notes.note import Note
+from pminfluence._posterior.budget import Budget
+from pminfluence._posterior.chains import (
+    GOOD_ERROR,
+    Aim,
+    Run,
+    Setting,
+    Task,
+    run_chains,
+)
+from pminfluence._posterior.draws import Draws
+from pminfluence._posterior.matching import GOOD_K, Matcher, Weighted
+from pminfluence._posterior.mixing import UNMIXED_R_HAT, r_hats
+from pminfluence._posterior.monte_carlo import (
+    leave_out_weights,
+    mean_error,
+    resampled,
+    thinned,
+    unreliable_k,
+)
+from pminfluence._posterior.moves import FAR, Moves, Summary, moves_of, summary_of
+from pminfluence._posterior.quantities import Quantities
+from pminfluence._types import Array
+
+SIZE_FOR_QUANTILES = 400
+"""The effective number of draws at which an end of a 95% interval is good to 0.13 s.d."""
+SIZE_FOR_INTERVALS = 1000
+"""The same for 0.085 s.d. Chains whose interval is given to the user run so long."""
+_USUAL_PASSES = 3000
+"""What chains spend on an easy unit. With less of the budget left, no more are started."""
+_CALL = 6e5
+"""Python's own time for a call of the model, in the units of its cost. Up to that much work, more
+chains come free; and beyond a few times that, densities gain nothing by sharing a call."""
+_FEWEST_CHAINS, _MOST_CHAINS = 16, 48
+"""Enough for their spread to give an error; and few enough that each must run for a while."""
+_SIDE_BY_SIDE = 12
+_FEWEST_IN_CLOUD, _MOST_IN_CLOUD = 256, 600
+_FAILED = 2.5
+"""Times the error allowed. Chains that end with more have settled nothing."""
+
+
+class Without(NamedTuple):
+    """The posterior without one set of units."""
+
+    summary: Summary
+    points: Array | None
+    """Draws of the whole model, unless they are the user's own."""
+    effective_size: float
+    method: str
+    is_settled: bool
+    pareto_k: float = np.nan
+
+
+def obstacle(quantities: Quantities) -> Note | None:
+    """Why nothing but weights can be had, if so."""
+    if (sampled := quantities.posterior.sampled) is None:
+        return posterior_notes.needs_the_model()
+    if sampled.whole is None:
+        return posterior_notes.needs_all_variables()
+    return None if quantities.measure else posterior_notes.needs_derived_quantities()
+
+
+def needs_settling(found: Moves, least_size: float) -> Array:
+    """Marks the units whose weights are strained, or leave too large an error."""
+    moves, errors = (own[:, found.quantities.is_light] for own in found.summary[:2])
+    sizes = np.abs(moves).max(axis=1, initial=0.0)
+    is_strained = (found.pareto_k > GOOD_K) & (sizes > FAR)
+    is_strained |= found.pareto_k > unreliable_k(found.draws.n_draws)
+    # No weights are worth more than the draws, and even ones need no chains however few those are.
+    least_size = min(least_size, 0.5 * found.effective_sizes.max())
+    is_noisy = (errors > GOOD_ERROR).any(axis=1) | (found.effective_sizes < least_size)
+    return (is_strained | is_noisy) & (found.methods == "psis")
+
+
+def may_drive(found: Moves) -> Array:
+    """Weights understate a move, and heavy-tailed ones its error too."""
+    is_heavy = found.pareto_k > unreliable_k(found.draws.n_draws)
+    reach = np.abs(found.moves) + np.where(is_heavy, 5, 3)[:, None] * found.summary.mcse
+    return reach.max(axis=1) >= 1
+
+
+@dataclass(frozen=True, eq=False)
+class Settler:
+    """For quantities that meet no `obstacle`."""
+
+    quantities: Quantities
+    draws: Draws
+    rng: np.random.Generator
+    runner: Runner
+    budget: Budget
+
+    @property
+    def _points(self) -> Array:
+        points = self.quantities.posterior.with_model.whole
+        assert points is not None
+        return points
+
+    @property
+    def by_chains(self) -> bool:
+        return self.quantities.posterior.with_model.model.suits_chains
+
+    def settle(self, found: Moves, places: Array, least_size: float, match: bool = False) -> None:
+        """The likeliest drivers first, as far as the budget goes. The others stay unsettled."""
+        urgency = (np.abs(found.moves) + 2 * found.summary.mcse).max(axis=1)[places]
+        places = places[largest(urgency, len(places))]
+        found.is_unsettled[places] = True
+        aims = [Aim(self.quantities.is_light, least_size)] * len(places)
+        for place, own in zip(places, self.without(found.chosen[places, None], aims, match)):
+            if own is None or (not own.is_settled and _weights_do_better(found, place, own)):
+                continue
+            assert own.points is not None
+            found.put(place, own.summary, own.method, own.is_settled)
+            found.effective_sizes[place] = own.effective_size
+            found.states[int(found.chosen[place])] = own.points
+            if own.method == "matched":
+                found.pareto_k[place] = own.pareto_k
+
+    def without(self, sets: Any, aims: list[Aim], match: bool = False) -> list[Without | None]:
+        """None for each set of units that the budget or the time limit didn't reach."""
+        if match or not self.by_chains:
+            return self._matched(sets)
+        runs = zip(self.chains(sets, aims), aims)
+        return [self._of_run(run, aim) if run else None for run, aim in runs]
+
+    @cached_property
+    def _setting(self) -> Setting:
+        posterior, points, measure = (
+            self.quantities.posterior,
+            self._points,
+            self.quantities.measure,
+        )
+        assert measure
+        model, n_chains = posterior.with_model.model, posterior.n_chains
+        count = np.clip(4 * points.shape[1], _FEWEST_IN_CLOUD, _MOST_IN_CLOUD)
+        cloud = points[thinned(len(points), n_chains, count)]
+        gradients = model.logp_and_gradient(cloud, np.ones(model.n_cases))[1]
+        # Not so where the density ends or jumps, as at a hard bound.
+        errors = mean_error(gradients.reshape(n_chains, -1, points.shape[1]))
+        has_mean_zero = (np.abs(gradients.mean(axis=0)) <= 6 * errors).all()
+        directions = points.T @ self.quantities.standard / len(points) if has_mean_zero else None
+        return Setting(model, cloud, measure, directions, deadline())
+
+    def chains(self, sets: Any, aims: list[Aim], powers: Array | None = None) -> list[Run | None]:
+        """Without each set; or with its likelihood to the power given."""
+        runs: list[Run | None] = []
+        powers = np.zeros(len(sets)) if powers is None else powers
+        while (n_left := len(sets) - len(runs)) and not is_late():
+            if not (count := self.budget.affords(_USUAL_PASSES, 1.0, 0, n_left)):
+                break
+            size = int(
+                np.clip(3 * _CALL / self._setting.model.cost / _FEWEST_CHAINS, 1, _SIDE_BY_SIDE)
+            )
+            # Enough at a time for an executor's workers, and no more, for each holds its weights.
+            stacks = [
+                slice(len(runs) + own.start, len(runs) + own.stop) for own in blocks(count, size)
+            ][:16]
+            allowance = min(self.budget.left / count, self.budget.most_for_one)
+            tasks = [
+                self._task(sets[own], aims[own], powers[own], allowance, seed)
+                for own, seed in zip(stacks, task_seeds(self.rng, len(stacks)))
+            ]
+            with stoppable(False):
+                found = self.runner.map(run_chains, self._setting, tasks, "Running short chains")
+            runs += [run for stack in found for run in stack]
+            self.budget.spend(sum(run.passes for stack in found for run in stack))
+        return runs + [None] * (len(sets) - len(runs))
+
+    def _task(self, sets: Any, aims: list[Aim], powers: Array, allowance: float, seed: int) -> Task:
+        draws, rng, cost = self.draws, np.random.default_rng(seed), self._setting.model.cost
+        n_chains = int(np.clip(_CALL / cost / len(sets), _FEWEST_CHAINS, _MOST_CHAINS))
+        terms = [draws.columns(own).sum(axis=1) for own in sets]
+        log_weights = leave_out_weights(np.transpose(terms) * (1 - powers), draws.efficiency)[0]
+        # No draw starts more than a few chains, which would all need the same luck to move.
+        tops = np.sort(log_weights, axis=0)[-_FEWEST_CHAINS]
+        chances, points = np.exp(np.minimum(log_weights - tops, 1.0)), self._points[draws.used]
+        starts = [points[resampled(own, n_chains, rng)] for own in chances.T]
+        weights = [np.maximum(draws.kept_without(own), power) for own, power in zip(sets, powers)]
+        return Task(np.array(weights), np.array(starts), aims, allowance, seed)
+
+    def _of_run(self, run: Run, aim: Aim) -> Without | None:
+        if not np.isfinite(run.moves).all():
+            return None
+        errors = np.hypot(run.errors, self._error_of_the_draws(run.moves))
+        summary = summary_of(run.values, run.moves, errors)
+        is_settled = run.meets(aim, _FAILED) and bool(run.has_arrived)
+        return Without(summary, run.points, run.effective_size, "chains", is_settled)
+
+    def _error_of_the_draws(self, moves: Array) -> Array:
+        """A move is from the user's mean, in units of their s.d., and both have errors."""
+        before = self.quantities.standard
+        return mean_error(self.draws.by_chain(before + moves * before**2 / 2))
+
+    def _matched(self, sets: Any) -> list[Without | None]:
+        matcher, measure = self.quantities.posterior.with_model.matcher, self.quantities.measure
+        assert measure
+        with np.errstate(all="ignore"):
+            count = 0 if matcher.whole_frame is None else len(sets)
+        count = self.budget.affords(matcher.passes, 1.0, 3, count)
+        self.budget.spend(count * matcher.passes)
+        found: list[Without | None] = []
+        for run in blocks(count, 16):
+            seeds = task_seeds(self.rng, run.stop - run.start)
+            tasks = [(self.draws.kept_without(own), seed) for own, seed in zip(sets[run], seeds)]
+            matched = self.runner.map(_match, matcher, tasks, "Matching draws")
+            found += [own and self._of_matched(own, measure(own.points)) for own in matched]
+        return found + [None] * (len(sets) - count)
+
+    def _of_matched(self, matched: Weighted, values: Array) -> Without | None:
+        weights = np.exp(matched.log_weights)
+        (moves,), (errors,) = moves_of(self.quantities.standard, values, weights[:, None])
+        if not np.isfinite(moves).all():
+            return None
+        picks = resampled(weights, len(weights), self.rng)
+        is_settled = matched.pareto_k <= unreliable_k(len(weights))
+        summary, size = summary_of(values[picks], moves, errors), 1 / np.sum(weights**2)
+        given = summary, matched.points[picks], size
+        return Without(*given, "matched", is_settled, matched.pareto_k)
+
+    def sampled_again(self, sets: Any) -> tuple[list[Without | None], list[Note]]:
+        """By PyMC's own sampler, with as many chains and draws."""
+        draws, posterior, measure = self.draws, self.quantities.posterior, self.quantities.measure
+        assert measure
+        objective, n_chains = posterior.with_model.as_sampled.objective, posterior.n_chains
+        shared = objective, n_chains, len(self._points) // n_chains
+        seeds = task_seeds(self.rng, len(sets))
+        tasks = [(draws.kept_without(own), seed) for own, seed in zip(sets, seeds)]
+        results: list[Without | None] = []
+        caveats = []
+        for units, own in zip(sets, self.runner.map(_sample, shared, tasks, "Sampling again")):
+            named = draws.units.noun, draws.units.labels[np.asarray(units)]
+            if isinstance(own, InputError):
+                caveats.append(posterior_notes.sampling_failed(*named, own))
+                results.append(None)
+                continue
+            points, n_divergences = own
+            moves = (values := measure(points)).mean(axis=0)
+            errors = mean_error(draws.by_chain(values))
+            size = float(np.min(values.var(axis=0) / np.maximum(errors, 1e-150) ** 2))
+            summary = summary_of(values, moves, np.hypot(errors, self._error_of_the_draws(moves)))
+            results.append(Without(summary, points, size, "refit", True))
+            r_hat = r_hats(values, n_chains).max()
+            if n_divergences or r_hat > UNMIXED_R_HAT:
+                high = r_hat if r_hat > UNMIXED_R_HAT else None
+                caveats.append(posterior_notes.sampling_was_poor(*named, n_divergences, high))
+        return results, caveats
+
+
+def _weights_do_better(found: Moves, place: int, other: Without) -> bool:
+    """As they may in a model that mixes slowly, for the user has far more draws."""
+    if other.method == "matched":
+        return other.pareto_k > found.pareto_k[place]
+    is_reliable = found.pareto_k[place] <= unreliable_k(found.draws.n_draws)
+    return is_reliable and found.summary.mcse[place].max() < other.summary.mcse.max()
+
+
+def _match(matcher: Matcher, task: tuple[Array, int]) -> Weighted | None:
+    return matcher.without(*task)
+
+
+def _sample(shared: tuple[ModelObjective, int, int], task: tuple[Array, int]) -> Any:
+    objective, n_chains, n_draws = shared
+    try:
+        with running_model("the model without those cases"):
+            return sample_without(objective, task[0], n_chains, n_draws, task[1])
+    except ModelError as error:
+        return InputError(str(error.__cause__))
