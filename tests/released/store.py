@@ -82,6 +82,18 @@ def report():
     return pmi.diagnose(pmi.fit(FORMULA, data), cutoff="calibrated(n_sim=99)", random_seed=0)
 
 
+def games_report():
+    """Each game is a case of both its teams."""
+    home, away = np.nonzero(~np.eye(6, dtype=bool))
+    margin = (home - away) + np.random.default_rng(0).normal(size=30) + 6 * (np.arange(30) == 7)
+    with pm.Model(coords={"team": list("ABCDEF")}) as model:
+        skill = pm.Normal("skill", 0, pm.HalfNormal("spread", 2), dims="team")
+        mean = pm.Normal("advantage") + skill[home] - skill[away]
+        pm.Normal("margin", mean, pm.HalfNormal("sigma", 2), observed=margin)
+        idata = pm.sample(chains=4, cores=1, random_seed=0)
+    return pmi.diagnose(model, idata, at_mode=False, random_seed=0)
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) / stack()
     folder.mkdir(parents=True, exist_ok=True)

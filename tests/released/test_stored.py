@@ -102,7 +102,7 @@ def test_priors_are_stored_as_plain_data(salinity):
         np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).params, fit.params, 1e-6)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_stored_report_opens(version):
     report = pmi.read_report(STORED / f"format-{version}" / "report.nc")
     stored = json.loads((STORED / f"format-{version}" / "report.json").read_text())
@@ -149,6 +149,15 @@ def test_a_stored_report_has_its_posterior():
     assert report.drivers == [16]
     assert '"isPosterior":true' in report.to_html()
     assert {"means", "posterior_deletion"} <= set(report.to_datatree().children)
+
+
+def test_a_stored_report_has_cases_in_two_groups():
+    report = pmi.read_report(STORED / "format-5" / "games.nc")
+    stored = json.loads((STORED / "format-5" / "games.json").read_text())
+    found = json.loads(report.to_json())
+    assert {key: found[key] for key in stored} == stored
+    assert sum(report.groups["team"].rows_of(team).sum() for team in "ABCDEF") == 2 * 30
+    assert "All groups by team" in report.to_html()
 
 
 def test_a_stored_posterior_knows_its_censoring():
