@@ -22,10 +22,18 @@ LEANS_ON_PYMC = (
 """What differs between PyMC 5 and 6, or between their PyTensors and ArviZes."""
 
 
-def pytest_itemcollected(item):
-    is_arithmetic = "mpmath" in item.name
-    if item.nodeid.removeprefix("tests/").startswith(LEANS_ON_PYMC) and not is_arithmetic:
-        item.add_marker("pymc")
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a slow test with many cases, one shows whether the other PyMC differs."""
+    seen = set()
+    for item in items:
+        test, is_arithmetic = item.nodeid.partition("[")[0], "mpmath" in item.name
+        leans = test.removeprefix("tests/").startswith(LEANS_ON_PYMC) and not is_arithmetic
+        # Each stack has stored files of its own.
+        is_repeat = test in seen and item.get_closest_marker("slow") and "released/" not in test
+        seen.add(test)
+        if leans and not is_repeat:
+            item.add_marker("pymc")
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pminfluence._arrays import largest
+from pminfluence._data.frames import are_positions
 from pminfluence._posterior.agreement import CLEAR_RATIO
 from pminfluence._posterior.settling import obstacle
 from pminfluence._posterior.trees import variables_in
@@ -130,6 +131,13 @@ def unjudged(found: Findings) -> str:
     if not variables_in(posterior.tree, "sample_stats"):
         lacking.append("whether the draws are the true posterior's (variational ones mislead)")
     return f"Without the model, this report can't judge {phrases.joined(lacking)}."
+
+
+def positions(found: Findings) -> str:
+    """A case with no label goes by its position, which a reader may count from 1."""
+    if found.units.noun != "case" or not len(found.named) or not are_positions(found.units.labels):
+        return ""
+    return f"Case {found.named[0]} is position {found.named[0]} (from 0) in the data."
 
 
 def method(found: Findings) -> str:

@@ -285,7 +285,7 @@ def _method(found: Findings) -> str:
     if found.by_rule_of_thumb:
         text += " Such a rule flags something in most clean data sets, so a flag is no evidence."
     if found.view:
-        return f"{posterior.method(found)} {text}".strip()
+        return " ".join(filter(None, [posterior.method(found), text, posterior.positions(found)]))
     count = found.drivers.n_refitted
     which = "" if count == found.units.counted.sum() else f" of the {count:,} likeliest {noun}s"
     return f"Exact refits without each{which or f' {noun}'} say what drives the fit. {text}"

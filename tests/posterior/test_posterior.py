@@ -221,7 +221,7 @@ def test_discrete_latents_and_other_priors_get_a_message():
 @pytest.mark.parametrize("family", ["skew_t", "slash(normal, q=3)", "joint_student_t(nu=3)"])
 def test_other_families_sample_in_parallel_chains(family):
     data = sample(120).set_axis(pd.MultiIndex.from_product([list("abc"), range(40)]))
-    fit = pmi.fit(FORMULA, data, family, left=None if "joint" in family else -1)
+    fit = pmi.fit(FORMULA, data, family, left=-1 if "slash" in family else None)
     idata = fit.sample(**{**SAMPLING, "cores": 2})
     assert idata.posterior["x"].mean().item() == pytest.approx(fit.params["x"], abs=fit.se["x"] / 2)
     assert pmi.diagnose(fit, idata, cutoff=9).table["posterior_curvature"].gt(0).all()

@@ -259,6 +259,8 @@ def test_labels_and_columns_come_from_a_frame(far_row):
     given = far_row.model, far_row.idata
     report = pmi.diagnose(*given, data=frame, **QUICK)
     assert report.drivers == [105]
+    assert "position" not in words(report)
+    assert "Case 4 is position 4 (from 0)" in words(pmi.diagnose(*given, at_mode=False))
     assert "It has a far dose (25" in words(report)
     assert pickle.loads(pickle.dumps(report.fit)).case_loglik["case"][0] == 101
     assert pmi.diagnose(*given, data=frame, by="site", at_mode=False).drivers == ["a"]

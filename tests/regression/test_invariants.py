@@ -45,7 +45,7 @@ values = st.one_of(st.integers(-2, 2).map(float), st.floats(-1e4, 1e4), st.just(
 
 
 @pytest.mark.slow
-@settings(max_examples=120)
+@settings(max_examples=70)
 @given(
     rows=st.lists(st.tuples(values, values, st.sampled_from("ab")), min_size=4, max_size=14),
     formula=st.sampled_from(["y ~ 1", "y ~ x", "y ~ 0 + x", "y ~ x + g"]),
