@@ -6,7 +6,7 @@ PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest \
 	-n auto --maxprocesses 8 --dist worksteal
 PIP := $(BIN)/python -m pip install --quiet
 
-.PHONY: demo test quick examples samplers lint docs everything
+.PHONY: demo test quick other-pymc examples samplers lint docs everything
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/mroz_tobit.py
@@ -17,6 +17,10 @@ test: $(VENV)/.test
 
 quick: $(VENV)/.test
 	$(PYTEST) -m "not manual and not slow" $(ARGS)
+
+# PyMC 5 spends most of this compiling C, under a lock that a second worker would only wait for.
+other-pymc: $(VENV)/.test
+	PYTENSOR_FLAGS=gcc__cxxflags=-O1 $(PYTEST) -n 0 -m pymc $(ARGS)
 
 examples: $(VENV)/.test
 	$(PYTEST) -m manual $(ARGS)

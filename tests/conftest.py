@@ -27,12 +27,12 @@ def pytest_collection_modifyitems(items):
     """Of a slow test with many cases, one shows whether the other PyMC differs."""
     seen = set()
     for item in items:
-        test, is_arithmetic = item.nodeid.partition("[")[0], "mpmath" in item.name
-        leans = test.removeprefix("tests/").startswith(LEANS_ON_PYMC) and not is_arithmetic
+        test = item.nodeid.removeprefix("tests/").partition("[")[0]
         # Each stack has stored files of its own.
         is_repeat = test in seen and item.get_closest_marker("slow") and "released/" not in test
         seen.add(test)
-        if leans and not is_repeat:
+        is_arithmetic = "mpmath" in item.name or "other_families_sample" in item.name
+        if test.startswith(LEANS_ON_PYMC) and not (is_repeat or is_arithmetic):
             item.add_marker("pymc")
 
 
