@@ -163,7 +163,7 @@ def verdicts(count: int = 1000) -> None:
         row(size, count // 5, f"{hits:.1%}")
 
 
-def groups(count: int = 200) -> None:
+def groups(count: int = 100) -> None:
     """Normal hierarchies with 8 rows in each group, judged with no mode."""
 
     def flagged(n_groups: int, outlier: float, seed: int) -> tuple[list[Any], list[Any]]:
