@@ -61,3 +61,11 @@ def largest(sizes: Array, count: int) -> Array:
     if count < len(keys):
         chosen = np.sort(np.argpartition(keys, count)[:count])
     return chosen[np.argsort(keys[chosen], kind="stable")]
+
+
+def ranks_within(codes: Array) -> Array:
+    """How many earlier entries have the same code."""
+    sizes, ranks = np.bincount(codes), np.empty(len(codes), int)
+    starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
+    ranks[np.argsort(codes, kind="stable")] = np.arange(len(codes)) - starts
+    return ranks

@@ -26,24 +26,39 @@ def approach(
     weights: Array | None = None,
     others: Sequence[Objective] = (),
 ) -> Array:
-    """By BFGS. A refit that doesn't get close is left at its start."""
+    """A refit that doesn't get close is left at its start."""
     try:
-        if not objective.has_cheap_gradients or not len(root := estimate.root):
+        if not objective.has_cheap_gradients or not len(estimate.root):
             return starts
     except FitError:
         return starts
+    given = estimate.root, objective, starts, tolerance_of(objective) / 10, _MOST_STEPS
+    points, decrements = quasi_newton(*given, weights, others)
+    return np.where(decrements[:, None] < _NEAR_ENOUGH, points, starts)
+
+
+def quasi_newton(
+    root: Array,
+    objective: Objective,
+    starts: Array,
+    tolerance: float,
+    most_steps: int,
+    weights: Array | None = None,
+    others: Sequence[Objective] = (),
+) -> tuple[Array, Array]:
+    """BFGS from the covariance rootᵀ root. It gives the best points and their decrements."""
 
     def look(at: Array, rows: Array) -> tuple[Array, Array]:
         own = None if weights is None else weights[rows], [others[i] for i in rows if others]
         values, slopes = objective.first_order(at, *own)
         return values, slopes @ root.T
 
-    count, tolerance = len(starts), tolerance_of(objective) / 10
+    count = len(starts)
     points, rows, lengths = starts.copy(), np.arange(count), np.ones(count)
     inverses = np.tile(np.eye(len(root)), (count, 1, 1))
     with np.errstate(all="ignore"):
         values, slopes = look(points, rows)
-        for _ in range(_MOST_STEPS):
+        for _ in range(most_steps):
             steps = np.einsum("bij,bj->bi", inverses, slopes)
             decrements = np.sum(steps * slopes, axis=1)
             # Close to the top, a step fails only where the gradient is down to its rounding.
@@ -68,8 +83,7 @@ def approach(
                 there[better],
             )
             lengths[rows] = np.where(better, 1.0, 0.4 * lengths[rows])
-        is_close = np.einsum("bi,bij,bj->b", slopes, inverses, slopes) < _NEAR_ENOUGH
-    return np.where(is_close[:, None], points, starts)
+        return points, np.einsum("bi,bij,bj->b", slopes, inverses, slopes)
 
 
 def _updated(inverses: Array, steps: Array, falls: Array) -> Array:

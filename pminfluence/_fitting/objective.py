@@ -71,6 +71,16 @@ class Objective(ABC):
     def cost(self) -> float:
         """The work of `derivatives` at one point, roughly, in units of a few nanoseconds."""
 
+    @property
+    def n_blocks(self) -> int:
+        """Of latent effects that are integrated out, each independent of the others."""
+        return 0
+
+    @property
+    def cost_side_by_side(self) -> float:
+        """The same, where many points share Python's own time for each call."""
+        return self.cost
+
     @abstractmethod
     def values(self, points: Array, weights: Array | None = None) -> Array: ...
 
@@ -140,6 +150,22 @@ class Objective(ABC):
         """This objective, as accurate at those points as it is at its maximum."""
         return self
 
+    def coarser(self) -> Sequence[Self]:
+        """Approximations for Monte Carlo figures, cheapest first. The last one always serves."""
+        return [self]
+
+    def for_searches(self) -> Self:
+        """With the same values and gradients, but perhaps an information good to two digits."""
+        return self
+
+    def prepare_scores(
+        self, others: Sequence[Self], points: Array, clusterings: Sequence[Array | None]
+    ) -> None:
+        """Says that `delta` will be asked for case weights: of each of `others` at its point, or
+        else of this; and by each of those codes, where None means by case. It may share the work.
+        """
+        return
+
     def shared_moves(self, points: Array, weights: Array) -> Array:
         """How far the few integrated effects that most cases share move, in their own errors."""
         return np.zeros((len(points), 0))
@@ -179,6 +205,8 @@ class Objective(ABC):
         self, points: Array, weights: Array | None = None, others: Sequence[Self] = ()
     ) -> tuple[Array, Array]:
         """The values and the gradients; with `others`, side by side."""
+        if len(others) == 1:
+            return others[0].first_order(points)
         found = self.side_by_side(others, points) if others else self.derivatives(points, weights)
         return found.value, found.gradient
 

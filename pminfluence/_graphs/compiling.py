@@ -22,6 +22,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.rewriting.basic import constant_folding, topo_constant_folding
 
 from pminfluence._compat import inlined
+from pminfluence._graphs.backends import CompileKwargs
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._graphs.operations import NotVectorisedError, numpy_function
 from pminfluence._graphs.precision import in_double
@@ -97,7 +98,9 @@ def without_inner_graphs(
     return graph.inputs, graph.outputs
 
 
-def compiled(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..., list[Array]]:
+def compiled(
+    inputs: Sequence[Tensor], outputs: Sequence[Tensor], compile_kwargs: CompileKwargs = None
+) -> Callable[..., list[Array]]:
     """A graph that NumPy would run slowly goes to PyTensor's own backend."""
     tensors = [pt.as_tensor(output) for output in outputs]
     with BUILD_LOCK, np.errstate(all="ignore"):
@@ -105,7 +108,8 @@ def compiled(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Callable[..
         try:
             return Program(graph.inputs, graph.outputs)
         except NotVectorisedError:
-            function = pm.compile(*in_double(inputs, tensors), on_unused_input="ignore")
+            options = {"on_unused_input": "ignore", **(compile_kwargs or {})}
+            function = pm.compile(*in_double(inputs, tensors), **options)
     lock = threading.Lock()
 
     def call(*values: Any) -> list[Array]:

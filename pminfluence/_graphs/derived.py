@@ -14,6 +14,7 @@ import numpy as np
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
+from pminfluence._graphs.backends import CompileKwargs
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE
 from pminfluence._graphs.compiling import rewritten, without_inner_graphs
 from pminfluence._graphs.stacked import StackedProgram, has_loop
@@ -22,6 +23,9 @@ from pminfluence._types import Array, Tensor
 Derive = Callable[[list[Tensor], list[Tensor]], tuple[list[Tensor], list[Tensor], list[Tensor]]]
 """From a graph's inputs and outputs to stacked inputs, plain inputs and outputs. The first output
 is the value, and where that is not finite no derivative matters."""
+
+Change = Callable[[list[Tensor], list[Tensor]], tuple[list[Tensor], list[Tensor]]]
+"""From a graph's inputs and outputs to another's."""
 
 _OWN_RULES = ("lop_overrides", "grad_overrides", "pullback_overrides")
 _FAR_OUT = 1e12
@@ -56,6 +60,12 @@ class Differentiable:
             both.stable = self.stable[0], [*self.stable[1], *more]
         return both
 
+    def mapped(self, change: Change) -> "Differentiable":
+        """With further steps before or after it, which need no rewriting."""
+        other = Differentiable(*change(*self.given))
+        other.stable = self.stable and change(*self.stable)
+        return other
+
     def program(self, n_stacked: int) -> StackedProgram:
         return StackedProgram(*(self.stable or self.given), n_stacked, self.stable is not None)
 
@@ -63,8 +73,10 @@ class Differentiable:
 class Derived:
     """Called like a StackedProgram. It raises NO_DERIVATIVE when it is made."""
 
-    def __init__(self, graph: Differentiable, derive: Derive) -> None:
-        self._graph, self._derive = graph, derive
+    def __init__(
+        self, graph: Differentiable, derive: Derive, compile_kwargs: CompileKwargs = None
+    ) -> None:
+        self._graph, self._derive, self._compile_kwargs = graph, derive, compile_kwargs
         self._rewritten: dict[tuple[int, ...], StackedProgram] = {}
         self._quick: StackedProgram | None = None
         self._may_rewrite = True
@@ -73,7 +85,7 @@ class Derived:
                 if graph.stable:
                     stacked, plain, outputs = derive(*graph.stable)
                     flat = without_inner_graphs([*stacked, *plain], outputs)
-                    self._quick = StackedProgram(*flat, len(stacked), True)
+                    self._quick = StackedProgram(*flat, len(stacked), True, compile_kwargs)
                     self._n_stacked = len(stacked)
             except (*NO_DERIVATIVE, TypeError, ValueError):
                 # A rewrite may bring in an operation whose gradient PyTensor can't build. The
@@ -91,7 +103,9 @@ class Derived:
             if (key := tuple(wanted)) not in self._rewritten:
                 stacked, plain, outputs = self._original
                 chosen = [outputs[i] for i in wanted]
-                self._rewritten[key] = StackedProgram([*stacked, *plain], chosen, len(stacked))
+                self._rewritten[key] = StackedProgram(
+                    [*stacked, *plain], chosen, len(stacked), False, self._compile_kwargs
+                )
             return self._rewritten[key]
 
     def widths(self, wanted: Sequence[int], *inputs: Any) -> list[int]:

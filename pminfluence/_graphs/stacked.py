@@ -1,7 +1,8 @@
 """Runs a user's graph on a stack of inputs at once.
 
-A stacked array has two more axes in front, which broadcast. PyTensor's own vectorising loops in
-Python over every indexing operation, and those are what a hierarchical model is made of.
+A stacked array has two more axes in front, which broadcast. By default the graph runs as NumPy
+calls: compiled code is up to five times as quick on small data and no quicker on large, but one
+function takes longer to compile than a whole report takes without it.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,8 +12,8 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pminfluence._arrays import blocks
+from pminfluence._graphs.backends import Compiled, CompileKwargs
 from pminfluence._graphs.compiling import compiled, rewritten
-from pminfluence._graphs.native import Tiered
 from pminfluence._graphs.operations import NotVectorisedError
 from pminfluence._graphs.plan import Plan
 from pminfluence._graphs.stacked_operations import looped
@@ -41,7 +42,9 @@ class StackedProgram:
         outputs: Sequence[Tensor],
         n_stacked: int,
         is_rewritten: bool = False,
+        compile_kwargs: CompileKwargs = None,
     ) -> None:
+        self._compile_kwargs = compile_kwargs
         self._given = self._graph = list(inputs), list(outputs)
         self._n_stacked, self.is_masked = n_stacked, False
         self._has_loop = not is_rewritten and has_loop(outputs)
@@ -63,12 +66,12 @@ class StackedProgram:
     def _plan(self, wanted: Sequence[int], inputs: Sequence[Any]) -> Callable[..., list[Array]]:
         if (key := (tuple(wanted), self.is_masked)) not in self._plans:
             try:
-                self._plans[key] = self._through_numpy(wanted, inputs)
+                self._plans[key] = self._on_stacks(wanted, inputs)
             except NotVectorisedError:
                 self._plans[key] = self._one_by_one(wanted)
         return self._plans[key]
 
-    def _through_numpy(self, wanted: Sequence[int], given: Sequence[Any]) -> Tiered:
+    def _on_stacks(self, wanted: Sequence[int], given: Sequence[Any]) -> Plan | Compiled:
         if self._has_loop:
             raise NotVectorisedError("Scan")
         inputs, outputs, count = self._graph[0], self._graph[1], self._n_stacked
@@ -79,11 +82,16 @@ class StackedProgram:
             if x is not None:
                 first.shapes[variable] = np.shape(x)[2 * (i < count) :]
         plan = Plan(inputs, outputs, count, first.shapes, self.is_masked)
-        return Tiered(plan, inputs, outputs, count)
+        if self._compile_kwargs is None:
+            return plan
+        if known := self._plans.get((tuple(wanted), False)):
+            known.plan = plan
+            return known
+        return Compiled(plan, inputs, outputs, count, self._compile_kwargs)
 
     def _one_by_one(self, wanted: Sequence[int]) -> Callable[..., list[Array]]:
         inputs, outputs = self._given
-        function = compiled(inputs, [outputs[i] for i in wanted])
+        function = compiled(inputs, [outputs[i] for i in wanted], self._compile_kwargs)
         flags = [i < self._n_stacked for i in range(len(inputs))]
 
         def call(*values: Any) -> list[Array]:

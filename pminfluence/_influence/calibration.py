@@ -1,6 +1,7 @@
 """A calibrated verdict on curvature at any size, and one that the seed doesn't decide."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,19 +10,16 @@ from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fitted import CurvatureTail, Fitted
 from pminfluence._fitting.refits import Runner
 from pminfluence._influence.local import Measure
-from pminfluence._influence.simulation import simulate
+from pminfluence._influence.simulation import QUICK_COST, quickest, simulate
 from pminfluence._influence.units import Units
 from pminfluence._influence.verdict import Verdict, above, by_simulation
 from pminfluence._types import Array
 from pminfluence.cutoffs import Calibrated, _leaves_the_count_open
 
-QUICK_COST = 6e6
-"""An objective's cost up to which a few hundred refits take well under a minute."""
 _MANY_CASES = 10_000
 _MORE_WORK = 6e8
-_FIRST_WORK = 1e10
 _SIDE_WORK = 1e8
-"""These three are in the units of an objective's cost, times the simulations."""
+"""These two are in the units of an objective's cost, times the simulations."""
 _MOST_SIMULATIONS = 1599
 
 
@@ -32,35 +30,62 @@ def calibrate(
     rule: Calibrated,
     rng: np.random.Generator,
     runner: Runner,
+    work: float,
 ) -> list[Verdict]:
-    """For each kind of unit with its curvatures, from one set of simulations."""
-    objective, refits = fitted.objective, True
+    """For each kind of unit with its curvatures, from one set of simulations. Unless the user gave
+    their number, they cost about `work`, and more only while a verdict is in doubt.
+    """
+    objective, kinds = fitted.objective, [units for units, _ in measured]
     first = most = int(rule.n_sim)
+    null = NullCurvatures(fitted, scheme, kinds, fitted.estimate, refits=True)
     if _leaves_the_count_open(rule):
-        slow = objective.cost > QUICK_COST
-        by_case = scheme == "case_weight" and all(u.clusters.codes is None for u, _ in measured)
-        large = slow or objective.n_cases >= _MANY_CASES
+        by_case = scheme == "case_weight" and all(u.clusters.codes is None for u in kinds)
+        large = objective.cost > QUICK_COST or objective.n_cases >= _MANY_CASES
         if by_case and large and (tail := fitted.curvature_tail()):
             return [by_tail(tail, sizes, units.counted, rule.level) for units, sizes in measured]
-        refits = not (slow and objective.is_sum_over_cases)
-        first = min(first, max(int(_FIRST_WORK / objective.cost), round(2 / rule.level) - 1))
-        most = int(np.clip(_MORE_WORK / objective.cost, first, _MOST_SIMULATIONS))
+        estimate, refits = quickest(fitted.estimate, [units.clusters for units in kinds])
+        null = replace(null, estimate=estimate, refits=refits)
+        first = min(first, max(int(work / null.cost), round(2 / rule.level) - 1))
+        most = int(np.clip(max(work, _MORE_WORK) / null.cost, 2 * first + 1, _MOST_SIMULATIONS))
 
-    perturbations, view = fitted.perturbations(scheme), fitted.view("likelihood")
-    measures = [Measure(view, perturbations, None, u.clusters, len(u.labels)) for u, _ in measured]
-    rows: list[list[float]] = []
-    count = first
+    maxima, count = np.zeros((0, len(kinds))), first
     while True:
-        statistic = partial(_each, measures)
-        more = simulate(fitted.estimate, statistic, count, rng, runner, "Calibrating", refits)
-        rows += [own or [np.nan] * len(measures) for own in more]
+        maxima = np.vstack([maxima, null.largest(count, rng, runner)])
         verdicts = [
-            by_simulation(rule, sizes, units.counted, maxima)
-            for (units, sizes), maxima in zip(measured, np.transpose(rows))
+            by_simulation(rule, sizes, units.counted, own)
+            for (units, sizes), own in zip(measured, maxima.T)
         ]
-        count = min(max(100, (len(rows) + 1) // 200 * 100), most - len(rows))
+        count = min(max(100, (len(maxima) + 1) // 200 * 100), most - len(maxima))
         if not any(verdict.borderline for verdict in verdicts) or count < 20:
-            return verdicts
+            how = "refitted" if null.refits else "scored after a few Newton steps, with no refit"
+            return [replace(own, rule=f"{own.rule}, each {how}") for own in verdicts]
+
+
+@dataclass(frozen=True, eq=False)
+class NullCurvatures:
+    """Those of data simulated from a fit, for each kind of unit."""
+
+    fitted: Fitted
+    scheme: str
+    kinds: Sequence[Units]
+    estimate: Estimate
+    refits: bool
+
+    @property
+    def cost(self) -> float:
+        """Of one simulation, whose search and scores take as long as a few Hessians."""
+        return self.estimate.objective.cost_side_by_side * (4 if self.refits else 3)
+
+    def largest(self, count: int, rng: np.random.Generator, runner: Runner) -> Array:
+        """Simulations × kinds, and NaN where a refit failed."""
+        perturbations, view = self.fitted.perturbations(self.scheme), self.fitted.view("likelihood")
+        measures = [
+            Measure(view, perturbations, None, u.clusters, len(u.labels)) for u in self.kinds
+        ]
+        codes = [units.clusters.codes for units in self.kinds] * (self.scheme == "case_weight")
+        given = self.estimate, partial(_each, measures), count, rng, runner, "Calibrating"
+        found = simulate(*given, self.refits, codes)
+        return np.array([own or [np.nan] * len(measures) for own in found])
 
 
 def _each(measures: list[Measure], estimate: Estimate, rng: np.random.Generator) -> list[float]:

@@ -9,7 +9,7 @@ from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.refits import Runner
 from pminfluence._influence.removal import Removal
 from pminfluence._influence.screen import Screen
-from pminfluence._influence.simulation import simulate
+from pminfluence._influence.simulation import quickest, simulate
 from pminfluence._influence.units import Clusters
 from pminfluence._types import Array, Seed
 
@@ -20,6 +20,9 @@ _MOST_WORK = 5e9
 """These two are in the units of an objective's cost, times the refits."""
 _SAFETY = 2.5
 """How many times its guessed move a unit is allowed for, before the refits show more."""
+_LIKELY = 0.6
+"""With two guesses of a move, the posterior's and one step's, less need be allowed for."""
+_FEWEST_REFITS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,10 @@ def move_sizes(moves: Array) -> Array:
     return np.where(np.isnan(moves).any(axis=1), np.inf, np.abs(moves).max(axis=1))
 
 
+def are_all_refitted(removal: Removal, counted: Array) -> bool:
+    return bool(counted.sum() * removal.estimate.objective.cost <= _ALL_REFITS)
+
+
 def find_drivers(
     removal: Removal, screen: Screen, counted: Array, needed: Array, runner: Runner
 ) -> Drivers:
@@ -57,7 +64,7 @@ def find_drivers(
     """
     if not counted.any():
         return Drivers(np.zeros(0, int), np.zeros((0, len(removal.estimate.natural))), 0)
-    refit_all = counted.sum() * removal.estimate.objective.cost <= _ALL_REFITS
+    refit_all = are_all_refitted(removal, counted)
     reach = np.where(needed | refit_all, np.inf, 0.0 if refit_all else screen.reach)
     point = removal.estimate.point
     if not refit_all and removal.shared_moves(np.zeros(1, int), point[None]).size:
@@ -78,10 +85,32 @@ def find_drivers(
         errors = np.minimum(move_sizes(moves[-1]), 2) / np.maximum(reach[units], 0.05)
         safety = max(safety, 2 * errors.max())
         units = np.flatnonzero(reach * safety >= 1)
-    positions, found = np.concatenate(tried), np.vstack(moves)
-    sizes = move_sizes(found)
+    return _among(np.concatenate(tried), np.vstack(moves), len(units))
+
+
+def confirm_drivers(
+    removal: Removal, screen: Screen, needed: Array, guesses: Array, work: float, runner: Runner
+) -> Drivers:
+    """Beside a posterior, whose moves are the `guesses`; 0 for a unit that doesn't count. Refits
+    without the units that it or one step moves far, as many as cost about `work`.
+    """
+    reach = np.where(needed, np.inf, np.fmax(guesses, screen.largest_steps())) * (guesses > 0)
+    n_likely = int(np.count_nonzero(reach >= _LIKELY))
+    room = max(_FEWEST_REFITS, int(work / removal.estimate.objective.cost))
+    units = largest(reach, min(n_likely, room))
+    points = removal.exact(units, needed[units], runner)
+    moves = (
+        np.hstack([removal.moves(points), removal.shared_moves(units, points)])
+        if len(units)
+        else removal.moves(points)
+    )
+    return _among(units, moves, n_likely - len(units))
+
+
+def _among(units: Array, moves: Array, n_unsettled: int) -> Drivers:
+    sizes = move_sizes(moves)
     order = largest(sizes, int(np.count_nonzero(sizes >= 1)))
-    return Drivers(positions[order], found[order], len(positions), len(units))
+    return Drivers(units[order], moves[order], len(units), n_unsettled)
 
 
 def handful_size(n_units: int) -> int:
@@ -162,5 +191,7 @@ def chance_of_a_handful(
 def chance_of_a_driver(removal: Removal, seed: Seed, runner: Runner) -> float:
     """Roughly, the share of data sets from the fit that have one."""
     statistic = _HasDriver(removal.clusters)
-    found = simulate(removal.estimate, statistic, 100, seed, runner, "Simulating drivers")
+    estimate, refits = quickest(removal.estimate, [removal.clusters])
+    given = estimate, statistic, 100, seed, runner, "Simulating drivers"
+    found = simulate(*given, refits, [removal.clusters.codes])
     return float(np.nanmean(np.array(found, dtype=float)))

@@ -136,7 +136,7 @@ def _refit(removal: Removal, task: tuple[Any, Array]) -> Array:
     (sets, starts), estimate = task, removal.estimate
     weights = removal.clusters.weights_without(estimate.objective.weights, sets)
     starts = approach(estimate, estimate.objective, starts, weights)
-    found = search(estimate.objective, starts, weights, estimate.held)
+    found = search(estimate.objective.for_searches(), starts, weights, estimate.held)
     return np.where(found.converged[:, None], found.points, np.nan)
 
 

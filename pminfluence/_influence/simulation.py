@@ -1,22 +1,34 @@
 """A statistic's distribution under the fitted model: simulate, censor, refit."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pminfluence._arrays import blocks
+from pminfluence._arrays import blocks, largest
 from pminfluence._errors import FitError
+from pminfluence._fitting.approach import quasi_newton
 from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.objective import Objective
+from pminfluence._fitting.objective import CASE_WEIGHT, Objective
 from pminfluence._fitting.refits import Runner, task_seeds
 from pminfluence._fitting.search import refit_each
+from pminfluence._influence.units import Clusters
 from pminfluence._influence.verdict import Null
 from pminfluence._types import Array, Seed
 from pminfluence.cutoffs import Calibrated
 
+_NEAR_THE_TOP, _MOST_STEPS = 0.02, 6
+"""A Newton decrement: a seventh of a standard error. Among many groups one step gets there. Among
+ten it overshoots in their scale, and clean data would then be flagged twice as often."""
+QUICK_COST = 6e6
+"""An objective's cost up to which a few hundred refits take well under a minute."""
+_AGREEMENT = 0.15
+"""Of a coarser objective's curvatures. A cutoff from 199 simulations is hardly more precise."""
+_FEWEST_BLOCKS = 10
+"""Of integrated effects, from which on steps hold the level: see docs/verdicts.md. Without effects
+refits are cheap, and their level is exact."""
 Statistic = Callable[[Estimate, np.random.Generator], Any]
 
 
@@ -28,11 +40,14 @@ def simulate(
     runner: Runner,
     title: str,
     refits: bool = True,
+    clusterings: Sequence[Array | None] = (),
 ) -> list[Any]:
-    """The statistic of each simulated data set, or None where the refit failed."""
+    """The statistic of each simulated data set, or None where the refit failed. `clusterings` are
+    the units whose scores it will ask for.
+    """
     seeds = task_seeds(seed, n_sim)
     tasks = [seeds[own] for own in blocks(n_sim, estimate.objective.n_side_by_side)]
-    found = runner.map(_replicate, (estimate, statistic, refits), tasks, title)
+    found = runner.map(_replicate, (estimate, statistic, refits, clusterings), tasks, title)
     results = [result for own in found for result in own]
     if (n_failed := sum(result is None for result in results)) > n_sim / 2:
         raise FitError(
@@ -42,33 +57,72 @@ def simulate(
     return results
 
 
-def _replicate(shared: tuple[Estimate, Statistic, bool], seeds: list[int]) -> list[Any]:
-    estimate, statistic, refits = shared
+def _replicate(
+    shared: tuple[Estimate, Statistic, bool, Sequence[Array | None]], seeds: list[int]
+) -> list[Any]:
+    estimate, statistic, refits, clusterings = shared
     rngs, results = [*map(np.random.default_rng, seeds)], [None] * len(seeds)
     with contextlib.suppress(FitError):
         drawn = [estimate.objective.simulate(estimate.point, rng) for rng in rngs]
-        found = refit_each(estimate, drawn) if refits else [_stepped(estimate, x) for x in drawn]
+        found = (refit_each if refits else _step_each)(estimate, drawn)
+        if clusterings and (fits := list(filter(None, found))):
+            others, points = [own.objective for own in fits], [own.point for own in fits]
+            others[0].prepare_scores(others, np.array(points), clusterings)
         for i, (again, rng) in enumerate(zip(found, rngs)):
             with contextlib.suppress(FitError):
                 results[i] = None if again is None else statistic(again, rng)
     return results
 
 
-def _stepped(estimate: Estimate, objective: Objective) -> Estimate:
-    """A step towards the new maximum, with the old information. A far case then pulls the fit to
-    itself, as it would in a refit.
+def _step_each(estimate: Estimate, simulated: Sequence[Objective]) -> list[Estimate | None]:
+    """Near each new maximum, and with the old information. A far case then pulls the fit to itself,
+    as it would in a refit.
     """
-    slope = estimate.root @ objective.gradient(estimate.point)
-    point = estimate.point + slope @ estimate.root
-    with np.errstate(all="ignore"):
-        closer = np.linalg.norm(estimate.root @ objective.gradient(point)) < np.linalg.norm(slope)
-    return replace(estimate, objective=objective, point=point if closer else estimate.point)
+    starts = np.tile(estimate.point, (len(simulated), 1))
+    given = estimate.root, simulated[0], starts, _NEAR_THE_TOP, _MOST_STEPS
+    points, _ = quasi_newton(*given, None, simulated)
+    return [replace(estimate, objective=own, point=point) for own, point in zip(simulated, points)]
 
 
-def null_of(estimate: Estimate, largest: Statistic, seed: Seed, runner: Runner) -> Null:
+def quickest(estimate: Estimate, kinds: Sequence[Clusters]) -> tuple[Estimate, bool]:
+    """What a report simulates from, and whether it refits."""
+    objective = estimate.objective
+    is_slow = objective.cost > QUICK_COST and objective.is_sum_over_cases
+    if is_slow or objective.n_blocks >= _FEWEST_BLOCKS:
+        return coarsest(estimate, kinds), False
+    return estimate, True
+
+
+def coarsest(estimate: Estimate, kinds: Sequence[Clusters]) -> Estimate:
+    """On the cheapest approximation that gives the data's own curvatures nearly as they are."""
+
+    def curvatures(objective: Objective, clusters: Clusters) -> Array:
+        scores = clusters.of(
+            objective, lambda x: x.delta(estimate.point, CASE_WEIGHT, estimate.root)
+        )
+        return np.sum(scores**2, axis=0)
+
+    def agrees(objective: Objective, clusters: Clusters) -> bool:
+        true = curvatures(estimate.objective, clusters)
+        # Only the largest can set a cutoff.
+        top = largest(true, min(len(true), 10))
+        gaps = np.abs(curvatures(objective, clusters) - true)
+        return bool(
+            gaps[top].sum() <= _AGREEMENT * true[top].sum() and gaps.max() <= true.max() / 2
+        )
+
+    *cheaper, chosen = estimate.objective.coarser()
+    for objective in cheaper:
+        objective.prepare_scores((), estimate.point[None], [own.codes for own in kinds])
+        if all(agrees(objective, clusters) for clusters in kinds):
+            return replace(estimate, objective=objective)
+    return replace(estimate, objective=chosen)
+
+
+def null_of(estimate: Estimate, statistic: Statistic, seed: Seed, runner: Runner) -> Null:
     def maxima(rule: Calibrated) -> Array:
         own_seed = rule.random_seed if seed is None else seed
-        found = simulate(estimate, largest, rule.n_sim, own_seed, runner, "Calibrating")
+        found = simulate(estimate, statistic, rule.n_sim, own_seed, runner, "Calibrating")
         return np.array(found, dtype=float)
 
     return maxima

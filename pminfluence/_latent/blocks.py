@@ -9,7 +9,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
+from pminfluence._arrays import ranks_within
 from pminfluence._errors import NotIntegrableError
+from pminfluence._latent.colouring import Colouring
 from pminfluence._latent.joint import Joint
 from pminfluence._types import Array
 
@@ -31,6 +33,7 @@ class Blocks:
     of_term: Array
     """One past the last block, for a term that touches no effect."""
     of_effect: Array
+    colouring: Colouring | None = None
 
     @cached_property
     def sizes(self) -> Array:
@@ -45,8 +48,13 @@ class Blocks:
         return int(self.sizes.max())
 
     @cached_property
+    def ranks(self) -> Array:
+        """Each effect's place in its block."""
+        return ranks_within(self.of_effect)
+
+    @cached_property
     def _slots(self) -> Array:
-        return self.of_effect * self.width + ranks_within(self.of_effect)
+        return self.of_effect * self.width + self.ranks
 
     @cached_property
     def places(self) -> Array:
@@ -71,19 +79,25 @@ class Blocks:
 
     @cached_property
     def directions(self) -> Array:
-        """Each moves one effect of every block."""
+        """The Hessian times these gives all of it. Each moves an effect of every block."""
+        if self.colouring:
+            return self.colouring.directions
         return self.scatter(np.tile(np.eye(self.width)[:, None], (1, self.count, 1)))
 
+    def hessians(self, products: Array) -> Array:
+        """Each block's (B × G × d × d), from its products with the directions."""
+        if not self.colouring:
+            return np.moveaxis(self.gather(products), 1, 2)
+        rows, columns, directions, effects = self.colouring.entries
+        hessians = np.zeros((len(products), self.count, self.width, self.width))
+        places = self.of_effect[rows], self.ranks[rows], self.ranks[columns]
+        hessians[:, *places] = products[:, directions, effects]
+        return hessians
+
     def take(self, rows: Array, n_rows: int) -> "Blocks":
-        return replace(self, of_term=np.append(self.of_term[rows], self.of_term[n_rows:]))
-
-
-def ranks_within(codes: Array) -> Array:
-    """How many earlier entries have the same code."""
-    sizes, ranks = np.bincount(codes), np.empty(len(codes), int)
-    starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
-    ranks[np.argsort(codes, kind="stable")] = np.arange(len(codes)) - starts
-    return ranks
+        terms = np.append(rows, np.arange(n_rows, len(self.of_term)))
+        colouring = self.colouring and self.colouring.take(terms)
+        return replace(self, of_term=self.of_term[terms], colouring=colouring)
 
 
 def membership(codes: Array, count: int) -> Any:
@@ -132,4 +146,4 @@ def blocks_of(pattern: Any) -> Blocks:
     blocks = Blocks(of_term, of_effect)
     if blocks.width > 8 and blocks.width * max(n_terms, blocks.count * blocks.width) > MOST_WORK:
         raise TooLargeError(blocks.width, n_terms)
-    return blocks
+    return replace(blocks, colouring=Colouring.of(pattern, of_effect))

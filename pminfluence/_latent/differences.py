@@ -6,6 +6,7 @@ central, along axes that are a thousandth of a standard error long.
 
 import copy
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,8 @@ from pminfluence._fitting.objective import Objective, Perturbation, tangent_move
 from pminfluence._types import Array
 
 STEP = 1e-3
+_MOST_KEPT = 5
+"""Sets of scores: enough for the cases and each grouping of a report."""
 
 
 class Differenced(Objective):
@@ -59,12 +62,19 @@ class Differenced(Objective):
     def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
         if perturbation.scheme != "case_weight":
             return left @ self._slopes_along_axes(self.slopes(self._ends(point), perturbation))
-        key = point.tobytes(), None if self._clusters is None else self._clusters.tobytes()
-        if key not in self._kept:
-            if len(self._kept) > 3:
-                self._kept.clear()
-            self._kept[key] = self._unit_scores(point)
+        if (key := _scores_key(point, self._clusters)) not in self._kept:
+            self.keep_scores(point, self._clusters, self._unit_scores(point))
         return left @ self._kept[key]
+
+    def keep_scores(self, point: Array, codes: Array | None, scores: Array) -> None:
+        if len(self._kept) > _MOST_KEPT:
+            self._kept.clear()
+        self._kept[_scores_key(point, codes)] = scores
+
+    def unit_logliks(self, points: Array, clusterings: Sequence[Array | None]) -> list[Array]:
+        """The terms of several kinds of unit: the clusters with those codes, or else the cases."""
+        kinds = [self if codes is None else self.by_clusters(codes) for codes in clusterings]
+        return [own.case_logliks(points) for own in kinds]
 
     def _unit_scores(self, point: Array) -> Array:
         return self._slopes_along_axes(self.case_logliks(self._ends(point)))
@@ -102,3 +112,7 @@ class Differenced(Objective):
 
     def with_axes(self, information: Array, apart: Array | None = None) -> Self:
         return self.changed(axes=self.axes_for(information, apart))
+
+
+def _scores_key(point: Array, codes: Array | None) -> tuple[bytes, bytes | None]:
+    return point.tobytes(), None if codes is None else codes.tobytes()

@@ -8,9 +8,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from scipy import special
 
 from pminfluence._latent.blocks import added, membership
+from pminfluence._latent.colouring import Colouring
 from pminfluence._latent.modes import Modes, weighted
 from pminfluence._latent.pieces import Piece, Units
 from pminfluence._latent.predictor import PredictorJoint
@@ -45,7 +47,7 @@ class Integral(ABC):
         return self.blocks.of_term[: self.joint.n_rows]
 
     def _nodes(self, standard: Array) -> Array:
-        moves = np.einsum("qj,bgjd->bqgd", standard, self.modes.roots)
+        moves = np.tensordot(standard, self.modes.roots, (1, 2)).swapaxes(0, 1)
         return self.blocks.scatter(self.modes.centres[:, None] + moves)
 
     @abstractmethod
@@ -65,9 +67,8 @@ class Integral(ABC):
         means = self.mean(lambda points, effects: effects, of_effect)
         return means, self.covariance(self.effects[..., a], self.effects[..., b], of_effect[a])
 
-    def unit_terms(self) -> Array:
+    def unit_terms(self, units: Units) -> Array:
         """The log-likelihood of all the data, less that without each unit."""
-        units = self.piece.units
         parts = np.empty((len(self.points), len(units.unit)))
         if not units.is_whole.all():
             parts[:] = self._part_terms(units)
@@ -89,9 +90,8 @@ class Laplace(Integral):
 
     def __init__(self, *arguments: Any, modes: Modes, is_exact: bool, with_gradient: bool) -> None:
         super().__init__(*arguments)
-        width, self._is_exact, self.modes = self.blocks.width, is_exact, modes
-        axes = self._step * np.eye(width)
-        self.effects = self._nodes(np.vstack([np.zeros(width), axes, -axes]))
+        self._is_exact, self.modes = is_exact, modes
+        self.effects = self._around_the_mode()
         terms = self._first[0] if with_gradient else self.joint.terms(self.points, self.effects)
         self.terms = weighted(terms, self.weights[:, None])
         self.logs = self.blocks.sum(self.terms[:, 0])
@@ -101,6 +101,10 @@ class Laplace(Integral):
     def _step(self) -> float:
         return 1.0 if self._is_exact else _SHORT_STEP
 
+    def _around_the_mode(self) -> Array:
+        axes = self._step * np.eye(self.blocks.width)
+        return self._nodes(np.vstack([np.zeros(len(axes)), axes, -axes]))
+
     @cached_property
     def _first(self) -> tuple[Array, Array, Array]:
         return self.joint.gradients(self.points, self.effects, self.weights[:, None])
@@ -109,28 +113,32 @@ class Laplace(Integral):
         centre = values[:, 0]
         return centre + np.sum(values[:, 1:] - centre[:, None], axis=1) / (2 * self._step**2)
 
+    def _mean_gradients(self) -> tuple[Array, Array]:
+        """In the parameters and in the effects, under the normal law about the mode."""
+        return self._averaged(self._first[1]), self._averaged(self._first[2])
+
     def _to_mean(self) -> Array:
         """The move from the mode to the mean, which the third derivative makes."""
-        roots, slopes = self.modes.roots, self.blocks.gather(self._averaged(self._first[2]))
-        shift = np.einsum("bgjd,bgje,bge->bgd", roots, roots, slopes, optimize=True)
-        return self.blocks.scatter(shift)
+        roots, slopes = self.modes.roots, self.blocks.gather(self._mean_gradients()[1])
+        return self.blocks.scatter((roots.mT @ (roots @ slopes[..., None]))[..., 0])
 
     @cached_property
     def _skewed(self) -> Array:
         return self.effects[:, :1] + _SHORT_STEP * self._to_mean()[:, None] * [[1], [-1]]
 
-    def _mean_of(self, values: Array, function: Any) -> Array:
+    def _skewed_by(self, mean: Array, function: Any) -> Array:
+        """From the function's mean under the normal law, that under the true one."""
         if self._is_exact:
-            return self._averaged(values)
+            return mean
         ends = function(self.points, self._skewed)
-        return self._averaged(values) + (ends[:, 0] - ends[:, 1]) / (2 * _SHORT_STEP)
+        return mean + (ends[:, 0] - ends[:, 1]) / (2 * _SHORT_STEP)
 
     def gradient(self) -> Array:
-        weights = self.weights[:, None]
-        return self._mean_of(self._first[1], lambda a, b: self.joint.gradients(a, b, weights)[1])
+        weights, mean = self.weights[:, None], self._mean_gradients()[0]
+        return self._skewed_by(mean, lambda a, b: self.joint.gradients(a, b, weights)[1])
 
     def mean(self, function: Any, of_value: Array) -> Array:
-        return self._mean_of(function(self.points, self.effects), function)
+        return self._skewed_by(self._averaged(function(self.points, self.effects)), function)
 
     def _along_axes(self, values: Array) -> Array:
         up, down = np.split(values[:, 1:], 2, axis=1)
@@ -146,19 +154,26 @@ class Laplace(Integral):
         spare = np.maximum(1 - 2 * (rows[:, 0] - self._averaged(rows)), 1e-15)
         return special.log_ndtr(special.ndtri_exp(tails[:, :, 0]) / np.sqrt(spare)).swapaxes(0, 1)
 
+    @cached_property
+    def _rows_in_brief(self) -> tuple[Array, Array, Array]:
+        """Their whitened scores (B × n × d), those squared, and their shares of the information."""
+        rows = self.terms[..., : self.joint.n_rows]
+        scores = np.ascontiguousarray(self._along_axes(rows).mT)
+        squares = np.einsum("bnd,bnd->bn", scores, scores)
+        return scores, squares, 2 * (rows[:, 0] - self._averaged(rows))
+
     def _part_terms(self, units: Units) -> Array:
         """With a part's whitened score g and information A: ℓ + ½ log|1 − A| − ½ gᵀ(1 − A)⁻¹g.
         A row's information is taken to lie along its score, as it does with one linear predictor.
         """
-        rows = self.terms[..., : self.joint.n_rows]
-        scores, shares = self._along_axes(rows), 2 * (rows[:, 0] - self._averaged(rows))
-        squares, result = np.sum(scores**2, axis=1), added(units.of_rows, rows[:, 0])
+        scores, squares, shares = self._rows_in_brief
+        result = added(units.of_rows, self.terms[:, 0, : self.joint.n_rows])
         for parts, members in units.by_size:
             if (size := members.shape[1]) == 1:
                 spare = np.maximum(1 - shares[:, members[:, 0]], 1e-15)
                 result[:, parts] += (np.log(spare) - squares[:, members[:, 0]] / spare) / 2
                 continue
-            own = np.moveaxis(scores[:, :, members], 1, -1)
+            own = scores.take(members, axis=1)
             bends = shares[:, members] / np.maximum(squares[:, members], 1e-300)
             if size < self.blocks.width:
                 gram = own @ own.mT
@@ -170,6 +185,69 @@ class Laplace(Integral):
             quadratic = np.sum(total * np.linalg.solve(spare, pulls)[..., 0], axis=-1)
             result[:, parts] += (np.linalg.slogdet(spare)[1] - quadratic) / 2
         return result
+
+
+class ColouredLaplace(Laplace):
+    """The same with nodes that move all the effects of a colour. Each term weighs the nodes in its
+    own way, so it serves for values of the terms or the rows, and not of the effects.
+    """
+
+    @property
+    def _colouring(self) -> Colouring:
+        assert self.blocks.colouring
+        return self.blocks.colouring
+
+    @cached_property
+    def _covariances(self) -> Array:
+        return self.modes.roots.mT @ self.modes.roots
+
+    @cached_property
+    def _spreads(self) -> Array:
+        return self.blocks.scatter(np.diagonal(self._covariances, 0, -2, -1)) ** 0.5
+
+    def _around_the_mode(self) -> Array:
+        moves = self._step * self._colouring.stencil[:, self._colouring.colours]
+        return self.blocks.scatter(self.modes.centres)[:, None] + moves * self._spreads[:, None]
+
+    @cached_property
+    def _node_weights(self) -> Array:
+        """Of f(node) − f(mode) in a term's mean, f + ½ Σ ρₐᵦ ∂ₐ∂ᵦf (B × Q − 1 × T). With D the
+        second difference, ∂ₐ∂ᵦ is (Dₐ₊ᵦ − Dₐ − Dᵦ) / 2.
+        """
+        places, pairs, ranks = self._colouring.places, self._colouring.pairs, self.blocks.ranks
+        weights = np.zeros((len(self.points), len(places) + len(pairs), places.shape[1]))
+        weights[:, : len(places)] = places >= 0
+        for node, (a, b) in enumerate(pairs, len(places)):
+            one, other = places[a], places[b]
+            covariances = self._covariances[:, self.blocks.of_effect[one], ranks[one], ranks[other]]
+            correlations = covariances / (self._spreads[:, one] * self._spreads[:, other])
+            weights[:, node] = np.where((one >= 0) & (other >= 0), correlations, 0.0)
+            weights[:, [a, b]] -= weights[:, [node]]
+        return np.tile(weights / (2 * self._step**2), (1, 2, 1))
+
+    def _averaged(self, values: Array) -> Array:
+        weights = self._node_weights[..., : values.shape[-1]]
+        return values[:, 0] + np.sum(weights * (values[:, 1:] - values[:, :1]), axis=1)
+
+    @cached_property
+    def _first(self) -> tuple[Array, Array, Array]:
+        at_mode = 1 - self._node_weights.sum(axis=1, keepdims=True)
+        weights = self.weights[:, None] * np.hstack([at_mode, self._node_weights])
+        return self.joint.gradients(self.points, self.effects, weights)
+
+    def _mean_gradients(self) -> tuple[Array, Array]:
+        return self._first[1].sum(axis=1), self._first[2].sum(axis=1)
+
+    def _along_axes(self, values: Array) -> Array:
+        places, blocks = self._colouring.places[:, : values.shape[-1]], self.blocks
+        slopes = super()._along_axes(values)[:, : len(places)] * (places >= 0)
+        loadings = blocks.scatter(self.modes.roots.swapaxes(1, 2)) / self._spreads[:, None]
+        # As one sparse product for all the points, of rows × effects with effects × axes.
+        count, _, size = loadings.shape
+        columns = np.maximum(places.T, 0) + size * np.arange(count)[:, None, None]
+        entries = slopes.mT.ravel(), columns.ravel(), np.arange(0, columns.size + 1, len(places))
+        rows = scipy.sparse.csr_array(entries, (count * places.shape[1], count * size))
+        return (rows @ loadings.mT.reshape(count * size, -1)).reshape(count, -1, blocks.width).mT
 
 
 def log_sum(logs: Array) -> Array:

@@ -87,4 +87,4 @@ class Joint(ABC):
 
     @abstractmethod
     def simulate(self, point: Array, rng: np.random.Generator) -> Self:
-        """With new responses, from new effects."""
+        """With new responses, from new effects. Those may be its `effects_start`."""

@@ -36,7 +36,7 @@ def find_modes(
     leeway: float,
 ) -> Modes:
     """Newton's method, in which each block has its own step length. A centre may be off by
-    `leeway` standard deviations.
+    `leeway` standard deviations. `start` is by block, for all the points or for each.
     """
 
     def look(at: Array, rows: Array) -> tuple[Array, ...]:
@@ -44,7 +44,7 @@ def find_modes(
         terms, slopes, bends = joint.bends(
             points[rows], blocks.scatter(at)[:, None], own, blocks.directions
         )
-        information = -np.moveaxis(blocks.gather(bends), 1, 2)
+        information = -blocks.hessians(bends)
         information += np.eye(blocks.width) * (blocks.places < 0)[:, None]
         roots, log_volumes = _roots(information)
         whitened = np.einsum("bgjd,bgd->bgj", roots, blocks.gather(slopes[:, 0]))
@@ -53,7 +53,7 @@ def find_modes(
         return heights, step, np.sum(whitened**2, axis=-1), roots, log_volumes
 
     rows = np.arange(len(points))
-    centres = np.tile(blocks.gather(start), (len(points), 1, 1))
+    centres = np.broadcast_to(start, (len(points), blocks.count, blocks.width)).copy()
     heights, steps, decrements, roots, log_volumes = here = look(centres, rows)
     if is_quadratic:
         return Modes(centres + steps, roots, log_volumes)

@@ -6,7 +6,7 @@ conditional second derivatives. Other second derivatives are central differences
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from itertools import pairwise
 from typing import Any, Literal, Self
 
@@ -22,12 +22,12 @@ from pminfluence._fitting.objective import (
 )
 from pminfluence._latent.blocks import Blocks
 from pminfluence._latent.differences import Differenced
-from pminfluence._latent.integrals import Integral, Laplace, Quadrature
+from pminfluence._latent.integrals import ColouredLaplace, Integral, Laplace, Quadrature
 from pminfluence._latent.joint import Joint
-from pminfluence._latent.modes import find_modes
+from pminfluence._latent.modes import Modes, find_modes
 from pminfluence._latent.pieces import Piece, pieces_of
 from pminfluence._latent.predictor import PredictorJoint
-from pminfluence._latent.rules import Grid, Hermite, settling_grids
+from pminfluence._latent.rules import Grid, Hermite, lightest_like, rough_grids, settling_grids
 from pminfluence._latent.sparse import SparseLaplace
 from pminfluence._notes import fit_notes
 from pminfluence._notes.note import Note
@@ -37,6 +37,11 @@ from pminfluence._wording import counted
 _HELD_VALUES = 2**20
 _CALL_COST = 1e6
 _ROUNDING = 1e-14
+_ROUGH = 1e-2
+"""About the error of a rough grid's terms."""
+_ROUGH_LEEWAYS = 1e-3, 1e-5
+"""In s.d. of the effects: for a rough term, and for one that is differenced by steps of 1e-3."""
+_MANY_NODES = 100
 Over = Literal["rows", "effects", "units"]
 
 
@@ -53,11 +58,14 @@ class IntegratedObjective(Differenced):
         is_small = blocks.width <= 2 or (blocks.width == 3 and joint.n_rows <= 500)
         self.grid = Grid(blocks.width, 0.6, 14.0) if is_small and not is_exact else None
         self.grid_error, self.grids_tried = 0.0, list[tuple[Grid, float]]()
+        self._lighter: Grid | None = None
+        """Enough for a block with all its rows. Without one, its integrand is wider."""
         self.shared: Callable[[Integral], Array] | None = None
         self.by_moments = isinstance(joint, PredictorJoint) and bool(
             self.grid or (is_exact and blocks.width <= 4)
         )
         self._kept = {}
+        self._is_rough, self._for_information = False, dict[str, Any]()
 
     @property
     def method(self) -> str:
@@ -76,8 +84,10 @@ class IntegratedObjective(Differenced):
 
     def changed(self, **changes: Any) -> Self:
         other = super().changed(**changes)
-        if changes.keys() & {"joint", "grid", "_clusters"}:
+        if changes.keys() & {"joint", "blocks", "grid", "_clusters"}:
             other.__dict__.pop("pieces", None)
+        if "grid" in changes:
+            other.__dict__["_lighter"] = changes.get("_lighter")
         return other
 
     @cached_property
@@ -99,63 +109,129 @@ class IntegratedObjective(Differenced):
         return self.joint.has_continuous_response
 
     def simulate(self, point: Array, rng: np.random.Generator) -> Self:
-        return self.changed(joint=self.joint.simulate(point, rng))
+        joint = self.joint.simulate(point, rng)
+        return self.changed(joint=joint, effects_start=joint.effects_start)
+
+    @property
+    def _for_whole_blocks(self) -> Self:
+        return self.changed(grid=self._lighter) if self._lighter else self
+
+    @property
+    def for_effects(self) -> Self:
+        """With nodes that serve for any function of the effects."""
+        return (
+            self.changed(blocks=replace(self.blocks, colouring=None))
+            if self.blocks.colouring
+            else self
+        )
+
+    def coarser(self) -> list[Self]:
+        rough = self.changed(_is_rough=True)
+        if self.grid is None or self.by_moments:
+            return [rough]
+        grids = rough_grids(self.blocks.width)
+        # With one effect in a block, Laplace's method saves little on a few nodes.
+        laplace = [rough.changed(grid=None, grid_error=0.0)] * (self.blocks.width > 1)
+        return [*laplace, *(rough.changed(grid=own, grid_error=_ROUGH) for own in grids), rough]
+
+    def for_searches(self) -> Self:
+        if self.grid is None or self.by_moments or len(self.grid.rule[0]) < _MANY_NODES:
+            return self
+        grid = rough_grids(self.blocks.width)[self.blocks.width < 3]
+        return self.changed(
+            _for_information={"grid": grid, "grid_error": _ROUGH, "_is_rough": True}
+        )
 
     def _n_nodes(self, width: int) -> int:
         if self.grid:
             return len(self.grid.rule[0])
+        if self.blocks.colouring:
+            return len(self.blocks.colouring.stencil)
         return 3**width if self.by_moments else 2 * width + 1
 
     @property
+    def n_blocks(self) -> int:
+        return self.blocks.count
+
+    @property
+    def _cost_of_calls(self) -> float:
+        return _CALL_COST * (1 if self.is_exact else 3) / (5 if self.by_moments else 1)
+
+    @property
+    def cost_side_by_side(self) -> float:
+        return self.cost - self._cost_of_calls * (1 - 1 / self.n_side_by_side)
+
+    @property
     def cost(self) -> float:
-        passes = 3 if self.by_moments else 2 * self.size + 1
-        searching = 2 if self.is_exact else 8
-        work = _CALL_COST * (1 if self.is_exact else 3) / (5 if self.by_moments else 1)
+        passes = 3 if self.by_moments else (1 if self._is_rough else 2) * self.size + 1
+        searching, work = 2 if self.is_exact else 4, self._cost_of_calls
         for piece in self.pieces:
             width, per_node = piece.blocks.width, len(piece.blocks.of_term) * self.joint.cost
             if piece.is_sparse:
                 work += passes * searching * (4 * per_node + _CALL_COST + width**3 / 3000)
             else:
-                work += passes * (self._n_nodes(width) + width * searching) * per_node
+                work += (
+                    passes
+                    * (self._n_nodes(width) + len(piece.blocks.directions) * searching)
+                    * per_node
+                )
         return work
 
     def _integrals(
-        self, piece: Piece, points: Array, weights: Array | None, order: int
+        self, piece: Piece, points: Array, weights: Array | None, order: int, n_near: int = 1
     ) -> Iterator[Integral]:
-        """For runs of the points, and for derivatives up to that order."""
+        """For runs of the points, and for derivatives up to that order. Each `n_near` points in
+        turn are close together, so the first one's modes start the others' search.
+        """
         n_terms, width = len(piece.blocks.of_term), piece.blocks.width
-        start = self.effects_start[piece.effects]
+        starts = np.broadcast_to(self.effects_start, (len(points), self.effects_start.shape[-1]))
         rule: Grid | Hermite | None = Hermite(width) if order == 2 else None
         if self.grid:
             rule = self.grid if width == self.grid.width else replace(self.grid, width=width)
+        held = _HELD_VALUES // 8 if order == 2 else _HELD_VALUES
+        load = max(self._n_nodes(width), width) * n_terms
+        chosen = (
+            runs(len(points), max(1, held // load))
+            if not piece.is_sparse
+            else self._sharing(points, weights, n_terms)
+        )
+
+        def given(own: slice) -> tuple[Array, Array, Array]:
+            all_weights = np.ones((len(points[own]), n_terms))
+            of_rows = self.weights if weights is None else weights[own]
+            all_weights[:, : len(piece.rows)] = of_rows[..., piece.rows]
+            return points[own], all_weights, starts[own][:, piece.effects]
+
+        firsts = None
+        if n_near > 1 and not (piece.is_sparse or self.is_exact):
+            firsts = self._modes(piece, *given(slice(None, None, n_near))).centres
+        for own in chosen:
+            *at, start = piece, *given(own)
+            if piece.is_sparse:
+                yield SparseLaplace(*at, start[0], self.is_exact)
+                continue
+            whose = np.arange(own.start, own.stop) // n_near
+            modes = self._modes(*at, start, None if firsts is None else firsts[whose])
+            if rule:
+                yield Quadrature(*at, modes=modes, grid=rule)
+            else:
+                kind = ColouredLaplace if piece.blocks.colouring else Laplace
+                yield kind(*at, modes=modes, is_exact=self.is_exact, with_gradient=order > 0)
+
+    def _modes(
+        self, piece: Piece, points: Array, weights: Array, starts: Array, near: Array | None = None
+    ) -> Modes:
         # A grid is as good about any centre near the mode, but differences need a smooth choice.
         leeway = min(self.grid_error * (10 if self.by_moments else 0.1), 0.03)
         if self.grid_error:
             leeway = max(leeway, min(_ROUNDING / self.grid_error, 1e-3))
-        held = _HELD_VALUES // 8 if order == 2 else _HELD_VALUES
-        chosen = (
-            runs(len(points), max(1, held // (self._n_nodes(width) * n_terms)))
-            if not piece.is_sparse
-            else self._sharing(points, weights, n_terms)
-        )
-        for own in chosen:
-            all_weights = np.ones((own.stop - own.start, n_terms))
-            given = self.weights if weights is None else weights[own]
-            all_weights[:, : len(piece.rows)] = given[..., piece.rows]
-            at = piece, points[own], all_weights
-            if piece.is_sparse:
-                yield SparseLaplace(*at, start, self.is_exact)
-                continue
-            # Each kind of unit asks for the same modes in turn.
-            key = piece.rows[:1].tobytes(), points[own].tobytes(), weights is None
-            known, modes = self._kept.get("modes", (None, None))
-            if known != key or weights is not None:
-                modes = find_modes(piece.joint, piece.blocks, *at[1:], start, self.is_exact, leeway)
-                self._kept["modes"] = key, modes
-            if rule:
-                yield Quadrature(*at, modes=modes, grid=rule)
-            else:
-                yield Laplace(*at, modes=modes, is_exact=self.is_exact, with_gradient=order > 0)
+        if self._is_rough:
+            leeway = max(leeway, _ROUGH_LEEWAYS[near is not None])
+        start = piece.blocks.gather(starts)
+        if near is not None:
+            start = np.where(np.isfinite(near), near, start)
+        given = piece.joint, piece.blocks, points, weights
+        return find_modes(*given, start, self.is_exact, leeway)
 
     def _sharing(self, points: Array, weights: Array | None, n_terms: int) -> list[slice]:
         """Runs in which the effects have one conditional covariance."""
@@ -173,6 +249,7 @@ class IntegratedObjective(Differenced):
         weights: Array | None = None,
         order: int = 0,
         over: Over | None = None,
+        n_near: int = 1,
     ) -> Array:
         """What is read at each point. It is added up over the pieces, unless its last axis runs
         over their rows, effects or units.
@@ -180,7 +257,9 @@ class IntegratedObjective(Differenced):
         total: Any = None
         for piece in self.pieces:
             with np.errstate(all="ignore"):
-                found = np.concatenate([*map(read, self._integrals(piece, points, weights, order))])
+                found = np.concatenate(
+                    [*map(read, self._integrals(piece, points, weights, order, n_near))]
+                )
                 if len(self.pieces) == 1:
                     return found
                 places, size = self._places(piece, over) if over else (slice(None), found.shape[-1])
@@ -200,7 +279,7 @@ class IntegratedObjective(Differenced):
         return int(np.max(np.asarray(self._clusters))) + 1
 
     def values(self, points: Array, weights: Array | None = None) -> Array:
-        return self.each(_value, points, weights) if len(points) else np.zeros(0)
+        return self._for_whole_blocks.each(_value, points, weights) if len(points) else np.zeros(0)
 
     def logliks(self, points: Array) -> Array:
         def read(integral: Integral) -> Array:
@@ -208,10 +287,10 @@ class IntegratedObjective(Differenced):
                 return _value(integral)
             return _value(integral) - integral.terms[:, 0, -len(is_prior) :] @ is_prior
 
-        return self.each(read, points)
+        return self._for_whole_blocks.each(read, points)
 
     def gradients(self, points: Array) -> Array:
-        return self.each(lambda own: own.gradient(), points, None, 1)
+        return self._for_whole_blocks.each(lambda own: own.gradient(), points, None, 1)
 
     def gradient(self, point: Array) -> Array:
         return self.gradients(point[None])[0]
@@ -237,38 +316,97 @@ class IntegratedObjective(Differenced):
     def side_by_side(self, others: Sequence[Self], points: Array) -> Derivatives:
         return self._differenced(points, None, others)
 
+    def _beside(self, others: Sequence[Self], points: Array) -> tuple[Self, Array]:
+        """An objective of all their responses, and points that say whose they are. Each has an
+        equal run of the points.
+        """
+        if len(others) <= 1:
+            return others[0] if others else self, points
+        whose = np.repeat(np.arange(len(others)), len(points) // len(others))
+        joint = self.joint.side_by_side([other.joint for other in others])
+        starts = np.array([other.effects_start for other in others])[whose]
+        return self.changed(joint=joint, effects_start=starts), np.column_stack([points, whose])
+
     def first_order(
         self, points: Array, weights: Array | None = None, others: Sequence[Self] = ()
     ) -> tuple[Array, Array]:
-        """With `others`, each has an equal run of the points."""
+        return self._first_order(points, weights, others)
+
+    def _first_order(
+        self, points: Array, weights: Array | None, others: Sequence[Self], n_near: int = 1
+    ) -> tuple[Array, Array]:
+        centres = []
 
         def read(integral: Integral) -> Array:
+            centres.append(integral.centres)
             return np.column_stack([_value(integral), integral.gradient()])
 
-        own = self
-        if others:
-            own = self.changed(joint=self.joint.side_by_side([other.joint for other in others]))
-            whose = np.repeat(np.arange(len(others)), len(points) // len(others))
-            points = np.column_stack([points, whose])
-        found = own.each(read, points, weights, 1)
+        own, points = self._beside(others, points)
+        found = own._for_whole_blocks.each(read, points, weights, 1, n_near=n_near)  # noqa: SLF001
+        if len(others) == len(points) and len(own.pieces) == 1:
+            # A simulation belongs to one search, whose next modes are near these.
+            for other, modes in zip(others, np.vstack(centres)):
+                other.effects_start = np.where(np.isfinite(modes), modes, other.effects_start)
         return found[:, 0].copy(), found[:, 1:]
+
+    def _around(self, points: Array) -> tuple[Array, int]:
+        """Each point, and then the ends of its axes: on one side only, where three digits do."""
+        ends = self.axes if self._is_rough else self._ends(np.zeros(self.size))
+        moves = np.vstack([np.zeros(self.size), ends])
+        return (points[:, None] + moves).reshape(-1, self.size), len(moves)
+
+    def _gradients_from(self, around: Array) -> Array:
+        """From values at those (B × n_near × m), their gradients (B × k × m)."""
+        if self._is_rough:
+            return np.linalg.inv(self.axes) @ (around[:, 1:] - around[:, :1])
+        return self._slopes_along_axes(around[:, 1:])
 
     def _differenced(
         self, points: Array, weights: Array | None, others: Sequence[Self] = ()
     ) -> Derivatives:
-        moves = np.vstack([np.zeros(self.size), self._ends(np.zeros(self.size))])
-        around = (points[:, None] + moves).reshape(-1, self.size)
-        many = None if weights is None else np.repeat(weights, len(moves), axis=0)
-        found = np.column_stack(self.first_order(around, many, others))
-        found = found.reshape(len(points), len(moves), -1)
+        if self._for_information and not others:
+            rough = self.changed(_for_information={}, **self._for_information)
+            information = rough._differenced(points, weights).information  # noqa: SLF001
+            return Derivatives(*self._first_order(points, weights, ()), information)
+        around, n_near = self._around(points)
+        many = None if weights is None else np.repeat(weights, n_near, axis=0)
+        found = np.column_stack(self._first_order(around, many, others, n_near))
+        found = found.reshape(len(points), n_near, -1)
         with np.errstate(all="ignore"):
-            hessian = self._slopes_along_axes(found[:, 1:, 1:])
+            hessian = self._gradients_from(found[..., 1:])
             return Derivatives(
                 found[:, 0, 0].copy(), found[:, 0, 1:].copy(), -(hessian + hessian.mT) / 2
             )
 
     def case_logliks(self, points: Array) -> Array:
-        return self.each(lambda own: own.unit_terms(), points, over="units")
+        return self.each(lambda own: own.unit_terms(own.piece.units), points, over="units")
+
+    def unit_logliks(
+        self, points: Array, clusterings: Sequence[Array | None], n_near: int = 1
+    ) -> list[Array]:
+        counts = [self.n_cases if codes is None else codes.max() + 1 for codes in clusterings]
+        totals = [np.zeros((len(points), count)) for count in counts]
+        for piece in self.pieces:
+            kinds, done = [replace(piece, clusters=codes).units for codes in clusterings], 0
+            with np.errstate(all="ignore"):
+                for integral in self._integrals(piece, points, None, 0, n_near):
+                    run = slice(done, done := done + len(integral.points))
+                    for total, units in zip(totals, kinds):
+                        total[run, units.numbers] += integral.unit_terms(units)
+        return totals
+
+    def prepare_scores(
+        self, others: Sequence[Self], points: Array, clusterings: Sequence[Array | None]
+    ) -> None:
+        if self.by_moments:
+            return
+        around, n_near = self._around(points)
+        own, around = self._beside(others, around)
+        for codes, terms in zip(clusterings, own.unit_logliks(around, clusterings, n_near)):
+            with np.errstate(all="ignore"):
+                scores = self._gradients_from(terms.reshape(len(points), n_near, -1))
+            for other, point, found in zip(others or [self], points, scores):
+                other.keep_scores(point, codes, found)
 
     @property
     def is_simulated(self) -> Array | None:
@@ -281,7 +419,9 @@ class IntegratedObjective(Differenced):
 
     def row_means(self, function: Callable[[Any], Any], points: Array) -> Array:
         """`function` takes a joint, and gives a function of points and effects for its rows."""
-        return self.each(lambda own: own.mean(function(own.joint), own.of_row), points, over="rows")
+        return self._for_whole_blocks.each(
+            lambda own: own.mean(function(own.joint), own.of_row), points, over="rows"
+        )
 
     def slopes(self, points: Array, perturbation: Perturbation) -> Array:
         if perturbation.scheme == "case_weight":
@@ -318,7 +458,7 @@ class IntegratedObjective(Differenced):
     def shared_moves(self, points: Array, weights: Array) -> Array:
         if self.shared is None:
             return super().shared_moves(points, weights)
-        return self.each(self.shared, points, weights)
+        return self.for_effects.each(self.shared, points, weights)
 
     def direct_leverage(self, point: Array) -> Any:
         def read(integral: Integral) -> Array:
@@ -326,7 +466,7 @@ class IntegratedObjective(Differenced):
             pulls = joint.row_slopes(Perturbation("response", in_sd=False), *at)
             return integral.covariance(joint.row_means(*at), pulls, integral.of_row)
 
-        return self.weights * self.each(read, point[None], over="rows")[0]
+        return self.weights * self._for_whole_blocks.each(read, point[None], over="rows")[0]
 
     def natural(self, points: Array) -> Array:
         return self.joint.natural(points)
@@ -345,20 +485,31 @@ class IntegratedObjective(Differenced):
         if self.grid is None:
             return near
 
+        @cache
         def terms(grid: Grid) -> Array:
+            """Those of each row's block, and of each row given the others."""
+
             def read(integral: Integral) -> Array:
-                logs = integral.logs[:, np.append(integral.of_row, -1)]
-                return np.hstack([logs, integral.unit_terms()])
+                logs = integral.logs[:, integral.of_row]
+                return np.stack(
+                    [logs, integral.unit_terms(replace(integral.piece, clusters=None).units)],
+                    axis=1,
+                )
 
             own = near.changed(grid=grid, grid_error=0.0)
-            return np.hstack([own.changed(pieces=[piece]).each(read, probes) for piece in pieces])
+            return np.concatenate(
+                [own.changed(pieces=[piece]).each(read, probes) for piece in pieces], axis=-1
+            )
 
         # Some small pieces stand for all.
         pieces = pieces_of(self.joint, self.blocks, 400)
         pieces = pieces[:: -(-len(pieces) // 8)]
         largest = max(len(piece.blocks.of_term) for piece in pieces)
         grids = settling_grids(terms, self.blocks.width, largest)
-        return near.changed(grid=grids[-1][0], grid_error=grids[-1][1], grids_tried=grids)
+        (grid, error), lighter = grids[-1], None
+        if len(grid.rule[0]) > _MANY_NODES and not isinstance(self.joint, PredictorJoint):
+            lighter = lightest_like(lambda own: terms(own)[:, 0], [own for own, _ in grids])
+        return near.changed(grid=grid, grid_error=error, grids_tried=grids, _lighter=lighter)
 
 
 def _value(integral: Integral) -> Array:

@@ -1,7 +1,7 @@
 """Quadrature rules in standard deviations about a mode, and the choice of one that is enough."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import product
 
@@ -37,6 +37,11 @@ class Grid:
         lengths = np.linalg.norm(nodes, axis=1)
         order = np.argsort(lengths)[: np.count_nonzero(lengths <= np.abs(nodes).max() * 1.001)]
         return nodes[order], np.log(self.spacing * np.cosh(arcs[order] / _BEND)).sum(axis=1)
+
+
+def rough_grids(width: int) -> list[Grid]:
+    """They are good to two or three digits where a block's law is not far from normal."""
+    return [Grid(width, 1.2, 4.0), Grid(width, _SPACINGS[0], _REACHES[0])]
 
 
 @dataclass(frozen=True)
@@ -76,3 +81,13 @@ def settling_grids(
             break
         level = best
     return tried
+
+
+def lightest_like(terms: Callable[[Grid], Array], grids: list[Grid]) -> Grid:
+    """The one with the fewest nodes that gives those terms as the last one does."""
+    *coarser, finest = grids
+    short = [replace(own, reach=5.0) for own in coarser[:1]]
+    for grid in [*short, *coarser]:
+        if (np.abs(terms(grid) - terms(finest)) <= _TOLERANCES[grid.width]).all():
+            return grid
+    return finest

@@ -4,10 +4,14 @@ from typing import TypeVar
 
 import numpy as np
 
+from pminfluence._fitting.approach import approach
+from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import Maxima, maximize
 from pminfluence._fitting.search import search
 from pminfluence._latent.differences import Differenced
 from pminfluence._latent.joint import Joint
+from pminfluence._latent.objective import IntegratedObjective
+from pminfluence._latent.rules import rough_grids
 from pminfluence._types import Array
 
 Kind = TypeVar("Kind", bound=Differenced)
@@ -24,6 +28,34 @@ def is_quadratic(joint: Joint, point: Array, effects: Array) -> bool:
     with np.errstate(all="ignore"):
         third = np.abs(np.diff(terms, 3, axis=1)[:, 0])
         return bool((third <= 1e-11 * (1 + np.abs(terms).max(axis=1))).all())
+
+
+def climb_from_draws(
+    objective: IntegratedObjective, points: Array, effects: Array
+) -> tuple[IntegratedObjective, Maxima] | None:
+    """The posterior's draws give the start, the first metric and the effects' first modes, so that
+    gradients alone get there. None if they don't, as when a scale goes to 0.
+    """
+    start, held = np.median(points, axis=0), np.zeros(objective.size, bool)
+    try:
+        information = np.linalg.inv(np.atleast_2d(np.cov(points.T)))
+        objective = objective.with_axes(information, held)
+    except np.linalg.LinAlgError:
+        return None
+    rough = objective.changed(effects_start=effects.mean(axis=0), grid=None).ready_for(start[None])
+    rough = rough.changed(
+        grid=objective.grid and rough_grids(objective.blocks.width)[objective.blocks.width < 3]
+    )
+    near = approach(Estimate(rough, start, information, held), rough, start[None])
+    if (near == start).all():
+        return None
+    if rough.grid:
+        information = rough.derivatives(near).information[0]
+    objective = _with_bounds(rough, near[0]).ready_for(near)
+    if rough.grid:
+        near = approach(Estimate(objective, near[0], information, held), objective, near)
+    found = search(objective, near)
+    return (objective, found) if found.converged[0] and not found.held[0].any() else None
 
 
 def climb(objective: Kind, start: Array, may_restart: bool = True) -> tuple[Kind, Maxima]:
@@ -67,11 +99,13 @@ def _with_bounds(objective: Kind, point: Array) -> Kind:
                 sign > 0 and falls[2] > max(falls[1], 1)
             ):
                 continue
-            logliks = np.append(logliks, objective.logliks(points[4:]))
-            with np.errstate(invalid="ignore"):
-                is_flat = np.abs(np.diff(logliks)) < _FLAT
-            if (settled := is_flat[:-1] & is_flat[1:]).any():
-                bounds[j] = points[settled.argmax(), j]
+            for end in (12, len(_PROBES)):
+                logliks = np.append(logliks, objective.logliks(points[len(logliks) : end]))
+                with np.errstate(invalid="ignore"):
+                    is_flat = np.abs(np.diff(logliks)) < _FLAT
+                if (settled := is_flat[:-1] & is_flat[1:]).any():
+                    bounds[j] = points[settled.argmax(), j]
+                    break
     is_unseen = (lower == point) & (upper == point)
     lower[is_unseen], upper[is_unseen] = point[is_unseen] - 10, point[is_unseen] + 10
     return objective.changed(lower=lower, upper=upper)

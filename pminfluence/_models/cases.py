@@ -13,19 +13,16 @@ from pminfluence._checks import unknown
 from pminfluence._data.case_frames import frame_labels
 from pminfluence._data.cases import case_labels
 from pminfluence._data.lookup import Lookup
-from pminfluence._errors import InputError, running_model
+from pminfluence._errors import InputError
 from pminfluence._fitting.grouping import Grouping
 from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.subject import Subject
-from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._models import parts
 from pminfluence._models.case_model import CaseModel, case_model_of
 from pminfluence._models.copies import changed_data
 from pminfluence._models.effects import FEW_EFFECTS
 from pminfluence._models.fields.objective import FieldObjective
-from pminfluence._models.graph import ModelGraph
 from pminfluence._models.groupings import Structure
-from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.members import VarName, potentials_with_cases
 from pminfluence._models.objective import DataMotion, ModelObjective
 from pminfluence._models.predictors import columns_behind, named_by, predictors_of
@@ -41,9 +38,7 @@ class ModelCases:
         self, source: Source, var_name: VarName, priors: str, latent: Sequence[str] = ()
     ) -> None:
         self.source, self._member_labels = source, list[tuple[str, pd.Index]]()
-        given = source.model, var_name, priors, source.reporting
-        with BUILD_LOCK, running_model("the model"):
-            self.graph = graph = LatentGraph(*given, latent) if latent else ModelGraph(*given)
+        self.graph = graph = source.graph(var_name, priors, latent)
         self.name, observed = parts.whole_variable(source.model, graph.response)
         self.case_shape = graph.observed.shape if graph.probe else graph.case_shape
         if np.prod(self.case_shape) == 1:

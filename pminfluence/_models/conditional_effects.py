@@ -57,7 +57,7 @@ class EffectsReader:
             return np.vstack([integral.mean(self._natural, self.of_value), np.sqrt(variances)])
 
         names = [name for name, own in zip(self.graph.names, self.graph.names_effect) if own]
-        found = objective.each(read, point[None]).T
+        found = objective.for_effects.each(read, point[None]).T
         return pd.DataFrame(found, pd.Index(names, name="param"), ["estimate", "se"])
 
     def moves(self, chosen: Array, fitted: pd.DataFrame, integral: Integral) -> Array:

@@ -1,5 +1,6 @@
 """A private copy of a user's model, and what is mended in it."""
 
+import contextlib
 from typing import Any
 
 import cloudpickle
@@ -48,19 +49,27 @@ class OwnLaws:
                 _DISPATCHERS[j].register(kind, function)
 
 
-def snapshot(model: Any) -> Any:
-    """So that a later pm.set_data doesn't change the fit under the user's feet."""
-    try:
-        with running_model("a copy of the model"):
-            other = cloudpickle.loads(cloudpickle.dumps(model))
-            if (laws := OwnLaws(other)).functions:
+def pickled(model: Any) -> bytes | None:
+    """None if it has an Op that can't be pickled."""
+    with contextlib.suppress(ModelError), running_model("a copy of the model"):
+        return cloudpickle.dumps(model)
+    return None
+
+
+def snapshot(model: Any, content: bytes | None) -> Any:
+    """From the model's pickle, so that a later pm.set_data doesn't change the fit under the user's
+    feet. If that fails it is the model itself.
+    """
+    other = model
+    with contextlib.suppress(ModelError), running_model("a copy of the model"):
+        if content is not None:
+            loaded = cloudpickle.loads(content)
+            if (laws := OwnLaws(loaded)).functions:
                 cloudpickle.dumps(laws)
-                other.pminfluence_laws = laws
-    except ModelError:
-        # It has an Op that can't be pickled.
-        other = model
-        if model.data_vars:
-            warn(fit_notes.model_not_copied())
+                loaded.pminfluence_laws = laws
+            other = loaded
+    if other is model and model.data_vars:
+        warn(fit_notes.model_not_copied())
     return _with_observed_once(other)
 
 

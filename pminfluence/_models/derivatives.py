@@ -63,14 +63,14 @@ class ModelDerivatives(ModelLikelihood):
             found = [own.total, *own.outputs(kind)]
             return ([*stacked, own.y], [], found) if many_y else (stacked, [own.y], found)
 
-        return self._if_possible((kind, many_y), lambda: self.differentiable, derive)
+        return self._if_possible((kind, many_y, self.priors), lambda: self.differentiable, derive)
 
     def _if_possible(
         self, key: Hashable, graph: Callable[[], Differentiable], derive: Derive
     ) -> Derived | None:
         def build() -> Derived | None:
             with contextlib.suppress(*NO_DERIVATIVE):
-                return Derived(graph(), derive)
+                return Derived(graph(), derive, self.compile_kwargs)
             return None
 
         return self._built(key, build)
@@ -78,7 +78,7 @@ class ModelDerivatives(ModelLikelihood):
     @cached_property
     def _is_intricate(self) -> bool:
         with BUILD_LOCK:
-            if (graph := self.differentiable.stable) is None:
+            if (graph := self._likelihood.stable) is None:
                 return True
         return sum(x.owner is not None for x in ancestors(graph[1][:1])) > _MANY_OPERATIONS
 

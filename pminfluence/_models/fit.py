@@ -20,6 +20,7 @@ from pminfluence._models.sources import Source, read_source
 from pminfluence._notes import fit_notes
 from pminfluence._notes.note import warn
 from pminfluence._threads import keeps_settings
+from pminfluence._types import Array
 from pminfluence._wording import named
 
 
@@ -70,13 +71,16 @@ def fit_model(
 
 
 def fit_source(
-    source: Source, given: Any, var_name: VarName, method: str, start: Any, integrate: Any
+    source: Source,
+    given: Any,
+    var_name: VarName,
+    method: str,
+    start: Any,
+    integrate: Any,
+    draws: Array | None = None,
 ) -> Fit:
-    reporting = source.reporting
-    result = from_arguments(
-        *(source.model, var_name, method, start, source.table),
-        *(reporting.centres, reporting.offsets, source.kept, integrate),
-    )
+    """`draws` of the posterior, on the sampler's scale, speed the search."""
+    result = _fitted(source, var_name, method, start, integrate, draws)
     if source.table is None:
         result.given_model = given
     return Fit(result)
@@ -94,7 +98,14 @@ def from_arguments(
     integrate: Any = None,
 ) -> FittedModel:
     """Stored fits call this by keyword."""
-    arguments = dict(locals())
+    source = Source(model, Reporting(centres, offsets), table, kept)
+    return _fitted(source, var_name, method, start, integrate, None)
+
+
+def _fitted(
+    source: Source, var_name: VarName, method: str, start: Any, integrate: Any, draws: Array | None
+) -> FittedModel:
+    model, kept = source.model, source.kept
     check_choice("method", method, METHOD_NAMES)
     if discrete := [rv.name for rv in free_variables(model) if not rv.dtype.startswith("float")]:
         raise NotDifferentiableError(
@@ -102,7 +113,6 @@ def from_arguments(
             "with a curvature.",
             "Sum it out of the model, or use posterior_influence.",
         )
-    source = Source(model, Reporting(centres, offsets), table, kept)
     latent = chosen_effects(model, integrate, source.reporting)
     cases = ModelCases(source, var_name, "natural" if method == "map" else "none", latent)
     caveats = ModelSubject(cases).term_caveats()
@@ -122,9 +132,12 @@ def from_arguments(
     result: FittedModel
     if isinstance(cases.graph, LatentGraph):
         point = point[~cases.graph.is_effect]
-        result = FittedIntegrated(cases, *integrated_cases(cases), point, method, caveats)
+        result = FittedIntegrated(cases, *integrated_cases(cases), point, method, caveats, draws)
     else:
         kind = FittedField if cases.graph.probe else FittedModel
         result = kind(cases, cases.objective, point, method, caveats, start is not None)
+    arguments = {"model": model, "var_name": var_name, "method": method, "start": start}
+    arguments |= {"centres": source.reporting.centres, "offsets": source.reporting.offsets}
+    arguments |= {"table": source.table, "kept": kept, "integrate": integrate}
     result.recipe = Recipe("fit_model", arguments)
     return result

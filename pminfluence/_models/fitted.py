@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import islice
 from typing import Any
 
@@ -15,6 +16,7 @@ from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.sampling import add_log_likelihood, run_sampler
 from pminfluence._models.cases import ModelCases, ModelSubject
+from pminfluence._models.copies import pickled, snapshot
 from pminfluence._models.objective import ModelObjective
 from pminfluence._models.parts import is_bounded
 from pminfluence._models.predictors import columns_behind
@@ -39,7 +41,6 @@ class FittedModel(ModelSubject, Fitted):
     ) -> None:
         super().__init__(cases, objective)
         self.caveats = caveats
-        self.given_model = cases.source.model
         self.estimate, self.n_iterations = self._mode(objective, start, warm)
         self.method = method
         self.dropped = list(cases.dropped)
@@ -50,6 +51,11 @@ class FittedModel(ModelSubject, Fitted):
     def pymc_model(self) -> Any:
         self._require_all_cases()
         return self.given_model
+
+    @cached_property
+    def given_model(self) -> Any:
+        """Unless set to the user's own, a copy: ours serves later calls, and must not change."""
+        return snapshot(self.source.model, pickled(self.source.model))
 
     def _require_all_cases(self) -> None:
         if len(self.labels) < len(self._cases.labels):

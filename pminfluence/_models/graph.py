@@ -36,9 +36,10 @@ class ModelGraph(SamplerGraph):
     def __reduce__(self) -> tuple[Any, ...]:
         return _load, (self._pickled,)
 
-    @cached_property
+    @property
     def _pickled(self) -> bytes:
-        return cloudpickle.dumps((self.model, self.var_name, self.priors, self.reporting))
+        given = self.model, self.var_name, self.priors, self.reporting, self.compile_kwargs
+        return self._built(("pickled", self.priors), lambda: cloudpickle.dumps(given))
 
     def _total(self, target: Target = ("case_weight", None)) -> tuple[Tensor, Tensor, list[Tensor]]:
         """The objective; the variable that a scheme moves; and any further input that it needs."""
@@ -104,7 +105,7 @@ class ModelGraph(SamplerGraph):
                 self._per_case(total, target, moving)
             ]
 
-        if (function := self._function(("slopes", target), build)) is None:
+        if (function := self._function(("slopes", target, self.priors), build)) is None:
             raise UnsupportedError(
                 f"PyTensor can't differentiate this model for the {target[0]} scheme."
             )
@@ -124,14 +125,17 @@ class ModelGraph(SamplerGraph):
             inputs = [*self._values, self._y, self._weights, *extra, *along]
             return inputs, [self._per_case(rate, target, moving)]
 
-        if (function := self._function(("second", target), build)) is None:
+        if (function := self._function(("second", target, self.priors), build)) is None:
             return None
         known = [*self._split(point), y, weights, *self._unmoved(target)]
         return (function(*known, *self._split(direction))[0] for direction in directions)
 
-    @cached_property
+    @property
     def n_operations(self) -> int:
-        return sum(x.owner is not None for x in ancestors(self.differentiable.given[1]))
+        def count() -> int:
+            return sum(x.owner is not None for x in ancestors(self.differentiable.given[1]))
+
+        return self._built(("operations", self.priors), count)
 
     @cached_property
     def is_slant(self) -> Array:

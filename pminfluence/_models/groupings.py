@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from pytensor.graph.traversal import ancestors
 
+from pminfluence._arrays import ranks_within
 from pminfluence._compat import INDEXING_BY_ARRAYS
 from pminfluence._fitting.grouping import Grouping, marks_of
-from pminfluence._latent.blocks import ranks_within
 from pminfluence._models import parts
 from pminfluence._models.case_model import CaseModel, Effects
 from pminfluence._types import Array, Tensor

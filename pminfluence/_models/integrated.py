@@ -14,11 +14,12 @@ from pminfluence._errors import FitError, InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import Fitted
+from pminfluence._fitting.newton import Maxima
 from pminfluence._fitting.objective import only_for_regressions
 from pminfluence._fitting.search import estimate_of, refit
 from pminfluence._fitting.subject import Subject
 from pminfluence._latent.objective import IntegratedObjective
-from pminfluence._latent.search import climb
+from pminfluence._latent.search import climb, climb_from_draws
 from pminfluence._models.cases import ModelCases, ModelSubject
 from pminfluence._models.conditional_effects import EffectsReader, shared_effects
 from pminfluence._models.effects import chosen_effects
@@ -74,20 +75,16 @@ class FittedIntegrated(IntegratedSubject, FittedModel):
         start: Array | Estimate,
         method: str,
         caveats: list[Note],
+        draws: Array | None = None,
     ) -> None:
-        """From an estimate, it is a refit."""
+        """From an estimate, it is a refit. `draws` are the posterior's, with the effects."""
         estimate, self.n_iterations = (
             refit(start, objective) if isinstance(start, Estimate) else None,
             0,
         )
         if estimate is None:
             point = start.point if isinstance(start, Estimate) else start
-            if not np.isfinite(objective.values(point[None])[0]):
-                raise FitError(
-                    "The integrated likelihood is not finite at the starting point. Pass start= "
-                    "with plausible values, and check the data against the likelihood's range."
-                )
-            objective, found = climb(objective, point)
+            objective, found = _maximum(objective, point, draws)
             if not found.converged[0]:
                 raise not_converged(objective, found.points[0], cases.graph.priors)
             estimate, self.n_iterations = estimate_of(objective, found), int(found.iterations[0])
@@ -99,7 +96,7 @@ class FittedIntegrated(IntegratedSubject, FittedModel):
             moves = partial(reader.moves, self._is_shared, self._effects[self._is_shared])
             self._integrated = objective.changed(shared=moves)
             self.estimate = replace(estimate, objective=self._integrated)
-        self.given_model, self._given_caveats = cases.source.model, caveats
+        self._given_caveats = caveats
         self.caveats = [*caveats, *(own := [*held_caveats(self.estimate), *objective.caveats()])]
         for caveat in own:
             warn(caveat)
@@ -156,6 +153,23 @@ class FittedIntegrated(IntegratedSubject, FittedModel):
     def _again(self, objective: IntegratedObjective) -> Fitted:
         given = self._cases, objective, self._pattern, self.estimate
         return FittedIntegrated(*given, self.method, self._given_caveats)
+
+
+def _maximum(
+    objective: IntegratedObjective, start: Array, draws: Array | None
+) -> tuple[IntegratedObjective, Maxima]:
+    assert isinstance(objective.joint, ModelJoint)
+    is_effect = objective.joint.graph.is_effect
+    if draws is not None and (
+        found := climb_from_draws(objective, draws[:, ~is_effect], draws[:, is_effect])
+    ):
+        return found
+    if not np.isfinite(objective.values(start[None])[0]):
+        raise FitError(
+            "The integrated likelihood is not finite at the starting point. Pass start= with "
+            "plausible values, and check the data against the likelihood's range."
+        )
+    return climb(objective, start)
 
 
 def integrated_cases(cases: ModelCases) -> tuple[IntegratedObjective, Any]:

@@ -47,7 +47,9 @@ class ModelJoint(Joint):
         except UnsupportedError:
             if (effects := self._draw_normal_effects(point, rng)) is None:
                 raise
-        return self.on(self.conditional.simulate(self.graph.whole(point, effects), rng))
+        other = self.on(self.conditional.simulate(self.graph.whole(point, effects), rng))
+        other.effects_start = effects
+        return other
 
     def _draw_normal_effects(self, point: Array, rng: np.random.Generator) -> Any:
         """From their log-density, as for an ICAR. None unless that is a proper normal one."""
@@ -125,9 +127,7 @@ class ModelJoint(Joint):
         return self.conditional.has_continuous_response
 
     def row_tails(self, points: Array, effects: Array) -> Array | None:
-        whole = np.empty((*effects.shape[:2], len(self.graph.start)))
-        whole[..., ~self.graph.is_effect] = points[:, None]
-        whole[..., self.graph.is_effect] = effects
+        whole = self.graph.wholes(points, effects)
         tails = self.conditional.recorded_tails(whole.reshape(-1, whole.shape[-1]))
         return None if tails is None else tails.reshape(2, *effects.shape[:2], -1)
 

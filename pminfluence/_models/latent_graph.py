@@ -19,9 +19,7 @@ from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.derived import Derive, Derived, Differentiable
 from pminfluence._graphs.stacked import Runs, StackedProgram
 from pminfluence._latent.modes import weighted
-from pminfluence._models import parts
 from pminfluence._models.graph import ModelGraph, Target
-from pminfluence._models.members import VarName
 from pminfluence._models.parameters import dot, frozen
 from pminfluence._types import Array, Tensor
 from pminfluence._wording import first_line, quoted
@@ -30,15 +28,9 @@ TERMS, BY_POINT, BY_EFFECTS, BENDS = range(4)
 
 
 class LatentGraph(ModelGraph):
-    def __init__(
-        self,
-        model: Any,
-        var_name: VarName,
-        priors: str,
-        reporting: parts.Reporting | None,
-        latent: Sequence[str],
-    ) -> None:
-        super().__init__(model, var_name, priors, reporting)
+    def __init__(self, graph: ModelGraph, latent: Sequence[str]) -> None:
+        """It shares all that `graph` builds."""
+        vars(self).update(vars(graph))
         self.latent = tuple(latent)
         flags = [rv.name in latent for rv in self.rvs]
         self.is_effect = np.repeat(flags, np.diff(self._ends, prepend=0))
@@ -70,10 +62,17 @@ class LatentGraph(ModelGraph):
             whole[self.is_effect] = effects
         return whole
 
-    def _on_vectors(self, outputs: Sequence[Tensor]) -> list[Tensor]:
+    def wholes(self, points: Array, effects: Array) -> Array:
+        """At each of each point's nodes."""
+        whole = np.empty((max(len(points), len(effects)), effects.shape[1], len(self.start)))
+        whole[..., ~self.is_effect], whole[..., self.is_effect] = points[:, None], effects
+        return whole
+
+    def _on_vectors(self, outputs: Sequence[Tensor], values: Sequence[Tensor]) -> list[Tensor]:
+        """`values` are the free variables' in those outputs."""
         chosen = [int(rv.name in self.latent) for rv in self.rvs]
-        pieces = self._as_pieces((self._point, self._effects), chosen)
-        return graph_replace(frozen(outputs), pieces, strict=False)
+        pieces = self._as_pieces((self._point, self._effects), chosen).values()
+        return graph_replace(list(outputs), dict(zip(values, pieces)), strict=False)
 
     def _program(
         self, key: Hashable, build: Callable[[], tuple[list[Tensor], list[Tensor], list[Tensor]]]
@@ -91,30 +90,31 @@ class LatentGraph(ModelGraph):
         with BUILD_LOCK:
             if key not in self._programs:
                 with running_model(self.title), _needing_derivatives():
-                    self._programs[key] = Derived(self._terms_graph, derive)
+                    self._programs[key] = Derived(self._all_terms[0], derive, self.compile_kwargs)
             return self._programs[key]
 
     @cached_property
-    def _terms_graph(self) -> Differentiable:
-        return Differentiable([self._point, self._effects, self._y], self._all_terms[:1])
-
-    @cached_property
-    def _all_terms(self) -> tuple[Tensor, Array, Array]:
+    def _all_terms(self) -> tuple[Differentiable, Array, Array]:
         """As one vector; and of those after the rows, which are effects' laws, and which priors."""
-        laws = [rv for rv in self.rvs if rv.name in self.latent]
-        priors = [rv for rv in self.rvs if rv.name not in self.latent] * (self.priors != "none")
-        own, data, first = self._member_terms(laws, True)
-        likelihood = [self._joined(own), *data]
-        top = [term.sum() for term in self._logps(priors, False)]
-        flat = self._on_vectors([term.ravel() for term in (*likelihood, *first, *top)])
-        start = self.start[~self.is_effect], self.start[self.is_effect], self.observed
-        shapes = StackedProgram(
-            [self._point, self._effects, self._y], [t.shape[0] for t in flat], 0
-        )
-        sizes = [int(own[0, 0]) for own in shapes(range(len(flat)), *start)]
-        kinds = np.repeat([0] * len(likelihood) + [1] * len(first) + [2] * len(top), sizes)
-        terms = pt.concatenate([pt.specify_shape(term, size) for term, size in zip(flat, sizes)])
-        return terms, kinds[self.n_rows :] == 1, kinds[self.n_rows :] == 2
+        graph, count = self._likelihood.beside(self._priors(True)), len(self.rvs)
+        n_likelihoods = len(self._likelihood.given[1])
+        laws = [n_likelihoods + j for j, rv in enumerate(self.rvs) if rv.name in self.latent]
+        chosen, priors = [*range(n_likelihoods), *laws], []
+        with running_model(self.title):
+            at_start = self.as_stacks(self.start[None, None])
+            sizes = [x.size for x in graph.program(count)(chosen, *at_start, self.observed)]
+        if self.priors != "none":
+            first, graph = len(graph.given[1]), graph.beside(self._priors(False))
+            priors = [first + j for j, rv in enumerate(self.rvs) if rv.name not in self.latent]
+
+        def joined(inputs: list[Tensor], terms: list[Tensor]) -> Any:
+            flat = [pt.specify_shape(terms[j].ravel(), size) for j, size in zip(chosen, sizes)]
+            whole = pt.concatenate([*flat, *(terms[j].sum()[None] for j in priors)])
+            return [self._point, self._effects, inputs[-1]], self._on_vectors([whole], inputs[:-1])
+
+        is_law = np.repeat(np.isin(chosen, laws), sizes)[self.n_rows :]
+        is_prior = np.arange(len(is_law) + len(priors)) >= len(is_law)
+        return graph.mapped(joined), np.pad(is_law, (0, len(priors))), is_prior
 
     @property
     def kinds_of_terms(self) -> tuple[Array, Array]:
@@ -181,7 +181,7 @@ class LatentGraph(ModelGraph):
     def stacked_slopes(self, target: Target, points: Array, effects: Array, y: Array) -> Array:
         def build() -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
             total, moving, extra = self._total(target)
-            slopes = self._on_vectors([self._per_case(total, target, moving)])
+            slopes = self._on_vectors(frozen([self._per_case(total, target, moving)]), self._values)
             return [], [self._y, self._weights, *extra], slopes
 
         plain = y, np.ones(self.case_shape), *self._unmoved(target)
@@ -189,11 +189,12 @@ class LatentGraph(ModelGraph):
         shape = plain[2].shape if target[0] == "covariate" else self.case_shape
         return found.reshape(*found.shape[:2], *shape)
 
-    def _stacked(self, key: str, tensors: Callable[[], list[Tensor]], *at: Array) -> Array:
-        def build() -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
-            return [], [], self._on_vectors([pt.concatenate([x.ravel() for x in tensors()])])
-
-        return self._run(self._program(key, build), [0], (at[0][:, None], at[1]))[0]
+    def _stacked(
+        self, key: str, tensors: Callable[[], list[Tensor]], points: Array, effects: Array
+    ) -> Array:
+        whole = self.wholes(points, effects)
+        found = self.values_of(key, tensors, whole.reshape(-1, whole.shape[-1]))
+        return np.hstack(found).reshape(*whole.shape[:2], -1)
 
     def stacked_means(self, points: Array, effects: Array) -> Array:
         return self._stacked("mean", self._mean_tensors, points, effects)
@@ -249,5 +250,4 @@ def _forward(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
 
 @lru_cache(maxsize=2)
 def _load(pickled: bytes, latent: tuple[str, ...]) -> LatentGraph:
-    model, var_name, priors, reporting = cloudpickle.loads(pickled)
-    return LatentGraph(model, var_name, priors, reporting, latent)
+    return LatentGraph(ModelGraph(*cloudpickle.loads(pickled)), latent)

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,6 +11,7 @@ from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.replace import graph_replace
 
 from pminfluence._errors import InputError, running_model
+from pminfluence._graphs.backends import CompileKwargs
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.compiling import compiled
 from pminfluence._graphs.derived import Differentiable
@@ -28,9 +29,14 @@ class ModelLikelihood(ModelParameters):
     """`priors` is "none", "natural" (without Jacobians) or "sampler" (with them)."""
 
     def __init__(
-        self, model: Any, var_name: VarName, priors: str, reporting: parts.Reporting | None = None
+        self,
+        model: Any,
+        var_name: VarName,
+        priors: str,
+        reporting: parts.Reporting | None = None,
+        compile_kwargs: CompileKwargs = None,
     ) -> None:
-        self.priors = priors
+        self.priors, self.compile_kwargs = priors, compile_kwargs
         parts.check_whole_data(model)
         self.members = choose_members(model, var_name)
         self.response, names = self.members[0], [own.name for own in self.members]
@@ -64,6 +70,12 @@ class ModelLikelihood(ModelParameters):
         if np.prod(self.case_shape) == 1 and self.observed.size > 1:
             self._take_apart()
 
+    def under(self, priors: str) -> Self:
+        """With those priors in its objective. The two share all that either builds."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), priors=priors)
+        return other
+
     @property
     def probe_point(self) -> Array:
         """Off the start, at which a coefficient may be 0."""
@@ -82,7 +94,7 @@ class ModelLikelihood(ModelParameters):
 
     def _is_nonlinear_recursion(self) -> bool:
         """A scan's derivatives take long to compile, and values show that it is not normal."""
-        if not has_loop(self.differentiable.given[1][:1]):
+        if not has_loop(self._likelihood.given[1][:1]):
             return False
         line = [self.observed * size for size in (0.5, 1.0, 1.5, 2.0)]
         values = np.ravel(
@@ -98,7 +110,7 @@ class ModelLikelihood(ModelParameters):
         given[self._y] = self._y.type.filter_variable(
             y.reshape(self.observed.shape).astype(self._y.dtype)
         )
-        (total,) = graph_replace(frozen([self._terms()[0].sum()]), given, strict=False)
+        (total,) = graph_replace([self._likelihood.given[1][0].sum()], given, strict=False)
         slopes = gradient(total, [y])
         return StackedProgram(
             [point, y, along], [total, *slopes, *gradient(dot(slopes, [along]), [y])], 3
@@ -189,22 +201,47 @@ class ModelLikelihood(ModelParameters):
         return [rv for rv in self.responses if not feeds_another(self.model, rv)]
 
     @property
-    def differentiable(self) -> Differentiable:
-        """The cases' terms and the rest, of the values and the responses."""
+    def _likelihood(self) -> Differentiable:
+        """Of the values and the responses: the cases' terms, and then the likelihood's others."""
 
         def build() -> Differentiable:
             try:
-                return Differentiable([*self._values, self._y], frozen(self._terms()))
+                own, others, _ = self._member_terms([], False)
             except NotImplementedError:
                 raise InputError(
                     f"PyMC has no log-density for {self.title}. Give it one."
                 ) from None
+            return Differentiable([*self._values, self._y], frozen([self._joined(own), *others]))
 
-        return self._built("terms", build)
+        return self._built("likelihood", build)
+
+    def _priors(self, jacobian: bool) -> Differentiable:
+        """Of the values: each free variable's prior, element by element."""
+
+        def build() -> Differentiable:
+            return Differentiable(self._values, frozen(self._logps(self.rvs, jacobian)))
+
+        return self._built(("priors", jacobian), build)
+
+    def _with_rest(self, priors: str) -> Differentiable:
+        def added(inputs: list[Tensor], terms: list[Tensor]) -> Any:
+            return inputs, [terms[0], pt.add(np.float64(0), 0.0, *(x.sum() for x in terms[1:]))]
+
+        def build() -> Differentiable:
+            if priors == "none":
+                return self._likelihood.mapped(added)
+            return self._likelihood.beside(self._priors(priors == "sampler")).mapped(added)
+
+        return self._built(("terms", priors), build)
+
+    @property
+    def differentiable(self) -> Differentiable:
+        """The cases' terms, and the sum of everything else in the objective."""
+        return self._with_rest(self.priors)
 
     @property
     def _cases(self) -> StackedProgram:
-        return self._built("cases", lambda: self.differentiable.program(len(self._values)))
+        return self._built("cases", lambda: self._likelihood.program(len(self._values)))
 
     def case_terms(self, point: Array, y: Array) -> Array:
         with running_model(self.title):

@@ -127,7 +127,7 @@ class ModelObjective(Objective):
     def first_order(
         self, points: Array, weights: Array | None = None, others: Sequence[Self] = ()
     ) -> tuple[Array, Array]:
-        y = np.stack([own.y for own in others]) if others else self.y
+        y = np.stack([own.y for own in others]) if len(others) > 1 else [*others, self][0].y
         return self.graph.values_and_gradients(points, y, self._weights_by_point(weights))
 
     def _hessian(self, point: Array, weights: Array | None) -> Array:

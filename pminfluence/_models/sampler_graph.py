@@ -8,12 +8,11 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from pminfluence._errors import UnsupportedError
-from pminfluence._graphs.calculus import BUILD_LOCK, gradient
+from pminfluence._graphs.calculus import gradient
 from pminfluence._graphs.derived import Derived, Differentiable
 from pminfluence._graphs.row_subsets import at_rows
 from pminfluence._models.derivatives import ModelDerivatives
 from pminfluence._models.effects import find_effects
-from pminfluence._models.parameters import frozen
 from pminfluence._types import Array, Tensor
 
 
@@ -27,22 +26,8 @@ class SamplerGraph(ModelDerivatives):
         return find_effects(self.model)
 
     @property
-    def _priors(self) -> Differentiable:
-        def build() -> Differentiable:
-            return Differentiable(self._values, frozen(self._logps(self.rvs, True)))
-
-        return self._built("priors", build)
-
-    @property
     def _density(self) -> Differentiable:
-        def build() -> Differentiable:
-            likelihood = self.differentiable
-            if self.priors != "none":
-                terms = frozen(self._terms(priors="none"))
-                likelihood = Differentiable([*self._values, self._y], terms)
-            return likelihood.beside(self._priors)
-
-        return self._built("density", build)
+        return self._built("density", lambda: self._with_rest("none").beside(self._priors(True)))
 
     def density_terms(self, points: Array, y: Array) -> list[Array]:
         """Each of the terms, flat."""
@@ -90,7 +75,7 @@ class SamplerGraph(ModelDerivatives):
             total = pt.add(0.0, *(own.sum() for own in priors))
             return values, [], [total, *priors, *gradient(total, _continuous(values))]
 
-        program = self._if_possible("prior's gradient", lambda: self._priors, derive)
+        program = self._if_possible("prior's gradient", lambda: self._priors(True), derive)
         assert program
         wanted = range(1, 1 + len(self.rvs) + len(_continuous(self._values)))
         stacks = self.as_stacks(points[:, None])
@@ -102,7 +87,7 @@ class SamplerGraph(ModelDerivatives):
 
         def build() -> tuple[list[Tensor], list[Tensor]]:
             chosen = pt.tensor(dtype="int64", shape=rows.shape)
-            terms = self.differentiable.given[1][0]
+            terms = self._likelihood.given[1][0]
             return [self._y, chosen], [at_rows(terms if terms.ndim == 1 else terms.ravel(), chosen)]
 
         return self.on_stack(("rows", len(rows)), build, [0], points, y, rows)[0]
@@ -115,12 +100,10 @@ class SamplerGraph(ModelDerivatives):
             is_fixed = set(self.model.free_RVs).isdisjoint(ancestors(rv.owner.inputs))
             return rv.name not in self.effects and (is_centred or is_fixed)
 
-        def build() -> tuple[list[Tensor], list[Tensor]]:
-            terms = self._logps([rv for rv in self.rvs if is_top(rv)], False)
-            return [], [pt.add(np.float64(0), 0.0, *(own.sum() for own in terms))]
-
-        with BUILD_LOCK:
-            return self.on_stack("top priors", build, [0], points)[0][:, 0]
+        wanted = [j for j, rv in enumerate(self.rvs) if is_top(rv)]
+        program = self._built("top priors", lambda: self._priors(False).program(len(self._values)))
+        found = self._run(program, wanted, self.as_stacks(points[:, None])) if wanted else []
+        return sum((own.sum(axis=(1, 2)) for own in found), np.zeros(len(points)))
 
 
 def _continuous(values: list[Tensor]) -> list[Tensor]:

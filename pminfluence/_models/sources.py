@@ -1,7 +1,10 @@
 """A user's PyMC or Bambi model, as a private copy with its case labels."""
 
 import copy
-from dataclasses import dataclass, replace
+import hashlib
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +16,20 @@ from pytensor.graph.traversal import ancestors
 from pminfluence._compat import in_order
 from pminfluence._data.frames import as_frame
 from pminfluence._errors import InputError, running_model
+from pminfluence._graphs.backends import CompileKwargs
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._models.bambi_design import design_slopes
-from pminfluence._models.copies import changed_data, complete_limits, restore_data, snapshot
+from pminfluence._models.copies import (
+    changed_data,
+    complete_limits,
+    pickled,
+    restore_data,
+    snapshot,
+)
+from pminfluence._models.graph import ModelGraph
+from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.lowering import lowered
+from pminfluence._models.members import VarName, choose_members
 from pminfluence._models.parts import Reporting
 from pminfluence._notes import fit_notes
 from pminfluence._notes.note import warn
@@ -32,6 +45,30 @@ class Source:
     """Bambi's data."""
     kept: Array | None = None
     """Marks its fitted rows, if Bambi left some out."""
+    compile_kwargs: CompileKwargs = None
+    graphs: dict[Hashable, ModelGraph] = field(default_factory=dict)
+    """All that were built of this copy, in any call."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Source, (self.model, self.reporting, self.table, self.kept, self.compile_kwargs)
+
+    def graph(self, var_name: VarName, priors: str, latent: Sequence[str] = ()) -> ModelGraph:
+        """The likelihood is built and rewritten once, whatever the priors and the effects."""
+
+        def kept(key: Hashable, build: Callable[[], ModelGraph]) -> ModelGraph:
+            if key not in self.graphs:
+                self.graphs[key] = build()
+            return self.graphs[key]
+
+        with BUILD_LOCK, running_model("the model"):
+            members = tuple(choose_members(self.model, var_name))
+            key = members, repr(self.compile_kwargs), self.table is None
+            given = self.model, var_name, "none", self.reporting, self.compile_kwargs
+            first = kept((key, "none"), lambda: ModelGraph(*given))
+            plain = kept((key, priors), lambda: first.under(priors))
+            if not latent:
+                return plain
+            return kept((key, priors, *latent), lambda: LatentGraph(plain, latent))
 
     @property
     def data(self) -> pd.DataFrame | None:
@@ -58,7 +95,12 @@ def held_by(thing: Any) -> tuple[Any, Any] | None:
     return model, idata
 
 
-def read_source(model: Any, tree: xr.DataTree | None = None, data: Any = None) -> Source:
+def read_source(
+    model: Any,
+    tree: xr.DataTree | None = None,
+    data: Any = None,
+    compile_kwargs: CompileKwargs = None,
+) -> Source:
     """Given its posterior, with the data that it was sampled on."""
     if isinstance(model, Source):
         return model
@@ -69,25 +111,45 @@ def read_source(model: Any, tree: xr.DataTree | None = None, data: Any = None) -
         )
     with BUILD_LOCK, running_model("the model"):
         source = _from_bambi(model) if _is_bambi(model) else _from_pymc(model, tree)
-        if source.model is not (model.backend.model if _is_bambi(model) and model.built else model):
+        users = model.backend.model if _is_bambi(model) and model.built else model
+        if source.model is not users and not source.graphs:
             complete_limits(source.model)
-        elif data is not None:
+        if data is not None:
             source = replace(source, model=copy.copy(source.model))
     if data is not None:
         source.model.pminfluence_data = as_frame(data).copy()
+    return replace(source, compile_kwargs=compile_kwargs)
+
+
+_COPIES: weakref.WeakKeyDictionary[Any, tuple[bytes, Source]] = weakref.WeakKeyDictionary()
+"""For each model that still lives: the digest of its pickle, and its latest copy and graphs."""
+
+
+def _copy_of(model: Any) -> Source:
+    """The pickle holds all of a model, so it shows any change: pm.set_data, or a new term."""
+    content = pickled(model)
+    digest = hashlib.sha256(content or b"").digest()
+    if model in _COPIES and _COPIES[model][0] == digest:
+        return _COPIES[model][1]
+    source = Source(lowered(own := snapshot(model, content)), Reporting(), None)
+    if own is not model:
+        _COPIES[model] = digest, source
     return source
 
 
 def _from_pymc(model: Any, tree: xr.DataTree | None) -> Source:
-    own = lowered(snapshot(model))
-    if tree is not None and (recorded := changed_data(own, in_order(tree, own.coords))):
-        if own is model:
-            raise InputError(
-                f"The model's {quoted(recorded)} changed after sampling, as by pm.set_data, and it "
-                "can't be copied. Set the fitted data again."
-            )
-        restore_data(own, recorded)
-        warn(fit_notes.data_changed_after_sampling(recorded))
+    source = _copy_of(model)
+    own = source.model
+    if tree is None or not (recorded := changed_data(own, in_order(tree, own.coords))):
+        return source
+    if own is model:
+        raise InputError(
+            f"The model's {quoted(recorded)} changed after sampling, as by pm.set_data, and it "
+            "can't be copied. Set the fitted data again."
+        )
+    own = lowered(snapshot(model, pickled(model)))
+    restore_data(own, recorded)
+    warn(fit_notes.data_changed_after_sampling(recorded))
     return Source(own, Reporting(), None)
 
 
@@ -105,10 +167,10 @@ def _from_bambi(model: Any) -> Source:
     )
     kept = _fitted_rows(model)
     reporting = Reporting(_centres(model), offsets)
-    own = snapshot(backend)
-    if own is not backend:
-        own.pminfluence_slopes = design_slopes(model, kept)
-    return Source(own, reporting, model.data.copy(), kept)
+    source = _copy_of(backend)
+    if source.model is not backend:
+        source.model.pminfluence_slopes = design_slopes(model, kept)
+    return replace(source, reporting=reporting, table=model.data.copy(), kept=kept)
 
 
 def _term_names(model: Any, name: str) -> list[str]:

@@ -107,6 +107,14 @@ def quantities_unused() -> str:
 
 
 @Code
+def not_compiled() -> str:
+    return (
+        "compile_kwargs= was not used: it is for a pm.Model or a bambi.Model. For a Fit, pass "
+        "fit.model."
+    )
+
+
+@Code
 def more_may_drive(noun: str, count: int) -> str:
     return (
         f"{counted(count, f'more {noun}')} may drive the fit, but refits without each would take "

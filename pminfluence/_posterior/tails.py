@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
+from pminfluence._arrays import ranks_within
 from pminfluence._fitting.objective import Objective
 from pminfluence._influence.units import Clusters
-from pminfluence._latent.blocks import ranks_within
 from pminfluence._posterior.auxiliary import Auxiliary
 from pminfluence._types import Array
 

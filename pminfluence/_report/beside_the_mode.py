@@ -1,5 +1,6 @@
 """The posterior on the mode's own terms, so that the two can be set side by side."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,20 +8,23 @@ import numpy as np
 import xarray as xr
 
 from pminfluence._fitting.fitted import Fitted
+from pminfluence._influence.simulation import coarsest
 from pminfluence._influence.units import Units
+from pminfluence._latent.differences import Differenced
 from pminfluence._notes import report_notes
 from pminfluence._notes.note import Note
-from pminfluence._posterior.draws import exact_draws
+from pminfluence._posterior.draws import Draws, exact_draws
 from pminfluence._posterior.influence import PosteriorInfluence, influence_of
 from pminfluence._posterior.monte_carlo import spread_out
 from pminfluence._posterior.reading import Posterior
 from pminfluence._posterior.sampled import Sampled
 from pminfluence._report.view import View
+from pminfluence._types import Array
 
 _FAR_MODE = 2.5
 """In posterior standard deviations."""
-_INTEGRATING_WORK, _FEWEST_DRAWS = 4e9, 400
-"""In the units of an objective's cost, a few seconds; and enough for a curvature good to 15%."""
+_FEWEST_DRAWS = 200
+"""Enough for a curvature good to a fifth, which its mcse says."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,10 @@ class Beside:
     posterior: Posterior
     fitted: Fitted
     scheme: str
+    work: float
+    """What the integrals at the draws may cost."""
+    kinds: Sequence[Units] = ()
+    """All the units that will be asked for, which then share those integrals."""
 
     def far_mode(self) -> tuple[str, float] | None:
         """The parameter whose mode lies furthest out in the posterior, if it is far."""
@@ -44,28 +52,33 @@ class Beside:
         """Where the fit integrates effects out, so must the terms of the posterior's curvature."""
         if view and not self._integrates:
             return view.influence
-        posterior = self._on_the_fits_terms
-        used, n_draws = len(posterior.parameters), len(self.posterior.parameters)
-        if used < n_draws and units.clusters.codes is None:
-            notes.append(report_notes.curvature_from_fewer_draws(used, n_draws))
-        return influence_of(
-            exact_draws(posterior, units, self.scheme), self.scheme, with_direction=False
-        )
+        if self._integrates and self.scheme == "case_weight":
+            posterior, terms = self._integrated_terms
+            own = terms[[own.labels is units.labels for own in self.kinds].index(True)]
+            given = posterior.parameters, posterior.names, list(posterior.caveats)
+            draws = Draws(posterior, units, [own], *given)
+        else:
+            draws = exact_draws(self.posterior, units, self.scheme)
+        if draws.n_draws < (n_draws := len(self.posterior.parameters)) and units is self.kinds[0]:
+            notes.append(report_notes.curvature_from_fewer_draws(draws.n_draws, n_draws))
+        return influence_of(draws, self.scheme, with_direction=False)
 
     @property
     def _integrates(self) -> bool:
         return self.fitted.is_dependent and self.posterior.with_model.has_effects
 
     @cached_property
-    def _on_the_fits_terms(self) -> Posterior:
-        posterior, objective = self.posterior, self.fitted.objective
-        if not self._integrates:
-            return posterior
+    def _integrated_terms(self) -> tuple[Posterior, list[Array]]:
+        """Some of the draws, and each kind of unit's terms at those."""
+        posterior, clusters = self.posterior, [units.clusters for units in self.kinds]
+        objective = coarsest(self.fitted.estimate, clusters).objective
+        assert isinstance(objective, Differenced)
         drawn = posterior.with_model.posterior
-        count = max(_INTEGRATING_WORK * (1 + objective.size) / objective.cost, _FEWEST_DRAWS)
+        count = max(self.work * (1 + objective.size) / objective.cost_side_by_side, _FEWEST_DRAWS)
         drawn = drawn.isel(draw=spread_out(drawn.sizes["draw"], count // posterior.n_chains))
         sampled = Sampled(xr.DataTree.from_dict({"posterior": drawn}), self.fitted)
+        terms = objective.unit_logliks(sampled.points, [own.codes for own in clusters])
         names = list(objective.names)
         return replace(
             posterior, sampled=sampled, parameters=sampled.natural, names=names, terms=None
-        )
+        ), terms

@@ -1,18 +1,19 @@
 """One call that says which cases drive a fit."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any
 
 from pminfluence._deadline import limited_to
-from pminfluence._errors import InputError, NotIntegrableError
+from pminfluence._errors import InputError, NotIntegrableError, UnsupportedError
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.refits import Runner, generator
+from pminfluence._graphs.backends import CompileKwargs, checked
 from pminfluence._influence.verdict import Cutoff, as_rule
 from pminfluence._models.fit import fit_source
 from pminfluence._models.members import VarName, all_members
@@ -23,6 +24,7 @@ from pminfluence._notes.note import Code, Note, quietly, warn, warned
 from pminfluence._notes.optional import faults_in, needs_a_fit, optional
 from pminfluence._notes.report_notes import Part
 from pminfluence._posterior.alignment import aligned_draws
+from pminfluence._posterior.budget import Budget
 from pminfluence._posterior.quantities import Choice
 from pminfluence._posterior.reading import Posterior, read_posterior
 from pminfluence._posterior.trees import is_posterior, opened, typical_draw
@@ -38,6 +40,10 @@ from pminfluence._threads import keeps_settings
 from pminfluence._types import Seed
 from pminfluence.cutoffs import Calibrated
 
+_MOST_AT_A_JOINT_MODE = 500
+"""With more effects that can't be integrated out, the joint mode's dense Hessians take longer than
+sampling did, and that mode lies far from the posterior anyway."""
+
 
 @keeps_settings
 def diagnose(
@@ -52,6 +58,7 @@ def diagnose(
     data: Any = None,
     at_mode: bool = True,
     time_limit: float | None = None,
+    compile_kwargs: Mapping[str, Any] | None = None,
     random_seed: Seed = None,
     executor: Executor | None = None,
     progressbar: bool = True,
@@ -90,6 +97,10 @@ def diagnose(
     time_limit : float, optional
         Seconds. The report then gives what is finished, with a note of what is not. Its first
         measure of the cases is always finished.
+    compile_kwargs : dict, optional
+        As in ``pm.sample``, such as ``{"mode": "NUMBA"}``: PyTensor then compiles a model's
+        gradients and Hessians so. By default they run as NumPy calls, which is quicker for a
+        single report.
     random_seed, executor, progressbar
         As for ``case_deletion``.
 
@@ -108,7 +119,7 @@ def diagnose(
     rule, runner = as_rule(cutoff, Calibrated()), Runner(executor, progressbar)
     settings = Settings(rule, may_fall_back, by, quantities, generator(random_seed), runner)
     with quietly() as caveats, limited_to(time_limit), runner.step("Diagnosing"):
-        problem = _read(given, idata, var_name, integrate, data, runner)
+        problem = _read(given, idata, var_name, integrate, data, checked(compile_kwargs), runner)
         found = _findings(problem, at_mode, settings)
     # The report doesn't show the direction, and says itself where reweighting fails.
     unsaid: list[Code[...]] = [influence_notes.tied_direction]
@@ -156,13 +167,19 @@ class _Problem:
 
 
 def _read(
-    given: Any, idata: Any, var_name: VarName, integrate: Any, data: Any, runner: Runner
+    given: Any,
+    idata: Any,
+    var_name: VarName,
+    integrate: Any,
+    data: Any,
+    compile_kwargs: CompileKwargs,
+    runner: Runner,
 ) -> _Problem:
     source, posterior = None, None
     with runner.step("Reading the model"):
         tree = None if idata is None else aligned_draws(idata)
         if is_model(given):
-            source = read_source(given, tree, data)
+            source = read_source(given, tree, data, compile_kwargs)
             if var_name is None and source.table is None:
                 var_name = all_members(source.model)
             posterior = None if tree is None else read_posterior(tree, source, var_name, integrate)
@@ -170,6 +187,8 @@ def _read(
             posterior = read_posterior(tree, given, var_name, None, data)
         elif data is not None:
             raise InputError("data= goes with a model or a posterior. A Fit has its own.")
+    if source is None and compile_kwargs is not None:
+        warn(report_notes.not_compiled())
     return _Problem(given, source, posterior, var_name, integrate)
 
 
@@ -188,7 +207,8 @@ def _findings(problem: _Problem, at_mode: bool, settings: Settings) -> Findings:
                 views = posterior_sections(posterior, bys, settings)
         with optional(notes, report_notes.no_mode), needs_a_fit():
             fit = set_aside = _fit(problem, settings.runner)
-            beside = Beside(posterior, fitted_of(fit), main_scheme(fit))
+            settings = replace(settings, work=_work_of_sampling(posterior))
+            beside = Beside(posterior, fitted_of(fit), main_scheme(fit), settings.work / 8)
             if not (views and (far := beside.far_mode())):
                 with settings.runner.step("Examining the mode"):
                     found = examine(fit, bys, views, beside, settings)
@@ -201,20 +221,28 @@ def _findings(problem: _Problem, at_mode: bool, settings: Settings) -> Findings:
     return found
 
 
+def _work_of_sampling(posterior: Posterior) -> float:
+    cost = posterior.with_model.model.cost
+    return Budget.of_sampling(posterior.tree, len(posterior.parameters), cost).left * cost
+
+
 def _fit(problem: _Problem, runner: Runner) -> Fit:
     """From a draw of the posterior, which also tells which of several modes is meant."""
     if (source := problem.source) is None:
         return problem.given
-    start = None
+    start, draws = None, None
     if problem.posterior:
         names = [source.reporting.name(rv) for rv in free_variables(source.model)]
         start = typical_draw(problem.posterior.tree, names, source.model.named_vars_to_dims)
+        draws = problem.posterior.with_model.whole
     fit = partial(fit_source, source, problem.given, problem.var_name, "map", start)
     with runner.step("Finding the mode"):
         try:
-            return fit(problem.integrate)
+            return fit(problem.integrate, draws)
         except NotIntegrableError as error:
             if problem.integrate != "auto":
                 raise
+            if draws is not None and draws.shape[1] > _MOST_AT_A_JOINT_MODE:
+                raise UnsupportedError(f"{report_notes.not_integrated(error)}") from error
             warn(report_notes.not_integrated(error))
             return fit(None)

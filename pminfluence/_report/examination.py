@@ -18,12 +18,14 @@ from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.grouping import Grouping
 from pminfluence._fitting.refits import Runner, generator
 from pminfluence._fitting.search import refit
-from pminfluence._influence.calibration import QUICK_COST, calibrate
+from pminfluence._influence.calibration import calibrate
 from pminfluence._influence.deletion import deletion_of
 from pminfluence._influence.drivers import (
     SEVERAL,
+    are_all_refitted,
     chance_of_a_driver,
     chance_of_a_handful,
+    confirm_drivers,
     find_drivers,
     find_handful,
 )
@@ -33,7 +35,9 @@ from pminfluence._influence.removal import Removal
 from pminfluence._influence.residuals import residuals
 from pminfluence._influence.result import common, sheet_of
 from pminfluence._influence.screen import Screen
+from pminfluence._influence.simulation import QUICK_COST
 from pminfluence._influence.single_moves import SingleMoves
+from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import is_rule_of_thumb
 from pminfluence._notes import report_notes
 from pminfluence._notes.note import Note, quietly
@@ -68,6 +72,8 @@ def examine(
         name for name in bys if name is None or _suits_the_mode(fit, bys[name], views.get(name))
     ]
     judged = dict(zip(names, surprises(fit, settings, [bys[name] for name in names])))
+    if beside:
+        beside = replace(beside, kinds=[sheet_of(own[0]).units for own in judged.values()])
     found = _examine(fit, views.get(None), beside, judged[None], settings)
     for name in filter(None, bys):
         if name in judged:
@@ -96,7 +102,11 @@ def _examine(
     removal, screen = Removal(estimate, units.clusters), Screen.of(estimate, units.clusters)
     needed = fitted.objective.indispensable(estimate.point, units.clusters.codes)
     is_chosen = view is not None and view.is_chosen
-    drivers = find_drivers(removal, screen, units.counted & (not is_chosen), needed, runner)
+    if view and not is_chosen and not are_all_refitted(removal, units.counted):
+        guesses = np.where(units.counted, np.maximum(view.moves.sizes, 1e-9), 0.0)
+        drivers = confirm_drivers(removal, screen, needed, guesses, settings.work / 10, runner)
+    else:
+        drivers = find_drivers(removal, screen, units.counted & (not is_chosen), needed, runner)
     found = Findings(local, drivers, fit, borderline=borderline, notes=notes)
     found.by_rule_of_thumb = local.p_value is None and is_rule_of_thumb(settings.rule)
     if beside:
@@ -163,7 +173,10 @@ def _add_for_cases(found: Findings, fit: Fit, settings: Settings) -> None:
 
 
 def surprises(fit: Fit, settings: Settings, bys: list[Any]) -> list[Judged]:
-    rule, scheme = settings.rule, main_scheme(fit)
+    rule, scheme, fitted = settings.rule, main_scheme(fit), fitted_of(fit)
+    if fitted.is_dependent and len(bys) > 1:
+        codes = [units_of(fitted, by).clusters.codes for by in bys]
+        fitted.objective.prepare_scores((), fitted.estimate.point[None], codes)
     if not isinstance(rule, Calibrated):
         return [(local_influence(fit, scheme, by=by, cutoff=rule), (), []) for by in bys]
     results = [local_influence(fit, scheme, by=by) for by in bys]
@@ -171,7 +184,9 @@ def surprises(fit: Fit, settings: Settings, bys: list[Any]) -> list[Judged]:
     rng = settings.rng if rule.random_seed is None else generator(rule.random_seed)
     notes: list[Note] = []
     with settings.calibrating(notes, report_notes.not_calibrated):
-        verdicts = calibrate(fitted_of(fit), scheme, measured, rule, rng, settings.runner)
+        verdicts = calibrate(
+            fitted_of(fit), scheme, measured, rule, rng, settings.runner, settings.work / 4
+        )
     if notes:
         return [(own, (), list(notes)) for own in results]
     judged: list[Judged] = []

@@ -17,6 +17,8 @@ from pminfluence._types import Array
 
 MOST_COEFFICIENTS = 30
 """That are checked for resting on a few cases."""
+_USUAL_WORK = 4e10
+"""Without a posterior to set the scale: most of a minute."""
 SEARCH_SEED = 0
 """For the searches and side figures, so that the user's seed can't change what is named."""
 
@@ -35,6 +37,8 @@ class Settings:
     quantities: Choice
     rng: np.random.Generator
     runner: Runner
+    work: float = _USUAL_WORK
+    """What the mode's simulations, refits and integrals may cost, in an objective's units."""
 
     @contextmanager
     def calibrating(self, notes: list[Note], lacking: Callable[[Cause], Note]) -> Iterator[None]:

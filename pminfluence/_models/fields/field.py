@@ -10,7 +10,8 @@ from scipy import special
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from pminfluence._latent.blocks import membership, ranks_within
+from pminfluence._arrays import ranks_within
+from pminfluence._latent.blocks import membership
 from pminfluence._types import Array
 
 

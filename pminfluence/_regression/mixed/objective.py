@@ -1,6 +1,6 @@
 """A mixed regression's integrated likelihood, with residuals given the other rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -83,6 +83,15 @@ class MixedObjective(IntegratedObjective, LocationScale):
         return (
             gradient + self.prior.derivatives(point[None]).gradient[0] if self.prior else gradient
         )
+
+    def first_order(
+        self, points: Array, weights: Array | None = None, others: Sequence[Self] = ()
+    ) -> tuple[Array, Array]:
+        values, gradients = super().first_order(points, weights, others)
+        if not self.prior:
+            return values, gradients
+        prior = self.prior.derivatives(points)
+        return values + prior.value, gradients + prior.gradient
 
     def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
         total = super().derivatives(points, weights)
