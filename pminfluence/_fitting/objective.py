@@ -72,8 +72,8 @@ class Objective(ABC):
         """The work of `derivatives` at one point, roughly, in units of a few nanoseconds."""
 
     @property
-    def n_blocks(self) -> int:
-        """Of latent effects that are integrated out, each independent of the others."""
+    def n_effects(self) -> int:
+        """The latent ones that are integrated out."""
         return 0
 
     @property

@@ -10,14 +10,14 @@ from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fitted import CurvatureTail, Fitted
 from pminfluence._fitting.refits import Runner
 from pminfluence._influence.local import Measure
-from pminfluence._influence.simulation import QUICK_COST, quickest, simulate
+from pminfluence._influence.simulation import QUICK_COST, coarsest, quickest, simulate
 from pminfluence._influence.units import Units
 from pminfluence._influence.verdict import Verdict, above, by_simulation
 from pminfluence._types import Array
 from pminfluence.cutoffs import Calibrated, _leaves_the_count_open
 
 _MANY_CASES = 10_000
-_MORE_WORK = 6e8
+_MORE_WORK = 1.5e9
 _SIDE_WORK = 1e8
 """These two are in the units of an objective's cost, times the simulations."""
 _MOST_SIMULATIONS = 1599
@@ -46,7 +46,13 @@ def calibrate(
         estimate, refits = quickest(fitted.estimate, [units.clusters for units in kinds])
         null = replace(null, estimate=estimate, refits=refits)
         first = min(first, max(int(work / null.cost), round(2 / rule.level) - 1))
-        most = int(np.clip(max(work, _MORE_WORK) / null.cost, 2 * first + 1, _MOST_SIMULATIONS))
+        most = int(
+            np.clip(
+                _MORE_WORK / null.cost,
+                max(first, min(2 * first + 1, rule.n_sim)),
+                _MOST_SIMULATIONS,
+            )
+        )
 
     maxima, count = np.zeros((0, len(kinds))), first
     while True:
@@ -101,10 +107,13 @@ def flagged_without_refits(
     curvature = measure.squares(view(fitted.estimate), with_gram=False)[0]
     if units.clusters.codes is None and (tail := fitted.curvature_tail()):
         return by_tail(tail, curvature, units.counted, level).order
+    estimate = coarsest(fitted.estimate, [units.clusters])
     beyond = np.clip(int(_SIDE_WORK / fitted.objective.cost * level), 2, 10)
     rule = Calibrated(level, round(beyond / level) - 1)
-    maxima = simulate(fitted.estimate, measure, rule.n_sim, rng, runner, "Calibrating", False)
-    return by_simulation(rule, curvature, units.counted, np.array(maxima, dtype=float)).order
+    maxima = NullCurvatures(fitted, "case_weight", [units], estimate, False).largest(
+        rule.n_sim, rng, runner
+    )
+    return by_simulation(rule, curvature, units.counted, maxima[:, 0]).order
 
 
 def by_tail(tail: CurvatureTail, curvature: Array, counted: Array, level: float) -> Verdict:

@@ -26,8 +26,8 @@ QUICK_COST = 6e6
 """An objective's cost up to which a few hundred refits take well under a minute."""
 _AGREEMENT = 0.15
 """Of a coarser objective's curvatures. A cutoff from 199 simulations is hardly more precise."""
-_FEWEST_BLOCKS = 10
-"""Of integrated effects, from which on steps hold the level: see docs/verdicts.md. Without effects
+_FEWEST_EFFECTS = 10
+"""Integrated out. From so many on, steps hold the level: see docs/verdicts.md. Without effects
 refits are cheap, and their level is exact."""
 Statistic = Callable[[Estimate, np.random.Generator], Any]
 
@@ -88,7 +88,7 @@ def quickest(estimate: Estimate, kinds: Sequence[Clusters]) -> tuple[Estimate, b
     """What a report simulates from, and whether it refits."""
     objective = estimate.objective
     is_slow = objective.cost > QUICK_COST and objective.is_sum_over_cases
-    if is_slow or objective.n_blocks >= _FEWEST_BLOCKS:
+    if is_slow or objective.n_effects >= _FEWEST_EFFECTS:
         return coarsest(estimate, kinds), False
     return estimate, True
 

@@ -17,6 +17,13 @@ from pminfluence._types import Array
 
 MOST_WORK = 3e6
 """The largest block's effects, times the terms."""
+NARROW = 12
+_DENSE_WORK = 5e4
+"""Blocks that are narrow, or whose width times their rows is this small, are best held dense."""
+
+
+def is_too_wide(width: int, n_rows: int) -> bool:
+    return width > NARROW and width * n_rows > _DENSE_WORK
 
 
 class TooLargeError(NotIntegrableError):

@@ -36,6 +36,8 @@ from pminfluence._wording import counted
 
 _HELD_VALUES = 2**20
 _CALL_COST = 1e6
+_ALGEBRA = 30
+"""For each row and effect of a coloured block: the rows' scores along all its axes."""
 _ROUNDING = 1e-14
 _ROUGH = 1e-2
 """About the error of a rough grid's terms."""
@@ -126,13 +128,19 @@ class IntegratedObjective(Differenced):
         )
 
     def coarser(self) -> list[Self]:
-        rough = self.changed(_is_rough=True)
-        if self.grid is None or self.by_moments:
+        # One simulation at a time, exact derivatives take fewer calls than differences.
+        by_moments = self.by_moments and not (
+            self.joint.takes_many_responses and len(self.pieces) == 1
+        )
+        rough = self.changed(_is_rough=True, by_moments=by_moments)
+        if self.grid is None:
             return [rough]
-        grids = rough_grids(self.blocks.width)
+        grids = [
+            rough.changed(grid=own, grid_error=_ROUGH) for own in rough_grids(self.blocks.width)
+        ]
         # With one effect in a block, Laplace's method saves little on a few nodes.
-        laplace = [rough.changed(grid=None, grid_error=0.0)] * (self.blocks.width > 1)
-        return [*laplace, *(rough.changed(grid=own, grid_error=_ROUGH) for own in grids), rough]
+        laplace = rough.changed(grid=None, grid_error=0.0, by_moments=False)
+        return [*[laplace] * (self.blocks.width > 1), *grids, rough]
 
     def for_searches(self) -> Self:
         if self.grid is None or self.by_moments or len(self.grid.rule[0]) < _MANY_NODES:
@@ -150,8 +158,8 @@ class IntegratedObjective(Differenced):
         return 3**width if self.by_moments else 2 * width + 1
 
     @property
-    def n_blocks(self) -> int:
-        return self.blocks.count
+    def n_effects(self) -> int:
+        return len(self.blocks.of_effect)
 
     @property
     def _cost_of_calls(self) -> float:
@@ -167,6 +175,8 @@ class IntegratedObjective(Differenced):
         searching, work = 2 if self.is_exact else 4, self._cost_of_calls
         for piece in self.pieces:
             width, per_node = piece.blocks.width, len(piece.blocks.of_term) * self.joint.cost
+            if piece.blocks.colouring:
+                work += passes * _ALGEBRA * width * len(piece.rows)
             if piece.is_sparse:
                 work += passes * searching * (4 * per_node + _CALL_COST + width**3 / 3000)
             else:
@@ -296,11 +306,17 @@ class IntegratedObjective(Differenced):
         return self.gradients(point[None])[0]
 
     def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
-        if self.by_moments:
-            found = self.each(_moments, points, weights, 2)
-            square = found[:, 1 + self.size :].reshape(-1, self.size, self.size)
-            return Derivatives(found[:, 0], found[:, 1 : 1 + self.size], (square + square.mT) / 2)
-        return self._differenced(points, weights)
+        return self._second_order(points, weights, ())
+
+    def _second_order(
+        self, points: Array, weights: Array | None, others: Sequence[Self]
+    ) -> Derivatives:
+        if not self.by_moments:
+            return self._differenced(points, weights, others)
+        own, points = self._beside(others, points)
+        found = own.each(_moments, points, weights, 2)
+        square = found[:, 1 + self.size :].reshape(-1, self.size, self.size)
+        return Derivatives(found[:, 0], found[:, 1 : 1 + self.size], (square + square.mT) / 2)
 
     @property
     def has_cheap_gradients(self) -> bool:
@@ -308,13 +324,13 @@ class IntegratedObjective(Differenced):
 
     @property
     def n_side_by_side(self) -> int:
-        if not self.joint.takes_many_responses:
+        if not self.joint.takes_many_responses or len(self.pieces) > 1 or self.pieces[0].is_sparse:
             return 1
         load = len(self.blocks.of_term) * self._n_nodes(self.blocks.width)
         return int(np.clip(_HELD_VALUES // 4 // load, 1, 50))
 
     def side_by_side(self, others: Sequence[Self], points: Array) -> Derivatives:
-        return self._differenced(points, None, others)
+        return self._second_order(points, None, others)
 
     def _beside(self, others: Sequence[Self], points: Array) -> tuple[Self, Array]:
         """An objective of all their responses, and points that say whose they are. Each has an
@@ -325,7 +341,9 @@ class IntegratedObjective(Differenced):
         whose = np.repeat(np.arange(len(others)), len(points) // len(others))
         joint = self.joint.side_by_side([other.joint for other in others])
         starts = np.array([other.effects_start for other in others])[whose]
-        return self.changed(joint=joint, effects_start=starts), np.column_stack([points, whose])
+        return others[0].changed(joint=joint, effects_start=starts), np.column_stack(
+            [points, whose]
+        )
 
     def first_order(
         self, points: Array, weights: Array | None = None, others: Sequence[Self] = ()
@@ -398,7 +416,7 @@ class IntegratedObjective(Differenced):
     def prepare_scores(
         self, others: Sequence[Self], points: Array, clusterings: Sequence[Array | None]
     ) -> None:
-        if self.by_moments:
+        if self.by_moments and len(others) <= 1:
             return
         around, n_near = self._around(points)
         own, around = self._beside(others, around)

@@ -6,16 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._latent.blocks import Blocks, membership
+from pminfluence._latent.blocks import NARROW, Blocks, is_too_wide, membership
 from pminfluence._latent.joint import Joint
 from pminfluence._latent.predictor import PredictorJoint
 from pminfluence._types import Array
 
 _ROW_NODES = 2**17
 """So many values of a piece stay in the cache."""
-_NARROW = 12
-_DENSE_WORK = 2e4
-"""Blocks that are narrow, or whose width times their rows is this small, are held dense."""
 _WIDE_EFFECTS = 1500
 
 
@@ -65,8 +62,7 @@ class Piece:
 
     @property
     def is_sparse(self) -> bool:
-        width = self.blocks.width
-        is_wide = width > _NARROW and width * len(self.rows) > _DENSE_WORK
+        is_wide = is_too_wide(self.blocks.width, len(self.rows))
         return is_wide and isinstance(self.joint, PredictorJoint)
 
     @cached_property
@@ -88,8 +84,8 @@ def pieces_of(joint: Joint, blocks: Blocks, n_nodes: int) -> list[Piece]:
         return [whole]
     of_row = blocks.of_term[: joint.n_rows]
     counts, widths = np.bincount(of_row, minlength=blocks.count), blocks.sizes
-    is_wide = widths > _NARROW
-    nodes = n_nodes if blocks.width <= _NARROW else 2 * np.minimum(widths, _NARROW) + 1
+    is_wide = widths > NARROW
+    nodes = n_nodes if blocks.width <= NARROW else 2 * np.minimum(widths, NARROW) + 1
     loads = np.where(is_wide, widths / _WIDE_EFFECTS, counts * nodes / _ROW_NODES)
     if loads.sum() <= 2 and (is_wide.all() or not is_wide.any()):
         return [whole]

@@ -6,6 +6,7 @@ That structure gives exact second derivatives, blocks of thousands of effects, a
 import copy
 from abc import abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,7 +14,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from pminfluence._latent.blocks import Blocks, added, membership
+from pminfluence._latent.blocks import NARROW, Blocks, added, is_too_wide, membership
+from pminfluence._latent.colouring import Colouring
 from pminfluence._latent.joint import Joint
 from pminfluence._latent.modes import weighted
 from pminfluence._types import Array
@@ -82,7 +84,15 @@ class PredictorJoint(Joint):
         pairs = np.tile(places[0], len(places) - 1), places[1:].ravel()
         links = scipy.sparse.coo_array((np.ones(len(pairs[0]), bool), pairs), (count, count))
         of_effect = connected_components(links, directed=False)[1].astype(int)
-        return Blocks(np.append(of_effect[places[0]], of_effect), of_effect)
+        blocks = Blocks(np.append(of_effect[places[0]], of_effect), of_effect)
+        if blocks.width <= NARROW or is_too_wide(blocks.width, self.n_rows):
+            return blocks
+        starts = np.arange(0, places.size + 1, len(places))
+        rows = scipy.sparse.csr_array(
+            (np.ones(places.size), places.T.ravel(), starts), (self.n_rows, count)
+        )
+        pattern = scipy.sparse.vstack([rows, scipy.sparse.eye_array(count)], "csr")
+        return replace(blocks, colouring=Colouring.of(pattern, of_effect))
 
     @cached_property
     def _to_effects(self) -> Any:

@@ -17,6 +17,8 @@ GOOD_ERROR = 0.1
 """Of a move, in posterior s.d.; or a tenth of the move, if that is more."""
 _WARM_UP, _MOST_WARM_UPS = 10, 8
 """Iterations. It is repeated, with a new metric, while the chains are still on their way."""
+_STUCK, _FEW_STRAGGLERS = 0.2, 1 / 16
+"""The share of a chain's proposals that are accepted, where 0.8 is usual; and of the chains."""
 _ROUND, _MOST_ITERATIONS = 16, 480
 _MOST_CONTROLS = 32
 """Up to so many coordinates, each one's gradient is a control variate: 8 states for each."""
@@ -112,6 +114,7 @@ def _iterate(
 def _warm_up(chains: Chains, rng: np.random.Generator, setting: Setting) -> tuple[Chains, Array]:
     for _ in range(_MOST_WARM_UPS):
         chains, points, gradients, logp = _iterate(chains, np.linspace(2.0, 0.6, _WARM_UP), rng)
+        chains = _without_stragglers(chains, logp)
         late = slice(_WARM_UP // 2, None)
         # At rest the log-density has an s.d. of √(d/2), of which a trend must be a clear part.
         rises = logp[..., -2:].mean(axis=2) - logp[..., late][..., :2].mean(axis=2)
@@ -127,6 +130,22 @@ def _warm_up(chains: Chains, rng: np.random.Generator, setting: Setting) -> tupl
             break
         chains = _with_new_metric(chains, is_moving | is_misfit, points, gradients)
     return chains, ~is_moving
+
+
+def _without_stragglers(chains: Chains, logp: Array) -> Chains:
+    """A chain that hardly moves starts again from another's state, if nearly all others move.
+
+    It began where the user's own sampler had stuck, which its draws therefore overstate. Where many
+    stick, as in a funnel's neck, that is real mass, and they stay.
+    """
+    is_stuck = (np.diff(logp, axis=2) != 0).mean(axis=2) < _STUCK
+    sources = np.tile(np.arange(is_stuck.shape[1]), (len(is_stuck), 1))
+    for own, stuck in zip(sources, is_stuck):
+        if stuck.mean() <= _FEW_STRAGGLERS:
+            own[stuck] = np.flatnonzero(~stuck)[: stuck.sum()]
+    index = np.arange(len(sources))[:, None], sources
+    states = {name: getattr(chains, name)[index] for name in ("points", "logp", "gradients")}
+    return replace(chains, **states)
 
 
 def _with_new_metric(chains: Chains, chosen: Array, points: Array, gradients: Array) -> Chains:

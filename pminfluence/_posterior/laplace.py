@@ -15,8 +15,10 @@ _MOST_DIFFERENCED = 12
 """With more effects in a unit a Hessian at each draw costs too much, and the average one serves."""
 _NUDGE = 0.05
 """In conditional s.d.: the step by which gradients are differenced."""
-_LONGEST_STEP = 4.0
+_LONGEST_STEP = 3.0
 """In conditional s.d."""
+_MOST_FURTHER_STEPS = 20
+_ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,30 +97,41 @@ def laplace(
     width = effects.coordinates.shape[1]
     whitening = _whitening(model, effects, points, start, spreads, with_cases)
 
-    def at(values: Array) -> tuple[Array, Array]:
-        total, gradient = model.unit_gradients(effects.placed(points, values), effects, with_cases)
+    def at(values: Array, draws: Array | slice = _ALL) -> tuple[Array, Array]:
+        placed = effects.placed(points[draws], values)
+        total, gradient = model.unit_gradients(placed, effects, with_cases)
         is_usable = np.isfinite(total) & np.isfinite(gradient).all(axis=-1)
         gradient = _times(whitening.mT, np.where(is_usable[..., None], gradient, 0.0))
         return np.where(is_usable, total, -np.inf), gradient
 
-    centres = np.broadcast_to(start, (len(points), *start.shape))
-    (peaks, gradient), scales = at(centres), np.ones(centres.shape[:2])
-    # Newton steps with the average information, which each step's secant rescales for its draw.
-    for _ in range(_n_steps(width)):
-        steps = gradient / scales[..., None]
-        trial = centres + _times(whitening, steps)
-        values, slopes = at(trial)
+    def newton_step(draws: Array | slice) -> None:
+        """With the average information, which each step's secant rescales for its draw."""
+        slopes, scale = gradient[draws], scales[draws]
+        steps = slopes / scale[..., None]
+        trial = centres[draws] + _times(whitening, steps)
+        values, there = at(trial, draws)
         lengths = np.sum(steps**2, axis=-1)
-        secants = np.sum((gradient - slopes) * steps, axis=-1) / np.where(lengths > 0, lengths, 1)
-        is_better = values >= peaks
-        scales = np.select(
+        secants = np.sum((slopes - there) * steps, axis=-1) / np.where(lengths > 0, lengths, 1)
+        is_better = values >= peaks[draws]
+        scales[draws] = np.select(
             [lengths < 1e-12, is_better],
-            [scales, np.clip(secants, scales / 10, None)],
-            np.clip(secants, 2 * scales, 10 * scales),
+            [scale, np.clip(secants, scale / 10, None)],
+            np.clip(secants, 2 * scale, 10 * scale),
         )
-        centres = np.where(is_better[..., None], trial, centres)
-        gradient = np.where(is_better[..., None], slopes, gradient)
-        peaks = np.maximum(values, peaks)
+        centres[draws] = np.where(is_better[..., None], trial, centres[draws])
+        gradient[draws] = np.where(is_better[..., None], there, slopes)
+        peaks[draws] = np.maximum(values, peaks[draws])
+
+    centres = np.tile(start, (len(points), 1, 1))
+    (peaks, gradient), scales = at(centres), np.ones(centres.shape[:2])
+    for _ in range(_n_steps(width)):
+        newton_step(_ALL)
+    # Some draws, such as those of an extreme scale, leave a unit's mode far from the start.
+    for _ in range(_MOST_FURTHER_STEPS):
+        decrements = np.sum(gradient**2, axis=-1) / scales
+        if not len(far := np.flatnonzero((decrements > width).any(axis=1))):
+            break
+        newton_step(far)
     if width > _MOST_DIFFERENCED:
         return Laplace(effects, centres, whitening, None, scales, peaks)
 
@@ -128,11 +141,13 @@ def laplace(
         for j in range(width)
     ]
     roots = _cholesky(np.stack(columns, axis=-1), scales, effects.is_real)
-    deviates = _forward_substituted(roots, gradient)
-    lengths = np.linalg.norm(deviates, axis=-1)
-    share = np.minimum(1.0, _LONGEST_STEP / np.maximum(lengths, 1e-300))
-    centres = centres + _times(whitening, _back_substituted(roots, deviates * share[..., None]))
-    peaks = peaks + lengths**2 * share * (1 - share / 2)
+    # Near the mode a long last step means a Hessian that is all but singular, and not a gain.
+    is_flat = np.linalg.norm(_forward_substituted(roots, gradient), axis=-1) > _LONGEST_STEP
+    diagonals = np.sqrt(np.where(effects.is_real, scales[..., None], 1.0))
+    roots[is_flat] = diagonals[is_flat][..., None] * np.eye(width)
+    deviates = _forward_substituted(roots, gradient) * ~is_flat[..., None]
+    centres = centres + _times(whitening, _back_substituted(roots, deviates))
+    peaks = peaks + np.sum(deviates**2, axis=-1) / 2
     return Laplace(effects, centres, whitening, roots, scales, peaks)
 
 

@@ -194,17 +194,20 @@ class FittedRegression(Fitted):
 
     @cached_property
     def _other_laws(self) -> list[OtherLaw]:
-        laws = []
-        for problem in other_problems(self.problem):
-            fitted, quick = None, self._is_quick(problem)
+        laws, problems = [], other_problems(self.problem)
+        for problem, quick in zip(problems, self._are_quick(problems)):
+            fitted = None
             # A law under which these data have no fit is reported as such.
             with quietly(), contextlib.suppress(FitError, InputError):
-                fitted = self.of(problem) if quick else None
+                fitted = self._under(problem) if quick else None
             laws.append(OtherLaw(str(problem.family), fitted, not quick))
         return laws
 
-    def _is_quick(self, problem: Problem) -> bool:
-        return is_quick(problem)
+    def _are_quick(self, problems: list[Problem]) -> list[bool]:
+        return [is_quick(problem) for problem in problems]
+
+    def _under(self, problem: Problem) -> "FittedRegression":
+        return self.of(problem)
 
     def mean_coefficients(self) -> pd.Series:
         coefficients, objective = super().mean_coefficients(), self._regression

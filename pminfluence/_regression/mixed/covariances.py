@@ -113,7 +113,9 @@ class Covariances:
 
     def factors(self, points: Array) -> Array:
         factors = np.zeros((len(points), *self.axes.shape))
-        factors[:, self.entries[0], self.entries[1]] = points[:, self.first :]
+        factors[:, self.entries[0], self.entries[1]] = points[:, self.first :][
+            :, : len(self.entries[0])
+        ]
         return factors
 
     def natural(self, own: Array) -> Array:

@@ -40,7 +40,7 @@ class Effects:
                 found[:, places] = root @ means[0, places], np.sqrt(np.maximum(variances, 0))
             return found
 
-        found = objective.each(read, point[None], over="effects")
+        found = objective.for_effects.each(read, point[None], over="effects")
         places = [_by_group(objective.joint.places[own]) for _, _, own in covariances.each()]
         return cls(terms, *([values[own] for own in places] for values in found))
 

@@ -36,7 +36,8 @@ from pminfluence._types import Array
 from pminfluence._wording import counted, listing, printable
 from pminfluence.families._family import declaration_of
 
-_MOST_WORK = 3e7
+_MOST_WORK = 1e7
+"""For the fits under other error laws: a second or two in all."""
 _TYPICAL_NODES = {1: 40, 2: 500, 3: 2000}
 
 
@@ -158,11 +159,19 @@ class FittedMixed(FittedRegression):
     def curvature_tail(self) -> None:
         return None
 
-    def _is_quick(self, problem: Problem) -> bool:
-        declaration = declaration_of(problem.family)
-        one_pass = kernel_cost(declaration.form, problem.sample.response) / len(self.labels)
+    def _are_quick(self, problems: list[Problem]) -> list[bool]:
+        """In their order, as far as the work goes."""
+        n_rows, works = len(self.labels), []
         nodes = _TYPICAL_NODES.get(self.objective.blocks.width, 40 * self.objective.size)
-        return len(self.labels) * (nodes * min(one_pass, 2 * WORTH) + 40 * one_pass) <= _MOST_WORK
+        for problem in problems:
+            is_open = sum(works) <= _MOST_WORK
+            form = declaration_of(problem.family).form
+            one_pass = kernel_cost(form, problem.sample.response) / n_rows if is_open else np.inf
+            works.append(n_rows * (nodes * min(one_pass, 2 * WORTH) + 40 * one_pass))
+        return (np.cumsum(works) <= _MOST_WORK).tolist()
+
+    def _under(self, problem: Problem) -> FittedRegression:
+        return FittedMixed(solve(problem, is_rough=True))
 
     def other_starts(self) -> Array:
         return np.zeros((0, self.objective.size))

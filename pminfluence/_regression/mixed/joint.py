@@ -31,6 +31,9 @@ class MixedMotion:
 
 
 class MixedJoint(PredictorJoint):
+    _residuals: Array | None = None
+    """Of each simulation, where several stand side by side."""
+
     def __init__(
         self,
         names: Sequence[str],
@@ -74,18 +77,34 @@ class MixedJoint(PredictorJoint):
     def simulate(self, point: Array, rng: np.random.Generator) -> Self:
         return self.recording(self.draw(point, rng.standard_normal(len(self.effects_start)), rng))
 
+    @property
+    def takes_many_responses(self) -> bool:
+        return not self.rows.may_be_censored
+
+    def side_by_side(self, simulated: Sequence[Self]) -> Self:
+        other = copy.copy(self)
+        other.__dict__["_residuals"] = np.array(
+            [own.rows.residuals(slice(None)) for own in simulated]
+        )
+        return other
+
+    def _at(self, points: Array, shifts: Array, order: int) -> Array:
+        if self._residuals is None:
+            return self.rows.at(points, shifts, order)
+        return self.rows.at(points, shifts, order, self._residuals[points[:, -1].astype(int)])
+
     def loadings(self, points: Array) -> Array:
         return self.covariances.factors(points).mT @ self.columns
 
     def shifted_terms(self, points: Array, shifts: Array, order: int) -> Array:
-        outputs = self.rows.at(points, shifts, order)
+        outputs = self._at(points, shifts, order)
         return outputs[[0, 1, self.rows.bend_places[0]]] if order == 2 else outputs[: order + 1]
 
     def gradients(
         self, points: Array, effects: Array, weights: Array
     ) -> tuple[Array, Array, Array]:
         loadings, own, n = self.loadings(points), self.own(effects), self.n_rows
-        outputs = self.rows.at(points, along(loadings, own), 1)
+        outputs = self._at(points, along(loadings, own), 1)
         slopes = weighted(outputs[1:], weights[..., :n])
         turns = (slopes[0][:, :, None] * own) @ self.columns.T
         by_point = np.concatenate([self.rows.chained(slopes), turns.mT[..., *self._entries]], -1)
@@ -131,7 +150,7 @@ class MixedJoint(PredictorJoint):
         self, points: Array, effects: Array, weights: Array, masses: Array, blocks: Blocks
     ) -> tuple[Array, Array]:
         rows, own, (a, b) = self.rows, self.own(effects), self._entries
-        outputs = rows.at(points, along(self.loadings(points), own), 2)
+        outputs = self._at(points, along(self.loadings(points), own), 2)
         if (weights != 1).any():
             outputs = weighted(outputs, weights[:, None])
         scores = self._block_scores(outputs[1 : rows.bend_places[0]], effects, blocks)
@@ -148,7 +167,7 @@ class MixedJoint(PredictorJoint):
 
     def row_scores(self, points: Array, effects: Array) -> Iterator[Array]:
         rows, own = self.rows, self.own(effects)
-        _, location, scale, *shapes = rows.at(points, along(self.loadings(points), own), 1)
+        _, location, scale, *shapes = self._at(points, along(self.loadings(points), own), 1)
         yield from (location * column for column in rows.coordinates.basis.columns)
         for group in range(rows.coordinates.n_scales):
             yield scale if rows.groups is None else scale * (rows.groups == group)
@@ -157,7 +176,7 @@ class MixedJoint(PredictorJoint):
 
     def row_slopes(self, perturbation: Perturbation, points: Array, effects: Array) -> Array:
         motion, own = perturbation.motion, self.own(effects)
-        outputs = self.rows.at(points, along(self.loadings(points), own), 1)
+        outputs = self._at(points, along(self.loadings(points), own), 1)
         if motion is None:
             direction = self._all_rows.direction(points, perturbation, self._positions)
         else:

@@ -30,12 +30,8 @@ class MixedObjective(IntegratedObjective, LocationScale):
 
     def __init__(self, joint: MixedJoint, prior: MixedPrior | None = None) -> None:
         rows = joint.rows
-        is_limited = any(np.isfinite(side).any() for side in rows.response.limits or ())
-        is_normal = isinstance(rows.form.law, NormalLaw)
-        # A limit that no case has reached may still censor a simulated response.
-        super().__init__(
-            joint, joint.blocks(), is_normal and not (rows.response.is_censored or is_limited)
-        )
+        is_exact = isinstance(rows.form.law, NormalLaw) and not rows.may_be_censored
+        super().__init__(joint, joint.blocks(), is_exact)
         self.weights, self.prior = rows.weights, prior
         self.for_simulations: dict[str, Any] = {}
         """Fewer nodes, which are enough for the law of a statistic."""
@@ -67,7 +63,8 @@ class MixedObjective(IntegratedObjective, LocationScale):
     def simulate(self, point: Array, rng: np.random.Generator) -> Self:
         effects = rng.standard_normal(len(self.effects_start))
         joint = self.joint.recording(self.joint.draw(point, effects, rng))
-        return self.changed(joint=joint, effects_start=effects, **self.for_simulations)
+        fewer_nodes = {} if self._is_rough else self.for_simulations
+        return self.changed(joint=joint, effects_start=effects, **fewer_nodes)
 
     def escapes(self, points: Array) -> tuple[Array, list[Array]]:
         return self.rows.escapes(points)
@@ -93,13 +90,16 @@ class MixedObjective(IntegratedObjective, LocationScale):
         prior = self.prior.derivatives(points)
         return values + prior.value, gradients + prior.gradient
 
+    def _with_prior(self, total: Derivatives, points: Array) -> Derivatives:
+        if not self.prior:
+            return total
+        return Derivatives(*map(np.add, total, self.prior.derivatives(points)))
+
     def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
-        total = super().derivatives(points, weights)
-        return (
-            Derivatives(*map(np.add, total, self.prior.derivatives(points)))
-            if self.prior
-            else total
-        )
+        return self._with_prior(super().derivatives(points, weights), points)
+
+    def side_by_side(self, others: Sequence[Self], points: Array) -> Derivatives:
+        return self._with_prior(super().side_by_side(others, points), points)
 
     def tangent(self, point: Array, others: Array) -> Array:
         size, covariances = self.rows.size, self.joint.covariances

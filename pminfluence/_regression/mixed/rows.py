@@ -24,6 +24,12 @@ class ShiftedRows(RegressionObjective):
         return [self._block(slice(0, self.n_cases))]
 
     @property
+    def may_be_censored(self) -> bool:
+        """A limit that no case has reached may still censor a simulated response."""
+        is_limited = any(np.isfinite(side).any() for side in self.response.limits or ())
+        return bool(self.response.is_censored or is_limited)
+
+    @property
     def bend_places(self) -> Array:
         """Where the second derivatives in the location stand among a kernel's outputs."""
         return self._places[0]
@@ -44,8 +50,12 @@ class ShiftedRows(RegressionObjective):
 
         return run
 
-    def at(self, points: Array, shifts: Array, order: int) -> Array:
-        return self._evaluate(points, self.blocks[0], order, shifts)
+    def at(self, points: Array, shifts: Array, order: int, residuals: Array | None = None) -> Array:
+        """`residuals` (B × n) are those of other responses, none of them censored."""
+        block = self.blocks[0]
+        if residuals is not None:
+            block = Block(block.rows, residuals, block.parts)
+        return self._evaluate(points, block, order, shifts)
 
     def chained(self, by_variable: Array) -> Array:
         """From rows' derivatives in a kernel's variables (v × … × n), their sum's gradient."""

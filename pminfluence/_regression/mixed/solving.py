@@ -8,6 +8,7 @@ from pminfluence._errors import FitError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import Maxima, maximize
 from pminfluence._fitting.search import best_row, search
+from pminfluence._latent.rules import rough_grids
 from pminfluence._latent.schur import check_size
 from pminfluence._notes import fit_notes
 from pminfluence._notes.note import Note
@@ -57,10 +58,14 @@ def objective_of(problem: Problem, coordinates: Coordinates) -> tuple[Problem, M
     return problem, objective
 
 
-def solve(problem: Problem, warm: Array | None = None) -> Solution:
-    """`warm` holds natural values to start from."""
+def solve(problem: Problem, warm: Array | None = None, is_rough: bool = False) -> Solution:
+    """`warm` holds natural values to start from. A search that `is_rough` keeps to few nodes, which
+    leaves the estimates good to a hundredth of a standard error, and the likelihood as it is.
+    """
     check_groups(problem)
     problem, objective = objective_of(problem, coordinates_of(problem))
+    if is_rough and objective.grid and (solution := _rough_solution(problem, objective)):
+        return solution
     found = None
     if warm is not None and len(warm) == len(objective.names):
         objective, found = _climb(objective, objective.points(warm[None]))
@@ -81,6 +86,19 @@ def solve(problem: Problem, warm: Array | None = None) -> Solution:
     if not (objective.is_exact or objective.grid):
         caveats.append(fit_notes.laplace_approximation())
     return Solution(problem, estimate, int(found.iterations[0]), caveats)
+
+
+def _rough_solution(problem: Problem, objective: MixedObjective) -> Solution | None:
+    rough = objective.changed(grid=rough_grids(objective.blocks.width)[-1], grid_error=1e-3)
+    found = search(rough, starting_points(rough))
+    point, information, held, converged = (
+        own[best_row(found)]
+        for own in (found.points, found.information, found.held, found.converged)
+    )
+    if not converged or _vanishing(rough, point).any():
+        return None
+    settled = rough.ready_for(point[None]).with_axes(information, held)
+    return Solution(problem, Estimate(settled, point, information, held), 0, [])
 
 
 def _climb(objective: MixedObjective, starts: Array) -> tuple[MixedObjective, Maxima]:
