@@ -7,45 +7,79 @@ import argparse
 import resource
 import time
 import warnings
+from itertools import product
 
 import bambi as bmb
 import numpy as np
 import pandas as pd
 import pymc as pm
+from common import heading, row
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
+from pminfluence._fitting.refits import Runner
+from pminfluence._influence.calibration import NullCurvatures
+from pminfluence._influence.simulation import quickest
+from pminfluence._influence.units import units_of
+from pminfluence._influence.verdict import by_simulation
 
 
-def model_of(y, x, codes):
+def model_of(y, x, codes, law="normal"):
     with pm.Model() as model:
-        effects = pm.HalfNormal("tau", 5) * pm.Normal("z", shape=int(codes.max()) + 1)
-        mean = pm.Normal("a", 0, 10) + pm.Normal("b", 0, 10) * x + effects[codes]
-        pm.Normal("y", mean, pm.HalfNormal("sigma", 5), observed=y)
+        mean = pm.Normal("a", 0, 10) + pm.Normal("b", 0, 10) * x
+        mean += (pm.HalfNormal("tau", 5) * pm.Normal("z", shape=int(codes.max()) + 1))[codes]
+        if law == "normal":
+            pm.Normal("y", mean, pm.HalfNormal("sigma", 5), observed=y)
+        elif law == "logistic":
+            pm.Bernoulli("y", logit_p=mean, observed=y)
+        else:
+            pm.Poisson("y", pm.math.exp(mean), observed=y)
     return model
 
 
-def verdicts(n_sets, n_sim, outlier=0.0):
-    """25 groups of 8 rows, where the effects and the errors are standard normal."""
-    rng, codes = np.random.default_rng([1, n_sim]), np.repeat(np.arange(25), 8)
-    x, rows = rng.normal(size=200), []
+LAWS = {
+    "normal": ([1.0, 1.0, 1.0, 1.0], 8),
+    "logistic": ([0.0, 1.0, 1.0], 20),
+    "poisson": ([1.0, 0.3, 0.5], 8),
+}
+"""The true intercept, slope, groups' s.d. and any errors' s.d.; and the rows in a group."""
 
-    def responses():
-        effects = rng.normal(size=25)
-        effects[0] = outlier or effects[0]
-        return 1 + x + effects[codes] + rng.normal(size=200)
 
-    first = fitted_of(pmi.fit_model(model_of(responses(), x, codes), integrate="auto"))
+def responses(law, x, codes, rng, outlier=0.0):
+    (a, b, tau, *_), effects = LAWS[law][0], rng.normal(size=codes.max() + 1)
+    effects[0] = outlier or effects[0]
+    mean = a + b * x + tau * effects[codes]
+    if law == "poisson":
+        return rng.poisson(np.exp(mean))
+    return rng.normal(mean) if law == "normal" else 1 * (rng.logistic(size=len(x)) < mean)
+
+
+def flagged(law, n_groups, n_sets, n_sim, outlier=0.0):
+    """For each data set, the flagged rows and groups under the calibration that a report uses."""
+    rng, codes = np.random.default_rng([1, n_groups]), np.repeat(np.arange(n_groups), LAWS[law][1])
+    x, found = rng.normal(size=len(codes)), []
+    model = model_of(responses(law, x, codes, rng), x, codes, law)
+    first = fitted_of(pmi.fit_model(model, integrate="auto"))
+    kinds, rule = [units_of(first), units_of(first, codes)], pmi.cutoffs.Calibrated(n_sim=n_sim)
     for _ in range(n_sets):
-        fit = pmi.Fit(first.with_responses(responses()))
-        options = {"cutoff": pmi.cutoffs.Calibrated(n_sim=n_sim), "random_seed": rng}
-        groups = pmi.local_influence(fit, by=codes, progressbar=False, **options).flagged
-        if outlier:
-            rows.append({"the group is flagged": 0 in groups})
-        else:
-            cases = pmi.local_influence(fit, progressbar=False, **options).flagged
-            rows.append({"any group": bool(groups), "any row": bool(cases)})
-    return pd.DataFrame(rows).mean().to_dict()
+        fitted = first.with_responses(responses(law, x, codes, rng, outlier))
+        estimate, refits = quickest(fitted.estimate, [units.clusters for units in kinds])
+        null = NullCurvatures(fitted, "case_weight", kinds, estimate, refits)
+        sizes = [
+            pmi.local_influence(pmi.Fit(fitted), by=by).curvature.values for by in (None, codes)
+        ]
+        each = zip(sizes, kinds, null.largest(n_sim, rng, Runner(None, False)).T)
+        found.append([by_simulation(rule, own, u.counted, maxima).order for own, u, maxima in each])
+    return found
+
+
+def verdicts(laws, share):
+    n_clean, n_planted = int(1000 * share), int(50 * share)
+    heading("Response", "Groups", "Any row flagged", "Any group flagged", "A group 6 s.d. out")
+    for law, n_groups in product(laws, (10, 50)):
+        alarms = [[len(own) > 0 for own in both] for both in flagged(law, n_groups, n_clean, 19)]
+        hits = [0 in groups for _, groups in flagged(law, n_groups, n_planted, 39, 6.0)]
+        row(law, n_groups, *(f"{own:.1%}" for own in (*np.mean(alarms, axis=0), np.mean(hits))))
 
 
 def like_sleepstudy(rng):
@@ -89,6 +123,7 @@ def main():
     parser.add_argument("parts", nargs="*", default=["large", "speed", "verdicts"])
     parser.add_argument("--share", type=float, default=1.0, help="of the data sets to run")
     parser.add_argument("--sleepstudy", help="a CSV file of it, in place of simulated data")
+    parser.add_argument("--laws", nargs="*", default=list(LAWS))
     options = parser.parse_args()
     warnings.simplefilter("ignore", pmi.InfluenceWarning)
     if "large" in options.parts:
@@ -96,8 +131,7 @@ def main():
     if "speed" in options.parts:
         speed(options.sleepstudy)
     if "verdicts" in options.parts:
-        print("False alarms:", verdicts(int(500 * options.share), 19), flush=True)
-        print("6 s.d. out:", verdicts(int(100 * options.share), 99, outlier=6.0))
+        verdicts(options.laws, options.share)
 
 
 if __name__ == "__main__":

@@ -37,6 +37,16 @@ def first_tobit() -> tuple[float]:
     return timed(lambda: tobit_work(data), 1)[:1]
 
 
+def first_report(is_noise: int) -> tuple[float, float]:
+    """With a response that is pure noise, every coefficient may rest on a few cases."""
+    data = tobit_data()
+    if is_noise:
+        data["y"] = np.random.default_rng(2).normal(0.52, 1, len(data)).clip(0)
+    tobit_work(data[:1000])
+    one, fit = timed(lambda: pmi.fit(FORMULA, data, left=0), 1)
+    return timed(lambda: pmi.diagnose(fit, random_seed=0), 1)[0], one
+
+
 def tobit() -> None:
     data = tobit_data()
     design = np.column_stack([np.ones(len(data)), data[NAMES]])
@@ -63,9 +73,9 @@ def tobit() -> None:
         f"{theirs / first:.3g}×",
         "",
     )
-    one, _ = timed(lambda: pmi.local_influence(pmi.fit(FORMULA, data, left=0)))
-    whole, _ = timed(lambda: pmi.diagnose(fit, random_seed=0), 2)
-    row("Its `diagnose`", "the fit and one curvature", whole, one, f"{whole / one:.3g}× slower", "")
+    for is_noise, work in enumerate(["Its first `diagnose`", "The same, of pure noise"]):
+        whole, one = in_new_process("peers", f"first_report({is_noise})")
+        row(work, "the fit", whole, one, f"{whole / one:.3g}× slower", "")
 
 
 def skewed(family: str) -> None:

@@ -1,4 +1,4 @@
-"""python benchmarks/posterior.py [resampling] [verdicts] [groups] [memory]."""
+"""python benchmarks/posterior.py [resampling] [verdicts] [clusters] [groups] [memory]."""
 
 import logging
 import sys
@@ -133,7 +133,7 @@ def posterior_of(subject: ModelSubject, start: np.ndarray, rng: Any) -> xr.DataT
     return tree_of(beta=points[:, :2], **scale)
 
 
-def flagged_in(kind: str, size: int, shift: float, count: int) -> list[np.ndarray]:
+def flagged_in(kind: str, size: int, shift: float, count: int, by: Any = None) -> list[np.ndarray]:
     """One graph serves all the data sets."""
     rng = np.random.default_rng(size)
     X = np.c_[np.ones(size), rng.normal(size=size)]
@@ -147,7 +147,7 @@ def flagged_in(kind: str, size: int, shift: float, count: int) -> list[np.ndarra
         subject = ModelSubject(first._cases, objective)  # noqa: SLF001
         start = np.array([1.0, 0.5, 0.0])[: objective.size]
         tree = posterior_of(subject, start, rng)
-        found.append(surprise_of(read_draws(tree, subject), 0.05, rng).verdict.order)
+        found.append(surprise_of(read_draws(tree, subject, by=by), 0.05, rng).verdict.order)
     return found
 
 
@@ -161,6 +161,15 @@ def verdicts(count: int = 1000) -> None:
     for size in (30, 200):
         hits = np.mean([0 in own for own in flagged_in("continuous", size, 6.0, count // 5)])
         row(size, count // 5, f"{hits:.1%}")
+
+
+def clusters(count: int = 1000) -> None:
+    """Of 8 rows each, in a regression that has no effects for them."""
+    heading("Response", "Clusters", "Data sets", "Any cluster flagged")
+    for kind in ("continuous", "count"):
+        for n_clusters in (10, 50):
+            found = flagged_in(kind, 8 * n_clusters, 0.0, count, np.repeat(range(n_clusters), 8))
+            row(kind, n_clusters, count, f"{np.mean([len(own) > 0 for own in found]):.1%}")
 
 
 def groups(count: int = 100) -> None:
@@ -204,6 +213,6 @@ def memory(size: int = 100_000) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    parts = {own.__name__: own for own in (resampling, verdicts, groups, memory)}
+    parts = {own.__name__: own for own in (resampling, verdicts, clusters, groups, memory)}
     for part in sys.argv[1:] or parts:
         parts[part]()

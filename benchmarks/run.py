@@ -9,7 +9,16 @@ from importlib.metadata import version
 
 import pminfluence as pmi
 
-PARTS = ["peers", "mixed", "scaling", "small_data", "own_models", "tiers", "startup"]
+PARTS = [
+    "peers",
+    "mixed",
+    "hierarchies",
+    "scaling",
+    "small_data",
+    "own_models",
+    "backends",
+    "startup",
+]
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

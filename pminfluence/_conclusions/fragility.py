@@ -28,6 +28,8 @@ from pminfluence._wording import counted, listing, printable, quoted
 
 _MOST_LEVERS = 10
 _LARGE = 1e6
+_SAFETY = 3.0
+"""A move of the estimate also changes its standard error, which a first-order guess leaves out."""
 _NUDGE = 0.05
 """In standard errors: the step by which the search's guide to the standard error is found."""
 
@@ -188,7 +190,7 @@ def within_reach(fitted: Fitted, screen: Screen, param: str, change: str, most: 
     estimate, j = fitted.estimate, fitted.names.get_loc(param)
     objective = estimate.objective
     is_large = objective.cost > _LARGE
-    if is_large and _is_far_from_changing(screen, j, most):
+    if is_large and _is_far_from_changing(screen, j, change, most):
         return False
     for goal in _goals(estimate, screen, j, change, -special.ndtri(0.025)):
         gains, margin = np.nan_to_num(goal.gains([estimate])), goal.margin([estimate])
@@ -202,15 +204,16 @@ def within_reach(fitted: Fitted, screen: Screen, param: str, change: str, most: 
     return False
 
 
-def _is_far_from_changing(screen: Screen, j: int, most: int) -> bool:
-    """An estimate many standard errors from 0, where no few cases have much say in either."""
+def _is_far_from_changing(screen: Screen, j: int, change: str, most: int) -> bool:
+    """Whether so many cases, each like the most influential one, would close only a small part of
+    the gap between the Wald statistic and the change.
+    """
     estimate = screen.estimate
     distance = abs(estimate.natural[j]) / estimate.standard_errors[j]
-    if not distance > 10:
-        return False
+    gap = distance if change == "sign" else abs(distance + special.ndtri(0.025))
     ((_, falls, shares),) = screen.by_parameter(np.array([j]))
     fall, share = (most * np.abs(own / screen.spare).max() for own in (falls, shares))
-    return bool(fall < distance / 20 and share < 0.05)
+    return bool(share < 0.05 and _SAFETY * (fall + distance * share) < gap)
 
 
 def _goals(

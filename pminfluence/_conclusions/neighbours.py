@@ -30,6 +30,7 @@ def find_neighbours(
     @cache
     def without(case: int) -> Array:
         fewer = objective.reweighted(objective.weights * (np.arange(len(curvature)) != case))
+        fewer.prepare_scores((), estimate.point[None], [None])
         return 2 * np.sum(fewer.delta(estimate.point, CASE_WEIGHT, estimate.root) ** 2, axis=0)
 
     sources: dict[int, int] = {}

@@ -35,7 +35,7 @@ class Maxima:
 
 
 def tolerance_of(objective: Objective) -> float:
-    return float(_DECREMENT * objective.weights.sum())
+    return max(float(_DECREMENT * objective.weights.sum()), objective.tolerance)
 
 
 def maximize(

@@ -55,6 +55,8 @@ class Objective(ABC):
     is_sum_over_cases = True
     slack = 0.0
     """How far values may disagree with gradients, where both are approximations."""
+    tolerance = 0.0
+    """A Newton decrement that ends a search, if that is more than rounding leaves."""
     values_are_cheap = False
     """Whether `values` costs far less than a pass over the cases."""
 

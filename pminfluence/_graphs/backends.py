@@ -29,7 +29,7 @@ def checked(compile_kwargs: Any) -> CompileKwargs:
         with BUILD_LOCK, running_model("compile_kwargs"):
             x = pt.dvector()
             pytensor.function([x], x + 1, **{"on_unused_input": "ignore", **compile_kwargs})
-    except ModelError as error:
+    except (ModelError, TypeError) as error:
         raise InputError(
             f"PyTensor can't compile with that compile_kwargs: "
             f"{first_line(error.__cause__ or error).rstrip('.')}. Give what pm.sample takes, "

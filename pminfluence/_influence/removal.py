@@ -135,8 +135,9 @@ class Removal:
 def _refit(removal: Removal, task: tuple[Any, Array]) -> Array:
     (sets, starts), estimate = task, removal.estimate
     weights = removal.clusters.weights_without(estimate.objective.weights, sets)
-    starts = approach(estimate, estimate.objective, starts, weights)
-    found = search(estimate.objective.for_searches(), starts, weights, estimate.held)
+    objective = estimate.objective.for_searches()
+    starts = approach(estimate, objective, starts, weights)
+    found = search(objective, starts, weights, estimate.held)
     return np.where(found.converged[:, None], found.points, np.nan)
 
 

@@ -44,6 +44,9 @@ _ROUGH = 1e-2
 _ROUGH_LEEWAYS = 1e-3, 1e-5
 """In s.d. of the effects: for a rough term, and for one that is differenced by steps of 1e-3."""
 _MANY_NODES = 100
+_COSTLY_WIDTH, _SHORTER = 2000, 0.02
+_ENOUGH = 1e-8
+"""A Newton decrement. The last step then leaves a search nearer than so many nodes can tell."""
 Over = Literal["rows", "effects", "units"]
 
 
@@ -116,6 +119,8 @@ class IntegratedObjective(Differenced):
 
     @property
     def _for_whole_blocks(self) -> Self:
+        if self._is_rough and self.grid and self.grid.width > 2 and not self.by_moments:
+            return self.changed(grid=None, grid_error=0.0)
         return self.changed(grid=self._lighter) if self._lighter else self
 
     @property
@@ -147,7 +152,8 @@ class IntegratedObjective(Differenced):
             return self
         grid = rough_grids(self.blocks.width)[self.blocks.width < 3]
         return self.changed(
-            _for_information={"grid": grid, "grid_error": _ROUGH, "_is_rough": True}
+            _for_information={"grid": grid, "grid_error": _ROUGH, "_is_rough": True},
+            tolerance=_ENOUGH,
         )
 
     def _n_nodes(self, width: int) -> int:
@@ -435,6 +441,12 @@ class IntegratedObjective(Differenced):
             return None
         return self.each(lambda own: own.row_tails(), points, over="rows").swapaxes(0, 1)
 
+    def tails_at(self, point: Array) -> Array | None:
+        """Kept, because the residuals and the causes both ask for them."""
+        if (key := ("tails", point.tobytes())) not in self._kept:
+            self._kept[key] = super().tails_at(point)
+        return self._kept[key]
+
     def row_means(self, function: Callable[[Any], Any], points: Array) -> Array:
         """`function` takes a joint, and gives a function of points and effects for its rows."""
         return self._for_whole_blocks.each(
@@ -453,7 +465,16 @@ class IntegratedObjective(Differenced):
         if self.by_moments and (self.grid or all(own.units.is_whole.all() for own in self.pieces)):
             read: Any = Quadrature.unit_scores
             return self.each(read, point[None], None, 2, "units")[0]
-        return super()._unit_scores(point)
+        if not self._has_costly_factors:
+            return super()._unit_scores(point)
+        axes = self.axes * _SHORTER
+        terms = self.case_logliks(point + np.vstack([np.zeros(self.size), axes]))
+        return np.linalg.inv(axes) @ (terms[1:] - terms[0])
+
+    @property
+    def _has_costly_factors(self) -> bool:
+        """Exact terms are smooth to rounding, so a short step on one side can save half of them."""
+        return self.is_exact and self.blocks.width > _COSTLY_WIDTH
 
     def independent_scores(self, point: Array, left: Array) -> Array:
         blocks, rows = self.blocks.of_term[: self.n_cases], np.arange(self.n_cases)

@@ -19,6 +19,8 @@ from pminfluence._types import Array
 MOST_CORE = 3_000
 MOST_CELLS = 50_000_000
 """Of a block's effects times its core's."""
+_MOST_HELD = 25_000_000
+"""Values, 200 MB, up to which all the effects' covariances are worked out at once."""
 
 
 def check_size(joint: PredictorJoint, blocks: Blocks) -> None:
@@ -107,7 +109,18 @@ class Factor:
     @cached_property
     def _with_core(self) -> Array:
         """GC."""
-        return self._follows @ (self._root @ self._root.T)
+        if not len(self._lower):
+            return self._follows @ self._lower
+        lower = scipy.linalg.lapack.dpotri(self._lower, lower=True)[0]
+        return self._follows @ np.add(lower, np.tril(lower, -1).T, order="C")
+
+    @cached_property
+    def _whole(self) -> Array:
+        """N + GCGᵀ."""
+        whole = self._follows @ np.ascontiguousarray(self._with_core.T)
+        leaves = self._leaves.tocoo()
+        whole[leaves.row, leaves.col] += leaves.data
+        return whole
 
     @cached_property
     def _among_leaves(self) -> Array:
@@ -124,7 +137,10 @@ class Factor:
 
     def covariances(self, a: Array, b: Array) -> Array:
         """Of pairs of effects that share a row."""
-        a, b = self.layout.numbers[a], self.layout.numbers[b]
+        return self._numbered(self.layout.numbers[a], self.layout.numbers[b])
+
+    def _numbered(self, a: Array, b: Array) -> Array:
+        """The same by the layout's numbers, for any pair but the leaves of two groups."""
         low, high, n_leaves = np.minimum(a, b), np.maximum(a, b), self.layout.n_leaves
         result, is_core = np.empty(low.shape), high >= n_leaves
         result[is_core] = self._with_core[low[is_core], high[is_core] - n_leaves]
@@ -134,9 +150,24 @@ class Factor:
 
     def among_rows(self, members: Array) -> Array:
         """The covariance of the predictors within each set of rows (sets × size)."""
-        layout = self.layout
+        layout, groups = self.layout, self.layout.group[members]
+        has_one_leaf = (groups == groups[:, :1]).all()
+        if has_one_leaf or len(layout.order) ** 2 <= _MOST_HELD:
+            places, loadings = layout.places[:, members], self.loadings[:, members]
+            result = np.zeros((*members.shape, members.shape[1]))
+            for a, b in zip(*np.triu_indices(len(places))):
+                # An effect that all the rows of a set share is looked up once.
+                one, other = (x[:, :1] if (x == x[:, :1]).all() else x for x in places[[a, b]])
+                pair = one[:, :, None], other[:, None]
+                own = (
+                    self._numbered(*np.broadcast_arrays(*pair))
+                    if has_one_leaf
+                    else self._whole[pair]
+                )
+                own = own * loadings[a][:, :, None] * loadings[b][:, None]
+                result += own if a == b else own + own.mT
+            return result
         whitened = (self._design[members.ravel()] @ self._whitened).reshape(*members.shape, -1)
         own = np.moveaxis(self.loadings[layout.is_leaf][:, members], 0, -1)
-        groups = layout.group[members]
         within = np.einsum("sna,snab->snb", own, self._within[groups]) @ own.mT
         return whitened @ whitened.mT + within * (groups[:, None] == groups[:, :, None])

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 
 from pminfluence._arrays import blocks as runs
 from pminfluence._latent.blocks import added
@@ -14,6 +15,7 @@ from pminfluence._latent.schur import Factor, Layout
 from pminfluence._types import Array
 
 _MOST_STEPS = 100
+_LARGE_MATRIX = 30
 _HELD_VALUES = 2**21
 
 
@@ -141,8 +143,10 @@ class SparseLaplace(Laplace):
                     covariances = self._factor.among_rows(members[run])
                     spare = np.eye(size) - covariances * bends[members[run]][:, None]
                     pulls = np.moveaxis(slopes[:, members[run]], 0, -1)
-                    squares = np.sum(pulls * np.linalg.solve(spare, covariances @ pulls), axis=1)
-                    result[:, parts[run]] += (np.linalg.slogdet(spare)[1] - squares.T) / 2
+                    log_determinants, solved = _solved(spare, covariances @ pulls)
+                    result[:, parts[run]] += (
+                        log_determinants - np.sum(pulls * solved, axis=1).T
+                    ) / 2
         return result
 
     def _loss_without(self, rows: Array) -> Array:
@@ -150,3 +154,12 @@ class SparseLaplace(Laplace):
         weights[:, rows] = 0.0
         given = self.piece, self.points, weights, self._centres[0], self._is_exact
         return self.logs - SparseLaplace(*given).logs
+
+
+def _solved(matrices: Array, sides: Array) -> tuple[Array, Array]:
+    """With their log-determinants. NumPy takes a stack in one call, but factors each twice."""
+    if matrices.shape[-1] < _LARGE_MATRIX:
+        return np.linalg.slogdet(matrices)[1], np.linalg.solve(matrices, sides)
+    found = [scipy.linalg.lapack.dgesv(*own) for own in zip(matrices, sides)]
+    pivots = np.array([np.diagonal(own[0]) for own in found])
+    return np.log(np.abs(pivots)).sum(axis=1), np.array([own[2] for own in found])

@@ -141,14 +141,10 @@ class FittedIntegrated(IntegratedSubject, FittedModel):
         return self._again(self._integrated.changed(joint=joint))
 
     def with_responses(self, y: Array) -> Fitted:
-        """A fresh fit of the same model, whose graph is not built again."""
+        """A fit of the same model, whose graph is not built again."""
         conditional = copy.copy(self._own)
         conditional.y = y
-        objective = IntegratedObjective(
-            self._joint.on(conditional), self._integrated.blocks, self._integrated.is_exact
-        )
-        given = self._cases, objective, self._pattern, self._joint.start
-        return FittedIntegrated(*given, self.method, self._given_caveats)
+        return self._again(self._integrated.changed(joint=self._joint.on(conditional)))
 
     def _again(self, objective: IntegratedObjective) -> Fitted:
         given = self._cases, objective, self._pattern, self.estimate

@@ -141,13 +141,18 @@ def laplace(
         for j in range(width)
     ]
     roots = _cholesky(np.stack(columns, axis=-1), scales, effects.is_real)
-    # Near the mode a long last step means a Hessian that is all but singular, and not a gain.
-    is_flat = np.linalg.norm(_forward_substituted(roots, gradient), axis=-1) > _LONGEST_STEP
+    deviates = _forward_substituted(roots, gradient)
+    lengths = np.linalg.norm(deviates, axis=-1)
+    shares = np.minimum(1.0, _LONGEST_STEP / np.maximum(lengths, 1e-300))
+    last = centres + _times(whitening, _back_substituted(roots, deviates * shares[..., None]))
+    heights = peaks + lengths**2 / 2
+    # A long step may come of a Hessian that is all but singular, so its gain is not taken on trust.
+    if len(far := np.flatnonzero((shares < 1).any(axis=1))):
+        heights[far] = np.where(shares[far] < 1, at(last[far], far)[0], heights[far])
+    is_worse = heights < peaks
     diagonals = np.sqrt(np.where(effects.is_real, scales[..., None], 1.0))
-    roots[is_flat] = diagonals[is_flat][..., None] * np.eye(width)
-    deviates = _forward_substituted(roots, gradient) * ~is_flat[..., None]
-    centres = centres + _times(whitening, _back_substituted(roots, deviates))
-    peaks = peaks + np.sum(deviates**2, axis=-1) / 2
+    roots[is_worse] = diagonals[is_worse][..., None] * np.eye(width)
+    centres, peaks = np.where(is_worse[..., None], centres, last), np.maximum(heights, peaks)
     return Laplace(effects, centres, whitening, roots, scales, peaks)
 
 

@@ -16,6 +16,8 @@ _MEDIAN_LOSS = 0.23
 _STARTS = 100
 _FINALISTS = 5
 _PILOT_ROWS = 400
+_MANY_ROWS = 100_000
+"""From so many on the passes are few, for this fit is only a start for readmitting the cases."""
 
 
 def trimmed_fit(
@@ -32,9 +34,10 @@ def trimmed_fit(
     found = runner.map(_two_steps, pilot, tasks, "Trimming")
     points, values = (np.concatenate(part) for part in zip(*found))
     points, values, _ = _concentrate(pilot, points[np.argsort(-values)[:_FINALISTS]], 30)
-    best, _, kept = _concentrate(
-        objective, points[values.argmax(), None], 30 if size == len(counted) else 3
-    )
+    steps, iterations = (30 if size == len(counted) else 3), 30
+    if len(counted) >= _MANY_ROWS:
+        steps, iterations = 2, 2
+    best, _, kept = _concentrate(objective, points[values.argmax(), None], steps, iterations)
     return best[0], kept[0]
 
 

@@ -35,7 +35,7 @@ from pminfluence._influence.removal import Removal
 from pminfluence._influence.residuals import residuals
 from pminfluence._influence.result import common, sheet_of
 from pminfluence._influence.screen import Screen
-from pminfluence._influence.simulation import QUICK_COST
+from pminfluence._influence.simulation import QUICK_COST, coarsest
 from pminfluence._influence.single_moves import SingleMoves
 from pminfluence._influence.units import units_of
 from pminfluence._influence.verdict import is_rule_of_thumb
@@ -204,9 +204,14 @@ def surprises(fit: Fit, settings: Settings, bys: list[Any]) -> list[Judged]:
 def _add_neighbours(found: Findings, fit: Fit) -> None:
     """Their flags pass to the case that is off."""
     fitted, main = fitted_of(fit), found.main
-    if not fitted.is_dependent:
+    if not (fitted.is_dependent and len(found.named)):
         return
-    sources = find_neighbours(fitted.estimate, main.curvature.values, main.cutoff, found.named)
+    sources = find_neighbours(
+        coarsest(fitted.estimate, [found.units.clusters]),
+        main.curvature.values,
+        main.cutoff,
+        found.named,
+    )
     flagged = dict.fromkeys(sources.get(i, i) for i in found.positions(main.flagged).tolist())
     found.main, found.neighbours = replace(main, flagged=found.labels(list(flagged))), sources
     found.borderline = tuple(i for i in found.borderline if i not in sources)

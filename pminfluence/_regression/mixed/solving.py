@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pminfluence._errors import FitError
+from pminfluence._fitting.approach import approach
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import Maxima, maximize
 from pminfluence._fitting.search import best_row, search
@@ -110,6 +111,8 @@ def _climb(objective: MixedObjective, starts: Array) -> tuple[MixedObjective, Ma
         best = int(np.nan_to_num(found.values, nan=-np.inf).argmax())
         starts, iterations = found.points[[best]], int(found.iterations[best])
         objective = _trusting_moments(objective.ready_for(starts), starts[0])
+    elif objective.is_exact and objective.has_cheap_gradients and len(starts) == 1:
+        starts = _by_gradients(objective, starts)
     found = search(objective, starts)
     for _ in range(3):
         best = best_row(found)
@@ -125,6 +128,13 @@ def _climb(objective: MixedObjective, starts: Array) -> tuple[MixedObjective, Ma
         found = search(objective, found.points)
     found.iterations[0] = max(iterations, found.iterations[0])
     return objective, found
+
+
+def _by_gradients(objective: MixedObjective, start: Array) -> Array:
+    """With crossed effects a Hessian is differenced, and takes a new factor for each scale."""
+    information = objective.coarser()[-1].derivatives(start).information[0]
+    guess = Estimate(objective, start[0], information, np.zeros(objective.size, bool))
+    return approach(guess, objective, start)
 
 
 def _trusting_moments(objective: MixedObjective, point: Array) -> MixedObjective:

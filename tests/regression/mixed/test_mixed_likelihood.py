@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._latent import pieces
+from pminfluence._latent import blocks, pieces
 
 pytestmark = pytest.mark.filterwarnings("ignore:weights= counts each row")
 
@@ -86,8 +86,9 @@ def test_normal_errors_are_dense_algebra(terms, held_as, monkeypatch):
         monkeypatch.setattr(pieces, "_ROW_NODES", 100)
         monkeypatch.setattr(pieces, "_WIDE_EFFECTS", 15)
     if held_as == "sparse":
-        monkeypatch.setattr(pieces, "_NARROW", 4)
-        monkeypatch.setattr(pieces, "_DENSE_WORK", 0)
+        monkeypatch.setattr(pieces, "NARROW", 4)
+        monkeypatch.setattr(blocks, "NARROW", 4)
+        monkeypatch.setattr(blocks, "_DENSE_WORK", 0)
     data = grouped(8, 12, heavy=False)
     fit = pmi.fit(f"{FORMULA} + {terms}", data, precision="w", scale_by="g")
     y, everything = data["y"].to_numpy(), np.ones(len(data), bool)
@@ -182,7 +183,7 @@ def test_laplaces_method_is_the_same_held_dense_or_sparse(monkeypatch):
     formula = f"{FORMULA} + (x | s) + (1 | t)"
     with pytest.warns(pmi.InfluenceWarning, match="Laplace's approximation"):
         fit = pmi.fit(formula, data, **options)
-    monkeypatch.setattr(pieces, "_DENSE_WORK", 0)
+    monkeypatch.setattr(blocks, "_DENSE_WORK", 0)
     sparse = pmi.fit(formula, data, **options)
     assert fitted_of(sparse).objective.pieces[0].is_sparse
     assert sparse.loglik == pytest.approx(fit.loglik, abs=1e-8)

@@ -1,0 +1,67 @@
+"""`compile_kwargs` changes how a model's graph is run, and not the report."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+import pminfluence as pmi
+from pminfluence._graphs import backends
+
+OPTIONS = {"cutoff": "mean_plus_sd", "random_seed": 1, "progressbar": False}
+
+
+def model(has_groups):
+    rng = np.random.default_rng(0)
+    x, groups = rng.normal(size=60), np.arange(60) % 6
+    with pm.Model() as built:
+        mean = pm.Normal("a") + pm.Normal("b") * x
+        if has_groups:
+            mean += pm.Normal("u", 0, pm.HalfNormal("tau"), shape=6)[groups]
+        pm.Poisson("y", pm.math.exp(mean), observed=rng.poisson(np.exp(x / 2 + groups / 2)))
+    return built
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The linker of each call of compiled code."""
+    linkers, call = [], backends.Compiled.__call__
+
+    def counted(self, *inputs):
+        linkers.append(type(self._function.maker.linker).__name__)
+        return call(self, *inputs)
+
+    monkeypatch.setattr(backends.Compiled, "__call__", counted)
+    return linkers
+
+
+@pytest.mark.parametrize(
+    ("mode", "has_groups", "linker"),
+    [
+        pytest.param("FAST_COMPILE", True, "VMLinker", marks=pytest.mark.pymc),
+        pytest.param("NUMBA", False, "NumbaLinker", marks=pytest.mark.slow),
+        pytest.param("JAX", False, "JAXLinker", marks=pytest.mark.slow),
+    ],
+)
+def test_a_back_end_gives_the_same_report(mode, has_groups, linker, calls):
+    if mode == "JAX":
+        pytest.importorskip("jax")
+    built = model(has_groups)
+    expected = pmi.diagnose(built, **OPTIONS)
+    assert not calls
+    found = pmi.diagnose(built, compile_kwargs={"mode": mode}, **OPTIONS)
+    assert set(calls) == {linker}
+    pd.testing.assert_frame_equal(found.table, expected.table, rtol=1e-5, atol=1e-7)
+    assert (found.drivers, found.caveats) == (expected.drivers, expected.caveats)
+
+
+@pytest.mark.parametrize("given", ["NUMBA", {"mode": "NUMBER"}, {"speed": "high"}])
+def test_what_pytensor_does_not_take_is_refused_at_once(given):
+    with pytest.raises(pmi.InputError, match=r"compile_kwargs.*NUMBA"):
+        pmi.diagnose(model(False), compile_kwargs=given)
+
+
+def test_a_fit_says_that_it_was_not_compiled():
+    fit = pmi.fit("dist ~ speed", pd.DataFrame({"speed": range(9), "dist": np.arange(9.0) % 4}))
+    with pytest.warns(pmi.InfluenceWarning, match="compile_kwargs= was not used"):
+        pmi.diagnose(fit, compile_kwargs={"mode": "FAST_COMPILE"}, **OPTIONS)
