@@ -54,6 +54,8 @@ def _shared(command: Callable[..., Any]) -> Callable[..., Any]:
         text("--decimal", "CHAR", "The file's decimal mark."),
         text("--encoding", "NAME", "The file's encoding."),
         text("--sheet", "NAME", "A workbook's sheet, by name or number."),
+        text("--text", "COL", "Keep this column as it is written.", multiple=True),
+        text("--missing", "WORD", "What means missing, in place of NA and so on.", multiple=True),
     ]
     for option in reversed(options):
         command = option(command)

@@ -33,7 +33,7 @@ _NETCDF = (".nc", ".nc4", ".netcdf", ".h5", ".hdf5")
 _USUAL = {"family": "normal", "method": "ml"}
 _OF_A_REGRESSION = (
     *("left", "right", "censoring", "censored", "upper", "restrict", "scale_by", "weights"),
-    *("precision", "id", "posterior", "sep", "decimal", "encoding", "sheet"),
+    *("precision", "id", "posterior", "sep", "decimal", "encoding", "sheet", "text", "missing"),
 )
 
 
@@ -125,6 +125,7 @@ def _table(options: Options) -> pd.DataFrame:
             f"{listing(SOURCES)}."
         )
     reading = {name: options[name] for name in ("sep", "decimal", "encoding", "sheet")}
+    reading |= {name: options[name] or None for name in ("text", "missing")}
     return read_table(file, index=label, **reading)
 
 

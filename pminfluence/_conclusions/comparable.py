@@ -22,7 +22,7 @@ class Responses(NamedTuple):
 
     @classmethod
     def of(cls, subject: Subject) -> Self:
-        values = subject.observed()
+        values = subject.all_observed()
         return cls(subject.labels, values if values.size else None, subject.recording())
 
 

@@ -34,6 +34,11 @@ def locate(labels: pd.Index, cases: Any) -> Array:
     if one or (isinstance(cases, tuple) and labels.dtype == object and cases in labels):
         cases = [cases]
     wanted = list(cases)
+    if nested := [case for case in wanted if not pd.api.types.is_hashable(case)]:
+        raise InputError(
+            f"A label can't be a {type(nested[0]).__name__}, as {listing(nested[:1])} is. Give one "
+            "flat list of labels, with a tuple for a label that has several parts."
+        )
     if labels.dtype != bool and any(isinstance(case, bool | np.bool_) for case in wanted):
         raise InputError("Cases are given by label, not by a mask. Pass data.index[mask].")
     positions = labels.get_indexer(pd.Index(wanted, tupleize_cols=False))

@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable, Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,8 @@ from pminfluence._notes.note import warn
 from pminfluence._types import Array
 from pminfluence._wording import listing, named, quoted
 
+LONGEST_EXACT = 2**53
+"""From here on a float can't hold every whole number."""
 _FEW_LEVELS = 12
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -30,12 +34,45 @@ def as_frame(data: Any) -> pd.DataFrame:
             data = data.collect()
         if isinstance(data, xr.Dataset):
             return data.to_dataframe()
-        return data.to_pandas() if hasattr(data, "to_pandas") else pd.DataFrame(data, copy=True)
+        frame = data.to_pandas() if hasattr(data, "to_pandas") else pd.DataFrame(data, copy=True)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"Cannot make a table of the {type(data).__name__} given as data ({error}). Pass a "
             "pandas or polars DataFrame, or a dict of columns of one length."
         ) from error
+    return with_long_integers(frame, data)
+
+
+def exact_integers(numbers: Iterable[int | None]) -> Any:
+    """None is missing. They are floats only where that changes none of them."""
+    numbers = list(numbers)
+    present = [own for own in numbers if own is not None]
+    largest, has_gaps = max(map(abs, present), default=0), len(present) < len(numbers)
+    if largest >= 2**63:
+        return np.array(numbers, object)
+    if not has_gaps:
+        return np.array(numbers, np.int64)
+    return pd.array(numbers, "Int64") if largest >= LONGEST_EXACT else np.array(numbers, float)
+
+
+def with_long_integers(frame: pd.DataFrame, source: Any) -> pd.DataFrame:
+    """pandas makes floats of whole numbers with a gap, and long identifiers then merge. `source` is
+    what the frame was made from.
+    """
+    for j, (name, values) in enumerate(frame.items()):
+        if values.dtype != float or not (values.abs() >= LONGEST_EXACT).any():
+            continue
+        given: Any = []
+        if isinstance(source, list):
+            given = [row.get(name) if isinstance(row, Mapping) else np.nan for row in source]
+        elif isinstance(source, Mapping) or hasattr(source, "schema"):
+            given = source[name]
+        given = given.to_pylist() if hasattr(given, "to_pylist") else given
+        given = [None if pd.isna(own) else own for own in given] if np.iterable(given) else []
+        is_whole = all(isinstance(own, Integral | None) for own in given)
+        if is_whole and [own is None for own in given] == values.isna().tolist():
+            frame.isetitem(j, exact_integers(own and int(own) for own in given))
+    return frame
 
 
 def loose(name: object) -> str:
@@ -80,6 +117,8 @@ def per_row(frame: pd.DataFrame, given: Any, argument: str) -> pd.Series:
             note_two_readings(given, found, argument, by_index=True)
         given = given.iloc[found]
     values = given.array if isinstance(given, pd.Series) else given
+    if isinstance(values, list) or hasattr(values, "null_count"):
+        values = _with_its_integers(values)
     if not isinstance(values, pd.api.extensions.ExtensionArray):
         values = np.asarray(values)
     if values.ndim != 1 or len(values) != len(frame):
@@ -88,6 +127,15 @@ def per_row(frame: pd.DataFrame, given: Any, argument: str) -> pd.Series:
             f"{len(frame):,} rows, but its shape is {values.shape}."
         )
     return pd.Series(values, index=frame.index, name=argument)
+
+
+def _with_its_integers(values: Any) -> Any:
+    """A list, or a polars or Arrow column."""
+    plain = np.asarray(values)
+    if plain.ndim != 1 or plain.dtype != float:
+        return plain
+    exact = with_long_integers(pd.DataFrame({0: plain}), {0: values})[0]
+    return plain if exact.dtype == float else exact.array
 
 
 def are_positions(index: pd.Index) -> bool:

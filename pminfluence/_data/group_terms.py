@@ -12,7 +12,8 @@ from pminfluence._data import frames
 from pminfluence._data.bars import Bar
 from pminfluence._data.design import Design
 from pminfluence._data.reading import Reading
-from pminfluence._data.variables import known_as, tidied
+from pminfluence._data.variables import known_as, rounded_labels, tidied
+from pminfluence._data.written import as_labels
 from pminfluence._errors import InputError
 from pminfluence._types import Array
 from pminfluence._wording import printable, quoted
@@ -92,7 +93,7 @@ def take_terms(terms: Sequence[GroupTerm], rows: Array) -> tuple[GroupTerm, ...]
 
 def labels_in(table: pd.DataFrame, name: str) -> pd.Series:
     """With a blank label missing."""
-    values = frames.column(table, name)
+    values = as_labels(table, name)
     if frames.is_numeric(values):
         return values
     blank = [own for own in values.dropna().unique() if isinstance(own, str) and not own.strip()]
@@ -132,10 +133,16 @@ def read_terms(
 def _levels(name: str, values: pd.Series, reading: Reading) -> tuple[Array, Any]:
     if pd.api.types.infer_dtype(values) == "string":
         values = tidied(pd.Categorical(values), f"The column {quoted([name])}", reading)
+    if note := rounded_labels(values):
+        reading.note(note)
     codes, levels = pd.factorize(values, sort=True)
     levels = pd.Index(np.asarray(levels) if levels.dtype.kind != "M" else levels)
     # A gap turns a column of whole numbers into floats.
-    if levels.dtype.kind == "f" and (np.abs(levels) < 2**53).all() and not (levels % 1).any():
+    if (
+        levels.dtype.kind == "f"
+        and (np.abs(levels) < frames.LONGEST_EXACT).all()
+        and not (levels % 1).any()
+    ):
         levels = levels.astype(int)
     return codes, levels
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from pminfluence._checks import unknown
 from pminfluence._data import frames
+from pminfluence._data.written import as_labels
 from pminfluence._errors import InputError
 from pminfluence._types import Array
 from pminfluence._wording import quoted
@@ -61,7 +62,7 @@ class Lookup:
 
     def _named(self, name: str) -> pd.Series:
         if frames.matching_columns(self.table, name):
-            return frames.column(self.table, name)
+            return as_labels(self.table, name)
         levels = [own for own in self.index.names if own is not None]
         for level in levels:
             if frames.loose(level) == frames.loose(name):

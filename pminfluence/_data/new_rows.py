@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
 
-from pminfluence._data import frames
 from pminfluence._data.design import Design, build_design, undefined_levels
 from pminfluence._data.expressions import evaluate
 from pminfluence._data.spelling import syntax_of
-from pminfluence._data.variables import as_fitted
+from pminfluence._data.variables import as_fitted, predictor
 from pminfluence._errors import InputError
 from pminfluence._types import Array
 from pminfluence._wording import quoted
@@ -23,7 +22,7 @@ _SCALARS = (np.generic, int, float, str, pd.Timestamp, pd.Timedelta)
 
 def design_at(design: Design, frame: pd.DataFrame) -> Array:
     """The columns and then the offset. A row with a missing value or level is all NaN."""
-    columns = {name: frames.column(frame, name) for name in design.variables}
+    columns = {name: predictor(frame, name, [design.formula]) for name in design.variables}
     complete = np.ones(len(frame), dtype=bool)
     for values in columns.values():
         complete &= values.notna().to_numpy()

@@ -17,8 +17,9 @@ from pminfluence._data.formula import ParsedFormula, parse_formula
 from pminfluence._data.group_terms import GroupTerm, labels_in, read_terms, take_terms
 from pminfluence._data.reading import Reading
 from pminfluence._data.response import ARGUMENTS, ResponseReader
-from pminfluence._data.variables import Trend, prepare, tidied
+from pminfluence._data.variables import Trend, predictor, prepare, tidied
 from pminfluence._data.weights import read_weights
+from pminfluence._data.written import as_labels, missing_words
 from pminfluence._errors import InputError
 from pminfluence._notes import data_notes
 from pminfluence._notes.note import Note
@@ -99,7 +100,9 @@ def read_sample(
     _note_circular(formula, table, arguments, reading)
 
     gaps = reader.needed(formula)
-    used = {name: frames.column(table, name) for own in parts for name in own.predictors}
+    used = {name: predictor(table, name, parts) for own in parts for name in own.predictors}
+    if isinstance(given.get("scale_by"), str) and frames.matching_columns(table, given["scale_by"]):
+        extras["scale_by"] = as_labels(table, given["scale_by"])
     gaps += [_gaps(own) for own in (*used.values(), *in_groups.values(), *extras.values())]
     rows, prepared = _complete_variables(table, parts, used, gaps, reading)
     chosen = slice(None) if len(rows) == len(table) else rows
@@ -186,7 +189,9 @@ def _complete_variables(
         gappy += undefined
     if gappy:
         dropped = table.index[missing]
-        reading.notes.insert(0, data_notes.rows_left_out(dropped, dict.fromkeys(gappy)))
+        words = {own: missing_words(table, own) for own in gappy}
+        worded = [data_notes.words_for_missing(name, own) for name, own in words.items() if own]
+        reading.notes[:0] = [data_notes.rows_left_out(dropped, dict.fromkeys(gappy)), *worded]
     return rows, prepared
 
 

@@ -1,8 +1,10 @@
 """A formula's columns, of any dtype, as the numbers and levels that its terms are made of."""
 
 import re
-from collections.abc import Iterable
+import unicodedata
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,10 @@ import pandas as pd
 from pminfluence._data import dates, frames, marks
 from pminfluence._data.formula import ParsedFormula, is_wrapped_factor
 from pminfluence._data.reading import Reading
+from pminfluence._data.written import as_labels
 from pminfluence._errors import InputError
 from pminfluence._notes import data_notes
+from pminfluence._notes.note import Note
 from pminfluence._wording import printable, quoted
 
 _TAKES_NUMBERS = re.compile(r"(?:poly|bs|cr|cs|cc|center|scale|standardize)\((?:`[^`]*`|\w+)[,)]")
@@ -35,9 +39,11 @@ def prepare(
     prepared: dict[str, Any] = {}
     trends: dict[str, Trend] = {}
     for name, values in columns.items():
-        role, only_a_factor = f"The column {quoted([name])}", _is_only_a_factor(formula, name)
+        role, only_a_factor = f"The column {quoted([name])}", is_only_a_factor(formula, name)
         if frames.is_numeric(values):
             prepared[name] = _numbers(values, only_a_factor)
+            if only_a_factor and (note := rounded_labels(values)):
+                reading.note(note)
         elif trend := _trend(formula, name, values, reading):
             prepared[name], trends[name] = trend.days(values), trend
         elif values.dtype.kind in "mM":
@@ -54,14 +60,30 @@ def prepare(
     return pd.DataFrame(prepared, index=pd.RangeIndex(n_rows), copy=False), trends
 
 
-def _is_only_a_factor(formula: ParsedFormula, name: str) -> bool:
+def predictor(table: pd.DataFrame, name: str, formulas: Sequence[ParsedFormula]) -> pd.Series:
+    is_labels = all(is_only_a_factor(own, name) for own in formulas if name in own.predictors)
+    return as_labels(table, name) if is_labels else frames.column(table, name)
+
+
+def is_only_a_factor(formula: ParsedFormula, name: str) -> bool:
     return all(map(is_wrapped_factor, formula.factors_using(name)))
 
 
 def _numbers(values: pd.Series, only_a_factor: bool) -> Any:
     # Floats, because integers overflow without a word in a power or a product.
     keep = only_a_factor or pd.api.types.is_bool_dtype(values)
+    if keep and pd.api.types.infer_dtype(values) == "integer":
+        return frames.exact_integers(values.tolist())
     return np.array(values.tolist()) if keep else frames.floats(values)
+
+
+def rounded_labels(values: pd.Series) -> Note | None:
+    """Long identifiers that arrive as floats have lost their last digits already."""
+    if values.dtype.kind != "f":
+        return None
+    longest = 2 ** (np.finfo(getattr(values.dtype, "numpy_dtype", values.dtype)).nmant + 1)
+    is_long = values.abs().between(longest, np.inf, "left").any()
+    return data_notes.labels_rounded(values.name) if is_long else None
 
 
 def may_be_a_trend(formula: ParsedFormula, name: str) -> bool:
@@ -109,11 +131,17 @@ def tidied(levels: pd.Categorical, role: str, reading: Reading) -> pd.Categorica
             else merged
         )
     names = levels.categories
-    codes = pd.factorize(names.str.casefold().str.replace(r"\s+", "", regex=True))[0]
+    codes = pd.factorize(pd.Index([_skeleton(name) for name in names], object))[0]
     if (alike := np.bincount(codes)[codes] > 1).any():
         ordered = names[alike][np.argsort(codes[alike], kind="stable")]
         reading.note(data_notes.levels_alike(role, ordered))
     return levels
+
+
+def _skeleton(name: str) -> str:
+    """Without letter case, the letters' width, spaces, or a dot that is no decimal point."""
+    plain = unicodedata.normalize("NFKC", name).casefold()
+    return re.sub(r"[\s\u200b-\u200d]+|(?<=[^\W\d])\.|[.,;]+$", "", plain) or name
 
 
 def as_fitted(name: str, values: pd.Series, fitted: pd.Series, formula: ParsedFormula) -> Any:
@@ -121,7 +149,7 @@ def as_fitted(name: str, values: pd.Series, fitted: pd.Series, formula: ParsedFo
     if fitted.dtype.kind in "mM":
         is_text = fitted.dtype.kind == "M" and values.dtype.kind != "M"
         return (dates.as_times(values, dates.day_comes_first(values)) if is_text else values).array
-    if fitted.dtype != "category" and not _is_only_a_factor(formula, name):
+    if fitted.dtype != "category" and not is_only_a_factor(formula, name):
         numbers = frames.numbers(values, f"The column {quoted([name])}")
         is_flag = fitted.dtype == bool and np.isin(numbers, (0, 1)).all()
         return numbers.astype(bool) if is_flag else numbers
@@ -155,6 +183,8 @@ def _keys(level: Any) -> list[tuple[int, Any]]:
     """Ever looser ways to know a level: 1.0, 1 and "1" are the same one."""
     keys: list[tuple[int, Any]] = [(0, str(level)), (1, printable(level).strip())]
     try:
-        return [*keys, (2, float(level))]
-    except (TypeError, ValueError):
+        # Not a float, which would make one of two long identifiers.
+        number = Decimal(str(level * 1 if isinstance(level, bool | np.bool_) else level))
+    except ArithmeticError:
         return keys
+    return [*keys, (2, number)] if number.is_finite() else keys

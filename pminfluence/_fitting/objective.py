@@ -178,6 +178,11 @@ class Objective(ABC):
         """
         return None
 
+    @property
+    def has_order(self) -> Array:
+        """Marks the responses that can be low or high. The others' tails only say how rare."""
+        return np.ones(self.n_cases, bool)
+
     def tails_at(self, point: Array) -> Array | None:
         """The same at one point (2 × n), where a slower way may serve."""
         tails = self.recorded_tails(point[None])

@@ -30,8 +30,11 @@ class Runner:
     progressbar: bool = True
 
     def __post_init__(self) -> None:
-        if self.executor is not None and not hasattr(self.executor, "map"):
-            raise InputError("executor must be a concurrent.futures.Executor, or None.")
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise InputError(
+                "executor must be a concurrent.futures.Executor, or None. In place of a "
+                "multiprocessing pool, use concurrent.futures.ProcessPoolExecutor."
+            )
         if hasattr(self.executor, "get_executor"):
             raise InputError("executor is a Dask client. Pass client.get_executor().")
 

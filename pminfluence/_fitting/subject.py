@@ -43,6 +43,10 @@ class Subject(ABC):
     def observed(self) -> Array:
         """What the likelihood is of, a row for each case."""
 
+    def all_observed(self) -> Array:
+        """The same, also where the cases are several variables'."""
+        return self.observed()
+
     @abstractmethod
     def recording(self) -> Recording | None:
         """None where the model doesn't show it, as a Potential doesn't."""

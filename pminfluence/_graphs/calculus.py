@@ -7,7 +7,9 @@ from functools import cache
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import MethodNotDefined
+from pytensor.tensor.math import ProdWithoutZeros
 
 from pminfluence._types import Tensor
 
@@ -46,7 +48,15 @@ def gradient(output: Tensor, variables: Sequence[Tensor]) -> list[Tensor]:
     """Partial derivatives, which are zero where the output doesn't depend on the variable."""
     # Recording where each new variable was made takes a third of the time.
     with BUILD_LOCK, pytensor.config.change_flags(traceback__limit=0):
-        return list(pt.grad(output, list(variables), disconnected_inputs="ignore"))
+        try:
+            return list(pt.grad(output, list(variables), disconnected_inputs="ignore"))
+        except TypeError as error:
+            # For this one PyTensor fails as it passes the lack on, and not with its usual error.
+            if any(
+                x.owner and isinstance(x.owner.op, ProdWithoutZeros) for x in ancestors([output])
+            ):
+                raise NotImplementedError("a product's second derivative") from error
+            raise
 
 
 def partial_derivatives(output: Tensor, variables: Sequence[Tensor]) -> Callable[..., Tensor]:

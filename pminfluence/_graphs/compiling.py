@@ -19,6 +19,7 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Prod
 from pytensor.tensor.rewriting.basic import constant_folding, topo_constant_folding
 
 from pminfluence._compat import inlined
@@ -82,6 +83,21 @@ def rewritten(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> FunctionGr
             _rewrites().rewrite(graph)
             # Those rewrites unwrap further inner graphs, and bring in some of their own.
             in2out(_inline).rewrite(graph)
+    return graph
+
+
+@node_rewriter([Prod])
+def _without_zeros(graph: Any, node: Any) -> Any:
+    own = node.op
+    plain = Prod(axis=own.axis, dtype=own.dtype, acc_dtype=own.acc_dtype, no_zeros_in_input=True)
+    return [plain(*node.inputs)]
+
+
+def with_plain_products(graph: FunctionGraph) -> FunctionGraph:
+    """PyTensor's gradient of a product that may have zeros has no derivative of its own. This one
+    has, and gives no number at a zero, where the original graph then serves.
+    """
+    in2out(_without_zeros, ignore_newtrees=True).rewrite(graph)
     return graph
 
 

@@ -16,7 +16,7 @@ from pytensor.graph.traversal import ancestors
 
 from pminfluence._graphs.backends import CompileKwargs
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE
-from pminfluence._graphs.compiling import rewritten, without_inner_graphs
+from pminfluence._graphs.compiling import rewritten, with_plain_products, without_inner_graphs
 from pminfluence._graphs.stacked import StackedProgram, has_loop
 from pminfluence._types import Array, Tensor
 
@@ -45,7 +45,7 @@ class Differentiable:
             for name in _OWN_RULES
         ):
             return None
-        graph = rewritten(*self.given)
+        graph = with_plain_products(rewritten(*self.given))
         return graph.inputs, graph.outputs
 
     def beside(self, other: "Differentiable") -> "Differentiable":

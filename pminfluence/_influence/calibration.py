@@ -54,17 +54,17 @@ def calibrate(
             )
         )
 
-    maxima, count = np.zeros((0, len(kinds))), first
-    while True:
-        maxima = np.vstack([maxima, null.largest(count, rng, runner)])
-        verdicts = [
-            by_simulation(rule, sizes, units.counted, own)
-            for (units, sizes), own in zip(measured, maxima.T)
-        ]
-        count = min(max(100, (len(maxima) + 1) // 200 * 100), most - len(maxima))
-        if not any(verdict.borderline for verdict in verdicts) or count < 20:
-            how = "refitted" if null.refits else "scored after a few Newton steps, with no refit"
-            return [replace(own, rule=f"{own.rule}, each {how}") for own in verdicts]
+    maxima, verdicts = [np.zeros(0) for _ in kinds], dict[int, Verdict]()
+    in_doubt, count, done = list(range(len(kinds))), first, 0
+    while in_doubt and (count >= 20 or not done):
+        more = replace(null, kinds=[kinds[i] for i in in_doubt]).largest(count, rng, runner)
+        for i, own in zip(in_doubt, more.T):
+            maxima[i] = np.append(maxima[i], own)
+            verdicts[i] = by_simulation(rule, measured[i][1], kinds[i].counted, maxima[i])
+        in_doubt, done = [i for i in in_doubt if verdicts[i].borderline], done + count
+        count = min(max(100, (done + 1) // 200 * 100), most - done)
+    how = "refitted" if null.refits else "scored after a few Newton steps, with no refit"
+    return [replace(own, rule=f"{own.rule}, each {how}") for own in verdicts.values()]
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,12 @@ import scipy.sparse
 import xarray as xr
 
 from pminfluence._data.cases import case_labels, on_cases
+from pminfluence._data.variables import rounded_labels
 from pminfluence._errors import InputError, UnsupportedError
 from pminfluence._fitting.grouping import Grouping, marks_of
 from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.subject import Subject
+from pminfluence._notes.note import warn
 from pminfluence._types import Array
 from pminfluence._wording import named
 
@@ -107,6 +109,8 @@ class Units:
         return Units(self.labels[rows], self.counted[rows], table, self.clusters, self.are_groups)
 
     def clustered(self, by: pd.Series) -> "Units":
+        if note := rounded_labels(by):
+            warn(note)
         grouping = Grouping.by_column(by)
         if (is_missing := grouping.members[:, 0] < 0).any():
             raise InputError(f"by= is missing for {self.name(is_missing)}. Give each a cluster.")

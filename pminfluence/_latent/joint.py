@@ -58,6 +58,10 @@ class Joint(ABC):
         return None
 
     @property
+    def has_order(self) -> Array:
+        return np.ones(self.n_rows, bool)
+
+    @property
     def takes_many_responses(self) -> bool:
         return False
 

@@ -181,6 +181,8 @@ class IntegratedObjective(Differenced):
         searching, work = 2 if self.is_exact else 4, self._cost_of_calls
         for piece in self.pieces:
             width, per_node = piece.blocks.width, len(piece.blocks.of_term) * self.joint.cost
+            if not piece.is_sparse:
+                work += passes * searching * piece.blocks.count * width**3 / 2
             if piece.blocks.colouring:
                 work += passes * _ALGEBRA * width * len(piece.rows)
             if piece.is_sparse:
@@ -222,7 +224,8 @@ class IntegratedObjective(Differenced):
         if n_near > 1 and not (piece.is_sparse or self.is_exact):
             firsts = self._modes(piece, *given(slice(None, None, n_near))).centres
         for own in chosen:
-            *at, start = piece, *given(own)
+            some, all_weights, start = given(own)
+            at = piece, some, all_weights
             if piece.is_sparse:
                 yield SparseLaplace(*at, start[0], self.is_exact)
                 continue
@@ -435,6 +438,10 @@ class IntegratedObjective(Differenced):
     @property
     def is_simulated(self) -> Array | None:
         return self.joint.is_simulated
+
+    @property
+    def has_order(self) -> Array:
+        return self.joint.has_order
 
     def recorded_tails(self, points: Array) -> Array | None:
         if self.joint.row_tails(points[:1], self.effects_start[None, None]) is None:

@@ -51,6 +51,8 @@ class ModelCases:
         if graph.probe:
             is_case = np.ones(self.case_shape, bool) if observed is None else observed
             self.objective = FieldObjective(graph, np.flatnonzero(is_case))
+        elif not graph.is_several:
+            observed = parts.observed_cases(graph.response, observed, self.case_shape)
         shape = self.case_shape if observed is None or graph.is_several else observed.shape
         axes = parts.axis_labels(source.model, self.name, shape)
         if source.kept is not None and shape == (source.kept.sum(),):
@@ -94,6 +96,7 @@ class ModelCases:
         graph, names, labels, masks = self.graph, [], list[Any](), []
         for member, shape in zip(graph.members, graph.member_shapes):
             name, observed = parts.whole_variable(graph.model, member)
+            observed = parts.observed_cases(member, observed, shape)
             masks.append(np.ones(shape, bool) if observed is None else observed)
             axes = parts.axis_labels(graph.model, name, masks[-1].shape or (1,))
             self._member_labels.append((name, parts.cell_labels(axes)))
@@ -221,6 +224,13 @@ class ModelSubject(Subject):
         if self._cases.graph.lacks_a_law:
             return np.zeros((len(self.labels), 0))
         return self._own.by_case(self._own.y).reshape(len(self.labels), -1)
+
+    def all_observed(self) -> Array:
+        graph = self._cases.graph
+        shapes = [np.shape(graph.responses.get(own, ())) for own in graph.members]
+        if graph.is_several and shapes == graph.member_shapes:
+            return self._own.y[self._own.rows, None]
+        return self.observed()
 
     @property
     def is_dependent(self) -> bool:

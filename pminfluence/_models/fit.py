@@ -3,8 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from pminfluence._checks import check_choice
-from pminfluence._errors import NotDifferentiableError
+from pminfluence._errors import NotDifferentiableError, UnsupportedError
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.storage import Recipe
 from pminfluence._models.cases import ModelCases, ModelSubject
@@ -78,9 +80,12 @@ def fit_source(
     start: Any,
     integrate: Any,
     draws: Array | None = None,
+    most_cost: float = np.inf,
 ) -> Fit:
-    """`draws` of the posterior, on the sampler's scale, speed the search."""
-    result = _fitted(source, var_name, method, start, integrate, draws)
+    """`draws` of the posterior, on the sampler's scale, speed the search. A model with effects is
+    refused if one Hessian would cost more than `most_cost`.
+    """
+    result = _fitted(source, var_name, method, start, integrate, draws, most_cost)
     if source.table is None:
         result.given_model = given
     return Fit(result)
@@ -99,11 +104,17 @@ def from_arguments(
 ) -> FittedModel:
     """Stored fits call this by keyword."""
     source = Source(model, Reporting(centres, offsets), table, kept)
-    return _fitted(source, var_name, method, start, integrate, None)
+    return _fitted(source, var_name, method, start, integrate, None, np.inf)
 
 
 def _fitted(
-    source: Source, var_name: VarName, method: str, start: Any, integrate: Any, draws: Array | None
+    source: Source,
+    var_name: VarName,
+    method: str,
+    start: Any,
+    integrate: Any,
+    draws: Array | None,
+    most_cost: float,
 ) -> FittedModel:
     model, kept = source.model, source.kept
     check_choice("method", method, METHOD_NAMES)
@@ -131,9 +142,13 @@ def _fitted(
         point = finite_start(cases.objective, point)
     result: FittedModel
     if isinstance(cases.graph, LatentGraph):
+        objective, pattern = integrated_cases(cases)
+        _check_cost(objective.coarser()[0].cost, most_cost, int(cases.graph.is_effect.sum()))
         point = point[~cases.graph.is_effect]
-        result = FittedIntegrated(cases, *integrated_cases(cases), point, method, caveats, draws)
+        result = FittedIntegrated(cases, objective, pattern, point, method, caveats, draws)
     else:
+        if cases.graph.effects:
+            _check_cost(cases.objective.cost, most_cost, cases.objective.size)
         kind = FittedField if cases.graph.probe else FittedModel
         result = kind(cases, cases.objective, point, method, caveats, start is not None)
     arguments = {"model": model, "var_name": var_name, "method": method, "start": start}
@@ -141,3 +156,11 @@ def _fitted(
     arguments |= {"table": source.table, "kept": kept, "integrate": integrate}
     result.recipe = Recipe("fit_model", arguments)
     return result
+
+
+def _check_cost(cost: float, most_cost: float, n_effects: int) -> None:
+    if cost > most_cost:
+        raise UnsupportedError(
+            f"With about {n_effects:,} effects, the mode's half would take several times as long "
+            "as sampling did. For it, call pmi.diagnose(model) without the posterior."
+        )

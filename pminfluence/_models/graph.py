@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pminfluence._errors import InputError, UnsupportedError
 from pminfluence._fitting.recording import Recording
 from pminfluence._graphs.calculus import gradient
-from pminfluence._models.bambi_design import Slopes, slopes_of_array
+from pminfluence._models.bambi_slopes import Slopes, slopes_of_array
 from pminfluence._models.parameters import dot, frozen, without_draws
 from pminfluence._models.predictive import Predictive
 from pminfluence._models.recording import recording_of
@@ -21,6 +21,7 @@ from pminfluence._models.response import (
     first_parameter,
     is_shape_of,
     mean_of,
+    nominal_chances,
     with_parameters,
     with_scale,
 )
@@ -144,6 +145,12 @@ class ModelGraph(SamplerGraph):
         return (self.flatten(list(map(np.full, self._shapes, own))) > 0) & ~self.is_bounded
 
     @cached_property
+    def nominal_chances(self) -> dict[Tensor, Tensor]:
+        """Of each response whose categories have no order."""
+        found = {rv: nominal_chances(self.model, rv) for rv in self.responses}
+        return {rv: own for rv, own in found.items() if own is not None}
+
+    @cached_property
     def knows_mean(self) -> bool:
         return not self.lacks_a_law and mean_of(self.response) is not None
 
@@ -177,9 +184,9 @@ class ModelGraph(SamplerGraph):
         return moves.reshape(len(directions), *self.observed.shape)
 
     def recording(self) -> Recording | None:
-        if self.lacks_a_law:
+        if any(own not in self.responses for own in self.members):
             return None
-        if self.observed.shape != self.case_shape:
+        if not self.is_several and self.observed.shape != self.case_shape:
             plain = np.zeros(self.observed.size if self.probe else int(np.prod(self.case_shape)))
             return Recording(plain, plain, plain + 1, self.observed.dtype.kind != "f")
 
@@ -189,7 +196,15 @@ class ModelGraph(SamplerGraph):
             )
             return function(*self._split(self.start))
 
-        return recording_of(self.response, self.observed, evaluate)
+        found = []
+        for (rv, y), shape in zip(self.by_member(self.observed).items(), self.member_shapes):
+            if (
+                own := recording_of(rv, y if y.shape == shape else np.ones(shape), evaluate)
+            ) is None:
+                return None
+            found.append(own)
+        kinds, widths, weights = np.vstack([own.matrix() for own in found]).T
+        return Recording(kinds, widths, weights, any(own.is_discrete for own in found))
 
     @cached_property
     def predictives(self) -> dict[Tensor, Predictive]:

@@ -123,6 +123,10 @@ class ModelJoint(Joint):
         return self.conditional.is_simulated
 
     @property
+    def has_order(self) -> Array:
+        return self.conditional.has_order
+
+    @property
     def has_continuous_response(self) -> bool:
         return self.conditional.has_continuous_response
 

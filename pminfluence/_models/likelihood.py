@@ -22,7 +22,7 @@ from pminfluence._models.members import VarName, choose_members, feeds_another
 from pminfluence._models.parameters import ModelParameters, dot, frozen, wide
 from pminfluence._models.steps import are_steps, lean_on_others, summands
 from pminfluence._types import Array, Tensor
-from pminfluence._wording import quoted
+from pminfluence._wording import named, quoted
 
 
 class ModelLikelihood(ModelParameters):
@@ -43,7 +43,8 @@ class ModelLikelihood(ModelParameters):
         self.title, self.is_several = quoted(names), len(names) > 1
         self.var_name = names if self.is_several else names[0]
         self.lacks_a_law = self.is_several or self.response not in model.observed_RVs
-        """Whether the cases are a Potential's or several variables', and so have no one law."""
+        self.lacks_a_law |= parts.has_partial_rows(self.response)
+        """Whether the cases have no one law: a Potential's, several variables', rows with gaps."""
         super().__init__(model, reporting)
 
         given = [rv for rv in self.members if rv in model.observed_RVs]
@@ -65,10 +66,24 @@ class ModelLikelihood(ModelParameters):
         self._y = pt.tensor(dtype=self.observed.dtype, shape=self.observed.shape)
         self.case_shape = self.case_terms(self.start, self.observed).shape
         self._weights = pt.tensor(dtype="float64", shape=self.case_shape)
+        self._check_for_gaps()
         self.probe: Probe | None = None
         """For cases that are one normal or Student-t draw."""
         if np.prod(self.case_shape) == 1 and self.observed.size > 1:
             self._take_apart()
+
+    def _check_for_gaps(self) -> None:
+        """PyMC imputes a NaN only where the variable is made with its data."""
+        for rv, values in self.responses.items():
+            is_whole = values.dtype.kind == "i"
+            gaps = values == np.iinfo(values.dtype).min if is_whole else np.isnan(values)
+            if gaps.any() and not np.isfinite(self.case_terms(self.start, self.observed)).all():
+                axes = parts.axis_labels(self.model, rv.name, values.shape or (1,))
+                raise InputError(
+                    f"The response {quoted([rv.name])} is missing (NaN) in "
+                    f"{named('case', parts.cell_labels(axes)[gaps.ravel()])}, and pm.observe and "
+                    "pm.Data impute nothing. Leave those out, or pass the array to observed=."
+                )
 
     def under(self, priors: str) -> Self:
         """With those priors in its objective. The two share all that either builds."""

@@ -158,6 +158,16 @@ class ModelObjective(Objective):
         tails = log_tails(self.graph, points, self.y)
         return None if tails is None else tails[..., self.rows]
 
+    @property
+    def has_order(self) -> Array:
+        graph = self.graph
+        if not graph.nominal_chances:
+            return np.ones(self.n_cases, bool)
+        sizes = [int(np.prod(shape)) for shape in graph.member_shapes]
+        return np.repeat([rv not in graph.nominal_chances for rv in graph.members], sizes)[
+            self.rows
+        ]
+
     def tails_at(self, point: Array) -> Array | None:
         if (tails := super().tails_at(point)) is not None:
             return tails

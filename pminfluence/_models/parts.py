@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
@@ -46,7 +47,7 @@ class Reporting:
 
 
 def check_whole_data(model: Any) -> None:
-    graph = ancestors([*model.observed_RVs, *model.rvs_to_values.values()])
+    graph = ancestors([*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()])
     if any(x.owner and type(x.owner.op).__name__.startswith("Minibatch") for x in graph):
         raise InputError(
             "The model sees its data in random minibatches, or scales them by total_size, so its "
@@ -56,13 +57,21 @@ def check_whole_data(model: Any) -> None:
 
 def draw_with_gaps(rv: Tensor) -> Tensor | None:
     """The whole of an observed variable that is one draw, and of which some values are missing."""
-    if not type(getattr(rv.owner, "op", None)).__name__.startswith("PartialObserved"):
+    if not isinstance(getattr(rv.owner, "op", None), PartialObservedRV):
         return None
     whole = rv.owner.inputs[0]
     # A copy, of which the model has no part.
     return (
         whole.owner.clone().outputs[whole.index] if whole.ndim == whole.owner.op.ndim_supp else None
     )
+
+
+def has_partial_rows(rv: Tensor) -> bool:
+    """Whether it is a multivariate response, some of whose rows lack some of their values."""
+    if not isinstance(getattr(rv.owner, "op", None), PartialObservedRV):
+        return False
+    whole = rv.owner.inputs[0]
+    return bool(0 < whole.owner.op.ndim_supp < whole.ndim)
 
 
 def free_variables(model: Any) -> list[Tensor]:
@@ -93,6 +102,20 @@ def whole_variable(model: Any, rv: Tensor) -> tuple[str, Array | None]:
     while len(joined.inputs) == 1:
         joined = joined.inputs[0].owner
     return name, np.asarray(joined.inputs[2].data, dtype=bool)
+
+
+def observed_cases(rv: Tensor, cells: Array | None, case_shape: tuple[int, ...]) -> Array | None:
+    """From the mask of the observed cells that of the cases, which may each have several cells.
+
+    PyMC leaves out whole rows. But if any row is only partly missing, every row has a term.
+    """
+    if cells is None:
+        return None
+    if has_partial_rows(rv):
+        return np.ones(case_shape, bool)
+    while cells.sum() > np.prod(case_shape) and cells.ndim > 1:
+        cells = cells.any(axis=-1)
+    return cells
 
 
 def axis_labels(model: Any, name: str, shape: tuple[int, ...]) -> list[pd.Index]:

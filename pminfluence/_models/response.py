@@ -10,8 +10,11 @@ from pymc.distributions.moments.means import mean as distribution_mean
 from pymc.exceptions import UndefinedMomentException
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.basic import CategoricalRV
+from pytensor.tensor.subtensor import Subtensor
 
 from pminfluence._errors import InputError
+from pminfluence._graphs.operations import scalar_name
 from pminfluence._types import Tensor
 from pminfluence._wording import quoted
 from pminfluence.distributions._censored import ResponseRV
@@ -159,3 +162,20 @@ def first_parameter(rv: Tensor) -> Tensor:
 def is_limited(rv: Tensor) -> bool:
     op = getattr(rv.owner, "op", None)
     return type(op).__name__.startswith(("Censored", "Truncated")) or has_fixed_censoring(rv)
+
+
+def nominal_chances(model: Any, rv: Tensor) -> Tensor | None:
+    """Each category's, if the response is a choice among categories that have no order."""
+    op = getattr(rv.owner, "op", None)
+    if not isinstance(op, CategoricalRV) or getattr(model, "pminfluence_is_ordinal", False):
+        return None
+    (chances,) = _parameters(rv)
+    # An ordinal law's are the differences of cumulative ones.
+    for node in (x.owner for x in ancestors([chances], blockers=model.basic_RVs) if x.owner):
+        if scalar_name(node) == "Sub" and all(x.owner for x in node.inputs):
+            upper, lower = (x.owner for x in node.inputs)
+            is_sliced = isinstance(upper.op, Subtensor) and isinstance(lower.op, Subtensor)
+            is_cumulative = is_sliced and upper.inputs[0] is lower.inputs[0]
+            if is_cumulative and node.outputs[0].type.shape[-1:] == chances.type.shape[-1:]:
+                return None
+    return chances

@@ -7,18 +7,16 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from pytensor.graph.traversal import ancestors
 
 from pminfluence._compat import in_order
 from pminfluence._data.frames import as_frame
 from pminfluence._errors import InputError, running_model
 from pminfluence._graphs.backends import CompileKwargs
 from pminfluence._graphs.calculus import BUILD_LOCK
-from pminfluence._models.bambi_design import design_slopes
+from pminfluence._models.bambi_model import BambiModel, is_bambi, read_bambi
 from pminfluence._models.copies import (
     changed_data,
     complete_limits,
@@ -77,13 +75,7 @@ class Source:
 
 
 def is_model(candidate: object) -> bool:
-    return isinstance(candidate, pm.Model) or _is_bambi(candidate)
-
-
-def _is_bambi(candidate: object) -> bool:
-    return any(
-        kind.__module__.startswith("bambi.") for kind in type(candidate).__mro__
-    ) and hasattr(candidate, "build")
+    return isinstance(candidate, pm.Model) or is_bambi(candidate)
 
 
 def held_by(thing: Any) -> tuple[Any, Any] | None:
@@ -110,9 +102,9 @@ def read_source(
             "a table, use pmi.fit."
         )
     with BUILD_LOCK, running_model("the model"):
-        source = _from_bambi(model) if _is_bambi(model) else _from_pymc(model, tree)
-        users = model.backend.model if _is_bambi(model) and model.built else model
-        if source.model is not users and not source.graphs:
+        read = read_bambi(model) if is_bambi(model) else None
+        source = _from_bambi(read) if read else _from_pymc(model, tree)
+        if source.model is not (read.model if read else model) and not source.graphs:
             complete_limits(source.model)
         if data is not None:
             source = replace(source, model=copy.copy(source.model))
@@ -153,58 +145,9 @@ def _from_pymc(model: Any, tree: xr.DataTree | None) -> Source:
     return Source(own, Reporting(), None)
 
 
-def _from_bambi(model: Any) -> Source:
-    if not model.built:
-        model = copy.copy(model)
-        model.build()
-    backend = model.backend.model
-    offsets = tuple(
-        own.name
-        for own in backend.deterministics
-        if (offset := backend.named_vars.get(f"{own.name}_offset")) in backend.free_RVs
-        and offset in set(ancestors([own]))
-        and "|" in "".join(_term_names(model, own.name))
-    )
-    kept = _fitted_rows(model)
-    reporting = Reporting(_centres(model), offsets)
-    source = _copy_of(backend)
-    if source.model is not backend:
-        source.model.pminfluence_slopes = design_slopes(model, kept)
-    return replace(source, reporting=reporting, table=model.data.copy(), kept=kept)
-
-
-def _term_names(model: Any, name: str) -> list[str]:
-    """Of the terms that have that name or alias."""
-    return [
-        term.name
-        for component in model.components.values()
-        for term in getattr(component, "terms", {}).values()
-        if name in (term.name, term.alias)
-    ]
-
-
-def _centres(model: Any) -> dict[str, dict[str, Any]]:
-    """Bambi fits centred predictors, and un-centres the intercept only in its posterior."""
-    centres = {}
-    for part in model.backend.distributional_components.values():
-        component = part.component
-        if model.center_predictors and component.intercept_term and component.common_terms:
-            intercept = component.intercept_term
-            extra = model.backend.model[intercept.alias or intercept.name].ndim
-            means = {}
-            for term in component.common_terms.values():
-                name = term.alias or term.name
-                mean = np.mean(term.data, axis=0)
-                means[name] = np.reshape(mean, (-1,) * (model.backend.model[name].ndim - extra))
-            centres[intercept.alias or intercept.name] = means
-    return centres
-
-
-def _fitted_rows(model: Any) -> Array | None:
-    if not model.dropna:
-        return None
-    import formulae
-
-    used = formulae.model_description(model.formula.main).var_names
-    complete = model.data[[name for name in model.data if name in used]].notna().all(axis=1)
-    return None if complete.all() else complete.to_numpy()
+def _from_bambi(read: BambiModel) -> Source:
+    source = _copy_of(read.model)
+    if source.model is not read.model:
+        source.model.pminfluence_slopes = read.slopes
+        source.model.pminfluence_is_ordinal = read.is_ordinal
+    return replace(source, reporting=read.reporting, table=read.table, kept=read.kept)

@@ -11,6 +11,7 @@ from pminfluence._models.graph import ModelGraph
 from pminfluence._types import Array, Tensor
 
 _MOST_COUNTS = 1000
+_TIED = 1e-10
 _LOST_BELOW = np.array([-700.0, -28.0])
 """Below these logarithms a lower tail may have underflowed, and an upper one be rounding."""
 
@@ -28,6 +29,8 @@ def log_tails(graph: ModelGraph, points: Array, y: Array) -> Array | None:
 
 
 def _of_member(graph: ModelGraph, rv: Tensor, points: Array, whole: Array) -> Array | None:
+    if (chances := graph.nominal_chances.get(rv)) is not None:
+        return _without_order(graph, rv, points, whole, graph.shape_of(chances)[-1])
     with BUILD_LOCK:
         if (built := graph.predictives[rv].log_cdf_graph) is None:
             return None
@@ -58,6 +61,20 @@ def _of_member(graph: ModelGraph, rv: Tensor, points: Array, whole: Array) -> Ar
                 is_lost &= (far < bar / 2) & ~(np.abs(far - own) < 0.01)
             own[is_lost] = far[is_lost]
     return tails
+
+
+def _without_order(
+    graph: ModelGraph, rv: Tensor, points: Array, whole: Array, n_categories: int
+) -> Array:
+    """With p the chance of an outcome no more probable than the one seen, the upper tail is p/2."""
+    y = graph.by_member(whole)[rv]
+    seen = _terms_at(graph, rv, points, whole, y)
+    log_p = np.full(seen.shape, -np.inf)
+    for category in range(n_categories):
+        own = _terms_at(graph, rv, points, whole, np.full_like(y, category))
+        log_p = np.logaddexp(log_p, np.where(own <= seen + _TIED, own, -np.inf))
+    above = np.minimum(log_p, 0.0) - np.log(2)
+    return np.stack([np.log1p(-np.exp(above)), above])
 
 
 def _fits_the_density(

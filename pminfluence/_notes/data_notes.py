@@ -45,6 +45,22 @@ def rows_left_out(cases: Items, columns: Items) -> str:
 
 
 @Code
+def words_for_missing(column: Any, words: Items) -> str:
+    return (
+        f"In {quoted([column])} the file has {quoted(words, 4)}, which was read as missing. If "
+        "that is a label, keep it by text= or missing= in read_table (--text or --missing)."
+    )
+
+
+@Code
+def labels_rounded(column: Any) -> str:
+    return (
+        f"The labels in {quoted([column])} are floats with more digits than a float can hold, so "
+        "different ones may have become one. Read them from their source as text or as integers."
+    )
+
+
+@Code
 def row_names_left_out(column: Any) -> str:
     return (
         f"The first column, {quoted([column])}, holds row names, so the formula's dot leaves it "
@@ -116,9 +132,9 @@ def levels_merged(role: str, levels: Items) -> str:
 @Code
 def levels_alike(role: str, levels: Items) -> str:
     return (
-        f"{role} has {counted(len(levels), 'level')} that differ only in letter case or spaces "
-        f"({quoted(levels, 6)}). They were kept apart. If they are spellings of one level, make "
-        "them the same."
+        f"{role} has {counted(len(levels), 'level')} that differ only in letter case, spaces, dots "
+        f"or the width of letters ({quoted(levels, 6)}). They were kept apart. If they are "
+        "spellings of one level, make them the same."
     )
 
 

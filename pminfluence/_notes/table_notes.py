@@ -31,6 +31,15 @@ def guessed_comma(column: str, example: str, row: int, is_decimal: bool) -> str:
 
 
 @Code
+def one_number_in_two_ways(column: str, cells: Items) -> str:
+    return (
+        f"The column {quoted([column])} has {quoted(cells, 3)}, which are one number. As groups, "
+        "clusters or a factor they are kept apart. To have them as text, name the column in text= "
+        "(--text). If they are one label, write them alike."
+    )
+
+
+@Code
 def units_left_out(line: int, cells: Items) -> str:
     return f"Left out line {line} ({quoted(cells, 4)}), as units under the header."
 

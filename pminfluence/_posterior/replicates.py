@@ -13,6 +13,7 @@ from pminfluence._posterior.trees import counterpart, flat
 from pminfluence._types import Array
 
 _HELD_VALUES = 2**24
+_MOST_CATEGORIES = 12
 
 
 def replicate_tails(draws: Draws, rng: np.random.Generator) -> tuple[Array, Array, Array]:
@@ -28,6 +29,8 @@ def replicate_tails(draws: Draws, rng: np.random.Generator) -> tuple[Array, Arra
     if clusters.codes is not None:
         observed = clusters.sum(observed.T).T
         replicates = np.stack([clusters.sum(replicates[..., j]) for j in range(width)], axis=-1)
+    may_lack_order = draws.posterior.sampled is None and width == 1 and clusters.codes is None
+    categories = _categories(observed, replicates) if may_lack_order else np.zeros(0)
     tails = np.empty((2, width, len(observed)))
     pareto_k, beyond_all = np.empty(len(observed)), np.empty(len(observed), bool)
     for chunk in draws.chunks():
@@ -42,9 +45,39 @@ def replicate_tails(draws: Draws, rng: np.random.Generator) -> tuple[Array, Arra
             density = np.sum(weights * np.exp(np.minimum(draws.slopes[0][:, chunk], 700)), axis=0)
             bound = density * np.abs(y - np.median(own, axis=0))[:, 0]
             least = np.where(is_empty, np.clip(bound, 1e-300, least), least)
-        tails[..., chunk], beyond_all[chunk] = found + least, np.any(is_empty, axis=(0, 1))
+        if len(categories):
+            tails[:, 0, chunk] = _by_rarity(own[..., 0], y[:, 0], weights, categories, density)
+            beyond_all[chunk] = False
+        else:
+            tails[..., chunk], beyond_all[chunk] = found + least, np.any(is_empty, axis=(0, 1))
         pareto_k[chunk] = trusted_k(log_weights, shapes)
     return np.log(tails).reshape(2 * width, -1), pareto_k, beyond_all
+
+
+def _categories(observed: Array, replicates: Array) -> Array:
+    """A few whole numbers may be the codes of a choice, which the draws alone can't tell."""
+    values = np.union1d(observed, replicates[:20])
+    is_few = 2 < len(values) <= _MOST_CATEGORIES and np.ptp(values) <= _MOST_CATEGORIES
+    if not (is_few and (values == np.round(values)).all()):
+        return np.zeros(0)
+    values = np.union1d(observed, replicates)
+    return values if len(values) <= _MOST_CATEGORIES else np.zeros(0)
+
+
+def _by_rarity(
+    replicates: Array, y: Array, weights: Array, categories: Array, mass: Array
+) -> Array:
+    """Tails by the chance of an outcome no more probable than the one seen, whose own is `mass`.
+    That holds for counts too.
+    """
+    chances = np.array([np.sum(weights * (replicates == own), axis=0) for own in categories])
+    is_seen = categories[:, None] == y
+    seen = np.sum(chances * is_seen, axis=0)
+    p = np.sum(np.where(chances <= seen, np.where(is_seen, mass, chances), 0.0), axis=0)
+    # Outcomes that were never drawn may each be as probable.
+    p += mass * np.sum((chances == 0) & ~is_seen, axis=0) * (seen == 0)
+    half = np.clip(p, 1e-300, 1.0) / 2
+    return np.where(y < categories @ chances, [half, 1 - half], [1 - half, half])
 
 
 def _replicates(draws: Draws, rng: np.random.Generator) -> tuple[Draws, Array, Array]:

@@ -95,6 +95,9 @@ class StoredCases:
         return np.concatenate([own.values.ravel() for own in found])[:, None]
 
     def is_parameter(self, name: str, drawn: xr.DataArray) -> bool:
+        # Samplers end their own variables so: a transformed s_log__, or Stan's lp__.
+        if name.endswith("__"):
+            return False
         for key, own in self.variables.items():
             is_missing = name in (whole := key.removesuffix("_observed"), f"{whole}_unobserved")
             is_by_case = (
@@ -108,7 +111,11 @@ class StoredCases:
         first, count = next(iter(self.variables.values())), len(self.labels)
         dims = _case_dims(first) if len(self.variables) == 1 else ()
         known = variables_in(self.tree, "constant_data") | variables_in(self.tree, "observed_data")
-        columns = {key: own.values.ravel() for key, own in known.items() if own.dims == dims != ()}
+        columns = {
+            key: own.values.ravel()
+            for key, own in known.items()
+            if own.dims == dims != () and own.size == count
+        }
         table = pd.DataFrame(columns, self.labels) if self.table is None else self.table
         units = Units(self.labels, np.ones(count, bool), table.set_axis(self.labels))
         if by is None:
@@ -143,6 +150,14 @@ def _labelled(tree: xr.DataTree, key: str, terms: xr.DataArray) -> tuple[str, pd
     if whole is not None:
         values = flat(whole)
         is_observed = np.ptp(values, axis=0) == 0
+        axes = axes_of(whole)
+        if is_observed.sum() > len(index) and len(axes) > 1:
+            # A case is a row of several values, and has a term unless only whole rows are missing.
+            rows = cell_labels(axes[:-1])
+            has_term = is_observed.reshape(len(rows), -1).any(axis=1) | (len(rows) == len(index))
+            if has_term.sum() == len(index):
+                left_out = posterior_notes.missing_responses(name, int(np.sum(~has_term)))
+                return name, rows[has_term], [left_out] * (not has_term.all())
         if is_observed.sum() == len(index) and (
             given is None or np.allclose(values[0, is_observed], given.values.ravel())
         ):

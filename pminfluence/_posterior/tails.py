@@ -27,7 +27,10 @@ def unit_tails(objective: Objective, points: Array, clusters: Clusters, in_turn:
         tails[..., ranks == rank] = np.asarray(own.recorded_tails(points))[..., ranks == rank]
     deviates = _deviates(tails) * (objective.weights > 0)
     sizes = np.maximum(clusters.sum(1.0 * (objective.weights > 0)[None]), 1)
-    sums = [special.log_ndtr(clusters.sum(own) / np.sqrt(sizes)) for own in deviates]
+    sums = [
+        special.log_ndtr(clusters.sum(own * objective.has_order) / np.sqrt(sizes))
+        for own in deviates
+    ]
     return np.stack([*sums, _beyond(clusters.sum(_least_squares(deviates)), sizes)])
 
 

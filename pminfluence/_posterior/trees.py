@@ -29,7 +29,8 @@ def opened(path: str | os.PathLike[str], writer: str) -> xr.DataTree:
         Path(path).expanduser().stat()
         with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf") as tree:
             return tree.load()
-    except (OSError, ValueError, TypeError) as error:
+    except (OSError, ValueError, TypeError, LookupError, RuntimeError, AttributeError) as error:
+        # HDF5's readers raise each of those for a damaged file.
         cause = (
             "There is no such file" if isinstance(error, FileNotFoundError) else first_line(error)
         )

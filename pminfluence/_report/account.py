@@ -70,6 +70,11 @@ class Account:
     """For all of them. It is not stored."""
 
     @property
+    def is_clustered(self) -> bool:
+        results = [result for picture in self.pictures for result in picture.results]
+        return any(sheet_of(own).units.clusters.codes is not None for own in results)
+
+    @property
     def main_members(self) -> Array | None:
         """For each row, its group with the largest curvature; or -1 if it has none."""
         if self.members is None or self.members.ndim == 1:

@@ -9,8 +9,10 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from pminfluence._deadline import limited_to
-from pminfluence._errors import InputError, NotIntegrableError, UnsupportedError
+from pminfluence._errors import InputError, NotIntegrableError
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.refits import Runner, generator
 from pminfluence._graphs.backends import CompileKwargs, checked
@@ -40,9 +42,10 @@ from pminfluence._threads import keeps_settings
 from pminfluence._types import Seed
 from pminfluence.cutoffs import Calibrated
 
-_MOST_AT_A_JOINT_MODE = 500
-"""With more effects that can't be integrated out, the joint mode's dense Hessians take longer than
-sampling did, and that mode lies far from the posterior anyway."""
+_LEAST_HESSIANS = 200
+"""What the mode's half costs at the least, with its simulations, refits and integrals."""
+_SEVERAL_BUDGETS, _MINUTE = 3, 6e10
+"""If that is more than both, a report with a posterior does without it."""
 
 
 @keeps_settings
@@ -230,19 +233,20 @@ def _fit(problem: _Problem, runner: Runner) -> Fit:
     """From a draw of the posterior, which also tells which of several modes is meant."""
     if (source := problem.source) is None:
         return problem.given
-    start, draws = None, None
+    start, draws, most_cost = None, None, np.inf
     if problem.posterior:
         names = [source.reporting.name(rv) for rv in free_variables(source.model)]
         start = typical_draw(problem.posterior.tree, names, source.model.named_vars_to_dims)
         draws = problem.posterior.with_model.whole
+        if problem.integrate == "auto":
+            most_work = max(_SEVERAL_BUDGETS * _work_of_sampling(problem.posterior), _MINUTE)
+            most_cost = most_work / _LEAST_HESSIANS
     fit = partial(fit_source, source, problem.given, problem.var_name, "map", start)
     with runner.step("Finding the mode"):
         try:
-            return fit(problem.integrate, draws)
+            return fit(problem.integrate, draws, most_cost)
         except NotIntegrableError as error:
             if problem.integrate != "auto":
                 raise
-            if draws is not None and draws.shape[1] > _MOST_AT_A_JOINT_MODE:
-                raise UnsupportedError(f"{report_notes.not_integrated(error)}") from error
             warn(report_notes.not_integrated(error))
-            return fit(None)
+            return fit(None, None, most_cost)

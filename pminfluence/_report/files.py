@@ -20,6 +20,9 @@ def _draft(path: PathName) -> Iterator[tuple[Path, Path]]:
     """A new file beside the target, and the target. A device or a pipe is its own draft."""
     target = draft = Path(path).expanduser()
     try:
+        with suppress(FileNotFoundError):
+            # It tells of a loop of links, which the checks below take for a new file.
+            target.stat()
         if target.is_dir():
             raise IsADirectoryError(0, "It is a folder")
         if target.exists() and not os.access(target, os.W_OK):
@@ -67,7 +70,11 @@ def write_whole(path: PathName, content: bytes) -> None:
             raise InputError(f"Cannot write {quoted([path])}. {error.strerror}.") from None
         return
     with _draft(path) as (draft, target):
-        draft.write_bytes(content)
+        with draft.open("wb") as file:
+            file.write(content)
+            if draft != target:
+                file.flush()
+                os.fsync(file.fileno())
         if draft != target:
             if target.exists():
                 shutil.copymode(target, draft)

@@ -1,8 +1,10 @@
 """`read_report`."""
 
+import contextlib
 import json
 import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,19 +18,20 @@ from pminfluence._influence.units import Clusters, Units
 from pminfluence._notes import report_notes
 from pminfluence._posterior.trees import opened
 from pminfluence._report.account import CAPTIONS, Account, Picture, moves_text
+from pminfluence._report.checksums import changed_variables, is_seal_broken
 from pminfluence._report.report import Report
 from pminfluence._report.storage import FORMAT_VERSION, POSTERIOR_COLUMNS
 from pminfluence._report.stored_listing import stored_listing
 from pminfluence._threads import keeps_settings
 from pminfluence._types import Array
-from pminfluence._wording import printable
+from pminfluence._wording import printable, quoted
 
-_WRITER = "report.to_datatree().to_netcdf(path)"
+_WRITER = "report.to_netcdf(path)"
 
 
 @keeps_settings
 def read_report(path: str | os.PathLike[str] | xr.DataTree) -> Report:
-    """Open a report that ``report.to_datatree().to_netcdf(path)`` stored.
+    """Open a report that ``report.to_netcdf(path)`` stored.
 
     Parameters
     ----------
@@ -39,8 +42,13 @@ def read_report(path: str | os.PathLike[str] | xr.DataTree) -> Report:
     Report
         With its table, sentences and page, and no ``fit``. Labels other than numbers and plain
         dates come back as text.
+
+    Raises
+    ------
+    InputError
+        If the file has changed since it was stored.
     """
-    tree = path if isinstance(path, xr.DataTree) else opened(path, _WRITER)
+    tree = path if isinstance(path, xr.DataTree) else _verified(path)
     version = tree.attrs.get("format_version")
     if version is not None and version > FORMAT_VERSION:
         raise InputError(
@@ -49,11 +57,24 @@ def read_report(path: str | os.PathLike[str] | xr.DataTree) -> Report:
         )
     try:
         return Report(_account(tree), None)
-    except (KeyError, IndexError, ValueError) as error:
+    except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(
-            "That is no stored report, or not all of one. Store one by "
-            "report.to_datatree().to_netcdf(path)."
+            f"That is no stored report, or not all of one. Store one by {_WRITER}."
         ) from error
+
+
+def _verified(path: str | os.PathLike[str]) -> xr.DataTree:
+    changed = InputError(
+        f"{quoted([path])} has changed since it was stored, so its figures can't be trusted. Use "
+        "another copy, or run diagnose again."
+    )
+    # `opened` says why a file can't be read.
+    with contextlib.suppress(OSError, TypeError):
+        if is_seal_broken(Path(path).expanduser().read_bytes()):
+            raise changed
+    if changed_variables(tree := opened(path, _WRITER)):
+        raise changed
+    return tree
 
 
 def _frame(tree: xr.DataTree, group: str, dim: str, columns: Any = None) -> pd.DataFrame:

@@ -100,6 +100,11 @@ class Report:
     def rows_of(self, cases: Any) -> Array:
         """Marks the data's rows that belong to one label or several: of cases, or of groups."""
         positions, members = locate(self.table.index, cases), self._account.members
+        if members is None and self._account.is_clustered:
+            raise InputError(
+                "This report of clusters was stored by a release that kept no record of their "
+                "rows. Find them in the column that by= named, or run diagnose again."
+            )
         members = np.arange(len(self.table)) if members is None else members
         return np.isin(members, positions).reshape(len(members), -1).any(axis=1)
 
@@ -165,5 +170,9 @@ class Report:
         return exports.as_json(exports.summary(self._account))
 
     def to_datatree(self) -> xr.DataTree:
-        """The report, ready for ``to_netcdf``. ``read_report`` opens that file."""
+        """The report as the groups of its netCDF file."""
         return storage.as_datatree(self._account)
+
+    def to_netcdf(self, path: str | PathLike[str]) -> None:
+        """Store the report for ``read_report``: whole or not at all, and with checksums."""
+        write_whole(path, storage.as_netcdf(self._account))

@@ -1,6 +1,8 @@
 """A report as a DataTree, from which it can be read again."""
 
 import json
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,15 @@ import xarray as xr
 from pminfluence._influence.result import sheet_of
 from pminfluence._layout import missing_as_nan
 from pminfluence._report.account import Account
+from pminfluence._report.checksums import sealed, with_checksums
 from pminfluence._report.exports import plain
 from pminfluence._report.listing import Listing
 from pminfluence._types import Array
 from pminfluence._wording import printable
 
-FORMAT_VERSION = 5
-"""Format 4 has one group for each row, and only the means without a case. Format 3 also doesn't
+FORMAT_VERSION = 6
+"""Format 5 has no checksums, and no members for the clusters of `by=`.
+Format 4 has one group for each row, and only the means without a case. Format 3 also doesn't
 name the leading grouping, format 2 lacks the group `listing`, and format 1 `alternatives`,
 `pictures` and `page`."""
 LISTED_TEXT = ("ways", "columns", "cells", "literals", "n_params")
@@ -41,11 +45,13 @@ def as_datatree(account: Account) -> xr.DataTree:
     tree = _own_tree(account)
     for number, part in enumerate(account.groups.values(), 1):
         tree[f"groups/grouping_{number}"] = _own_tree(part)
-        if part.members is not None:
-            tree[f"groups/grouping_{number}/members"] = xr.Dataset(
-                {"group": (("row", "membership")[: part.members.ndim], part.members)}
-            )
-    return tree
+    return with_checksums(tree)
+
+
+def as_netcdf(account: Account) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        as_datatree(account).to_netcdf(path := Path(folder, "report.nc"), engine="h5netcdf")
+        return sealed(path.read_bytes())
 
 
 def _own_tree(account: Account) -> xr.DataTree:
@@ -57,6 +63,8 @@ def _own_tree(account: Account) -> xr.DataTree:
         "caveats": "\n".join(account.caveats),
     }
     groups = {"/": xr.Dataset(attrs=attrs), "cases": _dataset(account.table, "case")}
+    if (members := account.members) is not None:
+        groups["members"] = xr.Dataset({"group": (("row", "membership")[: members.ndim], members)})
     if account.estimates is not None:
         groups["estimates"] = _dataset(pd.concat([account.estimates, account.effects]), "param")
     if account.posterior is not None:

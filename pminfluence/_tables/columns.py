@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._data import frames
 from pminfluence._errors import InputError
 from pminfluence._notes import table_notes
 from pminfluence._notes.note import warn
@@ -70,24 +71,52 @@ class _Column:
         return {mark for mark, own in ((".", dot & ~comma), (",", comma & ~dot)) if own.any()}
 
 
+@dataclass(frozen=True)
+class Typing:
+    decimal: str | None
+    separator: str | None
+    """None for a workbook, whose cells may already have a type."""
+    as_text: set[int]
+    missing: list[str] | None
+    """The user's own words for it."""
+
+    def are_missing(self, cells: pd.Series, usual: set[str]) -> Array:
+        if self.missing is None:
+            return cells.str.lower().isin(usual).to_numpy(bool)
+        return cells.isin(["", *self.missing]).to_numpy(bool)
+
+
 def typed_columns(
-    names: list[str], cells: list[tuple[Any, ...]], decimal: str | None, separator: str | None
-) -> pd.DataFrame:
-    """`separator` is None for a workbook, whose cells may already have a type."""
-    columns = [_column(name, own, decimal, separator is None) for name, own in zip(names, cells)]
-    proved = set().union(*(c.marks for c in columns if isinstance(c, _Column) and c.is_numeric))
-    values = [
-        _typed(c, decimal, proved, separator) if isinstance(c, _Column) else c for c in columns
+    names: list[str], cells: list[tuple[Any, ...]], typing: Typing
+) -> tuple[pd.DataFrame, dict[int, pd.Series]]:
+    """And by position, the cells of each column that was typed from text."""
+    columns = [
+        _as_written(own, typing) if j in typing.as_text else _column(name, own, typing)
+        for j, (name, own) in enumerate(zip(names, cells))
     ]
-    return pd.DataFrame(dict(enumerate(values))).set_axis(names, axis=1)
+    untyped = {j: own for j, own in enumerate(columns) if isinstance(own, _Column)}
+    proved = set().union(*(own.marks for own in untyped.values() if own.is_numeric))
+    for j, own in untyped.items():
+        columns[j] = _numbers(own, typing, proved) if own.is_numeric else _words(own, typing)
+    table = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
+    return table, {j: own.raw for j, own in untyped.items()}
 
 
-def _column(name: str, cells: tuple[Any, ...], decimal: str | None, typed: bool) -> Any:
-    if typed:
-        given = [None if isinstance(c, str) and c.lower() in MISSING_CELLS else c for c in cells]
-        if not any(isinstance(c, str) for c in given) and any(c is not None for c in given):
+def _as_written(cells: tuple[Any, ...], typing: Typing) -> pd.Series:
+    text = pd.Series([str(cell) for cell in cells], dtype=object)
+    return text.mask(typing.are_missing(text, {""}))
+
+
+def _column(name: str, cells: tuple[Any, ...], typing: Typing) -> Any:
+    if typing.separator is None:
+        gaps = typing.are_missing(pd.Series([str(c) for c in cells], dtype=object), MISSING_CELLS)
+        given = [None if is_gap else cell for cell, is_gap in zip(cells, gaps)]
+        kinds = {type(cell) for cell in given if cell is not None}
+        if kinds == {int}:
+            return frames.exact_integers(given)
+        if kinds and str not in kinds:
             return pd.Series(given)
-        cells = tuple(_spelled(c, decimal) for c in cells)
+        cells = tuple(_spelled(c, typing.decimal) for c in cells)
     raw = pd.Series(cells, dtype="string[pyarrow]")
     text = raw
     if not "".join(cells).isascii():
@@ -95,8 +124,8 @@ def _column(name: str, cells: tuple[Any, ...], decimal: str | None, typed: bool)
         text = raw.str.translate(_PLAIN)
     text = text.str.replace(r"^\((.*)\)$|^([0-9].*)-$", r"-\1\2", regex=True).str.removeprefix("'")
     valid = {mark: text.str.fullmatch(f"(?:{p})").to_numpy(bool) for mark, p in _NUMBER.items()}
-    missing = raw.str.lower().isin(MISSING_CELLS).to_numpy(bool)
-    return _Column(name, raw, text, missing, valid)
+    missing = typing.are_missing(raw, MISSING_CELLS)
+    return _Column(name, raw, text, missing, {mark: own & ~missing for mark, own in valid.items()})
 
 
 def _spelled(cell: Any, decimal: str | None) -> str:
@@ -107,11 +136,9 @@ def _spelled(cell: Any, decimal: str | None) -> str:
     return text.replace(".", decimal or ".")
 
 
-def _typed(column: _Column, decimal: str | None, proved: set[str], separator: str | None) -> Any:
-    if not column.is_numeric:
-        return _words(column)
-    text = column.text
-    mark = decimal or _decimal_mark(column, proved, separator)
+def _numbers(column: _Column, typing: Typing, proved: set[str]) -> Any:
+    text, decimal = column.text, typing.decimal
+    mark = decimal or _decimal_mark(column, proved, typing.separator)
     with_comma = column.valid[","] & (~column.valid["."] if mark == "." else True)
     if decimal:
         with_comma &= decimal == ","
@@ -128,18 +155,26 @@ def _typed(column: _Column, decimal: str | None, proved: set[str], separator: st
     present = ~column.missing
     limits = text.str.contains("^[<>≤≥]").to_numpy(bool)
     if (present & (limits | ~is_number)).any():
-        return text.where(is_number, column.raw).astype(object).where(present, np.nan)
+        # Numbers are made plain only where no two that differ then look the same.
+        plain = text.where(is_number, column.raw)
+        is_lossless = limits.any() or plain.nunique() == column.raw.nunique()
+        return (plain if is_lossless else column.raw).astype(object).where(present, np.nan)
     percent = text.str.endswith("%").to_numpy(bool)
     text = text.str.removesuffix("%")
     if present.all() and not percent.any() and text.str.fullmatch(r"-?[0-9]{1,18}").all():
         return text.astype("int64[pyarrow]").to_numpy("int64")
     values = text.where(present).astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
+    is_long = (np.abs(values) >= frames.LONGEST_EXACT).any()
+    if is_long and not percent.any() and text[present].str.fullmatch(r"-?[0-9]{1,300}").all():
+        return frames.exact_integers(
+            int(own) if is_given else None for own, is_given in zip(text, present)
+        )
     return np.where(percent, values / 100, values)
 
 
-def _words(column: _Column) -> pd.Series:
+def _words(column: _Column, typing: Typing) -> pd.Series:
     lowered = column.raw.str.lower()
-    present = ~lowered.isin(_MISSING).to_numpy(bool)
+    present = ~typing.are_missing(column.raw, _MISSING)
     if not present.any():
         return pd.Series(np.nan, column.raw.index)
     if lowered[present].isin(["true", "false"]).all():

@@ -2,7 +2,7 @@
 
 import re
 import statistics
-from itertools import zip_longest
+from itertools import islice, zip_longest
 from typing import Any
 
 from pminfluence._errors import InputError
@@ -73,9 +73,18 @@ def tidy(grid: list[Row], separator: str | None) -> tuple[list[str], list[tuple[
     if header in body:
         warn(table_notes.repeated_header())
         body = [row for row in body if row != header]
-    kept = [c for c in zip_longest(header, *body, fillvalue="") if c.count("") < len(c)]
+    kept = _columns([header, *body])
     titles = [" ".join(str(c[0]).removeprefix("# ").split()) for c in kept]
     return [title or f"column_{i}" for i, title in enumerate(titles, 1)], [c[1:] for c in kept]
+
+
+def _columns(rows: list[Row]) -> list[tuple[Any, ...]]:
+    """Those that have a value. A lone note far to the right doesn't fill up all the other rows."""
+    usual = statistics.median_high(map(len, rows))
+    far = {j for row in rows for j in range(usual, len(row)) if row[j] != ""}
+    columns = [*islice(zip_longest(*rows, fillvalue=""), usual)]
+    columns += [tuple(row[j] if j < len(row) else "" for row in rows) for j in sorted(far)]
+    return [own for own in columns if own.count("") < len(own)]
 
 
 def _holds_units(row: Row, following: Row) -> bool:

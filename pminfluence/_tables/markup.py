@@ -63,27 +63,45 @@ def xlsx_markup(content: bytes, title: str) -> Markup:
     )
 
 
+def _count(element: ElementTree.Element, name: str) -> int:
+    return int(element.get(f"{_TABLE}number-{name}", "1"))
+
+
+def ods_extent(content: bytes) -> int:
+    """The cells up to each sheet's last values, which its reader would hold all at once."""
+    total = row = height = width = 0
+    with zipfile.ZipFile(io.BytesIO(content)) as archive, archive.open("content.xml") as file:
+        for _, element in ElementTree.iterparse(file):
+            if element.tag == f"{_TABLE}table-row":
+                row, column = row + _count(element, "rows-repeated"), 0
+                for cell in element:
+                    column += _count(cell, "columns-repeated")
+                    if any(name.endswith("value-type") for name in cell.attrib):
+                        height, width = row, max(width, column)
+                element.clear()
+            elif element.tag == f"{_TABLE}table":
+                total, row, height, width = total + height * width, 0, 0, 0
+    return total
+
+
 def ods_markup(content: bytes, title: str) -> Markup:
     from openpyxl.utils.cell import get_column_letter
-
-    def count(element: ElementTree.Element, name: str) -> int:
-        return int(element.get(f"{_TABLE}number-{name}", "1"))
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         tables = ElementTree.fromstring(archive.read("content.xml")).iter(f"{_TABLE}table")
     table = next(own for own in tables if own.get(f"{_TABLE}name") == title)
     markup, row = Markup(), 0
     for line in table.iter(f"{_TABLE}table-row"):
-        column, n_rows = 0, count(line, "rows-repeated")
+        column, n_rows = 0, _count(line, "rows-repeated")
         if line.get(f"{_TABLE}visibility", "visible") != "visible":
             markup.hidden.extend(range(row, row + n_rows))
         for cell in line:
-            down, across = count(cell, "rows-spanned") - 1, count(cell, "columns-spanned") - 1
+            down, across = _count(cell, "rows-spanned") - 1, _count(cell, "columns-spanned") - 1
             if down or across:
                 markup.merged.append(((row, column), (row + down, column + across)))
             has_value = len(cell) or any(name.endswith("value-type") for name in cell.attrib)
             if cell.get(f"{_TABLE}formula") and not has_value:
                 markup.unworked[f"{get_column_letter(column + 1)}{row + 1}"] = row, column
-            column += count(cell, "columns-repeated")
+            column += _count(cell, "columns-repeated")
         row += n_rows
     return markup

@@ -8,26 +8,30 @@ import os
 import re
 import sys
 import zlib
+from collections.abc import Sequence
+from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 
 from pminfluence._checks import check_choice
-from pminfluence._data import frames
+from pminfluence._data import frames, written
 from pminfluence._errors import InputError
 from pminfluence._notes import table_notes
 from pminfluence._notes.note import warn
-from pminfluence._tables.columns import typed_columns
+from pminfluence._tables.columns import Typing, typed_columns
 from pminfluence._tables.decoding import decode
 from pminfluence._tables.delimited import split_text
 from pminfluence._tables.grid import tidy
+from pminfluence._tables.limits import check_stream
 from pminfluence._tables.typed_files import format_of, typed_table
 from pminfluence._tables.workbook import sheet_rows
 from pminfluence._threads import keeps_settings
 from pminfluence._wording import quoted
 
-MAX_UNPACKED = 2**32
+_WORKBOOKS = (b"\xd0\xcf\x11\xe0", b"PK\x03\x04")
 _PACKED: list[tuple[bytes, Any]] = [
     (rb"\x1f\x8b", gzip.open),
     (rb"BZh\d1AY&SY", bz2.open),
@@ -44,6 +48,8 @@ def read_table(
     encoding: str | None = None,
     sheet: str | int | None = None,
     index: str | None = None,
+    text: str | Sequence[str] | None = None,
+    missing: Any = None,
 ) -> pd.DataFrame:
     """Read a table from text, a workbook, or a Parquet, Stata, SPSS, SAS or R file.
 
@@ -61,36 +67,98 @@ def read_table(
         A workbook's sheet or an R file's data frame, by name or counted from 1.
     index : str, optional
         The column whose values label the rows, as they are written: ``007`` keeps its zeros.
+    text : str or list of str, optional
+        Columns to keep as they are written. In them only an empty cell is missing, and the words
+        of ``missing``.
+    missing : str, number or list, optional
+        What means missing, besides an empty cell, in place of the usual ``NA``, ``null`` and the
+        like. With ``[]`` Namibia's ``NA`` stays.
 
     Returns
     -------
     pandas.DataFrame
         Without ``index``, its rows are labelled from 1. A column with values such as ``<0.5``
-        stays text, which ``fit`` reads as censored.
+        stays text, which ``fit`` reads as censored. ``01`` and ``001`` are one number, but two
+        labels wherever the column is named as groups, clusters or a factor.
     """
     if decimal is not None:
         check_choice("decimal mark", decimal, (".", ","))
-    content, name = _content(path)
-    grid = None
-    if kind := format_of(content, name):
-        table = typed_table(kind, content, name, sheet)
-    elif content[:4] in (b"\xd0\xcf\x11\xe0", b"PK\x03\x04"):
-        grid = tidy(sheet_rows(content, name, sheet), None)
-        table = typed_columns(*grid, decimal, None)
-    else:
-        rows, separator = split_text(decode(content, name, encoding), sep)
-        grid = tidy(rows, separator)
-        table = typed_columns(*grid, decimal, separator)
+    try:
+        content, name = _content(path)
+        words = None if missing is None else _as_words(missing, "missing")
+        texts = _as_words([] if text is None else text, "text")
+        if kind := format_of(content, name):
+            table = _as_asked(typed_table(kind, content, name, sheet), texts, words)
+            cells: dict[int, pd.Series] = {}
+        else:
+            if content[:4] in _WORKBOOKS:
+                rows, separator = sheet_rows(content, name, sheet), None
+            else:
+                rows, separator = split_text(decode(content, name, encoding), sep)
+            names, columns = tidy(rows, separator)
+            kept = _positions(pd.DataFrame(columns=names), texts)
+            table, cells = typed_columns(names, columns, Typing(decimal, separator, kept, words))
+    except MemoryError:
+        raise InputError(
+            f"There is not enough memory to read {quoted([path])}. Keep only the rows and columns "
+            "that the model needs, or save it as Parquet."
+        ) from None
     table.index = pd.RangeIndex(1, len(table) + 1, name=None if "case" in table else "case")
-    return table if index is None else _labelled(table, index, grid and grid[1])
+    if index is not None:
+        table = _labelled(table, index, None if kind else columns)
+    for position, own in cells.items():
+        _record_spellings(table, position, own.set_axis(table.index))
+    return table
 
 
-def _labelled(table: pd.DataFrame, name: str, cells: Any) -> pd.DataFrame:
+def _as_words(given: Any, argument: str) -> list[str]:
+    words = [given] if isinstance(given, str | Real) else given
+    if not (np.iterable(words) and all(isinstance(own, str | Real) for own in words)):
+        raise InputError(f"{argument}= takes a word or a list of them, not {given!r}.")
+    return [str(own).strip() for own in words]
+
+
+def _positions(table: pd.DataFrame, names: list[str]) -> set[int]:
+    for name in names:
+        frames.column(table, name)
+    return {frames.matching_columns(table, name)[0] for name in names}
+
+
+def _as_asked(table: pd.DataFrame, texts: list[str], words: list[str] | None) -> pd.DataFrame:
+    """For a file whose columns have types of their own."""
+    for position in range(table.shape[1]) if words else ():
+        values = table.iloc[:, position]
+        if (is_missing := written.as_text(values).isin(words)).any():
+            whole = values.dtype.kind in "iu"
+            table.isetitem(
+                position, (values.convert_dtypes() if whole else values).mask(is_missing)
+            )
+    for position in _positions(table, texts):
+        table.isetitem(position, written.as_text(table.iloc[:, position]))
+    return table
+
+
+def _record_spellings(table: pd.DataFrame, position: int, cells: pd.Series) -> None:
+    name, values = table.columns[position], table.iloc[:, position]
+    is_numeric = frames.is_numeric(values)
+    merged = written.merged_cells(values, cells) if is_numeric else cells[:0]
+    # Among numbers NA is surely missing.
+    words = [] if is_numeric else [own for own in cells[values.isna()].unique() if own]
+    written.record(table, name, pd.concat([merged, written.rounded_cells(values, cells)]), words)
+    is_like_labels = (
+        len(merged) and merged.value_counts().min() > 1 and cells.nunique() <= len(cells) / 2
+    )
+    if is_like_labels and not pd.api.types.is_bool_dtype(values):
+        alike = merged[values[merged.index] == values[merged.index].iloc[0]].unique()
+        warn(table_notes.one_number_in_two_ways(name, alike))
+
+
+def _labelled(table: pd.DataFrame, name: str, columns: Any) -> pd.DataFrame:
     labels = frames.column(table, name)
-    if cells:
-        written = pd.Series(cells[frames.matching_columns(table, name)[0]], table.index)
-        if labels.dtype.kind != "M" and not labels.astype(str).equals(written.astype(str)):
-            labels = written.where(written != "")
+    if columns:
+        cells = pd.Series(columns[frames.matching_columns(table, name)[0]], table.index)
+        if labels.dtype.kind != "M" and not labels.astype(str).equals(cells.astype(str)):
+            labels = cells.where(cells != "")
     return labelled_by(table, labels)
 
 
@@ -103,25 +171,35 @@ def labelled_by(table: pd.DataFrame, labels: pd.Series) -> pd.DataFrame:
 
 def _content(path: Any) -> tuple[bytes, str]:
     try:
-        if hasattr(path, "read"):
-            content, name = path.read(), str(getattr(path, "name", "the file"))
-            content = content.encode("utf-8-sig") if isinstance(content, str) else content
-        elif not isinstance(path, str | os.PathLike):
-            raise InputError(f"read_table takes a path or an open file, not {type(path).__name__}.")
-        elif path == "-":
-            content, name = sys.stdin.buffer.read(), "standard input"
-        else:
-            content, name = Path(path).expanduser().read_bytes(), str(path)
-        if unpack := next((own for start, own in _PACKED if re.match(start, content)), None):
-            with unpack(io.BytesIO(content)) as file:
-                content = b""
-                while piece := file.read(2**26):
-                    content += piece
-                    if len(content) > MAX_UNPACKED:
-                        raise OSError("It unpacks to more than 4 GB")
+        source, name = _source(path)
+        with source:
+            start = source.read(64)
+            unpack = next((own for mark, own in _PACKED if re.match(mark, start)), None)
+            source.seek(0)
+            file = unpack(source) if unpack else source
+            start, name = file.read(64), name.removesuffix(".gz")
+            file.seek(0)
+            is_text = not format_of(start, name) and start[:4] not in _WORKBOOKS
+            check_stream(file, name, unpack is not None, is_text)
+            file.seek(0)
+            return file.read(), name
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(
             f"Cannot read {quoted([path])}. {cause}. Check the path and the file."
         ) from None
-    return content, name.removesuffix(".gz")
+
+
+def _source(path: Any) -> tuple[IO[bytes], str]:
+    """A file that can be read twice, and its name."""
+    if hasattr(path, "read"):
+        content, name = path.read(), str(getattr(path, "name", "the file"))
+        return io.BytesIO(
+            content.encode("utf-8-sig") if isinstance(content, str) else content
+        ), name
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"read_table takes a path or an open file, not {type(path).__name__}.")
+    if path == "-":
+        return io.BytesIO(sys.stdin.buffer.read()), "standard input"
+    own = Path(path).expanduser()
+    return own.open("rb") if own.is_file() else io.BytesIO(own.read_bytes()), str(path)

@@ -5,16 +5,16 @@ import io
 import re
 import tempfile
 import warnings
-from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from pminfluence._data import frames
 from pminfluence._errors import InputError
-from pminfluence._notes import table_notes
-from pminfluence._notes.note import warn
+from pminfluence._tables.r_classes import R_CLASSES
+from pminfluence._tables.value_labels import with_value_labels
 from pminfluence._tables.workbook import choose
 from pminfluence._wording import first_line, quoted
 
@@ -27,6 +27,7 @@ _SIGNATURES = {
     "rds": rb"X\n\x00\x00\x00[\x02\x03]",
     "rda": rb"RD[XA][23]\r?\n",
 }
+_DURATION = re.compile(r"[DM]?TIME\d*(\.\d*)?$|HHMM|MMSS")
 
 
 def format_of(content: bytes, name: str) -> str | None:
@@ -37,7 +38,7 @@ def format_of(content: bytes, name: str) -> str | None:
 
 def typed_table(kind: str, content: bytes, name: str, sheet: str | int | None) -> pd.DataFrame:
     readers: dict[str, Callable[[], pd.DataFrame]] = {
-        "parquet": lambda: pd.read_parquet(io.BytesIO(content)),
+        "parquet": lambda: _parquet(content),
         "dta": lambda: _stata(content),
         **dict.fromkeys(["rds", "rda"], lambda: _r(kind, content, name, sheet)),
     }
@@ -64,28 +65,11 @@ def _reader(module: str, name: str) -> Any:
         ) from None
 
 
-def _with_value_labels(
-    table: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]
-) -> pd.DataFrame:
-    """Value labels make a factor only if every value has one: 99 "top-coded" is still a number."""
-    for name, values in table.items():
-        if values.dtype.kind == "O" and pd.api.types.infer_dtype(values) == "string":
-            table[name] = values = values.where(values.str.strip() != "")
-        own, codes = (
-            labels.get(name, {}),
-            sorted(values.dropna().unique()) if name in labels else [],
-        )
-        if not codes or not all(code in own for code in codes):
-            continue
-        counts = Counter(own[code] for code in codes)
-        texts = [
-            own[c] if counts[own[c]] == 1 else f"{own[c]} ({c if isinstance(c, str) else f'{c:g}'})"
-            for c in codes
-        ]
-        if repeated := [text for text, count in counts.items() if count > 1]:
-            warn(table_notes.shared_value_labels(name, repeated))
-        table[name] = pd.Categorical.from_codes(pd.Index(codes).get_indexer(values), texts)
-    return table
+def _parquet(content: bytes) -> pd.DataFrame:
+    import pyarrow.parquet
+
+    columns = pyarrow.parquet.read_table(io.BytesIO(content))
+    return frames.with_long_integers(columns.to_pandas(), columns)
 
 
 def _stata(content: bytes) -> pd.DataFrame:
@@ -94,7 +78,7 @@ def _stata(content: bytes) -> pd.DataFrame:
         table, sets = reader.read(), reader.value_labels()
         # pandas has no public way to say which set of labels a column has.
         names = zip(table.columns, reader._lbllist)  # noqa: SLF001
-    return _with_value_labels(table, {column: sets[own] for column, own in names if own in sets})
+    return with_value_labels(table, {column: sets[own] for column, own in names if own in sets})
 
 
 def _spss_or_sas(kind: str, content: bytes, name: str) -> pd.DataFrame:
@@ -102,16 +86,18 @@ def _spss_or_sas(kind: str, content: bytes, name: str) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / f"table.{kind}").write_bytes(content)
         table, about = read(str(path), dates_as_pandas_datetime=True)
-    return _with_value_labels(table, about.variable_value_labels)
+        kinds = about.original_variable_types
+        if durations := [own for own in table if _DURATION.match(str(kinds.get(own)))]:
+            # As times of day they would start again after 24 hours.
+            seconds = read(str(path), usecols=durations, disable_datetime_conversion=True)[0]
+            for own in durations:
+                table[own] = pd.to_timedelta(seconds[own], unit="s")
+    return with_value_labels(table, about.variable_value_labels)
 
 
 def _r(kind: str, content: bytes, name: str, sheet: str | int | None) -> pd.DataFrame:
     rdata = _reader("rdata", name)
-    classes = {
-        **rdata.conversion.DEFAULT_CLASS_MAP,
-        "Date": lambda days, _: pd.to_datetime(days, unit="D").array,
-        "POSIXct": lambda seconds, _: pd.to_datetime(seconds, unit="s").array,
-    }
+    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, **R_CLASSES}
     with warnings.catch_warnings():
         # Of classes such as a tibble's, which are data frames all the same.
         warnings.filterwarnings("ignore", module="rdata")

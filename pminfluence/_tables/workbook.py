@@ -12,7 +12,8 @@ from pminfluence._checks import unknown
 from pminfluence._errors import InputError
 from pminfluence._notes import table_notes
 from pminfluence._notes.note import warn
-from pminfluence._tables.markup import Markup, ods_markup, xlsx_markup
+from pminfluence._tables.limits import check_cells, check_unpacked
+from pminfluence._tables.markup import Markup, ods_extent, ods_markup, xlsx_markup
 from pminfluence._wording import quoted
 
 Grid = list[list[Any]]
@@ -22,9 +23,15 @@ Sheets = tuple[dict[str, Grid], Callable[[str], Markup]]
 def sheet_rows(content: bytes, name: str, sheet: str | int | None) -> Grid:
     with _parsing(name):
         is_zip = zipfile.is_zipfile(io.BytesIO(content))
-        parts = zipfile.ZipFile(io.BytesIO(content)).namelist() if is_zip else []
+        members = zipfile.ZipFile(io.BytesIO(content)).infolist() if is_zip else []
+        check_unpacked(sum(own.file_size for own in members), name)
+        parts = [own.filename for own in members]
+        if "content.xml" in parts:
+            check_cells(ods_extent(content), name)
         is_other = not is_zip or "content.xml" in parts or "xl/workbook.bin" in parts
-        grids, markup_of = _other(content, sheet, parts) if is_other else _xlsx(content, sheet)
+        grids, markup_of = (
+            _other(content, sheet, parts) if is_other else _xlsx(content, name, sheet)
+        )
     if (title := _with_the_table(grids, name)) is None:
         return []
     with _parsing(name):
@@ -46,7 +53,7 @@ def _parsing(name: str) -> Iterator[None]:
         ) from error
 
 
-def _xlsx(content: bytes, sheet: str | int | None) -> Sheets:
+def _xlsx(content: bytes, name: str, sheet: str | int | None) -> Sheets:
     import openpyxl
 
     with warnings.catch_warnings():
@@ -58,9 +65,25 @@ def _xlsx(content: bytes, sheet: str | int | None) -> Sheets:
         for title in visible if sheet is None else [choose(list(sheets), sheet)]:
             # Some programs store a wrong size, which would cut the table short.
             sheets[title].reset_dimensions()
-            rows = sheets[title].iter_rows(values_only=True)
-            grids[title] = [["" if cell is None else cell for cell in row] for row in rows]
+            grids[title] = _filled_rows(sheets[title], name)
     return grids, lambda title: xlsx_markup(content, title)
+
+
+def _filled_rows(sheet: Any, name: str) -> Grid:
+    """Each up to its last value. openpyxl would fill it up to its last formatted cell, which may be
+    the 16,384th, and has no public way not to.
+    """
+    count = 0
+
+    def filled(cells: list[dict[str, Any]], *limits: Any) -> list[Any]:
+        nonlocal count
+        values = {own["column"]: own["value"] for own in cells if own["value"] not in (None, "")}
+        count += (width := max(values, default=0))
+        check_cells(count, name)
+        return [values.get(column, "") for column in range(1, width + 1)]
+
+    sheet._get_row = filled  # noqa: SLF001
+    return [list(row) for row in sheet.iter_rows(values_only=True)]
 
 
 def _other(content: bytes, sheet: str | int | None, parts: Sequence[str]) -> Sheets:

@@ -101,7 +101,7 @@ if __name__ == "__main__":
     for name, fit in made.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(fit))
     found = report()
-    found.to_datatree().to_netcdf(folder.parent / "report.nc")
+    found.to_netcdf(folder.parent / "report.nc")
     found.to_html(folder.parent / "report.html")
     (folder.parent / "report.json").write_text(found.to_json())
     grouped = pmi.diagnose(
@@ -116,4 +116,6 @@ if __name__ == "__main__":
     sampled = pmi.diagnose(censored, idata, cutoff=1.0, random_seed=0)
     sampled.to_datatree().to_netcdf(folder.parent / "posterior_report.nc")
     (folder.parent / "posterior_report.json").write_text(sampled.to_json())
+    clusters = pmi.fit("distance ~ age", pmi.load_dataset("orthodont"))
+    pmi.diagnose(clusters, by="subject", random_seed=0).to_netcdf(folder.parent / "clusters.nc")
     (folder / "numbers.json").write_text(json.dumps({n: numbers(f) for n, f in made.items()}))

@@ -1,6 +1,7 @@
 """Workbooks as people lay them out, and the files of other programs."""
 
 import sys
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -147,3 +148,37 @@ def test_other_programs_files(tmp_path, suffix, monkeypatch):
         monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(pmi.InputError, match=r"pminfluence\[files\]"):
         pmi.read_table(path)
+
+
+def test_rs_classes_are_read_as_r_shows_them():
+    data = pmi.read_table(Path(__file__).parent / "r" / "classes.rds")
+    found = {name: [None if pd.isna(x) else x for x in own] for name, own in data.items()}
+    assert [own and own.hour for own in found.pop("zoned")] == [23, None, 23]
+    assert found == {
+        "plain": [1.5, None, 3],
+        "long": [9007199254740993, None, -7],
+        "declared": [1, None, None],
+        "sex": ["man", "woman", None],
+        "grade": ["a", "b", "a"],
+        "age": [30, 99, 41],
+        "scaled": [-1, 0, 1],
+        "matrix.a": [1, 2, 3],
+        "matrix.b": [4, 5, 6],
+        "day": [pd.Timestamp("2020-01-01"), None, pd.Timestamp("2020-01-03")],
+        "clock": [pd.Timedelta(hours=1), pd.Timedelta(hours=13.5), None],
+        "utc": [pd.Timestamp("2020-01-01 23:00")] * 3,
+        "level": ["low", None, "high"],
+        "flag": [True, None, False],
+        "word": ["NA", None, "b"],
+    }
+    assert data["sex"].cat.categories.tolist() == ["woman", "man"] and data["level"].cat.ordered
+
+
+@pytest.mark.parametrize(
+    ("suffix", "form"), [("sav", "TIME8"), ("sav", "DTIME11"), ("por", "TIME8")]
+)
+def test_durations_go_past_a_day(tmp_path, suffix, form):
+    stays, path = pd.DataFrame({"STAY": [3600.0, 90_000.0, np.nan]}), tmp_path / f"stays.{suffix}"
+    getattr(pyreadstat, f"write_{suffix}")(stays, str(path), variable_format={"STAY": form})
+    hours = pmi.read_table(path)["STAY"] / pd.Timedelta(hours=1)
+    np.testing.assert_array_equal(hours, [1, 25, np.nan])

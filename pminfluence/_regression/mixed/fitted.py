@@ -161,7 +161,7 @@ class FittedMixed(FittedRegression):
 
     def _are_quick(self, problems: list[Problem]) -> list[bool]:
         """In their order, as far as the work goes."""
-        n_rows, works = len(self.labels), []
+        n_rows, works = len(self.labels), list[float]()
         nodes = _TYPICAL_NODES.get(self.objective.blocks.width, 40 * self.objective.size)
         for problem in problems:
             is_open = sum(works) <= _MOST_WORK

@@ -1,7 +1,7 @@
 """How a Bambi model's design moves with each numeric column of its data."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,13 @@ Slopes = dict[str, list[tuple[Array, Array]]]
 """For each variable, the design's columns that it enters, with their slopes in it."""
 
 
-def design_slopes(model: Any, kept: Array | None) -> Slopes:
-    """A variable is left out if any of its terms can't be moved, as a factor can't."""
-    data = model.data if kept is None else model.data[kept]
+def design_slopes(terms: Iterable[tuple[Any, set[str]]], data: pd.DataFrame) -> Slopes:
+    """A variable is left out if any of its terms can't be moved, as a factor can't. `terms` are
+    formulae's, each with the variables that it uses.
+    """
     found: Slopes = {}
     immovable = set()
-    for term, names in _terms(model):
+    for term, names in terms:
         for name in sorted(names & set(data.columns)):
             values = data[name]
             if values.dtype.kind not in "iuf" or values.nunique() < 2:
@@ -32,15 +33,6 @@ def design_slopes(model: Any, kept: Array | None) -> Slopes:
             except (ModelError, Warning):
                 immovable.add(name)
     return {name: own for name, own in found.items() if own and name not in immovable}
-
-
-def _terms(model: Any) -> Iterator[tuple[Any, set[str]]]:
-    for component in model.components.values():
-        design = getattr(component, "design", None)
-        for matrix in filter(None, [design and design.common, design and design.group]):
-            for term in matrix.terms.values():
-                own = getattr(term, "expr", term)
-                yield own, set(getattr(own, "var_names", ()))
 
 
 def _slopes(term: Any, data: pd.DataFrame, name: str) -> list[tuple[Array, Array]]:

@@ -1,0 +1,42 @@
+"""How large a table may be. A file is measured in pieces, so that a refusal takes little memory."""
+
+from collections import Counter
+from typing import IO
+
+from pminfluence._errors import InputError
+from pminfluence._wording import quoted
+
+MOST_UNPACKED = 10**9
+MOST_CELLS = 50_000_000
+"""Of text or a workbook. Each is a Python object on its way, so that many take about 7 GB."""
+_PIECE = 2**24
+_SEPARATORS = (b"\t", b";", b"|", b",")
+
+
+def check_unpacked(size: int, name: str) -> None:
+    if size > MOST_UNPACKED:
+        raise InputError(
+            f"{quoted([name])} unpacks to more than {MOST_UNPACKED / 1e9:g} GB, the limit. "
+            "Keep only the rows and columns that the model needs, or save it as Parquet."
+        )
+
+
+def check_cells(count: int, name: str) -> None:
+    if count > MOST_CELLS:
+        raise InputError(
+            f"{quoted([name])} has more than {MOST_CELLS:,} cells, the limit: reading more "
+            "takes over 7 GB. Delete stray cells far from the table, keep only the rows and "
+            "columns that the model needs, or save it as Parquet."
+        )
+
+
+def check_stream(file: IO[bytes], name: str, is_packed: bool, is_text: bool) -> None:
+    counts, size = Counter[bytes](), 0
+    while (is_packed or is_text) and (piece := file.read(_PIECE)):
+        size += len(piece)
+        if is_packed:
+            check_unpacked(size, name)
+        if is_text:
+            counts.update({mark: piece.count(mark) for mark in (*_SEPARATORS, b"\n", b"\r")})
+            ends = max(counts[b"\n"], counts[b"\r"])
+            check_cells(ends + max(counts[mark] for mark in _SEPARATORS), name)
