@@ -73,10 +73,10 @@ def flagged(law, n_groups, n_sets, n_sim, outlier=0.0):
     return found
 
 
-def verdicts(laws, share):
+def verdicts(laws, sizes, share):
     n_clean, n_planted = int(1000 * share), int(50 * share)
     heading("Response", "Groups", "Any row flagged", "Any group flagged", "A group 6 s.d. out")
-    for law, n_groups in product(laws, (10, 50)):
+    for law, n_groups in product(laws, sizes):
         alarms = [[len(own) > 0 for own in both] for both in flagged(law, n_groups, n_clean, 19)]
         hits = [0 in groups for _, groups in flagged(law, n_groups, n_planted, 39, 6.0)]
         row(law, n_groups, *(f"{own:.1%}" for own in (*np.mean(alarms, axis=0), np.mean(hits))))
@@ -124,6 +124,7 @@ def main():
     parser.add_argument("--share", type=float, default=1.0, help="of the data sets to run")
     parser.add_argument("--sleepstudy", help="a CSV file of it, in place of simulated data")
     parser.add_argument("--laws", nargs="*", default=list(LAWS))
+    parser.add_argument("--groups", nargs="*", type=int, default=[10, 50])
     options = parser.parse_args()
     warnings.simplefilter("ignore", pmi.InfluenceWarning)
     if "large" in options.parts:
@@ -131,7 +132,7 @@ def main():
     if "speed" in options.parts:
         speed(options.sleepstudy)
     if "verdicts" in options.parts:
-        verdicts(options.laws, options.share)
+        verdicts(options.laws, options.groups, options.share)
 
 
 if __name__ == "__main__":

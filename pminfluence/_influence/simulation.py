@@ -26,6 +26,9 @@ QUICK_COST = 6e6
 """An objective's cost up to which a few hundred refits take well under a minute."""
 _AGREEMENT = 0.15
 """Of a coarser objective's curvatures. A cutoff from 199 simulations is hardly more precise."""
+_MANY_EFFECTS = 30
+"""With fewer, the information changes so much with their scale that keeping the fit's own would
+lower the level to 3%."""
 _FEWEST_EFFECTS = 10
 """Integrated out. From so many on, steps hold the level: see docs/verdicts.md. Without effects
 refits are cheap, and their level is exact."""
@@ -75,13 +78,24 @@ def _replicate(
 
 
 def _step_each(estimate: Estimate, simulated: Sequence[Objective]) -> list[Estimate | None]:
-    """Near each new maximum, and with the old information. A far case then pulls the fit to itself,
-    as it would in a refit.
-    """
+    """Near each new maximum. A far case then pulls the fit to itself, as it would in a refit."""
     starts = np.tile(estimate.point, (len(simulated), 1))
     given = estimate.root, simulated[0], starts, _NEAR_THE_TOP, _MOST_STEPS
     points, _ = quasi_newton(*given, None, simulated)
-    return [replace(estimate, objective=own, point=point) for own, point in zip(simulated, points)]
+    found = [replace(estimate, objective=own, point=point) for own, point in zip(simulated, points)]
+    if not (0 < simulated[0].n_effects < _MANY_EFFECTS and simulated[0].cost <= QUICK_COST):
+        return [*found]
+    informations = simulated[0].side_by_side(simulated, points).information
+    return [_with_information(own, information) for own, information in zip(found, informations)]
+
+
+def _with_information(estimate: Estimate, information: Array) -> Estimate:
+    """Unless that is not positive definite, as it may not be short of the maximum."""
+    renewed = replace(estimate, information=information)
+    with contextlib.suppress(FitError):
+        if np.isfinite(renewed.root).all():
+            return renewed
+    return estimate
 
 
 def quickest(estimate: Estimate, kinds: Sequence[Clusters]) -> tuple[Estimate, bool]:

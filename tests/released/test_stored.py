@@ -102,7 +102,7 @@ def test_priors_are_stored_as_plain_data(salinity):
         np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).params, fit.params, 1e-6)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_a_stored_report_opens(version):
     report = pmi.read_report(STORED / f"format-{version}" / "report.nc")
     stored = json.loads((STORED / f"format-{version}" / "report.json").read_text())
@@ -158,6 +158,12 @@ def test_a_stored_report_has_cases_in_two_groups():
     assert {key: found[key] for key in stored} == stored
     assert sum(report.groups["team"].rows_of(team).sum() for team in "ABCDEF") == 2 * 30
     assert "All groups by team" in report.to_html()
+
+
+def test_a_stored_report_has_the_rows_of_its_clusters():
+    report = pmi.read_report(STORED / "format-6" / "clusters.nc")
+    subjects = pmi.load_dataset("orthodont")["subject"]
+    np.testing.assert_array_equal(report.rows_of("M09"), subjects == "M09")
 
 
 def test_a_stored_posterior_knows_its_censoring():
