@@ -44,6 +44,7 @@ _ROUGH = 1e-2
 _ROUGH_LEEWAYS = 1e-3, 1e-5
 """In s.d. of the effects: for a rough term, and for one that is differenced by steps of 1e-3."""
 _MANY_NODES = 100
+_COSTLY_HESSIAN = 2e7
 _COSTLY_WIDTH, _SHORTER = 2000, 0.02
 _ENOUGH = 1e-8
 """A Newton decrement. The last step then leaves a search nearer than so many nodes can tell."""
@@ -148,13 +149,13 @@ class IntegratedObjective(Differenced):
         return [*[laplace] * (self.blocks.width > 1), *grids, rough]
 
     def for_searches(self) -> Self:
-        if self.grid is None or self.by_moments or len(self.grid.rule[0]) < _MANY_NODES:
+        if self.by_moments or self.cost_side_by_side < _COSTLY_HESSIAN:
             return self
-        grid = rough_grids(self.blocks.width)[self.blocks.width < 3]
-        return self.changed(
-            _for_information={"grid": grid, "grid_error": _ROUGH, "_is_rough": True},
-            tolerance=_ENOUGH,
-        )
+        changes: dict[str, Any] = {"_is_rough": True}
+        if self.grid:
+            changes |= {"grid": rough_grids(self.blocks.width)[0], "grid_error": _ROUGH}
+        has_many_nodes = self.grid and len(self.grid.rule[0]) > _MANY_NODES
+        return self.changed(_for_information=changes, tolerance=_ENOUGH if has_many_nodes else 0.0)
 
     def _n_nodes(self, width: int) -> int:
         if self.grid:

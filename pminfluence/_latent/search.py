@@ -50,8 +50,9 @@ def climb_from_draws(
     if (near == start).all():
         return None
     if rough.grid:
-        information = rough.derivatives(near).information[0]
-    objective = _with_bounds(rough, near[0]).ready_for(near)
+        information = rough.coarser()[0].derivatives(near).information[0]
+    bounded = _with_bounds(rough.coarser()[0], near[0])
+    objective = rough.changed(lower=bounded.lower, upper=bounded.upper).ready_for(near)
     if rough.grid:
         near = approach(Estimate(objective, near[0], information, held), objective, near)
     found = search(objective, near)

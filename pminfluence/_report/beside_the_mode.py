@@ -74,7 +74,9 @@ class Beside:
         objective = coarsest(self.fitted.estimate, clusters).objective
         assert isinstance(objective, Differenced)
         drawn = posterior.with_model.posterior
-        count = max(self.work * (1 + objective.size) / objective.cost_side_by_side, _FEWEST_DRAWS)
+        # The search for a draw's effects takes three times the work of a point near the mode.
+        each = 3 * objective.cost_side_by_side / (1 + objective.size)
+        count = max(self.work / each, _FEWEST_DRAWS)
         drawn = drawn.isel(draw=spread_out(drawn.sizes["draw"], count // posterior.n_chains))
         sampled = Sampled(xr.DataTree.from_dict({"posterior": drawn}), self.fitted)
         terms = objective.unit_logliks(sampled.points, [own.codes for own in clusters])
