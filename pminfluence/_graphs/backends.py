@@ -1,16 +1,19 @@
 """A graph on stacks, compiled by the back end of PyTensor's that `compile_kwargs` chooses."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import Split
 
-from pminfluence._errors import InputError, ModelError, running_model
+from pminfluence._errors import InputError, ModelError, UnsupportedError, running_model
 from pminfluence._graphs.calculus import BUILD_LOCK
-from pminfluence._graphs.plan import Plan
+from pminfluence._graphs.plan import Plan, Shapes
 from pminfluence._types import Array, Tensor
 from pminfluence._wording import first_line
 
@@ -59,8 +62,8 @@ class Compiled:
             if x in plan.shapes
         }
         arguments = [batched.get(inputs[i], inputs[i]) for i in self._used]
-        with BUILD_LOCK:
-            results = vectorize_graph(list(outputs), batched)
+        with BUILD_LOCK, _on_the_back_end():
+            results = vectorize_graph(_without_splits(outputs, plan.shapes), batched)
             options = {"on_unused_input": "ignore", **compile_kwargs}
             self._function = pytensor.function(arguments, results, **options)
         self._is_batched = [new.ndim > old.ndim for new, old in zip(results, outputs)]
@@ -75,7 +78,7 @@ class Compiled:
         ]
         # A compiled function keeps its storage, so threads take turns. And Numba would compile
         # again for an array that is strided or read-only.
-        with BUILD_LOCK:
+        with BUILD_LOCK, _on_the_back_end():
             batches = [
                 self._function(*(np.array(x[run], order="C") for x in flat), *map(np.array, plain))
                 for run in _powers_of_two(count)
@@ -87,6 +90,35 @@ class Compiled:
             for own, is_batched in zip(zip(*batches), self._is_batched)
         ]
         return results if all(np.isfinite(x.sum()) for x in results) else self.plan(*inputs)
+
+
+def _without_splits(outputs: Sequence[Tensor], shapes: Shapes) -> list[Tensor]:
+    """With slices in their place, since JAX can't run a Split that PyTensor has vectorised."""
+    new: dict[Tensor, Tensor] = {}
+    for node in toposort(outputs):
+        inputs = [new.get(x, x) for x in node.inputs]
+        if not isinstance(node.op, Split):
+            new.update(zip(node.outputs, node.clone_with_new_inputs(inputs, False).outputs))
+            continue
+        sizes = np.array([shapes[x] for x in node.outputs])
+        axis = int((sizes != shapes[node.inputs[0]]).any(axis=0).argmax())
+        ends = np.cumsum([0, *sizes[:, axis]]).tolist()
+        for x, start, end in zip(node.outputs, ends, ends[1:]):
+            piece = inputs[0][(*[slice(None)] * axis, slice(start, end))]
+            new[x] = pt.specify_shape(piece, shapes[x])
+    return [new.get(x, x) for x in outputs]
+
+
+@contextmanager
+def _on_the_back_end() -> Iterator[None]:
+    try:
+        with running_model("the compiled graph"):
+            yield
+    except ModelError as error:
+        raise UnsupportedError(
+            "The back end that compile_kwargs names can't run this model: "
+            f"{first_line(error.__cause__ or error).rstrip('.')}. Name another, or leave it out."
+        ) from error
 
 
 def _powers_of_two(count: int) -> Iterator[slice]:

@@ -1,6 +1,7 @@
 """The distribution of a user's response: its mean, its scale and its slant."""
 
 import inspect
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -9,12 +10,12 @@ import pytensor.tensor as pt
 from pymc.distributions.moments.means import mean as distribution_mean
 from pymc.exceptions import UndefinedMomentException
 from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import CategoricalRV
 from pytensor.tensor.subtensor import Subtensor
 
 from pminfluence._errors import InputError
-from pminfluence._graphs.operations import scalar_name
 from pminfluence._types import Tensor
 from pminfluence._wording import quoted
 from pminfluence.distributions._censored import ResponseRV
@@ -170,12 +171,10 @@ def nominal_chances(model: Any, rv: Tensor) -> Tensor | None:
     if not isinstance(op, CategoricalRV) or getattr(model, "pminfluence_is_ordinal", False):
         return None
     (chances,) = _parameters(rv)
-    # An ordinal law's are the differences of cumulative ones.
-    for node in (x.owner for x in ancestors([chances], blockers=model.basic_RVs) if x.owner):
-        if scalar_name(node) == "Sub" and all(x.owner for x in node.inputs):
-            upper, lower = (x.owner for x in node.inputs)
-            is_sliced = isinstance(upper.op, Subtensor) and isinstance(lower.op, Subtensor)
-            is_cumulative = is_sliced and upper.inputs[0] is lower.inputs[0]
-            if is_cumulative and node.outputs[0].type.shape[-1:] == chances.type.shape[-1:]:
-                return None
-    return chances
+    # An ordinal law's come of neighbouring cutpoints, as in cdf[..., 1:] - cdf[..., :-1].
+    cuts = defaultdict(set)
+    for x in ancestors([chances], blockers=model.basic_RVs):
+        if x.owner and isinstance(x.owner.op, Subtensor) and x.ndim == chances.ndim:
+            whole, *ends = x.owner.inputs
+            cuts[whole].add(tuple(int(own.data) for own in ends if isinstance(own, Constant)))
+    return None if any({(1,), (-1,)} <= own for own in cuts.values()) else chances

@@ -33,7 +33,9 @@ def _storable(labels: pd.Index) -> Any:
     """netCDF holds numbers, plain dates and text."""
     if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iufM":
         return labels.to_numpy()
-    return np.array([x if isinstance(x, str) else printable(x) for x in labels], dtype=object)
+    return np.array(
+        [x if isinstance(x, str) and "\0" not in x else printable(x) for x in labels], dtype=object
+    )
 
 
 def _dataset(table: pd.DataFrame, dim: str) -> xr.Dataset:

@@ -39,4 +39,6 @@ def check_stream(file: IO[bytes], name: str, is_packed: bool, is_text: bool) -> 
         if is_text:
             counts.update({mark: piece.count(mark) for mark in (*_SEPARATORS, b"\n", b"\r")})
             ends = max(counts[b"\n"], counts[b"\r"])
-            check_cells(ends + max(counts[mark] for mark in _SEPARATORS), name)
+            if not (between := max(counts[mark] for mark in _SEPARATORS)):
+                counts[b" "] += len(piece.split())
+            check_cells(max(ends + between, counts[b" "]), name)

@@ -51,6 +51,14 @@ def _times(seconds: Any, attributes: Attributes) -> Any:
     return (zoned.tz_localize(None) if name in ("", "UTC", "GMT") else zoned).array
 
 
+def _broken_down_times(fields: Any, attributes: Attributes) -> Any:
+    """As strptime makes them."""
+    names = {"year": "year", "month": "mon", "day": "mday", "hour": "hour", "minute": "min"}
+    parts = pd.DataFrame({own: _floats(fields[name]) for own, name in names.items()})
+    parts = parts.assign(year=parts["year"] + 1900, month=parts["month"] + 1)
+    return pd.to_datetime(parts.assign(second=_floats(fields["sec"])), errors="coerce").array
+
+
 def _times_of_day(seconds: Any, attributes: Attributes) -> Any:
     return pd.to_timedelta(_floats(seconds), unit="s").array
 
@@ -114,5 +122,6 @@ R_CLASSES: dict[str, Callable[[Any, Attributes], Any]] = {
     "integer64": _integer64,
     "Date": _dates,
     "POSIXct": _times,
+    "POSIXlt": _broken_down_times,
     "ITime": _times_of_day,
 }

@@ -101,10 +101,11 @@ def test_a_choice_is_judged_whatever_its_code(order):
     assert pmi.posterior_influence(alone, cutoff="calibrated").flagged == [9]
 
 
-def test_an_ordinal_response_keeps_its_sides():
+@pytest.mark.parametrize("law", [pm.OrderedLogistic, pm.OrderedProbit])
+def test_an_ordinal_response_keeps_its_sides(law):
     y = np.digitize(X + np.random.default_rng(1).logistic(size=60), [-1, 1])
     with pm.Model() as model:
-        pm.OrderedLogistic("y", pm.Normal("b") * X, np.array([-1.0, 1.0]), observed=y)
+        law("y", pm.Normal("b") * X, np.array([-1.0, 1.0]), observed=y)
     residuals = pmi.residuals(pmi.fit_model(model), random_seed=1).residual.values
     assert residuals[y == 0].mean() < -0.5 < 0.5 < residuals[y == 2].mean()
 

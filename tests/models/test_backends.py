@@ -40,7 +40,7 @@ def calls(monkeypatch):
     [
         pytest.param("FAST_COMPILE", True, "VMLinker", marks=pytest.mark.pymc),
         pytest.param("NUMBA", False, "NumbaLinker", marks=pytest.mark.slow),
-        pytest.param("JAX", False, "JAXLinker", marks=pytest.mark.slow),
+        pytest.param("JAX", True, "JAXLinker", marks=pytest.mark.slow),
     ],
 )
 def test_a_back_end_gives_the_same_report(mode, has_groups, linker, calls):

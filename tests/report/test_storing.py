@@ -81,3 +81,20 @@ def test_a_loop_of_links_is_no_path(report, tmp_path):
     for write in (report.to_netcdf, report.to_csv, report.to_html):
         with pytest.raises(pmi.InputError, match="links"):
             write(tmp_path / "a")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["", "nan", " a", "é\n", "b\0c", *map(str, range(23))],
+        pd.date_range("2020-01-01 00:00:00.25", periods=28, freq="37min"),
+        np.arange(28) / 7,
+        2**63 + np.arange(28, dtype="uint64"),
+    ],
+    ids=["text", "times", "floats", "long"],
+)
+def test_no_label_passes_for_damage(labels, tmp_path):
+    fit = pmi.fit("salinity ~ lag", pmi.load_dataset("salinity").set_axis(labels))
+    report = pmi.diagnose(fit, cutoff="mean_plus_sd")
+    report.to_netcdf(tmp_path / "report.nc")
+    assert pmi.read_report(tmp_path / "report.nc").drivers == report.drivers

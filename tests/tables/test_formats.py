@@ -167,6 +167,7 @@ def test_rs_classes_are_read_as_r_shows_them():
         "day": [pd.Timestamp("2020-01-01"), None, pd.Timestamp("2020-01-03")],
         "clock": [pd.Timedelta(hours=1), pd.Timedelta(hours=13.5), None],
         "utc": [pd.Timestamp("2020-01-01 23:00")] * 3,
+        "parsed": [pd.Timestamp("2020-03-01 23:05:09"), None, pd.Timestamp("1999-12-31")],
         "level": ["low", None, "high"],
         "flag": [True, None, False],
         "word": ["NA", None, "b"],
