@@ -30,16 +30,17 @@ def model_of(y, x, codes, law="normal"):
         mean += (pm.HalfNormal("tau", 5) * pm.Normal("z", shape=int(codes.max()) + 1))[codes]
         if law == "normal":
             pm.Normal("y", mean, pm.HalfNormal("sigma", 5), observed=y)
-        elif law == "logistic":
-            pm.Bernoulli("y", logit_p=mean, observed=y)
-        else:
+        elif law == "poisson":
             pm.Poisson("y", pm.math.exp(mean), observed=y)
+        else:
+            pm.Bernoulli("y", logit_p=mean, observed=y)
     return model
 
 
 LAWS = {
     "normal": ([1.0, 1.0, 1.0, 1.0], 8),
     "logistic": ([0.0, 1.0, 1.0], 20),
+    "logistic_large": ([0.0, 1.0, 0.5], 60),
     "poisson": ([1.0, 0.3, 0.5], 8),
 }
 """The true intercept, slope, groups' s.d. and any errors' s.d.; and the rows in a group."""

@@ -172,9 +172,11 @@ def nominal_chances(model: Any, rv: Tensor) -> Tensor | None:
         return None
     (chances,) = _parameters(rv)
     # An ordinal law's come of neighbouring cutpoints, as in cdf[..., 1:] - cdf[..., :-1].
-    cuts = defaultdict(set)
+    # Slices along the rows, as of a lagged predictor, are no such sign.
+    cuts, n_axes = defaultdict(set), chances.type.broadcastable.count(False)
     for x in ancestors([chances], blockers=model.basic_RVs):
-        if x.owner and isinstance(x.owner.op, Subtensor) and x.ndim == chances.ndim:
+        is_slice = x.owner and isinstance(x.owner.op, Subtensor)
+        if is_slice and len(x.owner.op.idx_list) == x.ndim >= n_axes:
             whole, *ends = x.owner.inputs
             cuts[whole].add(tuple(int(own.data) for own in ends if isinstance(own, Constant)))
     return None if any({(1,), (-1,)} <= own for own in cuts.values()) else chances

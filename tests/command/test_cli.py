@@ -105,14 +105,13 @@ def test_the_input_is_never_overwritten(file):
 
 
 def test_a_failed_write_leaves_the_old_file(file, monkeypatch):
-    def full_disk(path, content):
-        with path.open("wb") as half:
-            half.write(content[:10])
+    def full_disk(descriptor):
+        os.ftruncate(descriptor, 10)
         raise OSError(28, "No space left on device")
 
     old = file.with_name("old.csv")
     old.write_text("kept")
-    monkeypatch.setattr(type(old), "write_bytes", full_disk)
+    monkeypatch.setattr(os, "fsync", full_disk)
     assert "No space left" in run("diagnose", file, "raw ~ x", "--csv", old).stderr
     assert old.read_text() == "kept"
     assert len(list(file.parent.iterdir())) == 2

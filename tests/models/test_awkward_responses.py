@@ -110,6 +110,16 @@ def test_an_ordinal_response_keeps_its_sides(law):
     assert residuals[y == 0].mean() < -0.5 < 0.5 < residuals[y == 2].mean()
 
 
+@pytest.mark.parametrize("shape", [(61,), (61, 1)])
+def test_a_differenced_predictor_gives_a_choice_no_order(shape):
+    rng = np.random.default_rng(1)
+    with pm.Model() as model:
+        level = pm.Data("level", rng.normal(size=shape))
+        logits = (level[1:] - level[:-1]).reshape((60, 1)) * pm.Normal("b", shape=3)
+        pm.Categorical("y", logit_p=logits, observed=rng.integers(3, size=60))
+    assert pmi.residuals(pmi.fit_model(model), random_seed=1).residual.min() >= 0
+
+
 def two_responses(shift=0.0):
     with pm.Model() as model:
         mean = pm.Normal("m")

@@ -102,4 +102,8 @@ def test_the_tails_are_those_of_the_draws_or_unknown(name):
         assert name in WITHOUT_CDF | WRONG_CDF
         return
     shares = np.mean([draws[:, None] <= draws[:30], draws[:, None] >= draws[:30]], axis=1)
+    if name == "Categorical":  # It has no order, so its p is that of a choice no more probable.
+        chances = np.take(LAWS[name]["p"], draws)
+        p = np.mean(chances[:, None] <= chances[:30], axis=0)
+        shares = np.array([1 - p / 2, p / 2])
     np.testing.assert_allclose(np.exp(tails), shares, atol=2.3 / np.sqrt(20_000))
