@@ -28,7 +28,11 @@ def opened(path: str | os.PathLike[str], writer: str) -> xr.DataTree:
     try:
         Path(path).expanduser().stat()
         with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf") as tree:
-            return tree.load()
+            # DataTree.load leaves arrays on disk in xarray 2025.10, which then reopens the file.
+            for node in tree.subtree:
+                for variable in node.variables.values():
+                    variable.load()
+            return tree
     except (OSError, ValueError, TypeError, LookupError, RuntimeError, AttributeError) as error:
         # HDF5's readers raise each of those for a damaged file.
         cause = (
