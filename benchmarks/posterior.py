@@ -17,7 +17,7 @@ from scipy import special, stats
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._models.cases import ModelSubject
+from pminfluence._models.subject import ModelSubject
 from pminfluence._posterior.draws import read_draws
 from pminfluence._posterior.surprise import surprise_of
 

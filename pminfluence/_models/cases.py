@@ -1,9 +1,7 @@
 """A user's model seen case by case: labels, covariates, and posterior draws in its coordinates."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,21 +12,11 @@ from pminfluence._data.case_frames import frame_labels
 from pminfluence._data.cases import case_labels
 from pminfluence._data.lookup import Lookup
 from pminfluence._errors import InputError
-from pminfluence._fitting.grouping import Grouping
-from pminfluence._fitting.recording import Recording
-from pminfluence._fitting.subject import Subject
 from pminfluence._models import parts
-from pminfluence._models.case_model import CaseModel, case_model_of
-from pminfluence._models.copies import changed_data
-from pminfluence._models.effects import FEW_EFFECTS
 from pminfluence._models.fields.objective import FieldObjective
-from pminfluence._models.groupings import Structure
-from pminfluence._models.members import VarName, potentials_with_cases
+from pminfluence._models.members import VarName
 from pminfluence._models.objective import DataMotion, ModelObjective
-from pminfluence._models.predictors import columns_behind, named_by, predictors_of
 from pminfluence._models.sources import Source
-from pminfluence._notes import fit_notes
-from pminfluence._notes.note import Note
 from pminfluence._types import Array
 from pminfluence._wording import quoted
 
@@ -200,173 +188,3 @@ class ModelCases:
                 )
             pieces.append(draws.values.reshape(draws.shape[0] * draws.shape[1], -1))
         return np.hstack(pieces, dtype=float)
-
-
-class ModelSubject(Subject):
-    def __init__(self, cases: ModelCases, objective: ModelObjective | None = None) -> None:
-        self._cases, self._own = cases, objective or cases.objective
-        self.labels = cases.labels[self._own.rows]
-        self.response_name = cases.name if cases.graph.is_several else cases.graph.response.name
-        self.source, self.var_name = cases.source, cases.graph.var_name
-
-    @property
-    def objective(self) -> ModelObjective:
-        return self._own
-
-    @property
-    def table(self) -> pd.DataFrame:
-        return self._cases.table(self._own.rows)
-
-    def column(self, given: Any, argument: str) -> pd.Series:
-        return self._cases.column(given, argument, self._own.rows)
-
-    def observed(self) -> Array:
-        if self._cases.graph.lacks_a_law:
-            return np.zeros((len(self.labels), 0))
-        return self._own.by_case(self._own.y).reshape(len(self.labels), -1)
-
-    def all_observed(self) -> Array:
-        graph = self._cases.graph
-        shapes = [np.shape(graph.responses.get(own, ())) for own in graph.members]
-        if graph.is_several and shapes == graph.member_shapes:
-            return self._own.y[self._own.rows, None]
-        return self.observed()
-
-    @property
-    def is_dependent(self) -> bool:
-        return super().is_dependent or self._cases.graph.probe is not None
-
-    def term_caveats(self) -> list[Note]:
-        graph = self._cases.graph
-        caveats = [fit_notes.one_step_terms(self._cases.name)] * graph.is_stepwise
-        if passed := [
-            own.name for own in potentials_with_cases(graph.model) if own not in graph.members
-        ]:
-            judged = [own.name for own in graph.members]
-            caveats.append(fit_notes.potential_not_judged(judged, passed))
-        sizes = [(rv, np.prod(shape)) for rv, shape in zip(graph.members, graph.member_shapes)]
-        if whole := [
-            rv.name
-            for rv, size in sizes
-            if size == 1 and np.size(graph.responses.get(rv, 0)) > 1 and graph.is_several
-        ]:
-            caveats.append(fit_notes.one_draw_as_one_case(whole))
-        return caveats
-
-    def coords(self) -> Mapping[str, Any]:
-        return self.source.model.coords
-
-    def lacking_variables(self, posterior: Any) -> list[str]:
-        return [name for name in self._cases.graph.variables if name not in posterior.data_vars]
-
-    def changed_data(self, tree: Any) -> list[str]:
-        return list(changed_data(self.source.model, tree)) if self.source.table is None else []
-
-    def coefficients(self) -> Sequence[str]:
-        graph = self._cases.graph
-        sizes = [int(np.prod(shape)) for shape in graph.variables.values()]
-        is_free = [
-            not parts.is_bounded(graph.model, rv) and "float" in rv.dtype for rv in graph.rvs
-        ]
-        return np.array(graph.names)[np.repeat(is_free, sizes)].tolist()
-
-    def effects_left_in(self) -> Sequence[str]:
-        model, reporting = self._cases.graph.model, self.source.reporting
-        return [reporting.name(model[name]) for name in self._cases.graph.effects]
-
-    @cached_property
-    def case_model(self) -> CaseModel:
-        return case_model_of(self._own)
-
-    @property
-    def effects_in_groups(self) -> Sequence[str]:
-        """The free variables whose groups this subject reports on."""
-        return ()
-
-    def structure(self, effects: Sequence[str], point: Array | None = None) -> Structure:
-        graph = self._cases.graph
-        if point is None:
-            point = np.where(graph.is_continuous, graph.probe_point, graph.start)
-        return Structure(self.case_model, () if graph.probe else effects, point)
-
-    def labelled(self, groupings: Mapping[str, Grouping]) -> dict[str, Grouping]:
-        """Bambi's labels are text, where the user's column may hold numbers."""
-        found, table = dict(groupings), self.table
-        for name, own in groupings.items():
-            if name in table and own.is_partition:
-                theirs = Grouping.by_column(table[name])
-                if own.has_the_groups_of(theirs):
-                    found[name] = replace(own, labels=theirs.labels)
-        return found
-
-    @cached_property
-    def _groupings(self) -> dict[str, Grouping]:
-        return self.labelled(self.structure(self.effects_in_groups).groupings)
-
-    def groupings(self) -> dict[str, Grouping]:
-        return self._groupings
-
-    def grouping(self, name: str) -> Grouping | None:
-        if name in self.groupings() or name in self.table:
-            return self.groupings().get(name)
-        return self.labelled(self.structure(self._cases.graph.effects).groupings).get(name)
-
-    def latent_variables(self, effects: Sequence[str], with_shared: bool) -> list[str]:
-        """Those with a value for each case or group. A few effects that most cases share, such as
-        shrunken coefficients, are among them only `with_shared`.
-        """
-        graph, found = self._cases.graph, []
-        for j, (rv, (name, shape)) in enumerate(zip(graph.rvs, graph.variables.items())):
-            if rv.name in effects or (shape and not rv.dtype.startswith("float")):
-                is_few = rv.name in effects and np.prod(shape) <= FEW_EFFECTS
-                found += [] if is_few and not with_shared and self._reach(j) > 0.5 else [name]
-        return found
-
-    def _reach(self, variable: int) -> float:
-        """The share of the cases whose term the variable's first value enters."""
-        graph = self._cases.graph
-        points = np.tile(np.where(graph.is_continuous, graph.probe_point, graph.start), (2, 1))
-        points[1, graph.first_coordinates[variable]] += 0.1
-        return float(np.mean(np.diff(self._own.case_logliks(points), axis=0) != 0))
-
-    def recording(self) -> Recording | None:
-        whole = self._cases.graph.recording()
-        return whole and whole.take(self._own.rows)
-
-    def components(self) -> Sequence[int | None]:
-        return self._cases.components()
-
-    @property
-    def _places(self) -> Array:
-        """Of the cases, among the response's values."""
-        own = self._own
-        return own.by_case(np.arange(own.y.size)) if self._cases.graph.probe else own.rows
-
-    @cached_property
-    def _predictors(self) -> pd.DataFrame:
-        graph = self._cases.graph
-        shapes = graph.member_shapes if graph.is_several else [self._cases.case_shape]
-        frames = [
-            pd.DataFrame(predictors_of(graph.model, own, shape), pd.RangeIndex(int(np.prod(shape))))
-            for own, shape in zip(graph.members, shapes)
-        ]
-        frame = pd.concat(frames, ignore_index=True).iloc[self._places]
-        if self._cases.source.table is not None:
-            table = self.table
-            frame = table[columns_behind([own.to_numpy() for _, own in frame.items()], table)]
-        elif self._cases.source.data is not None:
-            frame = named_by(frame, self.table)
-        return frame.reset_index(drop=True)
-
-    def predictors(self) -> pd.DataFrame:
-        return self._predictors
-
-    def motion(self, covariate: str) -> Any:
-        return self._cases.motion(covariate, self._own.rows)
-
-    def natural_draws(self, posterior: Any) -> Array:
-        return self._cases.natural_draws(posterior)
-
-    def whole_points(self, posterior: Any) -> Array:
-        """On the sampler's scale."""
-        return self._own.points(self._cases.natural_draws(posterior))

@@ -9,7 +9,7 @@ from pminfluence._checks import check_choice
 from pminfluence._errors import NotDifferentiableError, UnsupportedError
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.storage import Recipe
-from pminfluence._models.cases import ModelCases, ModelSubject
+from pminfluence._models.cases import ModelCases
 from pminfluence._models.effects import chosen_effects
 from pminfluence._models.fields.fitted import FittedField
 from pminfluence._models.fitted import METHOD_NAMES, FittedModel
@@ -19,6 +19,7 @@ from pminfluence._models.members import VarName
 from pminfluence._models.parts import Reporting, free_variables
 from pminfluence._models.search import finite_start, starting_point
 from pminfluence._models.sources import Source, read_source
+from pminfluence._models.subject import ModelSubject
 from pminfluence._notes import fit_notes
 from pminfluence._notes.note import warn
 from pminfluence._threads import keeps_settings

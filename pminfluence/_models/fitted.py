@@ -15,13 +15,14 @@ from pminfluence._errors import InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.sampling import add_log_likelihood, run_sampler
-from pminfluence._models.cases import ModelCases, ModelSubject
+from pminfluence._models.cases import ModelCases
 from pminfluence._models.copies import pickled, snapshot
 from pminfluence._models.objective import ModelObjective
 from pminfluence._models.parts import is_bounded
 from pminfluence._models.predictors import columns_behind
 from pminfluence._models.response import is_limited, is_shape_of
 from pminfluence._models.search import find_mode
+from pminfluence._models.subject import ModelSubject
 from pminfluence._notes.note import Note
 from pminfluence._types import Array
 from pminfluence._wording import counted

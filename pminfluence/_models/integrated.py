@@ -20,7 +20,7 @@ from pminfluence._fitting.search import estimate_of, refit
 from pminfluence._fitting.subject import Subject
 from pminfluence._latent.objective import IntegratedObjective
 from pminfluence._latent.search import climb, climb_from_draws
-from pminfluence._models.cases import ModelCases, ModelSubject
+from pminfluence._models.cases import ModelCases
 from pminfluence._models.conditional_effects import EffectsReader, shared_effects
 from pminfluence._models.effects import chosen_effects
 from pminfluence._models.fitted import FittedModel
@@ -29,6 +29,7 @@ from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.members import VarName
 from pminfluence._models.search import held_caveats, not_converged
 from pminfluence._models.sources import read_source
+from pminfluence._models.subject import ModelSubject
 from pminfluence._notes.note import Note, warn
 from pminfluence._types import Array
 from pminfluence._wording import counted, listing

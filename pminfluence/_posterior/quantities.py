@@ -14,7 +14,7 @@ from pminfluence._arrays import blocks
 from pminfluence._checks import unknown
 from pminfluence._errors import InputError, UnsupportedError
 from pminfluence._models.case_model import CaseModel, Effects
-from pminfluence._models.cases import ModelSubject
+from pminfluence._models.subject import ModelSubject
 from pminfluence._models.variables import derived_names
 from pminfluence._notes import posterior_notes
 from pminfluence._notes.note import Note

@@ -15,9 +15,9 @@ from pminfluence._errors import InputError
 from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.subject import Subject
 from pminfluence._influence.units import Units, units_of
-from pminfluence._models.cases import ModelSubject
 from pminfluence._models.effects import chosen_effects
 from pminfluence._models.integrated import as_subject
+from pminfluence._models.subject import ModelSubject
 from pminfluence._notes import posterior_notes
 from pminfluence._notes.note import Note
 from pminfluence._posterior.alignment import aligned_draws

@@ -14,10 +14,10 @@ from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.subject import Subject
 from pminfluence._influence.units import Units
 from pminfluence._models.case_model import CaseModel, Effects
-from pminfluence._models.cases import ModelSubject
 from pminfluence._models.groupings import Structure
 from pminfluence._models.integrated import as_subject
 from pminfluence._models.latent_graph import LatentGraph
+from pminfluence._models.subject import ModelSubject
 from pminfluence._notes.note import quietly
 from pminfluence._posterior.matching import Matcher
 from pminfluence._posterior.trees import SAMPLE_DIMS
