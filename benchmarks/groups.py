@@ -16,12 +16,12 @@ import pymc as pm
 from common import heading, row
 
 import pminfluence as pmi
+from pminfluence._core.runner import Runner
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._fitting.refits import Runner
-from pminfluence._influence.calibration import NullCurvatures
-from pminfluence._influence.simulation import quickest
-from pminfluence._influence.units import units_of
-from pminfluence._influence.verdict import by_simulation
+from pminfluence._mode.calibration import NullCurvatures
+from pminfluence._mode.simulation import quickest
+from pminfluence._results.units import units_of
+from pminfluence._results.verdict import by_simulation
 
 
 def model_of(y, x, codes, law="normal"):

@@ -13,11 +13,11 @@ import pandas as pd
 from scipy import stats
 
 import pminfluence as pmi
+from pminfluence._core.runner import Runner
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._fitting.refits import Runner
-from pminfluence._influence import drivers
-from pminfluence._influence.removal import Removal
-from pminfluence._influence.screen import Screen
+from pminfluence._mode import drivers
+from pminfluence._mode.removal import Removal
+from pminfluence._mode.screen import Screen
 from pminfluence._report.examination import surprises
 from pminfluence._report.settings import Settings
 

@@ -8,9 +8,9 @@ import math
 import numbers
 from dataclasses import dataclass
 
-from pminfluence._checks import check_count, check_share
-from pminfluence._errors import InputError
-from pminfluence._types import Seed
+from pminfluence._core.checks import check_count, check_share
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Seed
 
 __all__ = ["Calibrated", "Direction", "MeanPlusSD", "TimesMean"]
 

@@ -6,7 +6,7 @@ from cases import MROZ
 from hypothesis import settings
 
 import pminfluence as pmi
-from pminfluence._notes.optional import RAISE_FAULTS
+from pminfluence._core.notes.optional import RAISE_FAULTS
 
 # In the environment, so that it holds in workers, the command and the examples too.
 os.environ[RAISE_FAULTS] = "1"

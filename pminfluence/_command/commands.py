@@ -12,20 +12,20 @@ import xarray as xr
 from pminfluence._command.console import show
 from pminfluence._command.executors import executor_for
 from pminfluence._conclusions import comparison
+from pminfluence._core.errors import InputError
+from pminfluence._core.layout import text_table, wrapped
+from pminfluence._core.notes.note import quietly, warned
+from pminfluence._core.wording import listing, named, quoted
 from pminfluence._data import frames
 from pminfluence._data.bundled import SOURCES, load_dataset
-from pminfluence._errors import InputError
+from pminfluence._data.posterior_trees import opened
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._influence.verdict import as_rule
-from pminfluence._layout import text_table, wrapped
-from pminfluence._notes.note import quietly, warned
-from pminfluence._posterior.trees import opened
 from pminfluence._regression.fit import from_arguments
 from pminfluence._report import exports
 from pminfluence._report.diagnose import diagnose as make_report
 from pminfluence._report.files import write_whole
+from pminfluence._results.verdict import as_rule
 from pminfluence._tables.reader import labelled_by, read_table
-from pminfluence._wording import listing, named, quoted
 from pminfluence.families._parse import as_family
 
 Options = dict[str, Any]

@@ -13,8 +13,8 @@ from typing import Any
 
 import click
 
-from pminfluence._errors import FitError, InfluenceWarning, InputError
-from pminfluence._wording import printable
+from pminfluence._core.errors import FitError, InfluenceWarning, InputError
+from pminfluence._core.wording import printable
 
 _FLAGS = {"restrictions": "restrict", "scale_by": "scale-by", "var_name": "var-name"}
 _FLAGS |= {"quantities": "quantity"}

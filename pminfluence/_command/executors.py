@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
 from contextlib import contextmanager
 
-from pminfluence._errors import FitError, InputError
-from pminfluence._wording import quoted
+from pminfluence._core.errors import FitError, InputError
+from pminfluence._core.wording import quoted
 
 
 @contextmanager

@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from pminfluence._errors import InputError
+from pminfluence._core.errors import InputError
+from pminfluence._core.wording import quoted
 from pminfluence._report.files import check_writable
-from pminfluence._wording import quoted
 
 
 def check_outputs(options: dict[str, Any]) -> None:

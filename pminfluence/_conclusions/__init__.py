@@ -1,1 +1,1 @@
-"""Tests, model comparison, fragility and unmasking."""
+"""The public functions that take a fit or a posterior, or one of each."""

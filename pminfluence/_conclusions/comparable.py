@@ -5,14 +5,14 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from pminfluence._errors import InputError
+from pminfluence._conclusions.agreement import aligned
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import influence_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.types import Array
+from pminfluence._core.wording import listing
 from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.subject import Subject
-from pminfluence._notes import influence_notes
-from pminfluence._notes.note import Note
-from pminfluence._posterior.agreement import aligned
-from pminfluence._types import Array
-from pminfluence._wording import listing
 
 
 class Responses(NamedTuple):

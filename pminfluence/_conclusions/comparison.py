@@ -8,27 +8,27 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._arrays import largest
-from pminfluence._checks import check_choice, check_share
-from pminfluence._compat import as_datatree
+from pminfluence._conclusions.agreement import aligned
 from pminfluence._conclusions.comparable import Responses, comparable
-from pminfluence._conclusions.flips import case_flips, cluster_flips
-from pminfluence._errors import InputError
+from pminfluence._core.arrays import largest
+from pminfluence._core.checks import check_choice, check_share
+from pminfluence._core.compat import as_datatree
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import influence_notes
+from pminfluence._core.notes.note import Note, quietly, warned
+from pminfluence._core.threads import keeps_settings
+from pminfluence._core.types import Array
+from pminfluence._core.wording import counted, listing, quoted
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import CRITERIA, Fitted
 from pminfluence._fitting.objective import CASE_WEIGHT
-from pminfluence._influence.local import local_influence
-from pminfluence._influence.result import CaseResult, common
-from pminfluence._influence.units import Clusters, units_of
-from pminfluence._influence.verdict import Cutoff, as_rule, judge
-from pminfluence._notes import influence_notes
-from pminfluence._notes.note import Note, quietly, warned
-from pminfluence._posterior.agreement import aligned
+from pminfluence._mode.flips import case_flips, cluster_flips
+from pminfluence._mode.local import local_influence
 from pminfluence._posterior.draws import Draws, read_draws
 from pminfluence._posterior.influence import leave_out
-from pminfluence._threads import keeps_settings
-from pminfluence._types import Array
-from pminfluence._wording import counted, listing, quoted
+from pminfluence._results.result import CaseResult, common
+from pminfluence._results.units import Clusters, units_of
+from pminfluence._results.verdict import Cutoff, as_rule, judge
 from pminfluence.cutoffs import MeanPlusSD
 
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from pminfluence._errors import InputError
-from pminfluence._wording import quoted
+from pminfluence._core.errors import InputError
+from pminfluence._core.wording import quoted
 
 _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 _FACTOR = re.compile(r"(?:C|factor|as\.factor)\((.*)\)")

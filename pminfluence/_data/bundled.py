@@ -4,7 +4,7 @@ from importlib import resources
 
 import pandas as pd
 
-from pminfluence._checks import check_choice
+from pminfluence._core.checks import check_choice
 
 SOURCES = {
     "mroz": "Mroz (1987), Econometrica 55; the 1976 Panel Study of Income Dynamics, as in R's AER "

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
 from pminfluence._data import frames
-from pminfluence._errors import InputError
-from pminfluence._types import Array
-from pminfluence._wording import quoted
 
 
 def frame_labels(frame: pd.DataFrame, known: pd.Index, response: Array | None) -> pd.Index:

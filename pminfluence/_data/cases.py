@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._errors import InputError
-from pminfluence._notes import data_notes
-from pminfluence._notes.note import warn
-from pminfluence._types import Array
-from pminfluence._wording import listing
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import data_notes
+from pminfluence._core.notes.note import warn
+from pminfluence._core.types import Array
+from pminfluence._core.wording import listing
 
 
 def case_labels(index: pd.Index) -> pd.Index:

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pminfluence._errors import InputError
-from pminfluence._types import Array
-from pminfluence._wording import named
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import named
 
 
 class Kind(IntEnum):

@@ -5,9 +5,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from pminfluence._errors import InputError
-from pminfluence._types import Array
-from pminfluence._wording import quoted
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
 
 _TIME = r"(?:[ T]\d{1,2}:\d\d.*)?"
 _YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d{{1,2}}\1\d{{1,2}}{_TIME}|\d{{4}}-(?:0\d|1[0-2])")

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import first_line, quoted
 from pminfluence._data import frames
 from pminfluence._data.expressions import evaluate
 from pminfluence._data.formula import ParsedFormula
 from pminfluence._data.variables import Trend
-from pminfluence._errors import InputError
-from pminfluence._types import Array
-from pminfluence._wording import first_line, quoted
 
 MAX_COLUMNS = 5_000
 MAX_CELLS = 500_000_000

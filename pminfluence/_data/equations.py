@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import listing, quoted
 from pminfluence._data.reading import Reading
-from pminfluence._errors import InputError
-from pminfluence._types import Array
-from pminfluence._wording import listing, quoted
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])"
 Terms = Mapping[str, Sequence[str]]

@@ -9,12 +9,12 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.wording import first_line, named, quoted
 from pminfluence._data import frames
 from pminfluence._data.formula import columns_read
 from pminfluence._data.reading import Reading
 from pminfluence._data.spelling import OWN_NAMES, as_python
-from pminfluence._errors import InputError
-from pminfluence._wording import first_line, named, quoted
 
 _ASKS_FOR_GAPS = re.compile(r"isna|isnull|notna|notnull|fillna")
 

@@ -14,13 +14,13 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import data_notes
+from pminfluence._core.wording import first_line, printable, quoted
 from pminfluence._data import frames
 from pminfluence._data.operators import check_operators, context_of, split_sides
 from pminfluence._data.reading import CURRENT, Reading
 from pminfluence._data.spelling import OWN_NAMES, as_python, syntax_of, with_python_calls
-from pminfluence._errors import InputError
-from pminfluence._notes import data_notes
-from pminfluence._wording import first_line, printable, quoted
 
 _ONLY_CALLED = ("c", "cut", "offset", "sd", "sign")
 """Where these are not called, a column is meant."""

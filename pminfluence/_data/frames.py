@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._checks import unknown
-from pminfluence._errors import InputError
-from pminfluence._notes import data_notes
-from pminfluence._notes.note import warn
-from pminfluence._types import Array
-from pminfluence._wording import listing, named, quoted
+from pminfluence._core.checks import unknown
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import data_notes
+from pminfluence._core.notes.note import warn
+from pminfluence._core.types import Array
+from pminfluence._core.wording import listing, named, quoted
 
 LONGEST_EXACT = 2**53
 """From here on a float can't hold every whole number."""

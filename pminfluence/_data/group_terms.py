@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import printable, quoted
 from pminfluence._data import frames
 from pminfluence._data.bars import Bar
 from pminfluence._data.design import Design
 from pminfluence._data.reading import Reading
 from pminfluence._data.variables import known_as, rounded_labels, tidied
 from pminfluence._data.written import as_labels
-from pminfluence._errors import InputError
-from pminfluence._types import Array
-from pminfluence._wording import printable, quoted
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._core.notes import data_notes
+from pminfluence._core.types import Array
+from pminfluence._core.wording import counted, printable, quoted
 from pminfluence._data.censoring import Kind
 from pminfluence._data.reading import Reading
-from pminfluence._notes import data_notes
-from pminfluence._types import Array
-from pminfluence._wording import counted, printable, quoted
 
 _SINGLE = 2.4e-7
 """Two units in the last place of single precision."""

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._checks import unknown
+from pminfluence._core.checks import unknown
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
 from pminfluence._data import frames
 from pminfluence._data.written import as_labels
-from pminfluence._errors import InputError
-from pminfluence._types import Array
-from pminfluence._wording import quoted
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import data_notes
+from pminfluence._core.types import Array
+from pminfluence._core.wording import named, quoted
 from pminfluence._data.censoring import Kind
 from pminfluence._data.reading import Reading
-from pminfluence._errors import InputError
-from pminfluence._notes import data_notes
-from pminfluence._types import Array
-from pminfluence._wording import named, quoted
 
 _LIMIT = r"[lu]?lo[dq]|[mrl]?dl|[pl]?ql|m?rl|lor"
 _BELOW = r"n\.?d\.?|b\.?d\.?l\.?|blq|bql|blod|bloq|uj?|not? ?detect(?:ed)?|non-? ?detect(?:ed)?|"

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pminfluence._checks import unknown
+from pminfluence._core.checks import unknown
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
 from pminfluence._data.design import Design
 from pminfluence._data.formula import is_wrapped_factor
 from pminfluence._data.frames import loose
-from pminfluence._errors import InputError
-from pminfluence._types import Array
-from pminfluence._wording import quoted
 
 
 @dataclass(frozen=True, eq=False)

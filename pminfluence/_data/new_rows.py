@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Factor, Term
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
 from pminfluence._data.design import Design, build_design, undefined_levels
 from pminfluence._data.expressions import evaluate
 from pminfluence._data.spelling import syntax_of
 from pminfluence._data.variables import as_fitted, predictor
-from pminfluence._errors import InputError
-from pminfluence._types import Array
-from pminfluence._wording import quoted
 
 _SCALARS = (np.generic, int, float, str, pd.Timestamp, pd.Timedelta)
 

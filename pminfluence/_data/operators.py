@@ -7,9 +7,9 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode
 
+from pminfluence._core.notes import data_notes
+from pminfluence._core.wording import printable, quoted
 from pminfluence._data.reading import Reading
-from pminfluence._notes import data_notes
-from pminfluence._wording import printable, quoted
 
 
 def split_sides(formula: str) -> tuple[str, str, bool]:

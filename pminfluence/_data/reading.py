@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from pminfluence._errors import InputError
-from pminfluence._notes import data_notes
-from pminfluence._notes.note import Note
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import data_notes
+from pminfluence._core.notes.note import Note
 
 FIRST, CURRENT = 1, 2
 """A stored fit names the rules that it was read by, so that it opens as the model that it was."""

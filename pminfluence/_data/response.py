@@ -8,6 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import data_notes
+from pminfluence._core.types import Array
+from pminfluence._core.wording import named, quoted
 from pminfluence._data import frames, limits, marks
 from pminfluence._data.censoring import Kind, Response, response_at_limits, response_of_kinds
 from pminfluence._data.design import materialize
@@ -15,10 +19,6 @@ from pminfluence._data.expressions import Arguments
 from pminfluence._data.formula import ParsedFormula
 from pminfluence._data.limits import SIGNS, Scale
 from pminfluence._data.reading import Reading
-from pminfluence._errors import InputError
-from pminfluence._notes import data_notes
-from pminfluence._types import Array
-from pminfluence._wording import named, quoted
 
 ARGUMENTS = ("left", "right", "censoring", "censored", "upper")
 _SIDES = {"left": Kind.LEFT, "right": Kind.RIGHT, "interval": Kind.INTERVAL}

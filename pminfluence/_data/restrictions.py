@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
 from pminfluence._data.equations import Terms, equations
 from pminfluence._data.reading import Reading
-from pminfluence._errors import InputError
-from pminfluence._types import Array
-from pminfluence._wording import quoted
 
 _ROUNDING = 1e-10
 

@@ -7,6 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import data_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
 from pminfluence._data import frames
 from pminfluence._data.bars import split_bars
 from pminfluence._data.cases import case_labels
@@ -20,11 +25,6 @@ from pminfluence._data.response import ARGUMENTS, ResponseReader
 from pminfluence._data.variables import Trend, predictor, prepare, tidied
 from pminfluence._data.weights import read_weights
 from pminfluence._data.written import as_labels, missing_words
-from pminfluence._errors import InputError
-from pminfluence._notes import data_notes
-from pminfluence._notes.note import Note
-from pminfluence._types import Array
-from pminfluence._wording import quoted
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import data_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.wording import printable, quoted
 from pminfluence._data import dates, frames, marks
 from pminfluence._data.formula import ParsedFormula, is_wrapped_factor
 from pminfluence._data.reading import Reading
 from pminfluence._data.written import as_labels
-from pminfluence._errors import InputError
-from pminfluence._notes import data_notes
-from pminfluence._notes.note import Note
-from pminfluence._wording import printable, quoted
 
 _TAKES_NUMBERS = re.compile(r"(?:poly|bs|cr|cs|cc|center|scale|standardize)\((?:`[^`]*`|\w+)[,)]")
 

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import data_notes
+from pminfluence._core.types import Array
+from pminfluence._core.wording import named
 from pminfluence._data import frames
 from pminfluence._data.reading import Reading
-from pminfluence._errors import InputError
-from pminfluence._notes import data_notes
-from pminfluence._types import Array
-from pminfluence._wording import named
 
 
 def read_weights(

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.wording import quoted
 from pminfluence._data import frames
-from pminfluence._errors import InputError
-from pminfluence._wording import quoted
 
 KEY = "pminfluence_written"
 _MOST_KEPT = 200_000

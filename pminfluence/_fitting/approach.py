@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pminfluence._errors import FitError
+from pminfluence._core.errors import FitError
+from pminfluence._core.types import Array
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import tolerance_of
 from pminfluence._fitting.objective import Objective
-from pminfluence._types import Array
 
 _MOST_STEPS = 25
 _LONGEST = 3.0

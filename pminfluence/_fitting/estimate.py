@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pminfluence._errors import FitError
+from pminfluence._core.errors import FitError
+from pminfluence._core.types import Array
 from pminfluence._fitting.objective import Objective, Perturbation
-from pminfluence._types import Array
 
 
 @dataclass(frozen=True, eq=False)

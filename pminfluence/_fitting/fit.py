@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._arrays import qr_triangle
-from pminfluence._checks import check_choice, check_count
-from pminfluence._compat import as_native
+from pminfluence._core.arrays import qr_triangle
+from pminfluence._core.checks import check_choice, check_count
+from pminfluence._core.compat import as_native
+from pminfluence._core.errors import InputError
+from pminfluence._core.runner import generator
+from pminfluence._core.threads import keeps_settings
+from pminfluence._core.types import Array, Seed
 from pminfluence._data.cases import locate, on_cases
-from pminfluence._errors import InputError
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.objective import CASE_WEIGHT
-from pminfluence._fitting.refits import generator
 from pminfluence._fitting.summary import Summary, summarize
-from pminfluence._threads import keeps_settings
-from pminfluence._types import Array, Seed
 
 
 class Fit:

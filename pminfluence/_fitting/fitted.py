@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._checks import check_choice, unknown
-from pminfluence._errors import InputError, UnsupportedError
+from pminfluence._core.checks import check_choice, unknown
+from pminfluence._core.errors import InputError, UnsupportedError
+from pminfluence._core.notes.note import Note
+from pminfluence._core.runner import Runner
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.objective import Objective, only_for_regressions
 from pminfluence._fitting.plausibility import plausibility
-from pminfluence._fitting.refits import Runner
 from pminfluence._fitting.storage import Recipe
 from pminfluence._fitting.subject import Subject
-from pminfluence._notes.note import Note
-from pminfluence._types import Array
-from pminfluence._wording import quoted
 
 CRITERIA = ("aic", "bic", "caic", "hqic")
 View = Callable[[Estimate], Estimate]

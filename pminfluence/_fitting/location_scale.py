@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._data.censoring import Kind, Response
 from pminfluence._fitting.objective import Objective, only_for_regressions
-from pminfluence._types import Array
 
 
 class LocationScale(Objective):

@@ -5,8 +5,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._fitting.objective import Derivatives, Objective
-from pminfluence._types import Array
 
 MAX_ITERATIONS = 200
 _DECREMENT = 1e-16

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from pminfluence._errors import InputError, UnsupportedError
-from pminfluence._types import Array
+from pminfluence._core.errors import InputError, UnsupportedError
+from pminfluence._core.types import Array
 
 SCHEMES = ("case_weight", "scale", "response", "covariate")
 Result = TypeVar("Result")

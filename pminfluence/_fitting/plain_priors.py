@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pminfluence._core.types import Tensor
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._graphs.compiling import compiled
-from pminfluence._types import Tensor
 
 _KEYWORDS = {
     **dict.fromkeys(["Normal", "LogNormal", "Moyal"], ("mu", "sigma")),

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import special, stats
 
-from pminfluence._errors import FitError, UnsupportedError
+from pminfluence._core.errors import FitError, UnsupportedError
+from pminfluence._core.runner import Runner, task_seeds
+from pminfluence._core.types import Array
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.objective import CASE_WEIGHT
-from pminfluence._fitting.refits import Runner, task_seeds
 from pminfluence._fitting.search import refit
-from pminfluence._types import Array
 
 _SHARE = 0.75
 _WORK = 3e8

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._types import Array
+from pminfluence._core.types import Array
 
 FORMAT_VERSION = 1
 _PARTS = ("censoring", "width", "weight", "is_discrete")

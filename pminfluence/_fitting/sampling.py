@@ -7,9 +7,9 @@ import pymc as pm
 import xarray as xr
 from rich.console import Console
 
-from pminfluence._compat import as_datatree
+from pminfluence._core.compat import as_datatree
+from pminfluence._core.types import Array
 from pminfluence._fitting.objective import CASE_WEIGHT, Objective
-from pminfluence._types import Array
 
 
 def run_sampler(model: Any, **kwargs: Any) -> xr.DataTree:

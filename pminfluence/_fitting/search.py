@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._fitting.approach import approach
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import Maxima, maximize
 from pminfluence._fitting.objective import Objective
-from pminfluence._types import Array
 
 _UNPLACED_VARIANCE = 1e6
 

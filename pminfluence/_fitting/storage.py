@@ -17,13 +17,13 @@ import pandas as pd
 import pymc as pm
 
 import pminfluence
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import data_notes, fit_notes
+from pminfluence._core.notes.note import quietly, warn, warned
+from pminfluence._core.types import Array
+from pminfluence._core.wording import first_line, printable
 from pminfluence._data.reading import FIRST
-from pminfluence._errors import InputError
 from pminfluence._fitting.plain_priors import as_plain, from_plain
-from pminfluence._notes import data_notes, fit_notes
-from pminfluence._notes.note import quietly, warn, warned
-from pminfluence._types import Array
-from pminfluence._wording import first_line, printable
 
 FORMAT_VERSION = 2
 _MAY_HOLD_CODE = ("scope", "priors", "model", "start")

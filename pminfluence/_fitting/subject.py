@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._checks import check_choice
-from pminfluence._errors import InputError
-from pminfluence._fitting.grouping import Grouping
+from pminfluence._core.checks import check_choice
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes.note import Note
+from pminfluence._core.types import Array
+from pminfluence._data.grouping import Grouping
 from pminfluence._fitting.objective import SCHEMES, Objective, Perturbation
 from pminfluence._fitting.recording import Recording
-from pminfluence._notes.note import Note
-from pminfluence._types import Array
 
 
 class Subject(ABC):

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pminfluence._core.layout import text_table, wrapped
+from pminfluence._core.notes.note import worded
+from pminfluence._core.wording import printable
 from pminfluence._fitting.fitted import Fitted
-from pminfluence._layout import text_table, wrapped
-from pminfluence._notes.note import worded
-from pminfluence._wording import printable
 
 
 class Summary(pd.DataFrame):

@@ -11,11 +11,11 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Split
 
-from pminfluence._errors import InputError, ModelError, UnsupportedError, running_model
+from pminfluence._core.errors import InputError, ModelError, UnsupportedError, running_model
+from pminfluence._core.types import Array, Tensor
+from pminfluence._core.wording import first_line
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._graphs.plan import Plan, Shapes
-from pminfluence._types import Array, Tensor
-from pminfluence._wording import first_line
 
 CompileKwargs = Mapping[str, Any] | None
 """Arguments of `pytensor.function`. None stands for NumPy calls, which need no compiling."""

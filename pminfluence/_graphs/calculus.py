@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.math import ProdWithoutZeros
 
-from pminfluence._types import Tensor
+from pminfluence._core.types import Tensor
 
 NO_DERIVATIVE = NullTypeGradError, NotImplementedError, MethodNotDefined
 """What PyTensor raises for a derivative that it lacks."""

@@ -22,13 +22,13 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Prod
 from pytensor.tensor.rewriting.basic import constant_folding, topo_constant_folding
 
-from pminfluence._compat import inlined
+from pminfluence._core.compat import inlined
+from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.backends import CompileKwargs
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._graphs.operations import NotVectorisedError, numpy_function
 from pminfluence._graphs.precision import in_double
 from pminfluence._graphs.program import Program
-from pminfluence._types import Array, Tensor
 
 _FEW_ELEMENTS = 100
 _NOT_FOR_NUMPY = [

@@ -14,11 +14,11 @@ import numpy as np
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
+from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.backends import CompileKwargs
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE
 from pminfluence._graphs.compiling import rewritten, with_plain_products, without_inner_graphs
 from pminfluence._graphs.stacked import StackedProgram, has_loop
-from pminfluence._types import Array, Tensor
 
 Derive = Callable[[list[Tensor], list[Tensor]], tuple[list[Tensor], list[Tensor], list[Tensor]]]
 """From a graph's inputs and outputs to stacked inputs, plain inputs and outputs. The first output

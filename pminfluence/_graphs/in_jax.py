@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from pytensor.link.jax.dispatch import jax_funcify
 
+from pminfluence._core.types import Array
 from pminfluence._graphs.calculus import BUILD_LOCK, gradient, scalars
 from pminfluence._graphs.program import Program
 from pminfluence._graphs.smooth import SmoothOp
-from pminfluence._types import Array
 
 
 @cache

@@ -11,7 +11,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.type import TensorType
 from scipy.sparse import issparse
 
-from pminfluence._types import Array
+from pminfluence._core.types import Array
 
 
 class NotVectorisedError(NotImplementedError):

@@ -10,10 +10,10 @@ import numpy as np
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 
+from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.operations import scalar_name
 from pminfluence._graphs.program import Step, run
 from pminfluence._graphs.stacked_operations import stacked_function
-from pminfluence._types import Array, Tensor
 
 Shapes = dict[Tensor, tuple[int, ...]]
 

@@ -9,8 +9,8 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.type import TensorType
 
+from pminfluence._core.types import Tensor
 from pminfluence._graphs.operations import scalar_name
-from pminfluence._types import Tensor
 
 
 def _is_single(variable: Any) -> bool:

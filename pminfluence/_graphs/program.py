@@ -16,9 +16,9 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 
+from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.operations import numpy_function, scalar_name
 from pminfluence._graphs.smooth import Smooth, SmoothOp
-from pminfluence._types import Array, Tensor
 
 
 @dataclass(eq=False)

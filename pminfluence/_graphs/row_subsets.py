@@ -7,8 +7,8 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import SpecifyShape
 
-from pminfluence._compat import INDEXING_BY_ARRAYS
-from pminfluence._types import Tensor
+from pminfluence._core.compat import INDEXING_BY_ARRAYS
+from pminfluence._core.types import Tensor
 
 
 def at_rows(vector: Tensor, rows: Tensor) -> Tensor:

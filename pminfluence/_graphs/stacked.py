@@ -11,13 +11,13 @@ from typing import Any, Protocol
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
-from pminfluence._arrays import blocks
+from pminfluence._core.arrays import blocks
+from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.backends import Compiled, CompileKwargs
 from pminfluence._graphs.compiling import compiled, rewritten
 from pminfluence._graphs.operations import NotVectorisedError
 from pminfluence._graphs.plan import Plan
 from pminfluence._graphs.stacked_operations import looped
-from pminfluence._types import Array, Tensor
 
 _IN_CACHE = 2**16
 _SHARING_A_PASS = 2**20

@@ -11,6 +11,7 @@ from pytensor.tensor.subtensor import indices_from_subtensor
 from pytensor.tensor.type import TensorType
 from scipy import special
 
+from pminfluence._core.types import Array
 from pminfluence._graphs.operations import (
     NotVectorisedError,
     numpy_function,
@@ -18,7 +19,6 @@ from pminfluence._graphs.operations import (
     scalar_name,
 )
 from pminfluence._graphs.smooth import SmoothOp
-from pminfluence._types import Array
 
 _SMALL_MATRIX = 16
 _MANY = 2000

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from pminfluence._arrays import ranks_within
-from pminfluence._errors import NotIntegrableError
+from pminfluence._core.arrays import ranks_within
+from pminfluence._core.errors import NotIntegrableError
+from pminfluence._core.types import Array
 from pminfluence._latent.colouring import Colouring
 from pminfluence._latent.joint import Joint
-from pminfluence._types import Array
 
 MOST_WORK = 3e6
 """The largest block's effects, times the terms."""

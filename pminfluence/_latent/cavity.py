@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._latent.integrals import Integral, Quadrature, log_sum
 from pminfluence._latent.modes import weighted
 from pminfluence._latent.predictor import PredictorJoint
 from pminfluence._latent.rules import Grid
-from pminfluence._types import Array
 
 
 class Cavity(NamedTuple):

@@ -12,8 +12,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from pminfluence._arrays import ranks_within
-from pminfluence._types import Array
+from pminfluence._core.arrays import ranks_within
+from pminfluence._core.types import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._fitting.objective import Objective, Perturbation, tangent_moves
-from pminfluence._types import Array
 
 STEP = 1e-3
 _MOST_KEPT = 5

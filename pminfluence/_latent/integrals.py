@@ -11,13 +11,13 @@ import numpy as np
 import scipy.sparse
 from scipy import special
 
+from pminfluence._core.types import Array
 from pminfluence._latent.blocks import added, membership
 from pminfluence._latent.colouring import Colouring
 from pminfluence._latent.modes import Modes, weighted
 from pminfluence._latent.pieces import Piece, Units
 from pminfluence._latent.predictor import PredictorJoint
 from pminfluence._latent.rules import Grid, Hermite
-from pminfluence._types import Array
 
 _SHORT_STEP = 2e-3
 

@@ -8,7 +8,11 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from pminfluence._arrays import blocks as runs
+from pminfluence._core.arrays import blocks as runs
+from pminfluence._core.notes import fit_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.types import Array
+from pminfluence._core.wording import counted
 from pminfluence._latent.blocks import Blocks
 from pminfluence._latent.differences import Differenced
 from pminfluence._latent.integrals import ColouredLaplace, Integral, Laplace, Quadrature
@@ -18,10 +22,6 @@ from pminfluence._latent.pieces import Piece, pieces_of
 from pminfluence._latent.predictor import PredictorJoint
 from pminfluence._latent.rules import Grid, Hermite, lightest_like, rough_grids, settling_grids
 from pminfluence._latent.sparse import SparseLaplace
-from pminfluence._notes import fit_notes
-from pminfluence._notes.note import Note
-from pminfluence._types import Array
-from pminfluence._wording import counted
 
 _HELD_VALUES = 2**20
 _CALL_COST = 1e6

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._fitting.objective import Perturbation
-from pminfluence._types import Array
 
 
 class Joint(ABC):

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._latent.blocks import Blocks
 from pminfluence._latent.joint import Joint
-from pminfluence._types import Array
 
 _MOST_STEPS = 80
 _DECREMENT = 1e-19

@@ -11,8 +11,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from pminfluence._arrays import gram_of
-from pminfluence._errors import InputError
+from pminfluence._core.arrays import gram_of
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import counted
 from pminfluence._fitting.objective import (
     CASE_WEIGHT,
     Derivatives,
@@ -20,8 +22,6 @@ from pminfluence._fitting.objective import (
 )
 from pminfluence._latent.integrals import Integral, Quadrature
 from pminfluence._latent.integrator import Integrator
-from pminfluence._types import Array
-from pminfluence._wording import counted
 
 _COSTLY_WIDTH = 2000
 """Of a block whose factor takes most of a pass's time."""

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._latent.blocks import NARROW, Blocks, is_too_wide, membership
 from pminfluence._latent.joint import Joint
 from pminfluence._latent.predictor import PredictorJoint
-from pminfluence._types import Array
 
 _ROW_NODES = 2**17
 """So many values of a piece stay in the cache."""

@@ -14,11 +14,11 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
+from pminfluence._core.types import Array
 from pminfluence._latent.blocks import NARROW, Blocks, added, is_too_wide, membership
 from pminfluence._latent.colouring import Colouring
 from pminfluence._latent.joint import Joint
 from pminfluence._latent.modes import weighted
-from pminfluence._types import Array
 
 
 class PredictorJoint(Joint):

@@ -7,7 +7,7 @@ from itertools import product
 
 import numpy as np
 
-from pminfluence._types import Array
+from pminfluence._core.types import Array
 
 _BEND = 2.5
 """The grid is even within about so many standard deviations, and geometric beyond."""

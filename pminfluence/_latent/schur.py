@@ -11,10 +11,10 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from pminfluence._errors import NotIntegrableError
+from pminfluence._core.errors import NotIntegrableError
+from pminfluence._core.types import Array
 from pminfluence._latent.blocks import Blocks
 from pminfluence._latent.predictor import PredictorJoint
-from pminfluence._types import Array
 
 MOST_CORE = 3_000
 MOST_CELLS = 50_000_000

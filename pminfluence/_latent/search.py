@@ -4,6 +4,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._fitting.approach import approach
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import Maxima, maximize
@@ -12,7 +13,6 @@ from pminfluence._latent.differences import Differenced
 from pminfluence._latent.joint import Joint
 from pminfluence._latent.objective import IntegratedObjective
 from pminfluence._latent.rules import rough_grids
-from pminfluence._types import Array
 
 Kind = TypeVar("Kind", bound=Differenced)
 _FLAT = 1e-6

@@ -5,14 +5,14 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from pminfluence._arrays import blocks as runs
+from pminfluence._core.arrays import blocks as runs
+from pminfluence._core.types import Array
 from pminfluence._latent.blocks import added
 from pminfluence._latent.integrals import Integral, Laplace
 from pminfluence._latent.modes import weighted
 from pminfluence._latent.pieces import Piece, Units
 from pminfluence._latent.predictor import PredictorJoint
 from pminfluence._latent.schur import Factor, Layout
-from pminfluence._types import Array
 
 _MOST_STEPS = 100
 _LARGE_MATRIX = 30

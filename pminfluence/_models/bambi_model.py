@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from pytensor.graph.traversal import ancestors
 
-from pminfluence._errors import InputError
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import first_line
 from pminfluence._models.bambi_slopes import Slopes, design_slopes
 from pminfluence._models.parts import Reporting
-from pminfluence._types import Array
-from pminfluence._wording import first_line
 
 TESTED = ("0.17", "0.21")
 """The releases that the tests run on: the newest for PyMC 5, and for PyMC 6."""

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._errors import ModelError, running_model
-from pminfluence._types import Array
+from pminfluence._core.errors import ModelError, running_model
+from pminfluence._core.types import Array
 
 Slopes = dict[str, list[tuple[Array, Array]]]
 """For each variable, the design's columns that it enters, with their slopes in it."""

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pminfluence._arrays import blocks
-from pminfluence._models.fields.objective import FieldObjective
+from pminfluence._core.arrays import blocks
+from pminfluence._core.types import Array
+from pminfluence._models.field_objective import FieldObjective
 from pminfluence._models.objective import ModelObjective
 from pminfluence._models.variables import posterior_at
-from pminfluence._types import Array
 
 _HELD_VALUES = 2**20
 """Points × cases that are worked out at a time, so that memory doesn't grow with the draws."""

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._checks import unknown
+from pminfluence._core.checks import unknown
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
 from pminfluence._data.case_frames import frame_labels
 from pminfluence._data.cases import case_labels
 from pminfluence._data.lookup import Lookup
-from pminfluence._errors import InputError
 from pminfluence._models import parts
-from pminfluence._models.fields.objective import FieldObjective
+from pminfluence._models.field_objective import FieldObjective
 from pminfluence._models.members import VarName
 from pminfluence._models.objective import DataMotion, ModelObjective
 from pminfluence._models.sources import Source
-from pminfluence._types import Array
-from pminfluence._wording import quoted
 
 
 class ModelCases:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._core.types import Array
 from pminfluence._latent.blocks import Blocks
 from pminfluence._latent.integrals import Integral
 from pminfluence._latent.objective import IntegratedObjective
 from pminfluence._models.effects import FEW_EFFECTS
 from pminfluence._models.latent_graph import LatentGraph
-from pminfluence._types import Array
 
 
 def _variables(graph: LatentGraph) -> list[tuple[Array, tuple[int, ...]]]:

@@ -12,13 +12,13 @@ from pymc.distributions.shape_utils import _change_dist_size
 from pymc.logprob.abstract import _logcdf, _logprob
 from pytensor.graph.traversal import ancestors
 
+from pminfluence._core.errors import ModelError, running_model
+from pminfluence._core.notes import fit_notes
+from pminfluence._core.notes.note import warn
+from pminfluence._core.types import Array
 from pminfluence._data.censoring import Kind, Response
-from pminfluence._errors import ModelError, running_model
 from pminfluence._graphs.compiling import compiled
 from pminfluence._models.parameters import frozen
-from pminfluence._notes import fit_notes
-from pminfluence._notes.note import warn
-from pminfluence._types import Array
 
 _DISPATCHERS = (_logprob, _logcdf, _support_point, _change_dist_size)
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
-from pminfluence._errors import NotDifferentiableError
+from pminfluence._core.errors import NotDifferentiableError
+from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.derived import Derive, Derived, Differentiable
 from pminfluence._models.likelihood import ModelLikelihood
 from pminfluence._models.parameters import dot
-from pminfluence._types import Array, Tensor
 
 _MANY_OPERATIONS = 50
 

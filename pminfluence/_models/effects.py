@@ -5,12 +5,12 @@ from typing import Any
 
 from pytensor.graph.traversal import ancestors
 
-from pminfluence._checks import unknown
-from pminfluence._errors import InputError
+from pminfluence._core.checks import unknown
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Tensor
+from pminfluence._core.wording import quoted
 from pminfluence._graphs.operations import scalar_name
 from pminfluence._models import parts
-from pminfluence._types import Tensor
-from pminfluence._wording import quoted
 
 FEW_EFFECTS = 50
 """Up to so many are judged like parameters, if most cases share them."""

@@ -5,14 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._checks import check_choice
-from pminfluence._errors import NotDifferentiableError, UnsupportedError
+from pminfluence._core.checks import check_choice
+from pminfluence._core.errors import NotDifferentiableError, UnsupportedError
+from pminfluence._core.notes import fit_notes
+from pminfluence._core.notes.note import warn
+from pminfluence._core.threads import keeps_settings
+from pminfluence._core.types import Array
+from pminfluence._core.wording import named
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.storage import Recipe
 from pminfluence._models.cases import ModelCases
 from pminfluence._models.effects import chosen_effects
-from pminfluence._models.fields.fitted import FittedField
-from pminfluence._models.fitted import METHOD_NAMES, FittedModel
+from pminfluence._models.fitted import METHOD_NAMES, FittedField, FittedModel
 from pminfluence._models.integrated import FittedIntegrated, integrated_cases
 from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.members import VarName
@@ -20,11 +24,6 @@ from pminfluence._models.parts import Reporting, free_variables
 from pminfluence._models.search import finite_start, starting_point
 from pminfluence._models.sources import Source, read_source
 from pminfluence._models.subject import ModelSubject
-from pminfluence._notes import fit_notes
-from pminfluence._notes.note import warn
-from pminfluence._threads import keeps_settings
-from pminfluence._types import Array
-from pminfluence._wording import named
 
 
 @keeps_settings

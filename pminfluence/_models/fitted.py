@@ -10,22 +10,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pminfluence._core.errors import FitError, InputError
+from pminfluence._core.notes.note import Note, warn
+from pminfluence._core.types import Array
+from pminfluence._core.wording import counted
 from pminfluence._data.cases import on_cases
-from pminfluence._errors import InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.sampling import add_log_likelihood, run_sampler
+from pminfluence._fitting.search import estimate_of
+from pminfluence._latent.search import climb
 from pminfluence._models.cases import ModelCases
 from pminfluence._models.copies import pickled, snapshot
+from pminfluence._models.field_objective import FieldObjective
 from pminfluence._models.objective import ModelObjective
 from pminfluence._models.parts import is_bounded
 from pminfluence._models.predictors import columns_behind
 from pminfluence._models.response import is_limited, is_shape_of
-from pminfluence._models.search import find_mode
+from pminfluence._models.search import find_mode, held_caveats
 from pminfluence._models.subject import ModelSubject
-from pminfluence._notes.note import Note
-from pminfluence._types import Array
-from pminfluence._wording import counted
 
 METHOD_NAMES = {"map": "posterior mode", "ml": "maximum likelihood"}
 
@@ -153,3 +156,34 @@ class FittedModel(ModelSubject, Fitted):
             f"{kind} model of {self._cases.name}, {METHOD_NAMES[self.method]}, "
             f"{counted(len(self.labels), 'case')}"
         ]
+
+
+class FittedField(FittedModel):
+    _own: FieldObjective
+
+    def _mode(self, objective: ModelObjective, start: Array, warm: bool) -> tuple[Estimate, int]:
+        assert isinstance(objective, FieldObjective)
+        try:
+            estimate, iterations = find_mode(objective, start, warm)
+        except FitError:
+            # A process's noise often has its maximum at 0, where it can be held.
+            objective, found = climb(objective, start)
+            if not found.converged[0]:
+                raise
+            estimate, iterations = estimate_of(objective, found), int(found.iterations[0])
+        self._own = objective.with_axes(estimate.information, estimate.held)
+        for caveat in (held := held_caveats(estimate)):
+            warn(caveat)
+        self.caveats = [*self.caveats, *(note for note in held if note not in self.caveats)]
+        return Estimate(self._own, estimate.point, estimate.information, estimate.held), iterations
+
+    def with_responses(self, y: Array) -> Fitted:
+        """A fit of the same model, whose graph is not built again."""
+        return self._refitted(self._own.changed(y=y))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return self._own.simulate(self.estimate.point, rng).response.values
+
+    def description(self) -> list[str]:
+        law = f"The cases are one {self._own.kind} draw, and each is judged given all the others"
+        return [*super().description(), law]

@@ -10,7 +10,9 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 
-from pminfluence._errors import InputError, UnsupportedError
+from pminfluence._core.errors import InputError, UnsupportedError
+from pminfluence._core.types import Array, Tensor
+from pminfluence._core.wording import quoted
 from pminfluence._fitting.recording import Recording
 from pminfluence._graphs.calculus import gradient
 from pminfluence._models.bambi_slopes import Slopes, slopes_of_array
@@ -26,8 +28,6 @@ from pminfluence._models.response import (
     with_scale,
 )
 from pminfluence._models.sampler_graph import SamplerGraph
-from pminfluence._types import Array, Tensor
-from pminfluence._wording import quoted
 
 Target = tuple[str, str | None]
 """A scheme, and for the covariate scheme the name of a pm.Data."""

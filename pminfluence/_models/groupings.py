@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 from pytensor.graph.traversal import ancestors
 
-from pminfluence._arrays import ranks_within
-from pminfluence._compat import INDEXING_BY_ARRAYS
-from pminfluence._fitting.grouping import Grouping, marks_of
+from pminfluence._core.arrays import ranks_within
+from pminfluence._core.compat import INDEXING_BY_ARRAYS
+from pminfluence._core.types import Array, Tensor
+from pminfluence._data.grouping import Grouping, marks_of
 from pminfluence._models import parts
 from pminfluence._models.case_model import CaseModel, Effects
-from pminfluence._types import Array, Tensor
 
 _NONE, _SEVERAL = -1, -2
 """In place of the one group on whose effects a term depends."""

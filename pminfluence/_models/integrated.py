@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._checks import unknown
-from pminfluence._errors import FitError, InputError
+from pminfluence._core.checks import unknown
+from pminfluence._core.errors import FitError, InputError
+from pminfluence._core.notes.note import Note, warn
+from pminfluence._core.types import Array
+from pminfluence._core.wording import counted, listing
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import Fitted
@@ -30,9 +33,6 @@ from pminfluence._models.members import VarName
 from pminfluence._models.search import held_caveats, not_converged
 from pminfluence._models.sources import read_source
 from pminfluence._models.subject import ModelSubject
-from pminfluence._notes.note import Note, warn
-from pminfluence._types import Array
-from pminfluence._wording import counted, listing
 
 
 class IntegratedSubject(ModelSubject):

@@ -7,17 +7,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from pminfluence._errors import ModelError, NotIntegrableError, UnsupportedError
+from pminfluence._core.errors import ModelError, NotIntegrableError, UnsupportedError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import first_line
 from pminfluence._fitting.objective import Perturbation
 from pminfluence._latent.blocks import blocks_of, touches
 from pminfluence._latent.joint import Joint
 from pminfluence._latent.objective import IntegratedObjective
 from pminfluence._latent.search import is_quadratic
-from pminfluence._models.fields.field import Field
+from pminfluence._models.field import Field
 from pminfluence._models.latent_graph import BENDS, BY_EFFECTS, BY_POINT, TERMS, LatentGraph
 from pminfluence._models.objective import ModelObjective
-from pminfluence._types import Array
-from pminfluence._wording import first_line
 
 
 class ModelJoint(Joint):

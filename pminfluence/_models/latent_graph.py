@@ -14,15 +14,15 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.graph.replace import graph_replace
 
-from pminfluence._errors import NotIntegrableError, UnsupportedError, running_model
+from pminfluence._core.errors import NotIntegrableError, UnsupportedError, running_model
+from pminfluence._core.types import Array, Tensor
+from pminfluence._core.wording import first_line, quoted
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.derived import Derive, Derived, Differentiable
 from pminfluence._graphs.stacked import Runs, StackedProgram
 from pminfluence._latent.modes import weighted
 from pminfluence._models.graph import ModelGraph, Target
 from pminfluence._models.parameters import dot, frozen
-from pminfluence._types import Array, Tensor
-from pminfluence._wording import first_line, quoted
 
 TERMS, BY_POINT, BY_EFFECTS, BENDS = range(4)
 

@@ -10,19 +10,19 @@ import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.replace import graph_replace
 
-from pminfluence._errors import InputError, running_model
+from pminfluence._core.errors import InputError, running_model
+from pminfluence._core.types import Array, Tensor
+from pminfluence._core.wording import named, quoted
 from pminfluence._graphs.backends import CompileKwargs
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.compiling import compiled
 from pminfluence._graphs.derived import Differentiable
 from pminfluence._graphs.stacked import StackedProgram, has_loop
 from pminfluence._models import parts
-from pminfluence._models.fields.probe import Probe, check_dense_size
+from pminfluence._models.field_probe import Probe, check_dense_size
 from pminfluence._models.members import VarName, choose_members, feeds_another
 from pminfluence._models.parameters import ModelParameters, dot, frozen, wide
 from pminfluence._models.steps import are_steps, lean_on_others, summands
-from pminfluence._types import Array, Tensor
-from pminfluence._wording import named, quoted
 
 
 class ModelLikelihood(ModelParameters):

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 
-from pminfluence._types import Tensor
+from pminfluence._core.types import Tensor
 
 _TRANSFORMS = {
     "log": pm.distributions.transforms.log,

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
-from pminfluence._checks import unknown
-from pminfluence._errors import InputError
+from pminfluence._core.checks import unknown
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Tensor
 from pminfluence._graphs.operations import scalar_name
 from pminfluence._models.steps import summands
-from pminfluence._types import Tensor
 
 VarName = str | Sequence[str] | None
 _OF_A_CDF = {"Erf", "Erfc", "Erfcx", "GammaInc", "GammaIncC", "BetaInc", "Log1mexp"}

@@ -7,7 +7,10 @@ from typing import Self
 
 import numpy as np
 
-from pminfluence._errors import UnsupportedError
+from pminfluence._core.errors import UnsupportedError
+from pminfluence._core.notes import fit_notes
+from pminfluence._core.notes.note import warn
+from pminfluence._core.types import Array
 from pminfluence._fitting.objective import (
     CASE_WEIGHT,
     Derivatives,
@@ -18,9 +21,6 @@ from pminfluence._fitting.objective import (
 from pminfluence._models.graph import ModelGraph, Target
 from pminfluence._models.response import has_fixed_censoring
 from pminfluence._models.tails import log_tails, summed_tails
-from pminfluence._notes import fit_notes
-from pminfluence._notes.note import warn
-from pminfluence._types import Array
 
 _SIDE_BY_SIDE = 2**18
 

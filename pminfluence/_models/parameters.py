@@ -15,14 +15,14 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import graph_inputs
 from scipy.sparse import issparse
 
-from pminfluence._deadline import check_time
-from pminfluence._errors import InputError, running_model
+from pminfluence._core.deadline import check_time
+from pminfluence._core.errors import InputError, running_model
+from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.compiling import compiled
 from pminfluence._graphs.derived import Derived, Differentiable
 from pminfluence._graphs.stacked import Runs, StackedProgram, in_pieces
 from pminfluence._models import parts
-from pminfluence._types import Array, Tensor
 
 
 def frozen(outputs: Sequence[Tensor]) -> list[Tensor]:

@@ -11,9 +11,9 @@ from pymc.distributions.distribution import PartialObservedRV
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pminfluence._errors import InputError
-from pminfluence._types import Array, Tensor
-from pminfluence._wording import printable
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array, Tensor
+from pminfluence._core.wording import printable
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,12 +11,12 @@ import pytensor.tensor as pt
 from pymc.logprob.abstract import _logcdf
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 
-from pminfluence._errors import UnsupportedError, running_model
+from pminfluence._core.errors import UnsupportedError, running_model
+from pminfluence._core.types import Array, Tensor
+from pminfluence._core.wording import first_line, quoted
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._graphs.compiling import compiled
 from pminfluence._models.parameters import frozen, without_draws
-from pminfluence._types import Array, Tensor
-from pminfluence._wording import first_line, quoted
 
 _REACH = 1e6
 """How many times their own spread a draw may lie from the data."""

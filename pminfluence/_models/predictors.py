@@ -12,8 +12,8 @@ from pymc.distributions.truncated import TruncatedRV
 from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor.random.op import RandomVariable
 
+from pminfluence._core.types import Array, Tensor
 from pminfluence._models import parts
-from pminfluence._types import Array, Tensor
 
 
 def predictors_of(model: Any, response: Tensor, shape: tuple[int, ...]) -> dict[str, Array]:

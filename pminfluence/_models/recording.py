@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._core.types import Array, Tensor
 from pminfluence._data.censoring import Kind
 from pminfluence._fitting.recording import Recording
 from pminfluence._models.response import custom_logp
-from pminfluence._types import Array, Tensor
 from pminfluence.distributions._censored import ResponseRV
 
 

@@ -11,11 +11,11 @@ import pytensor.tensor as pt
 from pymc.util import treelist
 from pytensor.graph.replace import graph_replace
 
+from pminfluence._core.types import Array
 from pminfluence._fitting.sampling import run_sampler
 from pminfluence._graphs.calculus import BUILD_LOCK
-from pminfluence._models.fields.objective import FieldObjective
+from pminfluence._models.field_objective import FieldObjective
 from pminfluence._models.objective import ModelObjective
-from pminfluence._types import Array
 
 _POINT, _GAPS, _KEPT = (f"pminfluence_{name}" for name in ("point", "gaps", "kept"))
 

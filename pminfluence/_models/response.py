@@ -15,9 +15,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import CategoricalRV
 from pytensor.tensor.subtensor import Subtensor
 
-from pminfluence._errors import InputError
-from pminfluence._types import Tensor
-from pminfluence._wording import quoted
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Tensor
+from pminfluence._core.wording import quoted
 from pminfluence.distributions._censored import ResponseRV
 from pminfluence.distributions._random import LocationScaleRV
 

@@ -7,13 +7,13 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pminfluence._errors import UnsupportedError
+from pminfluence._core.errors import UnsupportedError
+from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.calculus import gradient
 from pminfluence._graphs.derived import Derived, Differentiable
 from pminfluence._graphs.row_subsets import at_rows
 from pminfluence._models.derivatives import ModelDerivatives
 from pminfluence._models.effects import find_effects
-from pminfluence._types import Array, Tensor
 
 
 class SamplerGraph(ModelDerivatives):

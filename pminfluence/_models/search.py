@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 
-from pminfluence._checks import unknown
-from pminfluence._errors import FitError, InputError, NoModeError
+from pminfluence._core.checks import unknown
+from pminfluence._core.errors import FitError, InputError, NoModeError
+from pminfluence._core.notes import fit_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.types import Array
+from pminfluence._core.wording import listing, quoted
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import Maxima, maximize
 from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.search import drifting, estimate_of
 from pminfluence._models.graph import ModelGraph
 from pminfluence._models.objective import ModelObjective
-from pminfluence._notes import fit_notes
-from pminfluence._notes.note import Note
-from pminfluence._types import Array
-from pminfluence._wording import listing, quoted
 
 _MANY_PARAMETERS = 25
 

@@ -11,9 +11,13 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pminfluence._compat import in_order
+from pminfluence._core.compat import in_order
+from pminfluence._core.errors import InputError, running_model
+from pminfluence._core.notes import fit_notes
+from pminfluence._core.notes.note import warn
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
 from pminfluence._data.frames import as_frame
-from pminfluence._errors import InputError, running_model
 from pminfluence._graphs.backends import CompileKwargs
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._models.bambi_model import BambiModel, is_bambi, read_bambi
@@ -29,10 +33,6 @@ from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.lowering import lowered
 from pminfluence._models.members import VarName, choose_members
 from pminfluence._models.parts import Reporting
-from pminfluence._notes import fit_notes
-from pminfluence._notes.note import warn
-from pminfluence._types import Array
-from pminfluence._wording import quoted
 
 
 @dataclass(frozen=True, eq=False)

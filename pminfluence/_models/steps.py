@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 import pytensor.tensor as pt
 
+from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.operations import scalar_name
-from pminfluence._types import Array, Tensor
 
 
 def summands(total: Tensor) -> Tensor:

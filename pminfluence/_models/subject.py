@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._fitting.grouping import Grouping
+from pminfluence._core.notes import fit_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.types import Array
+from pminfluence._data.grouping import Grouping
 from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.subject import Subject
 from pminfluence._models import parts
@@ -20,9 +23,6 @@ from pminfluence._models.groupings import Structure
 from pminfluence._models.members import potentials_with_cases
 from pminfluence._models.objective import ModelObjective
 from pminfluence._models.predictors import columns_behind, named_by, predictors_of
-from pminfluence._notes import fit_notes
-from pminfluence._notes.note import Note
-from pminfluence._types import Array
 
 
 class ModelSubject(Subject):

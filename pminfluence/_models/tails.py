@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._models.graph import ModelGraph
-from pminfluence._types import Array, Tensor
 
 _MOST_COUNTS = 1000
 _TIED = 1e-10

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
+from pminfluence._core.types import Array
 from pminfluence._models import parts
 from pminfluence._models.graph import ModelGraph
-from pminfluence._types import Array
 
 
 def derived_names(graph: ModelGraph) -> list[str]:

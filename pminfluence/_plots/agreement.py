@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._influence.result import CaseResult, sheet_of
+from pminfluence._conclusions.agreement import CLEAR_RATIO, agreement
+from pminfluence._core.threads import keeps_settings
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
-from pminfluence._posterior.agreement import CLEAR_RATIO, agreement
-from pminfluence._threads import keeps_settings
+from pminfluence._results.result import CaseResult, sheet_of
 
 _DECADES = 6
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.dates import AutoDateLocator, date2num, num2date
 
+from pminfluence._core.types import Array
+from pminfluence._core.wording import printable
 from pminfluence._data import frames
-from pminfluence._types import Array
-from pminfluence._wording import printable
 
 Ticks = tuple[Array, list[str]]
 

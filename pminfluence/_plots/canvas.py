@@ -12,11 +12,11 @@ import xarray as xr
 from arviz_base import rcParams
 from arviz_plots import PlotCollection
 
-from pminfluence._checks import check_choice
-from pminfluence._errors import InputError
+from pminfluence._core.checks import check_choice
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import clipped, printable
 from pminfluence._plots.placement import label_places, thinned
-from pminfluence._types import Array
-from pminfluence._wording import clipped, printable
 
 _MOST_LABELS = 20
 _LONGEST_LABEL = 24

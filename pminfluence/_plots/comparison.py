@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from pminfluence._conclusions.comparison import ComparisonInfluence
-from pminfluence._errors import InputError
+from pminfluence._core.errors import InputError
+from pminfluence._core.threads import keeps_settings
+from pminfluence._core.wording import counted
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
 from pminfluence._plots.influence import case_axis, draw_index
-from pminfluence._threads import keeps_settings
-from pminfluence._wording import counted
 
 
 @keeps_settings

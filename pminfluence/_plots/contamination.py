@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._checks import check_choice
-from pminfluence._errors import InputError
+from pminfluence._core.checks import check_choice
+from pminfluence._core.errors import InputError
+from pminfluence._core.threads import keeps_settings
 from pminfluence._plots.canvas import Canvas
-from pminfluence._threads import keeps_settings
 
 
 @keeps_settings

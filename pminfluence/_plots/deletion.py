@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._arrays import largest
-from pminfluence._checks import check_choice
-from pminfluence._errors import InputError
-from pminfluence._influence.drivers import move_sizes
-from pminfluence._influence.result import CaseResult, sheet_of
+from pminfluence._core.arrays import largest
+from pminfluence._core.checks import check_choice
+from pminfluence._core.errors import InputError
+from pminfluence._core.threads import keeps_settings
+from pminfluence._core.types import Array
+from pminfluence._core.wording import clipped
+from pminfluence._mode.drivers import move_sizes
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas, Panel
-from pminfluence._threads import keeps_settings
-from pminfluence._types import Array
-from pminfluence._wording import clipped
+from pminfluence._results.result import CaseResult, sheet_of
 
 _MOST_PANELS = 6
 _MOST_CASES = 6

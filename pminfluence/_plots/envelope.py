@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pminfluence._errors import InputError
-from pminfluence._influence.envelope import Envelope
-from pminfluence._influence.result import sheet_of
+from pminfluence._core.errors import InputError
+from pminfluence._core.threads import keeps_settings
+from pminfluence._mode.envelope import Envelope
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
-from pminfluence._threads import keeps_settings
+from pminfluence._results.result import sheet_of
 
 _MOST_NAMED = 8
 _BAND_POINTS = 2000

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._checks import check_choice
+from pminfluence._core.checks import check_choice
+from pminfluence._core.errors import InputError
+from pminfluence._core.threads import keeps_settings
+from pminfluence._core.wording import printable
 from pminfluence._data import frames
-from pminfluence._errors import InputError
-from pminfluence._influence.result import CaseResult, sheet_of
 from pminfluence._plots.axes import axis_places
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas, Panel
-from pminfluence._threads import keeps_settings
-from pminfluence._wording import printable
+from pminfluence._results.result import CaseResult, sheet_of
 
 
 @keeps_settings

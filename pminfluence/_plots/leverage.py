@@ -6,20 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._errors import UnsupportedError
+from pminfluence._core.errors import UnsupportedError
+from pminfluence._core.runner import Runner
+from pminfluence._core.threads import keeps_settings
+from pminfluence._core.types import Seed
+from pminfluence._core.wording import printable
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.refits import Runner
-from pminfluence._influence.drivers import find_drivers
-from pminfluence._influence.leverage import leverage
-from pminfluence._influence.removal import Removal
-from pminfluence._influence.residuals import residuals
-from pminfluence._influence.screen import Screen
-from pminfluence._influence.single_moves import SingleMoves
-from pminfluence._influence.units import units_of
+from pminfluence._mode.drivers import SingleMoves, find_drivers
+from pminfluence._mode.leverage import leverage
+from pminfluence._mode.removal import Removal
+from pminfluence._mode.residuals import residuals
+from pminfluence._mode.screen import Screen
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
-from pminfluence._threads import keeps_settings
-from pminfluence._types import Seed
-from pminfluence._wording import printable
+from pminfluence._results.units import units_of
 
 _MOVES = 0.1, 0.25, 0.5, 1.0, 2.0
 """Where a point's size steps up. Backends differ in how they take a size for each point."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pminfluence._types import Array
+from pminfluence._core.types import Array
 
 _Box = tuple[float, float, float]
 """A label's left end, right end and height."""

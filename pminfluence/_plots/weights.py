@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._arrays import largest
+from pminfluence._core.arrays import largest
+from pminfluence._core.threads import keeps_settings
 from pminfluence._data.censoring import Kind
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.location_scale import as_location_scale
-from pminfluence._influence.residuals import residuals
+from pminfluence._mode.residuals import residuals
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
-from pminfluence._threads import keeps_settings
 
 
 @keeps_settings

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._compat import as_datatree
-from pminfluence._errors import InputError
-from pminfluence._posterior.trees import SAMPLE_DIMS
+from pminfluence._core.compat import as_datatree
+from pminfluence._core.errors import InputError
+from pminfluence._data.posterior_trees import SAMPLE_DIMS
 
 _BY_DRAW = ("posterior", "log_likelihood", "sample_stats", "log_prior", "posterior_predictive")
 

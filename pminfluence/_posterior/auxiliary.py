@@ -14,9 +14,9 @@ from typing import Self
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._models.case_model import CaseModel, Effects
 from pminfluence._posterior.laplace import Laplace, laplace
-from pminfluence._types import Array
 
 _NARROWING = 0.9
 """Of q's variance. The weights are heavy-tailed wherever q is wider than the true law."""

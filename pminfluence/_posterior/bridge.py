@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import optimize
 
-from pminfluence._types import Array
+from pminfluence._core.types import Array
 
 
 def pooled_log_weights(terms: Sequence[Array], powers: Sequence[float]) -> Array:

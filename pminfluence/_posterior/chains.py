@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._models.case_model import CaseModel
 from pminfluence._posterior.hamiltonian import Chains, evaluated, step
 from pminfluence._posterior.metric import Metric
 from pminfluence._posterior.monte_carlo import mean_error
-from pminfluence._types import Array
 
 GOOD_ERROR = 0.1
 """Of a move, in posterior s.d.; or a tenth of the move, if that is more."""

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from pminfluence._errors import InputError, UnsupportedError
+from pminfluence._core.errors import InputError, UnsupportedError
+from pminfluence._core.notes import posterior_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.notes.optional import optional
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
+from pminfluence._data.posterior_trees import flat, variables_in
 from pminfluence._fitting.objective import CASE_WEIGHT
-from pminfluence._notes import posterior_notes
-from pminfluence._notes.note import Note
-from pminfluence._notes.optional import optional
 from pminfluence._posterior.monte_carlo import mean_error, spread_out, thinned
 from pminfluence._posterior.sampled import Sampled
-from pminfluence._posterior.trees import flat, variables_in
-from pminfluence._types import Array
-from pminfluence._wording import quoted
 
 _NOT_THIS_MODELS = "The posterior is not this model's"
 _REMEDY = posterior_notes.PASS_ITS_OWN

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pminfluence._core.types import Array
+from pminfluence._data.posterior_trees import flat, variables_in
 from pminfluence._posterior.draws import Draws
-from pminfluence._posterior.trees import flat, variables_in
-from pminfluence._types import Array
 
 
 def covariance_weights(values: Array) -> Array:

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._checks import check_choice
+from pminfluence._core.budget import Budget
+from pminfluence._core.checks import check_choice
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import posterior_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.runner import Runner, generator
+from pminfluence._core.threads import keeps_settings
+from pminfluence._core.types import Seed
 from pminfluence._data.cases import locate
-from pminfluence._errors import InputError
-from pminfluence._fitting.refits import Runner, generator
-from pminfluence._influence.result import CaseResult, common
-from pminfluence._influence.verdict import Cutoff, Rule, as_rule, judge
-from pminfluence._notes import posterior_notes
-from pminfluence._notes.note import Note
-from pminfluence._posterior.budget import Budget
 from pminfluence._posterior.draws import deletion_draws
 from pminfluence._posterior.moves import Moves, reweighted
 from pminfluence._posterior.quantities import Choice, quantities_of
@@ -29,8 +29,8 @@ from pminfluence._posterior.settling import (
     needs_settling,
     obstacle,
 )
-from pminfluence._threads import keeps_settings
-from pminfluence._types import Seed
+from pminfluence._results.result import CaseResult, common
+from pminfluence._results.verdict import Cutoff, Rule, as_rule, judge
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

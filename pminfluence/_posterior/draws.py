@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._arrays import blocks
-from pminfluence._checks import check_choice
-from pminfluence._deadline import check_time
-from pminfluence._errors import InputError, UnsupportedError
+from pminfluence._core.arrays import blocks
+from pminfluence._core.budget import Budget
+from pminfluence._core.checks import check_choice
+from pminfluence._core.deadline import check_time
+from pminfluence._core.errors import InputError, UnsupportedError
+from pminfluence._core.notes import posterior_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.types import Array
+from pminfluence._data.posterior_trees import variables_in
 from pminfluence._fitting.objective import SCHEMES, Objective, Perturbation
-from pminfluence._influence.units import Units
 from pminfluence._models.case_model import CaseModel
-from pminfluence._notes import posterior_notes
-from pminfluence._notes.note import Note
 from pminfluence._posterior.auxiliary import Auxiliary
-from pminfluence._posterior.budget import Budget
 from pminfluence._posterior.laplace import passes_per_draw
 from pminfluence._posterior.monte_carlo import efficiency_of, leave_out_weights, thinned
 from pminfluence._posterior.reading import Posterior, read_posterior
-from pminfluence._posterior.trees import variables_in
-from pminfluence._types import Array
+from pminfluence._results.units import Units
 
 CHUNK = 2**18
 """The number of values that are worked on at a time, which stay in the cache."""

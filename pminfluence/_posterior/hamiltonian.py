@@ -9,9 +9,9 @@ from typing import Self
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._models.case_model import CaseModel
 from pminfluence._posterior.metric import Metric
-from pminfluence._types import Array
 
 _ACCEPTANCE = 0.82
 """A little above the usual 0.8, for the funnels of hierarchical models."""

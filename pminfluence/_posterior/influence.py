@@ -10,22 +10,21 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from pminfluence._arrays import blocks
-from pminfluence._errors import InputError, UnsupportedError
-from pminfluence._fitting.refits import generator
-from pminfluence._influence.local import shares, unit_direction
-from pminfluence._influence.result import CaseResult, common, title_of
-from pminfluence._influence.verdict import Cutoff, Rule, Verdict, as_rule, judge
-from pminfluence._notes import influence_notes, posterior_notes
-from pminfluence._notes.note import Note
-from pminfluence._posterior.budget import Budget
+from pminfluence._core.arrays import blocks
+from pminfluence._core.budget import Budget
+from pminfluence._core.errors import InputError, UnsupportedError
+from pminfluence._core.notes import influence_notes, posterior_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.runner import generator
+from pminfluence._core.threads import keeps_settings
+from pminfluence._core.types import Array, Seed
 from pminfluence._posterior.covariances import covariance_weights, prior_sensitivity, robust_ratios
 from pminfluence._posterior.draws import CHUNK, Draws, deletion_draws, read_draws
 from pminfluence._posterior.leverage import posterior_leverage
 from pminfluence._posterior.monte_carlo import mean_error, unreliable_k
 from pminfluence._posterior.surprise import surprise_of
-from pminfluence._threads import keeps_settings
-from pminfluence._types import Array, Seed
+from pminfluence._results.result import CaseResult, common, shares, title_of, unit_direction
+from pminfluence._results.verdict import Cutoff, Rule, Verdict, as_rule, judge
 from pminfluence.cutoffs import Calibrated, MeanPlusSD
 
 _USUAL_SEED = 0

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._models.case_model import CaseModel, Effects
 from pminfluence._posterior.monte_carlo import spread_out
-from pminfluence._types import Array
 
 _MOST_DIFFERENCED = 12
 """With more effects in a unit a Hessian at each draw costs too much, and the average one serves."""

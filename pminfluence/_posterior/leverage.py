@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._fitting.objective import Objective
 from pminfluence._posterior.monte_carlo import spread_out
 from pminfluence._posterior.reading import Posterior
-from pminfluence._types import Array
 
 _WORK = 4e8
 _PARTNERS = 8

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from pminfluence._core.types import Array
 from pminfluence._models.case_model import CaseModel
 from pminfluence._posterior.monte_carlo import (
     efficiency_of,
@@ -20,7 +21,6 @@ from pminfluence._posterior.monte_carlo import (
     spread_out,
     trusted_k,
 )
-from pminfluence._types import Array
 
 _MOST_COORDINATES = 1000
 _MOST_STEPS = 80

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from pminfluence._types import Array
+from pminfluence._core.types import Array
 
 _RANK = 24
 """In many dimensions, how many of the widest and of the narrowest directions are rescaled."""

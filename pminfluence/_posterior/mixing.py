@@ -4,12 +4,12 @@ import numpy as np
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from pminfluence._arrays import largest
-from pminfluence._errors import InputError
-from pminfluence._notes import posterior_notes
-from pminfluence._notes.note import Note
-from pminfluence._posterior.trees import variables_in
-from pminfluence._types import Array
+from pminfluence._core.arrays import largest
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import posterior_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.types import Array
+from pminfluence._data.posterior_trees import variables_in
 
 _HIGH_R_HAT = 1.01
 UNMIXED_R_HAT = 1.05

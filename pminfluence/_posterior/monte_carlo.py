@@ -4,8 +4,8 @@ import numpy as np
 from arviz_stats.base import array_stats
 from scipy import fft
 
+from pminfluence._core.types import Array
 from pminfluence._posterior.pareto import smoothed
-from pminfluence._types import Array
 
 _BLOCKS = 64
 _COLLAPSED, _EVEN = 0.05, 0.95

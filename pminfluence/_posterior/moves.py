@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pminfluence._arrays import blocks
-from pminfluence._notes.note import Note
+from pminfluence._core.arrays import blocks
+from pminfluence._core.budget import Budget
+from pminfluence._core.notes.note import Note
+from pminfluence._core.types import Array
 from pminfluence._posterior.auxiliary import Auxiliary
-from pminfluence._posterior.budget import Budget
 from pminfluence._posterior.draws import CHUNK, Draws
 from pminfluence._posterior.matching import GOOD_K
 from pminfluence._posterior.monte_carlo import (
@@ -20,7 +21,6 @@ from pminfluence._posterior.monte_carlo import (
     unreliable_k,
 )
 from pminfluence._posterior.quantities import INTERVAL, Measure, Quantities, check_size
-from pminfluence._types import Array
 
 FAR = 0.5
 """In posterior s.d. Strained weights fall short of a move beyond this."""

@@ -6,7 +6,7 @@ ArviZ takes a row at a time, which costs more than all else that `posterior_infl
 import numpy as np
 from scipy import special
 
-from pminfluence._types import Array
+from pminfluence._core.types import Array
 
 _PRIOR_SHAPE, _PRIOR_DRAWS = 0.5, 10
 

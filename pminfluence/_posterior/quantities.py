@@ -10,20 +10,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._arrays import blocks
-from pminfluence._checks import unknown
-from pminfluence._errors import InputError, UnsupportedError
+from pminfluence._core.arrays import blocks
+from pminfluence._core.checks import unknown
+from pminfluence._core.errors import InputError, UnsupportedError
+from pminfluence._core.notes import posterior_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.types import Array
+from pminfluence._core.wording import first_line, quoted
+from pminfluence._data.posterior_trees import SAMPLE_DIMS, cell_names, flat, variables_in
 from pminfluence._models.case_model import CaseModel, Effects
 from pminfluence._models.subject import ModelSubject
 from pminfluence._models.variables import derived_names
-from pminfluence._notes import posterior_notes
-from pminfluence._notes.note import Note
 from pminfluence._posterior.monte_carlo import spread_out
 from pminfluence._posterior.pareto import smoothed
 from pminfluence._posterior.reading import Posterior
-from pminfluence._posterior.trees import SAMPLE_DIMS, cell_names, flat, variables_in
-from pminfluence._types import Array
-from pminfluence._wording import first_line, quoted
 
 Choice = str | Sequence[str] | Mapping[str, Callable[[xr.Dataset], Any]] | None
 Reader = Callable[[xr.Dataset], tuple[list[str], Array]]

@@ -10,24 +10,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._compat import in_order
-from pminfluence._errors import InputError
+from pminfluence._core.budget import Budget
+from pminfluence._core.compat import in_order
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import posterior_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.types import Array
+from pminfluence._core.wording import counted
+from pminfluence._data.posterior_trees import cell_names, flat, variables_in
 from pminfluence._fitting.recording import Recording
 from pminfluence._fitting.subject import Subject
-from pminfluence._influence.units import Units, units_of
 from pminfluence._models.effects import chosen_effects
 from pminfluence._models.integrated import as_subject
 from pminfluence._models.subject import ModelSubject
-from pminfluence._notes import posterior_notes
-from pminfluence._notes.note import Note
 from pminfluence._posterior.alignment import aligned_draws
 from pminfluence._posterior.checks import check_belongs, density_caveats
 from pminfluence._posterior.mixing import check_not_stuck, sampler_caveats
 from pminfluence._posterior.sampled import Sampled
 from pminfluence._posterior.stored_cases import StoredCases
-from pminfluence._posterior.trees import cell_names, flat, variables_in
-from pminfluence._types import Array
-from pminfluence._wording import counted
+from pminfluence._results.units import Units, units_of
 
 _FEWEST_DRAWS = 30
 _MOST_PER_CASE_PARAMETERS = 500
@@ -59,6 +60,14 @@ class Posterior:
     @property
     def are_true(self) -> bool:
         return not any(note.code is posterior_notes.not_the_posterior for note in self.caveats)
+
+    def budget(self) -> Budget:
+        """For a report, by the work that the sampler did. Without a model nothing is costly."""
+        if self.sampled is None:
+            return Budget()
+        steps = variables_in(self.tree, "sample_stats").get("n_steps")
+        mean_steps = None if steps is None else float(steps.mean())
+        return Budget.of_sampling(len(self.parameters), mean_steps, self.sampled.model.cost)
 
     def units(self, by: Any) -> Units:
         if self.stored:

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from pminfluence._errors import UnsupportedError
+from pminfluence._core.errors import UnsupportedError
+from pminfluence._core.types import Array
+from pminfluence._data.posterior_trees import counterpart, flat
 from pminfluence._posterior.draws import Draws
 from pminfluence._posterior.monte_carlo import thinned, trusted_k
 from pminfluence._posterior.stored_cases import stored_terms
-from pminfluence._posterior.trees import counterpart, flat
-from pminfluence._types import Array
 
 _HELD_VALUES = 2**24
 _MOST_CATEGORIES = 12

@@ -7,22 +7,22 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from pminfluence._errors import InputError
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes.note import quietly
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
+from pminfluence._data.grouping import Grouping
+from pminfluence._data.posterior_trees import SAMPLE_DIMS
 from pminfluence._fitting.fitted import Fitted
-from pminfluence._fitting.grouping import Grouping
 from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.subject import Subject
-from pminfluence._influence.units import Units
 from pminfluence._models.case_model import CaseModel, Effects
 from pminfluence._models.groupings import Structure
 from pminfluence._models.integrated import as_subject
 from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.subject import ModelSubject
-from pminfluence._notes.note import quietly
 from pminfluence._posterior.matching import Matcher
-from pminfluence._posterior.trees import SAMPLE_DIMS
-from pminfluence._types import Array
-from pminfluence._wording import quoted
+from pminfluence._results.units import Units
 
 
 class Sampled:

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pminfluence._arrays import largest
-from pminfluence._influence.drivers import Handful, handful_size
+from pminfluence._core.arrays import largest
+from pminfluence._core.types import Array
 from pminfluence._posterior.chains import Aim
 from pminfluence._posterior.draws import Draws
 from pminfluence._posterior.monte_carlo import leave_out_weights, unreliable_k
 from pminfluence._posterior.moves import Moves, Summary, Weighting
 from pminfluence._posterior.quantities import Quantities
 from pminfluence._posterior.settling import SIZE_FOR_QUANTILES, Settler, Without
-from pminfluence._types import Array
+from pminfluence._results.drivers import Handful, handful_size
 
 _MOST_CONFIRMED = 4
 """Sets that one search may give to chains."""

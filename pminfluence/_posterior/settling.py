@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pminfluence._arrays import blocks, largest
-from pminfluence._deadline import deadline, is_late, stoppable
-from pminfluence._errors import InputError, ModelError, running_model
-from pminfluence._fitting.refits import Runner, task_seeds
+from pminfluence._core.arrays import blocks, largest
+from pminfluence._core.budget import Budget
+from pminfluence._core.deadline import deadline, is_late, stoppable
+from pminfluence._core.errors import InputError, ModelError, running_model
+from pminfluence._core.notes import posterior_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.runner import Runner, task_seeds
+from pminfluence._core.types import Array
 from pminfluence._models.objective import ModelObjective
 from pminfluence._models.resampling import sample_without
-from pminfluence._notes import posterior_notes
-from pminfluence._notes.note import Note
-from pminfluence._posterior.budget import Budget
 from pminfluence._posterior.chains import (
     GOOD_ERROR,
     Aim,
@@ -35,7 +36,6 @@ from pminfluence._posterior.monte_carlo import (
 )
 from pminfluence._posterior.moves import FAR, Moves, Summary, moves_of, summary_of
 from pminfluence._posterior.quantities import Quantities
-from pminfluence._types import Array
 
 SIZE_FOR_QUANTILES = 400
 """The effective number of draws at which an end of a 95% interval is good to 0.13 s.d."""

@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._checks import unknown
+from pminfluence._core.checks import unknown
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import posterior_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
 from pminfluence._data.case_frames import frame_labels
 from pminfluence._data.cases import case_labels
 from pminfluence._data.frames import as_frame
+from pminfluence._data.grouping import Grouping
 from pminfluence._data.lookup import Lookup
-from pminfluence._errors import InputError
-from pminfluence._fitting.grouping import Grouping
-from pminfluence._influence.units import Units
+from pminfluence._data.posterior_trees import SAMPLE_DIMS, axes_of, counterpart, flat, variables_in
 from pminfluence._models.parts import cell_labels
-from pminfluence._notes import posterior_notes
-from pminfluence._notes.note import Note
-from pminfluence._posterior.trees import SAMPLE_DIMS, axes_of, counterpart, flat, variables_in
-from pminfluence._types import Array
-from pminfluence._wording import quoted
+from pminfluence._results.units import Units
 
 
 def stored_terms(tree: xr.DataTree) -> dict[str, xr.DataArray]:

@@ -7,16 +7,16 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from pminfluence._arrays import blocks, largest
-from pminfluence._errors import UnsupportedError
+from pminfluence._core.arrays import blocks, largest
+from pminfluence._core.budget import Budget
+from pminfluence._core.errors import UnsupportedError
+from pminfluence._core.notes import posterior_notes
+from pminfluence._core.runner import Runner, task_seeds
+from pminfluence._core.types import Array
 from pminfluence._fitting.objective import CASE_WEIGHT, Objective
-from pminfluence._fitting.refits import Runner, task_seeds
-from pminfluence._influence.verdict import Verdict
 from pminfluence._latent.integrals import log_sum
 from pminfluence._models.variables import derived_names
-from pminfluence._notes import posterior_notes
 from pminfluence._posterior.bridge import pooled_log_weights
-from pminfluence._posterior.budget import Budget
 from pminfluence._posterior.chains import Aim
 from pminfluence._posterior.draws import CHUNK, Draws
 from pminfluence._posterior.matching import GOOD_K
@@ -26,7 +26,7 @@ from pminfluence._posterior.quantities import quantities_of
 from pminfluence._posterior.replicates import replicate_tails
 from pminfluence._posterior.settling import Settler, obstacle
 from pminfluence._posterior.tails import SQUARES, tails_with_effects, unit_tails
-from pminfluence._types import Array
+from pminfluence._results.verdict import Verdict
 
 _WORK, _WORK_IN_A_REPORT = 2e9, 1e8
 """In the units of an objective's cost. A log-cdf may cost ten times what a density does."""

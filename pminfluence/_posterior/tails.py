@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import special
 
-from pminfluence._arrays import ranks_within
+from pminfluence._core.arrays import ranks_within
+from pminfluence._core.types import Array
 from pminfluence._fitting.objective import Objective
-from pminfluence._influence.units import Clusters
 from pminfluence._posterior.auxiliary import Auxiliary
-from pminfluence._types import Array
+from pminfluence._results.units import Clusters
 
 FAR_OUT = -1e6
 SQUARES = 2

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from pminfluence._arrays import blocks, blocks_for_cores, qr_triangle, weighted_gram
-from pminfluence._cores import on_cores
+from pminfluence._core.arrays import blocks, blocks_for_cores, qr_triangle, weighted_gram
+from pminfluence._core.cores import on_cores
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import fit_notes
+from pminfluence._core.notes.note import warn
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
 from pminfluence._data.restrictions import Restrictions
 from pminfluence._data.sample import Sample
-from pminfluence._errors import InputError
-from pminfluence._notes import fit_notes
-from pminfluence._notes.note import warn
-from pminfluence._types import Array
-from pminfluence._wording import quoted
 
 _COLLINEAR = 3e-14
 _NEARLY_COLLINEAR = 1e-11

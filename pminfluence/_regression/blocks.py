@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._regression.kernels import Row
-from pminfluence._types import Array
 
 Part = tuple[Row, Array | None, Sequence[Any]]
 """A row function, the rows of a block that it serves (None for all), and its data."""

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._regression.basis import Basis
-from pminfluence._types import Array
 from pminfluence.families._declaration import Declaration
 from pminfluence.families._shapes import Domain
 

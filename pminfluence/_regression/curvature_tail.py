@@ -7,11 +7,11 @@ grid, and among the rest one stands for many that are like it.
 import numpy as np
 from scipy import special
 
+from pminfluence._core.types import Array
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fitted import CurvatureTail
 from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._regression.likelihood import RegressionObjective
-from pminfluence._types import Array
 
 _WORK = 1e7
 _GRID_SIZES = 16_000, 400_000

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._fitting.newton import maximize
 from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._regression.q import QObjective
-from pminfluence._types import Array
 
 _MAX_STEPS = 100
 _TRIAL_STEPS = 5

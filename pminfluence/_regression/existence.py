@@ -3,12 +3,12 @@
 import numpy as np
 import scipy.optimize
 
-from pminfluence._arrays import weighted_gram
+from pminfluence._core.arrays import weighted_gram
+from pminfluence._core.errors import InputError, NoMaximumError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import counted, named, quoted
 from pminfluence._data.sample import Sample
-from pminfluence._errors import InputError, NoMaximumError
 from pminfluence._regression.basis import Basis
-from pminfluence._types import Array
-from pminfluence._wording import counted, named, quoted
 
 _GLANCE = 500
 """So many rows beyond the number of columns usually settle a question at once."""

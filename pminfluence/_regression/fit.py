@@ -5,15 +5,16 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from pminfluence._checks import check_choice
+from pminfluence._core.checks import check_choice
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes.note import Note, quietly, warned
+from pminfluence._core.threads import keeps_settings
 from pminfluence._data import frames
 from pminfluence._data.reading import CURRENT, Reading
 from pminfluence._data.restrictions import read_restrictions
 from pminfluence._data.sample import read_sample
-from pminfluence._errors import InputError
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.storage import Recipe
-from pminfluence._notes.note import Note, quietly, warned
 from pminfluence._regression.fitted import METHOD_NAMES, FittedRegression
 from pminfluence._regression.mixed.fitted import FittedMixed
 from pminfluence._regression.priors import check_priors
@@ -21,7 +22,6 @@ from pminfluence._regression.solving import (
     Problem,
     parameter_names,
 )
-from pminfluence._threads import keeps_settings
 from pminfluence.families._family import Family, declaration_of
 from pminfluence.families._parse import as_family
 

@@ -10,19 +10,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pminfluence._core.errors import FitError, InputError
+from pminfluence._core.notes.note import quietly, warn
+from pminfluence._core.runner import Runner
+from pminfluence._core.types import Array
+from pminfluence._core.wording import counted
 from pminfluence._data import frames
 from pminfluence._data.cases import on_cases
 from pminfluence._data.censoring import Kind
 from pminfluence._data.design import Design
 from pminfluence._data.lookup import Lookup
 from pminfluence._data.motion import covariate_motion
-from pminfluence._errors import FitError, InputError
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import CurvatureTail, Fitted, OtherLaw, View
 from pminfluence._fitting.objective import only_for_regressions
 from pminfluence._fitting.recording import Recording
-from pminfluence._fitting.refits import Runner
-from pminfluence._notes.note import quietly, warn
 from pminfluence._regression import lagrangian
 from pminfluence._regression.curvature_tail import curvature_tail
 from pminfluence._regression.likelihood import RegressionObjective
@@ -41,8 +43,6 @@ from pminfluence._regression.solving import (
 )
 from pminfluence._regression.starts import starting_points
 from pminfluence._regression.trimming import trimmed_fit
-from pminfluence._types import Array
-from pminfluence._wording import counted
 from pminfluence.families import Normal
 
 METHOD_NAMES = {

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from pminfluence._checks import check_choice, check_count
-from pminfluence._errors import InputError
+from pminfluence._core.checks import check_choice, check_count
+from pminfluence._core.errors import InputError
+from pminfluence._core.threads import keeps_settings
+from pminfluence._core.types import Array
+from pminfluence._core.wording import named
 from pminfluence._fitting.fit import Fit
 from pminfluence._regression.fitted import as_regression
-from pminfluence._threads import keeps_settings
-from pminfluence._types import Array
-from pminfluence._wording import named
 
 
 class GoldfeldQuandt(NamedTuple):

@@ -11,10 +11,10 @@ from typing import ClassVar
 
 import pytensor.tensor as pt
 
+from pminfluence._core.types import Tensor
 from pminfluence._data.censoring import Kind
 from pminfluence._graphs.calculus import BUILD_LOCK, scalars, taylor_terms
 from pminfluence._graphs.program import Program
-from pminfluence._types import Tensor
 from pminfluence.distributions._censored import case_loglik
 from pminfluence.distributions._latent import latent_moments, slant_of
 from pminfluence.distributions._law import Law

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._core.errors import InputError
 from pminfluence._data.restrictions import read_restrictions
-from pminfluence._errors import InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fitted import View
 from pminfluence._fitting.objective import Perturbation

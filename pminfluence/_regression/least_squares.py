@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._arrays import blocks, weighted_gram
+from pminfluence._core.arrays import blocks, weighted_gram
+from pminfluence._core.types import Array
 from pminfluence._regression.likelihood import RegressionObjective
-from pminfluence._types import Array
 
 _IN_CACHE = 4096
 _CANCELLING = 1e-5

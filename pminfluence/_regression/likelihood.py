@@ -6,16 +6,16 @@ from typing import Any, Self
 import numpy as np
 from scipy import special, stats
 
-from pminfluence._arrays import blocks, weighted_gram
+from pminfluence._core.arrays import blocks, weighted_gram
+from pminfluence._core.errors import UnsupportedError
+from pminfluence._core.notes import fit_notes
+from pminfluence._core.notes.note import warn
+from pminfluence._core.types import Array
 from pminfluence._data.censoring import Kind, Response
-from pminfluence._errors import UnsupportedError
 from pminfluence._fitting.location_scale import LocationScale
-from pminfluence._notes import fit_notes
-from pminfluence._notes.note import warn
 from pminfluence._regression.blocks import Block, Part
 from pminfluence._regression.kernels import LawParameters, Likelihood, Mean, kernel, varying_shapes
 from pminfluence._regression.perturbed import PerturbedRows
-from pminfluence._types import Array
 from pminfluence.distributions._tabulated import TabulatedLaw
 from pminfluence.families._declaration import Form
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pminfluence._core.types import Array, Tensor
 from pminfluence._fitting.objective import Derivatives
 from pminfluence._graphs.calculus import BUILD_LOCK, scalars, taylor_terms
 from pminfluence._graphs.compiling import compiled
-from pminfluence._types import Array, Tensor
 from pminfluence.families._shapes import Domain
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._fitting.objective import Perturbation, Result, Use
 from pminfluence._regression.rows import RowSum, Term
-from pminfluence._types import Array
 
 
 def _put(target: Array, rows: slice, piece: Array) -> None:

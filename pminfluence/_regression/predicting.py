@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicSpline
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
 from pminfluence._data import frames
 from pminfluence._data.cases import case_labels
 from pminfluence._data.censoring import Kind
@@ -16,10 +19,7 @@ from pminfluence._data.new_rows import design_at
 from pminfluence._data.reading import Reading
 from pminfluence._data.response import limit_values, read_limit
 from pminfluence._data.sample import Sample
-from pminfluence._errors import InputError
 from pminfluence._regression.likelihood import RegressionObjective
-from pminfluence._types import Array
-from pminfluence._wording import quoted
 
 _GRID = np.linspace(0, 6, 6001)
 """Of t, where z = sinh(0.8 sinh t): fine near 0, and reaching 1e70."""

@@ -8,15 +8,15 @@ import numpy as np
 from pymc.distributions.distribution import support_point
 from pytensor.graph.traversal import ancestors
 
-from pminfluence._checks import unknown
+from pminfluence._core.checks import unknown
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
 from pminfluence._data.restrictions import Restrictions
 from pminfluence._data.sample import Sample
-from pminfluence._errors import InputError
 from pminfluence._graphs.compiling import compiled
 from pminfluence._regression.coordinates import Coordinates
 from pminfluence._regression.log_prior import LogPrior, Prior, PriorTerm
-from pminfluence._types import Array
-from pminfluence._wording import quoted
 
 _WIDTH = 5.0
 

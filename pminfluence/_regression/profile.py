@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._checks import unknown
-from pminfluence._errors import FitError, InputError
+from pminfluence._core.checks import unknown
+from pminfluence._core.errors import FitError, InputError
+from pminfluence._core.notes import fit_notes
+from pminfluence._core.notes.note import warn
+from pminfluence._core.runner import Runner
+from pminfluence._core.threads import keeps_settings
 from pminfluence._fitting.fit import Fit
-from pminfluence._fitting.refits import Runner
-from pminfluence._notes import fit_notes
-from pminfluence._notes.note import warn
 from pminfluence._regression.fitted import FittedRegression, as_regression
 from pminfluence._regression.solving import Problem
-from pminfluence._threads import keeps_settings
 from pminfluence.families._family import Family, shapes_of, with_shapes
 
 

@@ -11,11 +11,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
+from pminfluence._core.types import Tensor
 from pminfluence._regression.kernels import varying_shapes
 from pminfluence._regression.log_prior import Prior
 from pminfluence._regression.priors import Priors
 from pminfluence._regression.solving import Problem, parameter_names
-from pminfluence._types import Tensor
 from pminfluence.distributions._censored import ResponseRV, TabulatedResponseRV
 from pminfluence.distributions._joint import JointRV
 from pminfluence.distributions._random import distribution_of

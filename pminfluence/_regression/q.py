@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pminfluence._arrays import weighted_gram
+from pminfluence._core.arrays import weighted_gram
+from pminfluence._core.types import Array
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._regression.blocks import Block
 from pminfluence._regression.kernels import CompleteData, Expectations, LawParameters, kernel
 from pminfluence._regression.likelihood import RegressionObjective
-from pminfluence._types import Array
 
 
 class QObjective(RegressionObjective):

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import special
 
-from pminfluence._errors import FitError
+from pminfluence._core.errors import FitError
+from pminfluence._core.types import Array
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.search import best_row, search
 from pminfluence._regression.likelihood import RegressionObjective
-from pminfluence._types import Array
 
 _WIDENING = 1.65
 """The s.d. of a normal law over that of its central three quarters."""

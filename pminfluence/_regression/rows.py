@@ -9,15 +9,15 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from pminfluence._arrays import BLOCK_ROWS, blocks, blocks_for_cores, weighted_gram
-from pminfluence._cores import on_cores
+from pminfluence._core.arrays import BLOCK_ROWS, blocks, blocks_for_cores, weighted_gram
+from pminfluence._core.cores import on_cores
+from pminfluence._core.types import Array
 from pminfluence._data.censoring import Response
 from pminfluence._fitting.objective import Derivatives, Objective
 from pminfluence._regression.blocks import Block, put, side_by_side, take
 from pminfluence._regression.coordinates import Coordinates
 from pminfluence._regression.kernels import Row, kernel, n_variables
 from pminfluence._regression.log_prior import LogPrior
-from pminfluence._types import Array
 
 Term = tuple[slice, slice, Array]
 """Some points, some rows, and a kernel's weighted outputs for them."""

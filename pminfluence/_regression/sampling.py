@@ -9,7 +9,9 @@ import pymc as pm
 import xarray as xr
 from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 
-from pminfluence._errors import InputError
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import maximize
 from pminfluence._fitting.objective import Objective
@@ -18,8 +20,6 @@ from pminfluence._models.graph import ModelGraph
 from pminfluence._models.objective import ModelObjective
 from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._regression.pymc_model import RegressionModel
-from pminfluence._types import Array
-from pminfluence._wording import quoted
 
 _OWN_SAMPLER = {"step", "init", "initvals", "nuts", "backend"}
 _NUTS_KEYWORDS = ("target_accept", "max_treedepth", "compile_kwargs")

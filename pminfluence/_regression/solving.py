@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._cores import cores_for
+from pminfluence._core.cores import cores_for
+from pminfluence._core.errors import FitError, InputError
+from pminfluence._core.notes import fit_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.types import Array
+from pminfluence._core.wording import listing, named
 from pminfluence._data.censoring import Kind
 from pminfluence._data.restrictions import Restrictions
 from pminfluence._data.sample import Sample
-from pminfluence._errors import FitError, InputError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.search import best_row, drifting, estimate_of, search
-from pminfluence._notes import fit_notes
-from pminfluence._notes.note import Note
 from pminfluence._regression import existence
 from pminfluence._regression.basis import least_squares_basis
 from pminfluence._regression.coordinates import Coordinates
@@ -24,8 +26,6 @@ from pminfluence._regression.least_squares import LeastSquaresObjective
 from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._regression.priors import Priors, into_support, log_prior, resolve_priors
 from pminfluence._regression.starts import starting_points
-from pminfluence._types import Array
-from pminfluence._wording import listing, named
 from pminfluence.families._catalogue import Normal
 from pminfluence.families._family import Family, declaration_of
 

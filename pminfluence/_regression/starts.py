@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pminfluence._arrays import weighted_gram
+from pminfluence._core.arrays import weighted_gram
+from pminfluence._core.types import Array
 from pminfluence._fitting.search import best_row, search
 from pminfluence._regression.least_squares import LeastSquaresObjective
 from pminfluence._regression.likelihood import RegressionObjective
-from pminfluence._types import Array
 from pminfluence.distributions._symmetric import NormalLaw
 
 _PILOT_ROWS = 4_000

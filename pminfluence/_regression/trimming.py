@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from pminfluence._arrays import blocks
+from pminfluence._core.arrays import blocks
+from pminfluence._core.runner import Runner
+from pminfluence._core.types import Array
 from pminfluence._data.censoring import Kind
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import maximize
-from pminfluence._fitting.refits import Runner
 from pminfluence._regression.likelihood import RegressionObjective
-from pminfluence._types import Array
 
 _KEPT_SHARE = 0.75
 _MEDIAN_LOSS = 0.23

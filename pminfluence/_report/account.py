@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._arrays import largest
+from pminfluence._core.arrays import largest
+from pminfluence._core.notes import report_notes
+from pminfluence._core.notes.note import Note, worded
+from pminfluence._core.types import Array
+from pminfluence._core.wording import printable
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._influence.result import CaseResult, sheet_of
-from pminfluence._notes import report_notes
-from pminfluence._notes.note import Note, worded
 from pminfluence._posterior.deletion import PosteriorDeletion, deletion_result
 from pminfluence._report.findings import Findings
 from pminfluence._report.headline import Doubts, headline, leading_groups
 from pminfluence._report.listing import MOST_COLUMNS, Listing, listing_of
 from pminfluence._report.sentences import sentences
 from pminfluence._report.view import View
-from pminfluence._types import Array
-from pminfluence._wording import printable
+from pminfluence._results.result import CaseResult, sheet_of
 
 _MOST_TOP = 15
 _MOST_ROWS = 50

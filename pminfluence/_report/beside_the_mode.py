@@ -7,19 +7,19 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from pminfluence._core.notes import report_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.types import Array
 from pminfluence._fitting.fitted import Fitted
-from pminfluence._influence.simulation import coarsest
-from pminfluence._influence.units import Units
 from pminfluence._latent.differences import Differenced
-from pminfluence._notes import report_notes
-from pminfluence._notes.note import Note
+from pminfluence._mode.simulation import coarsest
 from pminfluence._posterior.draws import Draws, exact_draws
 from pminfluence._posterior.influence import PosteriorInfluence, influence_of
 from pminfluence._posterior.monte_carlo import spread_out
 from pminfluence._posterior.reading import Posterior
 from pminfluence._posterior.sampled import Sampled
 from pminfluence._report.view import View
-from pminfluence._types import Array
+from pminfluence._results.units import Units
 
 _FAR_MODE = 2.5
 """In posterior standard deviations."""

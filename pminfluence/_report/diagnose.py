@@ -11,25 +11,25 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._deadline import limited_to
-from pminfluence._errors import InputError, NotIntegrableError
+from pminfluence._core.deadline import limited_to
+from pminfluence._core.errors import InputError, NotIntegrableError
+from pminfluence._core.notes import fit_notes, influence_notes, posterior_notes, report_notes
+from pminfluence._core.notes.note import Code, Note, quietly, warn, warned
+from pminfluence._core.notes.optional import faults_in, needs_a_fit, optional
+from pminfluence._core.notes.report_notes import Part
+from pminfluence._core.runner import Runner, generator
+from pminfluence._core.threads import keeps_settings
+from pminfluence._core.types import Seed
+from pminfluence._data.posterior_trees import is_posterior, opened, typical_draw
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.refits import Runner, generator
 from pminfluence._graphs.backends import CompileKwargs, checked
-from pminfluence._influence.verdict import Cutoff, as_rule
 from pminfluence._models.fit import fit_source
 from pminfluence._models.members import VarName, all_members
 from pminfluence._models.parts import free_variables
 from pminfluence._models.sources import Source, held_by, is_model, read_source
-from pminfluence._notes import fit_notes, influence_notes, posterior_notes, report_notes
-from pminfluence._notes.note import Code, Note, quietly, warn, warned
-from pminfluence._notes.optional import faults_in, needs_a_fit, optional
-from pminfluence._notes.report_notes import Part
 from pminfluence._posterior.alignment import aligned_draws
-from pminfluence._posterior.budget import Budget
 from pminfluence._posterior.quantities import Choice
 from pminfluence._posterior.reading import Posterior, read_posterior
-from pminfluence._posterior.trees import is_posterior, opened, typical_draw
 from pminfluence._report.account import account_of
 from pminfluence._report.beside_the_mode import Beside
 from pminfluence._report.examination import examine, main_scheme
@@ -38,8 +38,7 @@ from pminfluence._report.report import Report
 from pminfluence._report.settings import Settings
 from pminfluence._report.view import Views, posterior_sections
 from pminfluence._report.without_mode import examine_posterior
-from pminfluence._threads import keeps_settings
-from pminfluence._types import Seed
+from pminfluence._results.verdict import Cutoff, as_rule
 from pminfluence.cutoffs import Calibrated
 
 _LEAST_HESSIANS = 200
@@ -225,8 +224,7 @@ def _findings(problem: _Problem, at_mode: bool, settings: Settings) -> Findings:
 
 
 def _work_of_sampling(posterior: Posterior) -> float:
-    cost = posterior.with_model.model.cost
-    return Budget.of_sampling(posterior.tree, len(posterior.parameters), cost).left * cost
+    return posterior.budget().left * posterior.with_model.model.cost
 
 
 def _fit(problem: _Problem, runner: Runner) -> Fit:

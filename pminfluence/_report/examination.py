@@ -7,21 +7,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._arrays import largest
-from pminfluence._conclusions.alternatives import try_other_laws
-from pminfluence._conclusions.causes import NO_CAUSES, find_causes
-from pminfluence._conclusions.fragility import fragility, within_reach
-from pminfluence._conclusions.leads import find_leads
-from pminfluence._conclusions.neighbours import find_neighbours
-from pminfluence._conclusions.unmasking import unmasked
+from pminfluence._conclusions.agreement import agreement
+from pminfluence._conclusions.fragility import fragility
+from pminfluence._core.arrays import largest
+from pminfluence._core.notes import report_notes
+from pminfluence._core.notes.note import Note, quietly
+from pminfluence._core.notes.optional import needs_a_fit, optional
+from pminfluence._core.notes.report_notes import Part
+from pminfluence._core.runner import Runner, generator
+from pminfluence._core.types import Array
+from pminfluence._data.grouping import Grouping
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.grouping import Grouping
-from pminfluence._fitting.refits import Runner, generator
 from pminfluence._fitting.search import refit
-from pminfluence._influence.calibration import calibrate
-from pminfluence._influence.deletion import deletion_of
-from pminfluence._influence.drivers import (
-    SEVERAL,
+from pminfluence._mode.alternatives import try_other_laws
+from pminfluence._mode.calibration import calibrate
+from pminfluence._mode.causes import NO_CAUSES, find_causes
+from pminfluence._mode.deletion import deletion_of
+from pminfluence._mode.drivers import (
+    SingleMoves,
     are_all_refitted,
     chance_of_a_driver,
     chance_of_a_handful,
@@ -29,27 +32,25 @@ from pminfluence._influence.drivers import (
     find_drivers,
     find_handful,
 )
-from pminfluence._influence.leverage import information_leverage, leverage
-from pminfluence._influence.local import LocalInfluence, local_influence
-from pminfluence._influence.removal import Removal
-from pminfluence._influence.residuals import residuals
-from pminfluence._influence.result import common, sheet_of
-from pminfluence._influence.screen import Screen
-from pminfluence._influence.simulation import QUICK_COST, coarsest
-from pminfluence._influence.single_moves import SingleMoves
-from pminfluence._influence.units import units_of
-from pminfluence._influence.verdict import is_rule_of_thumb
-from pminfluence._notes import report_notes
-from pminfluence._notes.note import Note, quietly
-from pminfluence._notes.optional import needs_a_fit, optional
-from pminfluence._notes.report_notes import Part
-from pminfluence._posterior.agreement import agreement
+from pminfluence._mode.fragility import within_reach
+from pminfluence._mode.leads import find_leads
+from pminfluence._mode.leverage import information_leverage, leverage
+from pminfluence._mode.local import LocalInfluence, local_influence
+from pminfluence._mode.neighbours import find_neighbours
+from pminfluence._mode.removal import Removal
+from pminfluence._mode.residuals import residuals
+from pminfluence._mode.screen import Screen
+from pminfluence._mode.simulation import QUICK_COST, coarsest
+from pminfluence._mode.unmasking import unmasked
 from pminfluence._report.beside_the_mode import Beside
 from pminfluence._report.findings import Findings
 from pminfluence._report.settings import MOST_COEFFICIENTS, SEARCH_SEED, Settings, few_cases
 from pminfluence._report.view import View, Views
 from pminfluence._report.without_mode import examine_view
-from pminfluence._types import Array
+from pminfluence._results.drivers import SEVERAL
+from pminfluence._results.result import common, sheet_of
+from pminfluence._results.units import units_of
+from pminfluence._results.verdict import is_rule_of_thumb
 from pminfluence.cutoffs import Calibrated
 
 _MOST_EXACT = 10

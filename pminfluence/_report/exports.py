@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._core.wording import printable
 from pminfluence._report.account import Account
-from pminfluence._wording import printable
 
 FORMAT_VERSION = 1
 _FORMULA_START = re.compile(r"\s*[=+\-@＝＋－＠]")

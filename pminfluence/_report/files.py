@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from pminfluence._errors import InputError
-from pminfluence._wording import quoted
+from pminfluence._core.errors import InputError
+from pminfluence._core.wording import quoted
 
 PathName = str | os.PathLike[str]
 

@@ -8,27 +8,27 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pminfluence._conclusions.alternatives import Alternatives
-from pminfluence._conclusions.causes import Causes
+from pminfluence._conclusions.agreement import Agreement
 from pminfluence._conclusions.fragility import Fragility
-from pminfluence._conclusions.leads import Lead
-from pminfluence._conclusions.unmasking import Unmasking
+from pminfluence._core.notes import report_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.notes.optional import optional
+from pminfluence._core.notes.report_notes import Part
+from pminfluence._core.types import Array
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.location_scale import LocationScale
-from pminfluence._influence.deletion import CaseDeletion
-from pminfluence._influence.drivers import Drivers, Handful
-from pminfluence._influence.local import LocalInfluence
-from pminfluence._influence.result import CaseResult, sheet_of
-from pminfluence._influence.single_moves import SingleMoves
-from pminfluence._influence.units import Units
-from pminfluence._notes import report_notes
-from pminfluence._notes.note import Note
-from pminfluence._notes.optional import optional
-from pminfluence._notes.report_notes import Part
-from pminfluence._posterior.agreement import Agreement
+from pminfluence._mode.alternatives import Alternatives
+from pminfluence._mode.causes import Causes
+from pminfluence._mode.deletion import CaseDeletion
+from pminfluence._mode.drivers import SingleMoves
+from pminfluence._mode.leads import Lead
+from pminfluence._mode.local import LocalInfluence
+from pminfluence._mode.unmasking import Unmasking
 from pminfluence._posterior.influence import PosteriorInfluence
 from pminfluence._report.view import View
-from pminfluence._types import Array
+from pminfluence._results.drivers import Drivers, Handful
+from pminfluence._results.result import CaseResult, sheet_of
+from pminfluence._results.units import Units
 
 
 @dataclass(eq=False)

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pminfluence._deadline import OutOfTimeError
-from pminfluence._notes.note import Note
-from pminfluence._notes.optional import faults_in
+from pminfluence._core.deadline import OutOfTimeError
+from pminfluence._core.notes.note import Note
+from pminfluence._core.notes.optional import faults_in
+from pminfluence._core.wording import counted, listing, named, printable
 from pminfluence._posterior.mixing import gravest
 from pminfluence._report import phrases
 from pminfluence._report.findings import Findings
 from pminfluence._report.phrases import are, start
-from pminfluence._wording import counted, listing, named, printable
 
 _AS_MUCH = 1.25
 

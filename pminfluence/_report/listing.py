@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._arrays import largest
-from pminfluence._influence.deletion import intervals_of
-from pminfluence._layout import data_text
+from pminfluence._core.arrays import largest
+from pminfluence._core.layout import data_text
+from pminfluence._core.types import Array
+from pminfluence._core.wording import clipped, printable
+from pminfluence._mode.deletion import intervals_of
 from pminfluence._report.findings import Findings
-from pminfluence._types import Array
-from pminfluence._wording import clipped, printable
 
 MOST_CASES = 1000
 _MOST_PARAMS = 40

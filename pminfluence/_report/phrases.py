@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._arrays import largest
-from pminfluence._conclusions.causes import Far
+from pminfluence._core.arrays import largest
+from pminfluence._core.types import Array
+from pminfluence._core.wording import counted, named, printable, quoted
 from pminfluence._fitting.fit import fitted_of
+from pminfluence._mode.causes import Far
 from pminfluence._report.findings import Findings
 from pminfluence._report.view import View
-from pminfluence._types import Array
-from pminfluence._wording import counted, named, printable, quoted
 
 
 def are(items: Sized) -> str:

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._arrays import largest
+from pminfluence._conclusions.agreement import CLEAR_RATIO
+from pminfluence._core.arrays import largest
+from pminfluence._core.wording import counted, listing, named, printable
 from pminfluence._data.frames import are_positions
-from pminfluence._posterior.agreement import CLEAR_RATIO
+from pminfluence._data.posterior_trees import variables_in
 from pminfluence._posterior.settling import obstacle
-from pminfluence._posterior.trees import variables_in
 from pminfluence._report import phrases
 from pminfluence._report.findings import Findings
-from pminfluence._wording import counted, listing, named, printable
 
 _NOTABLE_PULL = 0.2
 """In posterior s.d."""

@@ -11,20 +11,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._arrays import largest
-from pminfluence._errors import InputError
-from pminfluence._influence.result import CaseResult, Sheet
-from pminfluence._influence.units import Clusters, Units
-from pminfluence._notes import report_notes
-from pminfluence._posterior.trees import opened
+from pminfluence._core.arrays import largest
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import report_notes
+from pminfluence._core.threads import keeps_settings
+from pminfluence._core.types import Array
+from pminfluence._core.wording import printable, quoted
+from pminfluence._data.posterior_trees import opened
 from pminfluence._report.account import CAPTIONS, Account, Picture, moves_text
 from pminfluence._report.checksums import changed_variables, is_seal_broken
 from pminfluence._report.report import Report
 from pminfluence._report.storage import FORMAT_VERSION, POSTERIOR_COLUMNS
 from pminfluence._report.stored_listing import stored_listing
-from pminfluence._threads import keeps_settings
-from pminfluence._types import Array
-from pminfluence._wording import printable, quoted
+from pminfluence._results.result import CaseResult, Sheet
+from pminfluence._results.units import Clusters, Units
 
 _WRITER = "report.to_netcdf(path)"
 

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.layout import text_table, wrapped
+from pminfluence._core.types import Array
 from pminfluence._data.cases import locate
-from pminfluence._errors import InputError
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._layout import text_table, wrapped
 from pminfluence._posterior.deletion import PosteriorDeletion
 from pminfluence._report import exports, storage
 from pminfluence._report.account import Account
 from pminfluence._report.files import write_whole
-from pminfluence._types import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)

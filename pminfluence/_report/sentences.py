@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._conclusions.alternatives import Alternative
 from pminfluence._conclusions.fragility import Fragility
-from pminfluence._conclusions.leads import Lead
+from pminfluence._core.wording import counted, listing, named, printable, quoted
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._influence.drivers import SEVERAL, handful_size
-from pminfluence._influence.result import sheet_of
+from pminfluence._mode.alternatives import Alternative
+from pminfluence._mode.leads import Lead
 from pminfluence._report import phrases
 from pminfluence._report import posterior_sentences as posterior
 from pminfluence._report.findings import Findings
@@ -22,7 +21,8 @@ from pminfluence._report.headline import (
     own_headline,
 )
 from pminfluence._report.phrases import figures, joined, start
-from pminfluence._wording import counted, listing, named, printable, quoted
+from pminfluence._results.drivers import SEVERAL, handful_size
+from pminfluence._results.result import sheet_of
 
 _NOTABLE_MOVE = 0.25
 """In standard errors."""

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._fitting.grouping import Grouping
-from pminfluence._fitting.refits import Runner
-from pminfluence._influence.verdict import Rule
-from pminfluence._notes.note import Note
-from pminfluence._notes.optional import Cause, needs_a_fit, optional
+from pminfluence._core.notes.note import Note
+from pminfluence._core.notes.optional import Cause, needs_a_fit, optional
+from pminfluence._core.runner import Runner
+from pminfluence._core.types import Array
+from pminfluence._data.grouping import Grouping
 from pminfluence._posterior.quantities import Choice
-from pminfluence._types import Array
+from pminfluence._results.verdict import Rule
 
 MOST_COEFFICIENTS = 30
 """That are checked for resting on a few cases."""

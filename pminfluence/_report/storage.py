@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._influence.result import sheet_of
-from pminfluence._layout import missing_as_nan
+from pminfluence._core.layout import missing_as_nan
+from pminfluence._core.types import Array
+from pminfluence._core.wording import printable
 from pminfluence._report.account import Account
 from pminfluence._report.checksums import sealed, with_checksums
 from pminfluence._report.exports import plain
 from pminfluence._report.listing import Listing
-from pminfluence._types import Array
-from pminfluence._wording import printable
+from pminfluence._results.result import sheet_of
 
 FORMAT_VERSION = 6
 """Format 5 has no checksums, and no members for the clusters of `by=`.

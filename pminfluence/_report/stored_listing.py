@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._influence.deletion import intervals_of
+from pminfluence._mode.deletion import intervals_of
 from pminfluence._report.listing import Listing, listed_positions, literal, most_moved, rows_as_text
 
 

@@ -7,19 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._arrays import largest
-from pminfluence._conclusions.fragility import Fragility
-from pminfluence._deadline import OutOfTimeError, check_time, is_late, stoppable
-from pminfluence._fitting.grouping import Grouping
-from pminfluence._fitting.refits import Runner, generator
-from pminfluence._influence.drivers import SEVERAL, Drivers, Handful
-from pminfluence._influence.units import Units
-from pminfluence._influence.verdict import Direction
-from pminfluence._notes import report_notes
-from pminfluence._notes.note import Note
-from pminfluence._notes.optional import optional
-from pminfluence._notes.report_notes import Part
-from pminfluence._posterior.budget import Budget
+from pminfluence._conclusions.fragility import Fragility, fragility_result
+from pminfluence._core.arrays import largest
+from pminfluence._core.budget import Budget
+from pminfluence._core.deadline import OutOfTimeError, check_time, is_late, stoppable
+from pminfluence._core.notes import report_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.notes.optional import optional
+from pminfluence._core.notes.report_notes import Part
+from pminfluence._core.runner import Runner, generator
+from pminfluence._core.types import Array
+from pminfluence._data.grouping import Grouping
 from pminfluence._posterior.covariances import prior_sensitivity
 from pminfluence._posterior.draws import Draws, deletion_draws
 from pminfluence._posterior.influence import PosteriorInfluence, influence_of
@@ -35,7 +33,10 @@ from pminfluence._posterior.settling import (
     obstacle,
 )
 from pminfluence._report.settings import MOST_COEFFICIENTS, SEARCH_SEED, Settings, few_cases
-from pminfluence._types import Array
+from pminfluence._results.drivers import SEVERAL, Drivers, Handful
+from pminfluence._results.fewest import Overturning
+from pminfluence._results.units import Units
+from pminfluence._results.verdict import Direction
 
 _N_PRINTED = 3
 """The units at the top of a measure, which the report prints whatever they do."""
@@ -107,7 +108,7 @@ def posterior_sections(
     """
     sampled, runner, budget = posterior.sampled, settings.runner, Budget()
     if sampled and sampled.whole is not None:
-        budget = Budget.of_sampling(posterior.tree, len(sampled.whole), sampled.model.cost)
+        budget = posterior.budget()
     # Not the user's seed, which must not change what is named.
     rng, views = generator(SEARCH_SEED), Views()
     by_case = [name for name in bys if name and _is_by_case(bys[name])]
@@ -211,18 +212,20 @@ def _add_sets(view: View, settler: Settler | None) -> None:
         flips, is_whole = find_flips(moves, settler, chosen[:MOST_COEFFICIENTS], most)
         view.fragility_searched = most * (is_whole and 0 < len(chosen) <= MOST_COEFFICIENTS)
         view.fragile = [
-            Fragility(
-                param=judged.names[own.quantity],
-                change=own.change,
-                cases=units.labels[own.positions].tolist(),
-                achieved=True,
-                fit=None,
-                share=len(own.positions) / units.counted.sum(),
-                _before=(judged.means[own.quantity], judged.spreads[own.quantity]),
-                _after=own.after,
-                _max_share=most / units.counted.sum(),
+            fragility_result(
+                judged.names[flip.quantity],
+                flip.change,
+                units,
+                Overturning(
+                    flip.positions,
+                    True,
+                    (judged.means[flip.quantity], judged.spreads[flip.quantity]),
+                    flip.after,
+                ),
+                most / units.counted.sum(),
+                None,
             )
-            for own in flips
+            for flip in flips
         ]
 
 

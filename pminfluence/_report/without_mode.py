@@ -6,23 +6,23 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from pminfluence._conclusions.causes import NO_CAUSES, causes_among
-from pminfluence._deadline import check_time, is_late
-from pminfluence._fitting.refits import generator
-from pminfluence._influence.result import common, sheet_of
-from pminfluence._influence.verdict import Rule, Verdict, is_rule_of_thumb, judge
-from pminfluence._notes import report_notes
-from pminfluence._notes.note import Note
-from pminfluence._notes.optional import optional
-from pminfluence._notes.report_notes import Part
+from pminfluence._core.deadline import check_time, is_late
+from pminfluence._core.notes import report_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.notes.optional import optional
+from pminfluence._core.notes.report_notes import Part
+from pminfluence._core.runner import generator
+from pminfluence._core.types import Array
+from pminfluence._data.posterior_trees import variables_in
+from pminfluence._mode.causes import NO_CAUSES, causes_among
 from pminfluence._posterior.leverage import posterior_leverage
 from pminfluence._posterior.reading import Posterior
 from pminfluence._posterior.surprise import surprise_of
-from pminfluence._posterior.trees import variables_in
 from pminfluence._report.findings import Findings
 from pminfluence._report.settings import SEARCH_SEED, Settings
 from pminfluence._report.view import View, Views
-from pminfluence._types import Array
+from pminfluence._results.result import common, sheet_of
+from pminfluence._results.verdict import Rule, Verdict, is_rule_of_thumb, judge
 from pminfluence.cutoffs import Calibrated, MeanPlusSD
 
 _LEVERAGE_WORK = 1e7

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import table_notes
+from pminfluence._core.notes.note import warn
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
 from pminfluence._data import frames
-from pminfluence._errors import InputError
-from pminfluence._notes import table_notes
-from pminfluence._notes.note import warn
-from pminfluence._types import Array
-from pminfluence._wording import quoted
 
 _MISSING = {
     *("", "na", "n/a", "n.a.", "nan", "null", "<na>", ".", "?", "–", "—", "\\n"),

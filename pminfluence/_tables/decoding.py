@@ -5,10 +5,10 @@ import unicodedata
 
 import charset_normalizer
 
-from pminfluence._errors import InputError
-from pminfluence._notes import table_notes
-from pminfluence._notes.note import warn
-from pminfluence._wording import quoted
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import table_notes
+from pminfluence._core.notes.note import warn
+from pminfluence._core.wording import quoted
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -7,8 +7,8 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
-from pminfluence._errors import InputError
-from pminfluence._wording import quoted
+from pminfluence._core.errors import InputError
+from pminfluence._core.wording import quoted
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 """A tie goes to the earlier one: a comma or a space is more often part of a value."""

@@ -5,11 +5,11 @@ import statistics
 from itertools import islice, zip_longest
 from typing import Any
 
-from pminfluence._errors import InputError
-from pminfluence._notes import table_notes
-from pminfluence._notes.note import warn
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import table_notes
+from pminfluence._core.notes.note import warn
+from pminfluence._core.wording import counted, quoted
 from pminfluence._tables.columns import MISSING_CELLS
-from pminfluence._wording import counted, quoted
 
 Row = list[Any]
 

@@ -3,8 +3,8 @@
 from collections import Counter
 from typing import IO
 
-from pminfluence._errors import InputError
-from pminfluence._wording import quoted
+from pminfluence._core.errors import InputError
+from pminfluence._core.wording import quoted
 
 MOST_UNPACKED = 10**9
 MOST_CELLS = 50_000_000

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pminfluence._core.types import Array
 from pminfluence._data.frames import exact_integers
 from pminfluence._tables.value_labels import with_value_labels
-from pminfluence._types import Array
 
 Attributes = Mapping[str, Any]
 _NO_INTEGER64 = np.iinfo(np.int64).min

@@ -16,11 +16,13 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._checks import check_choice
+from pminfluence._core.checks import check_choice
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import table_notes
+from pminfluence._core.notes.note import warn
+from pminfluence._core.threads import keeps_settings
+from pminfluence._core.wording import quoted
 from pminfluence._data import frames, written
-from pminfluence._errors import InputError
-from pminfluence._notes import table_notes
-from pminfluence._notes.note import warn
 from pminfluence._tables.columns import Typing, typed_columns
 from pminfluence._tables.decoding import decode
 from pminfluence._tables.delimited import split_text
@@ -28,8 +30,6 @@ from pminfluence._tables.grid import tidy
 from pminfluence._tables.limits import check_stream
 from pminfluence._tables.typed_files import format_of, typed_table
 from pminfluence._tables.workbook import sheet_rows
-from pminfluence._threads import keeps_settings
-from pminfluence._wording import quoted
 
 _WORKBOOKS = (b"\xd0\xcf\x11\xe0", b"PK\x03\x04")
 _PACKED: list[tuple[bytes, Any]] = [

@@ -11,12 +11,12 @@ from typing import Any
 
 import pandas as pd
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.wording import first_line, quoted
 from pminfluence._data import frames
-from pminfluence._errors import InputError
 from pminfluence._tables.r_classes import R_CLASSES
 from pminfluence._tables.value_labels import with_value_labels
 from pminfluence._tables.workbook import choose
-from pminfluence._wording import first_line, quoted
 
 _SIGNATURES = {
     "parquet": rb"PAR1",

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from pminfluence._notes import table_notes
-from pminfluence._notes.note import warn
+from pminfluence._core.notes import table_notes
+from pminfluence._core.notes.note import warn
 
 
 def with_value_labels(table: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]]) -> pd.DataFrame:

@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from pminfluence._checks import unknown
-from pminfluence._errors import InputError
-from pminfluence._notes import table_notes
-from pminfluence._notes.note import warn
+from pminfluence._core.checks import unknown
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import table_notes
+from pminfluence._core.notes.note import warn
+from pminfluence._core.wording import quoted
 from pminfluence._tables.limits import check_cells, check_unpacked
 from pminfluence._tables.markup import Markup, ods_extent, ods_markup, xlsx_markup
-from pminfluence._wording import quoted
 
 Grid = list[list[Any]]
 Sheets = tuple[dict[str, Grid], Callable[[str], Markup]]

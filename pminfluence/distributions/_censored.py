@@ -7,8 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.abstract import _logprob
 
+from pminfluence._core.types import Array, Tensor
 from pminfluence._data.censoring import Kind
-from pminfluence._types import Array, Tensor
 from pminfluence.distributions._law import Law
 from pminfluence.distributions._random import LocationScaleRV, checked
 from pminfluence.distributions._tabulated import TabulatedLaw

@@ -12,10 +12,10 @@ from functools import cache
 import numpy as np
 import pytensor.tensor as pt
 
+from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.calculus import BUILD_LOCK, partial_derivatives, scalars
 from pminfluence._graphs.program import Program
 from pminfluence._graphs.smooth import Partial, Smooth
-from pminfluence._types import Array, Tensor
 from pminfluence.distributions._quadrature import log_integrals
 
 _TYPICAL_NODES = 30

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 
+from pminfluence._core.types import Tensor
 from pminfluence._data.censoring import Kind
-from pminfluence._types import Tensor
 from pminfluence.distributions._censored import case_loglik
 from pminfluence.distributions._law import Law
 from pminfluence.distributions._skew import SkewLaw

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.calculus import BUILD_LOCK, partial_derivatives, scalars
 from pminfluence._graphs.program import Program
 from pminfluence._graphs.smooth import Partial, Smooth
-from pminfluence._types import Array, Tensor
 
 _NARROW = 2e-3
 

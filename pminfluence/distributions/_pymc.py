@@ -5,11 +5,11 @@ from typing import Any
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 
-from pminfluence._checks import unknown
-from pminfluence._errors import InputError
-from pminfluence._text import Call, parse_call
-from pminfluence._types import Tensor
-from pminfluence._wording import quoted
+from pminfluence._core.call_syntax import Call, parse_call
+from pminfluence._core.checks import unknown
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Tensor
+from pminfluence._core.wording import quoted
 from pminfluence.distributions._law import Law
 from pminfluence.distributions._random import LawRV, distribution_of
 from pminfluence.distributions._skew import SkewNormalLaw, SkewStudentLaw

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.polynomial import legendre
 
-from pminfluence._types import Array
+from pminfluence._core.types import Array
 
 _ORDER = 24
 _NODES, _WEIGHTS = legendre.leggauss(_ORDER)

@@ -18,8 +18,8 @@ from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 from pytensor.tensor.random.op import RandomVariable
 
+from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.smooth import SmoothOp
-from pminfluence._types import Array, Tensor
 from pminfluence.distributions._law import Law
 
 

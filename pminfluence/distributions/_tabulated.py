@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.smooth import Partial, Smooth
-from pminfluence._types import Array, Tensor
 from pminfluence.distributions._law import Law
 
 _COSTLY = 150

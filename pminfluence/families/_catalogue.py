@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pminfluence._errors import InputError
+from pminfluence._core.errors import InputError
 from pminfluence.distributions import _joint, _skew, _symmetric
 from pminfluence.distributions._law import Law
 from pminfluence.distributions._slash import MAX_DEPTH, SlashLaw

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import pytensor.tensor as pt
 
-from pminfluence._types import Tensor
+from pminfluence._core.types import Tensor
 from pminfluence.distributions._joint import Generator
 from pminfluence.distributions._law import Law
 from pminfluence.families._shapes import Shape

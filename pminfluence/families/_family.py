@@ -4,8 +4,8 @@ import numbers
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
-from pminfluence._errors import InputError
-from pminfluence._text import number_text
+from pminfluence._core.call_syntax import number_text
+from pminfluence._core.errors import InputError
 from pminfluence.distributions._joint import Generator
 from pminfluence.distributions._law import Law
 from pminfluence.distributions._symmetric import NormalLaw

@@ -2,9 +2,9 @@
 
 from dataclasses import fields
 
-from pminfluence._checks import unknown
-from pminfluence._errors import InputError
-from pminfluence._text import Call, parse_call
+from pminfluence._core.call_syntax import Call, parse_call
+from pminfluence._core.checks import unknown
+from pminfluence._core.errors import InputError
 from pminfluence.families._family import CATALOGUE, Family
 
 

@@ -8,9 +8,9 @@ from functools import cache
 import numpy as np
 import pytensor.tensor as pt
 
+from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.calculus import BUILD_LOCK, scalars, taylor_terms
 from pminfluence._graphs.program import Program
-from pminfluence._types import Array, Tensor
 
 
 class Domain(Enum):

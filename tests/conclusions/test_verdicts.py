@@ -8,7 +8,7 @@ from cases import FAMILIES, FORMULA, JOINT, MROZ, MROZ_FLAGGED, censored, sample
 from scipy import stats
 
 import pminfluence as pmi
-from pminfluence._influence import simulation
+from pminfluence._mode import simulation
 
 
 @pytest.mark.slow

@@ -13,8 +13,8 @@ from scipy import integrate, special, stats
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._influence.units import Clusters
 from pminfluence._models.effects import find_effects
+from pminfluence._results.units import Clusters
 
 pytestmark = pytest.mark.slow
 RNG = np.random.default_rng(4)

@@ -8,10 +8,10 @@ import xarray as xr
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._influence.simulation import coarsest
-from pminfluence._influence.units import Clusters
 from pminfluence._latent.colouring import Colouring
+from pminfluence._mode.simulation import coarsest
 from pminfluence._models import integrated
+from pminfluence._results.units import Clusters
 
 QUIET = {"random_seed": 1, "progressbar": False}
 

@@ -23,7 +23,7 @@ from pytensor.graph.op import Op
 from scipy import special, stats
 
 import pminfluence as pmi
-from pminfluence._notes.note import quietly
+from pminfluence._core.notes.note import quietly
 
 N = 50
 X = np.linspace(-2, 2, N)

@@ -10,7 +10,7 @@ from exact_posteriors import SHAPE, FreeScale, KnownScale, Studies, line, tree_o
 from scipy import special, stats
 
 import pminfluence as pmi
-from pminfluence._notes.note import quietly
+from pminfluence._core.notes.note import quietly
 
 
 def assert_moves(result, expected, spreads):

@@ -11,7 +11,7 @@ from cases import FORMULA, MROZ, MROZ_FLAGGED, sample
 from scipy import signal, stats
 
 import pminfluence as pmi
-from pminfluence._compat import as_datatree
+from pminfluence._core.compat import as_datatree
 
 SAMPLING = {
     "draws": 300,

@@ -17,10 +17,10 @@ from rich.progress import Progress
 from scipy import stats
 
 import pminfluence as pmi
+from pminfluence._core.budget import Budget
+from pminfluence._core.notes.note import quietly
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._notes.note import quietly
 from pminfluence._posterior import draws
-from pminfluence._posterior.budget import Budget
 from pminfluence.cli import main
 
 QUICK = {"cutoff": "calibrated(n_sim=39)", "random_seed": 1}

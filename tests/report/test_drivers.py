@@ -10,7 +10,7 @@ import reports
 from cases import FORMULA, MROZ_FLAGGED, sample, words
 
 import pminfluence as pmi
-from pminfluence._influence import drivers
+from pminfluence._mode import drivers
 
 QUICK = {"cutoff": "calibrated(n_sim=39)", "random_seed": 0}
 

@@ -12,9 +12,9 @@ from cases import words
 from exact_posteriors import KnownScale, line
 
 import pminfluence as pmi
-from pminfluence._notes import fit_notes
-from pminfluence._notes.optional import RAISE_FAULTS
-from pminfluence._notes.report_notes import Part
+from pminfluence._core.notes import fit_notes
+from pminfluence._core.notes.optional import RAISE_FAULTS
+from pminfluence._core.notes.report_notes import Part
 
 pytestmark = pytest.mark.filterwarnings("ignore::pminfluence.InfluenceWarning")
 EXAMINE, ALONE = "_report.examination", "_report.without_mode"

@@ -9,8 +9,8 @@ from cases import FORMULA, sample, words
 from scipy import stats
 
 import pminfluence as pmi
-from pminfluence._conclusions.leads import find_leads
 from pminfluence._fitting.fit import fitted_of
+from pminfluence._mode.leads import find_leads
 
 
 def near_the_level():

@@ -6,20 +6,20 @@ from itertools import combinations
 import numpy as np
 import scipy.linalg
 
-from pminfluence._arrays import qr_triangle
+from pminfluence._core.arrays import qr_triangle
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import fit_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.types import Array
+from pminfluence._core.wording import counted, quoted
 from pminfluence._data import frames
 from pminfluence._data.group_terms import Groups, GroupTerm
 from pminfluence._data.sample import Sample
-from pminfluence._errors import InputError
-from pminfluence._notes import fit_notes
-from pminfluence._notes.note import Note
 from pminfluence._regression.coordinates import Coordinates
 from pminfluence._regression.mixed.covariances import Covariance, Covariances
 from pminfluence._regression.mixed.joint import MixedJoint
 from pminfluence._regression.mixed.rows import ShiftedRows
 from pminfluence._regression.solving import Problem, parameter_names
-from pminfluence._types import Array
-from pminfluence._wording import counted, quoted
 from pminfluence.distributions._symmetric import NormalLaw
 from pminfluence.families._family import declaration_of
 

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from pminfluence._types import Array
+from pminfluence._core.types import Array
 
 _EDGE = 1e-12
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import printable, quoted
 from pminfluence._data import frames
 from pminfluence._data.group_terms import GroupTerm
 from pminfluence._data.new_rows import design_at
-from pminfluence._errors import InputError
 from pminfluence._latent.integrals import Integral
 from pminfluence._regression.mixed.objective import MixedObjective
-from pminfluence._types import Array
-from pminfluence._wording import printable, quoted
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes.note import quietly
+from pminfluence._core.runner import Runner
+from pminfluence._core.types import Array
+from pminfluence._core.wording import counted, listing, printable
 from pminfluence._data import frames
 from pminfluence._data.cases import on_cases
+from pminfluence._data.grouping import Grouping
 from pminfluence._data.motion import covariate_motion, has_covariate
-from pminfluence._errors import InputError
 from pminfluence._fitting.fitted import Fitted, View
-from pminfluence._fitting.grouping import Grouping
-from pminfluence._fitting.refits import Runner
 from pminfluence._latent.integrals import Integral
-from pminfluence._notes.note import quietly
 from pminfluence._regression.fitted import FittedRegression, predictors_in
 from pminfluence._regression.likelihood import kernel_cost
 from pminfluence._regression.mixed.building import groupings_in
@@ -32,8 +34,6 @@ from pminfluence._regression.mixed.solving import mixed_priors, solve
 from pminfluence._regression.predicting import Rows
 from pminfluence._regression.pymc_model import RegressionModel, build_model
 from pminfluence._regression.solving import Problem, require_q
-from pminfluence._types import Array
-from pminfluence._wording import counted, listing, printable
 from pminfluence.families._family import declaration_of
 
 _MOST_WORK = 1e7

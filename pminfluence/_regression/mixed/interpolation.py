@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from pminfluence._core.types import Array
 from pminfluence._graphs.program import Program
-from pminfluence._types import Array
 
 WORTH = 150
 """The cost of a kernel from which this pays."""

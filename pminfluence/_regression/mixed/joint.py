@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
+from pminfluence._core.types import Array
 from pminfluence._data.censoring import Response
 from pminfluence._data.motion import Motion
 from pminfluence._fitting.objective import Perturbation
@@ -19,7 +20,6 @@ from pminfluence._regression.likelihood import kernel_cost
 from pminfluence._regression.mixed.covariances import Covariances
 from pminfluence._regression.mixed.interpolation import WORTH
 from pminfluence._regression.mixed.rows import ShiftedRows
-from pminfluence._types import Array
 
 
 @dataclass(frozen=True, eq=False)

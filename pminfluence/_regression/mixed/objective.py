@@ -5,8 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from pminfluence._core.errors import UnsupportedError
+from pminfluence._core.types import Array
 from pminfluence._data.censoring import Kind, Response
-from pminfluence._errors import UnsupportedError
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.location_scale import LocationScale
 from pminfluence._fitting.objective import Derivatives, Perturbation
@@ -17,7 +18,6 @@ from pminfluence._regression.likelihood import kernel_cost
 from pminfluence._regression.mixed.joint import MixedJoint
 from pminfluence._regression.mixed.priors import MixedPrior
 from pminfluence._regression.mixed.rows import ShiftedRows
-from pminfluence._types import Array
 from pminfluence.distributions._symmetric import NormalLaw
 
 _CALL_ROWS = 500

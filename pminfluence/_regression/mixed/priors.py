@@ -9,14 +9,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
 from pminfluence._data.group_terms import GroupTerm
-from pminfluence._errors import InputError
 from pminfluence._fitting.objective import Derivatives
 from pminfluence._regression.log_prior import LogPrior, Prior, PriorTerm
 from pminfluence._regression.mixed.covariances import Covariances
 from pminfluence._regression.priors import Priors, into_support
-from pminfluence._types import Array
-from pminfluence._wording import quoted
 
 _WIDTH = 1.25
 """The Gamma's scale, over the standard deviation with which an effect explains all residuals."""

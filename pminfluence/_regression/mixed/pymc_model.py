@@ -8,11 +8,11 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Interval
 
+from pminfluence._core.types import Tensor
+from pminfluence._core.wording import printable
 from pminfluence._data.group_terms import GroupTerm
 from pminfluence._regression.pymc_model import safe_name
 from pminfluence._regression.solving import Problem
-from pminfluence._types import Tensor
-from pminfluence._wording import printable
 
 
 def add_effects(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._data.censoring import Kind, Response
 from pminfluence._fitting.objective import Perturbation
 from pminfluence._latent.blocks import added, membership
@@ -13,7 +14,6 @@ from pminfluence._regression.blocks import Block
 from pminfluence._regression.kernels import Expectations, Likelihood, Row, kernel
 from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._regression.mixed.interpolation import WORTH, interpolated
-from pminfluence._types import Array
 
 
 class ShiftedRows(RegressionObjective):

@@ -4,15 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from pminfluence._errors import FitError
+from pminfluence._core.errors import FitError
+from pminfluence._core.notes import fit_notes
+from pminfluence._core.notes.note import Note
+from pminfluence._core.types import Array
 from pminfluence._fitting.approach import approach
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import Maxima, maximize
 from pminfluence._fitting.search import best_row, search
 from pminfluence._latent.rules import rough_grids
 from pminfluence._latent.schur import check_size
-from pminfluence._notes import fit_notes
-from pminfluence._notes.note import Note
 from pminfluence._regression.coordinates import Coordinates
 from pminfluence._regression.mixed.building import check_groups, joint_of, single_row_caveats
 from pminfluence._regression.mixed.joint import MixedJoint
@@ -28,7 +29,6 @@ from pminfluence._regression.solving import (
     held_caveats,
     priors_of,
 )
-from pminfluence._types import Array
 
 _VANISHING = 1e-6
 """As a share of the errors' scale."""

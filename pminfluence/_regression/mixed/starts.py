@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from pminfluence._core.types import Array
 from pminfluence._fitting.newton import maximize
 from pminfluence._fitting.search import best_row, search
 from pminfluence._regression.mixed.objective import MixedObjective
 from pminfluence._regression.starts import starting_points as plain_starts
-from pminfluence._types import Array
 
 _PILOT_ROWS = 5_000
 _PILOT_SHARE = 24

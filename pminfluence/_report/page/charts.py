@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
+from pminfluence._core.types import Array
+from pminfluence._core.wording import clipped
 from pminfluence._plots.axes import Ticks, axis_places
 from pminfluence._plots.placement import label_places
-from pminfluence._types import Array
-from pminfluence._wording import clipped
 
 _MARGIN = 0.06
 _CELLS = 200, 100

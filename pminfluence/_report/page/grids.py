@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._layout import cell_text, data_text, missing_as_nan
-from pminfluence._wording import clipped, printable
+from pminfluence._core.layout import cell_text, data_text, missing_as_nan
+from pminfluence._core.wording import clipped, printable
 
 _LONGEST = 200
 

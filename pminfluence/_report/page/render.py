@@ -8,11 +8,11 @@ from typing import Any
 import jinja2
 
 from pminfluence import __version__
+from pminfluence._core.threads import keeps_settings
 from pminfluence._report.account import Account
 from pminfluence._report.listing import MOST_CASES
 from pminfluence._report.page.grids import grid
 from pminfluence._report.page.views import View
-from pminfluence._threads import keeps_settings
 
 FORMAT_VERSION = 2
 _MOST_BYTES = 2_900_000

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._arrays import largest
-from pminfluence._influence.result import sheet_of
+from pminfluence._core.arrays import largest
+from pminfluence._core.types import Array
+from pminfluence._core.wording import clipped, printable
 from pminfluence._report.account import CAPTIONS, Account
 from pminfluence._report.exports import plain
 from pminfluence._report.page.charts import Axis, Marks, chart
 from pminfluence._report.page.grids import grid
-from pminfluence._types import Array
-from pminfluence._wording import clipped, printable
+from pminfluence._results.result import sheet_of
 
 _MOVE_AT_THE_MODE = (
     "How far an estimate goes without each {noun}, at most, in standard errors. Beyond the dashed "

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, notes, the budget, threads and compatibility."""

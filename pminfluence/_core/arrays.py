@@ -1,0 +1,71 @@
+"""Passes over many rows, in pieces that stay in the cache."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pminfluence._core.cores import MANY_ROWS, on_cores
+from pminfluence._core.types import Array
+
+BLOCK_ROWS = 16_384
+_PRODUCT_ROWS = 1024
+"""BLAS multiplies a narrow design twice as fast in pieces this short."""
+_NARROW = 32
+
+
+def blocks(n_rows: int, size: int = BLOCK_ROWS) -> Iterator[slice]:
+    return (slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size))
+
+
+def blocks_for_cores(n_rows: int) -> Iterator[slice]:
+    """Longer in large data, so that threads seldom wait for Python's lock."""
+    return blocks(n_rows, BLOCK_ROWS * (2 if n_rows >= 4 * MANY_ROWS else 1))
+
+
+def weighted_gram(columns: Array, weights: Array) -> Array:
+    """One matrix, or one for each row of `weights`."""
+
+    def part(rows: slice) -> Array:
+        return cross(columns[:, rows] * weights[..., None, rows], columns[:, rows])
+
+    count = weights.shape[-1]
+    size = BLOCK_ROWS if len(columns) * weights.size <= _NARROW * count else _PRODUCT_ROWS * 4
+    zeros = np.zeros((*weights.shape[:-1], len(columns), len(columns)))
+    return sum(on_cores(part, blocks(count, size), count, len(columns)), zeros)
+
+
+def gram_of(columns: Array) -> Array:
+    """As a general product, which BLAS does faster than a symmetric one for few rows."""
+    pieces = (columns[:, rows] for rows in blocks(columns.shape[1]))
+    return sum((cross(piece.copy(), piece) for piece in pieces), np.zeros((len(columns),) * 2))
+
+
+def cross(left: Array, right: Array) -> Array:
+    """left @ rightᵀ. Short runs go to BLAS in one call, during which other threads can work."""
+    whole = right.shape[-1] - right.shape[-1] % _PRODUCT_ROWS
+    if whole <= _PRODUCT_ROWS or left.ndim > 3 or len(right) > _NARROW:
+        return left @ right.T
+    runs = left[..., :whole].reshape(*left.shape[:-1], -1, _PRODUCT_ROWS).swapaxes(-2, -3)
+    product = runs @ right[:, :whole].reshape(len(right), -1, _PRODUCT_ROWS).transpose(1, 2, 0)
+    return product.sum(axis=-3) + left[..., whole:] @ right[:, whole:].T
+
+
+def qr_triangle(matrix: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def largest(sizes: Array, count: int) -> Array:
+    """The positions of the largest values, in falling order, with NaN last."""
+    keys = np.where(np.isnan(sizes), np.inf, -sizes)
+    chosen = np.arange(len(keys))
+    if count < len(keys):
+        chosen = np.sort(np.argpartition(keys, count)[:count])
+    return chosen[np.argsort(keys[chosen], kind="stable")]
+
+
+def ranks_within(codes: Array) -> Array:
+    """How many earlier entries have the same code."""
+    sizes, ranks = np.bincount(codes), np.empty(len(codes), int)
+    starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
+    ranks[np.argsort(codes, kind="stable")] = np.arange(len(codes)) - starts
+    return ranks

@@ -1,0 +1,71 @@
+"""What differs between PyMC 5 with ArviZ 0.23, and PyMC 6 with ArviZ 1."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pytensor.graph.basic import clone_get_equiv
+from pytensor.graph.op import Op
+from pytensor.tensor import subtensor
+
+from pminfluence._core.errors import InputError
+
+PULLBACK = "pullback" if hasattr(Op, "pullback") else "L_op"
+"""The method through which PyTensor asks an Op for its gradient."""
+INDEXING_BY_ARRAYS = (
+    subtensor.AdvancedSubtensor,
+    getattr(subtensor, "AdvancedSubtensor1", subtensor.AdvancedSubtensor),
+)
+"""PyTensor 2 has an Op of its own for one vector of indexes."""
+
+
+def inlined(node: Any) -> Any:
+    """The outputs of an OpFromGraph's node, as a plain graph."""
+    inner = node.op.fgraph
+    replacements = dict(zip(inner.inputs, node.inputs))
+    if hasattr(inner, "bind"):
+        return inner.bind(replacements)
+    # Not clone_replace, which copies all that lies upstream, and so doubles the graph each time.
+    copies = clone_get_equiv(inner.inputs, inner.outputs, False, False, replacements)
+    return [copies.get(output, output) for output in inner.outputs]
+
+
+def as_datatree(idata: Any) -> xr.DataTree:
+    if isinstance(idata, xr.DataTree):
+        return idata
+    if hasattr(idata, "to_datatree") and hasattr(idata, "groups"):
+        return xr.DataTree.from_dict({name: idata[name] for name in idata.groups()})
+    raise InputError(
+        f"Expected a posterior as InferenceData or DataTree, not {type(idata).__name__}. "
+        "Pass what fit.sample() or pm.sample() returns."
+    )
+
+
+def in_order(tree: xr.DataTree, coords: Mapping[str, Any]) -> xr.DataTree:
+    """With each dimension's labels in the model's order, where they are the same labels."""
+    groups, is_changed = {}, False
+    for name, group in tree.children.items():
+        groups[name] = data = group.to_dataset()
+        for dim in set(data.indexes) & set(data.dims) - {"chain", "draw"}:
+            index, wanted = data.get_index(dim), coords.get(str(dim))
+            order = pd.Index(
+                list(range(len(index)) if wanted is None else wanted), tupleize_cols=False
+            )
+            if len(order) == len(index) and index.is_unique and order.is_unique:
+                places = index.to_flat_index().get_indexer(order)
+                if (places >= 0).all() and (np.diff(places) < 0).any():
+                    groups[name], is_changed = groups[name].isel({dim: places}), True
+    return xr.DataTree.from_dict(groups) if is_changed else tree
+
+
+def as_native(tree: xr.DataTree) -> Any:
+    """The type that the installed pm.sample returns."""
+    import arviz
+    import pymc
+
+    if int(pymc.__version__.split(".")[0]) >= 6:
+        return tree
+    groups = {name: own.to_dataset() for name, own in tree.children.items()}
+    return arviz.InferenceData(attrs=tree.attrs, **groups)

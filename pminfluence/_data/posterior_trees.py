@@ -1,0 +1,95 @@
+"""The variables of a posterior's groups, as matrices with a row for each draw."""
+
+import os
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import first_line, printable, quoted
+
+SAMPLE_DIMS = ("chain", "draw")
+
+
+def is_posterior(candidate: object) -> bool:
+    return isinstance(candidate, xr.DataTree) or (
+        hasattr(candidate, "to_datatree")
+        and hasattr(candidate, "groups")
+        and callable(candidate.groups)
+    )
+
+
+def opened(path: str | os.PathLike[str], writer: str) -> xr.DataTree:
+    try:
+        Path(path).expanduser().stat()
+        with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf") as tree:
+            # DataTree.load leaves arrays on disk in xarray 2025.10, which then reopens the file.
+            for node in tree.subtree:
+                for variable in node.variables.values():
+                    variable.load()
+            return tree
+    except (OSError, ValueError, TypeError, LookupError, RuntimeError, AttributeError) as error:
+        # HDF5's readers raise each of those for a damaged file.
+        cause = (
+            "There is no such file" if isinstance(error, FileNotFoundError) else first_line(error)
+        )
+        raise InputError(
+            f"Cannot read {quoted([path])} as netCDF. {cause}. Give a file that {writer} wrote."
+        ) from None
+
+
+def variables_in(tree: xr.DataTree, group: str) -> dict[str, xr.DataArray]:
+    if group not in tree.children:
+        return {}
+    return {str(name): values for name, values in tree[group].to_dataset().data_vars.items()}
+
+
+def flat(variable: xr.DataArray) -> Array:
+    if not set(SAMPLE_DIMS) <= set(variable.dims):
+        raise InputError(
+            f"{quoted([variable.name])} needs the dimensions chain and draw. Pass the posterior as "
+            "the sampler returned it, or a selection of its draws."
+        )
+    values = variable.transpose(*SAMPLE_DIMS, ...).values
+    return values.reshape(values.shape[0] * values.shape[1], -1)
+
+
+def axes_of(variable: xr.DataArray) -> list[pd.Index]:
+    return [variable.get_index(dim) for dim in variable.dims if dim not in SAMPLE_DIMS]
+
+
+def cell_names(name: Any, variable: xr.DataArray) -> list[str]:
+    cells = product(*axes_of(variable))
+    return [f"{name}[{', '.join(map(printable, cell))}]" if cell else str(name) for cell in cells]
+
+
+def counterpart(tree: xr.DataTree, group: str, name: str, terms: xr.DataArray) -> Any:
+    """A group's variable for those log-likelihoods. Stan's have other names than their data."""
+    own = variables_in(tree, group)
+    if name in own or len(variables_in(tree, "log_likelihood")) > 1:
+        return own.get(name)
+    sizes = [len(axis) for axis in axes_of(terms)]
+    alike = [x for x in own.values() if [len(axis) for axis in axes_of(x)] == sizes]
+    return alike[0] if len(alike) == 1 else None
+
+
+def typical_draw(tree: xr.DataTree, names: list[str], dims: Any) -> dict[str, Array] | None:
+    """Those variables at the draw nearest to their medians, with their axes as in `dims`."""
+    drawn = variables_in(tree, "posterior")
+    if not (chosen := {name: drawn[name] for name in names if name in drawn}):
+        return None
+    for name, own in chosen.items():
+        if set(wanted := dims.get(name) or ()) == set(own.dims) - set(SAMPLE_DIMS):
+            chosen[name] = own.transpose(*SAMPLE_DIMS, *wanted)
+    values = np.hstack([flat(own)[:, :100] for own in chosen.values()], dtype=float)
+    gaps = np.abs(values - np.median(values, axis=0)) / (values.std(axis=0) + 1e-300)
+    best = int(np.nan_to_num(gaps).sum(axis=1).argmin())
+    return {
+        name: flat(own)[best].reshape([len(axis) for axis in axes_of(own)])
+        for name, own in chosen.items()
+    }

@@ -1,1 +1,0 @@
-"""Per-case diagnostics. They work on objectives, and know no family."""

@@ -1,0 +1,169 @@
+"""The fewest cases without which an estimate changes its sign or its significance."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from pminfluence._core.arrays import largest
+from pminfluence._core.checks import check_choice
+from pminfluence._core.errors import InputError
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.fitted import Fitted
+from pminfluence._fitting.search import refit, refit_weighted
+from pminfluence._mode.screen import Screen
+from pminfluence._results.fewest import (
+    Goal,
+    Overturning,
+    Sets,
+    search_sets,
+)
+from pminfluence._results.units import Clusters
+
+_MOST_LEVERS = 10
+_LARGE = 1e6
+_SAFETY = 3.0
+"""A move of the estimate also changes its standard error, which a first-order guess leaves out."""
+_NUDGE = 0.05
+"""In standard errors: the step by which the search's guide to the standard error is found."""
+_EXACT_COST = 3e7
+"""The work that one step may spend on trying its best candidates by refits."""
+
+
+def fit_fragility(
+    fit: Fit, param: str, change: str, level: float, max_share: float
+) -> tuple[Overturning, Fit]:
+    """The set found, and the refit without it."""
+    fitted = fitted_of(fit)
+    check_choice("parameter", param, fitted.names)
+    estimate, j = fitted.estimate, fitted.names.get_loc(param)
+    value, error = estimate.natural[j], estimate.standard_errors[j]
+    if not error or param in fitted.parameter_groups()["scale"]:
+        raise InputError(
+            f"{quoted([param])} is {'a scale' if error else 'fixed'}, so its {change} can't "
+            "change. Name an estimated coefficient."
+        )
+    sign, critical = np.sign(value) or 1.0, float(-special.ndtri(level / 2))
+    goals = _goals(estimate, Screen.of(estimate), j, change, critical)
+    n_counted = int(np.count_nonzero(fitted.counted))
+    limit = min(int(max_share * n_counted + 1e-9), n_counted - fit.n_params - 1)
+    positions, achieved = fewest(goals[0], [estimate], limit)
+    for goal in goals[1:]:
+        other, reached = fewest(goal, [estimate], len(positions) - 1 if achieved else limit)
+        if reached:
+            positions, achieved = other, True
+    refitted = fit.without(fitted.labels[positions].tolist())
+    after = refitted.params[param], refitted.se[param]
+    z = after[0] / (after[1] or np.nan)
+    if change == "sign":
+        confirmed = sign * z <= 0
+    else:
+        was_significant = abs(value) > critical * error
+        confirmed = sign * z <= critical if was_significant else abs(z) >= critical
+    return Overturning(positions, bool(achieved and confirmed), (value, error), after), refitted
+
+
+def within_reach(fitted: Fitted, screen: Screen, param: str, change: str, most: int) -> bool:
+    """Whether a search is worth its refits: one without the likeliest cases gets a third there,
+    or in large data, where that is a good guide, three quarters.
+    """
+    estimate, j = fitted.estimate, fitted.names.get_loc(param)
+    objective = estimate.objective
+    is_large = objective.cost > _LARGE
+    if is_large and _is_far_from_changing(screen, j, change, most):
+        return False
+    for goal in _goals(estimate, screen, j, change, -special.ndtri(0.025)):
+        gains, margin = np.nan_to_num(goal.gains([estimate])), goal.margin([estimate])
+        top = largest(gains, most)
+        if goal.openings or (2 * gains[top].sum() >= margin and not is_large):
+            return True
+        weights = Clusters().weights_without(objective.weights, [top])[0]
+        after = refit(estimate, objective.reweighted(weights))
+        if after is None or goal.margin([after]) < margin * (1 / 4 if is_large else 2 / 3):
+            return True
+    return False
+
+
+def _is_far_from_changing(screen: Screen, j: int, change: str, most: int) -> bool:
+    """Whether so many cases, each like the most influential one, would close only a small part of
+    the gap between the Wald statistic and the change.
+    """
+    estimate = screen.estimate
+    distance = abs(estimate.natural[j]) / estimate.standard_errors[j]
+    gap = distance if change == "sign" else abs(distance + special.ndtri(0.025))
+    ((_, falls, shares),) = screen.by_parameter(np.array([j]))
+    fall, share = (most * np.abs(own / screen.spare).max() for own in (falls, shares))
+    return bool(share < 0.05 and _SAFETY * (fall + distance * share) < gap)
+
+
+def _goals(
+    estimate: Estimate, screen: Screen, j: int, change: str, critical: float
+) -> list[Goal[Any]]:
+    value = estimate.natural[j]
+    sign = np.sign(value) or 1.0
+    if change == "sign":
+        aims = [(sign, 0.0)]
+    elif abs(value) > critical * estimate.standard_errors[j]:
+        aims = [(sign, critical)]
+    else:
+        aims = [(-sign, -critical), (sign, -critical)]
+    at_first = _effects(screen, j, with_errors=change != "sign")
+    openings = screen.levers(screen.shares(screen.directions[[j]])[0], _MOST_LEVERS)
+
+    def goal(sign: float, bound: float) -> Goal[Any]:
+        """The conclusion that sign · estimate exceeds bound · standard error."""
+
+        def margin(estimates: Sequence[Estimate]) -> float:
+            (own,) = estimates
+            return float(sign * own.natural[j] - bound * own.standard_errors[j])
+
+        def gains(estimates: Sequence[Estimate]) -> Array:
+            (own,) = estimates
+            falls, widenings = (
+                at_first if own is estimate else _effects(Screen.of(own), j, bound != 0)
+            )
+            return sign * falls + bound * widenings
+
+        return Goal(margin, gains, [slice(None)], openings)
+
+    return [goal(*aim) for aim in aims]
+
+
+def _effects(screen: Screen, j: int, with_errors: bool) -> tuple[Array, Any]:
+    """About how much parameter j falls, and its standard error grows, without each case."""
+    estimate, along = screen.estimate, screen.directions[j]
+    error = estimate.standard_errors[j]
+    if not with_errors:
+        return error * screen.scores(along[None])[0] / screen.spare, 0.0
+    # The variance grows by the case's own share of the information, and by the change of the
+    # information as the estimate moves. Both only guide the search: refits decide.
+    up, down = (estimate.objective.gradient(estimate.point + s * along) for s in (_NUDGE, -_NUDGE))
+    bend = (up + down - 2 * estimate.objective.gradient(estimate.point)) / _NUDGE**2
+    falls, drifts = screen.scores(np.array([along, estimate.root @ bend @ estimate.root]))
+    growth = (screen.shares(along[None])[0] - drifts) / screen.spare
+    return error * falls / screen.spare, error * (np.sqrt(np.maximum(1 + growth, 0.01)) - 1)
+
+
+def fewest(
+    goal: Goal[Sequence[Estimate]], estimates: Sequence[Estimate], limit: int
+) -> tuple[list[int], bool]:
+    """The positions found, and whether the refit without them overturns the conclusion."""
+    weights = estimates[0].objective.weights
+    tries = int(np.clip(_EXACT_COST / sum(e.objective.cost for e in estimates), 1, 8))
+
+    def refits(sets: Sets, starts: Sequence[Estimate]) -> list[Sequence[Estimate] | None]:
+        kept = np.ones((len(sets), len(weights)))
+        for own, removed in zip(kept, sets):
+            own[list(removed)] = 0.0
+        found = [
+            refit_weighted(near, full.objective, full.objective.weights * kept[:, order])
+            for full, near, order in zip(estimates, starts, goal.orders)
+        ]
+        return [own if all(own) else None for own in zip(*found)]
+
+    positions, _, achieved = search_sets(goal, estimates, refits, weights > 0, tries, limit)
+    return positions, achieved

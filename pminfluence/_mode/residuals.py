@@ -1,0 +1,197 @@
+"""Residuals of every kind."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from pminfluence._core.checks import check_choice
+from pminfluence._core.errors import UnsupportedError
+from pminfluence._core.notes.note import quietly
+from pminfluence._core.runner import generator
+from pminfluence._core.threads import keeps_settings
+from pminfluence._core.types import Array, Seed
+from pminfluence._data.censoring import Kind
+from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.location_scale import LocationScale, as_location_scale
+from pminfluence._fitting.objective import Objective
+from pminfluence._results.result import CaseResult, common
+from pminfluence._results.units import units_of
+from pminfluence._results.verdict import Cutoff, as_rule, judge
+from pminfluence.cutoffs import MeanPlusSD
+
+Generator = np.random.Generator
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Residuals(CaseResult):
+    """What ``residuals`` returns.
+
+    Attributes
+    ----------
+    residual : DataArray
+    """
+
+    residual: xr.DataArray
+
+    _measures = ("residual",)
+    _signed = True
+
+
+def _ranges(objective: Objective, point: Array) -> tuple[Array, Array, Array, Array]:
+    """log F and log(1 − F) at the lower end of each case's range, and then at its upper end."""
+    if not isinstance(objective, LocationScale):
+        if (tails := objective.tails_at(point)) is None:
+            raise UnsupportedError(
+                "Quantile residuals need a distribution with a logcdf that fits its density, and "
+                "one value for each case. Give it one, or use kind='response' or ArviZ's "
+                "posterior predictive checks."
+            )
+        below, above = np.minimum(tails, 0.0)
+        with np.errstate(all="ignore"):
+            # A continuous case's two tails add up to 1, and only the smaller is accurate.
+            is_point = np.abs(np.logaddexp(below, above)) < 1e-12
+            short, beyond = np.log(-np.expm1(above)), np.log(-np.expm1(below))
+        return np.where(is_point, below, short), above, below, np.where(is_point, above, beyond)
+    response = objective.response
+    start = end = objective.log_tails(point)
+    if Kind.INTERVAL in response.counts:
+        end = objective.log_tails(point, response.widths)
+    left, right = response.kinds == Kind.LEFT, response.kinds == Kind.RIGHT
+    return (
+        np.where(left, -np.inf, start[0]),
+        np.where(left, 0.0, start[1]),
+        np.where(right, 0.0, end[0]),
+        np.where(right, -np.inf, end[1]),
+    )
+
+
+def _quantile(objective: Objective, point: Array, rng: Generator) -> Array:
+    below_start, above_start, below_end, above_end = _ranges(objective, point)
+    share = np.where(below_start == below_end, 0.5, rng.random(objective.n_cases))
+    share = np.maximum(share, 1e-300)
+    near, far = np.log1p(-share), np.log(share)
+    below = np.logaddexp(below_start + near, below_end + far)
+    above = np.logaddexp(above_start + near, above_end + far)
+    return np.where(below < above, 1, -1) * _deviates(np.minimum(below, above))
+
+
+def _deviates(log_tails: Array) -> Array:
+    """A tail that is 0 gives a deviate of 38."""
+    return special.ndtri_exp(np.where(np.isneginf(log_tails), -726.0, log_tails))
+
+
+def least_deviates(objective: Objective, point: Array) -> Array:
+    """The quantile residuals, with a censored case at the least surprising place in its range."""
+    _, above_start, below_end, _ = _ranges(objective, point)
+    smaller = np.minimum(np.minimum(below_end, above_start), np.log(0.5))
+    return np.where(below_end < above_start, 1, -1) * _deviates(smaller)
+
+
+def _response(objective: LocationScale, point: Array, rng: Generator) -> Array:
+    return objective.response.values + objective.response.widths / 2 - objective.means(point)
+
+
+def _standardized(objective: LocationScale, point: Array, rng: Generator) -> Array:
+    spare = 1 - objective.hat_values(point)
+    # A case with leverage 1 is fitted exactly.
+    return objective.location_scores(point) / np.sqrt(np.where(spare > 1e-10, spare, np.inf))
+
+
+def _hazards(objective: LocationScale, point: Array) -> tuple[Array, Array]:
+    """Whether each case is an event, and its cumulative hazard: within a range, the expected."""
+    kinds, counts = objective.response.kinds, objective.response.counts
+    _, above_start, below_end, above_end = _ranges(objective, point)
+    if Kind.LEFT in counts and counts.keys() <= {Kind.LEFT, Kind.NONE}:
+        return kinds == Kind.NONE, -below_end
+    hazards = -above_start
+    ranged = (kinds == Kind.LEFT) | (kinds == Kind.INTERVAL)
+    # The hazard is a unit exponential, here truncated to a range of this length.
+    hazards[ranged] += 1 - 1 / special.exprel(above_start[ranged] - above_end[ranged])
+    return kinds != Kind.RIGHT, hazards
+
+
+def _martingale(objective: LocationScale, point: Array, rng: Generator) -> Array:
+    events, hazards = _hazards(objective, point)
+    return events - hazards
+
+
+def _martingale_type(objective: LocationScale, point: Array, rng: Generator) -> Array:
+    events, hazards = _hazards(objective, point)
+    log_hazards = np.log(np.maximum(hazards, 1e-300))
+    if (tiny := hazards < 1e-300).any():
+        log_hazards[tiny] = np.minimum(*objective.log_tails(point, objective.response.widths))[tiny]
+    martingale = events - hazards
+    return np.sign(martingale) * np.sqrt(np.maximum(-2 * (martingale + events * log_hazards), 0))
+
+
+def _mahalanobis(objective: LocationScale, point: Array, rng: Generator) -> Array:
+    return objective.standardized(point) ** 2
+
+
+KINDS: dict[str, Callable[[LocationScale, Array, Generator], Array]] = {
+    "quantile": _quantile,
+    "response": _response,
+    "standardized": _standardized,
+    "martingale": _martingale,
+    "martingale_type": _martingale_type,
+    "mahalanobis": _mahalanobis,
+}
+_NORMAL_SCALE = ("quantile", "standardized", "martingale_type")
+
+
+def residuals_of(kind: str, objective: Objective, point: Array, rng: Generator) -> Array:
+    if kind == "quantile":
+        return _quantile(objective, point, rng)
+    own = as_location_scale(objective, f"The {kind} residual", "use kind='quantile'")
+    return KINDS[kind](own, point, rng)
+
+
+@keeps_settings
+def residuals(
+    fit: Fit, kind: str = "quantile", *, cutoff: Cutoff = None, random_seed: Seed = None
+) -> Residuals:
+    """Each case's residual.
+
+    Parameters
+    ----------
+    fit : Fit
+        A fit of your own model has the kinds ``"quantile"`` and ``"response"``.
+    kind : str, default "quantile"
+        ``"quantile"`` is standard normal under the model, and is drawn at random within a
+        censored case's range or a count's. The others are ``"response"``, ``"standardized"``,
+        ``"martingale"``, ``"martingale_type"`` and ``"mahalanobis"``.
+    cutoff : float, str or rule from ``pmi.cutoffs``, optional
+        On the residual's size. The default is the normal Bonferroni bound at 5% for the kinds on
+        a normal scale, and else ``MeanPlusSD(3.5)``.
+    random_seed : int, optional
+
+    Returns
+    -------
+    Residuals
+    """
+    fitted = fitted_of(fit)
+    check_choice("kind of residual", kind, KINDS)
+    units = units_of(fitted)
+    with quietly() as caveats:
+        plain = not isinstance(fitted.objective, LocationScale)
+        if plain and kind == "response" and fitted.observed().shape[1] == 1:
+            values = fitted.observed()[:, 0] - fit.predict().values
+        else:
+            values = residuals_of(
+                kind, fitted.objective, fitted.estimate.point, generator(random_seed)
+            )
+    bound = float(-special.ndtri(0.025 / np.count_nonzero(units.counted)))
+    by_bound = kind in _NORMAL_SCALE and cutoff is None
+    verdict = judge(
+        as_rule(cutoff, bound if by_bound else MeanPlusSD()), np.abs(values), units.counted
+    )
+    if by_bound:
+        verdict = replace(verdict, rule="the normal Bonferroni bound at 5%")
+    title = f"{kind.replace('_', '-').capitalize()} residuals"
+    return Residuals(
+        residual=units.array(values, "residual"),
+        **common(title, units, verdict, "residual", caveats),
+    )

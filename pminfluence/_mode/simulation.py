@@ -1,0 +1,142 @@
+"""A statistic's distribution under the fitted model: simulate, censor, refit."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pminfluence._core.arrays import blocks, largest
+from pminfluence._core.errors import FitError
+from pminfluence._core.runner import Runner, task_seeds
+from pminfluence._core.types import Array, Seed
+from pminfluence._fitting.approach import quasi_newton
+from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.objective import CASE_WEIGHT, Objective
+from pminfluence._fitting.search import refit_each
+from pminfluence._results.units import Clusters
+from pminfluence._results.verdict import Null
+from pminfluence.cutoffs import Calibrated
+
+_NEAR_THE_TOP, _MOST_STEPS = 0.02, 6
+"""A Newton decrement: a seventh of a standard error. Among many groups one step gets there. Among
+ten it overshoots in their scale, and clean data would then be flagged twice as often."""
+QUICK_COST = 6e6
+"""An objective's cost up to which a few hundred refits take well under a minute."""
+_AGREEMENT = 0.15
+"""Of a coarser objective's curvatures. A cutoff from 199 simulations is hardly more precise."""
+_MANY_EFFECTS = 30
+"""With fewer, the information changes so much with their scale that keeping the fit's own would
+lower the level to 3%."""
+_FEWEST_EFFECTS = 10
+"""Integrated out. From so many on, steps hold the level: see docs/verdicts.md. Without effects
+refits are cheap, and their level is exact."""
+Statistic = Callable[[Estimate, np.random.Generator], Any]
+
+
+def simulate(
+    estimate: Estimate,
+    statistic: Statistic,
+    n_sim: int,
+    seed: Seed,
+    runner: Runner,
+    title: str,
+    refits: bool = True,
+    clusterings: Sequence[Array | None] = (),
+) -> list[Any]:
+    """The statistic of each simulated data set, or None where the refit failed. `clusterings` are
+    the units whose scores it will ask for.
+    """
+    seeds = task_seeds(seed, n_sim)
+    tasks = [seeds[own] for own in blocks(n_sim, estimate.objective.n_side_by_side)]
+    found = runner.map(_replicate, (estimate, statistic, refits, clusterings), tasks, title)
+    results = [result for own in found for result in own]
+    if (n_failed := sum(result is None for result in results)) > n_sim / 2:
+        raise FitError(
+            f"{n_failed} of {n_sim} simulated data sets could not be refitted, so the rest say "
+            "little. Use a simpler model or method='map', or a rule-of-thumb cutoff."
+        )
+    return results
+
+
+def _replicate(
+    shared: tuple[Estimate, Statistic, bool, Sequence[Array | None]], seeds: list[int]
+) -> list[Any]:
+    estimate, statistic, refits, clusterings = shared
+    rngs, results = [*map(np.random.default_rng, seeds)], [None] * len(seeds)
+    with contextlib.suppress(FitError):
+        drawn = [estimate.objective.simulate(estimate.point, rng) for rng in rngs]
+        found = (refit_each if refits else _step_each)(estimate, drawn)
+        if clusterings and (fits := list(filter(None, found))):
+            others, points = [own.objective for own in fits], [own.point for own in fits]
+            others[0].prepare_scores(others, np.array(points), clusterings)
+        for i, (again, rng) in enumerate(zip(found, rngs)):
+            with contextlib.suppress(FitError):
+                results[i] = None if again is None else statistic(again, rng)
+    return results
+
+
+def _step_each(estimate: Estimate, simulated: Sequence[Objective]) -> list[Estimate | None]:
+    """Near each new maximum. A far case then pulls the fit to itself, as it would in a refit."""
+    starts = np.tile(estimate.point, (len(simulated), 1))
+    given = estimate.root, simulated[0], starts, _NEAR_THE_TOP, _MOST_STEPS
+    points, _ = quasi_newton(*given, None, simulated)
+    found = [replace(estimate, objective=own, point=point) for own, point in zip(simulated, points)]
+    if not (0 < simulated[0].n_effects < _MANY_EFFECTS and simulated[0].cost <= QUICK_COST):
+        return [*found]
+    informations = simulated[0].side_by_side(simulated, points).information
+    return [_with_information(own, information) for own, information in zip(found, informations)]
+
+
+def _with_information(estimate: Estimate, information: Array) -> Estimate:
+    """Unless that is not positive definite, as it may not be short of the maximum."""
+    renewed = replace(estimate, information=information)
+    with contextlib.suppress(FitError):
+        if np.isfinite(renewed.root).all():
+            return renewed
+    return estimate
+
+
+def quickest(estimate: Estimate, kinds: Sequence[Clusters]) -> tuple[Estimate, bool]:
+    """What a report simulates from, and whether it refits."""
+    objective = estimate.objective
+    is_slow = objective.cost > QUICK_COST and objective.is_sum_over_cases
+    if is_slow or objective.n_effects >= _FEWEST_EFFECTS:
+        return coarsest(estimate, kinds), False
+    return estimate, True
+
+
+def coarsest(estimate: Estimate, kinds: Sequence[Clusters]) -> Estimate:
+    """On the cheapest approximation that gives the data's own curvatures nearly as they are."""
+
+    def curvatures(objective: Objective, clusters: Clusters) -> Array:
+        scores = clusters.of(
+            objective, lambda x: x.delta(estimate.point, CASE_WEIGHT, estimate.root)
+        )
+        return np.sum(scores**2, axis=0)
+
+    def agrees(objective: Objective, clusters: Clusters) -> bool:
+        true = curvatures(estimate.objective, clusters)
+        # Only the largest can set a cutoff.
+        top = largest(true, min(len(true), 10))
+        gaps = np.abs(curvatures(objective, clusters) - true)
+        return bool(
+            gaps[top].sum() <= _AGREEMENT * true[top].sum() and gaps.max() <= true.max() / 2
+        )
+
+    *cheaper, chosen = estimate.objective.coarser()
+    for objective in cheaper:
+        objective.prepare_scores((), estimate.point[None], [own.codes for own in kinds])
+        if all(agrees(objective, clusters) for clusters in kinds):
+            return replace(estimate, objective=objective)
+    return replace(estimate, objective=chosen)
+
+
+def null_of(estimate: Estimate, statistic: Statistic, seed: Seed, runner: Runner) -> Null:
+    def maxima(rule: Calibrated) -> Array:
+        own_seed = rule.random_seed if seed is None else seed
+        found = simulate(estimate, statistic, rule.n_sim, own_seed, runner, "Calibrating")
+        return np.array(found, dtype=float)
+
+    return maxima

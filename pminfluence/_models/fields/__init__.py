@@ -1,1 +1,0 @@
-"""Models whose cases are one normal or Student-t draw: series, processes and spatial fields."""

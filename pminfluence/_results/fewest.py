@@ -1,0 +1,112 @@
+"""The search for a small set of units whose removal overturns a conclusion."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from pminfluence._core.arrays import largest
+from pminfluence._core.types import Array
+
+_MOST_TO_PRUNE = 25
+Found = TypeVar("Found")
+Sets = Sequence[tuple[int, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Goal(Generic[Found]):
+    """A conclusion, which is drawn from what a refit finds."""
+
+    margin: Callable[[Found], float]
+    """Positive as long as the conclusion stands."""
+    gains: Callable[[Found], Array]
+    """About how much the margin falls without each case."""
+    orders: Sequence[Array | slice] = ()
+    """For each of several estimates, the place of each of its cases among the first one's."""
+    openings: Sequence[tuple[int, ...]] = ()
+    """Sets of cases that may matter together, though none gains much alone."""
+
+
+class Overturning(NamedTuple):
+    """A set of units that was tried against a conclusion about one estimate."""
+
+    positions: list[int]
+    achieved: bool
+    before: tuple[float, float]
+    after: tuple[float, float]
+    """Those two are the estimate and its standard error, or a posterior mean and s.d."""
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    removed: tuple[int, ...]
+    found: Any
+    margin: float
+
+
+def search_sets(
+    goal: Goal[Found],
+    first: Found,
+    refits: Callable[[Sets, Found], Sequence[Found | None]],
+    counted: Array,
+    tries: int,
+    limit: int,
+) -> tuple[list[int], Found, bool]:
+    """Each step removes half as many cases as a linear prediction says are needed, and refits. When
+    few are needed, several candidates are refitted and the best two sets go on.
+    """
+
+    def without_each(sets: Sets, start: _State) -> list[_State]:
+        found = zip(sets, refits(sets, start.found))
+        return [_State(removed, own, goal.margin(own)) for removed, own in found if own is not None]
+
+    def without(removed: tuple[int, ...], start: _State) -> _State | None:
+        return next(iter(without_each([removed], start)), None)
+
+    def proposals(state: _State, room: int) -> list[tuple[int, ...]]:
+        gains = np.where(counted, np.nan_to_num(goal.gains(state.found)), -np.inf)
+        gains[list(state.removed)] = -np.inf
+        order = largest(gains, room + tries + 3)
+        order = order[np.isfinite(gains[order])]
+        enough = np.cumsum(gains[order[:room]]) >= state.margin
+        needed = int(enough.argmax()) + 1 if enough.any() else room
+        singles = [(*state.removed, case) for case in order[: tries + 3].tolist()]
+        if needed < 8:
+            return singles
+        return [(*state.removed, *order[: needed // 2].tolist()), *singles]
+
+    def successors(state: _State, most: int) -> list[_State]:
+        waiting, found = proposals(state, most - len(state.removed)), list[_State]()
+        is_leap = waiting and len(waiting[0]) > len(state.removed) + 1
+        if is_leap and (after := without(waiting.pop(0), state)):
+            return [after]
+        while waiting and (count := tries - len(found)):
+            found += without_each(waiting[:count], state)
+            del waiting[:count]
+        return found
+
+    def onward(start: _State, most: int) -> _State:
+        beam = [start]
+        while beam[0].margin > 0 and len(beam[0].removed) < most:
+            distinct = {frozenset(s.removed): s for state in beam for s in successors(state, most)}
+            if not distinct:
+                break
+            ranked = sorted(distinct.values(), key=lambda state: state.margin)
+            size = len(ranked[0].removed)
+            beam = [s for s in ranked if len(s.removed) == size][: 1 + (tries > 1)]
+        return beam[0]
+
+    whole = _State((), first, goal.margin(first))
+    best = onward(whole, limit)
+    for opening in goal.openings:
+        most = len(best.removed) - 1 if best.margin <= 0 else limit
+        if len(opening) <= most and (opened := without(opening, whole)):
+            other = onward(opened, most)
+            best = other if other.margin <= max(best.margin, 0) else best
+    if best.margin <= 0 and len(best.removed) > 1:
+        for case in best.removed[::-1][:_MOST_TO_PRUNE]:
+            smaller = without(tuple(other for other in best.removed if other != case), best)
+            if smaller is not None and smaller.margin <= 0:
+                best = smaller
+    return list(best.removed), best.found, best.margin <= 0

@@ -1,0 +1,140 @@
+"""What a result runs over: the cases, or clusters of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+
+from pminfluence._core.errors import InputError, UnsupportedError
+from pminfluence._core.notes.note import warn
+from pminfluence._core.types import Array
+from pminfluence._core.wording import named
+from pminfluence._data.cases import case_labels, on_cases
+from pminfluence._data.grouping import Grouping, marks_of
+from pminfluence._data.variables import rounded_labels
+from pminfluence._fitting.objective import Objective
+from pminfluence._fitting.subject import Subject
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    codes: Array | None = None
+    """Each case's cluster, or None where every case stands alone."""
+
+    @property
+    def overlap(self) -> bool:
+        return self.codes is not None and self.codes.ndim > 1
+
+    @cached_property
+    def _membership(self) -> Any:
+        assert self.codes is not None
+        n = len(self.codes)
+        return scipy.sparse.csr_array((np.ones(n), self.codes, np.arange(n + 1)))
+
+    def sum(self, by_case: Array) -> Array:
+        """Adds up the columns of each cluster."""
+        if self.codes is None:
+            return by_case
+        # In pieces, because SciPy copies the dense factor.
+        step = max(1, 2**20 // len(self.codes))
+        pieces = range(0, max(len(by_case), 1), step)
+        return np.vstack([by_case[i : i + step] @ self._membership for i in pieces])
+
+    def of(
+        self, objective: Objective, ask: Callable[[Objective], Array], scheme: str = "case_weight"
+    ) -> Array:
+        """What an objective gives for each case, but for each cluster."""
+        is_deleted = self.codes is not None and scheme == "case_weight"
+        if is_deleted and (own := objective.by_clusters(np.asarray(self.codes))):
+            return ask(own)
+        return self.sum(ask(objective))
+
+    def weights_without(self, weights: Array, sets: Any) -> Array:
+        """A row of case weights for each set of units, with those units' set to 0."""
+        rows = np.tile(weights, (len(sets), 1))
+        for row, units in zip(rows, sets):
+            row[self.cases_of(units)] = 0.0
+        return rows
+
+    def cases_of(self, units: Any) -> Any:
+        """An index of those units' cases."""
+        return list(units) if self.codes is None else np.isin(self.codes, units)
+
+
+@dataclass(frozen=True, eq=False)
+class Overlapping(Clusters):
+    """`codes` has a row of clusters for each case, filled up with -1. Only the posterior's
+    diagnostics take these.
+    """
+
+    @cached_property
+    def _membership(self) -> Any:
+        assert self.codes is not None
+        return marks_of(self.codes, self.codes.max() + 1).T.tocsr()
+
+    def cases_of(self, units: Any) -> Any:
+        assert self.codes is not None
+        return np.isin(self.codes, units).any(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    labels: pd.Index
+    counted: Array
+    """Marks the units with a positive weight, which alone enter a cutoff."""
+    table: pd.DataFrame | None = None
+    clusters: Clusters = Clusters()
+    are_groups: bool = False
+    """Whether the clusters are ones that the model has effects for."""
+
+    @property
+    def noun(self) -> str:
+        if self.clusters.codes is None:
+            return "case"
+        return "group" if self.are_groups else "cluster"
+
+    def name(self, chosen: Array) -> str:
+        return named(self.noun, self.labels[chosen])
+
+    def array(self, values: Array, name: str, **others: Any) -> xr.DataArray:
+        return on_cases(values, self.labels, name, **others)
+
+    def take(self, rows: Array) -> "Units":
+        table = None if self.table is None else self.table.iloc[rows]
+        return Units(self.labels[rows], self.counted[rows], table, self.clusters, self.are_groups)
+
+    def clustered(self, by: pd.Series) -> "Units":
+        if note := rounded_labels(by):
+            warn(note)
+        grouping = Grouping.by_column(by)
+        if (is_missing := grouping.members[:, 0] < 0).any():
+            raise InputError(f"by= is missing for {self.name(is_missing)}. Give each a cluster.")
+        if len(grouping.labels) < 2:
+            raise InputError("by= puts every case in one cluster. Name a column that varies.")
+        return self.grouped(grouping)
+
+    def grouped(self, grouping: Grouping) -> "Units":
+        members = grouping.members
+        clusters = Clusters(members[:, 0]) if grouping.is_partition else Overlapping(members)
+        labels = case_labels(pd.Index(np.asarray(grouping.labels), tupleize_cols=False))
+        return Units(labels, clusters.sum(1.0 * self.counted[None])[0] > 0, None, clusters)
+
+
+def units_of(subject: Subject, by: Any = None, may_overlap: bool = False) -> Units:
+    cases = Units(subject.labels, subject.counted, subject.table)
+    if by is None:
+        return cases
+    grouping = subject.grouping(by) if isinstance(by, str) else by
+    if not isinstance(grouping, Grouping):
+        return cases.clustered(subject.column(by, "by"))
+    if not (grouping.is_partition or may_overlap):
+        raise UnsupportedError(
+            "Some cases are in several of those groups, or in none, and this measure needs each "
+            "in one. Use posterior_deletion, or diagnose with the posterior."
+        )
+    return replace(cases.grouped(grouping), are_groups=grouping is by)
