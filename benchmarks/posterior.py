@@ -17,7 +17,7 @@ from scipy import special, stats
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._models.subject import ModelSubject
+from pminfluence._models.observed import PymcModel
 from pminfluence._posterior.draws import read_draws
 from pminfluence._posterior.surprise import surprise_of
 
@@ -115,7 +115,7 @@ def regression(kind: str, X: np.ndarray) -> tuple[pm.Model, Callable[[Any], np.n
         return model, lambda rng: rng.normal(mean)
 
 
-def posterior_of(subject: ModelSubject, start: np.ndarray, rng: Any) -> xr.DataTree:
+def posterior_of(subject: PymcModel, start: np.ndarray, rng: Any) -> xr.DataTree:
     """2,000 draws by independence Metropolis from a Student law, far quicker than NUTS."""
     everyone = np.ones(len(subject.labels))
     centre, spread = start, np.eye(len(start)) * 4 / len(everyone)
@@ -144,7 +144,7 @@ def flagged_in(kind: str, size: int, shift: float, count: int, by: Any = None) -
         if shift:
             y[0] = X[0] @ [1.0, 0.5] + shift
         objective.y = y
-        subject = ModelSubject(first._cases, objective)  # noqa: SLF001
+        subject = PymcModel(first._cases, objective)  # noqa: SLF001
         start = np.array([1.0, 0.5, 0.0])[: objective.size]
         tree = posterior_of(subject, start, rng)
         found.append(surprise_of(read_draws(tree, subject, by=by), 0.05, rng).verdict.order)

@@ -1,7 +1,5 @@
 """Two likelihoods can be ranked only if they are of the same responses, recorded in one way."""
 
-from typing import NamedTuple, Self
-
 import numpy as np
 import pandas as pd
 
@@ -11,19 +9,7 @@ from pminfluence._core.notes import influence_notes
 from pminfluence._core.notes.note import Note
 from pminfluence._core.types import Array
 from pminfluence._core.wording import listing
-from pminfluence._fitting.recording import Recording
-from pminfluence._fitting.subject import Subject
-
-
-class Responses(NamedTuple):
-    labels: pd.Index
-    values: Array | None
-    recording: Recording | None
-
-    @classmethod
-    def of(cls, subject: Subject) -> Self:
-        values = subject.all_observed()
-        return cls(subject.labels, values if values.size else None, subject.recording())
+from pminfluence._fitting.recording import Responses
 
 
 def comparable(

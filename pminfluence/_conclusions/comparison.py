@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pminfluence._conclusions.agreement import aligned
-from pminfluence._conclusions.comparable import Responses, comparable
+from pminfluence._conclusions.comparable import comparable
 from pminfluence._core.arrays import largest
 from pminfluence._core.checks import check_choice, check_share
 from pminfluence._core.compat import as_datatree
@@ -21,9 +21,11 @@ from pminfluence._core.types import Array
 from pminfluence._core.wording import counted, listing, quoted
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import CRITERIA, Fitted
-from pminfluence._fitting.objective import CASE_WEIGHT
+from pminfluence._fitting.objective import weighted_terms
+from pminfluence._fitting.recording import Responses
 from pminfluence._mode.flips import case_flips, cluster_flips
 from pminfluence._mode.local import local_influence
+from pminfluence._models.observed import effects_left_in
 from pminfluence._posterior.draws import Draws, read_draws
 from pminfluence._posterior.influence import leave_out
 from pminfluence._results.result import CaseResult, common
@@ -76,7 +78,7 @@ class ComparisonInfluence(CaseResult):
 
 
 def _same_cases(a: Fitted, b: Fitted, what: str) -> tuple[Array, list[Note]]:
-    return comparable(Responses.of(a), Responses.of(b), what, "fits")
+    return comparable(a.responses(), b.responses(), what, "fits")
 
 
 def _two_posteriors(
@@ -109,7 +111,7 @@ def _two_posteriors(
 
 def _terms(fitted: Fitted, clusters: Clusters) -> Array:
     point = fitted.estimate.point[None]
-    return clusters.of(fitted.objective, lambda own: own.slopes(point, CASE_WEIGHT))[0]
+    return clusters.of(fitted.objective, lambda own: weighted_terms(own, point))[0]
 
 
 def _elpd(draws: Draws) -> tuple[Array, list[Note]]:
@@ -225,7 +227,7 @@ def comparison_influence(
     if isinstance(a, Fit):
         if models is not None:
             raise InputError("models= goes with two posteriors. A Fit has its own: leave it out.")
-        if integrate is not None and any(fitted_of(own).effects_left_in() for own in (a, b)):
+        if integrate is not None and any(effects_left_in(fitted_of(fit)) for fit in (a, b)):
             raise InputError("A Fit is taken as it was fitted. Give integrate= to fit_model.")
         units = units_of(fitted_of(a), by)
         order, caveats = _same_cases(fitted_of(a), fitted_of(b), "two fits")

@@ -1,8 +1,10 @@
 """Passes over many rows, in pieces that stay in the cache."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from pminfluence._core.cores import MANY_ROWS, on_cores
 from pminfluence._core.types import Array
@@ -69,3 +71,18 @@ def ranks_within(codes: Array) -> Array:
     starts = np.repeat(np.cumsum(sizes) - sizes, sizes)
     ranks[np.argsort(codes, kind="stable")] = np.arange(len(codes)) - starts
     return ranks
+
+
+def membership(codes: Array, n_groups: int) -> Any:
+    """Sparse marks, groups × items. An item has one code or a row of them, and -1 is no group."""
+    codes = codes.reshape(len(codes), -1) if codes.ndim > 1 else codes[:, None]
+    is_member = codes >= 0
+    ends = np.append(0, np.cumsum(is_member.sum(axis=1)))
+    entries = np.ones(ends[-1]), codes[is_member], ends
+    return scipy.sparse.csc_array(entries, (n_groups, len(codes))).tocsr()
+
+
+def group_sums(members: Any, values: Array) -> Array:
+    """Along the last axis, for the groups of a `membership`."""
+    sums = (members @ values.reshape(-1, values.shape[-1]).T).T
+    return sums.reshape(*values.shape[:-1], members.shape[0])

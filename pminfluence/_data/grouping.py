@@ -1,11 +1,10 @@
 """The groups that a model itself puts its cases in."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 
 from pminfluence._core.types import Array
 
@@ -36,11 +35,3 @@ class Grouping:
 
     def has_the_groups_of(self, other: "Grouping") -> bool:
         return np.array_equal(self.members, other.members)
-
-
-def marks_of(members: Array, n_groups: int) -> Any:
-    """Sparse, groups × cases."""
-    members = members.reshape(len(members), -1)
-    cases, slots = np.nonzero(members >= 0)
-    entries = np.ones(len(cases)), (members[cases, slots], cases)
-    return scipy.sparse.csr_array(entries, (n_groups, len(members)))

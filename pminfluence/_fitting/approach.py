@@ -7,8 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pminfluence._core.ascent import ascend
 from pminfluence._core.errors import FitError
 from pminfluence._core.types import Array
+from pminfluence._fitting.abilities import Batched, values_and_gradients
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import tolerance_of
 from pminfluence._fitting.objective import Objective
@@ -24,71 +26,87 @@ def approach(
     objective: Objective,
     starts: Array,
     weights: Array | None = None,
-    others: Sequence[Objective] = (),
+    simulated: Sequence[Objective] = (),
 ) -> Array:
     """A refit that doesn't get close is left at its start."""
+    if not (isinstance(objective, Batched) and objective.has_cheap_gradients):
+        return starts
     try:
-        if not objective.has_cheap_gradients or not len(estimate.root):
-            return starts
+        root = estimate.root
     except FitError:
         return starts
-    given = estimate.root, objective, starts, tolerance_of(objective) / 10, _MOST_STEPS
-    points, decrements = quasi_newton(*given, weights, others)
-    return np.where(decrements[:, None] < _NEAR_ENOUGH, points, starts)
+    if not len(root):
+        return starts
+    rule = BFGS(root, objective, starts, tolerance_of(objective) / 10, weights, simulated)
+    ascend(rule, len(starts), _MOST_STEPS)
+    return np.where(rule.decrements[:, None] < _NEAR_ENOUGH, rule.points, starts)
 
 
-def quasi_newton(
-    root: Array,
-    objective: Objective,
-    starts: Array,
-    tolerance: float,
-    most_steps: int,
-    weights: Array | None = None,
-    others: Sequence[Objective] = (),
-) -> tuple[Array, Array]:
-    """BFGS from the covariance rootᵀ root. It gives the best points and their decrements."""
+class BFGS:
+    """Quasi-Newton steps in whitened coordinates, from the covariance rootᵀ root."""
 
-    def look(at: Array, rows: Array) -> tuple[Array, Array]:
-        own = None if weights is None else weights[rows], [others[i] for i in rows if others]
-        values, slopes = objective.first_order(at, *own)
-        return values, slopes @ root.T
+    shrink, regrow = 0.4, np.inf
 
-    count = len(starts)
-    points, rows, lengths = starts.copy(), np.arange(count), np.ones(count)
-    inverses = np.tile(np.eye(len(root)), (count, 1, 1))
-    with np.errstate(all="ignore"):
-        values, slopes = look(points, rows)
-        for _ in range(most_steps):
-            steps = np.einsum("bij,bj->bi", inverses, slopes)
-            decrements = np.sum(steps * slopes, axis=1)
-            # Close to the top, a step fails only where the gradient is down to its rounding.
-            is_open = (decrements > tolerance) & (lengths > np.where(decrements < 1e-9, 0.5, 0.01))
-            if not len(rows := np.flatnonzero(is_open)):
-                break
-            steps = steps[rows]
-            steps *= (lengths[rows] / np.maximum(np.linalg.norm(steps, axis=1) / _LONGEST, 1))[
-                :, None
-            ]
-            trial = points[rows] + steps @ root
-            heights, there = look(np.clip(trial, objective.lower, objective.upper), rows)
-            is_closer = np.sum(there**2, axis=1) < np.sum(slopes[rows] ** 2, axis=1)
-            better = np.where(decrements[rows] < _NEAR_ENOUGH, is_closer, heights > values[rows])
-            better &= np.isfinite(heights + there.sum(axis=1))
-            better &= ((trial >= objective.lower) & (trial <= objective.upper)).all(axis=1)
-            inverses[rows] = _updated(inverses[rows], steps, slopes[rows] - there)
-            moved = rows[better]
-            points[moved], values[moved], slopes[moved] = (
-                trial[better],
-                heights[better],
-                there[better],
-            )
-            lengths[rows] = np.where(better, 1.0, 0.4 * lengths[rows])
-        return points, np.einsum("bi,bij,bj->b", slopes, inverses, slopes)
+    def __init__(
+        self,
+        root: Array,
+        objective: Objective,
+        starts: Array,
+        tolerance: float,
+        weights: Array | None = None,
+        simulated: Sequence[Objective] = (),
+    ) -> None:
+        self._root, self._objective, self._tolerance = root, objective, tolerance
+        self._weights, self._simulated, self.points = weights, simulated, starts.copy()
+        self._inverses = np.tile(np.eye(len(root)), (len(starts), 1, 1))
+        self._values, self._gradients = self._evaluate(self.points, np.arange(len(starts)))
+
+    @np.errstate(all="ignore")
+    def _evaluate(self, points: Array, rows: Array) -> tuple[Array, Array]:
+        weights = None if self._weights is None else self._weights[rows]
+        simulated = [self._simulated[i] for i in rows if self._simulated]
+        values, gradients = values_and_gradients(self._objective, points, weights, simulated)
+        return values, gradients @ self._root.T
+
+    @property
+    def _steps(self) -> Array:
+        return np.einsum("bij,bj->bi", self._inverses, self._gradients)
+
+    @property
+    @np.errstate(all="ignore")
+    def decrements(self) -> Array:
+        return np.sum(self._steps * self._gradients, axis=1)
+
+    def unfinished(self, lengths: Array) -> Array:
+        decrements = self.decrements
+        # Close to the top, a step fails only where the gradient is down to its rounding.
+        shortest = np.where(decrements < 1e-9, 0.5, 0.01)
+        return np.flatnonzero((decrements > self._tolerance) & (lengths > shortest))
+
+    @np.errstate(all="ignore")
+    def try_steps(self, rows: Array, lengths: Array) -> Array:
+        lower, upper, before = self._objective.lower, self._objective.upper, self._gradients[rows]
+        steps = self._steps[rows]
+        steps *= (lengths / np.maximum(np.linalg.norm(steps, axis=1) / _LONGEST, 1))[:, None]
+        trial = self.points[rows] + steps @ self._root
+        values, gradients = self._evaluate(np.clip(trial, lower, upper), rows)
+        # Near the top the values differ by their rounding alone, so the gradients decide.
+        is_closer = np.sum(gradients**2, axis=1) < np.sum(before**2, axis=1)
+        is_near = self.decrements[rows] < _NEAR_ENOUGH
+        better = np.where(is_near, is_closer, values > self._values[rows])
+        better &= np.isfinite(values + gradients.sum(axis=1))
+        better &= ((trial >= lower) & (trial <= upper)).all(axis=1)
+        self._inverses[rows] = _updated(self._inverses[rows], steps, before - gradients)
+        moved = rows[better]
+        self.points[moved], self._values[moved] = trial[better], values[better]
+        self._gradients[moved] = gradients[better]
+        return better
 
 
 def _updated(inverses: Array, steps: Array, falls: Array) -> Array:
-    bends = np.sum(steps * falls, axis=1)[:, None, None]
-    turned = np.eye(steps.shape[1]) - steps[:, :, None] * falls[:, None] / bends
-    found = turned @ inverses @ turned.mT + steps[:, :, None] * steps[:, None] / bends
-    is_usable = (bends > 0) & np.isfinite(found).all(axis=(1, 2), keepdims=True)
-    return np.where(is_usable, found, inverses)
+    """H ← (1 − syᵀ/sᵀy) H (1 − ysᵀ/sᵀy) + ssᵀ/sᵀy, for the step s and the gradient's fall y."""
+    curvatures = np.sum(steps * falls, axis=1)[:, None, None]
+    turned = np.eye(steps.shape[1]) - steps[:, :, None] * falls[:, None] / curvatures
+    updated = turned @ inverses @ turned.mT + steps[:, :, None] * steps[:, None] / curvatures
+    is_usable = (curvatures > 0) & np.isfinite(updated).all(axis=(1, 2), keepdims=True)
+    return np.where(is_usable, updated, inverses)

@@ -14,8 +14,22 @@ from pminfluence._core.runner import generator
 from pminfluence._core.threads import keeps_settings
 from pminfluence._core.types import Array, Seed
 from pminfluence._data.cases import locate, on_cases
-from pminfluence._fitting.fitted import Fitted
-from pminfluence._fitting.objective import CASE_WEIGHT
+from pminfluence._fitting.abilities import (
+    empirical_information,
+    expected_information,
+    independent_scores,
+)
+from pminfluence._fitting.fit_abilities import (
+    HasDesign,
+    HasEffects,
+    HasErrorLaw,
+    Predicts,
+    Samples,
+    able,
+    listed_estimates,
+)
+from pminfluence._fitting.fitted import Fitted, criterion_of, estimates_of
+from pminfluence._fitting.objective import weighted_terms
 from pminfluence._fitting.summary import Summary, summarize
 
 
@@ -43,23 +57,26 @@ class Fit:
         self.method: str = fitted.method
         self.n_iterations: int = fitted.n_iterations
         self.dropped: list[Any] = list(fitted.dropped)
-        if hasattr(fitted, "formula"):
-            self.formula, self.family = fitted.formula, fitted.family
+        if isinstance(fitted, HasDesign):
+            self.formula = fitted.formula
+        if isinstance(fitted, HasErrorLaw):
+            self.family = fitted.family
 
     @property
     def params(self) -> pd.Series:
         """The estimates on their natural scale: coefficients, scales, then estimated shapes."""
-        return self._fitted.listed()["estimate"]
+        return listed_estimates(self._fitted)["estimate"]
 
     @property
     def se(self) -> pd.Series:
         """Standard errors from the observed information. A parameter that is held has 0."""
-        return self._fitted.listed()["se"]
+        return listed_estimates(self._fitted)["se"]
 
     @property
     def effects(self) -> pd.DataFrame:
         """Each integrated effect's conditional ``estimate`` and ``se``; empty without any."""
-        return self._fitted.effects()
+        fitted = self._fitted
+        return fitted.effects() if isinstance(fitted, HasEffects) else estimates_of(fitted)[:0]
 
     def cov(self, kind: str = "observed") -> pd.DataFrame:
         """The estimates' covariance matrix.
@@ -75,7 +92,7 @@ class Fit:
         estimate = self._fitted.estimate
         root = estimate.natural_root
         if kind == "sandwich":
-            scores = estimate.objective.independent_scores(estimate.point, estimate.root)
+            scores = independent_scores(estimate.objective, estimate.point, estimate.root)
             root = root @ qr_triangle(scores.T).T
         elif kind != "observed":
             sizes, axes = np.linalg.eigh(self._relative_information(kind))
@@ -91,9 +108,14 @@ class Fit:
         """Another information matrix, in coordinates that make the observed one the identity."""
         estimate = self._fitted.estimate
         objective = estimate.objective
-        if kind == "expected":
-            return estimate.root @ objective.expected_information(estimate.point) @ estimate.root.T
-        return objective.empirical_information(estimate.point, estimate.root)
+        if kind == "empirical":
+            return empirical_information(objective, estimate.point, estimate.root)
+        if (expected := expected_information(objective, estimate.point)) is None:
+            raise InputError(
+                "The expected information is for uncensored regressions from pmi.fit, without "
+                "group effects. Use cov('observed') instead."
+            )
+        return estimate.root @ expected @ estimate.root.T
 
     @property
     def loglik(self) -> float:
@@ -104,7 +126,7 @@ class Fit:
     def case_loglik(self) -> xr.DataArray:
         """Each case's log-likelihood, times its weight."""
         objective = self._fitted.estimate.objective
-        values = objective.slopes(self._fitted.estimate.point[None], CASE_WEIGHT)[0]
+        values = weighted_terms(objective, self._fitted.estimate.point[None])[0]
         return on_cases(values, self._fitted.labels, "loglik")
 
     @property
@@ -120,32 +142,36 @@ class Fit:
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return self._fitted.criterion("aic")
+        return criterion_of(self._fitted, "aic")
 
     @property
     def bic(self) -> float:
         """Schwarz's information criterion. Its n counts the cases with a positive weight."""
-        return self._fitted.criterion("bic")
+        return criterion_of(self._fitted, "bic")
 
     @property
     def caic(self) -> float:
         """The consistent AIC."""
-        return self._fitted.criterion("caic")
+        return criterion_of(self._fitted, "caic")
 
     @property
     def hqic(self) -> float:
         """Hannan and Quinn's information criterion."""
-        return self._fitted.criterion("hqic")
+        return criterion_of(self._fitted, "hqic")
 
     @property
     def em_weights(self) -> xr.DataArray:
         """E[U | case], the weight that EM gives each case of a normal scale mixture."""
+        if not isinstance(self._fitted, HasErrorLaw):
+            raise InputError(
+                "EM weights need a Q-function, which a model from fit_model doesn't have."
+            )
         return on_cases(self._fitted.em_weights(), self._fitted.labels, "em_weight")
 
     @property
     def model(self) -> Any:
         """The ``pm.Model``."""
-        return self._fitted.pymc_model()
+        return able(self._fitted, Samples, "A PyMC model").pymc_model()
 
     def summary(self) -> Summary:
         """The estimates and their errors as a DataFrame, which prints with the fit's details."""
@@ -167,14 +193,17 @@ class Fit:
         check_choice("kind of prediction", kind, ("latent", "observed"))
         if not isinstance(effects, bool | np.bool_):
             raise InputError(f"effects must be True or False, not {effects!r}.")
-        fitted = self._fitted if effects else self._fitted.ignoring_effects()
+        fitted = self._fitted
+        if isinstance(fitted, HasEffects) and not effects:
+            fitted = fitted.ignoring_effects()
+        fitted = able(fitted, Predicts, "Prediction")
         return fitted.predict(data) if kind == "latent" else fitted.predict_observed(data)
 
     def simulate(self, n: int = 1, *, random_seed: Seed = None) -> xr.DataArray:
         """``n`` new sets of responses (draw × case), censored as the data were."""
         check_count("n", n)
-        rng = generator(random_seed)
-        draws = np.stack([self._fitted.draw(rng) for _ in range(n)], axis=1)
+        fitted, rng = able(self._fitted, Predicts, "Simulation"), generator(random_seed)
+        draws = np.stack([fitted.draw(rng) for _ in range(n)], axis=1)
         others = {"draw": np.arange(n)} | {
             f"component_{i}": np.arange(size) for i, size in enumerate(draws.shape[2:])
         }
@@ -192,13 +221,15 @@ class Fit:
         It is a ``DataTree``. With ``native=True`` it has the type that the installed ``pm.sample``
         returns, which the installed ArviZ takes: on PyMC 5, ``InferenceData``.
         """
-        tree = self._fitted.sample(draws, **kwargs)
+        tree = able(self._fitted, Samples, "Sampling").sample(draws, **kwargs)
         return as_native(tree) if native else tree
 
     def __repr__(self) -> str:
         return repr(self.summary())
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self._fitted.recipe is None:
+            return Fit, (self._fitted,)
         return self._fitted.recipe.reduce(self._fitted.params, self._fitted.se)
 
 

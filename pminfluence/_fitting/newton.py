@@ -1,11 +1,13 @@
 """Newton's method with exact Hessians, for many problems at once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
+from pminfluence._core.ascent import ascend
 from pminfluence._core.types import Array
+from pminfluence._fitting.abilities import Integrated, derivatives_of_each
 from pminfluence._fitting.objective import Derivatives, Objective
 
 MAX_ITERATIONS = 200
@@ -35,7 +37,8 @@ class Maxima:
 
 
 def tolerance_of(objective: Objective) -> float:
-    return max(float(_DECREMENT * objective.weights.sum()), objective.tolerance)
+    least = objective.tolerance if isinstance(objective, Integrated) else 0.0
+    return max(float(_DECREMENT * objective.weights.sum()), least)
 
 
 def maximize(
@@ -45,16 +48,16 @@ def maximize(
     held: Array | None = None,
     constraints: Array | None = None,
     max_iterations: int = MAX_ITERATIONS,
-    others: Sequence[Objective] = (),
+    simulated: Sequence[Objective] = (),
 ) -> Maxima:
-    """`constraints` has orthonormal rows, along which no point may move from its start. `others`
-    are simulations of the objective, one for each start.
+    """`constraints` has orthonormal rows, along which no point may move from its start.
+    `simulated` are simulations of the objective, one for each start.
     """
 
-    def derivatives(at: Array, rows: Array) -> Derivatives:
-        if others:
-            return objective.side_by_side([others[i] for i in rows], at)
-        return objective.derivatives(at, None if weights is None else weights[rows])
+    def derivatives(points: Array, rows: Array) -> Derivatives:
+        if simulated:
+            return derivatives_of_each(objective, [simulated[i] for i in rows], points)
+        return objective.derivatives(points, None if weights is None else weights[rows])
 
     points = np.clip(starts, objective.lower, objective.upper)
     given = np.zeros(points.shape, dtype=bool) | (False if held is None else held)
@@ -64,56 +67,84 @@ def maximize(
         given |= pinned
         _, sizes, directions = np.linalg.svd(constraints * ~pinned, full_matrices=False)
         constraints = directions[sizes > 0.5] if (sizes > 0.5).any() else None
+    rule = _Newton(objective, derivatives, points, given, constraints)
+    ascend(rule, len(points), max_iterations)
+    return rule.maxima
 
-    value, gradient, information = here = derivatives(points, np.arange(count := len(points)))
-    found = Maxima(
-        points, value, information, given.copy(), np.zeros(count, bool), np.zeros(count, int)
-    )
-    tolerance = tolerance_of(objective)
-    lengths, stretch, idle = np.ones(count), np.ones(count), np.zeros(count, int)
-    rows = np.flatnonzero(_finite(here))
-    for iteration in range(1, max_iterations + 1):
+
+class _Newton:
+    """Newton's step within each coordinate's limit, under Armijo's test."""
+
+    shrink, regrow = 0.3, 3.0
+
+    def __init__(
+        self,
+        objective: Objective,
+        derivatives: Callable[[Array, Array], Derivatives],
+        points: Array,
+        given: Array,
+        constraints: Array | None,
+    ) -> None:
+        self._objective, self._derivatives, count = objective, derivatives, len(points)
+        self._given, self._constraints = given, constraints
+        self._tolerance = tolerance_of(objective)
+        self._value_error = objective.value_error if isinstance(objective, Integrated) else 0.0
+        self._here = here = derivatives(points, np.arange(count))
+        converged, iterations = np.zeros(count, bool), np.zeros(count, int)
+        self.maxima = Maxima(
+            points, here.value, here.information, given.copy(), converged, iterations
+        )
+        self._rows = np.flatnonzero(_finite(here))
+        self._stretch, self._idle = np.ones(count), np.zeros(count, int)
+
+    def unfinished(self, lengths: Array) -> Array:
+        rows, objective, maxima, tolerance = (
+            self._rows,
+            self._objective,
+            self.maxima,
+            self._tolerance,
+        )
         if not len(rows):
-            break
-        point, slope = points[rows], gradient[rows]
-        outward = np.where(slope > 0, point >= objective.upper, point <= objective.lower)
-        found.held[rows] = blocked = given[rows] | outward
-        step, decrement, definite = _step(slope, information[rows], blocked, constraints)
+            return rows
+        point, gradient = maxima.points[rows], self._here.gradient[rows]
+        outward = np.where(gradient > 0, point >= objective.upper, point <= objective.lower)
+        maxima.held[rows] = blocked = self._given[rows] | outward
+        step, decrement, definite = _step(
+            gradient, maxima.information[rows], blocked, self._constraints
+        )
         # Towards an infinite estimate the decrement vanishes too, but the steps don't.
         small = (np.abs(step) <= _SMALL_STEP * (1 + np.abs(point))).all(axis=1)
-        idle[rows] = np.where(decrement < 1e4 * tolerance, idle[rows] + 1, 0)
-        stalled = idle[rows] >= _PATIENCE
-        done = definite & small & ((decrement < tolerance) | stalled)
-        found.iterations[rows] = iteration
-        found.converged[rows] = done
+        self._idle[rows] = np.where(decrement < 1e4 * tolerance, self._idle[rows] + 1, 0)
+        stalled = self._idle[rows] >= _PATIENCE
+        maxima.converged[rows] = done = definite & small & ((decrement < tolerance) | stalled)
+        maxima.iterations[rows] += 1
 
-        limits = objective.max_step * np.where(objective.is_linear, stretch[rows, None], 1.0)
-        reach = np.max(np.abs(step) / limits, axis=1, initial=1.0)
-        move = step * (lengths[rows] / reach)[:, None]
+        limits = objective.max_step * np.where(objective.is_linear, self._stretch[rows, None], 1.0)
+        excess = np.max(np.abs(step) / limits, axis=1, initial=1.0)
+        move = step * (lengths[rows] / excess)[:, None]
         trial = np.where(blocked, point, np.clip(point + move, objective.lower, objective.upper))
         # A last step that is lost in rounding would only outdate what was computed at the point.
         last = done & (decrement > _ROUNDING * tolerance)
-        points[rows[last]] = trial[last]
-        going = ~done & ~stalled & (lengths[rows] > 1e-14)
-        rows, trial = rows[going], trial[going]
-        if not len(rows):
-            break
+        maxima.points[rows[last]] = trial[last]
 
-        there = derivatives(trial, rows)
-        promised = np.sum(slope[going] * (trial - point[going]), axis=1)
+        going = ~done & ~stalled & (lengths[rows] > 1e-14)
+        self._rows = rows[going]
+        self._proposal = trial[going], decrement[going], definite[going], excess[going] > 1
+        return self._rows
+
+    def try_steps(self, rows: Array, lengths: Array) -> Array:
+        trial, decrement, definite, was_cut = self._proposal
+        there, value = self._derivatives(trial, rows), self._here.value[rows]
+        promised = np.sum(self._here.gradient[rows] * (trial - self.maxima.points[rows]), axis=1)
         # Near the top a step's gain is lost in the value's rounding, and the step is safe.
-        slack = np.where(definite & (decrement < 1e6 * tolerance), 1e-9, 1e-15)[going]
-        floor = (
-            value[rows] + 0.1 * promised - slack * (np.abs(value[rows]) + objective.weights.sum())
-        )
-        better = _finite(there) & (there.value >= floor - objective.slack * definite[going])
-        moved = rows[better]
-        points[moved] = trial[better]
-        for current, new in zip(here, there):
-            current[moved] = new[better]
-        stretch[rows] *= np.where(better & (reach[going] > 1) & (lengths[rows] == 1), 1.5, 1.0)
-        lengths[rows] = np.where(better, np.minimum(3 * lengths[rows], 1.0), 0.3 * lengths[rows])
-    return found
+        slack = np.where(definite & (decrement < 1e6 * self._tolerance), 1e-9, 1e-15)
+        floor = value + 0.1 * promised - slack * (np.abs(value) + self._objective.weights.sum())
+        better = _finite(there) & (there.value >= floor - self._value_error * definite)
+        self.maxima.points[rows[better]] = trial[better]
+        for current, new in zip(self._here, there):
+            current[rows[better]] = new[better]
+        self._stretch[rows] *= np.where(better & was_cut & (lengths == 1), 1.5, 1.0)
+        return better
 
 
 def _finite(derivatives: Derivatives) -> Array:

@@ -1,7 +1,7 @@
 """How each response was recorded, which says what kind of number its likelihood is."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -42,3 +42,11 @@ class Recording:
         return (
             cls(kinds, widths, weights, bool(is_discrete[0])) if len(kinds) == len(labels) else None
         )
+
+
+class Responses(NamedTuple):
+    """Whatever is not known is None."""
+
+    labels: pd.Index
+    values: Array | None
+    recording: Recording | None

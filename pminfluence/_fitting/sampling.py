@@ -9,7 +9,7 @@ from rich.console import Console
 
 from pminfluence._core.compat import as_datatree
 from pminfluence._core.types import Array
-from pminfluence._fitting.objective import CASE_WEIGHT, Objective
+from pminfluence._fitting.objective import Objective, weighted_terms
 
 
 def run_sampler(model: Any, **kwargs: Any) -> xr.DataTree:
@@ -27,7 +27,5 @@ def add_log_likelihood(
 ) -> None:
     posterior = tree["posterior"]
     coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "case": labels}
-    terms = objective.slopes(points, CASE_WEIGHT).reshape(
-        [len(values) for values in coords.values()]
-    )
+    terms = weighted_terms(objective, points).reshape([len(values) for values in coords.values()])
     tree["log_likelihood"] = xr.Dataset({name: (list(coords), terms)}, coords)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pminfluence._core.types import Array
+from pminfluence._fitting.abilities import Irregular
 from pminfluence._fitting.approach import approach
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import Maxima, maximize
@@ -19,18 +20,20 @@ def search(
     weights: Array | None = None,
     held: Array | None = None,
     constraints: Array | None = None,
-    others: Sequence[Objective] = (),
+    simulated: Sequence[Objective] = (),
 ) -> Maxima:
     given = np.zeros(starts.shape, dtype=bool) | (False if held is None else held)
-    found = maximize(objective, starts, weights, given, constraints, others=others)
+    found = maximize(objective, starts, weights, given, constraints, simulated=simulated)
 
     def again(rows: Array, points: Array, holding: Array) -> Maxima:
         own_weights = None if weights is None else weights[rows]
-        own = [others[i] for i in rows if others]
-        other = maximize(objective, points, own_weights, holding, constraints, others=own)
+        own = [simulated[i] for i in rows if simulated]
+        other = maximize(objective, points, own_weights, holding, constraints, simulated=own)
         other.iterations += found.iterations[rows]
         return other
 
+    if not isinstance(objective, Irregular):
+        return found
     stuck, alternatives = objective.escapes(found.points)
     rows = np.flatnonzero(stuck)
     for points in alternatives if len(rows) else ():
@@ -40,8 +43,8 @@ def search(
         other = again(rows, found.points[rows] + moves, given[rows])
         found.replace_rows(rows, other, other.values > found.values[rows])
 
-    for _ in range(objective.optional.sum()):
-        variances = _variances(found) * (objective.optional & ~found.held)
+    for _ in range(objective.may_be_held.sum()):
+        variances = _variances(found) * (objective.may_be_held & ~found.held)
         loosest = variances.max(axis=1) * objective.weights.mean()
         rows = np.flatnonzero((loosest > _UNPLACED_VARIANCE) | (~found.converged & (loosest > 0)))
         if not len(rows):
@@ -76,39 +79,33 @@ def estimate_of(objective: Objective, found: Maxima, row: int = 0) -> Estimate:
     return Estimate(objective, found.points[row], found.information[row], found.held[row])
 
 
-def refit(estimate: Estimate, objective: Objective) -> Estimate | None:
-    """The maximum of a related objective, from this estimate and with the same shapes held."""
-    found = search(
-        objective, approach(estimate, objective, estimate.point[None]), held=estimate.held
-    )
-    return estimate_of(objective, found) if found.converged[0] else None
-
-
-def refit_weighted(
-    estimate: Estimate, objective: Objective, weights: Array
+def refit_many(
+    estimate: Estimate,
+    objective: Objective,
+    weights: Array | None = None,
+    simulated: Sequence[Objective] = (),
+    starts: Array | None = None,
 ) -> list[Estimate | None]:
-    """The same under each row of weights."""
-    related = [objective.reweighted(own) for own in weights]
-    if objective.n_side_by_side == 1:
-        return [refit(estimate, own) for own in related]
-    starts = approach(estimate, objective, np.tile(estimate.point, (len(weights), 1)), weights)
-    return _estimates(related, search(objective, starts, weights, estimate.held))
-
-
-def _estimates(objectives: Sequence[Objective], found: Maxima) -> list[Estimate | None]:
+    """The maximum of an objective that is related to the estimate's, with the same shapes held:
+    under each row of weights, or for each of its simulations. None where there is none.
+    """
+    related = list(simulated or [objective])
+    if weights is not None:
+        related = [objective.reweighted(row) for row in weights]
+    if len(related) == 1:
+        # What it computes at its maximum is then kept for its diagnostics.
+        objective, weights, simulated = related[0], None, ()
+    starts = np.tile(estimate.point, (len(related), 1)) if starts is None else starts
+    starts = approach(estimate, objective, starts, weights, simulated)
+    maxima = search(objective, starts, weights, estimate.held, simulated=simulated)
     return [
-        estimate_of(own, found, i) if found.converged[i] else None
-        for i, own in enumerate(objectives)
+        estimate_of(each, maxima, i) if maxima.converged[i] else None
+        for i, each in enumerate(related)
     ]
 
 
-def refit_each(estimate: Estimate, simulated: Sequence[Objective]) -> list[Estimate | None]:
-    objective = estimate.objective
-    if objective.n_side_by_side == 1 or not simulated:
-        return [refit(estimate, own) for own in simulated]
-    starts = np.tile(estimate.point, (len(simulated), 1))
-    starts = approach(estimate, objective, starts, others=simulated)
-    return _estimates(simulated, search(objective, starts, held=estimate.held, others=simulated))
+def refit(estimate: Estimate, objective: Objective) -> Estimate | None:
+    return refit_many(estimate, objective)[0]
 
 
 def drifting(objective: Objective, point: Array) -> list[tuple[str, float]]:

@@ -7,7 +7,8 @@ from scipy import special
 from pminfluence._core.layout import text_table, wrapped
 from pminfluence._core.notes.note import worded
 from pminfluence._core.wording import printable
-from pminfluence._fitting.fitted import Fitted
+from pminfluence._fitting.fit_abilities import HasDesign
+from pminfluence._fitting.fitted import Fitted, criterion_of
 
 
 class Summary(pd.DataFrame):
@@ -45,11 +46,11 @@ def summarize(fit: Fitted) -> Summary:
             "note": np.select([se > 0, held], ["", "held"], "fixed"),
         }
     )
-    aic, bic = map(fit.criterion, ("aic", "bic"))
+    aic, bic = criterion_of(fit, "aic"), criterion_of(fit, "bic")
     criteria = f"log-likelihood {fit.loglik:.3f}, AIC {aic:.2f}, BIC {bic:.2f}"
     summary.attrs = {
         "description": [*map(printable, fit.description()), criteria],
         "caveats": list(worded(fit.caveats)),
-        **fit.details(),
+        **(fit.restriction_details() if isinstance(fit, HasDesign) else {}),
     }
     return summary

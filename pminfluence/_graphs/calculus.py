@@ -1,8 +1,9 @@
 """Derivatives of scalar graphs."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache
+from typing import Any
 
 import pytensor
 import pytensor.tensor as pt
@@ -76,3 +77,11 @@ def taylor_terms(output: Tensor, variables: Sequence[Tensor], order: int) -> lis
     first = gradient(output, variables) if order >= 1 else []
     second = [gradient(slope, variables[i:]) for i, slope in enumerate(first) if order >= 2]
     return [output, *first, *(entry for row in second for entry in row)]
+
+
+def kept(cache: dict[Hashable, Any], key: Hashable, build: Callable[[], Any]) -> Any:
+    """The one cache of graphs and of what is compiled from them: each is built once."""
+    with BUILD_LOCK:
+        if key not in cache:
+            cache[key] = build()
+        return cache[key]

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from pminfluence._core.arrays import ranks_within
+from pminfluence._core.arrays import group_sums, membership, ranks_within
 from pminfluence._core.errors import NotIntegrableError
 from pminfluence._core.types import Array
 from pminfluence._latent.colouring import Colouring
@@ -76,7 +76,7 @@ class Blocks:
 
     def sum(self, terms: Array) -> Array:
         """For each block, and last for the terms outside all."""
-        return added(self._adding, terms)
+        return group_sums(self._adding, terms)
 
     def gather(self, effects: Array) -> Array:
         return effects.take(self.places, axis=-1) * (self.places >= 0)
@@ -105,16 +105,6 @@ class Blocks:
         terms = np.append(rows, np.arange(n_rows, len(self.of_term)))
         colouring = self.colouring and self.colouring.take(terms)
         return replace(self, of_term=self.of_term[terms], colouring=colouring)
-
-
-def membership(codes: Array, count: int) -> Any:
-    entries = np.ones(len(codes)), codes, np.arange(len(codes) + 1)
-    return scipy.sparse.csc_array(entries, (count, len(codes))).tocsr()
-
-
-def added(members: Any, values: Array) -> Array:
-    """Sums along the last axis."""
-    return (members @ values.reshape(-1, values.shape[-1]).T).T.reshape(*values.shape[:-1], -1)
 
 
 def touches(joint: Joint, point: Array, effects: Array, classes: Sequence[Array]) -> Any:

@@ -12,14 +12,15 @@ from typing import Any, Self
 import numpy as np
 
 from pminfluence._core.types import Array
-from pminfluence._fitting.objective import Objective, Perturbation, tangent_moves
+from pminfluence._fitting.abilities import Dependent, Irregular
+from pminfluence._fitting.objective import Perturbable, Perturbation
 
 STEP = 1e-3
 _MOST_KEPT = 5
 """Sets of scores: enough for the cases and each grouping of a report."""
 
 
-class Differenced(Objective):
+class Differenced(Dependent, Perturbable, Irregular):
     axes: Array
     refinement: Any = None
     """What `ready_for` has chosen, if it has a choice."""
@@ -45,8 +46,11 @@ class Differenced(Objective):
         other.__dict__["_kept"] = self._kept
         return other
 
+    def ready_for(self, points: Array) -> Self:
+        return self
+
     @property
-    def optional(self) -> Array:
+    def may_be_held(self) -> Array:
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
     def loglik(self, point: Array) -> float:
@@ -61,7 +65,9 @@ class Differenced(Objective):
 
     def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
         if perturbation.scheme != "case_weight":
-            return left @ self._slopes_along_axes(self.slopes(self._ends(point), perturbation))
+            return left @ self._slopes_along_axes(
+                self.omega_gradient(self._ends(point), perturbation)
+            )
         if (key := _scores_key(point, self._clusters)) not in self._kept:
             self.keep_scores(point, self._clusters, self._unit_scores(point))
         return left @ self._kept[key]
@@ -79,24 +85,11 @@ class Differenced(Objective):
     def _unit_scores(self, point: Array) -> Array:
         return self._slopes_along_axes(self.case_logliks(self._ends(point)))
 
-    def own_information(self, point: Array, left: Array) -> Array:
-        """The rows of `left` are a standard error long."""
-        terms = self.case_logliks(point + 0.02 * np.vstack([np.zeros(self.size), left, -left]))
-        up, down = np.split(terms[1:], 2)
-        return (2 * terms[0] - up - down) / 0.02**2
-
     def means(self, point: Array) -> Array:
         return self.means_at(point[None])[0]
 
     def mean_gradient(self, point: Array, left: Array, component: int | None = None) -> Array:
         return left @ self._slopes_along_axes(self.means_at(self._ends(point)))
-
-    def tangent(self, point: Array, others: Array) -> Array:
-        return tangent_moves(self, point, others)
-
-    def indispensable(self, point: Array, clusters: Array | None = None) -> Array:
-        """A refit without such a case finds no maximum, which says as much."""
-        return np.zeros(self.n_cases if clusters is None else clusters.max() + 1, dtype=bool)
 
     def axes_for(self, information: Array, apart: Array | None = None) -> Array:
         """Whitened, but for the coordinates that are marked or too loose."""

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 from scipy import special
 
+from pminfluence._core.arrays import group_sums, membership
 from pminfluence._core.types import Array
-from pminfluence._latent.blocks import added, membership
 from pminfluence._latent.colouring import Colouring
 from pminfluence._latent.modes import Modes, weighted
 from pminfluence._latent.pieces import Piece, Units
@@ -73,7 +73,7 @@ class Integral(ABC):
         if not units.is_whole.all():
             parts[:] = self._part_terms(units)
         parts[:, units.is_whole] = self.logs[:, units.block[units.is_whole]]
-        return added(units.of_parts, parts)
+        return group_sums(units.of_parts, parts)
 
     @abstractmethod
     def _part_terms(self, units: Units) -> Array: ...
@@ -167,7 +167,7 @@ class Laplace(Integral):
         A row's information is taken to lie along its score, as it does with one linear predictor.
         """
         scores, squares, shares = self._rows_in_brief
-        result = added(units.of_rows, self.terms[:, 0, : self.joint.n_rows])
+        result = group_sums(units.of_rows, self.terms[:, 0, : self.joint.n_rows])
         for parts, members in units.by_size:
             if (size := members.shape[1]) == 1:
                 spare = np.maximum(1 - shares[:, members[:, 0]], 1e-15)
@@ -322,12 +322,12 @@ class Quadrature(Integral):
             others = np.exp(heights - log_sum(heights)[:, None]) * ~units.is_whole
         members = membership(units.block, self.blocks.count + 1)
         for scores in self.joint.row_scores(self.points, self.effects):
-            parts = added(units.of_rows, weighted(scores, weights))
-            totals = added(members, parts)
+            parts = group_sums(units.of_rows, weighted(scores, weights))
+            totals = group_sums(members, parts)
             own = np.einsum("bqg,bqg->bg", totals, self.masses)[:, units.block]
             if others is not None:
                 own -= np.einsum("bqp,bqp->bp", totals.take(units.block, axis=2) - parts, others)
-            found.append(added(units.of_parts, own))
+            found.append(group_sums(units.of_parts, own))
         return np.stack(found, axis=1)
 
     def _part_terms(self, units: Units) -> Array:
@@ -344,9 +344,9 @@ class Quadrature(Integral):
         """The logarithm of each node's share of its block's integral, without each part."""
         rows = slice(self.joint.n_rows)
         rest = (self._heights + self._offsets)[..., units.block]
-        rest -= added(units.of_rows, self.terms[..., rows])
+        rest -= group_sums(units.of_rows, self.terms[..., rows])
         if self._is_lost.any():
             rest[
-                self._n_lost[..., units.block] > added(units.of_rows, self._is_lost[..., rows])
+                self._n_lost[..., units.block] > group_sums(units.of_rows, self._is_lost[..., rows])
             ] = -np.inf
         return rest

@@ -13,6 +13,8 @@ from pminfluence._core.notes import fit_notes
 from pminfluence._core.notes.note import Note
 from pminfluence._core.types import Array
 from pminfluence._core.wording import counted
+from pminfluence._fitting.abilities import Batched, Integrated
+from pminfluence._fitting.objective import Objective
 from pminfluence._latent.blocks import Blocks
 from pminfluence._latent.differences import Differenced
 from pminfluence._latent.integrals import ColouredLaplace, Integral, Laplace, Quadrature
@@ -41,14 +43,12 @@ _ENOUGH = 1e-8
 Over = Literal["rows", "effects", "units"]
 
 
-class Integrator(Differenced):
+class Integrator(Differenced, Integrated, Batched):
     def __init__(self, joint: Joint, blocks: Blocks, is_exact: bool) -> None:
         self.joint, self.blocks, self.is_exact = joint, blocks, is_exact
-        self.names, self.is_linear = joint.names, joint.is_linear
-        self.weights = np.ones(joint.n_rows)
-        self.upper = np.full(len(joint.start), np.inf)
-        self.lower = -self.upper
-        self.max_step = np.where(self.is_linear, np.inf, 1.5)
+        Objective.__init__(self, joint.names, np.ones(joint.n_rows), joint.is_linear)
+        self.n_effects = len(blocks.of_effect)
+        self.has_continuous_response = joint.has_continuous_response
         self.axes = np.diag(1e-5 * (1 + np.abs(joint.start)))
         self.effects_start = joint.effects_start
         is_small = blocks.width <= 2 or (blocks.width == 3 and joint.n_rows <= 500)
@@ -146,10 +146,6 @@ class Integrator(Differenced):
         if self.blocks.colouring:
             return len(self.blocks.colouring.stencil)
         return 3**width if self.by_moments else 2 * width + 1
-
-    @property
-    def n_effects(self) -> int:
-        return len(self.blocks.of_effect)
 
     @property
     def _cost_of_calls(self) -> float:

@@ -39,7 +39,7 @@ class Joint(ABC):
         """The terms; and their weighted sum's gradients in the parameters and in the effects."""
 
     @abstractmethod
-    def bends(
+    def hessian_products(
         self, points: Array, effects: Array, weights: Array, directions: Array
     ) -> tuple[Array, Array, Array]:
         """At one node: the terms, the gradient in the effects, and their Hessian times each row of

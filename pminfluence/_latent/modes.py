@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pminfluence._core.ascent import ascend
 from pminfluence._core.types import Array
 from pminfluence._latent.blocks import Blocks
 from pminfluence._latent.joint import Joint
@@ -38,42 +39,73 @@ def find_modes(
     """Newton's method, in which each block has its own step length. A centre may be off by
     `leeway` standard deviations. `start` is by block, for all the points or for each.
     """
+    centres = np.broadcast_to(start, (len(points), blocks.count, blocks.width)).copy()
+    rule = _BlockNewton(joint, blocks, points, weights, centres, leeway)
+    if is_quadratic:
+        return Modes(centres + rule.here.steps, rule.here.roots, rule.here.log_volumes)
+    ascend(rule, centres.shape[:2], _MOST_STEPS)
+    centres[~(rule.here.decrements <= max(1e-6, leeway**2))] = np.nan
+    return Modes(centres, rule.here.roots, rule.here.log_volumes)
 
-    def look(at: Array, rows: Array) -> tuple[Array, ...]:
-        own = weights[rows, None]
-        terms, slopes, bends = joint.bends(
-            points[rows], blocks.scatter(at)[:, None], own, blocks.directions
+
+class _Expansion(NamedTuple):
+    """Of each block's log-density about its centre."""
+
+    values: Array
+    steps: Array
+    decrements: Array
+    roots: Array
+    log_volumes: Array
+
+
+class _BlockNewton:
+    """It moves `centres` in place."""
+
+    shrink, regrow = 0.25, 3.0
+
+    def __init__(
+        self,
+        joint: Joint,
+        blocks: Blocks,
+        points: Array,
+        weights: Array,
+        centres: Array,
+        leeway: float,
+    ) -> None:
+        self._joint, self._blocks, self._points, self._weights = joint, blocks, points, weights
+        self._centres, self.here = centres, self._expand(centres, np.arange(len(points)))
+        self._tolerances = np.full(centres.shape[:2], max(_DECREMENT, leeway**2))
+
+    def _expand(self, centres: Array, rows: Array) -> _Expansion:
+        blocks, weights = self._blocks, self._weights[rows, None]
+        terms, gradients, products = self._joint.hessian_products(
+            self._points[rows], blocks.scatter(centres)[:, None], weights, blocks.directions
         )
-        information = -blocks.hessians(bends)
+        information = -blocks.hessians(products)
         information += np.eye(blocks.width) * (blocks.places < 0)[:, None]
         roots, log_volumes = _roots(information)
-        whitened = np.einsum("bgjd,bgd->bgj", roots, blocks.gather(slopes[:, 0]))
-        heights = blocks.sum(weighted(terms, own)[:, 0])[:, :-1]
-        step = np.einsum("bgj,bgjd->bgd", whitened, roots)
-        return heights, step, np.sum(whitened**2, axis=-1), roots, log_volumes
+        whitened = np.einsum("bgjd,bgd->bgj", roots, blocks.gather(gradients[:, 0]))
+        values = blocks.sum(weighted(terms, weights)[:, 0])[:, :-1]
+        steps = np.einsum("bgj,bgjd->bgd", whitened, roots)
+        return _Expansion(values, steps, np.sum(whitened**2, axis=-1), roots, log_volumes)
 
-    rows = np.arange(len(points))
-    centres = np.broadcast_to(start, (len(points), blocks.count, blocks.width)).copy()
-    heights, steps, decrements, roots, log_volumes = here = look(centres, rows)
-    if is_quadratic:
-        return Modes(centres + steps, roots, log_volumes)
-    lengths, floors = np.ones(heights.shape), np.full(heights.shape, max(_DECREMENT, leeway**2))
-    for _ in range(_MOST_STEPS):
-        if not len(rows := np.flatnonzero(((decrements > floors) & (lengths > 1e-12)).any(axis=1))):
-            break
-        trial = centres[rows] + lengths[rows, :, None] * steps[rows]
-        there = look(trial, rows)
-        slack = np.where(decrements[rows] < 1e-6, 1e-10, 1e-14) * (1 + np.abs(heights[rows]))
-        better = (there[0] >= heights[rows] - slack) & np.isfinite(there[2])
+    def unfinished(self, lengths: Array) -> Array:
+        is_open = (self.here.decrements > self._tolerances) & (lengths > 1e-12)
+        return np.flatnonzero(is_open.any(axis=1))
+
+    def try_steps(self, rows: Array, lengths: Array) -> Array:
+        values, decrements = self.here.values[rows], self.here.decrements[rows]
+        trial = self._centres[rows] + lengths[..., None] * self.here.steps[rows]
+        there = self._expand(trial, rows)
+        slack = np.where(decrements < 1e-6, 1e-10, 1e-14) * (1 + np.abs(values))
+        better = (there.values >= values - slack) & np.isfinite(there.decrements)
         # Rounding ends the search where a tiny decrement stops shrinking.
-        stalled = (decrements[rows] < 1e-12) & ~(there[2] < decrements[rows] / 4)
-        floors[rows] = np.maximum(1e-10 * stalled, floors[rows])
-        places, own = np.nonzero(better)
-        for current, new in zip((centres, *here), (trial, *there)):
-            current[rows[places], own] = new[places, own]
-        lengths[rows] = np.where(better, np.minimum(3 * lengths[rows], 1.0), 0.25 * lengths[rows])
-    centres[~(decrements <= max(1e-6, leeway**2))] = np.nan
-    return Modes(centres, roots, log_volumes)
+        stalled = (decrements < 1e-12) & ~(there.decrements < decrements / 4)
+        self._tolerances[rows] = np.maximum(1e-10 * stalled, self._tolerances[rows])
+        places, moved = np.nonzero(better)
+        for current, new in zip((self._centres, *self.here), (trial, *there)):
+            current[rows[places], moved] = new[places, moved]
+        return better
 
 
 def _roots(information: Array) -> tuple[Array, Array]:

@@ -11,10 +11,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from pminfluence._core.arrays import gram_of
 from pminfluence._core.errors import InputError
 from pminfluence._core.types import Array
 from pminfluence._core.wording import counted
+from pminfluence._fitting.abilities import HasTails
 from pminfluence._fitting.objective import (
     CASE_WEIGHT,
     Derivatives,
@@ -29,11 +29,7 @@ _SHORTER = 0.02
 """Of the usual step, for a difference on one side. Its error is then about 1e-6."""
 
 
-class IntegratedObjective(Integrator):
-    @property
-    def has_continuous_response(self) -> bool:
-        return self.joint.has_continuous_response
-
+class IntegratedObjective(Integrator, HasTails):
     def simulate(self, point: Array, rng: np.random.Generator) -> Self:
         joint = self.joint.simulate(point, rng)
         return self.changed(joint=joint, effects_start=joint.effects_start)
@@ -59,11 +55,11 @@ class IntegratedObjective(Integrator):
         return self._second_order(points, weights, ())
 
     def _second_order(
-        self, points: Array, weights: Array | None, others: Sequence[Self]
+        self, points: Array, weights: Array | None, simulated: Sequence[Self]
     ) -> Derivatives:
         if not self.by_moments:
-            return self._differenced(points, weights, others)
-        own, points = self._beside(others, points)
+            return self._differenced(points, weights, simulated)
+        own, points = self._beside(simulated, points)
         found = own.each(_moments, points, weights, 2)
         square = found[:, 1 + self.size :].reshape(-1, self.size, self.size)
         return Derivatives(found[:, 0], found[:, 1 : 1 + self.size], (square + square.mT) / 2)
@@ -72,28 +68,28 @@ class IntegratedObjective(Integrator):
     def has_cheap_gradients(self) -> bool:
         return not self.by_moments
 
-    def side_by_side(self, others: Sequence[Self], points: Array) -> Derivatives:
-        return self._second_order(points, None, others)
+    def side_by_side(self, simulated: Sequence[Self], points: Array) -> Derivatives:
+        return self._second_order(points, None, simulated)
 
-    def _beside(self, others: Sequence[Self], points: Array) -> tuple[Self, Array]:
+    def _beside(self, simulated: Sequence[Self], points: Array) -> tuple[Self, Array]:
         """An objective of all their responses, and points that say whose they are. Each has an
         equal run of the points.
         """
-        if len(others) <= 1:
-            return others[0] if others else self, points
-        whose = np.repeat(np.arange(len(others)), len(points) // len(others))
-        joint = self.joint.side_by_side([other.joint for other in others])
-        starts = np.array([other.effects_start for other in others])[whose]
-        together = others[0].changed(joint=joint, effects_start=starts)
+        if len(simulated) <= 1:
+            return simulated[0] if simulated else self, points
+        whose = np.repeat(np.arange(len(simulated)), len(points) // len(simulated))
+        joint = self.joint.side_by_side([other.joint for other in simulated])
+        starts = np.array([other.effects_start for other in simulated])[whose]
+        together = simulated[0].changed(joint=joint, effects_start=starts)
         return together, np.column_stack([points, whose])
 
     def first_order(
-        self, points: Array, weights: Array | None = None, others: Sequence[Self] = ()
+        self, points: Array, weights: Array | None = None, simulated: Sequence[Self] = ()
     ) -> tuple[Array, Array]:
-        return self._first_order(points, weights, others)
+        return self._first_order(points, weights, simulated)
 
     def _first_order(
-        self, points: Array, weights: Array | None, others: Sequence[Self], n_near: int = 1
+        self, points: Array, weights: Array | None, simulated: Sequence[Self], n_near: int = 1
     ) -> tuple[Array, Array]:
         centres = []
 
@@ -101,11 +97,11 @@ class IntegratedObjective(Integrator):
             centres.append(integral.centres)
             return np.column_stack([_value(integral), integral.gradient()])
 
-        own, points = self._beside(others, points)
+        own, points = self._beside(simulated, points)
         found = own._for_whole_blocks.each(read, points, weights, 1, n_near=n_near)  # noqa: SLF001
-        if len(others) == len(points) and len(own.pieces) == 1:
+        if len(simulated) == len(points) and len(own.pieces) == 1:
             # A simulation belongs to one search, whose next modes are near these.
-            for other, modes in zip(others, np.vstack(centres)):
+            for other, modes in zip(simulated, np.vstack(centres)):
                 other.effects_start = np.where(np.isfinite(modes), modes, other.effects_start)
         return found[:, 0].copy(), found[:, 1:]
 
@@ -122,15 +118,15 @@ class IntegratedObjective(Integrator):
         return self._slopes_along_axes(around[:, 1:])
 
     def _differenced(
-        self, points: Array, weights: Array | None, others: Sequence[Self] = ()
+        self, points: Array, weights: Array | None, simulated: Sequence[Self] = ()
     ) -> Derivatives:
-        if self._for_information and not others:
+        if self._for_information and not simulated:
             rough = self.changed(_for_information={}, **self._for_information)
             information = rough._differenced(points, weights).information  # noqa: SLF001
             return Derivatives(*self._first_order(points, weights, ()), information)
         around, n_near = self._around(points)
         many = None if weights is None else np.repeat(weights, n_near, axis=0)
-        found = np.column_stack(self._first_order(around, many, others, n_near))
+        found = np.column_stack(self._first_order(around, many, simulated, n_near))
         found = found.reshape(len(points), n_near, -1)
         with np.errstate(all="ignore"):
             hessian = self._gradients_from(found[..., 1:])
@@ -156,20 +152,20 @@ class IntegratedObjective(Integrator):
         return totals
 
     def prepare_scores(
-        self, others: Sequence[Self], points: Array, clusterings: Sequence[Array | None]
+        self, simulated: Sequence[Self], points: Array, clusterings: Sequence[Array | None]
     ) -> None:
-        if self.by_moments and len(others) <= 1:
+        if self.by_moments and len(simulated) <= 1:
             return
         around, n_near = self._around(points)
-        own, around = self._beside(others, around)
+        own, around = self._beside(simulated, around)
         for codes, terms in zip(clusterings, own.unit_logliks(around, clusterings, n_near)):
             with np.errstate(all="ignore"):
                 scores = self._gradients_from(terms.reshape(len(points), n_near, -1))
-            for other, point, found in zip(others or [self], points, scores):
+            for other, point, found in zip(simulated or [self], points, scores):
                 other.keep_scores(point, codes, found)
 
     @property
-    def is_simulated(self) -> Array | None:
+    def is_simulated(self) -> Array | None:  # type: ignore[override]
         return self.joint.is_simulated
 
     @property
@@ -193,7 +189,7 @@ class IntegratedObjective(Integrator):
             lambda own: own.mean(function(own.joint), own.of_row), points, over="rows"
         )
 
-    def slopes(self, points: Array, perturbation: Perturbation) -> Array:
+    def omega_gradient(self, points: Array, perturbation: Perturbation) -> Array:
         if perturbation.scheme == "case_weight":
             return self.case_logliks(points)
         return self.weights * self.row_means(
@@ -228,15 +224,12 @@ class IntegratedObjective(Integrator):
             )
         return self.by_clusters(codes).delta(point, CASE_WEIGHT, left)
 
-    def empirical_information(self, point: Array, left: Array) -> Array:
-        return gram_of(self.independent_scores(point, left))
-
     def means_at(self, points: Array) -> Array:
         return self.row_means(lambda own: own.row_means, points)
 
     def shared_moves(self, points: Array, weights: Array) -> Array:
         if self.shared is None:
-            return super().shared_moves(points, weights)
+            return np.zeros((len(points), 0))
         return self.for_effects.each(self.shared, points, weights)
 
     def direct_leverage(self, point: Array) -> Any:

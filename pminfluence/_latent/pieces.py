@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._core.arrays import membership
 from pminfluence._core.types import Array
-from pminfluence._latent.blocks import NARROW, Blocks, is_too_wide, membership
+from pminfluence._latent.blocks import NARROW, Blocks, is_too_wide
 from pminfluence._latent.joint import Joint
 from pminfluence._latent.predictor import PredictorJoint
 

@@ -14,8 +14,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
+from pminfluence._core.arrays import group_sums, membership
 from pminfluence._core.types import Array
-from pminfluence._latent.blocks import NARROW, Blocks, added, is_too_wide, membership
+from pminfluence._latent.blocks import NARROW, Blocks, is_too_wide
 from pminfluence._latent.colouring import Colouring
 from pminfluence._latent.joint import Joint
 from pminfluence._latent.modes import weighted
@@ -100,7 +101,7 @@ class PredictorJoint(Joint):
 
     def to_effects(self, values: Array) -> Array:
         """Adds up values of each row's own effects (… × m × n)."""
-        return added(self._to_effects, values.reshape(*values.shape[:-2], -1))
+        return group_sums(self._to_effects, values.reshape(*values.shape[:-2], -1))
 
     def own(self, effects: Array) -> Array:
         return effects.take(self.places, axis=-1)
@@ -118,7 +119,7 @@ class PredictorJoint(Joint):
             self.shifted_terms(points, self.shifts(points, effects), 0)[0], effects
         )
 
-    def bends(
+    def hessian_products(
         self, points: Array, effects: Array, weights: Array, directions: Array
     ) -> tuple[Array, Array, Array]:
         loadings = self.loadings(points)

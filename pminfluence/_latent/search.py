@@ -76,7 +76,7 @@ def climb(objective: Kind, start: Array, may_restart: bool = True) -> tuple[Kind
             break
     if may_restart and (found.held[0].any() or not found.converged[0]):
         # Near 0 a scale's slope vanishes, which can trap a search that passed by there.
-        again = np.where(found.held[0] | objective.optional, start, point)
+        again = np.where(found.held[0] | objective.may_be_held, start, point)
         other = search(
             objective.with_axes(objective.derivatives(again[None]).information[0]), again[None]
         )

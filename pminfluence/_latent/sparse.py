@@ -6,17 +6,77 @@ import numpy as np
 import scipy.linalg
 
 from pminfluence._core.arrays import blocks as runs
+from pminfluence._core.arrays import group_sums
+from pminfluence._core.ascent import ascend
 from pminfluence._core.types import Array
-from pminfluence._latent.blocks import added
 from pminfluence._latent.integrals import Integral, Laplace
 from pminfluence._latent.modes import weighted
 from pminfluence._latent.pieces import Piece, Units
 from pminfluence._latent.predictor import PredictorJoint
 from pminfluence._latent.schur import Factor, Layout
 
-_MOST_STEPS = 100
+_MOST_STEPS = 300
 _LARGE_MATRIX = 30
 _HELD_VALUES = 2**21
+
+
+class _SparseNewton:
+    """One search over all the effects, which are standard normal a priori."""
+
+    shrink, regrow = 0.25, np.inf
+
+    def __init__(
+        self,
+        piece: Piece,
+        points: Array,
+        weights: Array,
+        loadings: Array,
+        start: Array,
+        is_exact: bool,
+    ) -> None:
+        assert isinstance(piece.joint, PredictorJoint)
+        self._joint, self._points, self._weights = piece.joint, points, weights
+        self._layout = piece.kept.get("layout") or Layout(piece.joint)
+        piece.kept["layout"], self._loadings, self._is_exact = self._layout, loadings, is_exact
+        self.centres, self._decrement = np.tile(start, (len(points), 1)), np.inf
+        self.rows = self._rows_at(self.centres)
+        self._plan_step()
+
+    def _rows_at(self, centres: Array) -> Array:
+        """The rows' weighted terms, and their first and second derivatives in the predictor."""
+        shifts = self._joint.shifts(self._points, centres[:, None])
+        return weighted(self._joint.shifted_terms(self._points, shifts, 2), self._weights)
+
+    def _plan_step(self) -> None:
+        curvatures, is_definite = -self.rows[2, 0, 0], True
+        try:
+            self.factor = Factor(self._layout, self._loadings, curvatures)
+        except np.linalg.LinAlgError:
+            # Without the rows that curve up, the step still leads uphill.
+            loadings = np.clip(np.nan_to_num(self._loadings), -10, 10)
+            usable, is_definite = np.clip(np.nan_to_num(curvatures), 0, 1e10), False
+            self.factor = Factor(self._layout, loadings, usable)
+        gradient = self._joint.to_effects(self.rows[1] * self._loadings) - self.centres
+        self._steps = self.factor.solve(gradient)
+        before, self._decrement = self._decrement, np.sum(gradient * self._steps)
+        # Rounding ends the search where a tiny decrement stops shrinking.
+        is_flat = self._decrement < 1e-19 or before / 4 <= self._decrement < 1e-12
+        self.has_converged = is_definite and (self._is_exact or is_flat)
+        if self._is_exact and is_definite:
+            self.centres = self.centres + self._steps
+            self.rows = self._rows_at(self.centres)
+
+    def unfinished(self, lengths: Array) -> Array:
+        return np.flatnonzero((lengths > 1e-7) & (not self.has_converged))
+
+    def try_steps(self, rows: Array, lengths: Array) -> Array:
+        value = self.rows[0].sum() - np.sum(self.centres**2) / 2
+        floor = value - (1e-10 if self._decrement < 1e-6 else 1e-14) * (1 + abs(value))
+        there = self._rows_at(trial := self.centres + lengths * self._steps)
+        if is_better := there[0].sum() - np.sum(trial**2) / 2 >= floor:
+            self.centres, self.rows = trial, there
+            self._plan_step()
+        return np.array([is_better])
 
 
 class SparseLaplace(Laplace):
@@ -30,9 +90,14 @@ class SparseLaplace(Laplace):
         Integral.__init__(self, piece, points, weights)
         assert isinstance(piece.joint, PredictorJoint)
         self._shared, self._is_exact, n_rows = piece.joint, is_exact, len(piece.rows)
-        self._own_weights = weights[:1, None, :n_rows]
         self._loadings = self._shared.loadings(points[:1])[0]
-        self._centres, self._factor, self._rows = self._climb(start)
+        rule = _SparseNewton(
+            piece, points, weights[:1, None, :n_rows], self._loadings, start, is_exact
+        )
+        ascend(rule, 1, _MOST_STEPS)
+        unless_failed = 1.0 if rule.has_converged else np.nan
+        self._centres, self._rows = rule.centres * unless_failed, rule.rows * unless_failed
+        self._factor = rule.factor
         terms = self._shared.with_law(self._rows[0], self._centres[:, None])
         self.logs = self.blocks.sum(terms[:, 0])
         volumes = np.log(2 * np.pi) / 2 - self._factor.log_pivots
@@ -43,45 +108,6 @@ class SparseLaplace(Laplace):
     @property
     def centres(self) -> Array:
         return self._centres
-
-    def _rows_at(self, centres: Array) -> Array:
-        """The rows' weighted terms, slopes and bends."""
-        shifts = self._shared.shifts(self.points, centres[:, None])
-        return weighted(self._shared.shifted_terms(self.points, shifts, 2), self._own_weights)
-
-    def _factor_of(self, bends: Array) -> tuple[Factor, bool]:
-        """And whether it is the true one, not one that leaves out the rows that curve up."""
-        layout = self.piece.kept.get("layout") or Layout(self._shared)
-        self.piece.kept["layout"] = layout
-        try:
-            return Factor(layout, self._loadings, bends), True
-        except np.linalg.LinAlgError:
-            usable = np.clip(np.nan_to_num(bends), 0, 1e10)
-            return Factor(layout, np.clip(np.nan_to_num(self._loadings), -10, 10), usable), False
-
-    def _climb(self, start: Array) -> tuple[Array, Factor, Array]:
-        """The modes, which are NaN where the search failed."""
-        centres = np.tile(start, (len(self.points), 1))
-        rows, before = self._rows_at(centres), np.inf
-        for _ in range(_MOST_STEPS):
-            factor, is_true = self._factor_of(-rows[2, 0, 0])
-            slopes = self._shared.to_effects(rows[1] * self._loadings) - centres
-            steps = factor.solve(slopes)
-            if self._is_exact and is_true:
-                return centres + steps, factor, self._rows_at(centres + steps)
-            decrement, height = np.sum(slopes * steps), rows[0].sum() - np.sum(centres**2) / 2
-            # Rounding ends the search where a tiny decrement stops shrinking.
-            if is_true and (decrement < 1e-19 or before / 4 <= decrement < 1e-12):
-                return centres, factor, rows
-            floor = height - (1e-10 if decrement < 1e-6 else 1e-14) * (1 + abs(height))
-            for length in 0.25 ** np.arange(12):
-                there = self._rows_at(trial := centres + length * steps)
-                if there[0].sum() - np.sum(trial**2) / 2 >= floor:
-                    break
-            else:
-                break
-            centres, rows, before = trial, there, decrement
-        return np.nan * centres, factor, np.nan * rows
 
     @cached_property
     def _pulls(self) -> Array:
@@ -122,7 +148,7 @@ class SparseLaplace(Laplace):
         ℓ + ½ log|1 − VW| − ½ gᵀ(1 − VW)⁻¹Vg.
         """
         result, slopes, bends = (
-            added(units.of_rows, self._rows[0, :, 0]),
+            group_sums(units.of_rows, self._rows[0, :, 0]),
             self._rows[1, :, 0],
             self._factor.bends,
         )

@@ -10,7 +10,8 @@ from pminfluence._core.errors import FitError, InputError
 from pminfluence._core.notes.note import quietly
 from pminfluence._core.runner import Runner
 from pminfluence._core.types import Array
-from pminfluence._fitting.fitted import Fitted
+from pminfluence._fitting.fit_abilities import HasErrorLaw
+from pminfluence._fitting.fitted import Fitted, criterion_of
 from pminfluence._mode.calibration import flagged_without_refits
 from pminfluence._results.units import Units
 
@@ -51,13 +52,12 @@ class Alternatives:
 def try_other_laws(
     fitted: Fitted, units: Units, level: float, rng: np.random.Generator, runner: Runner
 ) -> Alternatives | None:
-    laws = fitted.other_laws()
-    if laws is None:
+    if not isinstance(fitted, HasErrorLaw):
         return None
     tried: list[Alternative] = []
     slow: list[str] = []
     failed: list[str] = []
-    for name, other, is_slow in laws:
+    for name, other, is_slow in fitted.other_laws():
         if other is None:
             (slow if is_slow else failed).append(name)
             continue
@@ -67,10 +67,12 @@ def try_other_laws(
                 tried.append(_beside(fitted, other, name, len(flagged)))
         except (FitError, InputError):
             failed.append(name)
-    return Alternatives(fitted.criterion("bic"), sorted(tried, key=lambda x: x.bic), slow, failed)
+    return Alternatives(
+        criterion_of(fitted, "bic"), sorted(tried, key=lambda x: x.bic), slow, failed
+    )
 
 
-def _beside(fitted: Fitted, other: Fitted, name: str, n_flagged: int) -> Alternative:
+def _beside(fitted: HasErrorLaw, other: HasErrorLaw, name: str, n_flagged: int) -> Alternative:
     before, after = fitted.mean_coefficients(), other.mean_coefficients().to_numpy()
     errors = fitted.se[before.index].to_numpy()
     moves = np.abs(after - before.to_numpy()) / np.where(errors > 0, errors, np.inf)
@@ -78,7 +80,7 @@ def _beside(fitted: Fitted, other: Fitted, name: str, n_flagged: int) -> Alterna
     j = int(moves.argmax())
     return Alternative(
         name=name,
-        bic=other.criterion("bic"),
+        bic=criterion_of(other, "bic"),
         n_flagged=n_flagged,
         largest_move=float(moves[j]),
         moved=before.index[j],

@@ -8,8 +8,11 @@ import numpy as np
 
 from pminfluence._core.runner import Runner
 from pminfluence._core.types import Array
+from pminfluence._fitting.abilities import Integrated
 from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.fitted import CurvatureTail, Fitted
+from pminfluence._fitting.fit_abilities import CurvatureTail, as_it_is, curvature_tail_of
+from pminfluence._fitting.fitted import Fitted
+from pminfluence._fitting.observed import perturbations_of
 from pminfluence._mode.local import Measure
 from pminfluence._mode.simulation import QUICK_COST, coarsest, quickest, simulate
 from pminfluence._results.units import Units
@@ -41,7 +44,7 @@ def calibrate(
     if _leaves_the_count_open(rule):
         by_case = scheme == "case_weight" and all(u.clusters.codes is None for u in kinds)
         large = objective.cost > QUICK_COST or objective.n_cases >= _MANY_CASES
-        if by_case and large and (tail := fitted.curvature_tail()):
+        if by_case and large and (tail := curvature_tail_of(fitted)):
             return [by_tail(tail, sizes, units.counted, rule.level) for units, sizes in measured]
         estimate, refits = quickest(fitted.estimate, [units.clusters for units in kinds])
         null = replace(null, estimate=estimate, refits=refits)
@@ -80,14 +83,17 @@ class NullCurvatures:
     @property
     def cost(self) -> float:
         """Of one simulation, whose search and scores take as long as a few Hessians."""
-        return self.estimate.objective.cost_side_by_side * (4 if self.refits else 3)
+        objective = self.estimate.objective
+        cost = objective.cost_side_by_side if isinstance(objective, Integrated) else objective.cost
+        return cost * (4 if self.refits else 3)
+
+    def measure(self, units: Units) -> Measure:
+        perturbations = perturbations_of(self.fitted, self.scheme)
+        return Measure(as_it_is, perturbations, None, units.clusters, len(units.labels))
 
     def largest(self, count: int, rng: np.random.Generator, runner: Runner) -> Array:
         """Simulations × kinds, and NaN where a refit failed."""
-        perturbations, view = self.fitted.perturbations(self.scheme), self.fitted.view("likelihood")
-        measures = [
-            Measure(view, perturbations, None, u.clusters, len(u.labels)) for u in self.kinds
-        ]
+        measures = [self.measure(units) for units in self.kinds]
         codes = [units.clusters.codes for units in self.kinds] * (self.scheme == "case_weight")
         given = self.estimate, partial(_each, measures), count, rng, runner, "Calibrating"
         found = simulate(*given, self.refits, codes)
@@ -102,17 +108,14 @@ def flagged_without_refits(
     fitted: Fitted, units: Units, level: float, rng: np.random.Generator, runner: Runner
 ) -> Array:
     """The positions beyond a cutoff that holds the estimate where it is."""
-    perturbations, view = fitted.perturbations("case_weight"), fitted.view("likelihood")
-    measure = Measure(view, perturbations, None, units.clusters, len(units.labels))
-    curvature = measure.squares(view(fitted.estimate), with_gram=False)[0]
-    if units.clusters.codes is None and (tail := fitted.curvature_tail()):
+    null = NullCurvatures(fitted, "case_weight", [units], fitted.estimate, refits=False)
+    curvature = null.measure(units).squares(fitted.estimate, with_gram=False)[0]
+    if units.clusters.codes is None and (tail := curvature_tail_of(fitted)):
         return by_tail(tail, curvature, units.counted, level).order
     estimate = coarsest(fitted.estimate, [units.clusters])
     beyond = np.clip(int(_SIDE_WORK / fitted.objective.cost * level), 2, 10)
     rule = Calibrated(level, round(beyond / level) - 1)
-    maxima = NullCurvatures(fitted, "case_weight", [units], estimate, False).largest(
-        rule.n_sim, rng, runner
-    )
+    maxima = replace(null, estimate=estimate).largest(rule.n_sim, rng, runner)
     return by_simulation(rule, curvature, units.counted, maxima[:, 0]).order
 
 

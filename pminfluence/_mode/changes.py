@@ -14,6 +14,7 @@ from pminfluence._core.threads import keeps_settings
 from pminfluence._core.types import Array
 from pminfluence._data.cases import locate
 from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.fit_abilities import Predicts, able
 
 
 @keeps_settings
@@ -79,7 +80,7 @@ def contamination(
 def _shifted(shared: tuple[Fit, int], shift: float) -> Array:
     fit, row = shared
     try:
-        return fitted_of(fit).shifted(row, shift).estimate.natural
+        return able(fitted_of(fit), Predicts, "contamination").shifted(row, shift).estimate.natural
     except FitError:
         return np.full(len(fitted_of(fit).names), np.nan)
 

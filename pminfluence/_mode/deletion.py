@@ -21,7 +21,8 @@ from pminfluence._core.types import Array, Seed
 from pminfluence._data.cases import locate
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.fitted import Fitted, View
+from pminfluence._fitting.fit_abilities import ObjectiveView, select, view_of
+from pminfluence._fitting.fitted import Fitted
 from pminfluence._mode.removal import Removal
 from pminfluence._mode.simulation import null_of
 from pminfluence._results.result import CaseResult, common, title_of
@@ -63,7 +64,7 @@ class CaseDeletion(CaseResult):
 
 @dataclass(frozen=True, eq=False)
 class _LargestCook:
-    view: View
+    view: ObjectiveView
     exact: bool
     clusters: Clusters
     params: Array | None
@@ -124,7 +125,7 @@ def case_deletion(
     fitted = fitted_of(fit)
     check_choice("method", method, ("one_step", "exact"))
     rule, units = as_rule(cutoff, MeanPlusSD()), units_of(fitted, by)
-    view, selected = fitted.view(objective, feasible=True), fitted.select(params, objective)
+    view, selected = view_of(fitted, objective, feasible=True), select(fitted, params, objective)
     removal = Removal(view(fitted.estimate), units.clusters, selected)
     chosen = None if cases is None else np.sort(locate(units.labels, cases))
     if chosen is not None and not len(chosen):

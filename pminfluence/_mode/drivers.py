@@ -80,11 +80,7 @@ def confirm_drivers(
     room = max(_FEWEST_REFITS, int(work / removal.estimate.objective.cost))
     units = largest(reach, min(n_likely, room))
     points = removal.exact(units, needed[units], runner)
-    moves = (
-        np.hstack([removal.moves(points), removal.shared_moves(units, points)])
-        if len(units)
-        else removal.moves(points)
-    )
+    moves = np.hstack([removal.moves(points), removal.shared_moves(units, points)])
     return _among(units, moves, n_likely - len(units))
 
 

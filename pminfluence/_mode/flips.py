@@ -9,8 +9,8 @@ from pminfluence._core.errors import FitError, InputError
 from pminfluence._core.notes.note import quietly
 from pminfluence._core.types import Array
 from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.fitted import Fitted
-from pminfluence._fitting.objective import CASE_WEIGHT
+from pminfluence._fitting.fitted import Fitted, criterion_of, penalty_of
+from pminfluence._fitting.objective import CASE_WEIGHT, weighted_terms
 from pminfluence._mode.fragility import fewest
 from pminfluence._results.fewest import Goal
 from pminfluence._results.units import Units
@@ -22,14 +22,14 @@ def case_flips(
     def margin(estimates: Sequence[Estimate]) -> float:
         n_cases = int(np.count_nonzero(estimates[0].objective.weights))
         first, second = (
-            fit.penalty(criterion, n_cases) - 2 * estimate.objective.loglik(estimate.point)
+            penalty_of(fit, criterion, n_cases) - 2 * estimate.objective.loglik(estimate.point)
             for fit, estimate in zip((a, b), estimates)
         )
         return sign * (second - first) + 1e-9
 
     def falls(estimate: Estimate) -> Array:
         """Of twice the maximum, without each case: its own term, less what the refit regains."""
-        terms = estimate.objective.slopes(estimate.point[None], CASE_WEIGHT)[0]
+        terms = weighted_terms(estimate.objective, estimate.point[None])[0]
         cook = np.sum(estimate.whitened_delta(CASE_WEIGHT) ** 2, axis=0)
         return 2 * terms - cook
 
@@ -47,7 +47,7 @@ def case_flips(
     labels = a.labels[positions].tolist()
     with quietly():
         first, second = (
-            fit.without(fit.labels.get_indexer(a.labels[positions])).criterion(criterion)
+            criterion_of(fit.without(fit.labels.get_indexer(a.labels[positions])), criterion)
             for fit in (a, b)
         )
     return labels if sign * (second - first) < 0 else []
@@ -66,6 +66,6 @@ def cluster_flips(
         except (FitError, InputError):
             # Without these clusters one of the models has no fit, so they reverse nothing.
             continue
-        if sign * (second.criterion(criterion) - first.criterion(criterion)) < 0:
+        if sign * (criterion_of(second, criterion) - criterion_of(first, criterion)) < 0:
             return units.labels[ranked[:count]].tolist()
     return []

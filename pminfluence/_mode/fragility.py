@@ -14,7 +14,7 @@ from pminfluence._core.wording import quoted
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import Fitted
-from pminfluence._fitting.search import refit, refit_weighted
+from pminfluence._fitting.search import refit, refit_many
 from pminfluence._mode.screen import Screen
 from pminfluence._results.fewest import (
     Goal,
@@ -160,7 +160,7 @@ def fewest(
         for own, removed in zip(kept, sets):
             own[list(removed)] = 0.0
         found = [
-            refit_weighted(near, full.objective, full.objective.weights * kept[:, order])
+            refit_many(near, full.objective, full.objective.weights * kept[:, order])
             for full, near, order in zip(estimates, starts, goal.orders)
         ]
         return [own if all(own) else None for own in zip(*found)]

@@ -1,6 +1,5 @@
 """Likelihood-ratio, Wald and score tests of linear hypotheses."""
 
-import contextlib
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import scipy.linalg
 from scipy import stats
 
 from pminfluence._core.arrays import qr_triangle
-from pminfluence._core.errors import FitError, InputError, UnsupportedError
+from pminfluence._core.errors import FitError, InputError
 from pminfluence._core.notes import influence_notes
 from pminfluence._core.notes.note import Note, warned
 from pminfluence._core.threads import keeps_settings
@@ -17,8 +16,10 @@ from pminfluence._core.types import Array
 from pminfluence._core.wording import quoted
 from pminfluence._data.equations import with_labels
 from pminfluence._data.restrictions import Restrictions, read_restrictions
+from pminfluence._fitting.abilities import empirical_information, expected_information
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.fit_abilities import HasDesign, HasErrorLaw, HasVarianceComponents
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.search import estimate_of, search
@@ -48,7 +49,7 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
     fitted = fitted_of(fit)
     estimate, objective = fitted.estimate, fitted.objective
     matrix, targets = _independent(_read(hypothesis, fitted), estimate)
-    if edge := _at_an_edge(fitted, matrix, targets):
+    if isinstance(fitted, HasVarianceComponents) and (edge := _at_an_edge(fitted, matrix, targets)):
         return _variance_test(fitted, edge, len(matrix))
     null = _null_estimate(fitted, matrix, targets)
     top, (value, gradient, _) = (
@@ -87,7 +88,7 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
     return _table(statistics, len(matrix), stats.chi2.sf(statistics, len(matrix)), notes)
 
 
-def _at_an_edge(fitted: Fitted, matrix: Array, targets: Array) -> str | None:
+def _at_an_edge(fitted: HasVarianceComponents, matrix: Array, targets: Array) -> str | None:
     """A parameter that the hypothesis puts at the end of its range."""
     for name, ends in fitted.edges().items():
         wanted = (fitted.names == name).astype(float)
@@ -100,7 +101,7 @@ def _at_an_edge(fitted: Fitted, matrix: Array, targets: Array) -> str | None:
     return None
 
 
-def _variance_test(fitted: Fitted, name: str, n_equations: int) -> pd.DataFrame:
+def _variance_test(fitted: HasVarianceComponents, name: str, n_equations: int) -> pd.DataFrame:
     """The likelihood ratio's law is an even mixture of two χ² (Stram and Lee 1994)."""
     null = fitted.without_variance(name) if n_equations == 1 and fitted.method != "map" else None
     if null is None:
@@ -135,7 +136,16 @@ def _read(hypothesis: Any, fitted: Fitted) -> Restrictions:
         plain = not isinstance(matrix, str | pd.DataFrame)
         if plain and np.shape(matrix)[-1:] == (len(coefficients),):
             hypothesis = pd.DataFrame(np.atleast_2d(matrix), columns=coefficients), targets
-    return read_restrictions(hypothesis, names, kind="hypothesis", terms=fitted.terms())
+    return read_restrictions(hypothesis, names, kind="hypothesis", terms=_terms(fitted))
+
+
+def _terms(fitted: Fitted) -> dict[str, list[str]]:
+    """The names that stand for several parameters."""
+    terms: dict[str, list[str]] = {}
+    for name in fitted.names:
+        if "[" in name and ":" not in name.partition("]")[2]:
+            terms.setdefault(name.partition("[")[0], []).append(name)
+    return terms | (fitted.terms() if isinstance(fitted, HasDesign) else {})
 
 
 def _independent(given: Restrictions, estimate: Estimate) -> tuple[Array, Array]:
@@ -180,7 +190,8 @@ def _project(objective: Objective, point: Array, matrix: Array, targets: Array) 
 
 def _null_estimate(fitted: Fitted, matrix: Array, targets: Array) -> Estimate:
     objective, best, highest, reachable = fitted.objective, None, -np.inf, False
-    for start in [fitted.estimate.point, *fitted.other_starts()]:
+    other_starts = list(fitted.other_starts()) if isinstance(fitted, HasErrorLaw) else []
+    for start in [fitted.estimate.point, *other_starts]:
         with np.errstate(all="ignore"):
             point = _project(objective, start, matrix, targets)
         reachable |= point is not None
@@ -210,9 +221,9 @@ def _null_estimate(fitted: Fitted, matrix: Array, targets: Array) -> Estimate:
 
 def _semidefinite_information(null: Estimate) -> tuple[str, Array]:
     objective = null.objective
-    with contextlib.suppress(UnsupportedError):
-        return "expected", objective.expected_information(null.point)
-    return "empirical", objective.empirical_information(null.point, np.eye(objective.size))
+    if (expected := expected_information(objective, null.point)) is not None:
+        return "expected", expected
+    return "empirical", empirical_information(objective, null.point, np.eye(objective.size))
 
 
 def _score(information: Array, gradient: Array, free: Array) -> float:

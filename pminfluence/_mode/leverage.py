@@ -8,7 +8,9 @@ import xarray as xr
 from pminfluence._core.notes.note import quietly
 from pminfluence._core.threads import keeps_settings
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.objective import Perturbation
+from pminfluence._fitting.fit_abilities import view_of
+from pminfluence._fitting.objective import Perturbation, perturbable
+from pminfluence._fitting.observed import components_of
 from pminfluence._mode.screen import Screen
 from pminfluence._results.result import CaseResult, common, title_of
 from pminfluence._results.units import Units, units_of
@@ -55,14 +57,16 @@ def leverage(fit: Fit, *, objective: str = "likelihood", cutoff: Cutoff = None) 
     """
     fitted = fitted_of(fit)
     rule, units = as_rule(cutoff, TimesMean()), units_of(fitted)
-    estimate = fitted.view(objective)(fitted.estimate)
+    estimate = view_of(fitted, objective)(fitted.estimate)
     values = np.zeros(fit.n_cases)
     with quietly() as caveats:
-        for part in fitted.components():
+        for part in components_of(fitted):
             pulls = estimate.whitened_delta(Perturbation("response", part, in_sd=False))
-            means = estimate.objective.mean_gradient(estimate.point, estimate.root, part)
+            means = perturbable(estimate.objective).mean_gradient(
+                estimate.point, estimate.root, part
+            )
             values += np.einsum("kn,kn->n", means, pulls)
-        values += estimate.objective.direct_leverage(estimate.point)
+        values += perturbable(estimate.objective).direct_leverage(estimate.point)
     verdict = judge(rule, values, units.counted)
     return Leverage(
         leverage=units.array(values, "leverage"),

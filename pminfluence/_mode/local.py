@@ -15,8 +15,9 @@ from pminfluence._core.threads import keeps_settings
 from pminfluence._core.types import Array, Seed
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.fitted import View
-from pminfluence._fitting.objective import Perturbation
+from pminfluence._fitting.fit_abilities import ObjectiveView, select, view_of
+from pminfluence._fitting.objective import Perturbable, Perturbation, omega_gradient
+from pminfluence._fitting.observed import perturbations_of
 from pminfluence._mode.simulation import null_of
 from pminfluence._results.result import CaseResult, common, shares, title_of, unit_direction
 from pminfluence._results.units import Clusters, units_of
@@ -64,7 +65,7 @@ class LocalInfluence(CaseResult):
 
 @dataclass(frozen=True, eq=False)
 class Measure:
-    view: View
+    view: ObjectiveView
     perturbations: Sequence[Perturbation]
     params: Array | None
     clusters: Clusters
@@ -80,7 +81,7 @@ class Measure:
             return 2 * gram_of(piece) if with_gram else 0.0
 
         for perturbation in self.perturbations:
-            if self.clusters.codes is None:
+            if self.clusters.codes is None and isinstance(seen.objective, Perturbable):
                 gram += sum(seen.objective.over_delta(seen.point, perturbation, root, add))
             else:
                 gram += add(slice(None), self._whole(seen, perturbation, root))
@@ -145,8 +146,8 @@ def local_influence(
     """
     fitted = fitted_of(fit)
     rule, units = as_rule(cutoff, MeanPlusSD()), units_of(fitted, by)
-    perturbations = fitted.perturbations(scheme, covariate)
-    view, selected = fitted.view(objective), fitted.select(params, objective)
+    perturbations = perturbations_of(fitted, scheme, covariate)
+    view, selected = view_of(fitted, objective), select(fitted, params, objective)
     measure = Measure(view, perturbations, selected, units.clusters, len(units.labels))
     seen = view(fitted.estimate)
     curvature, gram = measure.squares(seen)
@@ -158,7 +159,9 @@ def local_influence(
     caveats, residual_direction = [], None
     if not fitted.objective.is_sum_over_cases or (n_tied > 1 and scheme == "response"):
         at = fitted.estimate.point[None]
-        slopes = [fitted.objective.slopes(at, p) for p in fitted.perturbations("response")]
+        slopes = [
+            omega_gradient(fitted.objective, at, p) for p in perturbations_of(fitted, "response")
+        ]
         residuals = unit_direction([units.clusters.sum(part)[0] for part in slopes])
         residual_direction = units.array(residuals, "residual_direction")
     if not eigenvalues[0]:

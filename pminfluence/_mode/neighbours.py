@@ -6,6 +6,7 @@ import numpy as np
 
 from pminfluence._core.arrays import largest
 from pminfluence._core.types import Array
+from pminfluence._fitting.abilities import prepare_scores
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.objective import CASE_WEIGHT
 
@@ -30,7 +31,7 @@ def find_neighbours(
     @cache
     def without(case: int) -> Array:
         fewer = objective.reweighted(objective.weights * (np.arange(len(curvature)) != case))
-        fewer.prepare_scores((), estimate.point[None], [None])
+        prepare_scores(fewer, estimate.point, [None])
         return 2 * np.sum(fewer.delta(estimate.point, CASE_WEIGHT, estimate.root) ** 2, axis=0)
 
     sources: dict[int, int] = {}

@@ -14,6 +14,9 @@ from pminfluence._core.notes.note import quietly
 from pminfluence._core.threads import keeps_settings
 from pminfluence._core.types import Array
 from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.fit_abilities import HasDesign
+from pminfluence._fitting.objective import only_for_regressions, perturbable
+from pminfluence._fitting.observed import components_of, perturbations_of
 from pminfluence._results.result import CaseResult, common, title_of
 from pminfluence._results.units import units_of
 from pminfluence._results.verdict import Cutoff, as_rule, judge
@@ -68,7 +71,7 @@ def prediction_influence(
     PredictionInfluence
     """
     fitted = fitted_of(fit)
-    if len(fitted.components()) > 1:
+    if len(components_of(fitted)) > 1:
         raise InputError("prediction_influence needs one response for each case. Use leverage.")
     if fitted.is_dependent:
         raise InputError(
@@ -76,11 +79,13 @@ def prediction_influence(
             "it does through its group or its neighbours. With dependent cases, use leverage."
         )
     rule, units, estimate = as_rule(cutoff, MeanPlusSD()), units_of(fitted), fitted.estimate
-    factors = [estimate.whitened_delta(p) for p in fitted.perturbations(scheme, covariate)]
+    factors = [estimate.whitened_delta(p) for p in perturbations_of(fitted, scheme, covariate)]
     directions = None
     with quietly() as caveats:
-        means = estimate.objective.mean_gradient(estimate.point, estimate.root)
+        means = perturbable(estimate.objective).mean_gradient(estimate.point, estimate.root)
         if at is not None:
+            if not isinstance(fitted, HasDesign):
+                raise only_for_regressions("at=", "leave it out")
             rows, _, gradients = fitted.means_at(at)
             slopes = _length([gradients @ estimate.root.T @ factor for factor in factors])
             slopes = _ratio(slopes, np.linalg.norm(slopes, axis=1, keepdims=True))

@@ -9,10 +9,10 @@ import numpy as np
 from pminfluence._core.arrays import blocks
 from pminfluence._core.runner import Runner
 from pminfluence._core.types import Array
-from pminfluence._fitting.approach import approach
+from pminfluence._fitting.abilities import ClosedFormDeletion, Integrated
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.objective import CASE_WEIGHT
-from pminfluence._fitting.search import search
+from pminfluence._fitting.search import refit_many, search
 from pminfluence._results.units import Clusters
 
 _STACKED_ROWS = 100_000
@@ -63,7 +63,7 @@ class Removal:
     def at_hand(self, units: Array) -> Array:
         """The refits that a closed form gives or that were made already, and else NaN."""
         objective = self.estimate.objective
-        if self.clusters.codes is None:
+        if self.clusters.codes is None and isinstance(objective, ClosedFormDeletion):
             points = objective.without_each(self.estimate.point, units)
         else:
             points = np.full((len(units), objective.size), np.nan)
@@ -105,6 +105,8 @@ class Removal:
     def shared_moves(self, units: Array, points: Array) -> Array:
         """Of the shared effects, at each point and without its unit."""
         objective, pieces = self.estimate.objective, []
+        if not (isinstance(objective, Integrated) and len(units)):
+            return np.zeros((len(units), 0))
         usable = np.where(np.isfinite(points), points, self.estimate.point)
         for own in blocks(len(units), max(1, _STACKED_ROWS // objective.n_cases)):
             weights = self.clusters.weights_without(objective.weights, units[own, None])
@@ -135,10 +137,11 @@ class Removal:
 def _refit(removal: Removal, task: tuple[Any, Array]) -> Array:
     (sets, starts), estimate = task, removal.estimate
     weights = removal.clusters.weights_without(estimate.objective.weights, sets)
-    objective = estimate.objective.for_searches()
-    starts = approach(estimate, objective, starts, weights)
-    found = search(objective, starts, weights, estimate.held)
-    return np.where(found.converged[:, None], found.points, np.nan)
+    objective = estimate.objective
+    if isinstance(objective, Integrated):
+        objective = objective.for_searches()
+    refits = refit_many(estimate, objective, weights, starts=starts)
+    return np.array([again.point if again else np.nan * estimate.point for again in refits])
 
 
 def _value(removal: Removal, points: Array) -> Array:

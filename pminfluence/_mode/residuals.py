@@ -14,8 +14,8 @@ from pminfluence._core.runner import generator
 from pminfluence._core.threads import keeps_settings
 from pminfluence._core.types import Array, Seed
 from pminfluence._data.censoring import Kind
+from pminfluence._fitting.abilities import HasTails, LocationScale, as_location_scale
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.location_scale import LocationScale, as_location_scale
 from pminfluence._fitting.objective import Objective
 from pminfluence._results.result import CaseResult, common
 from pminfluence._results.units import units_of
@@ -43,7 +43,8 @@ class Residuals(CaseResult):
 def _ranges(objective: Objective, point: Array) -> tuple[Array, Array, Array, Array]:
     """log F and log(1 − F) at the lower end of each case's range, and then at its upper end."""
     if not isinstance(objective, LocationScale):
-        if (tails := objective.tails_at(point)) is None:
+        tails = objective.tails_at(point) if isinstance(objective, HasTails) else None
+        if tails is None:
             raise UnsupportedError(
                 "Quantile residuals need a distribution with a logcdf that fits its density, and "
                 "one value for each case. Give it one, or use kind='response' or ArviZ's "

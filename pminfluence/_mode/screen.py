@@ -8,6 +8,7 @@ import numpy as np
 
 from pminfluence._core.arrays import blocks, largest
 from pminfluence._core.types import Array
+from pminfluence._fitting.abilities import JointLaw
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._fitting.search import refit
@@ -30,8 +31,8 @@ class Screen:
 
     @classmethod
     def of(cls, estimate: Estimate, clusters: Clusters | None = None) -> "Screen":
-        objective, point = estimate.objective.stand_in(estimate.point)
-        if objective is not estimate.objective:
+        if isinstance(estimate.objective, JointLaw):
+            objective, point = estimate.objective.stand_in(estimate.point)
             near = Estimate.at(objective, point, estimate.held)
             estimate = refit(near, objective) or near
         return cls(estimate, clusters or Clusters())
@@ -42,7 +43,7 @@ class Screen:
 
     def shares(self, left: Array) -> Array:
         objective, point = self.estimate.objective, self.estimate.point
-        return self.clusters.of(objective, lambda own: own.own_information(point, left))
+        return self.clusters.of(objective, lambda own: own.case_information(point, left))
 
     def _pieces(self, count: int) -> Iterator[slice]:
         return blocks(count, max(1, _HELD_VALUES // self.estimate.objective.n_cases))

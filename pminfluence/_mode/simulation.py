@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from pminfluence._core.arrays import blocks, largest
+from pminfluence._core.ascent import ascend
 from pminfluence._core.errors import FitError
 from pminfluence._core.runner import Runner, task_seeds
 from pminfluence._core.types import Array, Seed
-from pminfluence._fitting.approach import quasi_newton
+from pminfluence._fitting.abilities import Integrated, batch_size, derivatives_of_each
+from pminfluence._fitting.approach import BFGS
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.objective import CASE_WEIGHT, Objective
-from pminfluence._fitting.search import refit_each
+from pminfluence._fitting.search import refit_many
 from pminfluence._results.units import Clusters
 from pminfluence._results.verdict import Null
 from pminfluence.cutoffs import Calibrated
@@ -49,7 +51,7 @@ def simulate(
     the units whose scores it will ask for.
     """
     seeds = task_seeds(seed, n_sim)
-    tasks = [seeds[own] for own in blocks(n_sim, estimate.objective.n_side_by_side)]
+    tasks = [seeds[own] for own in blocks(n_sim, batch_size(estimate.objective))]
     found = runner.map(_replicate, (estimate, statistic, refits, clusterings), tasks, title)
     results = [result for own in found for result in own]
     if (n_failed := sum(result is None for result in results)) > n_sim / 2:
@@ -67,10 +69,15 @@ def _replicate(
     rngs, results = [*map(np.random.default_rng, seeds)], [None] * len(seeds)
     with contextlib.suppress(FitError):
         drawn = [estimate.objective.simulate(estimate.point, rng) for rng in rngs]
-        found = (refit_each if refits else _step_each)(estimate, drawn)
-        if clusterings and (fits := list(filter(None, found))):
-            others, points = [own.objective for own in fits], [own.point for own in fits]
-            others[0].prepare_scores(others, np.array(points), clusterings)
+        found = (
+            refit_many(estimate, estimate.objective, simulated=drawn)
+            if refits
+            else _step_each(estimate, drawn)
+        )
+        fits = list(filter(None, found))
+        if clusterings and fits and isinstance(first := fits[0].objective, Integrated):
+            simulated: list[Any] = [fit.objective for fit in fits]
+            first.prepare_scores(simulated, np.array([fit.point for fit in fits]), clusterings)
         for i, (again, rng) in enumerate(zip(found, rngs)):
             with contextlib.suppress(FitError):
                 results[i] = None if again is None else statistic(again, rng)
@@ -80,13 +87,18 @@ def _replicate(
 def _step_each(estimate: Estimate, simulated: Sequence[Objective]) -> list[Estimate | None]:
     """Near each new maximum. A far case then pulls the fit to itself, as it would in a refit."""
     starts = np.tile(estimate.point, (len(simulated), 1))
-    given = estimate.root, simulated[0], starts, _NEAR_THE_TOP, _MOST_STEPS
-    points, _ = quasi_newton(*given, None, simulated)
+    rule = BFGS(estimate.root, simulated[0], starts, _NEAR_THE_TOP, simulated=simulated)
+    ascend(rule, len(starts), _MOST_STEPS)
+    points = rule.points
     found = [replace(estimate, objective=own, point=point) for own, point in zip(simulated, points)]
-    if not (0 < simulated[0].n_effects < _MANY_EFFECTS and simulated[0].cost <= QUICK_COST):
+    if not (0 < _n_effects(simulated[0]) < _MANY_EFFECTS and simulated[0].cost <= QUICK_COST):
         return [*found]
-    informations = simulated[0].side_by_side(simulated, points).information
+    informations = derivatives_of_each(simulated[0], simulated, points).information
     return [_with_information(own, information) for own, information in zip(found, informations)]
+
+
+def _n_effects(objective: Objective) -> int:
+    return objective.n_effects if isinstance(objective, Integrated) else 0
 
 
 def _with_information(estimate: Estimate, information: Array) -> Estimate:
@@ -102,7 +114,7 @@ def quickest(estimate: Estimate, kinds: Sequence[Clusters]) -> tuple[Estimate, b
     """What a report simulates from, and whether it refits."""
     objective = estimate.objective
     is_slow = objective.cost > QUICK_COST and objective.is_sum_over_cases
-    if is_slow or objective.n_effects >= _FEWEST_EFFECTS:
+    if is_slow or _n_effects(objective) >= _FEWEST_EFFECTS:
         return coarsest(estimate, kinds), False
     return estimate, True
 
@@ -125,6 +137,8 @@ def coarsest(estimate: Estimate, kinds: Sequence[Clusters]) -> Estimate:
             gaps[top].sum() <= _AGREEMENT * true[top].sum() and gaps.max() <= true.max() / 2
         )
 
+    if not isinstance(estimate.objective, Integrated):
+        return estimate
     *cheaper, chosen = estimate.objective.coarser()
     for objective in cheaper:
         objective.prepare_scores((), estimate.point[None], [own.codes for own in kinds])

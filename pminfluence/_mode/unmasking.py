@@ -8,13 +8,16 @@ import xarray as xr
 from scipy import special
 
 from pminfluence._core.checks import check_share
-from pminfluence._core.errors import FitError, InputError
+from pminfluence._core.errors import FitError, InputError, UnsupportedError
 from pminfluence._core.notes import influence_notes
 from pminfluence._core.notes.note import quietly
 from pminfluence._core.runner import Runner, generator
 from pminfluence._core.threads import keeps_settings
-from pminfluence._core.types import Seed
+from pminfluence._core.types import Array, Seed
 from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.fit_abilities import HasDesign
+from pminfluence._fitting.fitted import Fitted
+from pminfluence._mode.plausibility import plausibility
 from pminfluence._results.result import CaseResult, common
 from pminfluence._results.units import units_of
 from pminfluence._results.verdict import Verdict, above
@@ -85,7 +88,7 @@ def unmasked(fit: Fit, level: float, seed: Seed, runner: Runner, refits: bool = 
     fitted = fitted_of(fit)
     units = units_of(fitted)
     n_counted = np.count_nonzero(units.counted)
-    tails, settled = fitted.plausibility(level, generator(seed), runner)
+    tails, settled = _plausibility(fitted, level, generator(seed), runner)
     deviate = -special.ndtri(np.maximum(tails, 1e-300) / 2) + 0.0
     cutoff = float(-special.ndtri(level / n_counted / 2))
     order = above(deviate, cutoff, units.counted)
@@ -114,3 +117,20 @@ def unmasked(fit: Fit, level: float, seed: Seed, runner: Runner, refits: bool = 
         displacement=displacement,
         **common("Unmasking", units, verdict, "deviate", caveats),
     )
+
+
+def _plausibility(
+    fitted: Fitted, level: float, rng: np.random.Generator, runner: Runner
+) -> tuple[Array, bool]:
+    """Each case's tail probability, as a prediction from the cases that are plausible at that
+    family-wise level; and whether the set of those settled.
+    """
+    if fitted.is_dependent:
+        raise UnsupportedError(
+            "unmask is for cases that are independent given the parameters, and so not for a "
+            "model with group effects or a series. Cases that hide each other there show in "
+            "local_influence(fit, by=...), and under Student-t errors."
+        )
+    if isinstance(fitted, HasDesign):
+        return fitted.plausibility(level, rng, runner)
+    return plausibility(fitted.estimate, level / np.count_nonzero(fitted.counted), rng, runner)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pminfluence._core.arrays import blocks
+from pminfluence._core.arrays import blocks, group_sums
 from pminfluence._core.types import Array
 from pminfluence._models.field_objective import FieldObjective
 from pminfluence._models.objective import ModelObjective
@@ -112,7 +112,9 @@ class CaseModel:
         sums = []
         for run in self._runs(points):
             cases, _, priors = self.terms(points[run])
-            sums.append(((effects.cases @ cases.T).T, (effects.priors @ np.hstack(priors).T).T))
+            sums.append(
+                (group_sums(effects.cases, cases), group_sums(effects.priors, np.hstack(priors)))
+            )
         likelihood, prior = map(np.concatenate, zip(*sums))
         return likelihood, prior
 
@@ -126,11 +128,12 @@ class CaseModel:
             if with_cases:
                 given = points[run], self.objective.y, weights, True, True
                 (cases, _, *priors), gradients = self.graph.density_gradient(*given)
-                totals = effects.cases @ self._own(cases).T
+                totals = group_sums(effects.cases, self._own(cases))
             else:
-                (priors, gradients), totals = self.graph.prior_gradient(points[run]), 0.0
-            totals = totals + effects.priors @ np.hstack(priors).T
-            found.append((totals.T, gradients[:, places] * effects.is_real))
+                priors, gradients = self.graph.prior_gradient(points[run])
+                totals = np.zeros(1)
+            totals = totals + group_sums(effects.priors, np.hstack(priors))
+            found.append((totals, gradients[:, places] * effects.is_real))
         values, gradient = map(np.concatenate, zip(*found))
         return values, gradient
 

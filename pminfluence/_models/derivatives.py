@@ -73,7 +73,7 @@ class ModelDerivatives(ModelLikelihood):
                 return Derived(graph(), derive, self.compile_kwargs)
             return None
 
-        return self._built(key, build)
+        return self.built(key, build)
 
     @cached_property
     def _is_intricate(self) -> bool:

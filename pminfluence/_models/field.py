@@ -10,9 +10,8 @@ from scipy import special
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from pminfluence._core.arrays import ranks_within
+from pminfluence._core.arrays import membership, ranks_within
 from pminfluence._core.types import Array
-from pminfluence._latent.blocks import membership
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ from scipy import stats
 from pminfluence._core.errors import InputError, UnsupportedError
 from pminfluence._core.types import Array
 from pminfluence._data.censoring import Kind, Response
+from pminfluence._fitting.abilities import LocationScale
 from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.location_scale import LocationScale
-from pminfluence._fitting.objective import Derivatives, Perturbation
+from pminfluence._fitting.objective import Derivatives, Objective, Perturbation
 from pminfluence._latent.differences import Differenced
 from pminfluence._models.field import Field
 from pminfluence._models.graph import ModelGraph
@@ -125,7 +125,7 @@ class FieldObjective(Differenced, ModelObjective, LocationScale):
         with np.errstate(all="ignore"):
             return np.array([field.unit_terms(codes, count) for field in self._fields(points)])
 
-    def slopes(self, points: Array, perturbation: Perturbation) -> Array:
+    def omega_gradient(self, points: Array, perturbation: Perturbation) -> Array:
         if perturbation.scheme == "case_weight":
             return self.case_logliks(points)
         if perturbation.scheme == "response":
@@ -141,7 +141,7 @@ class FieldObjective(Differenced, ModelObjective, LocationScale):
                 "The covariate scheme can't be used on a series or a process with gaps. Use case "
                 "weights, or the response scheme."
             )
-        return ModelObjective.slopes(self, points, perturbation)
+        return ModelObjective.omega_gradient(self, points, perturbation)
 
     def means_at(self, points: Array) -> Array:
         """Given the other cases."""
@@ -153,8 +153,9 @@ class FieldObjective(Differenced, ModelObjective, LocationScale):
             "cov('observed')."
         )
 
-    def empirical_information(self, point: Array, left: Array) -> Array:
-        return self.independent_scores(point, left)
+    # The graph's own ways to these know nothing of the gaps.
+    case_information = Objective.case_information
+    indispensable = Objective.indispensable
 
     def _n_given(self, point: Array) -> int:
         """How many first values have a law that no parameter enters, as an autoregression's have.

@@ -20,10 +20,10 @@ from pminfluence._models.fitted import METHOD_NAMES, FittedField, FittedModel
 from pminfluence._models.integrated import FittedIntegrated, integrated_cases
 from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.members import VarName
+from pminfluence._models.observed import PymcModel
 from pminfluence._models.parts import Reporting, free_variables
 from pminfluence._models.search import finite_start, starting_point
 from pminfluence._models.sources import Source, read_source
-from pminfluence._models.subject import ModelSubject
 
 
 @keeps_settings
@@ -126,8 +126,8 @@ def _fitted(
         )
     latent = chosen_effects(model, integrate, source.reporting)
     cases = ModelCases(source, var_name, "natural" if method == "map" else "none", latent)
-    caveats = ModelSubject(cases).term_caveats()
-    if integrate is None and (effects := ModelSubject(cases).effects_left_in()):
+    caveats = PymcModel(cases).term_caveats()
+    if integrate is None and (effects := PymcModel(cases).effects_left_in()):
         caveats.append(fit_notes.joint_mode(effects))
     if cases.dropped:
         caveats.append(fit_notes.missing_left_out(cases.dropped, kept is not None))

@@ -16,6 +16,7 @@ from pminfluence._core.types import Array
 from pminfluence._core.wording import counted
 from pminfluence._data.cases import on_cases
 from pminfluence._fitting.estimate import Estimate
+from pminfluence._fitting.fit_abilities import Predicts, Samples
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.sampling import add_log_likelihood, run_sampler
 from pminfluence._fitting.search import estimate_of
@@ -24,16 +25,16 @@ from pminfluence._models.cases import ModelCases
 from pminfluence._models.copies import pickled, snapshot
 from pminfluence._models.field_objective import FieldObjective
 from pminfluence._models.objective import ModelObjective
+from pminfluence._models.observed import PymcModel
 from pminfluence._models.parts import is_bounded
 from pminfluence._models.predictors import columns_behind
 from pminfluence._models.response import is_limited, is_shape_of
 from pminfluence._models.search import find_mode, held_caveats
-from pminfluence._models.subject import ModelSubject
 
 METHOD_NAMES = {"map": "posterior mode", "ml": "maximum likelihood"}
 
 
-class FittedModel(ModelSubject, Fitted):
+class FittedModel(PymcModel, Predicts, Samples):
     def __init__(
         self,
         cases: ModelCases,
@@ -45,9 +46,8 @@ class FittedModel(ModelSubject, Fitted):
     ) -> None:
         super().__init__(cases, objective)
         self.caveats = caveats
-        self.estimate, self.n_iterations = self._mode(objective, start, warm)
-        self.method = method
-        self.dropped = list(cases.dropped)
+        estimate, n_iterations = self._mode(objective, start, warm)
+        Fitted.__init__(self, estimate, method, n_iterations, cases.dropped, self.caveats)
 
     def _mode(self, objective: ModelObjective, start: Array, warm: bool) -> tuple[Estimate, int]:
         return find_mode(objective, start, warm)

@@ -40,7 +40,7 @@ class ModelGraph(SamplerGraph):
     @property
     def _pickled(self) -> bytes:
         given = self.model, self.var_name, self.priors, self.reporting, self.compile_kwargs
-        return self._built(("pickled", self.priors), lambda: cloudpickle.dumps(given))
+        return self.built(("pickled", self.priors), lambda: cloudpickle.dumps(given))
 
     def _total(self, target: Target = ("case_weight", None)) -> tuple[Tensor, Tensor, list[Tensor]]:
         """The objective; the variable that a scheme moves; and any further input that it needs."""
@@ -136,7 +136,7 @@ class ModelGraph(SamplerGraph):
         def count() -> int:
             return sum(x.owner is not None for x in ancestors(self.differentiable.given[1]))
 
-        return self._built(("operations", self.priors), count)
+        return self.built(("operations", self.priors), count)
 
     @cached_property
     def is_slant(self) -> Array:

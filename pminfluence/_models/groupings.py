@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 from pytensor.graph.traversal import ancestors
 
-from pminfluence._core.arrays import ranks_within
+from pminfluence._core.arrays import membership, ranks_within
 from pminfluence._core.compat import INDEXING_BY_ARRAYS
 from pminfluence._core.types import Array, Tensor
-from pminfluence._data.grouping import Grouping, marks_of
+from pminfluence._data.grouping import Grouping
 from pminfluence._models import parts
 from pminfluence._models.case_model import CaseModel, Effects
 
@@ -243,7 +243,7 @@ class Structure:
         coordinates = np.full((count, ranks.max() + 1), _NONE)
         coordinates[codes[places], ranks] = places
         priors = np.concatenate(self._owners(codes)[2:])
-        return Effects(coordinates, marks_of(units, count), marks_of(priors, count))
+        return Effects(coordinates, membership(units, count), membership(priors, count))
 
 
 def _union(members: Sequence[Array]) -> Array:

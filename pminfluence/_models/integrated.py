@@ -16,11 +16,12 @@ from pminfluence._core.types import Array
 from pminfluence._core.wording import counted, listing
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.fitted import Fitted
+from pminfluence._fitting.fit_abilities import HasEffects, Samples, able
+from pminfluence._fitting.fitted import Fitted, estimates_of
 from pminfluence._fitting.newton import Maxima
 from pminfluence._fitting.objective import only_for_regressions
+from pminfluence._fitting.observed import HasPosterior, ObservedModel
 from pminfluence._fitting.search import estimate_of, refit
-from pminfluence._fitting.subject import Subject
 from pminfluence._latent.objective import IntegratedObjective
 from pminfluence._latent.search import climb, climb_from_draws
 from pminfluence._models.cases import ModelCases
@@ -30,21 +31,21 @@ from pminfluence._models.fitted import FittedModel
 from pminfluence._models.joint import ModelJoint, integrated
 from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.members import VarName
+from pminfluence._models.observed import PymcModel
 from pminfluence._models.search import held_caveats, not_converged
 from pminfluence._models.sources import read_source
-from pminfluence._models.subject import ModelSubject
 
 
-class IntegratedSubject(ModelSubject):
+class IntegratedModel(PymcModel):
     def __init__(self, cases: ModelCases, objective: IntegratedObjective, pattern: Any) -> None:
         self._start(cases, objective, pattern)
 
     def _start(self, cases: ModelCases, objective: IntegratedObjective, pattern: Any) -> None:
         assert isinstance(objective.joint, ModelJoint)
-        ModelSubject.__init__(self, cases, objective.joint.conditional)
+        PymcModel.__init__(self, cases, objective.joint.conditional)
         self._integrated, self._pattern, self._joint = objective, pattern, objective.joint
         self._graph = objective.joint.graph
-        self.conditional = ModelSubject(cases, self._own)
+        self.conditional = PymcModel(cases, self._own)
 
     @property
     def objective(self) -> Any:
@@ -67,7 +68,7 @@ class IntegratedSubject(ModelSubject):
         return f"{listing(names)} ({count}) integrated out {objective.method}"
 
 
-class FittedIntegrated(IntegratedSubject, FittedModel):
+class FittedIntegrated(IntegratedModel, FittedModel, HasEffects):
     def __init__(
         self,
         cases: ModelCases,
@@ -108,7 +109,7 @@ class FittedIntegrated(IntegratedSubject, FittedModel):
         return reader.table(self._integrated, self.estimate.point)
 
     def judged(self) -> pd.DataFrame:
-        return pd.concat([super().listed(), self._effects[self._is_shared]])
+        return pd.concat([estimates_of(self), self._effects[self._is_shared]])
 
     def effects(self) -> pd.DataFrame:
         return self._effects.copy()
@@ -117,7 +118,7 @@ class FittedIntegrated(IntegratedSubject, FittedModel):
         raise only_for_regressions("effects=False", "set the effects to 0 with pm.do")
 
     def listed(self) -> pd.DataFrame:
-        return pd.concat([super().listed(), self._effects]).loc[self._graph.names]
+        return pd.concat([estimates_of(self), self._effects]).loc[self._graph.names]
 
     def parameter_groups(self) -> dict[str, Sequence[str]]:
         own = set(self.names)
@@ -174,25 +175,25 @@ def integrated_cases(cases: ModelCases) -> tuple[IntegratedObjective, Any]:
     return integrated(cases.graph, cases.objective)
 
 
-def as_subject(
+def read_model(
     model: Any, var_name: VarName, integrate: Any = None, tree: Any = None, data: Any = None
-) -> Subject:
-    if isinstance(model, Fit | Subject) and data is not None:
+) -> HasPosterior:
+    if isinstance(model, Fit | ObservedModel) and data is not None:
         raise InputError(
             "data= goes with a PyMC or Bambi model. A Fit has its own, so leave it out."
         )
     if isinstance(model, Fit):
-        model = fitted_of(model)
-    if isinstance(model, Subject):
+        model = able(fitted_of(model), Samples, "A posterior")
+    if isinstance(model, HasPosterior):
         if var_name not in (None, model.response_name, getattr(model, "var_name", None)):
             raise unknown("observed variable", var_name, [model.response_name])
-        if integrate is None or not isinstance(model, ModelSubject) or model.conditional:
+        if integrate is None or not isinstance(model, PymcModel) or model.conditional:
             return model
         source, var_name = model.source, model.var_name
     else:
         source = read_source(model, tree, data)
     latent = chosen_effects(source.model, integrate, source.reporting)
-    if isinstance(model, Subject) and not latent:
+    if isinstance(model, HasPosterior) and not latent:
         return model
     cases = ModelCases(source, var_name, "none", latent)
-    return IntegratedSubject(cases, *integrated_cases(cases)) if latent else ModelSubject(cases)
+    return IntegratedModel(cases, *integrated_cases(cases)) if latent else PymcModel(cases)

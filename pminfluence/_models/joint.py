@@ -10,6 +10,7 @@ import numpy as np
 from pminfluence._core.errors import ModelError, NotIntegrableError, UnsupportedError
 from pminfluence._core.types import Array
 from pminfluence._core.wording import first_line
+from pminfluence._fitting.abilities import recorded_tails
 from pminfluence._fitting.objective import Perturbation
 from pminfluence._latent.blocks import blocks_of, touches
 from pminfluence._latent.joint import Joint
@@ -59,7 +60,9 @@ class ModelJoint(Joint):
         )
 
         def derivatives(effects: Array) -> tuple[Array, Array]:
-            found = self.bends(point[None], effects[None, None], weights[None, None], np.eye(size))
+            found = self.hessian_products(
+                point[None], effects[None, None], weights[None, None], np.eye(size)
+            )
             return found[1][0, 0], -found[2][0]
 
         slopes, precision = derivatives(self.effects_start)
@@ -102,7 +105,7 @@ class ModelJoint(Joint):
     ) -> tuple[Array, Array, Array]:
         return self._run([TERMS, BY_POINT, BY_EFFECTS], points, effects, weights)
 
-    def bends(
+    def hessian_products(
         self, points: Array, effects: Array, weights: Array, directions: Array
     ) -> tuple[Array, Array, Array]:
         wanted = [TERMS, BY_EFFECTS, BENDS]
@@ -132,7 +135,7 @@ class ModelJoint(Joint):
 
     def row_tails(self, points: Array, effects: Array) -> Array | None:
         whole = self.graph.wholes(points, effects)
-        tails = self.conditional.recorded_tails(whole.reshape(-1, whole.shape[-1]))
+        tails = recorded_tails(self.conditional, whole.reshape(-1, whole.shape[-1]))
         return None if tails is None else tails.reshape(2, *effects.shape[:2], -1)
 
     def natural(self, points: Array) -> Array:

@@ -17,7 +17,7 @@ from pytensor.graph.replace import graph_replace
 from pminfluence._core.errors import NotIntegrableError, UnsupportedError, running_model
 from pminfluence._core.types import Array, Tensor
 from pminfluence._core.wording import first_line, quoted
-from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
+from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient, kept
 from pminfluence._graphs.derived import Derive, Derived, Differentiable
 from pminfluence._graphs.stacked import Runs, StackedProgram
 from pminfluence._latent.modes import weighted
@@ -38,7 +38,6 @@ class LatentGraph(ModelGraph):
         self.names_effect = np.repeat(flags, [int(np.prod(s)) for s in self.variables.values()])
         self._point = pt.tensor(dtype="float64", shape=(int(np.sum(~self.is_effect)),))
         self._effects = pt.tensor(dtype="float64", shape=(int(self.is_effect.sum()),))
-        self._programs: dict[Hashable, Runs] = {}
         self.largest_matrix = 0
         """The elements of one that the parameters make, such as a process's covariance."""
         self.n_rows = int(np.prod(self.case_shape))
@@ -74,24 +73,11 @@ class LatentGraph(ModelGraph):
         pieces = self._as_pieces((self._point, self._effects), chosen).values()
         return graph_replace(list(outputs), dict(zip(values, pieces)), strict=False)
 
-    def _program(
-        self, key: Hashable, build: Callable[[], tuple[list[Tensor], list[Tensor], list[Tensor]]]
-    ) -> Runs:
-        """`build` gives further stacked inputs, plain inputs, and the outputs."""
-        with BUILD_LOCK:
-            if key not in self._programs:
-                with running_model(self.title), _needing_derivatives():
-                    stacked, plain, outputs = build()
-                inputs = [self._point, self._effects, *stacked]
-                self._programs[key] = StackedProgram([*inputs, *plain], outputs, len(inputs))
-            return self._programs[key]
+    def _program(self, key: Hashable, build: Callable[[], Runs]) -> Runs:
+        return self.built((self._effects, key), _needing_derivatives()(build))
 
     def _derived_from_terms(self, key: str, derive: Derive) -> Runs:
-        with BUILD_LOCK:
-            if key not in self._programs:
-                with running_model(self.title), _needing_derivatives():
-                    self._programs[key] = Derived(self._all_terms[0], derive, self.compile_kwargs)
-            return self._programs[key]
+        return self._program(key, lambda: Derived(self._all_terms[0], derive, self.compile_kwargs))
 
     @cached_property
     def _all_terms(self) -> tuple[Differentiable, Array, Array]:
@@ -130,9 +116,7 @@ class LatentGraph(ModelGraph):
             bends = gradient(dot(slopes[1:], [along]), [effects])
             return [point, effects, on_terms, along], [terms, *slopes, *bends]
 
-        if ("joint", terms) not in self._functions:
-            self._functions["joint", terms] = build()
-        stacked, found = self._functions["joint", terms]
+        stacked, found = kept(self._functions, ("joint", terms), build)
         return ([*stacked, y], [], found) if many_y else (stacked, [y], found)
 
     def joint(
@@ -179,10 +163,11 @@ class LatentGraph(ModelGraph):
         return np.stack([weighted(own, weights).sum(axis=-1) for own in moves], axis=-1)
 
     def stacked_slopes(self, target: Target, points: Array, effects: Array, y: Array) -> Array:
-        def build() -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+        def build() -> Runs:
             total, moving, extra = self._total(target)
             slopes = self._on_vectors(frozen([self._per_case(total, target, moving)]), self._values)
-            return [], [self._y, self._weights, *extra], slopes
+            inputs = [self._point, self._effects, self._y, self._weights, *extra]
+            return StackedProgram(inputs, slopes, 2)
 
         plain = y, np.ones(self.case_shape), *self._unmoved(target)
         found = self._run(self._program(target, build), [0], (points[:, None], effects), *plain)[0]

@@ -14,7 +14,7 @@ from pminfluence._core.errors import InputError, running_model
 from pminfluence._core.types import Array, Tensor
 from pminfluence._core.wording import named, quoted
 from pminfluence._graphs.backends import CompileKwargs
-from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
+from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient, kept
 from pminfluence._graphs.compiling import compiled
 from pminfluence._graphs.derived import Differentiable
 from pminfluence._graphs.stacked import StackedProgram, has_loop
@@ -167,10 +167,11 @@ class ModelLikelihood(ModelParameters):
         known = {"rvs_to_values": {**values, **given}}
         known["rvs_to_transforms"] = {**model.rvs_to_transforms, **dict.fromkeys(given)}
         chosen = [own.get(rv, rv) for rv in rvs]
-        if (key := ("logps", jacobian, *chosen)) not in self._functions:
-            found = transformed_conditional_logp(chosen, jacobian=jacobian, **known) if rvs else []
-            self._functions[key] = found
-        return self._functions[key]
+
+        def build() -> list[Tensor]:
+            return transformed_conditional_logp(chosen, jacobian=jacobian, **known) if rvs else []
+
+        return kept(self._functions, ("logps", jacobian, *chosen), build)
 
     def _member_terms(
         self, others: Sequence[Tensor], jacobian: bool, response: Tensor | None = None
@@ -228,7 +229,7 @@ class ModelLikelihood(ModelParameters):
                 ) from None
             return Differentiable([*self._values, self._y], frozen([self._joined(own), *others]))
 
-        return self._built("likelihood", build)
+        return self.built("likelihood", build)
 
     def _priors(self, jacobian: bool) -> Differentiable:
         """Of the values: each free variable's prior, element by element."""
@@ -236,7 +237,7 @@ class ModelLikelihood(ModelParameters):
         def build() -> Differentiable:
             return Differentiable(self._values, frozen(self._logps(self.rvs, jacobian)))
 
-        return self._built(("priors", jacobian), build)
+        return self.built(("priors", jacobian), build)
 
     def _with_rest(self, priors: str) -> Differentiable:
         def added(inputs: list[Tensor], terms: list[Tensor]) -> Any:
@@ -247,7 +248,7 @@ class ModelLikelihood(ModelParameters):
                 return self._likelihood.mapped(added)
             return self._likelihood.beside(self._priors(priors == "sampler")).mapped(added)
 
-        return self._built(("terms", priors), build)
+        return self.built(("terms", priors), build)
 
     @property
     def differentiable(self) -> Differentiable:
@@ -256,7 +257,7 @@ class ModelLikelihood(ModelParameters):
 
     @property
     def _cases(self) -> StackedProgram:
-        return self._built("cases", lambda: self._likelihood.program(len(self._values)))
+        return self.built("cases", lambda: self._likelihood.program(len(self._values)))
 
     def case_terms(self, point: Array, y: Array) -> Array:
         with running_model(self.title):

@@ -11,12 +11,13 @@ from pminfluence._core.errors import UnsupportedError
 from pminfluence._core.notes import fit_notes
 from pminfluence._core.notes.note import warn
 from pminfluence._core.types import Array
+from pminfluence._fitting.abilities import Batched, HasTails
 from pminfluence._fitting.objective import (
     CASE_WEIGHT,
     Derivatives,
     Objective,
+    Perturbable,
     Perturbation,
-    tangent_moves,
 )
 from pminfluence._models.graph import ModelGraph, Target
 from pminfluence._models.response import has_fixed_censoring
@@ -46,26 +47,27 @@ def _as_derivatives(values: Array, slopes: Array, hessians: Array) -> Derivative
         return Derivatives(values, slopes, -(hessians + hessians.mT) / 2)
 
 
-class ModelObjective(Objective):
+class ModelObjective(Perturbable, HasTails, Batched):
     def __init__(self, graph: ModelGraph) -> None:
         self.graph = graph
-        self.names = graph.names
         self.y = graph.observed
         self.rows = np.arange(int(np.prod(graph.case_shape)))
         """The cases that count, among all of the response's."""
-        self.weights = np.ones(len(self.rows))
-        self.upper = np.full(len(graph.start), np.inf)
-        self.lower = -self.upper
-        self.is_linear = ~graph.is_bounded
+        Objective.__init__(self, graph.names, np.ones(len(self.rows)), ~graph.is_bounded)
         self.max_step = np.where(self.is_linear, np.inf, 2.0)
+        self.has_continuous_response = not graph.lacks_a_law and graph.observed.dtype.kind == "f"
 
     @property
-    def is_simulated(self) -> Array | None:
+    def is_simulated(self) -> Array | None:  # type: ignore[override]
         graph = self.graph
         if graph.drawn_members == graph.members:
             return None
-        sizes = [int(np.prod(shape)) for shape in graph.member_shapes]
-        return np.repeat([own in graph.drawn_members for own in graph.members], sizes)[self.rows]
+        return self._of_members([rv in graph.drawn_members for rv in graph.members])
+
+    def _of_members(self, marks: list[bool]) -> Array:
+        """For each case, the mark of its observed variable."""
+        sizes = [int(np.prod(shape)) for shape in self.graph.member_shapes]
+        return np.repeat(marks, sizes)[self.rows]
 
     def take(self, rows: Array) -> Self:
         other = self.reweighted(self.weights[rows])
@@ -114,8 +116,8 @@ class ModelObjective(Objective):
             return 1
         return int(np.clip(_SIDE_BY_SIDE // (self.y.size * self.size), 1, 50))
 
-    def side_by_side(self, others: Sequence[Self], points: Array) -> Derivatives:
-        responses = np.stack([own.y for own in others])
+    def side_by_side(self, simulated: Sequence[Self], points: Array) -> Derivatives:
+        responses = np.stack([own.y for own in simulated])
         found = self.graph.with_hessians(points, responses, self.all_weights()[None])
         assert found is not None
         return _as_derivatives(*found)
@@ -125,9 +127,13 @@ class ModelObjective(Objective):
         return self.size >= 5
 
     def first_order(
-        self, points: Array, weights: Array | None = None, others: Sequence[Self] = ()
+        self, points: Array, weights: Array | None = None, simulated: Sequence[Self] = ()
     ) -> tuple[Array, Array]:
-        y = np.stack([own.y for own in others]) if len(others) > 1 else [*others, self][0].y
+        y = (
+            np.stack([own.y for own in simulated])
+            if len(simulated) > 1
+            else [*simulated, self][0].y
+        )
         return self.graph.values_and_gradients(points, y, self._weights_by_point(weights))
 
     def _hessian(self, point: Array, weights: Array | None) -> Array:
@@ -163,20 +169,13 @@ class ModelObjective(Objective):
         graph = self.graph
         if not graph.nominal_chances:
             return np.ones(self.n_cases, bool)
-        sizes = [int(np.prod(shape)) for shape in graph.member_shapes]
-        return np.repeat([rv not in graph.nominal_chances for rv in graph.members], sizes)[
-            self.rows
-        ]
+        return self._of_members([rv not in graph.nominal_chances for rv in graph.members])
 
     def tails_at(self, point: Array) -> Array | None:
         if (tails := super().tails_at(point)) is not None:
             return tails
         tails = summed_tails(self.graph, point, self.y)
         return None if tails is None else tails[:, self.rows]
-
-    @property
-    def has_continuous_response(self) -> bool:
-        return not self.graph.lacks_a_law and self.graph.observed.dtype.kind == "f"
 
     def reading(self, perturbation: Perturbation) -> tuple[Target, Callable[[Array], Array]]:
         """What the graph differentiates in, and how to get each case's part from the result."""
@@ -208,7 +207,7 @@ class ModelObjective(Objective):
     def _stacked(self, rows: Iterator[Array], count: int) -> Array:
         return np.fromiter(rows, np.dtype((float, (self.n_cases,))), count)
 
-    def slopes(self, points: Array, perturbation: Perturbation) -> Array:
+    def omega_gradient(self, points: Array, perturbation: Perturbation) -> Array:
         if perturbation.scheme == "case_weight":
             terms = self.case_logliks(points)
             terms *= self.weights
@@ -226,14 +225,14 @@ class ModelObjective(Objective):
             return self._stacked(map(read, exact), len(left))
 
         def slopes(at: Array) -> Array:
-            return self.slopes(at[None], perturbation)[0]
+            return self.omega_gradient(at[None], perturbation)[0]
 
         # The rows of `left` are a standard error long.
         return self._stacked(
             (100 * _difference(slopes, point, 0.01 * row) for row in left), len(left)
         )
 
-    def own_information(self, point: Array, left: Array) -> Array:
+    def case_information(self, point: Array, left: Array) -> Array:
         if (
             exact := self.graph.along("bends", point, self.y, self.all_weights(), left)
         ) is not None:
@@ -279,9 +278,6 @@ class ModelObjective(Objective):
 
     def jacobian(self, point: Array) -> Array:
         return self.graph.jacobian(point)
-
-    def tangent(self, point: Array, others: Array) -> Array:
-        return tangent_moves(self, point, others)
 
     def simulate(self, point: Array, rng: np.random.Generator) -> Self:
         if has_fixed_censoring(self.graph.response):

@@ -18,7 +18,7 @@ from scipy.sparse import issparse
 from pminfluence._core.deadline import check_time
 from pminfluence._core.errors import InputError, running_model
 from pminfluence._core.types import Array, Tensor
-from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
+from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient, kept
 from pminfluence._graphs.compiling import compiled
 from pminfluence._graphs.derived import Derived, Differentiable
 from pminfluence._graphs.stacked import Runs, StackedProgram, in_pieces
@@ -65,8 +65,6 @@ class ModelParameters:
             raise InputError("The model has no free parameter, so no case can influence it.")
         self._values = [model.rvs_to_values[rv] for rv in self.rvs]
         self._functions: dict[Hashable, Any] = {}
-        self.known: dict[Hashable, bool] = {}
-        """What numerical checks have shown of the model."""
         with BUILD_LOCK, pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
             initial = model.initial_point(random_seed=0)
         self._shapes = [initial[value.name].shape for value in self._values]
@@ -125,7 +123,7 @@ class ModelParameters:
                 return running_model(self.title)(compiled(inputs, frozen(outputs)))
             return None
 
-        return self._built(key, function)
+        return self.built(key, function)
 
     def _run(
         self, program: Runs, wanted: Sequence[int], stacks: Sequence[Any], *plain: Any
@@ -148,7 +146,7 @@ class ModelParameters:
             inputs, outputs = build()
             return StackedProgram([*self._values, *inputs], frozen(outputs), len(self._values))
 
-        stacked = self._built(("stacked", key), program)
+        stacked = self.built(("stacked", key), program)
         stacks = self.as_stacks(points[:, None])
         found = self._run(stacked, wanted, stacks, *plain)
         return [own[:, 0] for own in found]
@@ -168,18 +166,14 @@ class ModelParameters:
     def _natural_tensors(self) -> list[Tensor]:
         return self._in_values([self.reporting.forward(self.model, rv) for rv in self.rvs])
 
-    def _built(self, key: Hashable, build: Callable[[], Any]) -> Any:
-        with BUILD_LOCK:
-            if key not in self._functions:
-                with running_model(self.title):
-                    self._functions[key] = build()
-            return self._functions[key]
+    def built(self, key: Hashable, build: Callable[[], Any]) -> Any:
+        return kept(self._functions, key, running_model(self.title)(build))
 
     def _graph_of(self, key: str, tensors: Callable[[], list[Tensor]]) -> Differentiable:
-        return self._built((key, "graph"), lambda: Differentiable(self._values, frozen(tensors())))
+        return self.built((key, "graph"), lambda: Differentiable(self._values, frozen(tensors())))
 
     def _forward(self, key: str, tensors: Callable[[], list[Tensor]]) -> StackedProgram:
-        return self._built(key, lambda: self._graph_of(key, tensors).program(len(self._values)))
+        return self.built(key, lambda: self._graph_of(key, tensors).program(len(self._values)))
 
     def values_of(
         self, key: str, tensors: Callable[[], list[Tensor]], points: Array
@@ -215,7 +209,7 @@ class ModelParameters:
             return [*values, *along], [], [total, *graph_replace(pushed, zeros, strict=False)]
 
         graph = self._graph_of(key, tensors)
-        program = self._built((key, "pushforward"), lambda: Derived(graph, derive))
+        program = self.built((key, "pushforward"), lambda: Derived(graph, derive))
         some = directions if len(directions) else np.zeros((1, len(point)))
         stacks = [*self.as_stacks(point[None, None]), *self.as_stacks(some[None])]
         found = self._run(program, range(1, 1 + len(graph.given[1])), stacks)
@@ -255,5 +249,5 @@ class ModelParameters:
 
         if not len(natural):
             return np.zeros((0, len(self.start)))
-        program = self._built("unconstrain", build)
+        program = self.built("unconstrain", build)
         return np.concatenate(self._run(program, range(len(self.rvs)), [natural[:, None]]), 2)[:, 0]

@@ -27,11 +27,11 @@ class SamplerGraph(ModelDerivatives):
 
     @property
     def _density(self) -> Differentiable:
-        return self._built("density", lambda: self._with_rest("none").beside(self._priors(True)))
+        return self.built("density", lambda: self._with_rest("none").beside(self._priors(True)))
 
     def density_terms(self, points: Array, y: Array) -> list[Array]:
         """Each of the terms, flat."""
-        program = self._built("terms of density", lambda: self._density.program(len(self._values)))
+        program = self.built("terms of density", lambda: self._density.program(len(self._values)))
         found = self._run(program, range(2 + len(self.rvs)), self.as_stacks(points[:, None]), y)
         return [own[:, 0] for own in found]
 
@@ -101,7 +101,7 @@ class SamplerGraph(ModelDerivatives):
             return rv.name not in self.effects and (is_centred or is_fixed)
 
         wanted = [j for j, rv in enumerate(self.rvs) if is_top(rv)]
-        program = self._built("top priors", lambda: self._priors(False).program(len(self._values)))
+        program = self.built("top priors", lambda: self._priors(False).program(len(self._values)))
         found = self._run(program, wanted, self.as_stacks(points[:, None])) if wanted else []
         return sum((own.sum(axis=(1, 2)) for own in found), np.zeros(len(points)))
 

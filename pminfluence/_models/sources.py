@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from pminfluence._core.types import Array
 from pminfluence._core.wording import quoted
 from pminfluence._data.frames import as_frame
 from pminfluence._graphs.backends import CompileKwargs
-from pminfluence._graphs.calculus import BUILD_LOCK
+from pminfluence._graphs.calculus import BUILD_LOCK, kept
 from pminfluence._models.bambi_model import BambiModel, is_bambi, read_bambi
 from pminfluence._models.copies import (
     changed_data,
@@ -53,20 +53,15 @@ class Source:
     def graph(self, var_name: VarName, priors: str, latent: Sequence[str] = ()) -> ModelGraph:
         """The likelihood is built and rewritten once, whatever the priors and the effects."""
 
-        def kept(key: Hashable, build: Callable[[], ModelGraph]) -> ModelGraph:
-            if key not in self.graphs:
-                self.graphs[key] = build()
-            return self.graphs[key]
-
         with BUILD_LOCK, running_model("the model"):
             members = tuple(choose_members(self.model, var_name))
             key = members, repr(self.compile_kwargs), self.table is None
             given = self.model, var_name, "none", self.reporting, self.compile_kwargs
-            first = kept((key, "none"), lambda: ModelGraph(*given))
-            plain = kept((key, priors), lambda: first.under(priors))
+            first = kept(self.graphs, (key, "none"), lambda: ModelGraph(*given))
+            plain = kept(self.graphs, (key, priors), lambda: first.under(priors))
             if not latent:
                 return plain
-            return kept((key, priors, *latent), lambda: LatentGraph(plain, latent))
+            return kept(self.graphs, (key, priors, *latent), lambda: LatentGraph(plain, latent))
 
     @property
     def data(self) -> pd.DataFrame | None:

@@ -39,9 +39,9 @@ def _of_member(graph: ModelGraph, rv: Tensor, points: Array, whole: Array) -> Ar
         return graph.on_stack(("log_cdf", rv), lambda: built, [0, 1, 2], points, at)
 
     y = graph.by_member(whole)[rv]
-    if (rv, "fits") not in graph.known:
-        graph.known[rv, "fits"] = _fits_the_density(graph, rv, built, points[:1], whole)
-    if not graph.known[rv, "fits"]:
+    if not graph.built(
+        (rv, "fits"), lambda: _fits_the_density(graph, rv, built, points[:1], whole)
+    ):
         return None
     below, lower, upper = log_cdf(y)
     short = below

@@ -59,7 +59,7 @@ def plot_leverage(
     """
     fitted = fitted_of(fit)
     units = units_of(fitted, by)
-    estimate = fitted.view("likelihood", feasible=True)(fitted.estimate)
+    estimate = fitted.estimate
     removal, screen = Removal(estimate, units.clusters), Screen.of(estimate, units.clusters)
     needed = fitted.objective.indispensable(estimate.point, units.clusters.codes)
     drivers = find_drivers(removal, screen, units.counted, needed, Runner(None, True))

@@ -8,8 +8,8 @@ import numpy as np
 from pminfluence._core.arrays import largest
 from pminfluence._core.threads import keeps_settings
 from pminfluence._data.censoring import Kind
+from pminfluence._fitting.abilities import as_location_scale
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.location_scale import as_location_scale
 from pminfluence._mode.residuals import residuals
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
 

@@ -9,9 +9,9 @@ from pminfluence._core.notes.optional import optional
 from pminfluence._core.types import Array
 from pminfluence._core.wording import quoted
 from pminfluence._data.posterior_trees import flat, variables_in
-from pminfluence._fitting.objective import CASE_WEIGHT
+from pminfluence._fitting.objective import weighted_terms
+from pminfluence._models.sampled import Sampled
 from pminfluence._posterior.monte_carlo import mean_error, spread_out, thinned
-from pminfluence._posterior.sampled import Sampled
 
 _NOT_THIS_MODELS = "The posterior is not this model's"
 _REMEDY = posterior_notes.PASS_ITS_OWN
@@ -21,7 +21,7 @@ _CLEAR_GAP, _CLEAR_SCORE = 0.25, 6.0
 
 
 def check_belongs(sampled: Sampled, terms: Array | None) -> None:
-    tree, subject = sampled.tree, sampled.subject.conditional or sampled.subject
+    tree, subject = sampled.tree, sampled.given_effects
     objective = subject.objective
     recorded = variables_in(tree, "observed_data").get(subject.response_name)
     if recorded is not None and (own := subject.observed()).size:
@@ -29,12 +29,12 @@ def check_belongs(sampled: Sampled, terms: Array | None) -> None:
         own = own[:, 0] if values.size == len(own) else own.ravel()
         if values.size != own.size or not np.allclose(values, own, 1e-6, 0, equal_nan=True):
             raise InputError(f"{_NOT_THIS_MODELS}: it was given other responses. {_REMEDY}")
-    if changed := subject.changed_data(tree):
+    if changed := sampled.changed_data():
         raise InputError(
             f"{_NOT_THIS_MODELS}: it was given other values of {quoted(changed)}. Pass the model "
             "itself, and the data that the posterior records are judged."
         )
-    if subject.lacking_variables(sampled.posterior):
+    if sampled.lacks_variables:
         # `density_caveats` tells of it.
         return
     natural = subject.natural_draws(sampled.posterior)
@@ -45,7 +45,7 @@ def check_belongs(sampled: Sampled, terms: Array | None) -> None:
         raise InputError(f"{_NOT_THIS_MODELS}: its draws lie outside the model's range. {_REMEDY}")
     if terms is not None and (
         terms.shape != (len(natural), objective.n_cases)
-        or not np.allclose(terms[probes], objective.slopes(points, CASE_WEIGHT), 1e-4, 1e-4)
+        or not np.allclose(terms[probes], weighted_terms(objective, points), 1e-4, 1e-4)
     ):
         raise InputError(
             f"{_NOT_THIS_MODELS}: its log_likelihood is not what the model gives at its draws. "

@@ -15,8 +15,10 @@ from pminfluence._core.notes import posterior_notes
 from pminfluence._core.notes.note import Note
 from pminfluence._core.types import Array
 from pminfluence._data.posterior_trees import variables_in
-from pminfluence._fitting.objective import SCHEMES, Objective, Perturbation
+from pminfluence._fitting.objective import SCHEMES, Objective, Perturbation, omega_gradient
+from pminfluence._fitting.observed import perturbations_of
 from pminfluence._models.case_model import CaseModel
+from pminfluence._models.observed import effects_left_in
 from pminfluence._posterior.auxiliary import Auxiliary
 from pminfluence._posterior.laplace import passes_per_draw
 from pminfluence._posterior.monte_carlo import efficiency_of, leave_out_weights, thinned
@@ -170,11 +172,11 @@ def exact_draws(
         drawn = variables_in(posterior.tree, "posterior")
         held = [key for key, own in drawn.items() if len(units.labels) in own.shape[2:]]
     else:
-        subject, held = sampled.subject, list(sampled.subject.effects_left_in())
-        perturbations = subject.perturbations(scheme, covariate)
+        subject, held = sampled.subject, list(effects_left_in(sampled.subject))
+        perturbations = perturbations_of(subject, scheme, covariate)
         if (
             scheme != "case_weight"
-            or subject.conditional
+            or sampled.is_integrated
             or (is_clustered and subject.is_dependent)
         ):
             terms = None
@@ -197,7 +199,7 @@ def exact_draws(
 
 
 def _slopes(points: Array, perturbation: Perturbation, objective: Objective) -> Array:
-    return objective.slopes(points, perturbation)
+    return omega_gradient(objective, points, perturbation)
 
 
 def deletion_draws(
@@ -211,7 +213,7 @@ def deletion_draws(
             exact_draws(posterior, units), parameters=values, names=names, caveats=caveats
         )
     model, points = sampled.model, sampled.whole
-    if effects := sampled.effects_of(units):
+    if effects := sampled.effects_of(units.clusters.codes):
         each = passes_per_draw(effects) + 1
         most = len(points) if np.isinf(budget.left) else min(len(points), _MOST_AUXILIARY)
         count = budget.affords(each, 0.1, _FEWEST_AUXILIARY, most)

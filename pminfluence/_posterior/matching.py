@@ -7,12 +7,14 @@ variables, which it holds as they are, and those whose cases are one draw.
 """
 
 import contextlib
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
+from pminfluence._core.ascent import ascend
 from pminfluence._core.types import Array
 from pminfluence._models.case_model import CaseModel
 from pminfluence._posterior.monte_carlo import (
@@ -23,7 +25,7 @@ from pminfluence._posterior.monte_carlo import (
 )
 
 _MOST_COORDINATES = 1000
-_MOST_STEPS = 80
+_MOST_STEPS = 160
 _NEAR = 0.02
 """In standard deviations. The weights take up what is left."""
 GOOD_K = 0.5
@@ -42,6 +44,62 @@ class _Frame(NamedTuple):
 
     centre: Array
     axes: Array
+
+
+class _FrameNewton:
+    """Newton's method on the cloud's mean log-density plus the frame's log-volume, which is the
+    evidence's variational bound.
+    """
+
+    shrink, regrow = 0.4, np.inf
+
+    def __init__(
+        self,
+        model: CaseModel,
+        kept: Array,
+        cloud_in: Callable[[_Frame], Array],
+        deviates: Array,
+        frame: _Frame,
+    ) -> None:
+        self._model, self._kept, self._cloud_in, self._deviates = model, kept, cloud_in, deviates
+        self.frame, self._longest, self.is_finite = frame, 4.0, True
+        self._bound = self._bound_in(frame)
+        self._is_done = self._plan_step()
+
+    def _bound_in(self, frame: _Frame) -> float:
+        logp = self._model.logp(self._cloud_in(frame), self._kept)
+        return float(logp.mean() + np.linalg.slogdet(frame.axes)[1])
+
+    def _plan_step(self) -> bool:
+        """Says whether the search is over."""
+        gradients = self._model.logp_and_gradient(self._cloud_in(self.frame), self._kept)[1]
+        if not np.isfinite(gradients).all():
+            self.is_finite = False
+            return True
+        gradients = gradients @ self.frame.axes.T
+        # By Stein's identity E[z gᵀ] is the mean Hessian.
+        information = -self._deviates.T @ gradients / len(gradients)
+        curvatures, self._turns = np.linalg.eigh((information + information.T) / 2)
+        step = gradients.mean(axis=0) @ self._turns / np.maximum(np.abs(curvatures), 1e-6)
+        self._step = np.clip(step, -self._longest, self._longest)
+        self._stretches = -np.log(np.clip(curvatures, 0.1, 100)) / 2
+        return bool(max(np.abs(self._step).max(), np.abs(self._stretches).max()) < _NEAR)
+
+    def unfinished(self, lengths: Array) -> Array:
+        return np.flatnonzero((lengths > 1e-3) & (not self._is_done))
+
+    def try_steps(self, rows: Array, lengths: Array) -> Array:
+        (length,), turns, (centre, axes) = lengths, self._turns, self.frame
+        trial = _Frame(
+            centre + length * self._step @ turns.T @ axes,
+            (turns * np.exp(length * self._stretches)) @ turns.T @ axes,
+        )
+        gain = (bound := self._bound_in(trial)) - self._bound
+        if is_better := bound > self._bound:
+            self.frame, self._bound = trial, bound
+            self._longest *= 1.5 if length == 1 else 1.0
+            self._is_done = gain < _NEAR**2 or self._plan_step()
+        return np.array([is_better])
 
 
 class Matcher:
@@ -85,42 +143,12 @@ class Matcher:
         return moved
 
     def _fitted(self, frame: _Frame, kept: Array) -> _Frame | None:
-        """By Newton's method on the mean log-density of the cloud, plus its log-volume."""
-        deviates, reach = self._deviates[0], 4.0
+        def cloud_in(trial: _Frame) -> Array:
+            return self._placed(self._cloud, self._deviates[0], trial)
 
-        def height(own: _Frame) -> float:
-            values = self.model.logp(self._placed(self._cloud, deviates, own), kept)
-            return float(values.mean() + np.linalg.slogdet(own.axes)[1])
-
-        best = height(frame)
-        for _ in range(_MOST_STEPS):
-            slopes = self.model.logp_and_gradient(self._placed(self._cloud, deviates, frame), kept)[
-                1
-            ]
-            if not np.isfinite(slopes).all():
-                return None
-            slopes = slopes @ frame.axes.T
-            information = -deviates.T @ slopes / len(deviates)
-            bends, turns = np.linalg.eigh((information + information.T) / 2)
-            along = slopes.mean(axis=0) @ turns
-            step = np.clip(along / np.maximum(np.abs(bends), 1e-6), -reach, reach)
-            stretches = -np.log(np.clip(bends, 0.1, 100)) / 2
-            if max(np.abs(step).max(), np.abs(stretches).max()) < _NEAR:
-                break
-            for length in 0.4 ** np.arange(8):
-                trial = _Frame(
-                    frame.centre + length * step @ turns.T @ frame.axes,
-                    (turns * np.exp(length * stretches)) @ turns.T @ frame.axes,
-                )
-                if (found := height(trial)) > best:
-                    break
-            else:
-                break
-            frame, best, gain = trial, found, found - best
-            reach *= 1.5 if length == 1 else 1.0
-            if gain < _NEAR**2:
-                break
-        return frame
+        rule = _FrameNewton(self.model, kept, cloud_in, self._deviates[0], frame)
+        ascend(rule, 1, _MOST_STEPS)
+        return rule.frame if rule.is_finite else None
 
     def without(self, kept: Array, seed: int) -> Weighted | None:
         with np.errstate(all="ignore"):

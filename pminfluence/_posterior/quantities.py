@@ -19,7 +19,6 @@ from pminfluence._core.types import Array
 from pminfluence._core.wording import first_line, quoted
 from pminfluence._data.posterior_trees import SAMPLE_DIMS, cell_names, flat, variables_in
 from pminfluence._models.case_model import CaseModel, Effects
-from pminfluence._models.subject import ModelSubject
 from pminfluence._models.variables import derived_names
 from pminfluence._posterior.monte_carlo import spread_out
 from pminfluence._posterior.pareto import smoothed
@@ -135,7 +134,8 @@ def quantities_of(posterior: Posterior, chosen: Choice) -> Quantities:
     """By default, every parameter but the effects."""
     drawn = xr.Dataset(variables_in(posterior.tree, "posterior"))
     if chosen is None:
-        return _judged(posterior, _without(posterior, _effects(posterior)), [])
+        effects = posterior.sampled.effect_variables() if posterior.sampled else []
+        return _judged(posterior, _without(posterior, effects), [])
     items = [chosen] if isinstance(chosen, str) else chosen
     if not isinstance(items, Mapping | Sequence) or not items:
         raise InputError(
@@ -171,29 +171,11 @@ def check_size(quantities: Quantities, n_units: int) -> None:
 
 
 def usual_quantities(posterior: Posterior, for_groups: bool) -> Quantities:
-    """What a report judges: the parameters, and each scalar Deterministic. A case's or a group's
-    own value always follows it, and says nothing about the fit.
-    """
-    sampled = posterior.sampled
-    if sampled is None or not isinstance(sampled.subject, ModelSubject) or sampled.whole is None:
-        return quantities_of(posterior, None)
-    graph, names = sampled.model.graph, list(sampled.model.graph.variables)
-    latent = sampled.as_sampled.latent_variables(sampled.effects or graph.effects, for_groups)
-    if sampled.has_effects or graph.is_several:
-        latent += [names[j] for j in sampled.structure.variables_of_groups]
-    scalars = [name for name in derived_names(graph) if not graph.model[name].ndim]
-    if sampled.subject.conditional:
-        # The fit's own parameters lack the effects, of which the shared ones are judged too.
-        scalars += [name for name in _effects(posterior) if name not in latent]
-    return _judged(posterior, _without(posterior, latent) or posterior.names, scalars)
-
-
-def _effects(posterior: Posterior) -> list[str]:
-    sampled = posterior.sampled
-    if sampled is None or not isinstance(sampled.subject, ModelSubject):
-        return []
-    graph = sampled.model.graph
-    return [name for rv, name in zip(graph.rvs, graph.variables) if rv.name in sampled.effects]
+    """What a report judges: the parameters, and each scalar Deterministic."""
+    latent, further = (
+        posterior.sampled.usual_variables(for_groups) if posterior.sampled else ([], [])
+    )
+    return _judged(posterior, _without(posterior, latent) or posterior.names, further)
 
 
 def _without(posterior: Posterior, variables: Sequence[str]) -> list[str]:

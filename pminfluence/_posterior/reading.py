@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ import pandas as pd
 import xarray as xr
 
 from pminfluence._core.budget import Budget
-from pminfluence._core.compat import in_order
 from pminfluence._core.errors import InputError
 from pminfluence._core.notes import posterior_notes
 from pminfluence._core.notes.note import Note
@@ -19,14 +18,11 @@ from pminfluence._core.types import Array
 from pminfluence._core.wording import counted
 from pminfluence._data.posterior_trees import cell_names, flat, variables_in
 from pminfluence._fitting.recording import Recording
-from pminfluence._fitting.subject import Subject
-from pminfluence._models.effects import chosen_effects
-from pminfluence._models.integrated import as_subject
-from pminfluence._models.subject import ModelSubject
+from pminfluence._models.sampled import Sampled, with_its_model
 from pminfluence._posterior.alignment import aligned_draws
 from pminfluence._posterior.checks import check_belongs, density_caveats
+from pminfluence._posterior.matching import Matcher
 from pminfluence._posterior.mixing import check_not_stuck, sampler_caveats
-from pminfluence._posterior.sampled import Sampled
 from pminfluence._posterior.stored_cases import StoredCases
 from pminfluence._results.units import Units, units_of
 
@@ -61,6 +57,12 @@ class Posterior:
     def are_true(self) -> bool:
         return not any(note.code is posterior_notes.not_the_posterior for note in self.caveats)
 
+    @cached_property
+    def matcher(self) -> Matcher:
+        sampled = self.with_model
+        assert sampled.whole is not None
+        return Matcher(sampled.model, sampled.whole, self.n_chains)
+
     def budget(self) -> Budget:
         """For a report, by the work that the sampler did. Without a model nothing is costly."""
         if self.sampled is None:
@@ -83,27 +85,13 @@ def read_posterior(
     data: Any = None,
     by_quadrature: bool = False,
 ) -> Posterior:
-    """`integrate` says which variables are effects. They are really integrated out only
-    `by_quadrature`, or if the posterior has left them out.
-    """
     tree = aligned_draws(idata)
     if model is None:
         if integrate is not None:
             raise InputError("integrate= needs the model. Pass it as well.")
         found = _without_model(tree, StoredCases.of(tree, var_name, data))
-    elif by_quadrature:
-        found = _with_model(tree, as_subject(model, var_name, integrate, tree, data), ())
     else:
-        subject, effects = as_subject(model, var_name, None, tree, data), tuple[str, ...]()
-        if isinstance(subject, ModelSubject) and not subject.conditional:
-            effects = chosen_effects(subject.source.model, integrate, subject.source.reporting)
-        if (
-            effects
-            and "posterior" in tree.children
-            and subject.lacking_variables(tree["posterior"])
-        ):
-            subject, effects = as_subject(subject, None, integrate), ()
-        found = _with_model(tree, subject, effects)
+        found = _with_model(with_its_model(tree, model, var_name, integrate, data, by_quadrature))
     values, names = found.parameters, found.names
     if found.sampled:
         found.caveats.extend(density_caveats(found.sampled))
@@ -145,8 +133,8 @@ def _without_model(tree: xr.DataTree, stored: StoredCases) -> Posterior:
     )
 
 
-def _with_model(tree: xr.DataTree, subject: Subject, effects: tuple[str, ...]) -> Posterior:
-    sampled = Sampled(in_order(tree, subject.coords()), subject, effects)
+def _with_model(sampled: Sampled) -> Posterior:
+    subject = sampled.subject
     _check_draws(sampled.natural)
     stored = variables_in(sampled.tree, "log_likelihood").get(subject.response_name)
     terms = None if stored is None else flat(stored)
@@ -166,8 +154,8 @@ def _with_model(tree: xr.DataTree, subject: Subject, effects: tuple[str, ...]) -
         labels=subject.labels,
         observed=subject.observed() if subject.observed().size else None,
         terms=terms,
-        caveats=subject.term_caveats(),
-        recording=subject.recording,
+        caveats=sampled.caveats(),
+        recording=lambda: subject.responses().recording,
         responses=[subject.response_name],
         sampled=sampled,
     )

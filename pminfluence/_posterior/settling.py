@@ -206,7 +206,7 @@ class Settler:
         return mean_error(self.draws.by_chain(before + moves * before**2 / 2))
 
     def _matched(self, sets: Any) -> list[Without | None]:
-        matcher, measure = self.quantities.posterior.with_model.matcher, self.quantities.measure
+        matcher, measure = self.quantities.posterior.matcher, self.quantities.measure
         assert measure
         with np.errstate(all="ignore"):
             count = 0 if matcher.whole_frame is None else len(sets)

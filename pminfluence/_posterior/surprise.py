@@ -13,7 +13,8 @@ from pminfluence._core.errors import UnsupportedError
 from pminfluence._core.notes import posterior_notes
 from pminfluence._core.runner import Runner, task_seeds
 from pminfluence._core.types import Array
-from pminfluence._fitting.objective import CASE_WEIGHT, Objective
+from pminfluence._fitting.abilities import recorded_tails
+from pminfluence._fitting.objective import Objective, weighted_terms
 from pminfluence._latent.integrals import log_sum
 from pminfluence._models.variables import derived_names
 from pminfluence._posterior.bridge import pooled_log_weights
@@ -131,7 +132,7 @@ class _TailReader:
     @property
     def has_tails(self) -> bool:
         by_effects = self.draws.auxiliary and self.draws.units.clusters.codes is not None
-        return bool(by_effects) or self._objective.recorded_tails(self._points[:1]) is not None
+        return bool(by_effects) or recorded_tails(self._objective, self._points[:1]) is not None
 
     def _at(self, points: Array, centres: Array | None) -> Array:
         auxiliary, clusters = self.draws.auxiliary, self.draws.units.clusters
@@ -178,7 +179,7 @@ class _TailReader:
 
 
 def _terms(points: Array, objective: Objective) -> Array:
-    return objective.slopes(points, CASE_WEIGHT)
+    return weighted_terms(objective, points)
 
 
 def _mend_strained(
@@ -244,7 +245,7 @@ def _by_matching(
     pareto_k: Array,
     rng: np.random.Generator,
 ) -> None:
-    matcher = reader.sampled.matcher
+    matcher = reader.draws.posterior.matcher
     ratios = before[0] - before[1] - np.log(len(chosen))
     most = int(max(5 * _WORK / (matcher.passes * matcher.model.cost), 3))
     for i, (unit, seed) in enumerate(zip(strained[:most], task_seeds(rng, len(strained)))):

@@ -5,6 +5,7 @@ from scipy import special
 
 from pminfluence._core.arrays import ranks_within
 from pminfluence._core.types import Array
+from pminfluence._fitting.abilities import HasTails, recorded_tails
 from pminfluence._fitting.objective import Objective
 from pminfluence._posterior.auxiliary import Auxiliary
 from pminfluence._results.units import Clusters
@@ -19,14 +20,15 @@ def unit_tails(objective: Objective, points: Array, clusters: Clusters, in_turn:
     each way, and their squares. Dependent cases' deviates are independent if taken `in_turn`.
     """
     if clusters.codes is None:
-        return np.clip(np.asarray(objective.recorded_tails(points)), FAR_OUT, 0.0)
+        return np.clip(np.asarray(recorded_tails(objective, points)), FAR_OUT, 0.0)
     tails = np.empty((2, len(points), len(clusters.codes)))
     ranks = ranks_within(clusters.codes) if in_turn else np.zeros(len(clusters.codes), int)
     for rank in range(ranks.max() + 1):
         own = objective.reweighted(objective.weights * (ranks <= rank))
-        tails[..., ranks == rank] = np.asarray(own.recorded_tails(points))[..., ranks == rank]
+        tails[..., ranks == rank] = np.asarray(recorded_tails(own, points))[..., ranks == rank]
     deviates = _deviates(tails) * (objective.weights > 0)
     sizes = np.maximum(clusters.sum(1.0 * (objective.weights > 0)[None]), 1)
+    assert isinstance(objective, HasTails)
     sums = [
         special.log_ndtr(clusters.sum(own * objective.has_order) / np.sqrt(sizes))
         for own in deviates
@@ -48,7 +50,7 @@ def tails_with_effects(
     prior = model.unit_gradients(at_modes, effects, False)[0]
     falls = np.nan_to_num(np.maximum(2 * (auxiliary.law_at(points, False).log_peaks - prior), 0.0))
     of_effects = _beyond(falls, np.maximum(effects.is_real.sum(axis=1), 1))
-    if (tails := model.objective.recorded_tails(at_modes)) is None:
+    if (tails := recorded_tails(model.objective, at_modes)) is None:
         return of_effects[None]
     distances = falls + clusters.sum(_least_squares(_deviates(tails)))
     if clusters.codes is not None:

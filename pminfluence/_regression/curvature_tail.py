@@ -9,7 +9,7 @@ from scipy import special
 
 from pminfluence._core.types import Array
 from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.fitted import CurvatureTail
+from pminfluence._fitting.fit_abilities import CurvatureTail
 from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._regression.likelihood import RegressionObjective
 

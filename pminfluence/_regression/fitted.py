@@ -22,9 +22,19 @@ from pminfluence._data.design import Design
 from pminfluence._data.lookup import Lookup
 from pminfluence._data.motion import covariate_motion
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.fitted import CurvatureTail, Fitted, OtherLaw, View
+from pminfluence._fitting.fit_abilities import (
+    CurvatureTail,
+    HasDesign,
+    HasErrorLaw,
+    ObjectiveView,
+    OtherLaw,
+    Samples,
+)
+from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.objective import only_for_regressions
-from pminfluence._fitting.recording import Recording
+from pminfluence._fitting.observed import HasCovariates
+from pminfluence._fitting.recording import Recording, Responses
+from pminfluence._fitting.storage import Recipe
 from pminfluence._regression import lagrangian
 from pminfluence._regression.curvature_tail import curvature_tail
 from pminfluence._regression.likelihood import RegressionObjective
@@ -52,19 +62,16 @@ METHOD_NAMES = {
 }
 
 
-class FittedRegression(Fitted):
+class FittedRegression(HasErrorLaw, HasDesign, Samples, HasCovariates):
+    recipe: Recipe
+
     def __init__(self, solution: Solution) -> None:
         self.problem = problem = solution.problem
         self._sample = sample = problem.sample
-        self.estimate = solution.estimate
-        self.labels = sample.labels
-        self.response_name = variable_names(problem)[1]
-        self.caveats = [*sample.notes, *solution.caveats]
-        self.formula = sample.design.formula.text
-        self.family = problem.family
-        self.method = problem.method
-        self.n_iterations = solution.n_iterations
-        self.dropped = sample.dropped.tolist()
+        caveats, dropped = [*sample.notes, *solution.caveats], sample.dropped.tolist()
+        super().__init__(solution.estimate, problem.method, solution.n_iterations, dropped, caveats)
+        self.labels, self.response_name = sample.labels, variable_names(problem)[1]
+        self.formula, self.family = sample.design.formula.text, problem.family
         for caveat in solution.caveats:
             warn(caveat)
 
@@ -158,12 +165,15 @@ class FittedRegression(Fitted):
     def observed(self) -> Array:
         return self._sample.response.values[:, None]
 
+    def responses(self) -> Responses:
+        return Responses(self.labels, self.observed(), self.recording())
+
     def recording(self) -> Recording:
         response = self._sample.response
         return Recording(response.kinds, response.widths, self._sample.weights)
 
     def terms(self) -> dict[str, list[str]]:
-        return super().terms() | self._sample.design.terms
+        return self._sample.design.terms
 
     def motion(self, covariate: str) -> Any:
         return covariate_motion(self._sample.design, covariate, self.counted)
@@ -210,7 +220,7 @@ class FittedRegression(Fitted):
         return self.of(problem)
 
     def mean_coefficients(self) -> pd.Series:
-        coefficients, objective = super().mean_coefficients(), self._regression
+        coefficients, objective = self.params[list(self.coefficients())], self._regression
         if not any(shape.is_slant for shape in objective.form.shapes):
             return coefficients
         basis, point = objective.coordinates.basis, self._point
@@ -225,15 +235,14 @@ class FittedRegression(Fitted):
     def natural_draws(self, posterior: Any) -> Array:
         return natural_draws(posterior, variable_names(self.problem)[0])
 
-    def view(self, objective: str, feasible: bool = False) -> View:
-        if objective == "q":
-            require_q(self.family, "objective='q'")
-            return q_estimate
+    def coefficients(self) -> Sequence[str]:
+        return self._sample.design.names
+
+    def view(self, objective: str, feasible: bool) -> ObjectiveView:
         if objective == "lagrangian":
             return lagrangian.lagrangian_view(self.problem, feasible)
-        return super().view(objective)
-
-    can_unmask = True
+        require_q(self.family, "objective='q'")
+        return q_estimate
 
     def plausibility(
         self, level: float, rng: np.random.Generator, runner: Runner
@@ -257,7 +266,7 @@ class FittedRegression(Fitted):
     def _method_name(self) -> str:
         return METHOD_NAMES[self.method]
 
-    def details(self) -> dict[str, Any]:
+    def restriction_details(self) -> dict[str, Any]:
         return lagrangian.restriction_details(self.problem, self.estimate)
 
 

@@ -10,6 +10,7 @@ from scipy import special
 from pminfluence._core.arrays import weighted_gram
 from pminfluence._core.errors import InputError
 from pminfluence._core.types import Array
+from pminfluence._fitting.abilities import JointLaw
 from pminfluence._fitting.objective import Derivatives, Objective, Perturbation, Result, Use
 from pminfluence._graphs.calculus import BUILD_LOCK, scalars, taylor_terms
 from pminfluence._graphs.program import Program
@@ -33,10 +34,8 @@ def no_cases() -> InputError:
     )
 
 
-class JointObjective(RegressionObjective):
+class JointObjective(RegressionObjective, JointLaw):
     """Weights are 1, or 0 for a deleted case, which also lowers the dimension."""
-
-    is_sum_over_cases = False
 
     @property
     def _generator(self) -> Generator:
@@ -87,7 +86,7 @@ class JointObjective(RegressionObjective):
     def case_logliks(self, points: Array) -> Array:
         raise no_cases()
 
-    def own_information(self, point: Array, left: Array) -> Array:
+    def case_information(self, point: Array, left: Array) -> Array:
         raise no_cases()
 
     def stand_in(self, point: Array) -> tuple[Objective, Array]:
@@ -107,19 +106,19 @@ class JointObjective(RegressionObjective):
             raise no_cases()
         square = self._over_rows(point[None])
         _, slope, bend = self._height(square.value, self.weights.sum())
-        moved = super().slopes(point[None], perturbation)[0]
+        moved = super().omega_gradient(point[None], perturbation)[0]
 
         def joined(rows: slice, own: Array) -> Result:
             return use(rows, slope * own + bend * np.outer(left @ square.gradient[0], moved[rows]))
 
         return super().over_delta(point, perturbation, left, joined)
 
-    def slopes(self, points: Array, perturbation: Perturbation) -> Array:
+    def omega_gradient(self, points: Array, perturbation: Perturbation) -> Array:
         if perturbation.scheme == "case_weight":
             raise no_cases()
         slope = self._height(self._over_rows(points).value, self.weights.sum())[1]
         jacobian = 0.5 if perturbation.scheme == "scale" else 0.0
-        return slope[:, None] * super().slopes(points, perturbation) + jacobian
+        return slope[:, None] * super().omega_gradient(points, perturbation) + jacobian
 
     def tail_index(self, point: Array) -> float:
         return self._generator.tail_index

@@ -9,8 +9,8 @@ import numpy as np
 from pminfluence._core.errors import InputError
 from pminfluence._data.restrictions import read_restrictions
 from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.fitted import View
-from pminfluence._fitting.objective import Perturbation
+from pminfluence._fitting.fit_abilities import ObjectiveView
+from pminfluence._fitting.objective import Perturbation, omega_gradient
 from pminfluence._regression.basis import Basis, least_squares_basis
 from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._regression.solving import Problem
@@ -23,7 +23,7 @@ def is_plain_normal(problem: Problem) -> bool:
     return normal and is_plain and problem.method != "map"
 
 
-def lagrangian_view(problem: Problem, feasible: bool) -> View:
+def lagrangian_view(problem: Problem, feasible: bool) -> ObjectiveView:
     """The restricted estimate in the unrestricted space, with block-diagonal information."""
     if not is_plain_normal(problem):
         raise InputError(
@@ -68,7 +68,9 @@ def restriction_details(problem: Problem, estimate: Estimate) -> dict[str, Any]:
     details: dict[str, Any] = {}
     if not len(restrictions):
         return details
-    slopes = objective.slopes(estimate.point[None], Perturbation("response", in_sd=False))[0]
+    slopes = omega_gradient(objective, estimate.point[None], Perturbation("response", in_sd=False))[
+        0
+    ]
     # A prior is on the free coefficients alone, so the others' scores are the likelihood's.
     bound = np.setdiff1d(np.arange(len(sample.design.names)), restrictions.free)
     scores = -slopes @ sample.design.matrix[:, bound]

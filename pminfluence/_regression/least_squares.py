@@ -7,6 +7,7 @@ import numpy as np
 
 from pminfluence._core.arrays import blocks, weighted_gram
 from pminfluence._core.types import Array
+from pminfluence._fitting.abilities import ClosedFormDeletion
 from pminfluence._regression.likelihood import RegressionObjective
 
 _IN_CACHE = 4096
@@ -14,7 +15,7 @@ _CANCELLING = 1e-5
 """With less than this share of a sum left, a subtraction has lost too many digits."""
 
 
-class LeastSquaresObjective(RegressionObjective):
+class LeastSquaresObjective(RegressionObjective, ClosedFormDeletion):
     values_are_cheap = True
 
     @cached_property

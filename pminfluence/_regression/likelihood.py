@@ -12,7 +12,7 @@ from pminfluence._core.notes import fit_notes
 from pminfluence._core.notes.note import warn
 from pminfluence._core.types import Array
 from pminfluence._data.censoring import Kind, Response
-from pminfluence._fitting.location_scale import LocationScale
+from pminfluence._fitting.abilities import HasExpectedInformation, Irregular, LocationScale
 from pminfluence._regression.blocks import Block, Part
 from pminfluence._regression.kernels import LawParameters, Likelihood, Mean, kernel, varying_shapes
 from pminfluence._regression.perturbed import PerturbedRows
@@ -29,7 +29,7 @@ def kernel_cost(form: Form, response: Response) -> float:
     return sum(count * kernel(form, Likelihood(kind), 2).cost for kind, count in counts)
 
 
-class RegressionObjective(PerturbedRows, LocationScale):
+class RegressionObjective(PerturbedRows, LocationScale, Irregular, HasExpectedInformation):
     def _block(self, rows: slice) -> Block:
         unit, sharpness = self.coordinates.basis.unit, self.coordinates.basis.sharpness
         parts: list[Part] = []
@@ -47,7 +47,7 @@ class RegressionObjective(PerturbedRows, LocationScale):
         return kernel_cost(self.form, self.response) + self.n_cases * (20 + self.size**2 / 8)
 
     @property
-    def optional(self) -> Array:
+    def may_be_held(self) -> Array:
         return np.arange(self.size) >= self.coordinates.scales.stop
 
     def escapes(self, points: Array) -> tuple[Array, list[Array]]:
@@ -193,9 +193,9 @@ class RegressionObjective(PerturbedRows, LocationScale):
         weighted = np.where(root > 0, np.broadcast_arrays(root, *scores)[1:], 0.0) * root
         return np.einsum("agz,bgz->abg", weighted, weighted)
 
-    def expected_information(self, point: Array) -> Array:
+    def expected_information(self, point: Array) -> Array | None:
         if self.response.is_censored:
-            return super().expected_information(point)
+            return None
         moments = self._score_moments(point)
         outputs = np.zeros((self._places.max() + 1, self.coordinates.n_scales))
         outputs[self._places] = -moments
@@ -226,7 +226,7 @@ class RegressionObjective(PerturbedRows, LocationScale):
 
     def indispensable(self, point: Array, clusters: Array | None = None) -> Array:
         if self.prior:
-            return np.zeros(self.n_cases if clusters is None else clusters.max() + 1, dtype=bool)
+            return super().indispensable(point, clusters)
         hats = self.hat_values()
         if clusters is None:
             return hats > _FULL_LEVERAGE

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pminfluence._core.types import Array
-from pminfluence._fitting.objective import Perturbation, Result, Use
+from pminfluence._fitting.objective import Perturbable, Perturbation, Result, Use
 from pminfluence._regression.rows import RowSum, Term
 
 
@@ -15,7 +15,7 @@ def _put(target: Array, rows: slice, piece: Array) -> None:
     target[:, rows] = piece
 
 
-class PerturbedRows(RowSum):
+class PerturbedRows(RowSum, Perturbable):
     def _response_step(self, perturbation: Perturbation) -> float:
         if perturbation.scheme != "response" or not perturbation.in_sd:
             return 1.0
@@ -68,7 +68,7 @@ class PerturbedRows(RowSum):
 
         return self._each(part, self._terms_at(point))
 
-    def slopes(self, points: Array, perturbation: Perturbation) -> Array:
+    def omega_gradient(self, points: Array, perturbation: Perturbation) -> Array:
         result = np.empty((len(points), self.n_cases))
         step = self._response_step(perturbation)
         by_weight = perturbation.scheme == "case_weight"

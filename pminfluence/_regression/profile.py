@@ -15,6 +15,7 @@ from pminfluence._core.notes.note import warn
 from pminfluence._core.runner import Runner
 from pminfluence._core.threads import keeps_settings
 from pminfluence._fitting.fit import Fit
+from pminfluence._fitting.fitted import criterion_of
 from pminfluence._regression.fitted import FittedRegression, as_regression
 from pminfluence._regression.solving import Problem
 from pminfluence.families._family import Family, shapes_of, with_shapes
@@ -72,4 +73,4 @@ def _criteria(
         fit = kind.of(replace(problem, family=family, priors=None))
     except FitError:
         return np.nan, np.nan, np.nan
-    return fit.loglik, fit.criterion("aic"), fit.criterion("bic")
+    return fit.loglik, criterion_of(fit, "aic"), criterion_of(fit, "bic")

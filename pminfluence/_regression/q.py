@@ -42,7 +42,7 @@ class QObjective(RegressionObjective):
 
     @property
     def mixing_shapes(self) -> Array:
-        mixing = self.optional
+        mixing = self.may_be_held
         if self.coordinates.slant is not None:
             mixing[self.coordinates.slant] = False
         return mixing

@@ -23,7 +23,7 @@ def readmit(estimate: Estimate, point: Array, kept: Array, bound: float) -> tupl
     """Each case's tail probability, once the plausible cases are the fitted ones."""
     objective = estimate.objective
     assert isinstance(objective, RegressionObjective)
-    counted, held, point = objective.weights > 0, objective.optional, point.copy()
+    counted, held, point = objective.weights > 0, objective.may_be_held, point.copy()
     trimmed = objective.derivatives(point[None], (objective.weights * kept)[None])
     information = trimmed.information[0] / _WIDENING**2
     point[objective.coordinates.scales] += np.log(_WIDENING)

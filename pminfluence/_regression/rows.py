@@ -7,13 +7,20 @@ from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 
-from pminfluence._core.arrays import BLOCK_ROWS, blocks, blocks_for_cores, weighted_gram
+from pminfluence._core.arrays import (
+    BLOCK_ROWS,
+    blocks,
+    blocks_for_cores,
+    group_sums,
+    membership,
+    weighted_gram,
+)
 from pminfluence._core.cores import on_cores
 from pminfluence._core.types import Array
 from pminfluence._data.censoring import Response
-from pminfluence._fitting.objective import Derivatives, Objective
+from pminfluence._fitting.abilities import Batched
+from pminfluence._fitting.objective import Derivatives
 from pminfluence._regression.blocks import Block, put, side_by_side, take
 from pminfluence._regression.coordinates import Coordinates
 from pminfluence._regression.kernels import Row, kernel, n_variables
@@ -34,7 +41,7 @@ def _hessian_places(size: int) -> Array:
     return places
 
 
-class RowSum(Objective):
+class RowSum(Batched):
     def __init__(
         self,
         names: Sequence[str],
@@ -44,15 +51,14 @@ class RowSum(Objective):
         groups: Array | None,
         prior: LogPrior | None = None,
     ) -> None:
-        self.names = names
+        lower, upper = coordinates.bounds()
+        super().__init__(names, weights, np.arange(len(lower)) < coordinates.n_axes)
         self.coordinates = coordinates
         self.response = response
-        self.weights = weights
         self.groups = groups
         self.prior = prior
         self.form = coordinates.declaration.form
-        self.lower, self.upper = coordinates.bounds()
-        self.is_linear = np.arange(self.size) < coordinates.n_axes
+        self.lower, self.upper = lower, upper
         self.max_step = np.where(self.is_linear, 5.0, 1.5)
         self._n_variables = n_variables(self.form)
         self._places = _hessian_places(self._n_variables)
@@ -176,8 +182,8 @@ class RowSum(Objective):
     def n_side_by_side(self) -> int:
         return int(np.clip(BLOCK_ROWS // self.n_cases, 1, _MOST_SIDE_BY_SIDE))
 
-    def side_by_side(self, others: Sequence[Self], points: Array) -> Derivatives:
-        together = side_by_side([own.blocks[0] for own in others])
+    def side_by_side(self, simulated: Sequence[Self], points: Array) -> Derivatives:
+        together = side_by_side([own.blocks[0] for own in simulated])
         return self._with(blocks=[together]).derivatives(points)
 
     def _sum(
@@ -216,15 +222,8 @@ class RowSum(Objective):
     def _add_scale_groups(
         self, gradient: Array, hessian: Array, outputs: Array, columns: Array, groups: Array
     ) -> None:
-        scales, places, n_rows = self.coordinates.scales, self._places, len(groups)
-        membership = scipy.sparse.csr_array(
-            (np.ones(n_rows), groups, np.arange(n_rows + 1)), (n_rows, self.coordinates.n_scales)
-        )
-
-        def by_group(terms: Array) -> Array:
-            sums = terms.reshape(-1, n_rows) @ membership
-            return sums.reshape(*terms.shape[:-1], membership.shape[1])
-
+        scales, places = self.coordinates.scales, self._places
+        by_group = partial(group_sums, membership(groups, self.coordinates.n_scales))
         sums = by_group(outputs[[2, *places[1, 1:]]])
         diagonal = np.arange(scales.start, scales.stop)
         gradient[:, scales] += sums[0]
@@ -266,7 +265,7 @@ class RowSum(Objective):
         """So that neither a copy nor a worker gets what was kept."""
         return {name: value for name, value in self.__dict__.items() if name != "_kept"}
 
-    def own_information(self, point: Array, left: Array) -> Array:
+    def case_information(self, point: Array, left: Array) -> Array:
         scales, places = self.coordinates.scales, self._places
         result = np.zeros((len(left), self.n_cases))
 

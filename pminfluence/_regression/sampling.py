@@ -12,6 +12,7 @@ from pymc.step_methods.hmc.quadpotential import QuadPotentialFullAdapt
 from pminfluence._core.errors import InputError
 from pminfluence._core.types import Array
 from pminfluence._core.wording import quoted
+from pminfluence._fitting.abilities import ready_for
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.newton import maximize
 from pminfluence._fitting.objective import Objective
@@ -43,7 +44,7 @@ def sample_regression(
             tree[name] = tree[name].to_dataset().assign_coords(case=labels)
     if estimate.objective.is_sum_over_cases:
         points = estimate.objective.points(natural_draws(tree["posterior"], built.variables))
-        objective = _quickest(estimate.objective).ready_for(points)
+        objective = ready_for(_quickest(estimate.objective), points)
         add_log_likelihood(tree, built.response, objective, points, labels)
     return tree
 

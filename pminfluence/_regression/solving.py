@@ -14,6 +14,7 @@ from pminfluence._core.wording import listing, named
 from pminfluence._data.censoring import Kind
 from pminfluence._data.restrictions import Restrictions
 from pminfluence._data.sample import Sample
+from pminfluence._fitting.abilities import Irregular
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.search import best_row, drifting, estimate_of, search
@@ -194,12 +195,13 @@ def failure(objective: Objective, point: Array, problem: Problem) -> FitError:
 
 def held_caveats(estimate: Estimate, family: Family) -> list[Note]:
     objective = estimate.objective
+    assert isinstance(objective, Irregular)
     shift = len(objective.names) - objective.size
     caveats = []
     for j in np.flatnonzero(estimate.held).tolist():
         name, value, x = objective.names[j + shift], estimate.natural[j + shift], estimate.point[j]
         fate: fit_notes.Fate = "undetermined"
-        if not objective.optional[j]:
+        if not objective.may_be_held[j]:
             fate = "slant"
         elif x >= objective.upper[j] or x <= objective.lower[j]:
             fate = "edge"

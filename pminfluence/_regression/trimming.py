@@ -68,7 +68,9 @@ def _concentrate(
     kept, values = _best_fitting(objective, points)
     for _ in range(steps):
         weights = objective.weights * kept
-        points = maximize(objective, points, weights, objective.optional, None, iterations).points
+        points = maximize(
+            objective, points, weights, objective.may_be_held, None, iterations
+        ).points
         before, (kept, values) = kept, _best_fitting(objective, points)
         if (kept == before).all():
             break

@@ -10,14 +10,15 @@ import xarray as xr
 from pminfluence._core.notes import report_notes
 from pminfluence._core.notes.note import Note
 from pminfluence._core.types import Array
+from pminfluence._fitting.fit_abilities import Samples, able
 from pminfluence._fitting.fitted import Fitted
-from pminfluence._latent.differences import Differenced
+from pminfluence._latent.objective import IntegratedObjective
 from pminfluence._mode.simulation import coarsest
+from pminfluence._models.sampled import Sampled
 from pminfluence._posterior.draws import Draws, exact_draws
 from pminfluence._posterior.influence import PosteriorInfluence, influence_of
 from pminfluence._posterior.monte_carlo import spread_out
 from pminfluence._posterior.reading import Posterior
-from pminfluence._posterior.sampled import Sampled
 from pminfluence._report.view import View
 from pminfluence._results.units import Units
 
@@ -72,13 +73,15 @@ class Beside:
         """Some of the draws, and each kind of unit's terms at those."""
         posterior, clusters = self.posterior, [units.clusters for units in self.kinds]
         objective = coarsest(self.fitted.estimate, clusters).objective
-        assert isinstance(objective, Differenced)
+        assert isinstance(objective, IntegratedObjective)
         drawn = posterior.with_model.posterior
         # The search for a draw's effects takes three times the work of a point near the mode.
         each = 3 * objective.cost_side_by_side / (1 + objective.size)
         count = max(self.work / each, _FEWEST_DRAWS)
         drawn = drawn.isel(draw=spread_out(drawn.sizes["draw"], count // posterior.n_chains))
-        sampled = Sampled(xr.DataTree.from_dict({"posterior": drawn}), self.fitted)
+        sampled = Sampled(
+            xr.DataTree.from_dict({"posterior": drawn}), able(self.fitted, Samples, "A posterior")
+        )
         terms = objective.unit_logliks(sampled.points, [own.codes for own in clusters])
         names = list(objective.names)
         return replace(

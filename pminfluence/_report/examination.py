@@ -17,7 +17,10 @@ from pminfluence._core.notes.report_notes import Part
 from pminfluence._core.runner import Runner, generator
 from pminfluence._core.types import Array
 from pminfluence._data.grouping import Grouping
+from pminfluence._fitting.abilities import prepare_scores
 from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._fitting.fit_abilities import HasDesign
+from pminfluence._fitting.objective import Perturbable
 from pminfluence._fitting.search import refit
 from pminfluence._mode.alternatives import try_other_laws
 from pminfluence._mode.calibration import calibrate
@@ -99,7 +102,7 @@ def _examine(
     fitted, runner = fitted_of(fit), settings.runner
     local, borderline, notes = judged
     units = sheet_of(local).units
-    estimate = fitted.view("likelihood", feasible=True)(fitted.estimate)
+    estimate = fitted.estimate
     removal, screen = Removal(estimate, units.clusters), Screen.of(estimate, units.clusters)
     needed = fitted.objective.indispensable(estimate.point, units.clusters.codes)
     is_chosen = view is not None and view.is_chosen
@@ -161,7 +164,8 @@ def _add_for_cases(found: Findings, fit: Fit, settings: Settings) -> None:
     with found.trying(Part.RESIDUALS):
         found.others["residual"] = residuals(fit, random_seed=settings.rng)
     # A discrete response has no ∂ŷ/∂y, and the information's leverage is the usual one.
-    if fitted_of(fit).objective.has_continuous_response:
+    objective = fitted_of(fit).objective
+    if isinstance(objective, Perturbable) and objective.has_continuous_response:
         with found.trying(Part.LEVERAGE):
             found.others["leverage"] = leverage(fit)
     with found.trying(Part.MASKED):
@@ -177,7 +181,7 @@ def surprises(fit: Fit, settings: Settings, bys: list[Any]) -> list[Judged]:
     rule, scheme, fitted = settings.rule, main_scheme(fit), fitted_of(fit)
     if fitted.is_dependent and len(bys) > 1:
         codes = [units_of(fitted, by).clusters.codes for by in bys]
-        fitted.objective.prepare_scores((), fitted.estimate.point[None], codes)
+        prepare_scores(fitted.objective, fitted.estimate.point, codes)
     if not isinstance(rule, Calibrated):
         return [(local_influence(fit, scheme, by=by, cutoff=rule), (), []) for by in bys]
     results = [local_influence(fit, scheme, by=by) for by in bys]
@@ -219,7 +223,7 @@ def _add_neighbours(found: Findings, fit: Fit) -> None:
 
 
 def _add_masked(found: Findings, fit: Fit, runner: Runner) -> None:
-    if not fitted_of(fit).can_unmask:
+    if fitted_of(fit).is_dependent or not isinstance(fitted_of(fit), HasDesign):
         return
     with needs_a_fit():
         found.unmasking = unmasked(fit, 0.05, SEARCH_SEED, runner, fit.n_cases < _MANY_CASES)

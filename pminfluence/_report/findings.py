@@ -15,8 +15,9 @@ from pminfluence._core.notes.note import Note
 from pminfluence._core.notes.optional import optional
 from pminfluence._core.notes.report_notes import Part
 from pminfluence._core.types import Array
+from pminfluence._fitting.abilities import LocationScale
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.location_scale import LocationScale
+from pminfluence._fitting.fit_abilities import judged_estimates
 from pminfluence._mode.alternatives import Alternatives
 from pminfluence._mode.causes import Causes
 from pminfluence._mode.deletion import CaseDeletion
@@ -158,7 +159,7 @@ class Findings:
         return self.main.p_value is not None
 
     def estimates(self) -> pd.DataFrame:
-        table = fitted_of(self.fit or self.set_aside).judged()
+        table = judged_estimates(fitted_of(self.fit or self.set_aside))
         if self.refit is not None:
             table["without"], table["se without"] = self.refit["params"], self.refit["se"]
             moves = (table["without"] - table["estimate"]) / table["se"].where(table["se"] > 0)

@@ -9,6 +9,7 @@ from pminfluence._core.arrays import largest
 from pminfluence._core.types import Array
 from pminfluence._core.wording import counted, named, printable, quoted
 from pminfluence._fitting.fit import fitted_of
+from pminfluence._fitting.fit_abilities import judged_estimates
 from pminfluence._mode.causes import Far
 from pminfluence._report.findings import Findings
 from pminfluence._report.view import View
@@ -46,7 +47,7 @@ def goes(name: Any, before: float, after: float, move: float) -> str:
 def moved(found: Findings, j: int, move: float, is_first: bool = True) -> str:
     """At the mode. Beside a posterior, the first move of a list says so."""
     assert found.fit
-    judged = fitted_of(found.fit).judged()
+    judged = judged_estimates(fitted_of(found.fit))
     name, (value, error) = judged.index[j], judged.iloc[j]
     return "the mode of " * bool(found.view and is_first) + goes(
         name, value, value + move * error, move

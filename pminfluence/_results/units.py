@@ -7,24 +7,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 import xarray as xr
 
+from pminfluence._core.arrays import group_sums, membership
 from pminfluence._core.errors import InputError, UnsupportedError
 from pminfluence._core.notes.note import warn
 from pminfluence._core.types import Array
 from pminfluence._core.wording import named
 from pminfluence._data.cases import case_labels, on_cases
-from pminfluence._data.grouping import Grouping, marks_of
+from pminfluence._data.grouping import Grouping
 from pminfluence._data.variables import rounded_labels
+from pminfluence._fitting.abilities import Dependent
 from pminfluence._fitting.objective import Objective
-from pminfluence._fitting.subject import Subject
+from pminfluence._fitting.observed import ObservedModel
 
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
     codes: Array | None = None
-    """Each case's cluster, or None where every case stands alone."""
+    """Each case's cluster, or None where every case stands alone. Where clusters overlap, each
+    case has a row of them, filled up with -1. Only the posterior's diagnostics take those."""
 
     @property
     def overlap(self) -> bool:
@@ -33,8 +35,7 @@ class Clusters:
     @cached_property
     def _membership(self) -> Any:
         assert self.codes is not None
-        n = len(self.codes)
-        return scipy.sparse.csr_array((np.ones(n), self.codes, np.arange(n + 1)))
+        return membership(self.codes, self.codes.max() + 1)
 
     def sum(self, by_case: Array) -> Array:
         """Adds up the columns of each cluster."""
@@ -42,16 +43,15 @@ class Clusters:
             return by_case
         # In pieces, because SciPy copies the dense factor.
         step = max(1, 2**20 // len(self.codes))
-        pieces = range(0, max(len(by_case), 1), step)
-        return np.vstack([by_case[i : i + step] @ self._membership for i in pieces])
+        starts = range(0, max(len(by_case), 1), step)
+        return np.vstack([group_sums(self._membership, by_case[i : i + step]) for i in starts])
 
     def of(
         self, objective: Objective, ask: Callable[[Objective], Array], scheme: str = "case_weight"
     ) -> Array:
         """What an objective gives for each case, but for each cluster."""
-        is_deleted = self.codes is not None and scheme == "case_weight"
-        if is_deleted and (own := objective.by_clusters(np.asarray(self.codes))):
-            return ask(own)
+        if self.codes is not None and scheme == "case_weight" and isinstance(objective, Dependent):
+            return ask(objective.by_clusters(self.codes))
         return self.sum(ask(objective))
 
     def weights_without(self, weights: Array, sets: Any) -> Array:
@@ -63,23 +63,9 @@ class Clusters:
 
     def cases_of(self, units: Any) -> Any:
         """An index of those units' cases."""
-        return list(units) if self.codes is None else np.isin(self.codes, units)
-
-
-@dataclass(frozen=True, eq=False)
-class Overlapping(Clusters):
-    """`codes` has a row of clusters for each case, filled up with -1. Only the posterior's
-    diagnostics take these.
-    """
-
-    @cached_property
-    def _membership(self) -> Any:
-        assert self.codes is not None
-        return marks_of(self.codes, self.codes.max() + 1).T.tocsr()
-
-    def cases_of(self, units: Any) -> Any:
-        assert self.codes is not None
-        return np.isin(self.codes, units).any(axis=1)
+        if self.codes is None:
+            return list(units)
+        return np.isin(self.codes, units).reshape(len(self.codes), -1).any(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,12 +106,12 @@ class Units:
 
     def grouped(self, grouping: Grouping) -> "Units":
         members = grouping.members
-        clusters = Clusters(members[:, 0]) if grouping.is_partition else Overlapping(members)
+        clusters = Clusters(members[:, 0] if grouping.is_partition else members)
         labels = case_labels(pd.Index(np.asarray(grouping.labels), tupleize_cols=False))
         return Units(labels, clusters.sum(1.0 * self.counted[None])[0] > 0, None, clusters)
 
 
-def units_of(subject: Subject, by: Any = None, may_overlap: bool = False) -> Units:
+def units_of(subject: ObservedModel, by: Any = None, may_overlap: bool = False) -> Units:
     cases = Units(subject.labels, subject.counted, subject.table)
     if by is None:
         return cases

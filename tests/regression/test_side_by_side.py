@@ -6,7 +6,7 @@ from cases import FAMILIES, FORMULA, JOINT, censored, sample
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._fitting.search import refit, refit_each
+from pminfluence._fitting.search import refit, refit_many
 
 EXTRAS = {"restrictions": "z = -0.5", "scale_by": "g", "precision": "p", "method": "map"}
 
@@ -55,7 +55,12 @@ def test_refits_end_or_fail_as_they_do_alone(family, share):
     fit = pmi.fit(FORMULA, data, family, left=data["y"].quantile(share))
     estimate, drawn = simulations(fit, 25)
     with np.errstate(all="ignore"):
-        pairs = list(zip(refit_each(estimate, drawn), [refit(estimate, own) for own in drawn]))
+        pairs = list(
+            zip(
+                refit_many(estimate, estimate.objective, simulated=drawn),
+                [refit(estimate, own) for own in drawn],
+            )
+        )
     assert [found is None for found, _ in pairs] == [alone is None for _, alone in pairs]
     ended = [pair for pair in pairs if pair[0]]
     assert ended

@@ -12,14 +12,14 @@ import xarray as xr
 
 from pminfluence._core.errors import InputError
 from pminfluence._core.notes.note import quietly
-from pminfluence._core.runner import Runner
 from pminfluence._core.types import Array
 from pminfluence._core.wording import counted, listing, printable
 from pminfluence._data import frames
 from pminfluence._data.cases import on_cases
 from pminfluence._data.grouping import Grouping
 from pminfluence._data.motion import covariate_motion, has_covariate
-from pminfluence._fitting.fitted import Fitted, View
+from pminfluence._fitting.fit_abilities import HasEffects, HasVarianceComponents, ObjectiveView
+from pminfluence._fitting.fitted import Fitted
 from pminfluence._latent.integrals import Integral
 from pminfluence._regression.fitted import FittedRegression, predictors_in
 from pminfluence._regression.likelihood import kernel_cost
@@ -41,8 +41,7 @@ _MOST_WORK = 1e7
 _TYPICAL_NODES = {1: 40, 2: 500, 3: 2000}
 
 
-class FittedMixed(FittedRegression):
-    can_unmask = False
+class FittedMixed(FittedRegression, HasEffects, HasVarianceComponents):
     _adds_effects = True
 
     @classmethod
@@ -57,10 +56,6 @@ class FittedMixed(FittedRegression):
     @property
     def _regression(self) -> ShiftedRows:
         return self.objective.rows
-
-    @property
-    def is_dependent(self) -> bool:
-        return True
 
     @cached_property
     def _effects(self) -> Effects:
@@ -176,21 +171,13 @@ class FittedMixed(FittedRegression):
     def other_starts(self) -> Array:
         return np.zeros((0, self.objective.size))
 
-    def view(self, objective: str, feasible: bool = False) -> View:
+    def view(self, objective: str, feasible: bool) -> ObjectiveView:
         if objective == "q":
             raise InputError(
                 "objective='q' is for regressions without group effects. Use the default, "
                 "objective='likelihood'."
             )
         return super().view(objective, feasible)
-
-    def plausibility(
-        self, level: float, rng: np.random.Generator, runner: Runner
-    ) -> tuple[Array, bool]:
-        raise InputError(
-            "unmask is for regressions without group effects. Rows that hide each other within a "
-            "group show in local_influence(fit, by=...), and under family='student_t'."
-        )
 
     @property
     def _method_name(self) -> str:

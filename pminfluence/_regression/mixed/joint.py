@@ -9,11 +9,12 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
+from pminfluence._core.arrays import group_sums, membership
 from pminfluence._core.types import Array
 from pminfluence._data.censoring import Response
 from pminfluence._data.motion import Motion
 from pminfluence._fitting.objective import Perturbation
-from pminfluence._latent.blocks import Blocks, added, membership
+from pminfluence._latent.blocks import Blocks
 from pminfluence._latent.modes import weighted
 from pminfluence._latent.predictor import PredictorJoint, along
 from pminfluence._regression.likelihood import kernel_cost
@@ -136,11 +137,14 @@ class MixedJoint(PredictorJoint):
                 effects=membership(blocks.of_effect, blocks.count),
             )
         sums, stack, count = self._summing, slopes.shape[1:-1], blocks.count
-        located, size = added(sums["located"], slopes[0]), self.rows.coordinates.n_axes * count
+        located, size = group_sums(sums["located"], slopes[0]), self.rows.coordinates.n_axes * count
         turns = located[..., size:].reshape(*stack, -1, effects.shape[-1]) * effects[:, :, None]
         shapes = slopes[2 : 2 + self.rows.size - self.rows.coordinates.scales.stop]
-        parts = [located[..., :size], added(sums["scales"], slopes[1])]
-        parts += [*(added(sums["rows"], own) for own in shapes), added(sums["effects"], turns)]
+        parts = [located[..., :size], group_sums(sums["scales"], slopes[1])]
+        parts += [
+            *(group_sums(sums["rows"], own) for own in shapes),
+            group_sums(sums["effects"], turns),
+        ]
         parts = [
             part.reshape(*stack, part.size // int(np.prod(stack)) // count, count) for part in parts
         ]

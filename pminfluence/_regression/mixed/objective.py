@@ -5,12 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from pminfluence._core.errors import UnsupportedError
 from pminfluence._core.types import Array
 from pminfluence._data.censoring import Kind, Response
+from pminfluence._fitting.abilities import LocationScale
 from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.location_scale import LocationScale
-from pminfluence._fitting.objective import Derivatives, Perturbation
+from pminfluence._fitting.objective import Derivatives, Perturbation, linear_moves
 from pminfluence._latent.cavity import Cavity, cavity_of
 from pminfluence._latent.integrals import Integral, log_sum
 from pminfluence._latent.objective import IntegratedObjective
@@ -47,11 +46,11 @@ class MixedObjective(IntegratedObjective, LocationScale):
         return self.rows.response
 
     @property
-    def optional(self) -> Array:
-        return np.pad(self.rows.optional, (0, self.size - self.rows.size))
+    def may_be_held(self) -> Array:
+        return np.pad(self.rows.may_be_held, (0, self.size - self.rows.size))
 
     @property
-    def slack(self) -> float:  # type: ignore[override]
+    def value_error(self) -> float:  # type: ignore[override]
         return min(self.grid_error, 1e-4) * np.sqrt(self.blocks.count)
 
     @property
@@ -82,9 +81,9 @@ class MixedObjective(IntegratedObjective, LocationScale):
         )
 
     def first_order(
-        self, points: Array, weights: Array | None = None, others: Sequence[Self] = ()
+        self, points: Array, weights: Array | None = None, simulated: Sequence[Self] = ()
     ) -> tuple[Array, Array]:
-        values, gradients = super().first_order(points, weights, others)
+        values, gradients = super().first_order(points, weights, simulated)
         if not self.prior:
             return values, gradients
         prior = self.prior.derivatives(points)
@@ -98,25 +97,17 @@ class MixedObjective(IntegratedObjective, LocationScale):
     def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
         return self._with_prior(super().derivatives(points, weights), points)
 
-    def side_by_side(self, others: Sequence[Self], points: Array) -> Derivatives:
-        return self._with_prior(super().side_by_side(others, points), points)
+    def side_by_side(self, simulated: Sequence[Self], points: Array) -> Derivatives:
+        return self._with_prior(super().side_by_side(simulated, points), points)
 
     def tangent(self, point: Array, others: Array) -> Array:
         size, covariances = self.rows.size, self.joint.covariances
-        jacobian = covariances.jacobian(point[size:])
-        sizes = np.linalg.norm(jacobian, axis=1) + 1e-300
         moves = covariances.natural(others[:, size:]) - covariances.natural(point[None, size:])
-        own = moves / sizes @ np.linalg.pinv(jacobian / sizes[:, None]).T
+        own = linear_moves(covariances.jacobian(point[size:]), moves)
         return np.hstack([self.rows.tangent(point[:size], others[:, :size]), own])
 
     def indispensable(self, point: Array, clusters: Array | None = None) -> Array:
         return self.rows.indispensable(point[: self.rows.size], clusters)
-
-    def expected_information(self, point: Array) -> Array:
-        raise UnsupportedError(
-            "The expected information is for regressions without group effects. Use "
-            "cov('observed') instead."
-        )
 
     def _given_others(self, point: Array, read: Callable[[Any, Cavity], list[Array]]) -> Array:
         def each(integral: Integral) -> Array:

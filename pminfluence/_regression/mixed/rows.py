@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._core.arrays import group_sums, membership
 from pminfluence._core.types import Array
 from pminfluence._data.censoring import Kind, Response
 from pminfluence._fitting.objective import Perturbation
-from pminfluence._latent.blocks import added, membership
 from pminfluence._regression.blocks import Block
 from pminfluence._regression.kernels import Expectations, Likelihood, Row, kernel
 from pminfluence._regression.likelihood import RegressionObjective
@@ -63,7 +63,7 @@ class ShiftedRows(RegressionObjective):
         if self.groups is None:
             scales = scale.sum(axis=-1, keepdims=True)
         else:
-            scales = added(membership(self.groups, coordinates.n_scales), scale)
+            scales = group_sums(membership(self.groups, coordinates.n_scales), scale)
         shapes = [own.sum(axis=-1, keepdims=True) for own in shapes]
         parts = location @ coordinates.basis.columns.T, scales, *shapes
         return np.concatenate(parts, axis=-1)[..., : self.size]

@@ -74,7 +74,7 @@ def solve(problem: Problem, warm: Array | None = None, is_rough: bool = False) -
         objective, found = _climb(objective, starting_points(objective))
     if not found.converged[0] or _vanishing(objective, found.points[0]).any():
         again = _climb(objective, wide_start(objective, found.points[0]))
-        is_higher = again[1].values[0] > found.values[0] + 1e-6 + objective.slack
+        is_higher = again[1].values[0] > found.values[0] + 1e-6 + objective.value_error
         if again[1].converged[0] and (is_higher or not found.converged[0]):
             objective, found = again
     if not found.converged[0]:

@@ -6,6 +6,7 @@ from scipy import special, stats
 from pminfluence._core.errors import FitError, UnsupportedError
 from pminfluence._core.runner import Runner, task_seeds
 from pminfluence._core.types import Array
+from pminfluence._fitting.abilities import recorded_tails
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._fitting.search import refit
@@ -22,7 +23,7 @@ def plausibility(
 ) -> tuple[Array, bool]:
     """`level` is for one case. Also says whether the set of plausible cases settled."""
     objective = estimate.objective
-    if objective.recorded_tails(estimate.point[None]) is None:
+    if recorded_tails(objective, estimate.point[None]) is None:
         raise UnsupportedError(
             "unmask needs a distribution with a logcdf, and one value for each case. Give it one, "
             "or read pareto_k in posterior_influence."
@@ -71,7 +72,7 @@ def _trimmed(estimate: Estimate, seed: int | None) -> tuple[float, Array, Array]
             return None
         terms = np.nan_to_num(objective.case_logliks(near.point[None])[0], nan=-np.inf)
         # A small count has a high probability whatever the fit, so the cases go by their tails.
-        tails = np.asarray(objective.recorded_tails(near.point[None]))[:, 0].min(axis=0)
+        tails = np.asarray(recorded_tails(objective, near.point[None]))[:, 0].min(axis=0)
         chosen = counted[np.argsort(-tails[counted], kind="stable")[:size]]
     assert near
     score = float(np.sort(terms[counted])[-size:].sum())
@@ -86,7 +87,7 @@ def _predicted(whole: Estimate, bulk: Estimate, kept: Array, level: float) -> Ar
 
     def tails_about(own: Estimate) -> Array:
         with np.errstate(all="ignore"):
-            tails = np.asarray(objective.recorded_tails(own.point + noise @ own.root))
+            tails = np.asarray(recorded_tails(objective, own.point + noise @ own.root))
         means = special.logsumexp(np.nan_to_num(tails, nan=-np.inf), axis=1) - np.log(_DRAWS)
         return np.minimum(2 * np.exp(means.min(axis=0)), 1.0)
 

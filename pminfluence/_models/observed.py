@@ -12,8 +12,8 @@ from pminfluence._core.notes import fit_notes
 from pminfluence._core.notes.note import Note
 from pminfluence._core.types import Array
 from pminfluence._data.grouping import Grouping
-from pminfluence._fitting.recording import Recording
-from pminfluence._fitting.subject import Subject
+from pminfluence._fitting.observed import HasCovariates, HasPosterior, ObservedModel
+from pminfluence._fitting.recording import Recording, Responses
 from pminfluence._models import parts
 from pminfluence._models.case_model import CaseModel, case_model_of
 from pminfluence._models.cases import ModelCases
@@ -25,7 +25,10 @@ from pminfluence._models.objective import ModelObjective
 from pminfluence._models.predictors import columns_behind, named_by, predictors_of
 
 
-class ModelSubject(Subject):
+class PymcModel(HasCovariates, HasPosterior):
+    conditional: "PymcModel | None" = None
+    """Where effects are integrated out: the model given them, as a sampler sees it."""
+
     def __init__(self, cases: ModelCases, objective: ModelObjective | None = None) -> None:
         self._cases, self._own = cases, objective or cases.objective
         self.labels = cases.labels[self._own.rows]
@@ -48,18 +51,18 @@ class ModelSubject(Subject):
             return np.zeros((len(self.labels), 0))
         return self._own.by_case(self._own.y).reshape(len(self.labels), -1)
 
-    def all_observed(self) -> Array:
-        graph = self._cases.graph
+    def responses(self) -> Responses:
+        graph, values = self._cases.graph, self.observed()
         shapes = [np.shape(graph.responses.get(own, ())) for own in graph.members]
         if graph.is_several and shapes == graph.member_shapes:
-            return self._own.y[self._own.rows, None]
-        return self.observed()
+            values = self._own.y[self._own.rows, None]
+        return Responses(self.labels, values if values.size else None, self.recording())
 
-    @property
-    def is_dependent(self) -> bool:
-        return super().is_dependent or self._cases.graph.probe is not None
+    def pymc_model(self) -> Any:
+        return self.source.model
 
     def term_caveats(self) -> list[Note]:
+        """Where the cases' terms are not what a user would take them for."""
         graph = self._cases.graph
         caveats = [fit_notes.one_step_terms(self._cases.name)] * graph.is_stepwise
         if passed := [
@@ -76,13 +79,12 @@ class ModelSubject(Subject):
             caveats.append(fit_notes.one_draw_as_one_case(whole))
         return caveats
 
-    def coords(self) -> Mapping[str, Any]:
-        return self.source.model.coords
-
     def lacking_variables(self, posterior: Any) -> list[str]:
+        """The free variables that a posterior leaves out, as it may leave out effects."""
         return [name for name in self._cases.graph.variables if name not in posterior.data_vars]
 
     def changed_data(self, tree: Any) -> list[str]:
+        """The predictors of which a posterior records other values."""
         return list(changed_data(self.source.model, tree)) if self.source.table is None else []
 
     def coefficients(self) -> Sequence[str]:
@@ -94,6 +96,7 @@ class ModelSubject(Subject):
         return np.array(graph.names)[np.repeat(is_free, sizes)].tolist()
 
     def effects_left_in(self) -> Sequence[str]:
+        """Latent effects that are treated as parameters."""
         model, reporting = self._cases.graph.model, self.source.reporting
         return [reporting.name(model[name]) for name in self._cases.graph.effects]
 
@@ -193,3 +196,7 @@ class ModelSubject(Subject):
     def whole_points(self, posterior: Any) -> Array:
         """On the sampler's scale."""
         return self._own.points(self._cases.natural_draws(posterior))
+
+
+def effects_left_in(model: ObservedModel) -> Sequence[str]:
+    return model.effects_left_in() if isinstance(model, PymcModel) else ()

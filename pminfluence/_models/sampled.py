@@ -1,0 +1,189 @@
+"""A posterior together with its model, whatever the kind. Each part is worked out when it is first
+needed. The posterior's diagnostics ask this, and never what kind of model it has.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+import xarray as xr
+
+from pminfluence._core.compat import in_order
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes.note import Note, quietly
+from pminfluence._core.types import Array
+from pminfluence._core.wording import quoted
+from pminfluence._data.grouping import Grouping
+from pminfluence._data.posterior_trees import SAMPLE_DIMS
+from pminfluence._fitting.abilities import ready_for
+from pminfluence._fitting.objective import Objective
+from pminfluence._fitting.observed import HasPosterior
+from pminfluence._models.case_model import CaseModel, Effects
+from pminfluence._models.effects import chosen_effects
+from pminfluence._models.groupings import Structure
+from pminfluence._models.integrated import read_model
+from pminfluence._models.latent_graph import LatentGraph
+from pminfluence._models.observed import PymcModel
+from pminfluence._models.variables import derived_names
+
+
+class Sampled:
+    def __init__(
+        self, tree: xr.DataTree, subject: HasPosterior, effects: Sequence[str] = ()
+    ) -> None:
+        """`effects` are those that the user counts as such, if `subject` holds them."""
+        if "posterior" not in tree.children:
+            raise InputError("There is no posterior group. Pass what the sampler returned.")
+        self._pymc = subject if isinstance(subject, PymcModel) else None
+        """Unless it is a regression."""
+        coords = self._pymc.source.model.coords if self._pymc else {"case": subject.labels}
+        tree = in_order(tree, coords)
+        self.tree, self.subject, self._asked = tree, subject, tuple(effects)
+        self.posterior = tree["posterior"].to_dataset()
+        if not set(SAMPLE_DIMS) <= set(self.posterior.dims):
+            raise InputError(
+                "The posterior needs the dimensions chain and draw. Pass it as the sampler "
+                "returned it, or a selection of its draws."
+            )
+        self.natural = subject.natural_draws(self.posterior)
+        if (is_broken := ~np.isfinite(self.natural).all(axis=0)).any():
+            raise InputError(
+                f"The draws of {quoted(np.array(subject.objective.names)[is_broken])} are not all "
+                "finite. Pass the posterior as the sampler returned it."
+            )
+        self.everyone = np.ones(len(subject.labels))
+
+    @cached_property
+    def points(self) -> Array:
+        return self.subject.objective.points(self.natural)
+
+    @cached_property
+    def objective(self) -> Objective:
+        return ready_for(self.subject.objective, self.points)
+
+    @cached_property
+    def as_sampled(self) -> PymcModel:
+        """The PyMC model, with any effects as parameters."""
+        if self._pymc:
+            return self._pymc.conditional or self._pymc
+        with quietly():
+            return cast(PymcModel, read_model(self.subject.pymc_model(), None))
+
+    @property
+    def is_integrated(self) -> bool:
+        """Whether `subject` is a PyMC model with effects integrated out."""
+        return bool(self._pymc and self._pymc.conditional)
+
+    @property
+    def given_effects(self) -> HasPosterior:
+        """The model whose terms a sampler would have stored."""
+        return self.as_sampled if self._pymc else self.subject
+
+    def caveats(self) -> list[Note]:
+        return self._pymc.term_caveats() if self._pymc else []
+
+    def changed_data(self) -> list[str]:
+        return self.as_sampled.changed_data(self.tree) if self._pymc else []
+
+    @property
+    def lacks_variables(self) -> bool:
+        return bool(self._pymc and self._pymc.lacking_variables(self.posterior))
+
+    @property
+    def model(self) -> CaseModel:
+        return self.as_sampled.case_model
+
+    @cached_property
+    def whole(self) -> Array | None:
+        """The sampler's points. None if the posterior leaves out effects, as it may."""
+        if self.as_sampled is self.subject:
+            return self.points
+        if self.as_sampled.lacking_variables(self.posterior):
+            return None
+        return self.as_sampled.whole_points(self.posterior)
+
+    @property
+    def effects(self) -> Sequence[str]:
+        """The free variables that stand for groups, and not for what is estimated."""
+        if self._pymc:
+            return self._asked or self._pymc.effects_in_groups
+        return self.model.graph.effects if self.subject.is_dependent else ()
+
+    @property
+    def has_effects(self) -> bool:
+        """Also where the user asked for none to be counted: a weight is exact either way."""
+        is_plain = not (self._pymc or self.subject.is_dependent)
+        return not is_plain and bool(self.effects or self.model.graph.effects)
+
+    @property
+    def are_cases_one_draw(self) -> bool:
+        return self._pymc is not None and self.model.graph.probe is not None
+
+    @cached_property
+    def structure(self) -> Structure:
+        assert self.whole is not None
+        effects = self.effects or self.model.graph.effects
+        return self.as_sampled.structure(effects, self.whole[len(self.whole) // 2])
+
+    def groupings(self) -> dict[str, Grouping]:
+        if self.subject is self.as_sampled and self.effects:
+            return self.as_sampled.labelled(self.structure.groupings)
+        return self.subject.groupings()
+
+    def effect_variables(self) -> list[str]:
+        """`effects`, by the names that they have among the parameters."""
+        if self._pymc is None:
+            return []
+        graph = self.model.graph
+        return [name for rv, name in zip(graph.rvs, graph.variables) if rv.name in self.effects]
+
+    def usual_variables(self, for_groups: bool) -> tuple[list[str], list[str]]:
+        """For a report: the variables that belong to a case or a group, whose values always follow
+        it and say nothing about the fit; and what is judged beside the other parameters.
+        """
+        if self._pymc is None or self.whole is None:
+            return self.effect_variables(), []
+        graph, names = self.model.graph, list(self.model.graph.variables)
+        latent = self.as_sampled.latent_variables(self.effects or graph.effects, for_groups)
+        if self.has_effects or graph.is_several:
+            latent += [names[j] for j in self.structure.variables_of_groups]
+        further = [name for name in derived_names(graph) if not graph.model[name].ndim]
+        if self.is_integrated:
+            # The fit's own parameters lack the effects, of which the shared ones are judged too.
+            further += [name for name in self.effect_variables() if name not in latent]
+        return latent, further
+
+    def effects_of(self, codes: Array | None) -> Effects | None:
+        """Those that belong to each cluster alone, or with no codes to each case."""
+        codes = np.arange(len(self.everyone)) if codes is None else codes
+        may_share_a_dimension = (
+            self.subject is self.as_sampled and len(self.model.graph.members) > 1
+        )
+        if not (self.has_effects or may_share_a_dimension) or self.whole is None or codes.ndim > 1:
+            return None
+        return self.structure.effects_of(codes) if self.model.graph.has_gradient else None
+
+    @cached_property
+    def top_priors(self) -> Array | None:
+        """Their log-density at each draw. It doesn't involve the effects, which may be lacking."""
+        graph, points = self.model.graph, self.whole
+        if points is None and isinstance(graph, LatentGraph):
+            points = np.tile(graph.start, (len(self.points), 1))
+            points[:, ~graph.is_effect] = self.points
+        return None if points is None else graph.top_priors(points)
+
+
+def with_its_model(
+    tree: xr.DataTree, model: Any, var_name: Any, integrate: Any, data: Any, by_quadrature: bool
+) -> Sampled:
+    """`integrate` says which variables are effects. They are really integrated out only
+    `by_quadrature`, or if the posterior has left them out.
+    """
+    subject = read_model(model, var_name, integrate if by_quadrature else None, tree, data)
+    if by_quadrature or not isinstance(subject, PymcModel) or subject.conditional:
+        return Sampled(tree, subject)
+    effects = chosen_effects(subject.source.model, integrate, subject.source.reporting)
+    if effects and "posterior" in tree.children and subject.lacking_variables(tree["posterior"]):
+        return Sampled(tree, read_model(subject, None, integrate))
+    return Sampled(tree, subject, effects)
