@@ -115,14 +115,14 @@ def regression(kind: str, X: np.ndarray) -> tuple[pm.Model, Callable[[Any], np.n
         return model, lambda rng: rng.normal(mean)
 
 
-def posterior_of(subject: PymcModel, start: np.ndarray, rng: Any) -> xr.DataTree:
+def posterior_of(observed_model: PymcModel, start: np.ndarray, rng: Any) -> xr.DataTree:
     """2,000 draws by independence Metropolis from a Student law, far quicker than NUTS."""
-    everyone = np.ones(len(subject.labels))
+    everyone = np.ones(len(observed_model.labels))
     centre, spread = start, np.eye(len(start)) * 4 / len(everyone)
     for size in (1000, 1000, 1000, 8000):
         law = stats.multivariate_t(centre, spread, df=5)
         points = law.rvs(size, rng)
-        ratios = subject.case_model.logp(points, everyone) - law.logpdf(points)
+        ratios = observed_model.case_model.logp(points, everyone) - law.logpdf(points)
         weights = special.softmax(ratios)
         centre, spread = weights @ points, 0.2 * spread + np.cov(points.T, aweights=weights + 1e-9)
     chain, bars = np.zeros(size, int), np.log(rng.random(size))
@@ -144,10 +144,10 @@ def flagged_in(kind: str, size: int, shift: float, count: int, by: Any = None) -
         if shift:
             y[0] = X[0] @ [1.0, 0.5] + shift
         objective.y = y
-        subject = PymcModel(first._cases, objective)  # noqa: SLF001
+        observed_model = PymcModel(first._cases, objective)  # noqa: SLF001
         start = np.array([1.0, 0.5, 0.0])[: objective.size]
-        tree = posterior_of(subject, start, rng)
-        found.append(surprise_of(read_draws(tree, subject, by=by), 0.05, rng).verdict.order)
+        tree = posterior_of(observed_model, start, rng)
+        found.append(surprise_of(read_draws(tree, observed_model, by=by), 0.05, rng).verdict.order)
     return found
 
 

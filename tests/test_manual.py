@@ -1,5 +1,6 @@
 """Runs every example, and every Python snippet of the README and the docs: make examples"""
 
+import doctest
 import inspect
 import re
 import subprocess
@@ -67,3 +68,16 @@ def test_every_public_name_is_documented():
             if inspect.isfunction(public):
                 arguments = inspect.signature(public).parameters
                 assert all(re.search(rf"\b{a}\b", public.__doc__) for a in arguments), name
+
+
+FUNCTIONS = [name for name in pmi.__all__ if inspect.isfunction(getattr(pmi, name))]
+
+
+@pytest.mark.filterwarnings("ignore::pminfluence.InfluenceWarning")
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_public_functions_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = getattr(pmi, name).__doc__
+    test = doctest.DocTestParser().get_doctest(text, {"pmi": pmi}, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(test)
+    assert attempted and not failed

@@ -107,7 +107,7 @@ def _stored_posterior(options: Options) -> xr.DataTree:
             "needs none."
         )
     unused = [name for name in _OF_A_REGRESSION if options[name] not in (None, (), False)]
-    unused += [name for name, own in _USUAL.items() if options[name] != own]
+    unused += [name for name, usual in _USUAL.items() if options[name] != usual]
     if unused:
         flags = listing([f"--{name.replace('_', '-')}" for name in unused])
         raise InputError(f"{flags} is for a table with a FORMULA. Leave it out for a posterior.")

@@ -11,7 +11,7 @@ from pminfluence._core.errors import InputError
 from pminfluence._core.threads import keeps_settings
 from pminfluence._core.types import Array
 from pminfluence._core.wording import listing
-from pminfluence._results.result import CaseResult, common, sheet_of
+from pminfluence._results.result import CaseResult, common, result_table
 from pminfluence._results.verdict import Verdict, above
 
 CLEAR_RATIO = 1.5
@@ -79,8 +79,15 @@ def agreement(a: CaseResult, b: CaseResult) -> Agreement:
     Returns
     -------
     Agreement
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> both = pmi.agreement(pmi.local_influence(fit), pmi.case_deletion(fit))
+    >>> round(both.spearman, 2)
+    1.0
     """
-    one, other = sheet_of(a), sheet_of(b)
+    one, other = result_table(a), result_table(b)
     units = one.units
     order = aligned(units.labels, other.units.labels, "two results")
     first = one.columns[one.measure]
@@ -93,8 +100,8 @@ def agreement(a: CaseResult, b: CaseResult) -> Agreement:
     spearman = stats.spearmanr(first[usable], second[usable]).statistic if varies else np.nan
 
     errors = [
-        sheet.columns["mcse"][own] / np.where(values > 0, values, 1.0)
-        for sheet, values, own in ((one, first, slice(None)), (other, second, order))
+        sheet.columns["mcse"][selection] / np.where(values > 0, values, 1.0)
+        for sheet, values, selection in ((one, first, slice(None)), (other, second, order))
         if "mcse" in sheet.columns
     ]
     if errors and one.measure == other.measure:

@@ -90,18 +90,18 @@ def _two_posteriors(
             "models= takes the two posteriors' models, as in models=[model_a, model_b]."
         )
     first, second = (
-        read_draws(own, model, var_name=var_name, by=by, integrate=integrate)
-        for own, model in zip(idatas, given)
+        read_draws(idata, model, var_name=var_name, by=by, integrate=integrate)
+        for idata, model in zip(idatas, given)
     )
     a, b = (
-        Responses(own.labels, own.observed, own.recording())
-        for own in (first.posterior, second.posterior)
+        Responses(posterior.labels, posterior.observed, posterior.recording())
+        for posterior in (first.posterior, second.posterior)
     )
     order, caveats = comparable(
         a, b, "posteriors", "posteriors" if models is None else "posteriors with models"
     )
     if models is None and any(
-        "__obs__" in as_datatree(own)["log_likelihood"].dims for own in idatas
+        "__obs__" in as_datatree(idata)["log_likelihood"].dims for idata in idatas
     ):
         caveats.append(influence_notes.bambi_positions())
     if by is not None:
@@ -111,12 +111,12 @@ def _two_posteriors(
 
 def _terms(fitted: Fitted, clusters: Clusters) -> Array:
     point = fitted.estimate.point[None]
-    return clusters.of(fitted.objective, lambda own: weighted_terms(own, point))[0]
+    return clusters.of(fitted.objective, lambda objective: weighted_terms(objective, point))[0]
 
 
 def _elpd(draws: Draws) -> tuple[Array, list[Note]]:
     kl, _, _, caveats = leave_out(draws)
-    return draws.slopes[0].mean(axis=0, dtype=float) - kl, [*draws.caveats, *caveats]
+    return draws.omega_gradients[0].mean(axis=0, dtype=float) - kl, [*draws.caveats, *caveats]
 
 
 @keeps_settings
@@ -149,6 +149,19 @@ def compare(
         By name, best first: ``loglik``, ``n_params``, the four criteria, ``top_case`` and its
         case-weight ``curvature`` (which a joint family lacks); with posteriors, ``elpd_loo`` and
         ``elpd_se``.
+
+    References
+    ----------
+    Vehtari, Gelman and Gabry (2017). Practical Bayesian model evaluation using leave-one-out cross-
+    validation and WAIC. Statistics and Computing 27.
+
+    Examples
+    --------
+    >>> data = pmi.load_dataset("salinity")
+    >>> normal = pmi.fit("salinity ~ lag + discharge", data)
+    >>> heavy = pmi.fit("salinity ~ lag + discharge", data, "student_t(nu=4)")
+    >>> pmi.compare({"normal": normal, "t": heavy}).index.tolist()
+    ['t', 'normal']
     """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("compare takes fits by name, such as {'normal': fit_a, 't': fit_b}.")
@@ -218,6 +231,15 @@ def comparison_influence(
     Returns
     -------
     ComparisonInfluence
+
+    Examples
+    --------
+    >>> data = pmi.load_dataset("salinity")
+    >>> normal = pmi.fit("salinity ~ lag + discharge", data)
+    >>> heavy = pmi.fit("salinity ~ lag + discharge", data, "student_t(nu=4)")
+    >>> result = pmi.comparison_influence(normal, heavy)
+    >>> result.winner, result.flips
+    ('b', [27, 24])
     """
     check_choice("criterion", criterion, CRITERIA)
     check_share("max_share", max_share)

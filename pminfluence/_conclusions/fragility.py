@@ -104,6 +104,20 @@ def fragility(
     Returns
     -------
     Fragility
+
+    References
+    ----------
+    Broderick, Giordano and Meager (2020). An automatic finite-sample robustness metric.
+    arXiv:2011.14999.
+
+    Nguyen, Giordano, Meager and Broderick (2024). Sensitivity of MCMC-based analyses to small-data
+    removal. arXiv:2408.07240.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> pmi.fragility(fit, "discharge", "significance").cases
+    [24, 5, 11, 23, 17]
     """
     check_choice("change", change, ("sign", "significance"))
     check_share("level", level)

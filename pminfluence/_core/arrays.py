@@ -10,9 +10,11 @@ from pminfluence._core.cores import MANY_ROWS, on_cores
 from pminfluence._core.types import Array
 
 BLOCK_ROWS = 16_384
+"""A block's few working columns then stay in the processor's cache."""
 _PRODUCT_ROWS = 1024
 """BLAS multiplies a narrow design twice as fast in pieces this short."""
 _NARROW = 32
+"""With more columns than this, BLAS is faster on the whole matrix."""
 
 
 def blocks(n_rows: int, size: int = BLOCK_ROWS) -> Iterator[slice]:

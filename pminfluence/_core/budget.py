@@ -1,6 +1,9 @@
-"""The one limit on the posterior's work, in passes: evaluations of the model at one point.
+"""Every limit on how much work a diagnostic does.
 
-It doesn't depend on the clock, so one seed gives one report on any machine.
+Work is counted in a model's `cost`, which is roughly the arithmetic operations of one evaluation,
+so 1e9 is about a second. No limit depends on the clock: one seed gives one report on any machine.
+The posterior's half spends a `Budget` of passes, which are evaluations at one point. A part that
+runs once has a fixed allowance below, and uses fewer draws, starts or refits on a costly model.
 """
 
 from dataclasses import dataclass
@@ -15,6 +18,36 @@ _USUAL_STEPS = 15
 """For each draw, where the sampler recorded none: a tree of depth 4."""
 _LEAST_WORK = 4e9
 """In units of a model's `cost`: a few seconds, which is what a sampler takes to compile."""
+
+CHECKING_DRAWS = 3e9
+"""For gradients that show whether the draws are the model's. A wrong model spoils all the rest."""
+TAILS, TAILS_IN_A_REPORT = 2e9, 1e8
+"""For log-cdfs at the draws. A report only needs to know which p-values are small."""
+LEVERAGE, LEVERAGE_IN_A_REPORT = 4e8, 1e7
+"""For the posterior's leverage. A report only needs to tell a high one from a usual one."""
+
+MODE_ALONE = 4e10
+"""For the mode's half of a report with no posterior to set the scale: most of a minute."""
+QUICK_COST = 6e6
+"""An objective's cost up to which a few hundred refits take well under a minute."""
+EXTRA_SIMULATIONS = 1.5e9
+"""For more simulations where a case lies so near a calibrated cutoff that chance would decide."""
+SIDE_SIMULATIONS = 1e8
+"""For a cutoff that a report shows, but flags nothing by."""
+REFITTING_ALL = 1e8
+"""Up to this, refitting without every case is as quick as choosing which to refit."""
+REFITTING_CANDIDATES = 5e9
+"""For refits without the cases that may drive the fit, which is a report's main finding."""
+FRAGILITY_STEP = 3e7
+"""For one step of the search to try its best candidates by refits. A search has many steps."""
+NEIGHBOURS = 2e9
+"""For telling a case of a series from its neighbours, at a refit each."""
+ROBUST_STARTS = 3e8
+"""For the random starts that find the bulk of the data. A report seeks it once."""
+CURVATURE_GRID = 1e7
+"""For the grid on which the curvature's tail is summed. It should cost less than a simulation."""
+OTHER_LAWS, OTHER_LAWS_WITH_GROUPS = 2e9, 1e7
+"""For fits under other error laws: a second or two. With groups it counts terms at nodes."""
 
 
 @dataclass(eq=False)

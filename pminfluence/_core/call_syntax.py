@@ -8,6 +8,7 @@ from pminfluence._core.errors import InputError
 from pminfluence._core.wording import quoted
 
 MAX_LENGTH = 500
+"""No real call is so long, and Python's parser can exhaust its stack on longer text."""
 _TOKEN = re.compile(r"[A-Za-z_][\w-]*|[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\S")
 
 

@@ -1,24 +1,50 @@
 """What differs between PyMC 5 with ArviZ 0.23, and PyMC 6 with ArviZ 1."""
 
+import sys
 from collections.abc import Mapping
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor
 import xarray as xr
 from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.op import Op
-from pytensor.tensor import subtensor
+from pytensor.tensor import special, subtensor
 
 from pminfluence._core.errors import InputError
 
+if int(pytensor.__version__.split(".")[0]) >= 3:
+    from pytensor.tensor.linalg.solvers.general import Solve
+    from pytensor.tensor.linalg.solvers.psd import CholeskySolve
+    from pytensor.tensor.linalg.solvers.triangular import SolveTriangular
+else:
+    from pytensor.tensor.slinalg import CholeskySolve, Solve, SolveTriangular
+
+
+def _types(module: Any, *names: str) -> tuple[type, ...]:
+    """Those of them that the installed PyTensor has."""
+    return tuple(getattr(module, name) for name in names if hasattr(module, name))
+
+
 PULLBACK = "pullback" if hasattr(Op, "pullback") else "L_op"
 """The method through which PyTensor asks an Op for its gradient."""
-INDEXING_BY_ARRAYS = (
-    subtensor.AdvancedSubtensor,
-    getattr(subtensor, "AdvancedSubtensor1", subtensor.AdvancedSubtensor),
-)
-"""PyTensor 2 has an Op of its own for one vector of indexes."""
+INDEXING_BY_ARRAYS = _types(subtensor, "AdvancedSubtensor", "AdvancedSubtensor1")
+"""PyTensor 2 has separate Ops for a single vector of indexes."""
+INCREMENTING_BY_A_VECTOR = _types(subtensor, "AdvancedIncSubtensor1")
+SOFTMAX_GRADIENT = _types(special, "SoftmaxGrad")
+SOLVERS = (Solve, CholeskySolve, SolveTriangular)
+IfElse = import_module(
+    "pytensor.conditional.op" if find_spec("pytensor.conditional") else "pytensor.ifelse"
+).IfElse
+
+
+def is_generator_with_dims(variable: Any) -> bool:
+    """PyTensor 3 gives the variables of `pymc.dims` a type of random generator of their own."""
+    module = sys.modules.get("pytensor.xtensor.random.type")
+    return isinstance(variable.type, _types(module, "XRandomGeneratorType"))
 
 
 def inlined(node: Any) -> Any:
@@ -67,5 +93,5 @@ def as_native(tree: xr.DataTree) -> Any:
 
     if int(pymc.__version__.split(".")[0]) >= 6:
         return tree
-    groups = {name: own.to_dataset() for name, own in tree.children.items()}
+    groups = {name: group.to_dataset() for name, group in tree.children.items()}
     return arviz.InferenceData(attrs=tree.attrs, **groups)

@@ -16,10 +16,13 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 MANY_ROWS = 80_000
+"""On fewer, handing pieces to threads costs more than it saves."""
 _MOST_COLUMNS = 100
+"""With more, the time goes to matrix products, which BLAS shares out itself."""
 _MOST_THREADS = 4
 """Between NumPy's calls a thread holds Python's lock, so more would only wait for it."""
 _PIECES_AT_ONCE = 32
+"""Enough to keep every thread busy, without holding all the results."""
 _HELD = ContextVar[int | None]("cores", default=None)
 _IN_USE = threading.Lock()
 
@@ -32,7 +35,7 @@ def _blas() -> Any:
 def n_threads() -> int:
     """BLAS's own limit follows its environment variables and `threadpoolctl`."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limits = [_MOST_THREADS, cores or 1, *(own["num_threads"] for own in _blas().info())]
+    limits = [_MOST_THREADS, cores or 1, *(library["num_threads"] for library in _blas().info())]
     for name in ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         if (given := os.environ.get(name, "").partition(",")[0].strip()).isdecimal():
             limits.append(int(given))

@@ -11,6 +11,7 @@ from rich.cells import cell_len
 from pminfluence._core.wording import printable
 
 WIDTH = 92
+"""It fits a notebook's cell and a code block in the docs."""
 
 
 def wrapped(text: str, indent: str = "") -> str:

@@ -32,20 +32,20 @@ def keeps_settings(function: Callable[Arguments, Result]) -> Callable[Arguments,
 @contextmanager
 def _watching() -> Iterator[None]:
     """Where calls overlapped, the last to end puts the filters back."""
-    own = threading.get_ident()
+    thread = threading.get_ident()
     with _LOCK:
         if not _inside:
             _saved.update(filters=warnings.filters, copy=list(warnings.filters), overlapped=False)
             _saved.update(show=warnings.showwarning, write=vars(warnings).get("_showwarnmsg_impl"))
-        _inside[own] += 1
+        _inside[thread] += 1
         _saved["overlapped"] |= len(_inside) > 1
     try:
         yield
     finally:
         with _LOCK:
-            _inside.subtract([own])
-            if not _inside[own]:
-                del _inside[own]
+            _inside.subtract([thread])
+            if not _inside[thread]:
+                del _inside[thread]
             if not _inside and _saved["overlapped"]:
                 _restore()
 

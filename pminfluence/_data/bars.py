@@ -31,7 +31,7 @@ def _masked(text: str) -> str:
 
 
 def _split(text: str, sign: str) -> list[str]:
-    ends = [i for i, own in enumerate(_masked(text)) if own == sign]
+    ends = [i for i, letter in enumerate(_masked(text)) if letter == sign]
     return [text[a + 1 : b].strip() for a, b in zip([-1, *ends], [*ends, len(text)])]
 
 

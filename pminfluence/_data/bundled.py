@@ -32,6 +32,11 @@ def load_dataset(name: str) -> pd.DataFrame:
     -------
     pandas.DataFrame
         Its source is in ``attrs["source"]``.
+
+    Examples
+    --------
+    >>> pmi.load_dataset("salinity").shape
+    (28, 4)
     """
     check_choice("data set", name, SOURCES)
     with (resources.files(__package__) / "datasets" / f"{name}.csv").open("rb") as file:

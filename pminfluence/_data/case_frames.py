@@ -34,9 +34,11 @@ def _check_order(frame: pd.DataFrame, response: Array) -> None:
         # The model may hold single precision.
         return np.allclose(a, b, 1e-6, 0, equal_nan=True)
 
-    columns = {name: frames.floats(own) for name, own in frame.items() if frames.is_numeric(own)}
+    columns = {
+        name: frames.floats(column) for name, column in frame.items() if frames.is_numeric(column)
+    }
     ordered = np.sort(response)
-    alike = [name for name, own in columns.items() if is_close(np.sort(own), ordered)]
+    alike = [name for name, column in columns.items() if is_close(np.sort(column), ordered)]
     if alike and not any(is_close(columns[name], response) for name in alike):
         raise InputError(
             f"data= has the response's values in {quoted(alike[:1])}, but in another order, so its "

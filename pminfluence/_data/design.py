@@ -21,7 +21,9 @@ from pminfluence._data.formula import ParsedFormula
 from pminfluence._data.variables import Trend
 
 MAX_COLUMNS = 5_000
+"""The information has the square of this: 200 MB."""
 MAX_CELLS = 500_000_000
+"""A design of 4 GB. A larger one is nearly always an identifier read as a factor."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,9 @@ class Design:
     def terms(self) -> dict[str, list[str]]:
         """Each term's coefficients, but for the intercept's, whose term is the number 1."""
         places = self.spec.term_indices.items()
-        return {str(term): [self.names[j] for j in own] for term, own in places if term.degree}
+        return {
+            str(term): [self.names[j] for j in columns] for term, columns in places if term.degree
+        }
 
     def take(self, rows: Array) -> "Design":
         offset = self.offset if isinstance(self.offset, float) else self.offset[rows]

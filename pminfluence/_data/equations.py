@@ -12,7 +12,7 @@ import pandas as pd
 from pminfluence._core.errors import InputError
 from pminfluence._core.types import Array
 from pminfluence._core.wording import listing, quoted
-from pminfluence._data.reading import Reading
+from pminfluence._data.table_rules import TableRules
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])"
 Terms = Mapping[str, Sequence[str]]
@@ -20,14 +20,14 @@ Terms = Mapping[str, Sequence[str]]
 
 
 def equations(
-    given: Any, names: Sequence[str], kind: str, terms: Terms, reading: Reading
+    given: Any, names: Sequence[str], kind: str, terms: Terms, table_rules: TableRules
 ) -> list[tuple[str, Array]]:
     """Each equation's text, and its row of R followed by its entry of r."""
     if given is None:
         return []
     given = [given] if isinstance(given, str) else given
     if isinstance(given, list | tuple) and all(isinstance(text, str) for text in given):
-        spellings = _Spellings(names, terms, reading)
+        spellings = _Spellings(names, terms, table_rules)
         return [row for text in given for row in _read_text(text, spellings, kind)]
     try:
         matrix, targets = given
@@ -75,17 +75,17 @@ def _squeezed(text: str) -> str:
 class _Spellings:
     """A name may be typed with other spaces than it has, but never split inside a word."""
 
-    def __init__(self, names: Sequence[str], terms: Terms, reading: Reading) -> None:
-        self.names, self.reading = names, reading
+    def __init__(self, names: Sequence[str], terms: Terms, table_rules: TableRules) -> None:
+        self.names, self.table_rules = names, table_rules
         places = {name: [i] for i, name in enumerate(names)}
         for term, members in terms.items():
             for name in (term, *re.findall(r"^C\((\w+)[,)][^:]*$", term)):
                 places.setdefault(name, [names.index(member) for member in members])
-        for name, own in list(places.items()):
+        for name, place in list(places.items()):
             as_in_r = re.sub(r"(?<!\w)C\(", "factor(", name).replace("**", "^")
             for other in (f"`{name}`", as_in_r):
-                places.setdefault(other, own)
-        self.places = {name: own for name, own in places.items() if own}
+                places.setdefault(other, place)
+        self.places = {name: place for name, place in places.items() if place}
 
     @property
     def pattern(self) -> str:
@@ -108,7 +108,7 @@ class _Spellings:
         ]
         if earlier and earlier != meant:
             other = quoted([self.names[earlier[0]]])
-            if not self.reading.mends(f"It doesn't take {quoted([typed])} for {other}."):
+            if not self.table_rules.mends(f"It doesn't take {quoted([typed])} for {other}."):
                 return earlier
         return meant
 
@@ -131,17 +131,17 @@ def _read_text(text: str, spellings: _Spellings, kind: str) -> list[tuple[str, A
 
     rows = []
     for tokens in filter(None, pieces):
-        own_text = text[tokens[0].start() : tokens[-1].end()]
-        sides = _sides(tokens, own_text, spellings, kind)
+        side_text = text[tokens[0].start() : tokens[-1].end()]
+        sides = _sides(tokens, side_text, spellings, kind)
         anchor = next((side[0] for side in sides if len(side) == 1), None)
         if anchor is None:
-            raise _not_linear(own_text, kind)
+            raise _not_linear(side_text, kind)
         is_plain = all(len(side) == 1 for side in sides)
         forms = [form for side in sides for form in side]
         pairs = pairwise(forms) if is_plain else [(f, anchor) for f in forms if f is not anchor]
         for left, right in pairs:
             row = np.append((left - right)[:-1], (right - left)[-1])
-            rows.append((own_text if is_plain else _describe(row, spellings.names), row))
+            rows.append((side_text if is_plain else _describe(row, spellings.names), row))
     return rows
 
 
@@ -166,7 +166,7 @@ def _sides(
         if len(sides) < 2:
             raise ValueError
         return [
-            [_linear(ast.parse(c.strip(), mode="eval").body, size) for c in own] for own in sides
+            [_linear(ast.parse(c.strip(), mode="eval").body, size) for c in side] for side in sides
         ]
     except (SyntaxError, ValueError, RecursionError):
         raise _not_linear(text, kind) from None

@@ -13,8 +13,8 @@ from pminfluence._core.errors import InputError
 from pminfluence._core.wording import first_line, named, quoted
 from pminfluence._data import frames
 from pminfluence._data.formula import columns_read
-from pminfluence._data.reading import Reading
 from pminfluence._data.spelling import OWN_NAMES, as_python
+from pminfluence._data.table_rules import TableRules
 
 _ASKS_FOR_GAPS = re.compile(r"isna|isnull|notna|notnull|fillna")
 
@@ -26,8 +26,10 @@ def evaluate(code: str, columns: Mapping[str, Any], names: Mapping[str, Any]) ->
 
 
 class Arguments:
-    def __init__(self, frame: pd.DataFrame, scope: Mapping[str, Any], reading: Reading) -> None:
-        self.frame, self.scope, self.reading = frame, scope, reading
+    def __init__(
+        self, frame: pd.DataFrame, scope: Mapping[str, Any], table_rules: TableRules
+    ) -> None:
+        self.frame, self.scope, self.table_rules = frame, scope, table_rules
         self.context: dict[str, Any] = {}
         """What the expressions take from the user's scope."""
         self.columns: dict[str, tuple[str, ...]] = {}
@@ -44,7 +46,7 @@ class Arguments:
             return frames.column(self.frame, given)
         try:
             code = as_python(given, self.frame, self.scope)
-            names = columns_read(code, self.frame, self.scope, self.context, self.reading)
+            names = columns_read(code, self.frame, self.scope, self.context, self.table_rules)
         except SyntaxError:
             return frames.column(self.frame, given)
         self.columns[argument] = names

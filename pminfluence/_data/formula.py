@@ -6,6 +6,7 @@ import re
 import types
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import formulaic
@@ -19,8 +20,8 @@ from pminfluence._core.notes import data_notes
 from pminfluence._core.wording import first_line, printable, quoted
 from pminfluence._data import frames
 from pminfluence._data.operators import check_operators, context_of, split_sides
-from pminfluence._data.reading import CURRENT, Reading
 from pminfluence._data.spelling import OWN_NAMES, as_python, syntax_of, with_python_calls
+from pminfluence._data.table_rules import CURRENT, TableRules
 
 _ONLY_CALLED = ("c", "cut", "offset", "sd", "sign")
 """Where these are not called, a column is meant."""
@@ -63,7 +64,7 @@ def parse_formula(
     text: object,
     frame: pd.DataFrame,
     scope: Mapping[str, Any],
-    reading: Reading,
+    table_rules: TableRules,
     taken: Collection[str] = (),
 ) -> ParsedFormula:
     """A dot leaves out the columns that are `taken` by other arguments."""
@@ -73,12 +74,12 @@ def parse_formula(
         )
     columns = [str(name) for name in frame.columns]
     try:
-        code = _as_code(text, frame, scope, reading)
+        code = _as_code(text, frame, scope, table_rules)
         response, terms = _sides(text, code, columns)
         context: dict[str, Any] = {}
-        uses = _uses(response, frame, scope, context, reading)
+        uses = _uses(response, frame, scope, context, table_rules)
         terms = _without_strays(
-            text, code, frame, terms, [*taken, *sum(uses.values(), ())], reading
+            text, code, frame, terms, [*taken, *sum(uses.values(), ())], table_rules
         )
         kept = {factor.expr for term in terms for factor in term.factors}
         numeric = {
@@ -86,32 +87,34 @@ def parse_formula(
             for name, values in frame.items()
             if frames.is_numeric(values) and values.dtype != bool
         }
-        check_operators(code, columns, kept, numeric, reading)
+        check_operators(code, columns, kept, numeric, table_rules)
     except (FormulaicError, SyntaxError, RecursionError) as error:
         raise InputError(
             f"Cannot read the formula {quoted([text])}: {first_line(error).rstrip('.')}. Write it "
             "like 'y ~ x1 + x2', with `backticks` around a name that has spaces or signs, and "
             "arithmetic inside I(...)."
         ) from None
-    uses |= _uses(terms, frame, scope, context, reading)
+    uses |= _uses(terms, frame, scope, context, table_rules)
     offsets = [] if "offset" in context else [term for term in terms if _is_offset(term)]
     if offsets:
         terms = formulaic.Formula([term for term in terms if term not in offsets])
     return ParsedFormula(text, response, terms, formulaic.Formula(offsets), uses, context)
 
 
-def _as_code(text: str, frame: pd.DataFrame, scope: Mapping[str, Any], reading: Reading) -> str:
+def _as_code(
+    text: str, frame: pd.DataFrame, scope: Mapping[str, Any], table_rules: TableRules
+) -> str:
     response, rest, is_arithmetic = split_sides(text)
-    if is_arithmetic and reading.mends(f"It takes the response for I({printable(response)})."):
+    if is_arithmetic and table_rules.mends(f"It takes the response for I({printable(response)})."):
         text = f"I({response}) {rest}"
     code, plain = (
-        with_python_calls(text, lambda call, own=powers: as_python(call, frame, scope, own))  # type: ignore[misc]
+        with_python_calls(text, partial(as_python, frame=frame, scope=scope, powers=powers))
         for powers in (True, False)
     )
-    if reading.rules == CURRENT:
+    if table_rules.version == CURRENT:
         return code
     if code != plain:
-        reading.mends("It takes a ^ between numbers for a power.")
+        table_rules.mends("It takes a ^ between numbers for a power.")
     return text
 
 
@@ -134,7 +137,7 @@ def _sides(text: str, code: str, columns: list[str]) -> tuple[Any, Any]:
 
 
 def _without_strays(
-    text: str, code: str, frame: pd.DataFrame, terms: Any, taken: list[str], reading: Reading
+    text: str, code: str, frame: pd.DataFrame, terms: Any, taken: list[str], table_rules: TableRules
 ) -> Any:
     """The terms, without what only a dot brought in and is no predictor."""
     row_names = [
@@ -150,10 +153,10 @@ def _without_strays(
     fewer = _sides(text, code, others)[1]
     left_out = [str(term) for term in terms if term not in fewer and len(term.factors) == 1]
     message = f"The dot leaves out {quoted(left_out)}, as row names or as part of the response."
-    if not left_out or not reading.mends(message):
+    if not left_out or not table_rules.mends(message):
         return terms
     if {str(frame.columns[j]) for j in row_names} & {name.strip("`") for name in left_out}:
-        reading.note(data_notes.row_names_left_out(frame.columns[0]))
+        table_rules.note(data_notes.row_names_left_out(frame.columns[0]))
     return fewer
 
 
@@ -172,10 +175,10 @@ def _uses(
     frame: pd.DataFrame,
     scope: Mapping[str, Any],
     context: dict[str, Any],
-    reading: Reading,
+    table_rules: TableRules,
 ) -> dict[str, tuple[str, ...]]:
     return {
-        factor.expr: columns_read(factor.expr, frame, scope, context, reading)
+        factor.expr: columns_read(factor.expr, frame, scope, context, table_rules)
         if factor.eval_method.value == "python"
         else (factor.expr,) * (factor.eval_method.value == "lookup")
         for term in terms
@@ -188,7 +191,7 @@ def columns_read(
     frame: pd.DataFrame,
     scope: Mapping[str, Any],
     context: dict[str, Any],
-    reading: Reading,
+    table_rules: TableRules,
 ) -> tuple[str, ...]:
     """Also notes in `context` what the code takes from the user's scope."""
     tree, aliases = syntax_of(code)
@@ -228,7 +231,7 @@ def columns_read(
             names.append(name)
     for name in rivals if len(set(names)) > 1 else ():
         column = frames.column(frame, name).name
-        reading.note(data_notes.column_hides_variable(code, name, column))
+        table_rules.note(data_notes.column_hides_variable(code, name, column))
     return tuple(dict.fromkeys(names))
 
 

@@ -20,6 +20,7 @@ from pminfluence._core.wording import listing, named, quoted
 LONGEST_EXACT = 2**53
 """From here on a float can't hold every whole number."""
 _FEW_LEVELS = 12
+"""As many as the months. A column with no more is plausibly a factor."""
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
@@ -46,7 +47,7 @@ def as_frame(data: Any) -> pd.DataFrame:
 def exact_integers(numbers: Iterable[int | None]) -> Any:
     """None is missing. They are floats only where that changes none of them."""
     numbers = list(numbers)
-    present = [own for own in numbers if own is not None]
+    present = [number for number in numbers if number is not None]
     largest, has_gaps = max(map(abs, present), default=0), len(present) < len(numbers)
     if largest >= 2**63:
         return np.array(numbers, object)
@@ -68,10 +69,12 @@ def with_long_integers(frame: pd.DataFrame, source: Any) -> pd.DataFrame:
         elif isinstance(source, Mapping) or hasattr(source, "schema"):
             given = source[name]
         given = given.to_pylist() if hasattr(given, "to_pylist") else given
-        given = [None if pd.isna(own) else own for own in given] if np.iterable(given) else []
-        is_whole = all(isinstance(own, Integral | None) for own in given)
-        if is_whole and [own is None for own in given] == values.isna().tolist():
-            frame.isetitem(j, exact_integers(own and int(own) for own in given))
+        given = (
+            [None if pd.isna(column) else column for column in given] if np.iterable(given) else []
+        )
+        is_whole = all(isinstance(column, Integral | None) for column in given)
+        if is_whole and [column is None for column in given] == values.isna().tolist():
+            frame.isetitem(j, exact_integers(column and int(column) for column in given))
     return frame
 
 

@@ -14,7 +14,7 @@ from pminfluence._core.wording import printable, quoted
 from pminfluence._data import frames
 from pminfluence._data.bars import Bar
 from pminfluence._data.design import Design
-from pminfluence._data.reading import Reading
+from pminfluence._data.table_rules import TableRules
 from pminfluence._data.variables import known_as, rounded_labels, tidied
 from pminfluence._data.written import as_labels
 
@@ -44,10 +44,10 @@ class Groups:
     def codes_of(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         """For new rows: their groups, with -1 for a new one; and the mark of a missing label."""
         codes, missing, known = [], np.zeros(len(frame), bool), []
-        for name, own in self.levels.items():
+        for name, term_levels in self.levels.items():
             values = labels_in(frame, str(name))
             missing |= values.isna().to_numpy()
-            fitted, levels = pd.factorize(own)
+            fitted, levels = pd.factorize(term_levels)
             places, given = pd.factorize(values)
             found = pd.Index(levels).get_indexer(known_as(given, levels))
             codes.append(np.append(found, -1)[places])
@@ -96,7 +96,9 @@ def labels_in(table: pd.DataFrame, name: str) -> pd.Series:
     values = as_labels(table, name)
     if frames.is_numeric(values):
         return values
-    blank = [own for own in values.dropna().unique() if isinstance(own, str) and not own.strip()]
+    blank = [
+        level for level in values.dropna().unique() if isinstance(level, str) and not level.strip()
+    ]
     return values.mask(values.isin(blank)) if blank else values
 
 
@@ -104,10 +106,10 @@ def read_terms(
     bars: Sequence[Bar],
     designs: Sequence[Design],
     labels: Mapping[str, pd.Series],
-    reading: Reading,
+    table_rules: TableRules,
 ) -> tuple[GroupTerm, ...]:
     """`labels` holds the fitted rows of the columns that make groups."""
-    levels = {name: _levels(name, values, reading) for name, values in labels.items()}
+    levels = {name: _levels(name, values, table_rules) for name, values in labels.items()}
     groupings: dict[frozenset[str], Groups] = {}
     terms = []
     for bar, design in zip(bars, designs):
@@ -120,7 +122,7 @@ def read_terms(
             )
         columns = list(range(len(design.names)))
         sets = [columns] if bar.is_correlated else [[j] for j in columns]
-        terms += [GroupTerm(groupings[key], design, own) for own in sets]
+        terms += [GroupTerm(groupings[key], design, members) for members in sets]
     names = pd.Index([name for term in terms for name in term.effect_names])
     if names.has_duplicates:
         raise InputError(
@@ -130,11 +132,11 @@ def read_terms(
     return tuple(terms)
 
 
-def _levels(name: str, values: pd.Series, reading: Reading) -> tuple[Array, Any]:
+def _levels(name: str, values: pd.Series, table_rules: TableRules) -> tuple[Array, Any]:
     if pd.api.types.infer_dtype(values) == "string":
-        values = tidied(pd.Categorical(values), f"The column {quoted([name])}", reading)
+        values = tidied(pd.Categorical(values), f"The column {quoted([name])}", table_rules)
     if note := rounded_labels(values):
-        reading.note(note)
+        table_rules.note(note)
     codes, levels = pd.factorize(values, sort=True)
     levels = pd.Index(np.asarray(levels) if levels.dtype.kind != "M" else levels)
     # A gap turns a column of whole numbers into floats.
@@ -149,9 +151,9 @@ def _levels(name: str, values: pd.Series, reading: Reading) -> tuple[Array, Any]
 
 def _groups(columns: Mapping[str, tuple[Array, Any]]) -> Groups:
     (codes, _), *others = columns.values()
-    for own, levels in others:
-        codes = pd.factorize(codes * len(levels) + own, sort=True)[0]
+    for level_set, levels in others:
+        codes = pd.factorize(codes * len(levels) + level_set, sort=True)[0]
     members = np.empty(codes.max() + 1, int)
     members[codes] = np.arange(len(codes))
-    table = {name: levels[own[members]] for name, (own, levels) in columns.items()}
+    table = {name: levels[level_set[members]] for name, (level_set, levels) in columns.items()}
     return Groups(codes, pd.DataFrame(table))

@@ -12,7 +12,7 @@ from pminfluence._core.notes import data_notes
 from pminfluence._core.types import Array
 from pminfluence._core.wording import counted, printable, quoted
 from pminfluence._data.censoring import Kind
-from pminfluence._data.reading import Reading
+from pminfluence._data.table_rules import TableRules
 
 _SINGLE = 2.4e-7
 """Two units in the last place of single precision."""
@@ -31,8 +31,8 @@ class Scale:
 
     def falls(self, column: str) -> Array:
         """Where the response goes down as that column goes up, as 1 / y does."""
-        own = self.raw[column]
-        nudged = own + 1e-6 * (np.abs(own) + (own == 0))
+        values = self.raw[column]
+        nudged = values + 1e-6 * (np.abs(values) + (values == 0))
         with np.errstate(invalid="ignore"):
             return self.evaluate({**self.raw, column: nudged}) < self.evaluate(self.raw)
 
@@ -55,7 +55,7 @@ def _has_few_digits(values: Array) -> Array:
         return short | (values.astype(np.float32) == values)
 
 
-def at_their_limits(side: str, scale: Scale, limits: Array, reading: Reading) -> Array:
+def at_their_limits(side: str, scale: Scale, limits: Array, table_rules: TableRules) -> Array:
     """The response, with what misses its limit by rounding alone put on it."""
     values = scale.values
     inside = SIGNS[side] * values < SIGNS[side] * limits
@@ -70,13 +70,15 @@ def at_their_limits(side: str, scale: Scale, limits: Array, reading: Reading) ->
         rounded |= _has_few_digits(source[near])
     near = near[rounded & (gaps <= 1e-4 * np.std(values[np.isfinite(values)]))]
     message = f"It censors {counted(len(near), 'row')} that only rounding keeps from {side}=."
-    if len(near) and reading.mends(message):
+    if len(near) and table_rules.mends(message):
         values = values.copy()
         values[near] = limits[near]
     return values
 
 
-def check_not_a_flag(side: str, given: Any, limits: Array, values: Array, reading: Reading) -> None:
+def check_not_a_flag(
+    side: str, given: Any, limits: Array, values: Array, table_rules: TableRules
+) -> None:
     is_boolean = getattr(given, "dtype", np.dtype(type(given))).kind == "b"
     levels = set(pd.unique(limits[~np.isnan(limits)]).tolist()) if np.ndim(given) else set()
     if not is_boolean and not (len(levels) > 1 and levels <= {-1, 0, 1, 2}):
@@ -87,15 +89,17 @@ def check_not_a_flag(side: str, given: Any, limits: Array, values: Array, readin
     name = getattr(given, "name", side)
     name = "flag" if name == side else printable(name)
     if is_boolean or levels == {0, 1}:
-        reading.refuse(
+        table_rules.refuse(
             f"{side}= is the limit itself, but it holds only true and false, or 0 and 1, like a "
             f"flag. For a flag, write censoring='{side}', censored='{name}'."
         )
     elif not (values == limits).any():
-        reading.note(data_notes.limit_like_a_status(side, name, sorted(map(int, levels))))
+        table_rules.note(data_notes.limit_like_a_status(side, name, sorted(map(int, levels))))
 
 
-def check_scale(side: str, given: Any, scale: Scale, limits: Array, reading: Reading) -> None:
+def check_scale(
+    side: str, given: Any, scale: Scale, limits: Array, table_rules: TableRules
+) -> None:
     """A limit that suits the response's own column, and not the response."""
     if _ties(scale.values, limits, 1.0).any():
         return
@@ -105,23 +109,25 @@ def check_scale(side: str, given: Any, scale: Scale, limits: Array, reading: Rea
     is_worked_out = not _has_few_digits(limits[np.isfinite(limits)][:100]).all()
     for name, raw in scale.raw.items():
         ties, beyond = _ties(raw, limits), sign * raw > sign * limits
-        own_side = {"left": "right", "right": "left"}[side] if scale.falls(name).any() else side
+        variable_side = (
+            {"left": "right", "right": "left"}[side] if scale.falls(name).any() else side
+        )
         advice = (
             f"A limit is on the scale of the response, {printable(scale.code)}. If yours is on "
-            f"that of {quoted([name])}, write {own_side}='{scale.spelled(name, given)}'."
+            f"that of {quoted([name])}, write {variable_side}='{scale.spelled(name, given)}'."
         )
         raw_share = np.mean(beyond | ties)
         if ties.any() and not (beyond & ~ties).any():
             count = counted(int(ties.sum()), "row")
-            reading.refuse(f"{side}= equals {quoted([name])} itself in {count}. {advice}")
+            table_rules.refuse(f"{side}= equals {quoted([name])} itself in {count}. {advice}")
         elif share and not raw_share and np.isnan(raw).any():
-            reading.refuse(f"Some of the detected values lie beyond {side}=. {advice}")
+            table_rules.refuse(f"Some of the detected values lie beyond {side}=. {advice}")
         elif not is_worked_out and raw_share <= 0.6 and abs(share - raw_share) > 0.1:
-            reading.note(data_notes.limit_on_another_scale(side, float(share), advice))
+            table_rules.note(data_notes.limit_on_another_scale(side, float(share), advice))
 
 
 def check_upper_scale(
-    given: Any, scale: Scale, upper: Array, rows: Array, reading: Reading
+    given: Any, scale: Scale, upper: Array, rows: Array, table_rules: TableRules
 ) -> None:
     """On the wrong scale, the ends still fit the lower ends' own column."""
     rows = rows & np.isfinite(upper) & np.isfinite(scale.values)
@@ -132,29 +138,33 @@ def check_upper_scale(
         if not (upper[rows] >= raw[rows]).all() or np.allclose(other, upper[rows]):
             continue
         if (other >= lower).all() and np.median(upper[rows] - lower) > np.median(other - lower):
-            reading.refuse(
+            table_rules.refuse(
                 f"upper= fits the scale of {quoted([name])}, but it must be on that of the "
                 f"response, {printable(scale.code)}. Write upper='{scale.spelled(name, given)}'."
             )
         elif not (upper[rows] >= lower).all():
-            reading.refuse(
+            table_rules.refuse(
                 f"upper= is below the response, {printable(scale.code)}. If it is on the scale of "
                 f"{quoted([name])}, write upper='{scale.spelled(name, given)}'."
             )
 
 
-def note_no_effect(side: str, values: Array, limits: Array, n_blank: int, reading: Reading) -> None:
+def note_no_effect(
+    side: str, values: Array, limits: Array, n_blank: int, table_rules: TableRules
+) -> None:
     sign = SIGNS[side]
     if not np.isfinite(limits).any() or (sign * values >= sign * limits).any():
         return
     end = sign * np.max(sign * values)
-    reading.note(data_notes.limit_censors_nothing(side, end, int(np.sum(values == end)), n_blank))
+    table_rules.note(
+        data_notes.limit_censors_nothing(side, end, int(np.sum(values == end)), n_blank)
+    )
 
 
-def note_swapped_sides(values: Array, kinds: Array, reading: Reading) -> None:
+def note_swapped_sides(values: Array, kinds: Array, table_rules: TableRules) -> None:
     seen = values[kinds == Kind.NONE]
     for side, sign in SIGNS.items() if len(seen) > 3 else ():
-        own = sign * values[kinds == sign]
-        if len(own) > 1 and np.quantile(own, 0.9) <= np.quantile(sign * seen, 0.1):
-            reading.note(data_notes.swapped_sides(side))
+        signed = sign * values[kinds == sign]
+        if len(signed) > 1 and np.quantile(signed, 0.9) <= np.quantile(sign * seen, 0.1):
+            table_rules.note(data_notes.swapped_sides(side))
             return

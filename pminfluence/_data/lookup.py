@@ -36,9 +36,9 @@ class Lookup:
         elif len(self.shape) > 1 and getattr(given, "shape", None) == self.shape:
             given = np.asarray(given).ravel()
         elif isinstance(given, pd.DataFrame):
-            return _crossed([self.column(own, argument) for _, own in given.items()])
+            return _crossed([self.column(value, argument) for _, value in given.items()])
         elif isinstance(given, list | tuple) and self._is_several(given):
-            return _crossed([self.column(own, argument) for own in given])
+            return _crossed([self.column(value, argument) for value in given])
         elif isinstance(given, list | tuple) and np.shape(given) == self.shape:
             given = np.ravel(given)
         if np.ndim(given) != 1 or len(given) != len(self.table):
@@ -56,14 +56,14 @@ class Lookup:
         is_short = 0 < len(given) != len(self.rows) and len(given) != len(self.table)
         if not is_short or (self.shape[:1] == (len(given),) and np.ndim(given[0])):
             return False
-        if all(isinstance(own, str) for own in given):
+        if all(isinstance(value, str) for value in given):
             return len(given) <= self.table.shape[1] + self.index.nlevels
-        return all(isinstance(own, str | pd.Series | np.ndarray) for own in given)
+        return all(isinstance(value, str | pd.Series | np.ndarray) for value in given)
 
     def _named(self, name: str) -> pd.Series:
         if frames.matching_columns(self.table, name):
             return as_labels(self.table, name)
-        levels = [own for own in self.index.names if own is not None]
+        levels = [level for level in self.index.names if level is not None]
         for level in levels:
             if frames.loose(level) == frames.loose(name):
                 return pd.Series(self.index.get_level_values(level), self.table.index, name=name)
@@ -80,7 +80,9 @@ class Lookup:
             }
             if all(dim in given.coords for dim in given.dims):
                 return given.sel(axes).values
-            codes = {dim: own.copy(data=pd.factorize(own.values)[0]) for dim, own in axes.items()}
+            codes = {
+                dim: axis.copy(data=pd.factorize(axis.values)[0]) for dim, axis in axes.items()
+            }
             return given.isel(codes).values
         except (KeyError, IndexError):
             raise InputError(
@@ -93,5 +95,5 @@ def _crossed(columns: list[pd.Series]) -> pd.Series:
     """A tuple for each case, which is missing where any of its parts is."""
     if len(columns) == 1:
         return columns[0]
-    cells = pd.Series(list(zip(*(own.tolist() for own in columns))), columns[0].index, object)
-    return cells.mask(np.any([own.isna() for own in columns], axis=0))
+    cells = pd.Series(list(zip(*(column.tolist() for column in columns))), columns[0].index, object)
+    return cells.mask(np.any([column.isna() for column in columns], axis=0))

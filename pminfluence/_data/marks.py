@@ -10,7 +10,7 @@ from pminfluence._core.notes import data_notes
 from pminfluence._core.types import Array
 from pminfluence._core.wording import named, quoted
 from pminfluence._data.censoring import Kind
-from pminfluence._data.reading import Reading
+from pminfluence._data.table_rules import TableRules
 
 _LIMIT = r"[lu]?lo[dq]|[mrl]?dl|[pl]?ql|m?rl|lor"
 _BELOW = r"n\.?d\.?|b\.?d\.?l\.?|blq|bql|blod|bloq|uj?|not? ?detect(?:ed)?|non-? ?detect(?:ed)?|"
@@ -44,9 +44,9 @@ def split_marks(values: pd.Series) -> tuple[pd.Series, Array] | None:
     """The numbers and kinds in a laboratory's column, or None if it has no marks."""
     codes, levels = pd.factorize(values)
     read = [read_mark(level) for level in levels]
-    if not any(own and own[0] for own in read):
+    if not any(mark and mark[0] for mark in read):
         return None
-    if strange := [i for i, own in enumerate(read) if own is None]:
+    if strange := [i for i, mark in enumerate(read) if mark is None]:
         raise InputError(
             f"The response {quoted([values.name])} has {quoted(levels[strange], 5)} in "
             f"{named('row', values.index[np.isin(codes, strange)])}. Write a number, or a limit "
@@ -56,20 +56,20 @@ def split_marks(values: pd.Series) -> tuple[pd.Series, Array] | None:
     return pd.Series(numbers, values.index, name=values.name), kinds.astype(np.int8)
 
 
-def check_predictor(values: pd.Series, role: str, reading: Reading) -> None:
+def check_predictor(values: pd.Series, role: str, table_rules: TableRules) -> None:
     """Measurements with non-detects would pass for a factor."""
     levels = values.unique()
     if isinstance(values.dtype, pd.CategoricalDtype) or not all(map(read_mark, levels)):
         return
-    read = {level: own for level in levels if (own := read_mark(level))}
+    read = {level: mark for level in levels if (mark := read_mark(level))}
     marked = [level for level, (kind, _) in read.items() if kind]
     numbers = [number for kind, number in read.values() if not kind]
     if not marked or not numbers:
         return
     if len(read) <= 12 and all(number.is_integer() for number in numbers):
-        reading.note(data_notes.limits_as_levels(role, marked))
+        table_rules.note(data_notes.limits_as_levels(role, marked))
     else:
-        reading.refuse(
+        table_rules.refuse(
             f"{role} holds numbers, and limits such as {quoted(marked, 3)}. "
             f"{data_notes.NON_DETECTS_IN_A_PREDICTOR}"
         )

@@ -19,7 +19,7 @@ class Motion:
     """The derivatives (rows × columns) of some design columns, per s.d. of the covariate."""
 
     columns: Array
-    slopes: Array
+    first_derivatives: Array
     offset: Array | None = None
     """The offset's derivative, if the covariate is in it."""
 
@@ -71,8 +71,10 @@ def covariate_motion(design: Design, name: str, counted: Array) -> Motion:
     def columns_at(moved: Array) -> Array:
         return design.evaluate(design.variables.assign(**{name: moved}))[:, [*columns, -1]]
 
-    slopes = spread * _slopes(columns_at, values, spread, name)
-    return Motion(columns, slopes[:, :-1], slopes[:, -1] if in_offset else None)
+    first_derivatives = spread * _differentiated(columns_at, values, spread, name)
+    return Motion(
+        columns, first_derivatives[:, :-1], first_derivatives[:, -1] if in_offset else None
+    )
 
 
 def _spread(values: Array, name: str) -> float:
@@ -82,7 +84,9 @@ def _spread(values: Array, name: str) -> float:
     return spread
 
 
-def _slopes(columns_at: Callable[[Array], Array], x: Array, spread: float, name: str) -> Array:
+def _differentiated(
+    columns_at: Callable[[Array], Array], x: Array, spread: float, name: str
+) -> Array:
     """By extrapolated differences: a formula is arbitrary code, which nothing can differentiate."""
     low, high = x.min(), x.max()
     base = columns_at(x)
@@ -101,7 +105,7 @@ def _slopes(columns_at: Callable[[Array], Array], x: Array, spread: float, name:
         rise_a, rise_b = columns_at(x + a) - base, columns_at(x + b) - base
         return (rise_a * (b / a)[:, None] - rise_b * (a / b)[:, None]) / (b - a)[:, None]
 
-    slopes, best = np.zeros_like(base), np.full(base.shape, np.inf)
+    first_derivatives, best = np.zeros_like(base), np.full(base.shape, np.inf)
     typical = np.ptp(base, axis=0) / (high - low) + np.finfo(float).tiny
     with np.errstate(all="ignore"):
         for step in 1e-3 * spread * 16.0 ** -np.arange(7):
@@ -111,7 +115,10 @@ def _slopes(columns_at: Callable[[Array], Array], x: Array, spread: float, name:
             error = np.abs(fine - coarse) / (np.abs(fine) + typical)
             # Steps too small to change a rounded value agree with each other by accident.
             better = (error < best) & (best > 1e-6)
-            slopes[better], best[better] = ((4 * fine - coarse) / 3)[better], error[better]
+            first_derivatives[better], best[better] = (
+                ((4 * fine - coarse) / 3)[better],
+                error[better],
+            )
             if best.max() <= 1e-6:
                 break
     if best.max() > 1e-4:
@@ -119,4 +126,4 @@ def _slopes(columns_at: Callable[[Array], Array], x: Array, spread: float, name:
             f"A term has no derivative in {quoted([name])} at {x[best.max(axis=1).argmax()]:g}. "
             "Name one design column as the covariate."
         )
-    return slopes
+    return first_derivatives

@@ -113,7 +113,7 @@ def _frozen(code: str, design: Design, kept: dict[str, Any]) -> str:
 
     class Freezer(ast.NodeTransformer):
         def visit_Call(self, node: ast.Call) -> Any:
-            if any(isinstance(own, ast.Name) and own.id in columns for own in ast.walk(node)):
+            if any(isinstance(child, ast.Name) and child.id in columns for child in ast.walk(node)):
                 try:
                     value = evaluate(ast.unparse(node), columns, design.formula.names)
                 except Exception:

@@ -9,7 +9,7 @@ from formulaic.parser.types import ASTNode
 
 from pminfluence._core.notes import data_notes
 from pminfluence._core.wording import printable, quoted
-from pminfluence._data.reading import Reading
+from pminfluence._data.table_rules import TableRules
 
 
 def split_sides(formula: str) -> tuple[str, str, bool]:
@@ -42,8 +42,8 @@ def _is_number(node: Any) -> bool:
 
 def _factors(node: Any, columns: Sequence[str]) -> list[str]:
     """All that is named in that part of the formula."""
-    leaves = (own for own in _nodes(node) if not isinstance(own, ASTNode) or not own.args)
-    groups = (columns if isinstance(own, ASTNode) else [own.token] for own in leaves)
+    leaves = (child for child in _nodes(node) if not isinstance(child, ASTNode) or not child.args)
+    groups = (columns if isinstance(leaf, ASTNode) else [leaf.token] for leaf in leaves)
     return [name for group in groups for name in group]
 
 
@@ -55,7 +55,7 @@ def _text(node: Any) -> str:
 
 
 def check_operators(
-    formula: str, columns: Sequence[str], kept: set[str], numeric: set[str], reading: Reading
+    formula: str, columns: Sequence[str], kept: set[str], numeric: set[str], table_rules: TableRules
 ) -> None:
     """`kept` holds the factors of the terms that the formula ends up with."""
     side = DefaultFormulaParser().get_ast(formula, context=context_of(columns)).args[-1]
@@ -63,19 +63,21 @@ def check_operators(
     operations = [node for node in _nodes(side) if isinstance(node, ASTNode)]
     for node in operations:
         if len(node.args) == 2 and (fault := _fault(node, columns, levels)):
-            reading.refuse(f"In a formula, {fault}")
+            table_rules.refuse(f"In a formula, {fault}")
         elif node.operator.symbol == "/" and {*map(_text, node.args)} <= numeric:
             a, b = map(_text, node.args)
-            reading.note(data_notes.nesting_is_no_ratio(a, b))
+            table_rules.note(data_notes.nesting_is_no_ratio(a, b))
     for node in operations:
         if node.operator.symbol == "-" and len(node.args) == 1 and not _is_number(node.args[0]):
-            reading.refuse(
+            table_rules.refuse(
                 f"In a formula, a minus takes a term out. Write I(-{_text(node.args[0])})."
             )
     has_dot = any(not node.args for node in operations)
-    leaves = [own for own in _nodes(side) if not isinstance(own, ASTNode) and not _is_number(own)]
-    if not has_dot and (lost := [own.token for own in leaves if own.token not in kept]):
-        reading.note(data_notes.terms_taken_out(dict.fromkeys(lost)))
+    leaves = [
+        child for child in _nodes(side) if not isinstance(child, ASTNode) and not _is_number(child)
+    ]
+    if not has_dot and (lost := [leaf.token for leaf in leaves if leaf.token not in kept]):
+        table_rules.note(data_notes.terms_taken_out(dict.fromkeys(lost)))
 
 
 def _fault(node: Any, columns: Sequence[str], levels: set[str]) -> str:
@@ -92,15 +94,15 @@ def _fault(node: Any, columns: Sequence[str], levels: set[str]) -> str:
             "name, or leave it out."
         )
     is_one_term = all(
-        own.operator.symbol == ":" for own in _nodes(left) if isinstance(own, ASTNode)
+        child.operator.symbol == ":" for child in _nodes(left) if isinstance(child, ASTNode)
     )
     if sign in ("^", "**") and is_one_term and not levels >= set(first):
         a, b = _text(left), _text(right)
         return f"{a}{sign}{b} is {a} crossed with itself, which is just {a}. Write I({a}**{b})."
     is_product = all(
-        own.operator.symbol in ("*", ":")
-        for own in _nodes(node)
-        if isinstance(own, ASTNode) and own is not node
+        child.operator.symbol in ("*", ":")
+        for child in _nodes(node)
+        if isinstance(child, ASTNode) and child is not node
     )
     if (
         sign in ("*", ":", "/")

@@ -70,11 +70,11 @@ def cell_names(name: Any, variable: xr.DataArray) -> list[str]:
 
 def counterpart(tree: xr.DataTree, group: str, name: str, terms: xr.DataArray) -> Any:
     """A group's variable for those log-likelihoods. Stan's have other names than their data."""
-    own = variables_in(tree, group)
-    if name in own or len(variables_in(tree, "log_likelihood")) > 1:
-        return own.get(name)
+    variables = variables_in(tree, group)
+    if name in variables or len(variables_in(tree, "log_likelihood")) > 1:
+        return variables.get(name)
     sizes = [len(axis) for axis in axes_of(terms)]
-    alike = [x for x in own.values() if [len(axis) for axis in axes_of(x)] == sizes]
+    alike = [x for x in variables.values() if [len(axis) for axis in axes_of(x)] == sizes]
     return alike[0] if len(alike) == 1 else None
 
 
@@ -83,13 +83,13 @@ def typical_draw(tree: xr.DataTree, names: list[str], dims: Any) -> dict[str, Ar
     drawn = variables_in(tree, "posterior")
     if not (chosen := {name: drawn[name] for name in names if name in drawn}):
         return None
-    for name, own in chosen.items():
-        if set(wanted := dims.get(name) or ()) == set(own.dims) - set(SAMPLE_DIMS):
-            chosen[name] = own.transpose(*SAMPLE_DIMS, *wanted)
-    values = np.hstack([flat(own)[:, :100] for own in chosen.values()], dtype=float)
+    for name, variable in chosen.items():
+        if set(wanted := dims.get(name) or ()) == set(variable.dims) - set(SAMPLE_DIMS):
+            chosen[name] = variable.transpose(*SAMPLE_DIMS, *wanted)
+    values = np.hstack([flat(variable)[:, :100] for variable in chosen.values()], dtype=float)
     gaps = np.abs(values - np.median(values, axis=0)) / (values.std(axis=0) + 1e-300)
     best = int(np.nan_to_num(gaps).sum(axis=1).argmin())
     return {
-        name: flat(own)[best].reshape([len(axis) for axis in axes_of(own)])
-        for name, own in chosen.items()
+        name: flat(values)[best].reshape([len(axis) for axis in axes_of(values)])
+        for name, values in chosen.items()
     }

@@ -18,7 +18,7 @@ from pminfluence._data.design import materialize
 from pminfluence._data.expressions import Arguments
 from pminfluence._data.formula import ParsedFormula
 from pminfluence._data.limits import SIGNS, Scale
-from pminfluence._data.reading import Reading
+from pminfluence._data.table_rules import TableRules
 
 ARGUMENTS = ("left", "right", "censoring", "censored", "upper")
 _SIDES = {"left": Kind.LEFT, "right": Kind.RIGHT, "interval": Kind.INTERVAL}
@@ -42,8 +42,10 @@ def limit_values(limit: Any, side: str, n_rows: int) -> Array:
 class ResponseReader:
     """Works on the whole table, because what counts as missing depends on the censoring."""
 
-    def __init__(self, given: Mapping[str, Any], arguments: Arguments, reading: Reading) -> None:
-        self.given, self.reading, self.table = given, reading, arguments.frame
+    def __init__(
+        self, given: Mapping[str, Any], arguments: Arguments, table_rules: TableRules
+    ) -> None:
+        self.given, self.table_rules, self.table = given, table_rules, arguments.frame
         self.limits = {n: read_limit(arguments, n, given[n]) for n in SIGNS if n in given}
         self.upper = arguments.read("upper", given["upper"]) if "upper" in given else None
         self.kinds: pd.Series | None = None
@@ -116,11 +118,13 @@ class ResponseReader:
             raise InputError("Give either limits (left=, right=) or a censoring= column, not both.")
         self.n_blank = int(np.sum(blank & ~self.to_fill))
         self._note_remarks(blank & ~self.to_fill)
-        needed = [own.isna().mask(self.to_fill, False) for own in self.columns.values()]
+        needed = [column.isna().mask(self.to_fill, False) for column in self.columns.values()]
         if self.kinds is not None:
             needed.append(self.kinds.isna())
         elif not self.to_fill.any():
-            needed += [own.isna() for own in self.limits.values() if isinstance(own, pd.Series)]
+            needed += [
+                limit.isna() for limit in self.limits.values() if isinstance(limit, pd.Series)
+            ]
         return needed
 
     def _to_fill(self, blank: Array, kinds: Array) -> Array:
@@ -134,29 +138,35 @@ class ResponseReader:
             known |= (kinds == SIGNS[side]) & np.isfinite(limit_values(limit, side, len(blank)))
         if (lacking := censored & ~known).any():
             side = "right" if (kinds[lacking] == Kind.RIGHT).all() else "left"
-            self.reading.refuse(
+            self.table_rules.refuse(
                 f"The response of {named('row', self.table.index[lacking])} is censored, but has "
                 "no number. To leave such rows out would bias the estimates. Put their limit in "
                 f"the response, or give it by {side}=."
             )
-        keeps = (censored & known).any() and self.reading.mends(
+        keeps = (censored & known).any() and self.table_rules.mends(
             "It keeps censored rows that are blank."
         )
         return censored & known & keeps
 
     def _note_remarks(self, blank: Array) -> None:
         for name, values in self.table.items() if blank.any() and self.kinds is None else ():
-            own = values[blank].dropna().astype(str).unique() if values.dtype.kind in "OUT" else ()
-            if remarks := [text for text in own if (mark := marks.read_mark(text)) and mark[0]]:
-                self.reading.note(data_notes.blanks_like_non_detects(name, remarks))
+            words = (
+                values[blank].dropna().astype(str).unique() if values.dtype.kind in "OUT" else ()
+            )
+            if remarks := [text for text in words if (mark := marks.read_mark(text)) and mark[0]]:
+                self.table_rules.note(data_notes.blanks_like_non_detects(name, remarks))
 
     def response(self, rows: Any, labels: pd.Index) -> Response:
         scale, to_fill = self._scale(rows, labels), self.to_fill[rows]
-        ends = {s: limit_values(own, s, len(self.table))[rows] for s, own in self.limits.items()}
-        for side, own in ends.items():
-            limits.check_not_a_flag(side, self.limits[side], own, scale.values, self.reading)
-            scale = replace(scale, values=limits.at_their_limits(side, scale, own, self.reading))
-            limits.check_scale(side, self.given[side], scale, own, self.reading)
+        ends = {
+            s: limit_values(limit, s, len(self.table))[rows] for s, limit in self.limits.items()
+        }
+        for side, end in ends.items():
+            limits.check_not_a_flag(side, self.limits[side], end, scale.values, self.table_rules)
+            scale = replace(
+                scale, values=limits.at_their_limits(side, scale, end, self.table_rules)
+            )
+            limits.check_scale(side, self.given[side], scale, end, self.table_rules)
         left, right = (
             ends.get(side, np.broadcast_to(sign * np.inf, len(labels)))
             for side, sign in SIGNS.items()
@@ -167,8 +177,8 @@ class ResponseReader:
         if self.marks is not None:
             return self._of_marks(scale, self.marks[rows], to_fill, left, right, labels)
         response = response_at_limits(scale.values, left, right, labels)
-        for side, own in ends.items():
-            limits.note_no_effect(side, scale.values, own, self.n_blank, self.reading)
+        for side, end in ends.items():
+            limits.note_no_effect(side, scale.values, end, self.n_blank, self.table_rules)
         return response
 
     def _scale(self, rows: Any, labels: pd.Index) -> Scale:
@@ -194,14 +204,14 @@ class ResponseReader:
         self, scale: Scale, kinds: Array, left: Array, right: Array, rows: Any, labels: pd.Index
     ) -> Response:
         values, upper, to_fill = scale.values, None, self.to_fill[rows]
-        for kind, own in ((Kind.LEFT, left), (Kind.RIGHT, right)):
-            values = np.where((kinds == kind) & np.isfinite(own), own, values)
+        for kind, is_beyond in ((Kind.LEFT, left), (Kind.RIGHT, right)):
+            values = np.where((kinds == kind) & np.isfinite(is_beyond), is_beyond, values)
         if self.upper is not None:
             upper = frames.numbers(self.upper.iloc[rows], "upper=")
             is_interval = kinds == Kind.INTERVAL
             if not self._is_on_the_scale():
                 limits.check_upper_scale(
-                    self.given["upper"], scale, upper, is_interval, self.reading
+                    self.given["upper"], scale, upper, is_interval, self.table_rules
                 )
             is_open = self.upper.iloc[rows].isna().to_numpy() & is_interval
             upper = np.where(is_open, np.inf, upper)
@@ -209,8 +219,8 @@ class ResponseReader:
                 to_fill & np.isnan(values), np.where(is_interval, -np.inf, upper), values
             )
             if is_open.any():
-                self.reading.note(data_notes.open_intervals(int(is_open.sum())))
-        limits.note_swapped_sides(values, kinds, self.reading)
+                self.table_rules.note(data_notes.open_intervals(int(is_open.sum())))
+        limits.note_swapped_sides(values, kinds, self.table_rules)
         return _with_limits(response_of_kinds(values, kinds, upper, labels), left, right)
 
     def _is_on_the_scale(self) -> bool:
@@ -249,7 +259,7 @@ class ResponseReader:
                 "the opposite limit given by left= or right=. Correct one of them."
             )
         if count := int(np.count_nonzero(kinds)):
-            self.reading.note(data_notes.marked_responses(count, bool(to_fill.any())))
+            self.table_rules.note(data_notes.marked_responses(count, bool(to_fill.any())))
         kinds = np.where(kinds != Kind.NONE, kinds, response.kinds)
         marked = response_of_kinds(response.values, kinds, None, labels)
         return _with_limits(marked, left, right) if to_fill.any() else marked

@@ -10,9 +10,10 @@ from pminfluence._core.errors import InputError
 from pminfluence._core.types import Array
 from pminfluence._core.wording import quoted
 from pminfluence._data.equations import Terms, equations
-from pminfluence._data.reading import Reading
+from pminfluence._data.table_rules import TableRules
 
 _ROUNDING = 1e-10
+"""What elimination leaves of a zero, relative to the numbers that cancelled."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +37,10 @@ def read_restrictions(
     keep_free: Collection[str] = (),
     kind: str = "restriction",
     terms: Terms | None = None,
-    reading: Reading | None = None,
+    table_rules: TableRules | None = None,
 ) -> Restrictions:
     """Redundant restrictions are dropped. `keep_free` names are solved for as a last resort."""
-    rows = equations(given, names, kind, terms or {}, reading or Reading())
+    rows = equations(given, names, kind, terms or {}, table_rules or TableRules())
     size = len(names)
     reluctance = np.array([1e-6 if name in keep_free else 1.0 for name in names])
     reduced: dict[int, Array] = {}

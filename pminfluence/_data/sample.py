@@ -20,8 +20,8 @@ from pminfluence._data.design import Design, build_design, undefined_levels
 from pminfluence._data.expressions import Arguments
 from pminfluence._data.formula import ParsedFormula, parse_formula
 from pminfluence._data.group_terms import GroupTerm, labels_in, read_terms, take_terms
-from pminfluence._data.reading import Reading
 from pminfluence._data.response import ARGUMENTS, ResponseReader
+from pminfluence._data.table_rules import TableRules
 from pminfluence._data.variables import Trend, predictor, prepare, tidied
 from pminfluence._data.weights import read_weights
 from pminfluence._data.written import as_labels, missing_words
@@ -79,7 +79,7 @@ def read_sample(
     columns: Mapping[str, Any],
     scope: Mapping[str, Any],
     shape_names: Iterable[str],
-    reading: Reading,
+    table_rules: TableRules,
 ) -> Sample:
     """`columns` holds the arguments with a value for each row, as they were given."""
     table = frames.as_frame(data)
@@ -87,38 +87,38 @@ def read_sample(
     labelled = case_labels(table.index)
     given = {name: _by_position(table, name, value) for name, value in given.items()}
     table.index = labelled
-    arguments = Arguments(table, scope, reading)
-    reader = ResponseReader(given, arguments, reading)
+    arguments = Arguments(table, scope, table_rules)
+    reader = ResponseReader(given, arguments, table_rules)
     extras = {name: arguments.read(name, given[name]) for name in given if name not in ARGUMENTS}
     taken = [n for name in ("censored", "precision") for n in arguments.columns.get(name, ())]
     fixed, bars = split_bars(formula_text)
     in_groups = {name: labels_in(table, name) for bar in bars for name in bar.columns}
     texts = [fixed, *(bar.formula for bar in bars)]
-    parts = [parse_formula(text, table, scope, reading, [*taken, *in_groups]) for text in texts]
-    context = {k: v for own in parts for k, v in own.context.items()} | arguments.context
-    formula, *_ = parts = [replace(own, text=formula_text, context=context) for own in parts]
-    _note_circular(formula, table, arguments, reading)
+    parts = [parse_formula(text, table, scope, table_rules, [*taken, *in_groups]) for text in texts]
+    context = {k: v for part in parts for k, v in part.context.items()} | arguments.context
+    formula, *_ = parts = [replace(part, text=formula_text, context=context) for part in parts]
+    _note_circular(formula, table, arguments, table_rules)
 
     gaps = reader.needed(formula)
-    used = {name: predictor(table, name, parts) for own in parts for name in own.predictors}
+    used = {name: predictor(table, name, parts) for part in parts for name in part.predictors}
     if isinstance(given.get("scale_by"), str) and frames.matching_columns(table, given["scale_by"]):
         extras["scale_by"] = as_labels(table, given["scale_by"])
-    gaps += [_gaps(own) for own in (*used.values(), *in_groups.values(), *extras.values())]
-    rows, prepared = _complete_variables(table, parts, used, gaps, reading)
+    gaps += [_gaps(column) for column in (*used.values(), *in_groups.values(), *extras.values())]
+    rows, prepared = _complete_variables(table, parts, used, gaps, table_rules)
     chosen = slice(None) if len(rows) == len(table) else rows
     labels, extras = table.index[chosen], {n: values.iloc[chosen] for n, values in extras.items()}
 
     response, response_name = reader.response(chosen, labels), str(formula.response[0])
     remedy = "Correct it, or leave it empty."
     frames.check_finite(response.values, labels, f"The response {quoted([response_name])}", remedy)
-    _note_binary(response, response_name, reading)
-    groups, levels = _groups(extras.get("scale_by"), reading)
+    _note_binary(response, response_name, table_rules)
+    groups, levels = _groups(extras.get("scale_by"), table_rules)
     weights, precision = read_weights(
-        extras.get("weights"), extras.get("precision"), labels, reading
+        extras.get("weights"), extras.get("precision"), labels, table_rules
     )
     reserved = ["sigma", *shape_names, *(f"sigma[{level}]" for level in levels)]
     design = build_design(formula, *prepared[0], labels, reserved)
-    varying = [build_design(own, *its, labels, ()) for own, its in zip(parts[1:], prepared[1:])]
+    varying = [build_design(part, *its, labels, ()) for part, its in zip(parts[1:], prepared[1:])]
     in_groups = {name: values.iloc[chosen] for name, values in in_groups.items()}
     return Sample(
         table=table,
@@ -133,7 +133,7 @@ def read_sample(
         levels=levels,
         dropped=table.index[:0] if chosen is not rows else table.index.delete(rows),
         argument_columns=arguments.columns,
-        group_terms=read_terms(bars, varying, in_groups, reading),
+        group_terms=read_terms(bars, varying, in_groups, table_rules),
     )
 
 
@@ -155,13 +155,13 @@ def _complete_variables(
     formulas: list[ParsedFormula],
     used: dict[str, pd.Series],
     gaps: list[pd.Series],
-    reading: Reading,
+    table_rules: TableRules,
 ) -> tuple[Array, list[tuple[pd.DataFrame, dict[str, Trend]]]]:
     missing, gappy = np.zeros(len(table), dtype=bool), []
-    for own in gaps:
-        if own.any():
-            missing |= own.to_numpy()
-            gappy.append(own.name)
+    for gap in gaps:
+        if gap.any():
+            missing |= gap.to_numpy()
+            gappy.append(gap.name)
     for is_first in (True, False):
         if missing.all():
             where = f"missing values in {quoted(dict.fromkeys(gappy))}"
@@ -170,13 +170,13 @@ def _complete_variables(
                 f"{cause}, so there is nothing to fit. Check the table and the formula."
             )
         rows = np.flatnonzero(~missing)
-        columns = {name: own.iloc[rows] for name, own in used.items()} if gappy else used
+        columns = {name: column.iloc[rows] for name, column in used.items()} if gappy else used
         prepared, undefined = [], dict[str, Array]()
         for formula in formulas:
             its = {name: columns[name] for name in formula.predictors}
-            prepared.append(prepare(formula, its, len(rows), reading))
+            prepared.append(prepare(formula, its, len(rows), table_rules))
             undefined |= undefined_levels(formula, prepared[-1][0])
-        if not undefined or not reading.mends(
+        if not undefined or not table_rules.mends(
             f"It leaves out the rows without a level of {quoted(undefined)}."
         ):
             break
@@ -189,33 +189,39 @@ def _complete_variables(
         gappy += undefined
     if gappy:
         dropped = table.index[missing]
-        words = {own: missing_words(table, own) for own in gappy}
-        worded = [data_notes.words_for_missing(name, own) for name, own in words.items() if own]
-        reading.notes[:0] = [data_notes.rows_left_out(dropped, dict.fromkeys(gappy)), *worded]
+        words = {column: missing_words(table, column) for column in gappy}
+        worded = [
+            data_notes.words_for_missing(name, found_words)
+            for name, found_words in words.items()
+            if found_words
+        ]
+        table_rules.notes[:0] = [data_notes.rows_left_out(dropped, dict.fromkeys(gappy)), *worded]
     return rows, prepared
 
 
 def _note_circular(
-    formula: ParsedFormula, table: pd.DataFrame, arguments: Arguments, reading: Reading
+    formula: ParsedFormula, table: pd.DataFrame, arguments: Arguments, table_rules: TableRules
 ) -> None:
     used = {j for name in formula.predictors for j in frames.matching_columns(table, name)}
     for argument in ("censoring", "upper") if "." in formula.text.partition("~")[2].split() else ():
         for name in arguments.columns.get(argument, ()):
             if used.intersection(frames.matching_columns(table, name)):
-                reading.note(data_notes.response_among_predictors(name, argument))
+                table_rules.note(data_notes.response_among_predictors(name, argument))
 
 
-def _note_binary(response: Response, name: str, reading: Reading) -> None:
+def _note_binary(response: Response, name: str, table_rules: TableRules) -> None:
     values = response.values
     is_binary = np.isin(values[:100], (0, 1)).all() and np.isin(values, (0, 1)).all()
     if is_binary and np.ptp(values) and not response.widths.any():
-        reading.note(data_notes.binary_response(name))
+        table_rules.note(data_notes.binary_response(name))
 
 
-def _groups(given: pd.Series | None, reading: Reading) -> tuple[Array | None, tuple[Any, ...]]:
+def _groups(
+    given: pd.Series | None, table_rules: TableRules
+) -> tuple[Array | None, tuple[Any, ...]]:
     if given is None:
         return None, ()
     if pd.api.types.infer_dtype(given) == "string":
-        given = tidied(pd.Categorical(given), "scale_by=", reading)
+        given = tidied(pd.Categorical(given), "scale_by=", table_rules)
     groups, levels = pd.factorize(given, sort=True)
     return groups, tuple(levels)

@@ -34,7 +34,9 @@ def relevel(values: Any, ref: Any) -> Any:
     levels = values.astype("category")
     if ref not in levels.cat.categories:
         raise ValueError(f"there is no level {ref!r}")
-    return levels.cat.set_categories([ref, *(own for own in levels.cat.categories if own != ref)])
+    return levels.cat.set_categories(
+        [ref, *(category for category in levels.cat.categories if category != ref)]
+    )
 
 
 def sd(values: Any) -> Any:

@@ -16,7 +16,7 @@ from pminfluence._core.notes.note import Note
 from pminfluence._core.wording import printable, quoted
 from pminfluence._data import dates, frames, marks
 from pminfluence._data.formula import ParsedFormula, is_wrapped_factor
-from pminfluence._data.reading import Reading
+from pminfluence._data.table_rules import TableRules
 from pminfluence._data.written import as_labels
 
 _TAKES_NUMBERS = re.compile(r"(?:poly|bs|cr|cs|cc|center|scale|standardize)\((?:`[^`]*`|\w+)[,)]")
@@ -33,7 +33,7 @@ class Trend:
 
 
 def prepare(
-    formula: ParsedFormula, columns: dict[str, pd.Series], n_rows: int, reading: Reading
+    formula: ParsedFormula, columns: dict[str, pd.Series], n_rows: int, table_rules: TableRules
 ) -> tuple[pd.DataFrame, dict[str, Trend]]:
     """Complete columns as floats and plain categoricals, indexed by position."""
     prepared: dict[str, Any] = {}
@@ -43,8 +43,8 @@ def prepare(
         if frames.is_numeric(values):
             prepared[name] = _numbers(values, only_a_factor)
             if only_a_factor and (note := rounded_labels(values)):
-                reading.note(note)
-        elif trend := _trend(formula, name, values, reading):
+                table_rules.note(note)
+        elif trend := _trend(formula, name, values, table_rules):
             prepared[name], trends[name] = trend.days(values), trend
         elif values.dtype.kind in "mM":
             prepared[name] = values.array
@@ -52,16 +52,18 @@ def prepare(
             if not only_a_factor:
                 frames.check_stray_words(values, role)
                 frames.check_text_numbers(values, role)
-                marks.check_predictor(values, role, reading)
+                marks.check_predictor(values, role, table_rules)
             if not isinstance(values.dtype, pd.CategoricalDtype):
                 values = values.astype(object).astype(str)
             levels = pd.Categorical(values).remove_unused_categories()
-            prepared[name] = tidied(levels, role, reading)
+            prepared[name] = tidied(levels, role, table_rules)
     return pd.DataFrame(prepared, index=pd.RangeIndex(n_rows), copy=False), trends
 
 
 def predictor(table: pd.DataFrame, name: str, formulas: Sequence[ParsedFormula]) -> pd.Series:
-    is_labels = all(is_only_a_factor(own, name) for own in formulas if name in own.predictors)
+    is_labels = all(
+        is_only_a_factor(formula, name) for formula in formulas if name in formula.predictors
+    )
     return as_labels(table, name) if is_labels else frames.column(table, name)
 
 
@@ -87,10 +89,14 @@ def rounded_labels(values: pd.Series) -> Note | None:
 
 
 def may_be_a_trend(formula: ParsedFormula, name: str) -> bool:
-    return all(own == name or _TAKES_NUMBERS.match(own) for own in formula.factors_using(name))
+    return all(
+        factor == name or _TAKES_NUMBERS.match(factor) for factor in formula.factors_using(name)
+    )
 
 
-def _trend(formula: ParsedFormula, name: str, values: pd.Series, reading: Reading) -> Trend | None:
+def _trend(
+    formula: ParsedFormula, name: str, values: pd.Series, table_rules: TableRules
+) -> Trend | None:
     is_time = values.dtype.kind in "mM"
     if not may_be_a_trend(formula, name):
         if is_time and name in formula.uses:
@@ -102,28 +108,28 @@ def _trend(formula: ParsedFormula, name: str, values: pd.Series, reading: Readin
         return None
     if not is_time and not dates.is_text_dates(values):
         return None
-    if not is_time and not reading.dates_as_days:
-        reading.has_text_dates = True
-        reading.note(data_notes.dates_as_levels(name, values.nunique()))
+    if not is_time and not table_rules.dates_as_days:
+        table_rules.has_text_dates = True
+        table_rules.note(data_notes.dates_as_levels(name, values.nunique()))
         return None
     # Such a term was once made of the dates' nanoseconds.
-    if name not in formula.uses and is_time and not reading.mends("It counts dates in days."):
+    if name not in formula.uses and is_time and not table_rules.mends("It counts dates in days."):
         return None
     day_first = dates.day_comes_first(values)
     origin = None if values.dtype.kind == "m" else dates.as_times(values, day_first).min()
-    reading.note(data_notes.dates_as_trend(name, origin))
+    table_rules.note(data_notes.dates_as_trend(name, origin))
     return Trend(origin, day_first)
 
 
-def tidied(levels: pd.Categorical, role: str, reading: Reading) -> pd.Categorical:
+def tidied(levels: pd.Categorical, role: str, table_rules: TableRules) -> pd.Categorical:
     """Merges levels that differ only in the spaces around them, and tells of other near twins."""
     names = levels.categories
     if not all(isinstance(name, str) for name in names):
         return levels
     codes, bare = pd.factorize(names.str.strip())
     twins = list(names[np.bincount(codes)[codes] > 1])
-    if twins and reading.mends(f"It takes {quoted(twins, 6)} without the spaces around them."):
-        reading.note(data_notes.levels_merged(role, twins))
+    if twins and table_rules.mends(f"It takes {quoted(twins, 6)} without the spaces around them."):
+        table_rules.note(data_notes.levels_merged(role, twins))
         merged = pd.Categorical.from_codes(codes[levels.codes], bare, levels.ordered)
         levels = (
             merged.reorder_categories(bare.sort_values())
@@ -134,7 +140,7 @@ def tidied(levels: pd.Categorical, role: str, reading: Reading) -> pd.Categorica
     codes = pd.factorize(pd.Index([_skeleton(name) for name in names], object))[0]
     if (alike := np.bincount(codes)[codes] > 1).any():
         ordered = names[alike][np.argsort(codes[alike], kind="stable")]
-        reading.note(data_notes.levels_alike(role, ordered))
+        table_rules.note(data_notes.levels_alike(role, ordered))
     return levels
 
 
@@ -174,8 +180,10 @@ def known_as(given: Iterable[Any], known: Iterable[Any]) -> list[Any]:
         for key in _keys(level):
             spellings.setdefault(key, []).append(level)
     return [
-        next((spellings[key][0] for key in _keys(own) if len(spellings.get(key, ())) == 1), own)
-        for own in given
+        next(
+            (spellings[key][0] for key in _keys(column) if len(spellings.get(key, ())) == 1), column
+        )
+        for column in given
     ]
 
 

@@ -8,11 +8,14 @@ from pminfluence._core.notes import data_notes
 from pminfluence._core.types import Array
 from pminfluence._core.wording import named
 from pminfluence._data import frames
-from pminfluence._data.reading import Reading
+from pminfluence._data.table_rules import TableRules
 
 
 def read_weights(
-    weights: pd.Series | None, precision: pd.Series | None, labels: pd.Index, reading: Reading
+    weights: pd.Series | None,
+    precision: pd.Series | None,
+    labels: pd.Index,
+    table_rules: TableRules,
 ) -> tuple[Array, Array | None]:
     """As in R, a row with a precision of 0 doesn't count."""
     counts = np.ones(len(labels))
@@ -21,11 +24,13 @@ def read_weights(
             weights, labels, "weight", "weights=", "multiply each case's log-likelihood"
         )
         if precision is None and (counts != np.round(counts)).any():
-            reading.note(data_notes.fractional_weights())
+            table_rules.note(data_notes.fractional_weights())
     if precision is None:
         return counts, None
-    own = _checked(precision, labels, "precision", "precision=", "divide each error's variance")
-    return counts * (own > 0), np.where(own > 0, own, own.max())
+    precisions = _checked(
+        precision, labels, "precision", "precision=", "divide each error's variance"
+    )
+    return counts * (precisions > 0), np.where(precisions > 0, precisions, precisions.max())
 
 
 def _checked(given: pd.Series, labels: pd.Index, noun: str, argument: str, job: str) -> Array:

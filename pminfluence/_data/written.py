@@ -35,14 +35,14 @@ def rounded_cells(values: pd.Series, cells: pd.Series) -> pd.Series:
 
 def record(table: pd.DataFrame, name: str, merged: pd.Series, missing_words: list[str]) -> None:
     """`merged` has the table's row labels."""
-    own: dict[str, Any] = {"missing": missing_words} if missing_words else {}
+    entry: dict[str, Any] = {"missing": missing_words} if missing_words else {}
     if len(merged):
         values = table.loc[merged.index, [name]].iloc[:, 0]
-        own["values"] = dict(zip(merged.tolist(), as_text(values).tolist()))
+        entry["values"] = dict(zip(merged.tolist(), as_text(values).tolist()))
         is_kept = len(merged) <= _MOST_KEPT
-        own["cells"] = dict(zip(map(str, merged.index), merged.tolist())) if is_kept else {}
-    if own:
-        table.attrs[KEY] = {**table.attrs.get(KEY, {}), name: json.dumps(own)}
+        entry["cells"] = dict(zip(map(str, merged.index), merged.tolist())) if is_kept else {}
+    if entry:
+        table.attrs[KEY] = {**table.attrs.get(KEY, {}), name: json.dumps(entry)}
 
 
 def _recorded(table: pd.DataFrame, name: object) -> dict[str, Any]:
@@ -68,16 +68,16 @@ def as_text(values: pd.Series) -> pd.Series:
 def as_labels(table: pd.DataFrame, name: object) -> pd.Series:
     """The column; as text, if cells that differ in the file have one value in it."""
     values = frames.column(table, name)
-    own = _recorded(table, values.name)
-    if "values" not in own or not frames.is_numeric(values):
+    record = _recorded(table, values.name)
+    if "values" not in record or not frames.is_numeric(values):
         return values
     labels = as_text(values)
-    is_merged = labels.isin(own["values"].values()).to_numpy()
-    cells = [own["cells"].get(str(row)) for row in table.index[is_merged]]
-    if [own["values"].get(cell) for cell in cells] != labels[is_merged].tolist():
+    is_merged = labels.isin(record["values"].values()).to_numpy()
+    cells = [record["cells"].get(str(row)) for row in table.index[is_merged]]
+    if [record["values"].get(cell) for cell in cells] != labels[is_merged].tolist():
         raise InputError(
             f"In its file the column {quoted([values.name])} has labels such as "
-            f"{quoted(own['values'], 4)}, some of which are one number, and these rows can't be "
+            f"{quoted(record['values'], 4)}, some of which are one number, and these rows can't be "
             f"traced back to them. Read it with read_table(text=[{values.name!r}])."
         )
     labels[is_merged] = cells

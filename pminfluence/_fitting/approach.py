@@ -16,9 +16,11 @@ from pminfluence._fitting.newton import tolerance_of
 from pminfluence._fitting.objective import Objective
 
 _MOST_STEPS = 25
+"""From a warm start a few steps suffice, and Newton's method takes over the rest."""
 _LONGEST = 3.0
 """In standard errors."""
 _NEAR_ENOUGH = 1e-4
+"""A squared distance in standard errors, from which Newton needs a step or two."""
 
 
 def approach(

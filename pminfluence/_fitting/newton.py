@@ -11,11 +11,17 @@ from pminfluence._fitting.abilities import Integrated, derivatives_of_each
 from pminfluence._fitting.objective import Derivatives, Objective
 
 MAX_ITERATIONS = 200
+"""A sound problem takes tens. One that takes more is running off to infinity."""
 _DECREMENT = 1e-16
+"""For each case. Below it, a gain in the log-likelihood is lost in rounding."""
 _ROUNDING = 1e-12
+"""Below this share of the tolerance, a last step would change no digit."""
 _SMALL_STEP = 1e-4
+"""A long step with no gain is a flat direction, and not a maximum."""
 _SINGULAR = 1e-13
+"""An eigenvalue of the scaled information this small has only rounding in it."""
 _PATIENCE = 5
+"""Steps with no gain. Rounding can cause one or two on the way to a maximum."""
 
 
 @dataclass(eq=False)

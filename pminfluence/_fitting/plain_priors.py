@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.truncated import TruncatedRV
 
 from pminfluence._core.types import Tensor
 from pminfluence._graphs.calculus import BUILD_LOCK
@@ -39,7 +40,7 @@ def _numbers(tensors: list[Tensor]) -> list[float]:
 def as_plain(prior: Tensor) -> dict[str, Any] | None:
     """None for a distribution that only its graph describes."""
     node = prior.owner
-    if type(node.op).__name__ == "TruncatedRV":
+    if isinstance(node.op, TruncatedRV):
         base = as_plain(node.op.base_rv_op.make_node(*node.inputs[:-2]).default_output())
         lower, upper = _numbers(node.inputs[-2:])
         return base and base | {"truncated": {"lower": lower, "upper": upper}}

@@ -30,15 +30,17 @@ class Recording:
         """With a posterior, so that it can be held against another without its model."""
         values = np.column_stack([self.matrix(), np.full(len(labels), self.is_discrete)])
         coords = {"case": labels, "recorded_part": list(_PARTS)}
-        own = xr.DataArray(values, coords, list(coords), attrs={"format_version": FORMAT_VERSION})
-        tree["recording"] = xr.Dataset({response: own})
+        recorded = xr.DataArray(
+            values, coords, list(coords), attrs={"format_version": FORMAT_VERSION}
+        )
+        tree["recording"] = xr.Dataset({response: recorded})
 
     @classmethod
     def stored(cls, tree: xr.DataTree, response: str, labels: pd.Index) -> Self | None:
-        own = tree["recording"].get(response) if "recording" in tree.children else None
-        if own is None or own.attrs.get("format_version") != FORMAT_VERSION:
+        recorded = tree["recording"].get(response) if "recording" in tree.children else None
+        if recorded is None or recorded.attrs.get("format_version") != FORMAT_VERSION:
             return None
-        kinds, widths, weights, is_discrete = np.asarray(own).T
+        kinds, widths, weights, is_discrete = np.asarray(recorded).T
         return (
             cls(kinds, widths, weights, bool(is_discrete[0])) if len(kinds) == len(labels) else None
         )

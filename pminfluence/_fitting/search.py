@@ -12,6 +12,7 @@ from pminfluence._fitting.newton import Maxima, maximize
 from pminfluence._fitting.objective import Objective
 
 _UNPLACED_VARIANCE = 1e6
+"""A standard error of 1,000, unconstrained: the data don't place that parameter."""
 
 
 def search(
@@ -26,9 +27,9 @@ def search(
     found = maximize(objective, starts, weights, given, constraints, simulated=simulated)
 
     def again(rows: Array, points: Array, holding: Array) -> Maxima:
-        own_weights = None if weights is None else weights[rows]
-        own = [simulated[i] for i in rows if simulated]
-        other = maximize(objective, points, own_weights, holding, constraints, simulated=own)
+        row_weights = None if weights is None else weights[rows]
+        samples = [simulated[i] for i in rows if simulated]
+        other = maximize(objective, points, row_weights, holding, constraints, simulated=samples)
         other.iterations += found.iterations[rows]
         return other
 

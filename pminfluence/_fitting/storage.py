@@ -22,7 +22,7 @@ from pminfluence._core.notes import data_notes, fit_notes
 from pminfluence._core.notes.note import quietly, warn, warned
 from pminfluence._core.types import Array
 from pminfluence._core.wording import first_line, printable
-from pminfluence._data.reading import FIRST
+from pminfluence._data.table_rules import FIRST
 from pminfluence._fitting.plain_priors import as_plain, from_plain
 
 FORMAT_VERSION = 2
@@ -48,7 +48,9 @@ class Recipe:
         data = dict(self.arguments)
         priors = {name: as_plain(prior) for name, prior in data.get("priors", {}).items()}
         if "priors" in data:
-            data["priors"] = {name: own for name, own in data["priors"].items() if not priors[name]}
+            data["priors"] = {
+                name: prior for name, prior in data["priors"].items() if not priors[name]
+            }
         code = {name: data.pop(name) for name in _MAY_HOLD_CODE if name in data}
         state = {
             "function": self.function,

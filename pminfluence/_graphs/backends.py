@@ -84,10 +84,10 @@ class Compiled:
                 for run in _powers_of_two(count)
             ]
         results = [
-            np.concatenate(own).reshape(shape + own[0].shape[1:])
+            np.concatenate(parts).reshape(shape + parts[0].shape[1:])
             if is_batched
-            else np.asarray(own[0])[None, None]
-            for own, is_batched in zip(zip(*batches), self._is_batched)
+            else np.asarray(parts[0])[None, None]
+            for parts, is_batched in zip(zip(*batches), self._is_batched)
         ]
         return results if all(np.isfinite(x.sum()) for x in results) else self.plan(*inputs)
 

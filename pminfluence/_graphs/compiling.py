@@ -31,6 +31,7 @@ from pminfluence._graphs.precision import in_double
 from pminfluence._graphs.program import Program
 
 _FEW_ELEMENTS = 100
+"""On so few, PyTensor's own folding is quick enough."""
 _NOT_FOR_NUMPY = [
     "fusion",
     "inplace",
@@ -65,7 +66,7 @@ def _rewrites() -> Any:
     for stage in stages:
         if topo_constant_folding in (last := getattr(stage, "final_rewriters", ())):
             stage.final_rewriters = [
-                folding if own is topo_constant_folding else own for own in last
+                folding if rewrite is topo_constant_folding else rewrite for rewrite in last
             ]
     return stages
 
@@ -88,8 +89,8 @@ def rewritten(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> FunctionGr
 
 @node_rewriter([Prod])
 def _without_zeros(graph: Any, node: Any) -> Any:
-    own = node.op
-    plain = Prod(axis=own.axis, dtype=own.dtype, acc_dtype=own.acc_dtype, no_zeros_in_input=True)
+    op = node.op
+    plain = Prod(axis=op.axis, dtype=op.dtype, acc_dtype=op.acc_dtype, no_zeros_in_input=True)
     return [plain(*node.inputs)]
 
 

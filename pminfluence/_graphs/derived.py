@@ -29,6 +29,7 @@ Change = Callable[[list[Tensor], list[Tensor]], tuple[list[Tensor], list[Tensor]
 
 _OWN_RULES = ("lop_overrides", "grad_overrides", "pullback_overrides")
 _FAR_OUT = 1e12
+"""A log-density beyond this is rejected anyway, so its derivatives needn't be finite."""
 
 
 class Differentiable:
@@ -134,12 +135,12 @@ class Derived:
             again = self._thorough(wanted)(range(len(wanted)), *inputs)
         except NO_DERIVATIVE:
             return found
-        return [np.where(np.isfinite(own), own, other) for own, other in zip(found, again)]
+        return [np.where(np.isfinite(values), values, other) for values, other in zip(found, again)]
 
     def _lacks_numbers(self, found: list[Array], inputs: Sequence[Any]) -> bool:
         assert self._quick
         with np.errstate(all="ignore"):
-            if all(np.isfinite(own.sum()) for own in found):
+            if all(np.isfinite(values.sum()) for values in found):
                 return False
             given = [x for x in inputs[: self._n_stacked] if x is not None]
             matters = np.abs(_total(self._quick([0], *inputs)[0])) < _FAR_OUT

@@ -24,14 +24,20 @@ def _program(op: SmoothOp, n_inputs: int, moving: tuple[int, ...]) -> Program:
     with BUILD_LOCK:
         inputs = scalars(n_inputs)
         outputs = op.make_node(*inputs).outputs
-        slopes = [gradient(own, [inputs[i] for i in moving]) for own in outputs if moving]
-        return Program(inputs, [*outputs, *(x for own in slopes for x in own)], inputs[:1])
+        first_derivatives = [
+            gradient(output, [inputs[i] for i in moving]) for output in outputs if moving
+        ]
+        return Program(
+            inputs, [*outputs, *(x for slope in first_derivatives for x in slope)], inputs[:1]
+        )
 
 
 def _run(program: Program, *inputs: Any) -> Array:
     arrays = [np.asarray(x, float) for x in inputs]
     shape = np.broadcast_shapes(*(x.shape for x in arrays))
-    return np.array([np.broadcast_to(own, shape) for own in program(*arrays)], inputs[0].dtype)
+    return np.array(
+        [np.broadcast_to(result, shape) for result in program(*arrays)], inputs[0].dtype
+    )
 
 
 @jax_funcify.register(SmoothOp)
@@ -49,10 +55,12 @@ def _call_back(op: SmoothOp, **_: Any) -> Callable[..., Any]:
 
     def with_tangents(inputs: Any, tangents: Any) -> tuple[Any, Any]:
         zero = jax.custom_derivatives.SymbolicZero
-        moving = tuple(i for i, own in enumerate(tangents) if not isinstance(own, zero))
+        moving = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, zero))
         found = evaluate(inputs, moving)
-        slopes = found[count:].reshape(count, len(moving), *found.shape[1:])
-        return found[:count], sum(slopes[:, j] * tangents[i] for j, i in enumerate(moving))
+        first_derivatives = found[count:].reshape(count, len(moving), *found.shape[1:])
+        return found[:count], sum(
+            first_derivatives[:, j] * tangents[i] for j, i in enumerate(moving)
+        )
 
     smooth = jax.custom_jvp(lambda *inputs: evaluate(inputs))
     smooth.defjvp(with_tangents, symbolic_zeros=True)

@@ -6,11 +6,15 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 import scipy.special
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.type import TensorType
 from scipy.sparse import issparse
 
+from pminfluence._core.compat import IfElse
 from pminfluence._core.types import Array
 
 
@@ -26,39 +30,35 @@ def _log1mexp(x: Array) -> Array:
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
-_OF_TWO = {"Add": operator.add, "Mul": operator.mul, "AND": operator.and_, "OR": operator.or_}
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    "Add": lambda *terms: reduce(operator.add, terms),
-    "Mul": lambda *factors: reduce(operator.mul, factors),
-    "AND": lambda *terms: reduce(operator.and_, terms),
-    "OR": lambda *terms: reduce(operator.or_, terms),
-    "Sub": operator.sub,
-    "Neg": operator.neg,
-    "TrueDiv": operator.truediv,
-    "Identity": lambda x: x,
-    "Second": lambda like, x: np.broadcast_arrays(like, x)[1],
-    "Clip": np.clip,
-    "Softplus": _softplus,
-    "Log1mexp": _log1mexp,
-    "TriGamma": lambda x: scipy.special.zeta(2, x),
+_OF_TWO = {ps.Add: operator.add, ps.Mul: operator.mul, ps.AND: operator.and_, ps.OR: operator.or_}
+_ELEMENTWISE: dict[type, Callable[..., Any]] = {
+    ps.Add: lambda *terms: reduce(operator.add, terms),
+    ps.Mul: lambda *factors: reduce(operator.mul, factors),
+    ps.AND: lambda *terms: reduce(operator.and_, terms),
+    ps.OR: lambda *terms: reduce(operator.or_, terms),
+    ps.Sub: operator.sub,
+    ps.Neg: operator.neg,
+    ps.TrueDiv: operator.truediv,
+    ps.Identity: lambda x: x,
+    ps.Second: lambda like, x: np.broadcast_arrays(like, x)[1],
+    ps.Clip: np.clip,
+    ps.Softplus: _softplus,
+    ps.Log1mexp: _log1mexp,
+    ps.TriGamma: lambda x: scipy.special.zeta(2, x),
 }
 
 
-def scalar_name(node: Any) -> str:
-    return type(node.op.scalar_op).__name__ if isinstance(node.op, Elemwise) else ""
-
-
 def _elementwise(node: Any) -> Callable[..., Any]:
-    name, dtype = scalar_name(node), node.outputs[0].dtype
-    if name == "Cast":
+    kind, dtype = type(node.op.scalar_op), node.outputs[0].dtype
+    if kind is ps.Cast:
         return partial(np.asarray, dtype=float if dtype.startswith("float") else dtype)
-    if name in _OF_TWO and len(node.inputs) == 2:
-        return _OF_TWO[name]
+    if kind in _OF_TWO and len(node.inputs) == 2:
+        return _OF_TWO[kind]
     path = (getattr(node.op.scalar_op, "nfunc_spec", None) or [""])[0]
     library = scipy.special if "scipy" in path else np
-    function = _ELEMENTWISE.get(name) or getattr(library, path.split(".")[-1], None)
+    function = _ELEMENTWISE.get(kind) or getattr(library, path.split(".")[-1], None)
     if function is None:
-        raise NotVectorisedError(name)
+        raise NotVectorisedError(str(node.op))
     if dtype.startswith("float") and not any(x.dtype.startswith("float") for x in node.inputs):
         # NumPy would give the logarithm of a small integer in half precision.
         return lambda *inputs: function(*(np.asarray(x, dtype=float) for x in inputs))
@@ -72,14 +72,15 @@ def numpy_function(node: Any) -> Callable[..., Any]:
     if isinstance(op, DimShuffle) and not op.drop:
         index = tuple(None if axis == "x" else slice(None) for axis in op.new_order)
         return lambda x: np.asarray(x).transpose(op.shuffle)[index]
-    if type(op).__name__ == "Sum":
+    if isinstance(op, Sum):
         return partial(np.add.reduce, axis=op.axis, dtype=node.outputs[0].dtype)
     if (
-        type(getattr(op, "core_op", None)).__name__ == "Dot"
+        isinstance(op, Blockwise)
+        and isinstance(op.core_op, Dot)
         and op.signature == "(m,k),(k,n)->(m,n)"
     ):
         return np.matmul
-    if hasattr(op, "inner_inputs") or hasattr(op, "core_op") or type(op).__name__ == "IfElse":
+    if hasattr(op, "inner_inputs") or isinstance(op, (Blockwise, IfElse)):
         raise NotVectorisedError(str(op))
     return performed(node)
 

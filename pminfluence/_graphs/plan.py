@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from pminfluence._core.types import Array, Tensor
-from pminfluence._graphs.operations import scalar_name
+from pminfluence._graphs.op_types import scalar_type
 from pminfluence._graphs.program import Step, run
 from pminfluence._graphs.stacked_operations import stacked_function
 
@@ -29,10 +31,10 @@ class _Slot:
     negated: "_Slot | None" = None
 
     def is_all(self, number: float) -> bool:
-        own = self.constant
-        if not isinstance(own, np.ndarray | np.generic) or not own.size:
+        data = self.constant
+        if not isinstance(data, np.ndarray | np.generic) or not data.size:
             return False
-        return bool(own.flat[0] == number and (own == number).all())
+        return bool(data.flat[0] == number and (data == number).all())
 
 
 class Plan:
@@ -82,24 +84,24 @@ class Plan:
         return self._numbers.setdefault((data.dtype, data.shape, data.tobytes()), slot)
 
     def _call(self, key: Hashable, function: Any, arguments: list[_Slot], count: int = 1) -> Any:
-        stacks = frozenset().union(*(own.stacks for own in arguments))
+        stacks = frozenset().union(*(slot.stacks for slot in arguments))
         call = function, arguments, [_Slot(stacks) for _ in range(count)]
         return self._calls.setdefault((key, *arguments), call)[2]
 
     def _results(self, node: Any, arguments: list[_Slot], records: bool) -> list[_Slot]:
-        function, is_stacked = stacked_function(node, [bool(own.stacks) for own in arguments])
-        name, count = scalar_name(node), len(node.outputs)
+        function, is_stacked = stacked_function(node, [bool(slot.stacks) for slot in arguments])
+        kind, count = scalar_type(node), len(node.outputs)
         if records:
             function = self._recording(function, node.outputs, is_stacked)
-        elif all(own.constant is not None for own in arguments):
+        elif all(slot.constant is not None for slot in arguments):
             found = function(*map(_data, arguments))
             return [*map(self._constant, [found] if count == 1 else found)]
-        key = node if records else (name, node.outputs[0].dtype) if name else _key_of(node)
+        key = node if records else (kind, node.outputs[0].dtype) if kind else _key_of(node)
         results = self._call(key, function, arguments, count)
-        if name == "Neg":
+        if kind is ps.Neg:
             results[0].negated = arguments[0]
-        if self._is_masked and (live := self._live(name, arguments)):
-            if name != "Switch":
+        if self._is_masked and (live := self._live(kind, arguments)):
+            if kind is not ps.Switch:
                 results = self._call("masked", _masked, [live, *results])
             results[0].live = live
         for result, variable in zip(results, node.outputs):
@@ -110,52 +112,56 @@ class Plan:
     def _recording(self, function: Any, outputs: Sequence[Tensor], is_stacked: bool) -> Any:
         def call(*inputs: Any) -> Any:
             found = function(*inputs)
-            for variable, own in zip(outputs, [found] if len(outputs) == 1 else found):
-                if isinstance(own, np.ndarray | np.generic):
-                    self.shapes[variable] = own.shape[2 * is_stacked :]
+            for variable, value in zip(outputs, [found] if len(outputs) == 1 else found):
+                if isinstance(value, np.ndarray | np.generic):
+                    self.shapes[variable] = value.shape[2 * is_stacked :]
             return found
 
         return call
 
     def _simpler(self, node: Any, arguments: list[_Slot]) -> _Slot | None:
-        output, kind, name = node.outputs[0], type(node.op).__name__, scalar_name(node)
+        output, kind = node.outputs[0], scalar_type(node)
         if (shape := self.shapes.get(output)) is None or not arguments:
             return None
-        if kind in ("Shape", "Shape_i") and arguments[0].shape is not None:
+        if isinstance(node.op, Shape | Shape_i) and arguments[0].shape is not None:
             return self._constant(
                 np.array(arguments[0].shape, np.int64)[getattr(node.op, "i", slice(None))]
             )
-        if kind == "SpecifyShape":
+        if isinstance(node.op, SpecifyShape):
             return arguments[0]
-        if name == "Second":
+        if kind is ps.Second:
             return self._spread(arguments[1], shape)
         if not (output.ndim == len(shape) and output.dtype == "float64"):
             return None
-        is_product = name == "Mul" and any(own.is_all(0) for own in arguments)
-        if is_product or (name == "TrueDiv" and arguments[0].is_all(0)):
+        is_product = kind is ps.Mul and any(slot.is_all(0) for slot in arguments)
+        if is_product or (kind is ps.TrueDiv and arguments[0].is_all(0)):
             return self._constant(np.broadcast_to(0.0, shape))
         if (
-            name in ("Softplus", "Sigmoid")
+            kind in (ps.Softplus, ps.Sigmoid)
             and node.inputs[0].dtype == "float64"
             and arguments[0].stacks
         ):
-            return self._logistic(name, arguments[0])
-        if name in ("Add", "Mul"):
+            return self._logistic(kind, arguments[0])
+        if kind in (ps.Add, ps.Mul):
             left = [
-                (own, x) for own, x in zip(arguments, node.inputs) if not own.is_all(name == "Mul")
+                (slot, x)
+                for slot, x in zip(arguments, node.inputs)
+                if not slot.is_all(kind is ps.Mul)
             ]
             if len(left) == 1 and left[0][1].dtype == "float64":
                 return self._spread(left[0][0], shape)
         return None
 
-    def _logistic(self, name: str, x: _Slot) -> _Slot:
+    def _logistic(self, kind: type | None, x: _Slot) -> _Slot:
         """A Bernoulli term and its slope take both functions of x and of −x. They share e^−|x|."""
         (small,) = self._call("e^-|x|", lambda x: np.exp(-np.abs(x)), [x.negated or x])
-        if name == "Sigmoid":
+        if kind is ps.Sigmoid:
             (result,) = self._call("sigmoid", _sigmoid, [x, small])
         else:
             (rest,) = self._call("log1p", np.log1p, [small])
-            (result,) = self._call("softplus", lambda x, own: np.maximum(x, 0) + own, [x, rest])
+            (result,) = self._call(
+                "softplus", lambda x, remainder: np.maximum(x, 0) + remainder, [x, rest]
+            )
         result.shape = x.shape
         return result
 
@@ -171,18 +177,20 @@ class Plan:
         result.shape, result.live = shape, slot.live
         return result
 
-    def _live(self, name: str, arguments: list[_Slot]) -> _Slot | None:
-        if name == "Switch":
+    def _live(self, kind: type | None, arguments: list[_Slot]) -> _Slot | None:
+        if kind is ps.Switch:
             condition, *branches = arguments
             if not (branches[0].is_all(0) or branches[1].is_all(0)):
                 return None
             test = np.logical_not if branches[0].is_all(0) else _is_true
-            own, kept = self._call(test, test, [condition])[0], branches[branches[0].is_all(0)]
-            return self._joined(operator.and_, [own, kept.live])
-        masks = [own.live for own in arguments]
-        if name in ("Mul", "Neg", "TrueDiv"):
-            return self._joined(operator.and_, masks[:1] if name == "TrueDiv" else masks)
-        return self._joined(operator.or_, masks) if name in ("Add", "Sub") and all(masks) else None
+            mask, kept = self._call(test, test, [condition])[0], branches[branches[0].is_all(0)]
+            return self._joined(operator.and_, [mask, kept.live])
+        masks = [slot.live for slot in arguments]
+        if kind in (ps.Mul, ps.Neg, ps.TrueDiv):
+            return self._joined(operator.and_, masks[:1] if kind is ps.TrueDiv else masks)
+        return (
+            self._joined(operator.or_, masks) if kind in (ps.Add, ps.Sub) and all(masks) else None
+        )
 
     def _joined(self, how: Any, masks: Sequence[_Slot | None]) -> _Slot | None:
         result = None
@@ -196,12 +204,12 @@ class Plan:
         def place(slot: _Slot) -> int:
             return places.setdefault(slot, len(places))
 
-        self._ends = [(place(own), bool(own.stacks)) for own in outputs]
+        self._ends = [(place(slot), bool(slot.stacks)) for slot in outputs]
         self._steps: list[Step] = []
         needed = set(outputs)
         for function, arguments, results in reversed(self._calls.values()):
             if not needed.isdisjoint(results):
-                spent = [place(own) for own in arguments if own not in needed]
+                spent = [place(slot) for slot in arguments if slot not in needed]
                 targets = place(results[0]) if len(results) == 1 else [*map(place, results)]
                 self._steps.append((function, [*map(place, arguments)], targets, spent))
                 needed.update(arguments)
@@ -217,7 +225,10 @@ class Plan:
     def __call__(self, *inputs: Any) -> list[Array]:
         values: list[Any] = [*inputs, *self._blank[len(inputs) :]]
         run(self._steps, values)
-        return [values[i] if own else np.asarray(values[i])[None, None] for i, own in self._ends]
+        return [
+            values[i] if is_stacked else np.asarray(values[i])[None, None]
+            for i, is_stacked in self._ends
+        ]
 
 
 _NONE = object()

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.type import TensorType
 
 from pminfluence._core.types import Tensor
-from pminfluence._graphs.operations import scalar_name
+from pminfluence._graphs.op_types import is_made_by, scalar_type
 
 
 def _is_single(variable: Any) -> bool:
@@ -20,7 +22,7 @@ def _is_single(variable: Any) -> bool:
 def in_double(
     inputs: Sequence[Tensor], outputs: Sequence[Tensor]
 ) -> tuple[list[Tensor], list[Tensor]]:
-    casts = [x for x in ancestors(outputs, inputs) if x.owner and scalar_name(x.owner) == "Cast"]
+    casts = [x for x in ancestors(outputs, inputs) if is_made_by(x, ps.Cast)]
     if not any(map(_is_single, [*inputs, *casts])):
         return list(inputs), list(outputs)
     wider = {x: x.type.clone(dtype="float64")() for x in inputs if _is_single(x)}
@@ -39,9 +41,9 @@ def in_double(
 
 
 def _again(node: Any, inputs: list[Any]) -> list[Any]:
-    if scalar_name(node) == "Cast" and _is_single(node.outputs[0]):
+    if scalar_type(node) is ps.Cast and _is_single(node.outputs[0]):
         return [inputs[0].astype("float64")]
-    if type(node.op).__name__ == "MakeVector":
+    if isinstance(node.op, MakeVector):
         return [pt.stack(inputs)] if inputs else node.outputs
     op = node.op
     if getattr(op, "dtype", None) == "float32" and hasattr(op, "acc_dtype"):

@@ -12,12 +12,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 
 from pminfluence._core.types import Array, Tensor
-from pminfluence._graphs.operations import numpy_function, scalar_name
+from pminfluence._graphs.op_types import scalar_type
+from pminfluence._graphs.operations import numpy_function
 from pminfluence._graphs.smooth import Smooth, SmoothOp
 
 
@@ -61,17 +63,17 @@ class _Trace:
         return _Value(constant=data, is_constant=True)
 
     def call(
-        self, name: Hashable, function: Any, arguments: Sequence[_Value], result: Hashable = None
+        self, kind: Hashable, function: Any, arguments: Sequence[_Value], result: Hashable = None
     ) -> _Value:
-        call = self.calls.setdefault((name, *arguments), _Call(function, tuple(arguments)))
+        call = self.calls.setdefault((kind, *arguments), _Call(function, tuple(arguments)))
         per_row = any(argument.per_row for argument in arguments)
         return call.results.setdefault(result, _Value(call, per_row=per_row))
 
-    def apply(self, name: Hashable, function: Any, *arguments: _Value) -> _Value:
+    def apply(self, kind: Hashable, function: Any, *arguments: _Value) -> _Value:
         if all(argument.is_constant for argument in arguments):
             with np.errstate(all="ignore"):
                 return self.constant(function(*(argument.constant for argument in arguments)))
-        return self.call(name, function, arguments)
+        return self.call(kind, function, arguments)
 
     def product(self, *factors: _Value) -> _Value:
         """Gathers the factors that are the same for every row, so that rows meet them once."""
@@ -96,37 +98,39 @@ class _Trace:
     def _times(self, a: _Value, b: _Value) -> _Value:
         if a.equals(1) or b.equals(1):
             return b if a.equals(1) else a
-        if ("Mul", b, a) in self.calls:
+        if (ps.Mul, b, a) in self.calls:
             a, b = b, a
-        return self.apply("Mul", operator.mul, a, b)
+        return self.apply(ps.Mul, operator.mul, a, b)
 
     def total(self, *terms: _Value) -> _Value:
         result = self.constant(0.0)
         for term in sorted(terms, key=lambda term: term.per_row):
             if not term.equals(0):
-                result = term if result.equals(0) else self.apply("Add", operator.add, result, term)
+                result = (
+                    term if result.equals(0) else self.apply(ps.Add, operator.add, result, term)
+                )
         return result
 
-    def simplified(self, name: str, arguments: Sequence[_Value]) -> _Value | None:
+    def simplified(self, kind: type, arguments: Sequence[_Value]) -> _Value | None:
         """The result of an operation on real scalars, where algebra gives it more cheaply."""
         first, last = arguments[0], arguments[-1]
-        if name in ("Second", "Identity"):
+        if kind in (ps.Second, ps.Identity):
             return last
-        if name == "Mul":
+        if kind is ps.Mul:
             return self.product(*arguments)
-        if name == "Add":
+        if kind is ps.Add:
             return self.total(*arguments)
-        if name == "Neg" or (name == "Sub" and first.equals(0)):
+        if kind is ps.Neg or (kind is ps.Sub and first.equals(0)):
             return self.product(self.constant(-1.0), last)
-        if (name == "Sub" and last.equals(0)) or (name == "Pow" and last.equals(1)):
+        if (kind is ps.Sub and last.equals(0)) or (kind is ps.Pow and last.equals(1)):
             return first
-        if name == "Sqr" or (name == "Pow" and last.equals(2)):
+        if kind is ps.Sqr or (kind is ps.Pow and last.equals(2)):
             return self.product(first, first)
-        if name == "Pow" and last.equals(0):
+        if kind is ps.Pow and last.equals(0):
             return self.constant(1.0)
-        if name == "TrueDiv" and (first.equals(0) or not last.per_row):
-            return self.product(first, self.apply(name, operator.truediv, self.constant(1.0), last))
-        if name == "Switch" and arguments[1].equals(0) and last.equals(0):
+        if kind is ps.TrueDiv and (first.equals(0) or not last.per_row):
+            return self.product(first, self.apply(kind, operator.truediv, self.constant(1.0), last))
+        if kind is ps.Switch and arguments[1].equals(0) and last.equals(0):
             return last
         return None
 
@@ -134,11 +138,11 @@ class _Trace:
         op, output = node.op, node.outputs[0]
         if isinstance(op, SmoothOp) and output.ndim == 0:
             return [self.call(op.function, op.function, arguments, p) for p in op.partials]
-        name = scalar_name(node)
+        kind = scalar_type(node)
         is_real_scalar = output.ndim == 0 and output.dtype.startswith("float")
-        if name and is_real_scalar and (simple := self.simplified(name, arguments)):
+        if kind and is_real_scalar and (simple := self.simplified(kind, arguments)):
             return [simple]
-        key = (name, output.dtype) if name else node
+        key = (kind, output.dtype) if kind else node
         if len(node.outputs) == 1:
             return [self.apply(key, numpy_function(node), *arguments)]
         return [

@@ -29,11 +29,11 @@ def at_rows(vector: Tensor, rows: Tensor) -> Tensor:
         if isinstance(op, CheckParameterValue | SpecifyShape):
             return take(inputs[0], axis)
         if isinstance(op, Elemwise) and len(x.owner.outputs) == 1:
-            return op(*(take(own, axis) for own in inputs))
+            return op(*(take(tensor, axis) for tensor in inputs))
         if isinstance(op, DimShuffle):
             return op(take(inputs[0], op.new_order[axis]))
         if isinstance(op, Sum) and op.axis is not None:
-            kept = [own for own in range(inputs[0].ndim) if own not in op.axis]
+            kept = [axis for axis in range(inputs[0].ndim) if axis not in op.axis]
             return op(take(inputs[0], kept[axis]))
         if isinstance(core, Dot) and axis == 0 and inputs[0].ndim == 2:
             return op(take(inputs[0], 0), inputs[1])

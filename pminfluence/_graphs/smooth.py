@@ -11,16 +11,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile.mode import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node, vectorize_graph
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.rewriting.basic import node_rewriter
 
 from pminfluence._core.compat import PULLBACK
 from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.calculus import gradient, scalars
+from pminfluence._graphs.rewrites import register_once
 
 Partial = tuple[int, ...]
 """The inputs that a derivative is taken in: () is the value, (0, 2) a mixed second derivative."""
@@ -62,7 +62,12 @@ class SmoothOp(Op):
         self.function = function
         self.partials = partials
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _register_rewrites()
+        self.__dict__.update(state)
+
     def make_node(self, *inputs: Tensor) -> Any:
+        _register_rewrites()
         tensors = [pt.as_tensor(value).astype("float64") for value in inputs]
         widest = pt.add(*tensors) if any(x.ndim for x in tensors) else tensors[0]
         return Apply(self, tensors, [widest.type() for _ in self.partials])
@@ -135,14 +140,13 @@ def _share_one_call(graph: Any, node: Any) -> dict[Any, Any] | None:
     }
 
 
-# After the last merge of equal subgraphs, which is what makes siblings' inputs identical.
-optdb.register("pminfluence_shared_calls", in2out(_share_one_call), "fast_run", position=49.01)
-
-
 @node_rewriter([SmoothOp])
 def _teach_jax(graph: Any, node: Any) -> None:
     """JAX is optional, and slow to import."""
     import_module("pminfluence._graphs.in_jax")
 
 
-optdb.register("pminfluence_jax", in2out(_teach_jax), "jax", position=49.03)
+def _register_rewrites() -> None:
+    # After the last merge of equal subgraphs, at 49, which makes siblings' inputs identical.
+    register_once("pminfluence_shared_calls", _share_one_call, "fast_run", 49.01)
+    register_once("pminfluence_jax", _teach_jax, "jax", 49.03)

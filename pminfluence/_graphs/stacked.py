@@ -10,17 +10,21 @@ from typing import Any, Protocol
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
+from pytensor.scan.op import Scan
 
 from pminfluence._core.arrays import blocks
 from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.backends import Compiled, CompileKwargs
 from pminfluence._graphs.compiling import compiled, rewritten
+from pminfluence._graphs.op_types import is_made_by
 from pminfluence._graphs.operations import NotVectorisedError
 from pminfluence._graphs.plan import Plan
 from pminfluence._graphs.stacked_operations import looped
 
 _IN_CACHE = 2**16
+"""Half a megabyte for an array, so that a step's operands stay in the cache."""
 _SHARING_A_PASS = 2**20
+"""Nodes share their point's work, which is worth arrays this much larger."""
 
 
 class Runs(Protocol):
@@ -30,7 +34,7 @@ class Runs(Protocol):
 
 
 def has_loop(outputs: Sequence[Tensor]) -> bool:
-    return any(x.owner and type(x.owner.op).__name__ == "Scan" for x in ancestors(outputs))
+    return any(is_made_by(x, Scan) for x in ancestors(outputs))
 
 
 class StackedProgram:
@@ -96,8 +100,8 @@ class StackedProgram:
 
         def call(*values: Any) -> list[Array]:
             filled = [
-                np.zeros((1, 1, *own.type.shape)) if x is None else x
-                for own, x in zip(inputs, values)
+                np.zeros((1, 1, *variable.type.shape)) if x is None else x
+                for variable, x in zip(inputs, values)
             ]
             return looped(function, flags)(*filled)
 
@@ -120,10 +124,12 @@ def in_pieces(
                 x if x is None else x[a if len(x) > 1 else _ALL, b if x.shape[1] > 1 else _ALL]
                 for x in stacks
             ]
-            found = [own.reshape(*own.shape[:2], -1) for own in program(wanted, *pieces, *plain)]
-            results = results or [np.empty((*shape, own.shape[2])) for own in found]
-            for result, own in zip(results, found):
-                result[a, b] = own
+            found = [
+                piece.reshape(*piece.shape[:2], -1) for piece in program(wanted, *pieces, *plain)
+            ]
+            results = results or [np.empty((*shape, piece.shape[2])) for piece in found]
+            for result, piece in zip(results, found):
+                result[a, b] = piece
     return results
 
 

@@ -6,88 +6,100 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
+from pytensor.raise_op import Assert
+from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector, Split
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import CumOp, Repeat
+from pytensor.tensor.math import All, Dot, Max, Min, Prod, Sum
+from pytensor.tensor.math import Any as AnyTrue
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.special import LogSoftmax, Softmax
 from pytensor.tensor.subtensor import indices_from_subtensor
 from pytensor.tensor.type import TensorType
 from scipy import special
 
-from pminfluence._core.types import Array
-from pminfluence._graphs.operations import (
-    NotVectorisedError,
-    numpy_function,
-    performed,
-    scalar_name,
+from pminfluence._core.compat import (
+    INCREMENTING_BY_A_VECTOR,
+    SOFTMAX_GRADIENT,
+    SOLVERS,
+    IfElse,
+    SolveTriangular,
 )
+from pminfluence._core.types import Array
+from pminfluence._graphs.op_types import INCREMENTING, INDEXING, core_op, scalar_type
+from pminfluence._graphs.operations import NotVectorisedError, numpy_function, performed
 from pminfluence._graphs.smooth import SmoothOp
 
-_SMALL_MATRIX = 16
-_MANY = 2000
 Function = Callable[..., Any]
-_REDUCTIONS: dict[str, Function] = {
-    **{"Sum": np.add.reduce, "Prod": np.multiply.reduce},
-    **{"All": np.all, "Any": np.any, "Max": np.max, "Min": np.min},
-}
+_SMALL_MATRIX = 16
+"""Below this size NumPy inverts a whole stack sooner than SciPy is called for each matrix."""
+_MANY = 2000
+"""On fewer elements a short cut's checks cost more than it saves."""
 _SHORT_AXIS = 8
-_PAIRWISE: dict[str, Function] = {"Sum": np.add, "Max": np.maximum, "Min": np.minimum}
-_ALONG_AN_AXIS: dict[str, Function] = {
-    "Softmax": special.softmax,
-    "LogSoftmax": special.log_softmax,
-    "SoftmaxGrad": lambda dy, y, axis: dy * y - np.sum(dy * y, axis, keepdims=True) * y,
+"""Up to this length, combining an axis's slices in pairs is faster than NumPy's reduction."""
+_REDUCTIONS: dict[type, Function] = {
+    **{Sum: np.add.reduce, Prod: np.multiply.reduce},
+    **{All: np.all, AnyTrue: np.any, Max: np.max, Min: np.min},
 }
-_MOVING_THE_FIRST = {
-    *("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "ExtractDiag", "Repeat"),
-    *("Reshape", "Split", "Alloc"),
+_PAIRWISE: dict[type, Function] = {Sum: np.add, Max: np.maximum, Min: np.minimum}
+_ALONG_AN_AXIS: dict[type, Function] = {
+    Softmax: special.softmax,
+    LogSoftmax: special.log_softmax,
+    **dict.fromkeys(
+        SOFTMAX_GRADIENT, lambda dy, y, axis: dy * y - np.sum(dy * y, axis, keepdims=True) * y
+    ),
 }
+_MOVING_THE_FIRST = (*INDEXING, ExtractDiag, Repeat, Reshape, Split, Alloc)
 
 
 def stacked_function(node: Any, flags: Sequence[bool]) -> tuple[Function, bool]:
     """`flags` marks the stacked inputs. Also says whether the results are stacks."""
-    op, name = node.op, type(node.op).__name__
-    core = type(getattr(op, "core_op", None)).__name__
-    if hasattr(op, "inner_inputs") or name == "IfElse":
-        raise NotVectorisedError(name)
+    op, kind = node.op, type(node.op)
+    if hasattr(op, "inner_inputs") or isinstance(op, IfElse):
+        raise NotVectorisedError(str(op))
     if isinstance(op, Elemwise):
-        is_switch = scalar_name(node) == "Switch" and flags[1]
+        is_switch = scalar_type(node) is ps.Switch and flags[1]
         return _switch if is_switch else numpy_function(node), any(flags)
     if not any(flags):
         return (performed(node) if hasattr(op, "core_op") else numpy_function(node)), False
     if isinstance(op, SmoothOp):
         return partial(_smooth, node, flags), True
-    if name in ("Shape", "Shape_i"):
-        own = getattr(op, "i", slice(None))
-        return (lambda x: np.array(x.shape[2:], dtype=np.int64)[own]), False
-    if name == "SpecifyShape" or (flags[0] and not any(flags[1:]) and "Assert" in name):
+    if isinstance(op, Shape | Shape_i):
+        asked = getattr(op, "i", slice(None))
+        return (lambda x: np.array(x.shape[2:], dtype=np.int64)[asked]), False
+    if isinstance(op, SpecifyShape) or (isinstance(op, Assert) and not any(flags[1:])):
         return (lambda x, *_: x), True
     if isinstance(op, DimShuffle):
         order = [0, 1, *(2 + axis for axis in (*op.shuffle, *op.drop))]
         index = (
             ...,
-            *(None if own == "x" else slice(None) for own in op.new_order),
+            *(None if axis == "x" else slice(None) for axis in op.new_order),
             *[0] * len(op.drop),
         )
         return (lambda x: x.transpose(order)[index]), True
-    if name in _REDUCTIONS:
+    if kind in _REDUCTIONS:
         axes = range(node.inputs[0].ndim) if op.axis is None else op.axis
         shifted = tuple(2 + axis for axis in axes)
-        return partial(_reduced, name, shifted), True
-    if name in _ALONG_AN_AXIS and isinstance(op.axis, int):
+        return partial(_reduced, kind, shifted), True
+    if kind in _ALONG_AN_AXIS and isinstance(op.axis, int):
         return partial(
-            _ALONG_AN_AXIS[name], axis=op.axis % node.outputs[0].ndim - node.outputs[0].ndim
+            _ALONG_AN_AXIS[kind], axis=op.axis % node.outputs[0].ndim - node.outputs[0].ndim
         ), True
-    if name == "CumOp" and op.axis is not None:
+    if isinstance(op, CumOp) and op.axis is not None:
         running = np.cumsum if op.mode == "add" else np.cumprod
         return (lambda x: running(x, axis=2 + op.axis % (x.ndim - 2))), True
     is_dense = all(type(x.type) is TensorType for x in node.inputs)
-    if "Dot" in (name, core) and is_dense and all(x.ndim >= 2 for x in node.inputs):
+    if isinstance(core_op(op), Dot) and is_dense and all(x.ndim >= 2 for x in node.inputs):
         return _product, True
-    if {"SolveTriangular", "CholeskySolve", "Solve"} & {name, core}:
+    if isinstance(core_op(op), SOLVERS):
         return partial(_solve, node, flags), True
-    if "IncSubtensor" in name and not any(flags[2:]):
+    if isinstance(op, INCREMENTING) and not any(flags[2:]):
         return _Scatter(node, flags), True
-    if name in _MOVING_THE_FIRST and not any(flags[1:]):
+    if isinstance(op, _MOVING_THE_FIRST) and not any(flags[1:]):
         return _Gather(node, flags, [0]), True
-    if name in ("Join", "MakeVector"):
-        has_axis = name == "Join" and not hasattr(op, "axis")
+    if isinstance(op, Join | MakeVector):
+        has_axis = isinstance(op, Join) and not hasattr(op, "axis")
         return _Gather(node, flags, range(has_axis, len(flags))), True
     function = performed(node)
     if len(node.outputs) > 1:
@@ -96,12 +108,12 @@ def stacked_function(node: Any, flags: Sequence[bool]) -> tuple[Function, bool]:
     return (lambda *inputs: several(*inputs)[0]), True
 
 
-def _reduced(name: str, axes: tuple[int, ...], x: Array) -> Array:
+def _reduced(kind: type, axes: tuple[int, ...], x: Array) -> Array:
     """NumPy is very slow along a short last axis, such as a mixture's components."""
     is_short = axes == (x.ndim - 1,) and 1 < x.shape[-1] <= _SHORT_AXIS and x.size > _MANY
-    if is_short and (name != "Sum" or x.dtype == float) and name in _PAIRWISE:
-        return reduce(_PAIRWISE[name], np.moveaxis(x, -1, 0))
-    return _REDUCTIONS[name](x, axis=axes)
+    if is_short and (kind is not Sum or x.dtype == float) and kind in _PAIRWISE:
+        return reduce(_PAIRWISE[kind], np.moveaxis(x, -1, 0))
+    return _REDUCTIONS[kind](x, axis=axes)
 
 
 def _switch(condition: Any, chosen: Array, other: Any) -> Array:
@@ -116,8 +128,8 @@ def _smooth(node: Any, flags: Sequence[bool], *inputs: Array) -> Any:
     ndim = node.outputs[0].ndim + 2
     return performed(node)(
         *(
-            np.expand_dims(x, tuple(range(2, 2 + ndim - x.ndim))) if own else x
-            for x, own in zip(inputs, flags)
+            np.expand_dims(x, tuple(range(2, 2 + ndim - x.ndim))) if is_stacked else x
+            for x, is_stacked in zip(inputs, flags)
         )
     )
 
@@ -135,14 +147,14 @@ def _product(a: Array, b: Array) -> Array:
 
 def _solve(node: Any, flags: Sequence[bool], a: Array, b: Array) -> Array:
     """The nodes that share a large matrix are solved together."""
-    solver = getattr(node.op, "core_op", node.op)
-    is_triangular = type(solver).__name__ == "SolveTriangular" and not solver.unit_diagonal
+    solver = core_op(node.op)
+    is_triangular = isinstance(solver, SolveTriangular) and not solver.unit_diagonal
     matrices, sides = _as_stack(a, flags[0]), _as_stack(b, flags[1])
     is_shared = matrices.ndim == 4 and matrices.shape[1] == 1 and sides.ndim == 2 + solver.b_ndim
     if is_triangular and (not is_shared or a.shape[-1] < _SMALL_MATRIX):
         return _solve_triangular(solver, a, b)
     if not is_shared:
-        return looped(lambda *own: [performed(node)(*own)], flags)(a, b)[0]
+        return looped(lambda *arguments: [performed(node)(*arguments)], flags)(a, b)[0]
     sides = np.moveaxis(sides, 2, 1)
     results = np.full((max(len(matrices), len(sides)), *sides.shape[1:]), np.nan)
     for i, result in enumerate(results):
@@ -165,14 +177,22 @@ def _solve_triangular(solver: Any, a: Array, b: Array) -> Array:
 
 def looped(function: Function, flags: Sequence[bool]) -> Function:
     def call(*inputs: Any) -> list[Array]:
-        shape = np.broadcast_shapes(*(x.shape[:2] for x, own in zip(inputs, flags) if own))
+        shape = np.broadcast_shapes(
+            *(x.shape[:2] for x, is_stacked in zip(inputs, flags) if is_stacked)
+        )
         results = [
             function(
-                *(x[i % len(x), j % x.shape[1]] if own else x for x, own in zip(inputs, flags))
+                *(
+                    x[i % len(x), j % x.shape[1]] if is_stacked else x
+                    for x, is_stacked in zip(inputs, flags)
+                )
             )
             for i, j in np.ndindex(shape)
         ]
-        return [np.reshape(own, (*shape, *np.shape(own[0]))) for own in map(list, zip(*results))]
+        return [
+            np.reshape(column, (*shape, *np.shape(column[0])))
+            for column in map(list, zip(*results))
+        ]
 
     return call
 
@@ -188,7 +208,7 @@ def _flat(x: Array, shape: tuple[int, ...] | None = None) -> Array:
 
 
 def _common(stacks: Sequence[Array]) -> tuple[int, int]:
-    return max(len(own) for own in stacks), max(own.shape[1] for own in stacks)
+    return max(len(stack) for stack in stacks), max(stack.shape[1] for stack in stacks)
 
 
 def _as_run(places: Array) -> Array | slice:
@@ -228,8 +248,10 @@ class _Gather:
             numbered[i] = start + np.arange(one.size, dtype=float).reshape(one.shape)
             start += one.size
         found = self._function(*numbered)
-        places = [np.asarray(own).astype(int) for own in ([found] if self._is_single else found)]
-        return [(_as_run(own), own.shape) for own in places]
+        places = [
+            np.asarray(numbers).astype(int) for numbers in ([found] if self._is_single else found)
+        ]
+        return [(_as_run(moved), moved.shape) for moved in places]
 
     def __call__(self, *inputs: Any) -> Any:
         stacks = [_as_stack(inputs[i], self._flags[i]) for i in self._moved]
@@ -240,7 +262,10 @@ class _Gather:
         else:
             shape = _common(stacks)
             source = np.concatenate([_flat(stack, shape) for stack in stacks], axis=-1)
-        results = [_taken(source, run).reshape(source.shape[:2] + own) for run, own in plan]
+        results = [
+            _taken(source, run).reshape(source.shape[:2] + result_shape)
+            for run, result_shape in plan
+        ]
         return results[0] if self._is_single else results
 
 
@@ -249,7 +274,9 @@ class _Scatter:
         self._op, self._flags, self._plan = node.op, flags, _LastPlan()
 
     def _planned(self, shape: tuple[int, ...], index: Sequence[Any]) -> tuple[Any, ...]:
-        if getattr(self._op, "idx_list", None) is not None and "1" not in type(self._op).__name__:
+        if getattr(self._op, "idx_list", None) is not None and not isinstance(
+            self._op, INCREMENTING_BY_A_VECTOR
+        ):
             index = indices_from_subtensor(index, self._op.idx_list)
         size = int(np.prod(shape))
         places = np.asarray(np.arange(size).reshape(shape)[tuple(index)])
@@ -261,12 +288,14 @@ class _Scatter:
 
     def __call__(self, target: Any, values: Any, *index: Any) -> Array:
         target, values = map(_as_stack, (target, values), self._flags)
-        own, places, adding = self._plan(index, partial(self._planned, target.shape[2:], index))
+        indexed_shape, places, adding = self._plan(
+            index, partial(self._planned, target.shape[2:], index)
+        )
         shape = _common([target, values])
-        if values.shape[2:] != own:
-            padding = (1,) * (len(own) + 2 - values.ndim)
+        if values.shape[2:] != indexed_shape:
+            padding = (1,) * (len(indexed_shape) + 2 - values.ndim)
             values = values.reshape(*values.shape[:2], *padding, *values.shape[2:])
-            values = np.broadcast_to(values, (*values.shape[:2], *own))
+            values = np.broadcast_to(values, (*values.shape[:2], *indexed_shape))
         values = _flat(values)
         result = np.empty((*shape, target[0, 0].size), target.dtype)
         result[...] = _flat(target)

@@ -18,6 +18,7 @@ from pminfluence._latent.joint import Joint
 MOST_WORK = 3e6
 """The largest block's effects, times the terms."""
 NARROW = 12
+"""Up to this width, dense algebra on a block beats finding its sparsity."""
 _DENSE_WORK = 5e4
 """Blocks that are narrow, or whose width times their rows is this small, are best held dense."""
 
@@ -117,17 +118,21 @@ def touches(joint: Joint, point: Array, effects: Array, classes: Sequence[Array]
     while waiting:
         if len(waiting) * len(base) > 4 * MOST_WORK:
             raise TooLargeError(len(effects), len(base))
-        own = waiting.pop(0)
-        bits = (np.arange(len(own)) >> np.arange(max((len(own) - 1).bit_length(), 1))[:, None]) & 1
+        merged = waiting.pop(0)
+        bits = (
+            np.arange(len(merged)) >> np.arange(max((len(merged) - 1).bit_length(), 1))[:, None]
+        ) & 1
         moved = np.tile(effects, (2 * len(bits), 1))
-        moved[:, own] += nudges[own] * np.vstack([bits, 1 - bits])
+        moved[:, merged] += nudges[merged] * np.vstack([bits, 1 - bits])
         after = joint.terms(point[None], moved[None])[0]
         ones, zeros = np.split(~np.isclose(after, base, 1e-12, 0), 2)
         if (ones & zeros).any():
-            waiting += [own[::2], own[1::2]]
+            waiting += [merged[::2], merged[1::2]]
             continue
         terms.append(np.flatnonzero((ones | zeros).any(axis=0)))
-        found.append(own[np.minimum(2 ** np.arange(len(bits)) @ ones[:, terms[-1]], len(own) - 1)])
+        found.append(
+            merged[np.minimum(2 ** np.arange(len(bits)) @ ones[:, terms[-1]], len(merged) - 1)]
+        )
     pairs = np.concatenate(terms), np.concatenate(found)
     return scipy.sparse.csr_array((np.ones(len(pairs[0])), pairs), (len(base), len(effects)))
 

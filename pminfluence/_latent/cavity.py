@@ -33,9 +33,11 @@ def cavity_of(integral: Integral) -> Cavity:
         return Cavity(shifts, logs, means, np.sum(masses * (shifts - means[:, None]) ** 2, axis=1))
     mode, variances = shifts[:, :1], integral.covariance(shifts, shifts, integral.of_row)[:, None]
     weights = integral.weights[:, None, : joint.n_rows]
-    _, slopes, bends = weighted(joint.shifted_terms(points, mode, 2), weights)
-    spare, spreads = np.maximum(1 + bends * variances, 1e-15), np.sqrt(variances)
-    away = slopes * spreads / spare
+    _, first_derivatives, second_derivatives = weighted(
+        joint.shifted_terms(points, mode, 2), weights
+    )
+    spare, spreads = np.maximum(1 + second_derivatives * variances, 1e-15), np.sqrt(variances)
+    away = first_derivatives * spreads / spare
     reach = np.nanmax(np.abs(away) + 8 / np.sqrt(spare), initial=8.0)
     nodes, log_weights = Grid(1, 0.35, min(float(reach), 1e6)).rule
     logs = log_weights[:, None] + (np.log(spare / (2 * np.pi)) - spare * (nodes + away) ** 2) / 2

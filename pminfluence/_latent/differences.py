@@ -16,6 +16,7 @@ from pminfluence._fitting.abilities import Dependent, Irregular
 from pminfluence._fitting.objective import Perturbable, Perturbation
 
 STEP = 1e-3
+"""In standard errors. A central difference then errs by 1e-6, and so does its rounding."""
 _MOST_KEPT = 5
 """Sets of scores: enough for the cases and each grouping of a report."""
 
@@ -59,13 +60,13 @@ class Differenced(Dependent, Perturbable, Irregular):
     def _ends(self, point: Array) -> Array:
         return point + np.stack([self.axes, -self.axes], axis=1).reshape(-1, self.size)
 
-    def _slopes_along_axes(self, ends: Array) -> Array:
+    def _gradients_from_axes(self, ends: Array) -> Array:
         """From values at the 2k ends of the axes (… × 2k × m), their gradients (… × k × m)."""
         return np.linalg.inv(self.axes) @ (ends[..., ::2, :] - ends[..., 1::2, :]) / 2
 
     def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
         if perturbation.scheme != "case_weight":
-            return left @ self._slopes_along_axes(
+            return left @ self._gradients_from_axes(
                 self.omega_gradient(self._ends(point), perturbation)
             )
         if (key := _scores_key(point, self._clusters)) not in self._kept:
@@ -80,16 +81,16 @@ class Differenced(Dependent, Perturbable, Irregular):
     def unit_logliks(self, points: Array, clusterings: Sequence[Array | None]) -> list[Array]:
         """The terms of several kinds of unit: the clusters with those codes, or else the cases."""
         kinds = [self if codes is None else self.by_clusters(codes) for codes in clusterings]
-        return [own.case_logliks(points) for own in kinds]
+        return [clusters.case_logliks(points) for clusters in kinds]
 
     def _unit_scores(self, point: Array) -> Array:
-        return self._slopes_along_axes(self.case_logliks(self._ends(point)))
+        return self._gradients_from_axes(self.case_logliks(self._ends(point)))
 
     def means(self, point: Array) -> Array:
         return self.means_at(point[None])[0]
 
     def mean_gradient(self, point: Array, left: Array, component: int | None = None) -> Array:
-        return left @ self._slopes_along_axes(self.means_at(self._ends(point)))
+        return left @ self._gradients_from_axes(self.means_at(self._ends(point)))
 
     def axes_for(self, information: Array, apart: Array | None = None) -> Array:
         """Whitened, but for the coordinates that are marked or too loose."""

@@ -20,6 +20,7 @@ from pminfluence._latent.predictor import PredictorJoint
 from pminfluence._latent.rules import Grid, Hermite
 
 _SHORT_STEP = 2e-3
+"""A share of the way to the effects' mean: short, so that a difference is a derivative."""
 
 
 class Integral(ABC):
@@ -119,8 +120,8 @@ class Laplace(Integral):
 
     def _to_mean(self) -> Array:
         """The move from the mode to the mean, which the third derivative makes."""
-        roots, slopes = self.modes.roots, self.blocks.gather(self._mean_gradients()[1])
-        return self.blocks.scatter((roots.mT @ (roots @ slopes[..., None]))[..., 0])
+        roots, first_derivatives = self.modes.roots, self.blocks.gather(self._mean_gradients()[1])
+        return self.blocks.scatter((roots.mT @ (roots @ first_derivatives[..., None]))[..., 0])
 
     @cached_property
     def _skewed(self) -> Array:
@@ -173,15 +174,18 @@ class Laplace(Integral):
                 spare = np.maximum(1 - shares[:, members[:, 0]], 1e-15)
                 result[:, parts] += (np.log(spare) - squares[:, members[:, 0]] / spare) / 2
                 continue
-            own = scores.take(members, axis=1)
-            bends = shares[:, members] / np.maximum(squares[:, members], 1e-300)
+            member_scores = scores.take(members, axis=1)
+            second_derivatives = shares[:, members] / np.maximum(squares[:, members], 1e-300)
             if size < self.blocks.width:
-                gram = own @ own.mT
-                spare = np.eye(size) - bends[..., None] * gram
+                gram = member_scores @ member_scores.mT
+                spare = np.eye(size) - second_derivatives[..., None] * gram
                 pulls, total = np.ones((*spare.shape[:-1], 1)), gram.sum(axis=-1)
             else:
-                spare = np.eye(self.blocks.width) - (own.mT * bends[..., None, :]) @ own
-                pulls = (total := own.sum(axis=-2))[..., None]
+                spare = (
+                    np.eye(self.blocks.width)
+                    - (member_scores.mT * second_derivatives[..., None, :]) @ member_scores
+                )
+                pulls = (total := member_scores.sum(axis=-2))[..., None]
             quadratic = np.sum(total * np.linalg.solve(spare, pulls)[..., 0], axis=-1)
             result[:, parts] += (np.linalg.slogdet(spare)[1] - quadratic) / 2
         return result
@@ -240,12 +244,16 @@ class ColouredLaplace(Laplace):
 
     def _along_axes(self, values: Array) -> Array:
         places, blocks = self._colouring.places[:, : values.shape[-1]], self.blocks
-        slopes = super()._along_axes(values)[:, : len(places)] * (places >= 0)
+        first_derivatives = super()._along_axes(values)[:, : len(places)] * (places >= 0)
         loadings = blocks.scatter(self.modes.roots.swapaxes(1, 2)) / self._spreads[:, None]
         # As one sparse product for all the points, of rows × effects with effects × axes.
         count, _, size = loadings.shape
         columns = np.maximum(places.T, 0) + size * np.arange(count)[:, None, None]
-        entries = slopes.mT.ravel(), columns.ravel(), np.arange(0, columns.size + 1, len(places))
+        entries = (
+            first_derivatives.mT.ravel(),
+            columns.ravel(),
+            np.arange(0, columns.size + 1, len(places)),
+        )
         rows = scipy.sparse.csr_array(entries, (count * places.shape[1], count * size))
         return (rows @ loadings.mT.reshape(count * size, -1)).reshape(count, -1, blocks.width).mT
 
@@ -294,7 +302,7 @@ class Quadrature(Integral):
         return self._average(function(self.points, self._safe_effects), of_value)
 
     def covariance(self, a: Array, b: Array, of_value: Array) -> Array:
-        a, b = (own - self._average(own, of_value)[:, None] for own in (a, b))
+        a, b = (side - self._average(side, of_value)[:, None] for side in (a, b))
         return self._average(a * b, of_value)
 
     def moments(self) -> tuple[Array, Array]:
@@ -324,10 +332,12 @@ class Quadrature(Integral):
         for scores in self.joint.row_scores(self.points, self.effects):
             parts = group_sums(units.of_rows, weighted(scores, weights))
             totals = group_sums(members, parts)
-            own = np.einsum("bqg,bqg->bg", totals, self.masses)[:, units.block]
+            unit_means = np.einsum("bqg,bqg->bg", totals, self.masses)[:, units.block]
             if others is not None:
-                own -= np.einsum("bqp,bqp->bp", totals.take(units.block, axis=2) - parts, others)
-            found.append(group_sums(units.of_parts, own))
+                unit_means -= np.einsum(
+                    "bqp,bqp->bp", totals.take(units.block, axis=2) - parts, others
+                )
+            found.append(group_sums(units.of_parts, unit_means))
         return np.stack(found, axis=1)
 
     def _part_terms(self, units: Units) -> Array:
@@ -338,7 +348,7 @@ class Quadrature(Integral):
         heights = self.heights_without(units)[..., units.of_row]
         tails: Any = self.joint.row_tails(self.points, self.effects)
         logs = np.nan_to_num(tails, nan=-np.inf) + heights - log_sum(heights)[:, None]
-        return np.stack([log_sum(own) for own in logs], axis=1)
+        return np.stack([log_sum(log_values) for log_values in logs], axis=1)
 
     def heights_without(self, units: Units) -> Array:
         """The logarithm of each node's share of its block's integral, without each part."""

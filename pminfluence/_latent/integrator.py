@@ -26,10 +26,13 @@ from pminfluence._latent.rules import Grid, Hermite, lightest_like, rough_grids,
 from pminfluence._latent.sparse import SparseLaplace
 
 _HELD_VALUES = 2**20
+"""Work goes in runs of 8 MB for an array, so memory doesn't grow with the points."""
 _CALL_COST = 1e6
+"""Python's overhead for one pass, as arithmetic operations."""
 _ALGEBRA = 30
 """For each row and effect of a coloured block: the rows' scores along all its axes."""
 _ROUNDING = 1e-14
+"""The relative error that even an exact integral has."""
 _ROUGH = 1e-2
 """About the error of a rough grid's terms."""
 _ROUGH_LEEWAYS = 1e-3, 1e-5
@@ -125,7 +128,8 @@ class Integrator(Differenced, Integrated, Batched):
         if self.grid is None:
             return [rough]
         grids = [
-            rough.changed(grid=own, grid_error=_ROUGH) for own in rough_grids(self.blocks.width)
+            rough.changed(grid=candidate, grid_error=_ROUGH)
+            for candidate in rough_grids(self.blocks.width)
         ]
         # With one effect in a block, Laplace's method saves little on a few nodes.
         laplace = rough.changed(grid=None, grid_error=0.0, by_moments=False)
@@ -190,22 +194,22 @@ class Integrator(Differenced, Integrated, Batched):
             else self._sharing(points, weights, n_terms)
         )
 
-        def given(own: slice) -> tuple[Array, Array, Array]:
-            all_weights = np.ones((len(points[own]), n_terms))
-            of_rows = self.weights if weights is None else weights[own]
+        def given(run: slice) -> tuple[Array, Array, Array]:
+            all_weights = np.ones((len(points[run]), n_terms))
+            of_rows = self.weights if weights is None else weights[run]
             all_weights[:, : len(piece.rows)] = of_rows[..., piece.rows]
-            return points[own], all_weights, starts[own][:, piece.effects]
+            return points[run], all_weights, starts[run][:, piece.effects]
 
         firsts = None
         if n_near > 1 and not (piece.is_sparse or self.is_exact):
             firsts = self._modes(piece, *given(slice(None, None, n_near))).centres
-        for own in chosen:
-            some, all_weights, start = given(own)
+        for block in chosen:
+            some, all_weights, start = given(block)
             at = piece, some, all_weights
             if piece.is_sparse:
                 yield SparseLaplace(*at, start[0], self.is_exact)
                 continue
-            whose = np.arange(own.start, own.stop) // n_near
+            whose = np.arange(block.start, block.stop) // n_near
             modes = self._modes(*at, start, None if firsts is None else firsts[whose])
             if rule:
                 yield Quadrature(*at, modes=modes, grid=rule)
@@ -235,7 +239,7 @@ class Integrator(Differenced, Integrated, Batched):
             is_new |= np.diff(weights, axis=0).any(axis=1)
         is_new |= np.arange(1, len(points)) % max(1, 2 * _HELD_VALUES // n_terms) == 0
         ends = [0, *(np.flatnonzero(is_new) + 1), len(points)]
-        return [slice(*own) for own in pairwise(ends)]
+        return [slice(*ends_pair) for ends_pair in pairwise(ends)]
 
     def each(
         self,
@@ -283,7 +287,9 @@ class Integrator(Differenced, Integrated, Batched):
     def ready_for(self, points: Array) -> Self:
         """With the searches starting near there, and nodes added until the terms settle."""
         probes = points[np.unique([points.argmin(axis=0), points.argmax(axis=0)])[:8]]
-        modes = self.each(lambda own: own.centres, points.mean(axis=0)[None], over="effects")[0]
+        modes = self.each(
+            lambda integrals: integrals.centres, points.mean(axis=0)[None], over="effects"
+        )[0]
         near = self.changed(effects_start=np.where(np.isfinite(modes), modes, self.effects_start))
         if self.grid is None:
             return near
@@ -299,9 +305,9 @@ class Integrator(Differenced, Integrated, Batched):
                     axis=1,
                 )
 
-            own = near.changed(grid=grid, grid_error=0.0)
+            on_grid = near.changed(grid=grid, grid_error=0.0)
             return np.concatenate(
-                [own.changed(pieces=[piece]).each(read, probes) for piece in pieces], axis=-1
+                [on_grid.changed(pieces=[piece]).each(read, probes) for piece in pieces], axis=-1
             )
 
         # Some small pieces stand for all.
@@ -311,5 +317,7 @@ class Integrator(Differenced, Integrated, Batched):
         grids = settling_grids(terms, self.blocks.width, largest)
         (grid, error), lighter = grids[-1], None
         if len(grid.rule[0]) > _MANY_NODES and not isinstance(self.joint, PredictorJoint):
-            lighter = lightest_like(lambda own: terms(own)[:, 0], [own for own, _ in grids])
+            lighter = lightest_like(
+                lambda integrals: terms(integrals)[:, 0], [candidate for candidate, _ in grids]
+            )
         return near.changed(grid=grid, grid_error=error, grids_tried=grids, _lighter=lighter)

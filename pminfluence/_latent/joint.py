@@ -47,7 +47,9 @@ class Joint(ABC):
         """
 
     @abstractmethod
-    def row_slopes(self, perturbation: Perturbation, points: Array, effects: Array) -> Array:
+    def row_omega_gradient(
+        self, perturbation: Perturbation, points: Array, effects: Array
+    ) -> Array:
         """Each row's term's derivative in its own ω."""
 
     @abstractmethod

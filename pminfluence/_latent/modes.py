@@ -10,7 +10,9 @@ from pminfluence._latent.blocks import Blocks
 from pminfluence._latent.joint import Joint
 
 _MOST_STEPS = 80
+"""A block's mode takes under ten, but far out in a heavy tail the steps are short."""
 _DECREMENT = 1e-19
+"""So tight because Laplace's determinant changes in the first order with the mode."""
 
 
 class Modes(NamedTuple):

@@ -46,7 +46,7 @@ class IntegratedObjective(Integrator, HasTails):
         return self._for_whole_blocks.each(read, points)
 
     def gradients(self, points: Array) -> Array:
-        return self._for_whole_blocks.each(lambda own: own.gradient(), points, None, 1)
+        return self._for_whole_blocks.each(lambda integrals: integrals.gradient(), points, None, 1)
 
     def gradient(self, point: Array) -> Array:
         return self.gradients(point[None])[0]
@@ -59,8 +59,8 @@ class IntegratedObjective(Integrator, HasTails):
     ) -> Derivatives:
         if not self.by_moments:
             return self._differenced(points, weights, simulated)
-        own, points = self._beside(simulated, points)
-        found = own.each(_moments, points, weights, 2)
+        objective, points = self._beside(simulated, points)
+        found = objective.each(_moments, points, weights, 2)
         square = found[:, 1 + self.size :].reshape(-1, self.size, self.size)
         return Derivatives(found[:, 0], found[:, 1 : 1 + self.size], (square + square.mT) / 2)
 
@@ -97,9 +97,9 @@ class IntegratedObjective(Integrator, HasTails):
             centres.append(integral.centres)
             return np.column_stack([_value(integral), integral.gradient()])
 
-        own, points = self._beside(simulated, points)
-        found = own._for_whole_blocks.each(read, points, weights, 1, n_near=n_near)  # noqa: SLF001
-        if len(simulated) == len(points) and len(own.pieces) == 1:
+        objective, points = self._beside(simulated, points)
+        found = objective._for_whole_blocks.each(read, points, weights, 1, n_near=n_near)  # noqa: SLF001
+        if len(simulated) == len(points) and len(objective.pieces) == 1:
             # A simulation belongs to one search, whose next modes are near these.
             for other, modes in zip(simulated, np.vstack(centres)):
                 other.effects_start = np.where(np.isfinite(modes), modes, other.effects_start)
@@ -115,7 +115,7 @@ class IntegratedObjective(Integrator, HasTails):
         """From values at those (B × n_near × m), their gradients (B × k × m)."""
         if self._is_rough:
             return np.linalg.inv(self.axes) @ (around[:, 1:] - around[:, :1])
-        return self._slopes_along_axes(around[:, 1:])
+        return self._gradients_from_axes(around[:, 1:])
 
     def _differenced(
         self, points: Array, weights: Array | None, simulated: Sequence[Self] = ()
@@ -135,7 +135,9 @@ class IntegratedObjective(Integrator, HasTails):
             )
 
     def case_logliks(self, points: Array) -> Array:
-        return self.each(lambda own: own.unit_terms(own.piece.units), points, over="units")
+        return self.each(
+            lambda integrals: integrals.unit_terms(integrals.piece.units), points, over="units"
+        )
 
     def unit_logliks(
         self, points: Array, clusterings: Sequence[Array | None], n_near: int = 1
@@ -157,8 +159,8 @@ class IntegratedObjective(Integrator, HasTails):
         if self.by_moments and len(simulated) <= 1:
             return
         around, n_near = self._around(points)
-        own, around = self._beside(simulated, around)
-        for codes, terms in zip(clusterings, own.unit_logliks(around, clusterings, n_near)):
+        objective, around = self._beside(simulated, around)
+        for codes, terms in zip(clusterings, objective.unit_logliks(around, clusterings, n_near)):
             with np.errstate(all="ignore"):
                 scores = self._gradients_from(terms.reshape(len(points), n_near, -1))
             for other, point, found in zip(simulated or [self], points, scores):
@@ -175,7 +177,9 @@ class IntegratedObjective(Integrator, HasTails):
     def recorded_tails(self, points: Array) -> Array | None:
         if self.joint.row_tails(points[:1], self.effects_start[None, None]) is None:
             return None
-        return self.each(lambda own: own.row_tails(), points, over="rows").swapaxes(0, 1)
+        return self.each(lambda integrals: integrals.row_tails(), points, over="rows").swapaxes(
+            0, 1
+        )
 
     def tails_at(self, point: Array) -> Array | None:
         """Kept, because the residuals and the causes both ask for them."""
@@ -186,19 +190,23 @@ class IntegratedObjective(Integrator, HasTails):
     def row_means(self, function: Callable[[Any], Any], points: Array) -> Array:
         """`function` takes a joint, and gives a function of points and effects for its rows."""
         return self._for_whole_blocks.each(
-            lambda own: own.mean(function(own.joint), own.of_row), points, over="rows"
+            lambda integrals: integrals.mean(function(integrals.joint), integrals.of_row),
+            points,
+            over="rows",
         )
 
     def omega_gradient(self, points: Array, perturbation: Perturbation) -> Array:
         if perturbation.scheme == "case_weight":
             return self.case_logliks(points)
         return self.weights * self.row_means(
-            lambda own: partial(own.row_slopes, perturbation), points
+            lambda integrals: partial(integrals.row_omega_gradient, perturbation), points
         )
 
     def _unit_scores(self, point: Array) -> Array:
         # Three nodes an axis don't reach the wider integrand of a block without some of its rows.
-        if self.by_moments and (self.grid or all(own.units.is_whole.all() for own in self.pieces)):
+        if self.by_moments and (
+            self.grid or all(piece.units.is_whole.all() for piece in self.pieces)
+        ):
             read: Any = Quadrature.unit_scores
             return self.each(read, point[None], None, 2, "units")[0]
         if not self._has_costly_factors:
@@ -225,7 +233,7 @@ class IntegratedObjective(Integrator, HasTails):
         return self.by_clusters(codes).delta(point, CASE_WEIGHT, left)
 
     def means_at(self, points: Array) -> Array:
-        return self.row_means(lambda own: own.row_means, points)
+        return self.row_means(lambda integrals: integrals.row_means, points)
 
     def shared_moves(self, points: Array, weights: Array) -> Array:
         if self.shared is None:
@@ -235,7 +243,7 @@ class IntegratedObjective(Integrator, HasTails):
     def direct_leverage(self, point: Array) -> Any:
         def read(integral: Integral) -> Array:
             joint, at = integral.joint, (integral.points, integral.effects)
-            pulls = joint.row_slopes(Perturbation("response", in_sd=False), *at)
+            pulls = joint.row_omega_gradient(Perturbation("response", in_sd=False), *at)
             return integral.covariance(joint.row_means(*at), pulls, integral.of_row)
 
         return self.weights * self._for_whole_blocks.each(read, point[None], over="rows")[0]

@@ -15,6 +15,7 @@ from pminfluence._latent.predictor import PredictorJoint
 _ROW_NODES = 2**17
 """So many values of a piece stay in the cache."""
 _WIDE_EFFECTS = 1500
+"""Effects of wide blocks in one piece of the data, whose factors then fit in memory."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +99,6 @@ def pieces_of(joint: Joint, blocks: Blocks, n_nodes: int) -> list[Piece]:
     for run in runs:
         part, effects = joint.part(run)
         of_effect = np.unique(blocks.of_effect[effects], return_inverse=True)[1]
-        own = Blocks(np.append(of_effect[part.places[0]], of_effect), of_effect)
-        pieces.append(Piece(part, own, run, effects))
+        piece_blocks = Blocks(np.append(of_effect[part.places[0]], of_effect), of_effect)
+        pieces.append(Piece(part, piece_blocks, run, effects))
     return pieces

@@ -103,11 +103,11 @@ class PredictorJoint(Joint):
         """Adds up values of each row's own effects (… × m × n)."""
         return group_sums(self._to_effects, values.reshape(*values.shape[:-2], -1))
 
-    def own(self, effects: Array) -> Array:
+    def of_rows(self, effects: Array) -> Array:
         return effects.take(self.places, axis=-1)
 
     def shifts(self, points: Array, effects: Array) -> Array:
-        return along(self.loadings(points), self.own(effects))
+        return along(self.loadings(points), self.of_rows(effects))
 
     @staticmethod
     def with_law(rows: Array, effects: Array) -> Array:
@@ -123,16 +123,24 @@ class PredictorJoint(Joint):
         self, points: Array, effects: Array, weights: Array, directions: Array
     ) -> tuple[Array, Array, Array]:
         loadings = self.loadings(points)
-        terms, *derivatives = self.shifted_terms(points, along(loadings, self.own(effects)), 2)
-        slopes, bends = (weighted(own, weights[..., : self.n_rows]) for own in derivatives)
-        pulls = np.concatenate([slopes, bends * along(loadings, self.own(directions[None]))], 1)
+        terms, *derivatives = self.shifted_terms(points, along(loadings, self.of_rows(effects)), 2)
+        first_derivatives, second_derivatives = (
+            weighted(derivative, weights[..., : self.n_rows]) for derivative in derivatives
+        )
+        pulls = np.concatenate(
+            [
+                first_derivatives,
+                second_derivatives * along(loadings, self.of_rows(directions[None])),
+            ],
+            1,
+        )
         sums = self.to_effects(pulls[:, :, None] * loadings[:, None])
         return self.with_law(terms, effects), sums[:, :1] - effects, sums[:, 1:] - directions
 
 
-def along(loadings: Array, own: Array) -> Array:
+def along(loadings: Array, row_effects: Array) -> Array:
     """From the rows' own effects (B × Q × m × n), their shifts."""
-    shifts = loadings[:, None, 0] * own[:, :, 0]
+    shifts = loadings[:, None, 0] * row_effects[:, :, 0]
     for j in range(1, loadings.shape[1]):
-        shifts += loadings[:, None, j] * own[:, :, j]
+        shifts += loadings[:, None, j] * row_effects[:, :, j]
     return shifts

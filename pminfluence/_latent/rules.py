@@ -12,10 +12,13 @@ from pminfluence._core.types import Array
 _BEND = 2.5
 """The grid is even within about so many standard deviations, and geometric beyond."""
 _SPACINGS = (0.9, 0.6, 0.4, 0.27, 0.18, 0.12, 0.08)
+"""In s.d., each two thirds of the last, which cuts the trapezoid rule's error severalfold."""
 _REACHES = (7.0, 14.0, 40.0, 150.0, 1000.0)
+"""In s.d. The first covers a normal law, and the others ever heavier tails."""
 _TOLERANCES = {1: 1e-7, 2: 1e-5, 3: 1e-4}
 _MOST_NODES = {1: 500, 2: 2500, 3: 2500}
 _MOST_NODE_TERMS = 2e7
+"""Nodes times terms: 160 MB for one point's values."""
 
 
 @dataclass(frozen=True)
@@ -70,9 +73,13 @@ def settling_grids(
     level, error, tried = (0, 0), np.inf, []
     while True:
         finer = [(level[0] + 1, level[1]), (level[0], level[1] + 1)]
-        finer = [own for own in finer if own[0] < len(_SPACINGS) and own[1] < len(_REACHES)]
-        finer = [own for own in finer if len(grid(own).rule[0]) <= 2 * most]
-        gaps = [np.nanmax(np.abs(at(own) - at(level)), initial=0.0) for own in finer]
+        finer = [
+            candidate
+            for candidate in finer
+            if candidate[0] < len(_SPACINGS) and candidate[1] < len(_REACHES)
+        ]
+        finer = [candidate for candidate in finer if len(grid(candidate).rule[0]) <= 2 * most]
+        gaps = [np.nanmax(np.abs(at(candidate) - at(level)), initial=0.0) for candidate in finer]
         error = max(gaps, default=error)
         tried.append((grid(level), float(error)))
         if not gaps or error <= _TOLERANCES[width]:
@@ -86,7 +93,7 @@ def settling_grids(
 def lightest_like(terms: Callable[[Grid], Array], grids: list[Grid]) -> Grid:
     """The one with the fewest nodes that gives those terms as the last one does."""
     *coarser, finest = grids
-    short = [replace(own, reach=5.0) for own in coarser[:1]]
+    short = [replace(candidate, reach=5.0) for candidate in coarser[:1]]
     for grid in [*short, *coarser]:
         if (np.abs(terms(grid) - terms(finest)) <= _TOLERANCES[grid.width]).all():
             return grid

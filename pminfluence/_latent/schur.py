@@ -17,6 +17,7 @@ from pminfluence._latent.blocks import Blocks
 from pminfluence._latent.predictor import PredictorJoint
 
 MOST_CORE = 3_000
+"""The core is factored densely, which at this size takes about a second each time."""
 MOST_CELLS = 50_000_000
 """Of a block's effects times its core's."""
 _MOST_HELD = 25_000_000
@@ -25,8 +26,8 @@ _MOST_HELD = 25_000_000
 
 def check_size(joint: PredictorJoint, blocks: Blocks) -> None:
     counts = [
-        np.bincount(blocks.of_effect[np.unique(joint.places[joint.groupings == own])])
-        for own in np.unique(joint.groupings)
+        np.bincount(blocks.of_effect[np.unique(joint.places[joint.groupings == grouping])])
+        for grouping in np.unique(joint.groupings)
     ]
     cores = blocks.sizes - max(counts, key=np.sum)
     worst = np.argmax(np.maximum(cores / MOST_CORE, cores * blocks.sizes / MOST_CELLS))
@@ -43,7 +44,7 @@ class Layout:
     """Numbers the effects anew: the leaves group after group, and then the core."""
 
     def __init__(self, joint: PredictorJoint) -> None:
-        sizes = [len(np.unique(own)) for own in joint.places]
+        sizes = [len(np.unique(places)) for places in joint.places]
         self.is_leaf = joint.groupings == np.bincount(joint.groupings, sizes).argmax()
         leaves = joint.places[self.is_leaf]
         _, first, self.group = np.unique(leaves[0], return_index=True, return_inverse=True)
@@ -64,16 +65,23 @@ class Factor:
     and G how each effect follows the core. It raises LinAlgError if that is not positive definite.
     """
 
-    def __init__(self, layout: Layout, loadings: Array, bends: Array) -> None:
-        self.layout, self.loadings, self.bends = layout, loadings, bends
-        own, n_leaves, n_groups = loadings[layout.is_leaf], layout.n_leaves, layout.n_groups
-        sums = [[np.bincount(layout.group, bends * a * b) for a in own] for b in own]
-        information = np.transpose(sums, (2, 0, 1)) + np.eye(len(own))
+    def __init__(self, layout: Layout, loadings: Array, second_derivatives: Array) -> None:
+        self.layout, self.loadings, self.second_derivatives = layout, loadings, second_derivatives
+        leaf_loadings, n_leaves, n_groups = (
+            loadings[layout.is_leaf],
+            layout.n_leaves,
+            layout.n_groups,
+        )
+        sums = [
+            [np.bincount(layout.group, second_derivatives * a * b) for a in leaf_loadings]
+            for b in leaf_loadings
+        ]
+        information = np.transpose(sums, (2, 0, 1)) + np.eye(len(leaf_loadings))
         pivots = np.diagonal(np.linalg.cholesky(information), axis1=1, axis2=2)
         self._within = np.linalg.inv(information)
         self._design = layout.matrix(loadings)
         core = self._design[:, n_leaves:]
-        crossed = (layout.matrix(loadings * bends).T @ core).tocsr()
+        crossed = (layout.matrix(loadings * second_derivatives).T @ core).tocsr()
         diagonal = self._within, np.arange(n_groups), np.arange(n_groups + 1)
         self._leaves = scipy.sparse.bsr_array(diagonal, (n_leaves, n_leaves)).tocsr()
         identity = scipy.sparse.eye_array(core.shape[1], format="csr")
@@ -85,10 +93,10 @@ class Factor:
         if not np.isfinite(self.log_pivots).all():
             raise np.linalg.LinAlgError
 
-    def solve(self, slopes: Array) -> Array:
+    def solve(self, first_derivatives: Array) -> Array:
         """For each row of `slopes`."""
         layout = self.layout
-        ordered = slopes[:, layout.order].T
+        ordered = first_derivatives[:, layout.order].T
         core = self._follows.T @ ordered
         result = self._follows @ scipy.linalg.cho_solve((self._lower, True), core, False, False)
         result[: layout.n_leaves] += self._leaves @ ordered[: layout.n_leaves]
@@ -159,15 +167,15 @@ class Factor:
                 # An effect that all the rows of a set share is looked up once.
                 one, other = (x[:, :1] if (x == x[:, :1]).all() else x for x in places[[a, b]])
                 pair = one[:, :, None], other[:, None]
-                own = (
+                entries = (
                     self._numbered(*np.broadcast_arrays(*pair))
                     if has_one_leaf
                     else self._whole[pair]
                 )
-                own = own * loadings[a][:, :, None] * loadings[b][:, None]
-                result += own if a == b else own + own.mT
+                entries = entries * loadings[a][:, :, None] * loadings[b][:, None]
+                result += entries if a == b else entries + entries.mT
             return result
         whitened = (self._design[members.ravel()] @ self._whitened).reshape(*members.shape, -1)
-        own = np.moveaxis(self.loadings[layout.is_leaf][:, members], 0, -1)
-        within = np.einsum("sna,snab->snb", own, self._within[groups]) @ own.mT
+        entries = np.moveaxis(self.loadings[layout.is_leaf][:, members], 0, -1)
+        within = np.einsum("sna,snab->snb", entries, self._within[groups]) @ entries.mT
         return whitened @ whitened.mT + within * (groups[:, None] == groups[:, :, None])

@@ -16,6 +16,7 @@ from pminfluence._latent.rules import rough_grids
 
 Kind = TypeVar("Kind", bound=Differenced)
 _FLAT = 1e-6
+"""A change in the log-likelihood that the integrals' own error could cause."""
 _PROBES = np.arange(0.0, 22.0)
 
 

@@ -16,8 +16,11 @@ from pminfluence._latent.predictor import PredictorJoint
 from pminfluence._latent.schur import Factor, Layout
 
 _MOST_STEPS = 300
+"""A wide block takes the step that its worst effect allows, so it may need many."""
 _LARGE_MATRIX = 30
+"""Below this size NumPy's stacked routines beat a call to LAPACK for each matrix."""
 _HELD_VALUES = 2**21
+"""Parts are factored in runs of 16 MB, to bound memory."""
 
 
 class _SparseNewton:
@@ -127,39 +130,44 @@ class SparseLaplace(Laplace):
     @cached_property
     def effects(self) -> Array:  # type: ignore[override]
         axis = self._step * self._pulls / np.sqrt(np.maximum(self._variances, 1e-300))
-        own = self._shared.own(self._centres).reshape(len(self.points), 1, -1)
-        return own + axis.ravel() * np.array([[0], [1], [-1]])
+        row_effects = self._shared.of_rows(self._centres).reshape(len(self.points), 1, -1)
+        return row_effects + axis.ravel() * np.array([[0], [1], [-1]])
 
     @cached_property
     def _moves(self) -> Array:
         shape = len(self.points), *self._loadings.shape
-        slopes = self._averaged(self._first[2]) - self._first[2][:, 0]
-        return self._factor.solve(self._shared.to_effects(slopes.reshape(shape)))
+        first_derivatives = self._averaged(self._first[2]) - self._first[2][:, 0]
+        return self._factor.solve(self._shared.to_effects(first_derivatives.reshape(shape)))
 
     def _to_mean(self) -> Array:
-        return self._shared.own(self._moves).reshape(len(self.points), -1)
+        return self._shared.of_rows(self._moves).reshape(len(self.points), -1)
 
     def effect_moments(self, pairs: Array) -> tuple[Array, Array]:
         means = self._centres if self._is_exact else self._centres + self._moves
         return means, np.tile(self._factor.covariances(*pairs), (len(means), 1))
 
     def _part_terms(self, units: Units) -> Array:
-        """With V the covariance of a part's predictors, g their slopes and W their bends:
+        """With V the covariance of a part's predictors, g their gradients and W their information:
         ℓ + ½ log|1 − VW| − ½ gᵀ(1 − VW)⁻¹Vg.
         """
-        result, slopes, bends = (
+        result, first_derivatives, second_derivatives = (
             group_sums(units.of_rows, self._rows[0, :, 0]),
             self._rows[1, :, 0],
-            self._factor.bends,
+            self._factor.second_derivatives,
         )
         n_core = len(self._centres[0]) - self._factor.layout.n_leaves
-        afresh = 1e8 + 3e4 * len(bends) + n_core**3
+        afresh = 1e8 + 3e4 * len(second_derivatives) + n_core**3
         for parts, members in units.by_size:
             if (size := members.shape[1]) == 1:
-                own = members[:, 0]
-                spare = np.maximum(1 - bends[own] * self._variances[own], 1e-15)
+                first_members = members[:, 0]
+                spare = np.maximum(
+                    1 - second_derivatives[first_members] * self._variances[first_members], 1e-15
+                )
                 result[:, parts] += (
-                    np.log(spare) - slopes[:, own] ** 2 * self._variances[own] / spare
+                    np.log(spare)
+                    - first_derivatives[:, first_members] ** 2
+                    * self._variances[first_members]
+                    / spare
                 ) / 2
             elif size**2 * (size + n_core + 600) > afresh:
                 for part, rows in zip(parts, members):
@@ -167,8 +175,8 @@ class SparseLaplace(Laplace):
             else:
                 for run in runs(len(parts), max(1, _HELD_VALUES // (size * (size + n_core)))):
                     covariances = self._factor.among_rows(members[run])
-                    spare = np.eye(size) - covariances * bends[members[run]][:, None]
-                    pulls = np.moveaxis(slopes[:, members[run]], 0, -1)
+                    spare = np.eye(size) - covariances * second_derivatives[members[run]][:, None]
+                    pulls = np.moveaxis(first_derivatives[:, members[run]], 0, -1)
                     log_determinants, solved = _solved(spare, covariances @ pulls)
                     result[:, parts[run]] += (
                         log_determinants - np.sum(pulls * solved, axis=1).T
@@ -186,6 +194,6 @@ def _solved(matrices: Array, sides: Array) -> tuple[Array, Array]:
     """With their log-determinants. NumPy takes a stack in one call, but factors each twice."""
     if matrices.shape[-1] < _LARGE_MATRIX:
         return np.linalg.slogdet(matrices)[1], np.linalg.solve(matrices, sides)
-    found = [scipy.linalg.lapack.dgesv(*own) for own in zip(matrices, sides)]
-    pivots = np.array([np.diagonal(own[0]) for own in found])
-    return np.log(np.abs(pivots)).sum(axis=1), np.array([own[2] for own in found])
+    found = [scipy.linalg.lapack.dgesv(*system) for system in zip(matrices, sides)]
+    pivots = np.array([np.diagonal(result[0]) for result in found])
+    return np.log(np.abs(pivots)).sum(axis=1), np.array([result[2] for result in found])

@@ -36,7 +36,7 @@ class Alternative:
 
 @dataclass(frozen=True, eq=False)
 class Alternatives:
-    own_bic: float
+    fitted_bic: float
     tried: list[Alternative]
     """Best BIC first."""
     slow: list[str]
@@ -44,8 +44,10 @@ class Alternatives:
 
     def table(self) -> pd.DataFrame:
         kinds = {"bic": float, "n_flagged": int, "largest_move": float}
-        rows = [[getattr(own, column) for column in kinds] for own in self.tried]
-        names = pd.Index([own.name for own in self.tried], name="errors", dtype=object)
+        rows = [[getattr(alternative, column) for column in kinds] for alternative in self.tried]
+        names = pd.Index(
+            [alternative.name for alternative in self.tried], name="errors", dtype=object
+        )
         return pd.DataFrame(rows, names, list(kinds)).astype(kinds)
 
 

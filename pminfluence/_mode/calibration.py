@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from pminfluence._core import budget
 from pminfluence._core.runner import Runner
 from pminfluence._core.types import Array
 from pminfluence._fitting.abilities import Integrated
@@ -14,16 +15,15 @@ from pminfluence._fitting.fit_abilities import CurvatureTail, as_it_is, curvatur
 from pminfluence._fitting.fitted import Fitted
 from pminfluence._fitting.observed import perturbations_of
 from pminfluence._mode.local import Measure
-from pminfluence._mode.simulation import QUICK_COST, coarsest, quickest, simulate
+from pminfluence._mode.simulation import coarsest, quickest, simulate
 from pminfluence._results.units import Units
 from pminfluence._results.verdict import Verdict, above, by_simulation
 from pminfluence.cutoffs import Calibrated, _leaves_the_count_open
 
 _MANY_CASES = 10_000
-_MORE_WORK = 1.5e9
-_SIDE_WORK = 1e8
-"""These two are in the units of an objective's cost, times the simulations."""
+"""With so many, the largest curvature's law is near its limit, and refits are slow."""
 _MOST_SIMULATIONS = 1599
+"""One less than a multiple of 20, so that a test at 5% is exact."""
 
 
 def calibrate(
@@ -43,7 +43,7 @@ def calibrate(
     null = NullCurvatures(fitted, scheme, kinds, fitted.estimate, refits=True)
     if _leaves_the_count_open(rule):
         by_case = scheme == "case_weight" and all(u.clusters.codes is None for u in kinds)
-        large = objective.cost > QUICK_COST or objective.n_cases >= _MANY_CASES
+        large = objective.cost > budget.QUICK_COST or objective.n_cases >= _MANY_CASES
         if by_case and large and (tail := curvature_tail_of(fitted)):
             return [by_tail(tail, sizes, units.counted, rule.level) for units, sizes in measured]
         estimate, refits = quickest(fitted.estimate, [units.clusters for units in kinds])
@@ -51,7 +51,7 @@ def calibrate(
         first = min(first, max(int(work / null.cost), round(2 / rule.level) - 1))
         most = int(
             np.clip(
-                _MORE_WORK / null.cost,
+                budget.EXTRA_SIMULATIONS / null.cost,
                 max(first, min(2 * first + 1, rule.n_sim)),
                 _MOST_SIMULATIONS,
             )
@@ -61,13 +61,13 @@ def calibrate(
     in_doubt, count, done = list(range(len(kinds))), first, 0
     while in_doubt and (count >= 20 or not done):
         more = replace(null, kinds=[kinds[i] for i in in_doubt]).largest(count, rng, runner)
-        for i, own in zip(in_doubt, more.T):
-            maxima[i] = np.append(maxima[i], own)
+        for i, further in zip(in_doubt, more.T):
+            maxima[i] = np.append(maxima[i], further)
             verdicts[i] = by_simulation(rule, measured[i][1], kinds[i].counted, maxima[i])
         in_doubt, done = [i for i in in_doubt if verdicts[i].borderline], done + count
         count = min(max(100, (done + 1) // 200 * 100), most - done)
     how = "refitted" if null.refits else "scored after a few Newton steps, with no refit"
-    return [replace(own, rule=f"{own.rule}, each {how}") for own in verdicts.values()]
+    return [replace(verdict, rule=f"{verdict.rule}, each {how}") for verdict in verdicts.values()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ class NullCurvatures:
         codes = [units.clusters.codes for units in self.kinds] * (self.scheme == "case_weight")
         given = self.estimate, partial(_each, measures), count, rng, runner, "Calibrating"
         found = simulate(*given, self.refits, codes)
-        return np.array([own or [np.nan] * len(measures) for own in found])
+        return np.array([verdict or [np.nan] * len(measures) for verdict in found])
 
 
 def _each(measures: list[Measure], estimate: Estimate, rng: np.random.Generator) -> list[float]:
@@ -113,7 +113,7 @@ def flagged_without_refits(
     if units.clusters.codes is None and (tail := curvature_tail_of(fitted)):
         return by_tail(tail, curvature, units.counted, level).order
     estimate = coarsest(fitted.estimate, [units.clusters])
-    beyond = np.clip(int(_SIDE_WORK / fitted.objective.cost * level), 2, 10)
+    beyond = np.clip(int(budget.SIDE_SIMULATIONS / fitted.objective.cost * level), 2, 10)
     rule = Calibrated(level, round(beyond / level) - 1)
     maxima = replace(null, estimate=estimate).largest(rule.n_sim, rng, runner)
     return by_simulation(rule, curvature, units.counted, maxima[:, 0]).order

@@ -18,7 +18,9 @@ from pminfluence._results.units import Units
 _FAR = 3.0
 """In standard deviations of the other cases."""
 _RARE = 3
+"""In a level with so few cases, each one nearly sets that level's coefficient."""
 _LARGE_RESIDUAL = 2.0
+"""The usual bar for a standardised residual."""
 _HIGH_LEVERAGE = 2.0
 """Times the mean."""
 
@@ -85,10 +87,12 @@ def causes_among(
     rare: dict[int, Rare] = {}
     for name, values in predictors.items() if units.clusters.codes is None else ():
         if frames.is_numeric(values):
-            for i, own in _far_in(name, frames.floats(values), units.counted, named).items():
+            for i, cause in _far_in(name, frames.floats(values), units.counted, named).items():
                 # Of a variable and a term made of it, the variable comes first and is plainer.
-                if i not in far or (own.distance > far[i].distance and not _is_term(own, far[i])):
-                    far[i] = own
+                if i not in far or (
+                    cause.distance > far[i].distance and not _is_term(cause, far[i])
+                ):
+                    far[i] = cause
         rare = _rare_in(name, values, units.counted, named) | rare
     mean = float(np.mean(leverage[units.counted]))
     return Causes(
@@ -113,10 +117,10 @@ def _far_in(name: Any, values: Array, counted: Array, named: Array) -> dict[int,
     bulk = np.delete(values, named)[np.delete(usable, named)]
     if len(bulk) < 3:
         return {}
-    own = values[named]
+    named_values = values[named]
     with np.errstate(all="ignore"):
-        distances = np.abs(own - bulk.mean()) / bulk.std(ddof=1)
-    is_far = ((own < bulk.min()) | (own > bulk.max())) & (distances >= _FAR)
+        distances = np.abs(named_values - bulk.mean()) / bulk.std(ddof=1)
+    is_far = ((named_values < bulk.min()) | (named_values > bulk.max())) & (distances >= _FAR)
     usable[named[is_far]] = False
     low, high, count = values[usable].min(), values[usable].max(), int(is_far.sum())
     return {
@@ -141,5 +145,5 @@ def _rare_in(name: Any, values: pd.Series, counted: Array, named: Array) -> dict
 def _sole_sources(fitted: Fitted, screen: Screen, units: Array) -> dict[int, str]:
     if not len(units):
         return {}
-    shares = [own[units] for *_, own in screen.by_parameter(np.arange(len(fitted.names)))]
+    shares = [by_case[units] for *_, by_case in screen.by_parameter(np.arange(len(fitted.names)))]
     return dict(zip(units.tolist(), fitted.names[np.argmax(np.nan_to_num(shares), axis=0)]))

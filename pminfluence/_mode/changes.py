@@ -30,6 +30,12 @@ def percent_change(fit: Fit, cases: Any) -> pd.Series:
     -------
     pandas.Series
         A positive value is a move away from 0.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> round(float(pmi.percent_change(fit, [16])["discharge"]))
+    94
     """
     fitted = fitted_of(fit)
     after = fit.without(cases).params.reindex(fitted.names)
@@ -62,6 +68,12 @@ def contamination(
     -------
     pandas.DataFrame
         Shift × param, with changes as in ``percent_change``.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> pmi.contamination(fit, 16, [-2, 2], progressbar=False)["discharge"].round().tolist()
+    [34.0, -34.0]
     """
     fitted = fitted_of(fit)
     rows = locate(fitted.labels, case)

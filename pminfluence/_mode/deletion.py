@@ -31,7 +31,9 @@ from pminfluence._results.verdict import Cutoff, Null, Rule, as_rule, judge
 from pminfluence.cutoffs import MeanPlusSD
 
 _ALL_DISPLACEMENTS = 3000
+"""Each takes a pass over the data, so all of them cost the square of this."""
 _TOP_DISPLACEMENTS = 200
+"""Beyond the largest few hundred, a displacement is near Cook's distance anyway."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -121,6 +123,16 @@ def case_deletion(
     CaseDeletion
         Above 3,000 cases ``displacement`` is given for ``cases``, or else for the 200 largest
         ``cook``, unless sums give it for all.
+
+    References
+    ----------
+    Cook and Weisberg (1982). Residuals and Influence in Regression.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> pmi.case_deletion(fit, method="exact", progressbar=False).flagged
+    [16]
     """
     fitted = fitted_of(fit)
     check_choice("method", method, ("one_step", "exact"))
@@ -174,9 +186,9 @@ def deletion_of(
     estimates = estimate.objective.natural(points)
     estimates[~found] = np.nan
     changes = estimate.natural - estimates
-    own = slice(None) if selected is None else selected
-    relative = np.sqrt(np.einsum("nk,nk->n", changes[:, own], changes[:, own]))
-    relative /= np.linalg.norm(estimate.natural[own]) or 1.0
+    selection = slice(None) if selected is None else selected
+    relative = np.sqrt(np.einsum("nk,nk->n", changes[:, selection], changes[:, selection]))
+    relative /= np.linalg.norm(estimate.natural[selection]) or 1.0
     errors = fitted.estimate.standard_errors
     changes /= np.where(errors > 0, errors, np.inf)
 

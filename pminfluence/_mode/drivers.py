@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pminfluence._core import budget
 from pminfluence._core.arrays import largest
 from pminfluence._core.runner import Runner
 from pminfluence._core.types import Array, Seed
@@ -15,18 +16,16 @@ from pminfluence._mode.simulation import quickest, simulate
 from pminfluence._results.drivers import Drivers, Handful, handful_size
 from pminfluence._results.units import Clusters
 
-_ALL_REFITS = 1e8
-_MOST_WORK = 5e9
-"""These two are in the units of an objective's cost, times the refits."""
 _SAFETY = 2.5
 """How many times its guessed move a unit is allowed for, before the refits show more."""
 _LIKELY = 0.6
 """With two guesses of a move, the posterior's and one step's, less need be allowed for."""
 _FEWEST_REFITS = 5
+"""However costly the model, the cases that a report prints are refitted."""
 
 
 def _most_refits(removal: Removal) -> int:
-    return max(30, int(_MOST_WORK / removal.estimate.objective.cost))
+    return max(30, int(budget.REFITTING_CANDIDATES / removal.estimate.objective.cost))
 
 
 def move_sizes(moves: Array) -> Array:
@@ -34,7 +33,7 @@ def move_sizes(moves: Array) -> Array:
 
 
 def are_all_refitted(removal: Removal, counted: Array) -> bool:
-    return bool(counted.sum() * removal.estimate.objective.cost <= _ALL_REFITS)
+    return bool(counted.sum() * removal.estimate.objective.cost <= budget.REFITTING_ALL)
 
 
 def find_drivers(
@@ -103,8 +102,8 @@ def find_handful(
         guesses |= _pulling_together(falls * counted / screen.spare, falls, shares, most)
         for units, guess in guesses.items():
             if _SAFETY * guess >= bars[j]:
-                key, own = tuple(sorted(units)), (guess, shares[list(units)].sum(), j)
-                promise[key] = max(promise.get(key, own), own)
+                key, candidate = tuple(sorted(units)), (guess, shares[list(units)].sum(), j)
+                promise[key] = max(promise.get(key, candidate), candidate)
     sets = sorted(promise, key=promise.__getitem__, reverse=True)[: _most_refits(removal)]
     best, highest = None, (0.0, 0)
     for units, moves in zip(sets, removal.moves(removal.without_sets(sets, runner))):

@@ -95,6 +95,17 @@ def envelope(
     Returns
     -------
     Envelope
+
+    References
+    ----------
+    Atkinson (1985). Plots, Transformations and Regression.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> band = pmi.envelope(fit, random_seed=1, progressbar=False)
+    >>> len(band.to_dataframe())
+    28
     """
     fitted = fitted_of(fit)
     check_choice("kind of residual", kind, KINDS)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pminfluence._core import budget
 from pminfluence._core.arrays import largest
 from pminfluence._core.checks import check_choice
 from pminfluence._core.errors import InputError
@@ -25,13 +26,13 @@ from pminfluence._results.fewest import (
 from pminfluence._results.units import Clusters
 
 _MOST_LEVERS = 10
+"""Each opens a search of its own, at several refits."""
 _LARGE = 1e6
+"""Above this cost the data are so large that first-order changes are a good guide."""
 _SAFETY = 3.0
 """A move of the estimate also changes its standard error, which a first-order guess leaves out."""
 _NUDGE = 0.05
 """In standard errors: the step by which the search's guide to the standard error is found."""
-_EXACT_COST = 3e7
-"""The work that one step may spend on trying its best candidates by refits."""
 
 
 def fit_fragility(
@@ -96,7 +97,7 @@ def _is_far_from_changing(screen: Screen, j: int, change: str, most: int) -> boo
     distance = abs(estimate.natural[j]) / estimate.standard_errors[j]
     gap = distance if change == "sign" else abs(distance + special.ndtri(0.025))
     ((_, falls, shares),) = screen.by_parameter(np.array([j]))
-    fall, share = (most * np.abs(own / screen.spare).max() for own in (falls, shares))
+    fall, share = (most * np.abs(changes / screen.spare).max() for changes in (falls, shares))
     return bool(share < 0.05 and _SAFETY * (fall + distance * share) < gap)
 
 
@@ -118,13 +119,13 @@ def _goals(
         """The conclusion that sign · estimate exceeds bound · standard error."""
 
         def margin(estimates: Sequence[Estimate]) -> float:
-            (own,) = estimates
-            return float(sign * own.natural[j] - bound * own.standard_errors[j])
+            (estimate,) = estimates
+            return float(sign * estimate.natural[j] - bound * estimate.standard_errors[j])
 
         def gains(estimates: Sequence[Estimate]) -> Array:
-            (own,) = estimates
+            (current,) = estimates
             falls, widenings = (
-                at_first if own is estimate else _effects(Screen.of(own), j, bound != 0)
+                at_first if current is estimate else _effects(Screen.of(current), j, bound != 0)
             )
             return sign * falls + bound * widenings
 
@@ -142,8 +143,10 @@ def _effects(screen: Screen, j: int, with_errors: bool) -> tuple[Array, Any]:
     # The variance grows by the case's own share of the information, and by the change of the
     # information as the estimate moves. Both only guide the search: refits decide.
     up, down = (estimate.objective.gradient(estimate.point + s * along) for s in (_NUDGE, -_NUDGE))
-    bend = (up + down - 2 * estimate.objective.gradient(estimate.point)) / _NUDGE**2
-    falls, drifts = screen.scores(np.array([along, estimate.root @ bend @ estimate.root]))
+    second_derivative = (up + down - 2 * estimate.objective.gradient(estimate.point)) / _NUDGE**2
+    falls, drifts = screen.scores(
+        np.array([along, estimate.root @ second_derivative @ estimate.root])
+    )
     growth = (screen.shares(along[None])[0] - drifts) / screen.spare
     return error * falls / screen.spare, error * (np.sqrt(np.maximum(1 + growth, 0.01)) - 1)
 
@@ -153,17 +156,17 @@ def fewest(
 ) -> tuple[list[int], bool]:
     """The positions found, and whether the refit without them overturns the conclusion."""
     weights = estimates[0].objective.weights
-    tries = int(np.clip(_EXACT_COST / sum(e.objective.cost for e in estimates), 1, 8))
+    tries = int(np.clip(budget.FRAGILITY_STEP / sum(e.objective.cost for e in estimates), 1, 8))
 
     def refits(sets: Sets, starts: Sequence[Estimate]) -> list[Sequence[Estimate] | None]:
         kept = np.ones((len(sets), len(weights)))
-        for own, removed in zip(kept, sets):
-            own[list(removed)] = 0.0
+        for estimate, removed in zip(kept, sets):
+            estimate[list(removed)] = 0.0
         found = [
             refit_many(near, full.objective, full.objective.weights * kept[:, order])
             for full, near, order in zip(estimates, starts, goal.orders)
         ]
-        return [own if all(own) else None for own in zip(*found)]
+        return [refits if all(refits) else None for refits in zip(*found)]
 
     positions, _, achieved = search_sets(goal, estimates, refits, weights > 0, tries, limit)
     return positions, achieved

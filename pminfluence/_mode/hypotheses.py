@@ -25,6 +25,7 @@ from pminfluence._fitting.objective import Objective
 from pminfluence._fitting.search import estimate_of, search
 
 _SINGULAR = 1e-8
+"""Inverting a scaled matrix with a smaller eigenvalue would lose half the digits."""
 
 
 @keeps_settings
@@ -45,6 +46,17 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
         Rows ``likelihood_ratio``, ``wald`` and ``score``; columns ``statistic``, ``df`` and
         ``p_value``. A statistic that doesn't exist is NaN, with its reason in a warning and in
         ``attrs["notes"]``. For ``"sd[1|g] = 0"`` the p-value is from a mixture of χ² laws.
+
+    References
+    ----------
+    Stram and Lee (1994). Variance components testing in the longitudinal mixed effects model.
+    Biometrics 50.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> pmi.hypothesis_test(fit, "lag = 1")["p_value"].round(3).to_dict()
+    {'likelihood_ratio': 0.009, 'wald': 0.005, 'score': 0.001}
     """
     fitted = fitted_of(fit)
     estimate, objective = fitted.estimate, fitted.objective
@@ -175,12 +187,12 @@ def _independent(given: Restrictions, estimate: Estimate) -> tuple[Array, Array]
 def _project(objective: Objective, point: Array, matrix: Array, targets: Array) -> Array | None:
     """A point near this one at which the hypothesis holds, by Gauss–Newton steps."""
     for _ in range(200):
-        slopes = matrix @ objective.jacobian(point)
-        sizes = np.linalg.norm(slopes, axis=1)
+        first_derivatives = matrix @ objective.jacobian(point)
+        sizes = np.linalg.norm(first_derivatives, axis=1)
         if not (np.isfinite(sizes) & (sizes > 0)).all():
             break
         gaps = targets - matrix @ objective.natural(point[None])[0]
-        step = np.linalg.lstsq(slopes / sizes[:, None], gaps / sizes, rcond=1e-15)[0]
+        step = np.linalg.lstsq(first_derivatives / sizes[:, None], gaps / sizes, rcond=1e-15)[0]
         reach = np.max(np.abs(step) / objective.max_step * ~objective.is_linear, initial=1.0)
         point = point + step / reach
         if np.abs(step).max() <= 1e-9 * (1 + np.abs(point).max()):
@@ -199,8 +211,10 @@ def _null_estimate(fitted: Fitted, matrix: Array, targets: Array) -> Estimate:
         for _ in range(50):
             if point is None:
                 break
-            slopes = matrix @ objective.jacobian(point)
-            across = np.linalg.qr((slopes / np.linalg.norm(slopes, axis=1, keepdims=True)).T)[0]
+            first_derivatives = matrix @ objective.jacobian(point)
+            across = np.linalg.qr(
+                (first_derivatives / np.linalg.norm(first_derivatives, axis=1, keepdims=True)).T
+            )[0]
             found = search(objective, point[None], constraints=across.T)
             if not found.converged[0]:
                 break

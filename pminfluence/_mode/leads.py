@@ -11,7 +11,9 @@ from pminfluence._data import frames
 from pminfluence._fitting.fitted import Fitted
 
 _LEVEL = 0.05
+"""The usual level, shared among all the leads that are tried."""
 _MOST_LEADS = 2
+"""More would be the same lead through correlated columns."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,26 +40,27 @@ def find_leads(fitted: Fitted, *groups: Array) -> list[Lead]:
         for name, values in table.items()
     ]
     found = sorted(
-        (own for own in leads if own and own.chance * len(leads) <= _LEVEL), key=lambda x: x.chance
+        (lead for lead in leads if lead and lead.chance * len(leads) <= _LEVEL),
+        key=lambda x: x.chance,
     )
     if (observed := fitted.observed()).size:
         response = pd.Series(observed[:, 0])
-        found = [own for own in found if not _restates(table.loc[:, [own.column]], response)]
-    return [own for own in found if own.positions is found[0].positions][:_MOST_LEADS]
+        found = [lead for lead in found if not _restates(table.loc[:, [lead.column]], response)]
+    return [lead for lead in found if lead.positions is found[0].positions][:_MOST_LEADS]
 
 
 def _shared(name: Any, values: pd.Series, group: Array, counted: Array) -> Lead | None:
-    own, m = values.iloc[group], len(group)
-    if own.isna().all():
+    in_group, m = values.iloc[group], len(group)
+    if in_group.isna().all():
         low = high = None
         alike = values.isna()
-    elif own.isna().any():
+    elif in_group.isna().any():
         return None
     elif frames.is_numeric(values) or values.dtype.kind in "mM":
-        low, high = own.min(), own.max()
+        low, high = in_group.min(), in_group.max()
         alike = values.between(low, high)
-    elif own.astype(str).nunique() == 1:
-        low = high = str(own.iloc[0])
+    elif in_group.astype(str).nunique() == 1:
+        low = high = str(in_group.iloc[0])
         alike = values.astype(str) == low
     else:
         return None

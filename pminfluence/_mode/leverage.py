@@ -54,6 +54,17 @@ def leverage(fit: Fit, *, objective: str = "likelihood", cutoff: Cutoff = None) 
     -------
     Leverage
         For least squares, the hat values. A multivariate response's components are added up.
+
+    References
+    ----------
+    Wei, Hu and Fung (1998). Generalized leverage and its applications. Scandinavian Journal of
+    Statistics 25.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> pmi.leverage(fit).flagged
+    [16, 5]
     """
     fitted = fitted_of(fit)
     rule, units = as_rule(cutoff, TimesMean()), units_of(fitted)

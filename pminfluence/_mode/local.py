@@ -25,6 +25,7 @@ from pminfluence._results.verdict import Cutoff, as_rule, judge
 from pminfluence.cutoffs import MeanPlusSD
 
 _TIED = 1e-8
+"""Eigenvalues that agree to half the digits have no eigenvector of their own."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -90,7 +91,7 @@ class Measure:
     def _whole(self, seen: Estimate, perturbation: Perturbation, left: Array) -> Array:
         return self.clusters.of(
             seen.objective,
-            lambda own: own.delta(seen.point, perturbation, left),
+            lambda piece: piece.delta(seen.point, perturbation, left),
             perturbation.scheme,
         )
 
@@ -143,6 +144,20 @@ def local_influence(
     Returns
     -------
     LocalInfluence
+
+    References
+    ----------
+    Cook (1986). Assessment of local influence. JRSS B 48.
+
+    Poon and Poon (1999). Conformal normal curvature and assessment of local influence. JRSS B 61.
+
+    Zhu and Lee (2001). Local influence for incomplete-data models. JRSS B 63.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> pmi.local_influence(fit).flagged
+    [16]
     """
     fitted = fitted_of(fit)
     rule, units = as_rule(cutoff, MeanPlusSD()), units_of(fitted, by)
@@ -159,10 +174,10 @@ def local_influence(
     caveats, residual_direction = [], None
     if not fitted.objective.is_sum_over_cases or (n_tied > 1 and scheme == "response"):
         at = fitted.estimate.point[None]
-        slopes = [
+        first_derivatives = [
             omega_gradient(fitted.objective, at, p) for p in perturbations_of(fitted, "response")
         ]
-        residuals = unit_direction([units.clusters.sum(part)[0] for part in slopes])
+        residuals = unit_direction([units.clusters.sum(part)[0] for part in first_derivatives])
         residual_direction = units.array(residuals, "residual_direction")
     if not eigenvalues[0]:
         caveats.append(influence_notes.nothing_moves())

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from pminfluence._core import budget
 from pminfluence._core.arrays import largest
 from pminfluence._core.types import Array
 from pminfluence._fitting.abilities import prepare_scores
@@ -11,7 +12,7 @@ from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.objective import CASE_WEIGHT
 
 _MOST_CASES = 24
-_MOST_WORK = 2e9
+"""Each takes a refit, and a report names fewer."""
 _CLEAR = 4.0
 """A ratio of curvatures."""
 
@@ -24,7 +25,7 @@ def find_neighbours(
     Without that one it is ordinary, at the same parameters, and the reverse is clearly not so.
     """
     objective = estimate.objective
-    most = int(np.clip(_MOST_WORK / objective.cost, 5, _MOST_CASES))
+    most = int(np.clip(budget.NEIGHBOURS / objective.cost, 5, _MOST_CASES))
     cases = np.union1d(named, largest(curvature, 3))
     cases = cases[largest(curvature[cases], most)].tolist()
 

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special, stats
 
+from pminfluence._core import budget
 from pminfluence._core.errors import FitError, UnsupportedError
 from pminfluence._core.runner import Runner, task_seeds
 from pminfluence._core.types import Array
@@ -12,10 +13,13 @@ from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._fitting.search import refit
 
 _SHARE = 0.75
-_WORK = 3e8
+"""The bulk, as in least trimmed squares: up to a quarter of the cases may be bad."""
 _FEWEST_STARTS, _MOST_STARTS = 10, 100
+"""Enough for one to be free of bad cases, in a small model."""
 _STEPS = 4
+"""Concentration steps gain most in the first few (Rousseeuw and Van Driessen 2006)."""
 _DRAWS = 256
+"""Antithetic Sobol points, which come in powers of two."""
 
 
 def plausibility(
@@ -28,11 +32,11 @@ def plausibility(
             "unmask needs a distribution with a logcdf, and one value for each case. Give it one, "
             "or read pareto_k in posterior_influence."
         )
-    count = int(np.clip(_WORK / objective.cost / 20, _FEWEST_STARTS, _MOST_STARTS))
+    count = int(np.clip(budget.ROBUST_STARTS / objective.cost / 20, _FEWEST_STARTS, _MOST_STARTS))
     found = runner.map(_trimmed, estimate, [None, *task_seeds(rng, count)], "Trimming")
-    if not (found := [own for own in found if own]):
+    if not (found := [candidate for candidate in found if candidate]):
         raise FitError("No fit of three quarters of the cases has a maximum. Use firmer priors.")
-    _, point, kept = max(found, key=lambda own: own[0])
+    _, point, kept = max(found, key=lambda candidate: candidate[0])
     counted, near = (
         objective.weights > 0,
         Estimate(objective, point, estimate.information, estimate.held),
@@ -46,7 +50,7 @@ def plausibility(
         kept = counted & (tails > level)
     is_settled = kept.tobytes() == seen[-1]
     if not is_settled:
-        cycle = [np.frombuffer(own, bool) for own in seen[seen.index(kept.tobytes()) :]]
+        cycle = [np.frombuffer(earlier, bool) for earlier in seen[seen.index(kept.tobytes()) :]]
         tails = np.where(np.any(cycle, axis=0), np.maximum(tails, 1.001 * level), tails)
     return tails, is_settled
 
@@ -85,9 +89,11 @@ def _predicted(whole: Estimate, bulk: Estimate, kept: Array, level: float) -> Ar
     uniform = stats.qmc.Sobol(len(bulk.root), seed=0).random(_DRAWS // 2)
     noise = special.ndtri(np.vstack([uniform, 1 - uniform])) * np.sqrt(kept.sum() / freedom)
 
-    def tails_about(own: Estimate) -> Array:
+    def tails_about(fitted_bulk: Estimate) -> Array:
         with np.errstate(all="ignore"):
-            tails = np.asarray(recorded_tails(objective, own.point + noise @ own.root))
+            tails = np.asarray(
+                recorded_tails(objective, fitted_bulk.point + noise @ fitted_bulk.root)
+            )
         means = special.logsumexp(np.nan_to_num(tails, nan=-np.inf), axis=1) - np.log(_DRAWS)
         return np.minimum(2 * np.exp(means.min(axis=0)), 1.0)
 
@@ -97,6 +103,6 @@ def _predicted(whole: Estimate, bulk: Estimate, kept: Array, level: float) -> Ar
     doubtful = np.flatnonzero(kept & ((tails < 30 * level) | (cook > 0.5)))
     for i in doubtful[np.argsort(-cook[doubtful])[:10]]:
         others = objective.weights * kept * (np.arange(len(kept)) != i)
-        if own := refit(bulk, objective.reweighted(others)):
-            tails[i] = tails_about(own)[i]
+        if refitted := refit(bulk, objective.reweighted(others)):
+            tails[i] = tails_about(refitted)[i]
     return tails

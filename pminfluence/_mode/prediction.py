@@ -69,6 +69,17 @@ def prediction_influence(
     Returns
     -------
     PredictionInfluence
+
+    References
+    ----------
+    Thomas and Cook (1990). Assessing influence on predictions from generalized linear models.
+    Technometrics 32.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> pmi.prediction_influence(fit, "case_weight").flagged
+    [16]
     """
     fitted = fitted_of(fit)
     if len(components_of(fitted)) > 1:
@@ -87,21 +98,25 @@ def prediction_influence(
             if not isinstance(fitted, HasDesign):
                 raise only_for_regressions("at=", "leave it out")
             rows, _, gradients = fitted.means_at(at)
-            slopes = _length([gradients @ estimate.root.T @ factor for factor in factors])
-            slopes = _ratio(slopes, np.linalg.norm(slopes, axis=1, keepdims=True))
-            directions = units.array(slopes.T, "directions", row=rows.rename("row")).T
+            first_derivatives = _length(
+                [gradients @ estimate.root.T @ factor for factor in factors]
+            )
+            first_derivatives = _ratio(
+                first_derivatives, np.linalg.norm(first_derivatives, axis=1, keepdims=True)
+            )
+            directions = units.array(first_derivatives.T, "directions", row=rows.rename("row")).T
     gram = np.sum([gram_of(factor) for factor in factors], axis=0)
     c_max = np.maximum(np.einsum("kn,kn->n", gram @ means, means), 0.0)
-    own = np.abs(_length([np.einsum("kn,kn->n", means, factor) for factor in factors]))
-    own = _ratio(own, np.sqrt(c_max))
+    on_itself = np.abs(_length([np.einsum("kn,kn->n", means, factor) for factor in factors]))
+    on_itself = _ratio(on_itself, np.sqrt(c_max))
     if not gram.any():
         caveats.append(influence_notes.nothing_moves())
     title = title_of("Influence on predictions", scheme, covariate)
     return PredictionInfluence(
-        own=units.array(own, "own"),
+        own=units.array(on_itself, "own"),
         c_max=units.array(c_max, "c_max"),
         directions=directions,
-        **common(title, units, judge(rule, own, units.counted), "own", caveats),
+        **common(title, units, judge(rule, on_itself, units.counted), "own", caveats),
     )
 
 

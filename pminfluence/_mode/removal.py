@@ -16,7 +16,9 @@ from pminfluence._fitting.search import refit_many, search
 from pminfluence._results.units import Clusters
 
 _STACKED_ROWS = 100_000
+"""Refits share calls until Python's overhead is small beside the arithmetic."""
 _STACKED_COST = 3e7
+"""The same bound for a model whose rows are costly."""
 _SHORT_STEP = 0.25
 """Up to this Cook's distance the one-step estimate is a safe start for a refit."""
 
@@ -33,7 +35,7 @@ class Removal:
         """Whitened, so that a column's squared length is the one-step Cook's distance."""
         point, root = self.estimate.point, self.estimate.root
         scores = self.clusters.of(
-            self.estimate.objective, lambda own: own.delta(point, CASE_WEIGHT, root)
+            self.estimate.objective, lambda piece: piece.delta(point, CASE_WEIGHT, root)
         )
         return scores if units is None or len(units) == scores.shape[1] else scores[:, units]
 
@@ -91,7 +93,7 @@ class Removal:
         return self._refits(sets, np.tile(self.estimate.point, (len(sets), 1)), runner)
 
     def _refits(self, sets: Any, starts: Array, runner: Runner) -> Array:
-        tasks = [(sets[own], starts[own]) for own in self._stacks(len(sets))]
+        tasks = [(sets[stack], starts[stack]) for stack in self._stacks(len(sets))]
         return np.vstack([starts[:0], *runner.map(_refit, self, tasks, "Deleting cases")])
 
     def moves(self, points: Array) -> Array:
@@ -108,9 +110,9 @@ class Removal:
         if not (isinstance(objective, Integrated) and len(units)):
             return np.zeros((len(units), 0))
         usable = np.where(np.isfinite(points), points, self.estimate.point)
-        for own in blocks(len(units), max(1, _STACKED_ROWS // objective.n_cases)):
-            weights = self.clusters.weights_without(objective.weights, units[own, None])
-            pieces.append(objective.shared_moves(usable[own], weights))
+        for stack in blocks(len(units), max(1, _STACKED_ROWS // objective.n_cases)):
+            weights = self.clusters.weights_without(objective.weights, units[stack, None])
+            pieces.append(objective.shared_moves(usable[stack], weights))
         return np.vstack(pieces)
 
     def displacement(self, points: Array, runner: Runner) -> Array:
@@ -123,7 +125,7 @@ class Removal:
             others = objective.values(points)
         else:
             top = objective.values(self.estimate.point[None])[0]
-            tasks = [points[own] for own in self._stacks(len(points))]
+            tasks = [points[stack] for stack in self._stacks(len(points))]
             others = np.concatenate([[], *runner.map(_value, self, tasks, "Displacement")])
         return np.maximum(2 * (top - others), 0.0)
 

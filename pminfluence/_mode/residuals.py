@@ -146,8 +146,8 @@ _NORMAL_SCALE = ("quantile", "standardized", "martingale_type")
 def residuals_of(kind: str, objective: Objective, point: Array, rng: Generator) -> Array:
     if kind == "quantile":
         return _quantile(objective, point, rng)
-    own = as_location_scale(objective, f"The {kind} residual", "use kind='quantile'")
-    return KINDS[kind](own, point, rng)
+    location_scale = as_location_scale(objective, f"The {kind} residual", "use kind='quantile'")
+    return KINDS[kind](location_scale, point, rng)
 
 
 @keeps_settings
@@ -172,6 +172,16 @@ def residuals(
     Returns
     -------
     Residuals
+
+    References
+    ----------
+    Dunn and Smyth (1996). Randomized quantile residuals. JCGS 5.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> int(pmi.residuals(fit).to_dataframe()["residual"].idxmax())
+    16
     """
     fitted = fitted_of(fit)
     check_choice("kind of residual", kind, KINDS)

@@ -39,11 +39,11 @@ class Screen:
 
     def scores(self, left: Array) -> Array:
         objective, point = self.estimate.objective, self.estimate.point
-        return self.clusters.of(objective, lambda own: own.delta(point, CASE_WEIGHT, left))
+        return self.clusters.of(objective, lambda piece: piece.delta(point, CASE_WEIGHT, left))
 
     def shares(self, left: Array) -> Array:
         objective, point = self.estimate.objective, self.estimate.point
-        return self.clusters.of(objective, lambda own: own.case_information(point, left))
+        return self.clusters.of(objective, lambda piece: piece.case_information(point, left))
 
     def _pieces(self, count: int) -> Iterator[slice]:
         return blocks(count, max(1, _HELD_VALUES // self.estimate.objective.n_cases))
@@ -63,11 +63,11 @@ class Screen:
         return root[: linear.sum()], root[linear.sum() :]
 
     def _trace(self, axes: Array) -> Array:
-        parts = (self.shares(axes[own]).sum(axis=0) for own in self._pieces(len(axes)))
+        parts = (self.shares(axes[run]).sum(axis=0) for run in self._pieces(len(axes)))
         return sum(parts, self._zeros)
 
     def _square(self, axes: Array) -> Array:
-        parts = (np.sum(self.scores(axes[own]) ** 2, axis=0) for own in self._pieces(len(axes)))
+        parts = (np.sum(self.scores(axes[run]) ** 2, axis=0) for run in self._pieces(len(axes)))
         return sum(parts, self._zeros)
 
     @cached_property
@@ -105,9 +105,9 @@ class Screen:
 
     def by_parameter(self, params: Array) -> Iterator[tuple[int, Array, Array]]:
         """Each parameter, its one-step falls in standard errors, and its information's shares."""
-        for own in self._pieces(len(params)):
-            left = self.directions[params[own]]
-            yield from zip(params[own], self.scores(left), self.shares(left))
+        for run in self._pieces(len(params)):
+            left = self.directions[params[run]]
+            yield from zip(params[run], self.scores(left), self.shares(left))
 
     def _stretches(self) -> Array:
         """How much further than linearly each parameter goes in a standard error's move."""
@@ -124,14 +124,14 @@ class Screen:
     def largest_steps(self, stretches: Array | float = 1.0) -> Array:
         """Each unit's largest one-step move of any parameter, in standard errors."""
         left, steps = self.directions * np.reshape(stretches, (-1, 1)), self._zeros
-        for own in self._pieces(len(left)):
-            steps = np.maximum(steps, np.abs(self.scores(left[own])).max(axis=0))
+        for run in self._pieces(len(left)):
+            steps = np.maximum(steps, np.abs(self.scores(left[run])).max(axis=0))
         return steps
 
     def steps(self, units: Array) -> Array:
         """Those units' one-step moves of each parameter, allowing for their leverage."""
         left = self.directions
-        falls = [self.scores(left[own])[:, units] for own in self._pieces(len(left))]
+        falls = [self.scores(left[run])[:, units] for run in self._pieces(len(left))]
         return -np.vstack(falls).T / self.spare[units, None]
 
     @cached_property

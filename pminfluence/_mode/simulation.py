@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._core import budget
 from pminfluence._core.arrays import blocks, largest
 from pminfluence._core.ascent import ascend
 from pminfluence._core.errors import FitError
@@ -24,8 +25,6 @@ from pminfluence.cutoffs import Calibrated
 _NEAR_THE_TOP, _MOST_STEPS = 0.02, 6
 """A Newton decrement: a seventh of a standard error. Among many groups one step gets there. Among
 ten it overshoots in their scale, and clean data would then be flagged twice as often."""
-QUICK_COST = 6e6
-"""An objective's cost up to which a few hundred refits take well under a minute."""
 _AGREEMENT = 0.15
 """Of a coarser objective's curvatures. A cutoff from 199 simulations is hardly more precise."""
 _MANY_EFFECTS = 30
@@ -51,9 +50,9 @@ def simulate(
     the units whose scores it will ask for.
     """
     seeds = task_seeds(seed, n_sim)
-    tasks = [seeds[own] for own in blocks(n_sim, batch_size(estimate.objective))]
+    tasks = [seeds[batch] for batch in blocks(n_sim, batch_size(estimate.objective))]
     found = runner.map(_replicate, (estimate, statistic, refits, clusterings), tasks, title)
-    results = [result for own in found for result in own]
+    results = [result for batch in found for result in batch]
     if (n_failed := sum(result is None for result in results)) > n_sim / 2:
         raise FitError(
             f"{n_failed} of {n_sim} simulated data sets could not be refitted, so the rest say "
@@ -90,11 +89,18 @@ def _step_each(estimate: Estimate, simulated: Sequence[Objective]) -> list[Estim
     rule = BFGS(estimate.root, simulated[0], starts, _NEAR_THE_TOP, simulated=simulated)
     ascend(rule, len(starts), _MOST_STEPS)
     points = rule.points
-    found = [replace(estimate, objective=own, point=point) for own, point in zip(simulated, points)]
-    if not (0 < _n_effects(simulated[0]) < _MANY_EFFECTS and simulated[0].cost <= QUICK_COST):
+    found = [
+        replace(estimate, objective=sample, point=point) for sample, point in zip(simulated, points)
+    ]
+    if not (
+        0 < _n_effects(simulated[0]) < _MANY_EFFECTS and simulated[0].cost <= budget.QUICK_COST
+    ):
         return [*found]
     informations = derivatives_of_each(simulated[0], simulated, points).information
-    return [_with_information(own, information) for own, information in zip(found, informations)]
+    return [
+        _with_information(refitted, information)
+        for refitted, information in zip(found, informations)
+    ]
 
 
 def _n_effects(objective: Objective) -> int:
@@ -113,7 +119,7 @@ def _with_information(estimate: Estimate, information: Array) -> Estimate:
 def quickest(estimate: Estimate, kinds: Sequence[Clusters]) -> tuple[Estimate, bool]:
     """What a report simulates from, and whether it refits."""
     objective = estimate.objective
-    is_slow = objective.cost > QUICK_COST and objective.is_sum_over_cases
+    is_slow = objective.cost > budget.QUICK_COST and objective.is_sum_over_cases
     if is_slow or _n_effects(objective) >= _FEWEST_EFFECTS:
         return coarsest(estimate, kinds), False
     return estimate, True
@@ -141,7 +147,7 @@ def coarsest(estimate: Estimate, kinds: Sequence[Clusters]) -> Estimate:
         return estimate
     *cheaper, chosen = estimate.objective.coarser()
     for objective in cheaper:
-        objective.prepare_scores((), estimate.point[None], [own.codes for own in kinds])
+        objective.prepare_scores((), estimate.point[None], [clusters.codes for clusters in kinds])
         if all(agrees(objective, clusters) for clusters in kinds):
             return replace(estimate, objective=objective)
     return replace(estimate, objective=chosen)
@@ -149,8 +155,8 @@ def coarsest(estimate: Estimate, kinds: Sequence[Clusters]) -> Estimate:
 
 def null_of(estimate: Estimate, statistic: Statistic, seed: Seed, runner: Runner) -> Null:
     def maxima(rule: Calibrated) -> Array:
-        own_seed = rule.random_seed if seed is None else seed
-        found = simulate(estimate, statistic, rule.n_sim, own_seed, runner, "Calibrating")
+        chosen_seed = rule.random_seed if seed is None else seed
+        found = simulate(estimate, statistic, rule.n_sim, chosen_seed, runner, "Calibrating")
         return np.array(found, dtype=float)
 
     return maxima

@@ -78,6 +78,17 @@ def unmask(
     Returns
     -------
     Unmasking
+
+    References
+    ----------
+    Rousseeuw and Van Driessen (2006). Computing LTS regression for large data sets. Data Mining and
+    Knowledge Discovery 12.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> pmi.unmask(fit, random_seed=1, progressbar=False).flagged
+    [16]
     """
     check_share("level", level)
     return unmasked(fit, level, random_seed, Runner(executor, progressbar))

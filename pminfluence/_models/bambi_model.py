@@ -13,7 +13,7 @@ from pytensor.graph.traversal import ancestors
 from pminfluence._core.errors import InputError
 from pminfluence._core.types import Array
 from pminfluence._core.wording import first_line
-from pminfluence._models.bambi_slopes import Slopes, design_slopes
+from pminfluence._models.bambi_design import DesignDerivatives, design_derivatives
 from pminfluence._models.parts import Reporting
 
 TESTED = ("0.17", "0.21")
@@ -29,13 +29,13 @@ class BambiModel:
     table: pd.DataFrame
     kept: Array | None
     """Marks the fitted rows, if Bambi left some out."""
-    slopes: Slopes
+    first_derivatives: DesignDerivatives
     is_ordinal: bool
 
 
 def is_bambi(candidate: object) -> bool:
     modules = [kind.__module__ for kind in type(candidate).__mro__]
-    return any(own.startswith("bambi.") for own in modules) and hasattr(candidate, "build")
+    return any(module.startswith("bambi.") for module in modules) and hasattr(candidate, "build")
 
 
 def read_bambi(model: Any) -> BambiModel:
@@ -49,7 +49,7 @@ def read_bambi(model: Any) -> BambiModel:
             reporting=Reporting(_centres(model), _offsets(model)),
             table=model.data.copy(),
             kept=kept,
-            slopes=design_slopes(
+            first_derivatives=design_derivatives(
                 _design_terms(model), model.data if kept is None else model.data[kept]
             ),
             is_ordinal=model.family.name in _ORDINAL,
@@ -78,32 +78,36 @@ def _name(term: Any) -> str:
 def _offsets(model: Any) -> tuple[str, ...]:
     """The group effects that are a scale times a free variable."""
     built = model.backend.model
-    terms = [term for own in _parameters(model) for term in getattr(own, "terms", {}).values()]
+    terms = [
+        term
+        for parameter in _parameters(model)
+        for term in getattr(parameter, "terms", {}).values()
+    ]
     of_groups = {name for term in terms if "|" in term.name for name in (term.name, term.alias)}
     return tuple(
-        own.name
-        for own in built.deterministics
-        if own.name in of_groups
-        and (offset := built.named_vars.get(f"{own.name}_offset")) in built.free_RVs
-        and offset in set(ancestors([own]))
+        variable.name
+        for variable in built.deterministics
+        if variable.name in of_groups
+        and (offset := built.named_vars.get(f"{variable.name}_offset")) in built.free_RVs
+        and offset in set(ancestors([variable]))
     )
 
 
 def _centres(model: Any) -> dict[str, dict[str, Any]]:
     """Bambi fits centred predictors, and un-centres the intercept only in its posterior."""
     built, centres = model.backend.model, dict[str, dict[str, Any]]()
-    for own in _parameters(model) if model.center_predictors else ():
-        if not (getattr(own, "intercept_term", None) and own.common_terms):
+    for parameter in _parameters(model) if model.center_predictors else ():
+        if not (getattr(parameter, "intercept_term", None) and parameter.common_terms):
             continue
         # Where the centred one has a name of its own, the model itself gives the intercept.
-        if f"{(intercept := _name(own.intercept_term))}_centered" in built.named_vars:
+        if f"{(intercept := _name(parameter.intercept_term))}_centered" in built.named_vars:
             continue
         centres[intercept] = {
             _name(term): np.reshape(
                 np.mean(term.data, axis=0),
                 (-1,) * (built[_name(term)].ndim - built[intercept].ndim),
             )
-            for term in own.common_terms.values()
+            for term in parameter.common_terms.values()
         }
     return centres
 
@@ -113,8 +117,8 @@ def _design_terms(model: Any) -> Iterator[tuple[Any, set[str]]]:
         design = getattr(parameter, "design", None)
         for matrix in filter(None, [design and design.common, design and design.group]):
             for term in matrix.terms.values():
-                own = getattr(term, "expr", term)
-                yield own, set(getattr(own, "var_names", ()))
+                expression = getattr(term, "expr", term)
+                yield expression, set(getattr(expression, "var_names", ()))
 
 
 def _fitted_rows(model: Any) -> Array | None:

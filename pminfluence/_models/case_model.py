@@ -73,7 +73,7 @@ class CaseModel:
             weights = whole
         return weights.reshape(len(weights), *shape)
 
-    def _own(self, terms: Array) -> Array:
+    def _fitted_terms(self, terms: Array) -> Array:
         return terms if terms.shape[1] == self.n_cases else terms[:, self.objective.rows]
 
     def constrain(self, points: Array, like: xr.Dataset, derived: Sequence[str] = ()) -> xr.Dataset:
@@ -88,7 +88,7 @@ class CaseModel:
     def terms(self, points: Array) -> tuple[Array, Array, list[Array]]:
         """The cases' log-likelihoods, the rest of the likelihood, and each variable's priors."""
         cases, rest, *priors = self.graph.density_terms(points, self.objective.y)
-        return self._own(cases), rest, priors
+        return self._fitted_terms(cases), rest, priors
 
     def logp(self, points: Array, weights: Array) -> Array:
         totals, is_kept = np.empty(len(points)), weights > 0
@@ -128,7 +128,7 @@ class CaseModel:
             if with_cases:
                 given = points[run], self.objective.y, weights, True, True
                 (cases, _, *priors), gradients = self.graph.density_gradient(*given)
-                totals = group_sums(effects.cases, self._own(cases))
+                totals = group_sums(effects.cases, self._fitted_terms(cases))
             else:
                 priors, gradients = self.graph.prior_gradient(points[run])
                 totals = np.zeros(1)
@@ -170,7 +170,7 @@ class FieldCaseModel(CaseModel):
         steps = 1e-4 * points.std(axis=0)
         for j, column in zip(np.flatnonzero(self.is_continuous), gradients.T):
             move = steps * (np.arange(len(steps)) == j)
-            up, down = (field.gap_terms(points + own, weights) for own in (move, -move))
+            up, down = (field.gap_terms(points + shift, weights) for shift in (move, -move))
             column -= (up - down) / (2 * steps[j])
         return totals[:, 0] - field.gap_terms(points, weights), gradients
 

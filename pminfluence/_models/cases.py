@@ -72,10 +72,12 @@ class ModelCases:
                 response[rows] = self.objective.by_case(graph.observed)
             return frame.set_axis(frame_labels(frame, index, response))
         labels, pieces = list[Any](), []
-        for member, (name, own) in zip(graph.members, self._member_labels):
+        for member, (name, member_labels) in zip(graph.members, self._member_labels):
             response = graph.responses.get(member, np.zeros(0)).ravel()
-            own = frame_labels(frame, own, response if len(response) == len(own) else None)
-            labels += [(name, label) for label in case_labels(own).tolist()]
+            member_labels = frame_labels(
+                frame, member_labels, response if len(response) == len(member_labels) else None
+            )
+            labels += [(name, label) for label in case_labels(member_labels).tolist()]
             pieces.append(frame)
         return pd.concat(pieces).set_axis(pd.Index(labels, dtype=object, tupleize_cols=False))
 
@@ -88,12 +90,12 @@ class ModelCases:
             masks.append(np.ones(shape, bool) if observed is None else observed)
             axes = parts.axis_labels(graph.model, name, masks[-1].shape or (1,))
             self._member_labels.append((name, parts.cell_labels(axes)))
-            own = case_labels(parts.cell_labels(axes)).tolist()
+            cell_names = case_labels(parts.cell_labels(axes)).tolist()
             is_plain = list(graph.responses) == [member]
-            labels += own if is_plain else [(name, label) for label in own]
+            labels += cell_names if is_plain else [(name, label) for label in cell_names]
             names.append(name)
         index = pd.Index(labels, dtype=object, tupleize_cols=False)
-        return " and ".join(names), index, np.concatenate([own.ravel() for own in masks])
+        return " and ".join(names), index, np.concatenate([mask.ravel() for mask in masks])
 
     def _with_data(self) -> pd.DataFrame:
         """Bambi's data frame; or else the response, and each pm.Data with a value for each case."""
@@ -144,7 +146,7 @@ class ModelCases:
                 columns = parts.axis_labels(self.source.model, data.name, values.shape)[1]
                 for j, label in enumerate(columns):
                     choices[f"{data.name}[{label}]"] = data.name, j, values[:, j]
-        if self.source.table is not None and (names := self.graph.design_slopes):
+        if self.source.table is not None and (names := self.graph.design_derivatives):
             choices = {name: (name, None, self._whole[name].to_numpy(float)) for name in names}
         if not choices:
             raise InputError(
@@ -164,7 +166,7 @@ class ModelCases:
             raise InputError(
                 f"The covariate {quoted([covariate])} is constant. Name one that varies."
             )
-        is_fitted_only = name in self.graph.design_slopes
+        is_fitted_only = name in self.graph.design_derivatives
         return DataMotion(
             name, column, np.arange(len(self._rows)) if is_fitted_only else self._rows, spread
         )

@@ -26,9 +26,11 @@ def shared_effects(graph: LatentGraph, pattern: Any) -> Array:
     marks = [
         np.full(
             np.prod(shape),
-            own.shape == shape and own.size <= FEW_EFFECTS and reach[own].max() > 0.5,
+            variable.shape == shape
+            and variable.size <= FEW_EFFECTS
+            and reach[variable].max() > 0.5,
         )
-        for own, shape in _variables(graph)
+        for variable, shape in _variables(graph)
     ]
     return np.concatenate(marks)
 
@@ -42,8 +44,10 @@ class EffectsReader:
     @classmethod
     def of(cls, graph: LatentGraph, blocks: Blocks) -> "EffectsReader":
         places = [
-            own.ravel() if own.shape == shape else np.full(np.prod(shape), own.flat[0])
-            for own, shape in _variables(graph)
+            variable.ravel()
+            if variable.shape == shape
+            else np.full(np.prod(shape), variable.flat[0])
+            for variable, shape in _variables(graph)
         ]
         return cls(graph, blocks.of_effect[np.concatenate(places)])
 
@@ -56,7 +60,9 @@ class EffectsReader:
             variances = integral.covariance(values, values, self.of_value)
             return np.vstack([integral.mean(self._natural, self.of_value), np.sqrt(variances)])
 
-        names = [name for name, own in zip(self.graph.names, self.graph.names_effect) if own]
+        names = [
+            name for name, is_effect in zip(self.graph.names, self.graph.names_effect) if is_effect
+        ]
         found = objective.for_effects.each(read, point[None]).T
         return pd.DataFrame(found, pd.Index(names, name="param"), ["estimate", "se"])
 

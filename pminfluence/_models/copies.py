@@ -5,12 +5,16 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.censored import CensoredRV
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import _change_dist_size
 from pymc.logprob.abstract import _logcdf, _logprob
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.shape import SpecifyShape
 
 from pminfluence._core.errors import ModelError, running_model
 from pminfluence._core.notes import fit_notes
@@ -18,7 +22,9 @@ from pminfluence._core.notes.note import warn
 from pminfluence._core.types import Array
 from pminfluence._data.censoring import Kind, Response
 from pminfluence._graphs.compiling import compiled
+from pminfluence._graphs.op_types import is_made_by
 from pminfluence._models.parameters import frozen
+from pminfluence._models.response import CUSTOM_LAWS
 
 _DISPATCHERS = (_logprob, _logcdf, _support_point, _change_dist_size)
 
@@ -32,14 +38,12 @@ class OwnLaws:
         graph = ancestors([*model.basic_RVs, *model.potentials])
         kinds = {type(x.owner.op) for x in graph if x.owner}
         self.functions = [
-            (kind, j, own.registry[kind])
+            (kind, j, dispatcher.registry[kind])
             for kind in kinds
-            for j, own in enumerate(_DISPATCHERS)
-            if kind in own.registry
-            and "<locals>" in own.registry[kind].__qualname__
-            and any(
-                "Custom" in base.__name__ or "Weighted" in base.__name__ for base in kind.__mro__
-            )
+            for j, dispatcher in enumerate(_DISPATCHERS)
+            if kind in dispatcher.registry
+            and "<locals>" in dispatcher.registry[kind].__qualname__
+            and issubclass(kind, CUSTOM_LAWS)
         ]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -75,9 +79,9 @@ def snapshot(model: Any, content: bytes | None) -> Any:
 
 def _with_observed_once(model: Any) -> Any:
     """PyMC's predictive sampling may add to the model's own list, and terms would count twice."""
-    own = [rv for rv in dict.fromkeys(model.observed_RVs) if rv in model.rvs_to_values]
-    if len(own) < len(model.observed_RVs):
-        list.__setitem__(model.observed_RVs, slice(None), own)
+    observed = [rv for rv in dict.fromkeys(model.observed_RVs) if rv in model.rvs_to_values]
+    if len(observed) < len(model.observed_RVs):
+        list.__setitem__(model.observed_RVs, slice(None), observed)
     return model
 
 
@@ -88,17 +92,13 @@ def changed_data(model: Any, tree: xr.DataTree) -> dict[str, xr.DataArray]:
         for name, values in (
             tree[group].to_dataset().data_vars.items() if group in tree.children else ()
         ):
-            own = model.named_vars.get(name)
-            if group == "observed_data" and own in model.observed_RVs:
-                own = model.rvs_to_values[own]
-                while (
-                    own.owner
-                    and type(getattr(own.owner.op, "scalar_op", own.owner.op)).__name__
-                    in _UNCHANGING
-                ):
-                    own = own.owner.inputs[0]
-            if hasattr(own, "set_value") and own in model.data_vars:
-                recorded[own.name] = values
+            variable = model.named_vars.get(name)
+            if group == "observed_data" and variable in model.observed_RVs:
+                variable = model.rvs_to_values[variable]
+                while is_made_by(variable, _UNCHANGING):
+                    variable = variable.owner.inputs[0]
+            if hasattr(variable, "set_value") and variable in model.data_vars:
+                recorded[variable.name] = values
     used = set(ancestors([*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()]))
     return {
         name: values
@@ -107,7 +107,7 @@ def changed_data(model: Any, tree: xr.DataTree) -> dict[str, xr.DataArray]:
     }
 
 
-_UNCHANGING = ("Cast", "Identity", "SpecifyShape", "ViewOp")
+_UNCHANGING = (ps.Cast, ps.Identity, SpecifyShape, ViewOp)
 
 
 def _are_equal(held: Any, recorded: Array) -> bool:
@@ -125,11 +125,11 @@ def restore_data(model: Any, recorded: dict[str, xr.DataArray]) -> None:
         if set(dims) == set(values.dims):
             values = values.transpose(*dims)
         data.set_value(values.values.astype(data.dtype).reshape(values.shape if data.ndim else ()))
-        for dim, own in zip(dims, values.dims):
+        for dim, recorded_dim in zip(dims, values.dims):
             if hasattr(length := model.dim_lengths.get(dim), "set_value"):
-                length.set_value(np.asarray(values.sizes[own], length.dtype))
+                length.set_value(np.asarray(values.sizes[recorded_dim], length.dtype))
             if model.coords.get(dim) is not None:
-                model.coords[dim] = tuple(values.get_index(own))
+                model.coords[dim] = tuple(values.get_index(recorded_dim))
 
 
 def complete_limits(model: Any) -> None:
@@ -139,18 +139,18 @@ def complete_limits(model: Any) -> None:
     censored as the data were.
     """
     for rv in model.observed_RVs:
-        if type(rv.owner.op).__name__ != "CensoredRV" or rv.ndim != 1:
+        if not isinstance(rv.owner.op, CensoredRV) or rv.ndim != 1:
             continue
         limits = rv.owner.inputs[1:3]
         if not set(model.basic_RVs).isdisjoint(ancestors(limits)):
             continue
         y, *ends = compiled([], frozen([model.rvs_to_values[rv], *limits]))()
-        lower, upper = (np.broadcast_to(np.asarray(own, float), y.shape) for own in ends)
+        lower, upper = (np.broadcast_to(np.asarray(end, float), y.shape) for end in ends)
         kinds = np.select([y <= lower, y >= upper], [Kind.LEFT, Kind.RIGHT], Kind.NONE)
         response = Response(y.astype(float), kinds, np.zeros(y.shape), None)
         drawn = response.draw_limits(np.random.default_rng(0))
-        for j, (own, side) in enumerate([(lower, Kind.LEFT), (upper, Kind.RIGHT)]):
-            is_open = np.isinf(own)
+        for j, (limit, side) in enumerate([(lower, Kind.LEFT), (upper, Kind.RIGHT)]):
+            is_open = np.isinf(limit)
             if is_open.any() and not is_open.all() and (is_open == (kinds != side)).all():
                 whole = pt.constant(np.array(drawn[j], limits[j].dtype))
                 rv.owner.inputs[1 + j] = limits[j].type.filter_variable(whole)

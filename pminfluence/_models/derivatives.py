@@ -15,10 +15,12 @@ from pminfluence._core.errors import NotDifferentiableError
 from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient
 from pminfluence._graphs.derived import Derive, Derived, Differentiable
+from pminfluence._graphs.op_types import INCREMENTING, INDEXING
 from pminfluence._models.likelihood import ModelLikelihood
 from pminfluence._models.parameters import dot
 
 _MANY_OPERATIONS = 50
+"""A longer graph's derivatives take longer to build than to run."""
 
 
 class _Calculus:
@@ -30,22 +32,22 @@ class _Calculus:
         self.total = (weights * terms).sum() + rest
 
     @cached_property
-    def slopes(self) -> list[Tensor]:
+    def first_derivatives(self) -> list[Tensor]:
         return gradient(self.total, self.values)
 
     @cached_property
     def _second(self) -> list[Tensor]:
-        return gradient(dot(self.slopes, self.along), [*self.values, self.weights])
+        return gradient(dot(self.first_derivatives, self.along), [*self.values, self.weights])
 
     def outputs(self, kind: str) -> list[Tensor]:
         if kind == "gradient":
-            return self.slopes
+            return self.first_derivatives
         if kind == "hessian":
-            return [*self.slopes, *self._second[:-1]]
+            return [*self.first_derivatives, *self._second[:-1]]
         if kind == "case_weight":
             return self._second[-1:]
         if kind == "response":
-            return gradient(dot(self.slopes, self.along), [self.y])
+            return gradient(dot(self.first_derivatives, self.along), [self.y])
         return gradient(dot(self._second[:-1], self.along), [self.weights])
 
 
@@ -58,10 +60,10 @@ class ModelDerivatives(ModelLikelihood):
         """None if PyTensor lacks a derivative that it needs."""
 
         def derive(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
-            own = self._calculus(*inputs, *outputs)
-            stacked = [*own.values, own.weights, *own.along * (kind != "gradient")]
-            found = [own.total, *own.outputs(kind)]
-            return ([*stacked, own.y], [], found) if many_y else (stacked, [own.y], found)
+            calculus = self._calculus(*inputs, *outputs)
+            stacked = [*calculus.values, calculus.weights, *calculus.along * (kind != "gradient")]
+            found = [calculus.total, *calculus.outputs(kind)]
+            return ([*stacked, calculus.y], [], found) if many_y else (stacked, [calculus.y], found)
 
         return self._if_possible((kind, many_y, self.priors), lambda: self.differentiable, derive)
 
@@ -96,7 +98,10 @@ class ModelDerivatives(ModelLikelihood):
             inputs, outputs = graph.stable
         nodes = [x.owner for x in ancestors(outputs) if x.owner]
         indices = [
-            x for own in nodes if "Subtensor" in type(own.op).__name__ for x in own.inputs[1:]
+            x
+            for node in nodes
+            if isinstance(node.op, (*INDEXING, *INCREMENTING))
+            for x in node.inputs[1:]
         ]
         return inputs[-1] not in set(
             ancestors([x for x in indices if "int" in getattr(x, "dtype", "")])
@@ -125,24 +130,26 @@ class ModelDerivatives(ModelLikelihood):
                 "posterior_influence needs only its posterior.",
             )
         wanted = range(1 + len(self._values))
-        values, *slopes = self._run_derived(program, wanted, points, y, weights)
-        return values[:, 0, 0], np.concatenate(slopes, axis=2)[:, 0]
+        values, *first_derivatives = self._run_derived(program, wanted, points, y, weights)
+        return values[:, 0, 0], np.concatenate(first_derivatives, axis=2)[:, 0]
 
     def with_hessians(self, points: Array, y: Array, weights: Array) -> tuple[Array, ...] | None:
         if (program := self._derived("hessian", y.ndim > self.observed.ndim)) is None:
             return None
         count, axes = len(self._values), np.eye(points.shape[1])
         values, *found = self._run_derived(program, range(1 + 2 * count), points, y, weights, axes)
-        slopes = np.hstack([own[:, 0] for own in found[:count]])
-        return values[:, 0, 0], slopes, np.concatenate(found[count:], axis=2)
+        first_derivatives = np.hstack([result[:, 0] for result in found[:count]])
+        return values[:, 0, 0], first_derivatives, np.concatenate(found[count:], axis=2)
 
     def along(
         self, kind: str, point: Array, y: Array, weights: Array, directions: Array
     ) -> Array | None:
-        """For each direction v: vᵀΔ for "case_weight" and "response", or for "bends" each case's
+        """For each direction v: vᵀΔ for "case_weight" and "response", or else each case's
         second derivative. None if PyTensor can't, or would take long to build the last.
         """
-        if (kind == "bends" and self._is_intricate) or (program := self._derived(kind)) is None:
+        if (kind == "case_information" and self._is_intricate) or (
+            program := self._derived(kind)
+        ) is None:
             return None
         shape = y.shape if kind == "response" else self.case_shape
         if not len(directions):

@@ -3,27 +3,40 @@
 from collections.abc import Iterator
 from typing import Any
 
+import pytensor.scalar as ps
+from pymc.distributions.multivariate import LKJCorrRV, _LKJCholeskyCovRV
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.traversal import ancestors
+from pytensor.sparse import math as sparse
+from pytensor.tensor.basic import Alloc, Join
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
 from pminfluence._core.checks import unknown
 from pminfluence._core.errors import InputError
 from pminfluence._core.types import Tensor
 from pminfluence._core.wording import quoted
-from pminfluence._graphs.operations import scalar_name
+from pminfluence._graphs.op_types import INCREMENTING, INDEXING, core_op, is_made_by
 from pminfluence._models import parts
 
 FEW_EFFECTS = 50
 """Up to so many are judged like parameters, if most cases share them."""
 _REARRANGING = (
-    "Subtensor",
-    "DimShuffle",
-    "Reshape",
-    "SpecifyShape",
-    "ViewOp",
-    "Cum",
-    "Join",
-    "Alloc",
+    *INDEXING,
+    *INCREMENTING,
+    DimShuffle,
+    Reshape,
+    SpecifyShape,
+    ViewOp,
+    CumOp,
+    Join,
+    Alloc,
 )
+_LINEAR = (ps.Identity, ps.Add, ps.Sub, ps.Neg)
+_DOTS = (Dot, sparse.Dot, sparse.StructuredDot, sparse.TrueDot)
+_CORRELATIONS = (_LKJCholeskyCovRV, LKJCorrRV)
 
 
 def chosen_effects(model: Any, integrate: Any, reporting: parts.Reporting) -> tuple[str, ...]:
@@ -54,24 +67,20 @@ def find_effects(model: Any) -> tuple[str, ...]:
 
     def sources(*tensors: Tensor) -> set[Tensor]:
         # A shape is no dependence.
-        shapes = [
-            x
-            for x in ancestors(tensors, random)
-            if x.owner and type(x.owner.op).__name__.startswith("Shape")
-        ]
+        shapes = [x for x in ancestors(tensors, random) if is_made_by(x, (Shape, Shape_i))]
         return set(ancestors(tensors, blockers=[*random, *shapes])) & set(free)
 
     def is_scale(tensor: Tensor) -> bool:
         found = sources(tensor)
-        has_exp = any(
-            x.owner and scalar_name(x.owner) == "Exp" for x in ancestors([tensor], random)
-        )
+        has_exp = any(is_made_by(x, ps.Exp) for x in ancestors([tensor], random))
         return any(parts.is_bounded(model, rv) for rv in found) or (bool(found) and has_exp)
 
     def is_scaled(rv: Tensor) -> bool:
-        for own, others in _products(rv, graph, sources):
+        for factor, others in _products(rv, graph, sources):
             if any(
-                is_scale(other) and rv not in sources(other) for other in others if other is not own
+                is_scale(other) and rv not in sources(other)
+                for other in others
+                if other is not factor
             ):
                 return True
         return False
@@ -79,7 +88,7 @@ def find_effects(model: Any) -> tuple[str, ...]:
     def is_effect(rv: Tensor) -> bool:
         if rv.name.endswith("_unobserved"):
             return True
-        if not rv.ndim or rv.type.shape == (1,) * rv.ndim or "LKJ" in type(rv.owner.op).__name__:
+        if not rv.ndim or rv.type.shape == (1,) * rv.ndim or is_made_by(rv, _CORRELATIONS):
             return False
         return bool(sources(*rv.owner.inputs)) or (
             not parts.is_bounded(model, rv) and is_scaled(rv)
@@ -95,17 +104,15 @@ def _products(
     """The products that the variable enters, as it is or rearranged."""
     reached, waiting = {rv}, [rv]
     while waiting:
-        own = waiting.pop()
+        variable = waiting.pop()
         for x in graph:
-            if x in reached or not x.owner or own not in x.owner.inputs:
+            if x in reached or not x.owner or variable not in x.owner.inputs:
                 continue
-            op = x.owner.op
-            name = type(getattr(op, "core_op", op)).__name__
-            is_product = "Dot" in name or scalar_name(x.owner) == "Mul"
+            op = core_op(x.owner.op)
+            is_product = isinstance(op, _DOTS) or is_made_by(x, ps.Mul)
             if is_product:
-                yield own, x.owner.inputs
-            is_moved = any(part in name for part in _REARRANGING)
-            is_moved |= scalar_name(x.owner) in ("Identity", "Add", "Sub", "Neg")
+                yield variable, x.owner.inputs
+            is_moved = isinstance(op, _REARRANGING) or is_made_by(x, _LINEAR)
             if (is_moved or is_product) and sources(x) == {rv}:
                 reached.add(x)
                 waiting.append(x)

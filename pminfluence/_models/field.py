@@ -20,7 +20,7 @@ class Field:
     u = ½ΔᵀPΔ − gᵀΔ. That is Student's law, and with an infinite power the normal one.
     """
 
-    slopes: Array
+    first_derivatives: Array
     """g."""
     precision: Any
     """P, dense or sparse."""
@@ -37,31 +37,35 @@ class Field:
 
     def row_terms(self) -> Array:
         diagonal = self.precision.diagonal()
-        return self._terms(1, np.log(diagonal), self.slopes**2 / diagonal)
+        return self._terms(1, np.log(diagonal), self.first_derivatives**2 / diagonal)
 
     def row_laws(self) -> tuple[Array, Array, float]:
         """Each case's residual and scale given the others, and their degrees of freedom."""
         diagonal, freedom = self.precision.diagonal(), 2 * self.power - 1
-        widening = 1 + (1 - self.slopes**2 / diagonal) / freedom
-        return -self.slopes / diagonal, np.sqrt(widening / diagonal), freedom
+        widening = 1 + (1 - self.first_derivatives**2 / diagonal) / freedom
+        return -self.first_derivatives / diagonal, np.sqrt(widening / diagonal), freedom
 
     def unit_terms(self, codes: Array, count: int) -> Array:
         """A unit with no case has the term 0."""
         if isinstance(self.precision, np.ndarray):
             solved, pivots = np.empty((2, len(codes)))
             for rows in np.split(np.argsort(codes), np.cumsum(np.bincount(codes))[:-1]):
-                solved[rows], pivots[rows] = _solved(self._among(rows, rows), self.slopes[rows])
+                solved[rows], pivots[rows] = _solved(
+                    self._among(rows, rows), self.first_derivatives[rows]
+                )
         else:
             entries = self.precision.tocoo()
             entries.data = entries.data * (codes[entries.row] == codes[entries.col])
-            solved, pivots = _solved(entries, self.slopes)
-        parts = np.ones(len(codes)), np.log(pivots), solved * self.slopes
-        sums = [np.bincount(codes, own, count) for own in parts]
+            solved, pivots = _solved(entries, self.first_derivatives)
+        parts = np.ones(len(codes)), np.log(pivots), solved * self.first_derivatives
+        sums = [np.bincount(codes, part, count) for part in parts]
         return np.where(sums[0] > 0, self._terms(*sums), 0.0)
 
     def term_of(self, rows: Array) -> float:
-        solved, pivots = _solved(self._among(rows, rows), self.slopes[rows])
-        return float(self._terms(len(rows), np.log(pivots).sum(), solved @ self.slopes[rows]))
+        solved, pivots = _solved(self._among(rows, rows), self.first_derivatives[rows])
+        return float(
+            self._terms(len(rows), np.log(pivots).sum(), solved @ self.first_derivatives[rows])
+        )
 
     def _among(self, rows: Array, columns: Array) -> Any:
         if isinstance(self.precision, np.ndarray):
@@ -72,40 +76,44 @@ class Field:
         """Of the other cases, with those integrated out."""
         if not len(gaps):
             return self
-        kept = np.delete(np.arange(len(self.slopes)), gaps)
+        kept = np.delete(np.arange(len(self.first_derivatives)), gaps)
         links, inner = self._among(kept, gaps), self._among(gaps, gaps)
-        moves = _solved(inner, self.slopes[gaps])[0]
+        moves = _solved(inner, self.first_derivatives[gaps])[0]
         if isinstance(links, np.ndarray):
             through = links @ _solved(inner, links.T)[0]
         else:
             through = links @ _inverse_among(inner, np.unique(links.indices)) @ links.T
-        factor = 1 + (moves @ self.slopes[gaps] - len(gaps)) / (
-            2 * self.power - moves @ self.slopes[gaps]
+        factor = 1 + (moves @ self.first_derivatives[gaps] - len(gaps)) / (
+            2 * self.power - moves @ self.first_derivatives[gaps]
         )
-        slopes, precision = self.slopes[kept] - links @ moves, self._among(kept, kept) - through
-        return Field(factor * slopes, factor * precision, self.power - len(gaps) / 2)
+        first_derivatives, precision = (
+            self.first_derivatives[kept] - links @ moves,
+            self._among(kept, kept) - through,
+        )
+        return Field(factor * first_derivatives, factor * precision, self.power - len(gaps) / 2)
 
     def draw(self, first: int, rng: np.random.Generator) -> Array:
         """New moves of the responses from that case on, given the earlier ones."""
-        rows = np.arange(first, len(self.slopes))
-        precision, slopes, noise = (
+        rows = np.arange(first, len(self.first_derivatives))
+        precision, first_derivatives, noise = (
             self._among(rows, rows),
-            self.slopes[rows],
+            self.first_derivatives[rows],
             rng.normal(size=len(rows)),
         )
         if isinstance(precision, np.ndarray):
             upper = scipy.linalg.cholesky(precision)
-            mean = scipy.linalg.cho_solve((upper, False), slopes)
+            mean = scipy.linalg.cho_solve((upper, False), first_derivatives)
             noise = scipy.linalg.solve_triangular(upper, noise)
         else:
             band = int(np.max(np.diff(precision.tocoo().coords, axis=0)))
             diagonals = [np.pad(precision.diagonal(k), (k, 0)) for k in range(band, -1, -1)]
             upper = scipy.linalg.cholesky_banded(diagonals)
-            mean = scipy.linalg.cho_solve_banded((upper, False), slopes)
+            mean = scipy.linalg.cho_solve_banded((upper, False), first_derivatives)
             noise = scipy.linalg.solve_banded((0, band), upper, noise)
         if np.isfinite(self.power):
             noise *= np.sqrt(
-                (2 * self.power - mean @ slopes) / rng.chisquare(2 * self.power - len(rows))
+                (2 * self.power - mean @ first_derivatives)
+                / rng.chisquare(2 * self.power - len(rows))
             )
         return np.pad(mean + noise, (first, 0))
 

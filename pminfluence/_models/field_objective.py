@@ -79,32 +79,37 @@ class FieldObjective(Differenced, ModelObjective, LocationScale):
     def values(self, points: Array, weights: Array | None = None) -> Array:
         if weights is None:
             return self._whole().values(points) - self.gap_terms(points)
-        gaps = [self.gap_terms(point[None], own)[0] for point, own in zip(points, weights)]
+        gaps = [
+            self.gap_terms(point[None], row_weights)[0]
+            for point, row_weights in zip(points, weights)
+        ]
         return self._whole().values(points) - gaps
 
     def value_and_gradient(self, point: Array, weights: Array | None = None) -> tuple[float, Array]:
         value, gradient = self._whole().value_and_gradient(point)
         terms = self.gap_terms(np.vstack([point, self._ends(point)]), weights)
-        return value - terms[0], gradient - self._slopes_along_axes(terms[1:, None])[:, 0]
+        return value - terms[0], gradient - self._gradients_from_axes(terms[1:, None])[:, 0]
 
     def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
         total, (a, b) = self._whole().derivatives(points), np.triu_indices(self.size, 1)
         for i, (point, information) in enumerate(zip(points, total.information)):
-            own = None if weights is None else weights[i]
-            if not (len(self.gaps(own)) and np.isfinite(information).all()):
+            row_weights = None if weights is None else weights[i]
+            if not (len(self.gaps(row_weights)) and np.isfinite(information).all()):
                 continue
             try:
                 axes = _LONGER * self.axes_for(information, np.zeros(self.size, bool))
             except np.linalg.LinAlgError:
                 axes = _LONGER * self.axes_for(information)
             moves = np.vstack([axes, axes[a] + axes[b]])
-            terms = self.gap_terms(np.vstack([point, point + moves, point - moves]), own)
+            terms = self.gap_terms(np.vstack([point, point + moves, point - moves]), row_weights)
             up, down = np.split(terms[1:] - terms[0], 2)
-            bends, inverse = np.diag((up + down)[: self.size]), np.linalg.inv(axes)
-            bends[a, b] = bends[b, a] = ((up + down)[self.size :] - bends[a, a] - bends[b, b]) / 2
+            second_derivatives, inverse = np.diag((up + down)[: self.size]), np.linalg.inv(axes)
+            second_derivatives[a, b] = second_derivatives[b, a] = (
+                (up + down)[self.size :] - second_derivatives[a, a] - second_derivatives[b, b]
+            ) / 2
             total.value[i] -= terms[0]
             total.gradient[i] -= inverse @ (up - down)[: self.size] / 2
-            total.information[i] += inverse @ bends @ inverse.T
+            total.information[i] += inverse @ second_derivatives @ inverse.T
         return total
 
     def _fields(self, points: Array) -> Iterator[Field]:
@@ -130,7 +135,7 @@ class FieldObjective(Differenced, ModelObjective, LocationScale):
             return self.case_logliks(points)
         if perturbation.scheme == "response":
             spread = np.std(self.by_case(self.y), ddof=1) if perturbation.in_sd else 1.0
-            return spread * self._by_case(lambda field: field.slopes, points)
+            return spread * self._by_case(lambda field: field.first_derivatives, points)
         if perturbation.scheme == "scale":
             raise InputError(
                 "The scale scheme widens one case's own error, and cases that are one draw have "

@@ -15,8 +15,11 @@ from pminfluence._graphs.stacked import StackedProgram
 from pminfluence._models.field import Field
 
 MOST_DENSE = 3_000
+"""A dense precision of 72 MB, whose factor takes about a second at each point."""
 _MOST_BAND_VALUES = 50_000_000
+"""A band of 400 MB."""
 _HELD_VALUES = 2**19
+"""Points go in runs of 4 MB for an array, to bound memory."""
 _TOTAL, _SLOPES, _BENDS = range(3)
 
 
@@ -58,7 +61,7 @@ class Probe:
         stacks = points[:, None], np.atleast_2d(y)[None], np.atleast_2d(along)[None]
         with running_model("the responses' joint law"):
             found = self.program(wanted, *stacks)
-        return [np.broadcast_to(own, (len(points), *own.shape[1:])) for own in found]
+        return [np.broadcast_to(result, (len(points), *result.shape[1:])) for result in found]
 
     def logliks(self, points: Array, y: Array) -> Array:
         return self._run([_TOTAL], points, y, y)[0][:, 0]
@@ -72,20 +75,23 @@ class Probe:
 
     def _products(self, points: Array, y: Array, along: Array) -> tuple[Array, Array, Array]:
         """A field's slopes (B × n), its precision times the directions (B × Q × n), its power."""
-        slopes, bends = self._run([_SLOPES, _BENDS], points, y, along)
-        slopes = slopes[:, :1]
+        first_derivatives, second_derivatives = self._run([_SLOPES, _BENDS], points, y, along)
+        first_derivatives = first_derivatives[:, :1]
         products, powers = (
-            -np.broadcast_to(bends, (len(points), *along.shape)),
+            -np.broadcast_to(second_derivatives, (len(points), *along.shape)),
             self._powers(points, y),
         )
         if not self.is_normal:
-            products = products + (along @ slopes.mT) * slopes / powers[:, None, None]
-        return slopes[:, 0], products, powers
+            products = (
+                products
+                + (along @ first_derivatives.mT) * first_derivatives / powers[:, None, None]
+            )
+        return first_derivatives[:, 0], products, powers
 
     def _predicts(self, point: Array, y: Array) -> bool:
         moves = _spread(y) * np.array([[0.3], [-3.0]]) * _random(len(y))
-        (slopes,), (products,), (power,) = self._products(point[None], y, moves)
-        falls = np.sum((products / 2 - slopes) * moves, axis=1)
+        (first_derivatives,), (products,), (power,) = self._products(point[None], y, moves)
+        falls = np.sum((products / 2 - first_derivatives) * moves, axis=1)
         falls = falls if self.is_normal else power * np.log1p(falls / power)
         here, *there = self._run([_TOTAL], point[None], np.vstack([y, y + moves]), y)[0][0]
         is_met = np.abs(there - here + falls) <= 1e-9 * (abs(here) + np.abs(falls))
@@ -95,8 +101,8 @@ class Probe:
         size = len(y)
         places = np.unique(np.linspace(0, size - 1, 7).astype(int))
         products = np.abs(self._products(point[None], y, _units(places, size))[1][0])
-        own, others = np.nonzero(products > 1e-13 * products.max(axis=1, keepdims=True))
-        band = int(np.abs(places[own] - others).max(initial=0))
+        cases, others = np.nonzero(products > 1e-13 * products.max(axis=1, keepdims=True))
+        band = int(np.abs(places[cases] - others).max(initial=0))
         if 8 * band < size and (2 * band + 1) * size <= _MOST_BAND_VALUES:
             return band
         return _dense(size)
@@ -108,18 +114,18 @@ class Probe:
         if band is not None:
             along = np.vstack([along, _random(size)])
         for run in blocks(len(points), max(1, _HELD_VALUES // along.size)):
-            for point, slopes, products, power in zip(
+            for point, first_derivatives, products, power in zip(
                 points[run], *self._products(points[run], y, along)
             ):
                 if band is None:
-                    yield Field(slopes, products, power)
+                    yield Field(first_derivatives, products, power)
                     continue
                 precision, expected = _banded(products[:-1], band), products[-1]
                 if (
                     not np.abs(precision @ along[-1] - expected).max()
                     > 1e-9 * np.abs(expected).max()
                 ):
-                    yield Field(slopes, precision, power)
+                    yield Field(first_derivatives, precision, power)
                     continue
                 # The band was measured where some cases happened to be independent.
                 wider = self._measured_band(point, y)
@@ -132,11 +138,13 @@ class Probe:
             len(y) // 2 if self.band is None else max(2 * self.band + 1, 2**12 // len(y))
         ):
             return np.array([field.term_of(rows) for field in self.fields(points, y)])
-        along, own, terms = _units(rows, len(y)), np.arange(len(rows)), []
+        along, positions, terms = _units(rows, len(y)), np.arange(len(rows)), []
         size = len(y) * (len(y) if self.band is None else len(rows))
         for run in blocks(len(points), max(1, _HELD_VALUES // size)):
-            for slopes, products, power in zip(*self._products(points[run], y, along)):
-                terms.append(Field(slopes[rows], products[:, rows], power).term_of(own))
+            for first_derivatives, products, power in zip(*self._products(points[run], y, along)):
+                terms.append(
+                    Field(first_derivatives[rows], products[:, rows], power).term_of(positions)
+                )
         return np.array(terms)
 
 

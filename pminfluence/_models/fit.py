@@ -67,6 +67,14 @@ def fit_model(
         If the model has discrete latent variables, or its likelihood can't be taken apart by case.
     FitError
         If there is no proper mode, as when a group scale goes to 0.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> with pm.Model() as model:
+    ...     y = pm.Poisson("y", pm.Gamma("rate", 1, 0.5), observed=[2, 3, 1, 12])
+    >>> pmi.fit_model(model).params.round(2).to_dict()
+    {'rate': 4.0}
     """
     source = read_source(model, None, data)
     return fit_source(source, model, var_name, method, start, integrate)

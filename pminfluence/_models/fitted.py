@@ -79,8 +79,8 @@ class FittedModel(PymcModel, Predicts, Samples):
                 shift = (posterior[term] * xr.DataArray(means, dims=dims)).sum(dims)
                 posterior[intercept] = posterior[intercept] - shift
         tree["posterior"] = posterior
-        points = self._own.points(self._cases.natural_draws(posterior))
-        add_log_likelihood(tree, self._cases.name, self._own, points, self.labels)
+        points = self._objective.points(self._cases.natural_draws(posterior))
+        add_log_likelihood(tree, self._cases.name, self._objective, points, self.labels)
         if recording := self.recording():
             recording.store(tree, self._cases.name, self.labels)
         return tree
@@ -96,7 +96,7 @@ class FittedModel(PymcModel, Predicts, Samples):
         return on_cases(means, self.labels, "mean", **others)
 
     def _means(self) -> Array:
-        return self._own.means(self.estimate.point)
+        return self._objective.means(self.estimate.point)
 
     def predict_observed(self, data: Any = None) -> xr.DataArray:
         if is_limited(self._cases.graph.response):
@@ -129,7 +129,7 @@ class FittedModel(PymcModel, Predicts, Samples):
                 f"The cases of {graph.title} don't have one value each. Choose one variable by "
                 "var_name=."
             )
-        return self._own.by_case(y)
+        return self._objective.by_case(y)
 
     def parameter_groups(self) -> dict[str, Sequence[str]]:
         """By the variables' ranges and names, which is all that a general model tells."""
@@ -159,7 +159,7 @@ class FittedModel(PymcModel, Predicts, Samples):
 
 
 class FittedField(FittedModel):
-    _own: FieldObjective
+    _objective: FieldObjective
 
     def _mode(self, objective: ModelObjective, start: Array, warm: bool) -> tuple[Estimate, int]:
         assert isinstance(objective, FieldObjective)
@@ -171,19 +171,22 @@ class FittedField(FittedModel):
             if not found.converged[0]:
                 raise
             estimate, iterations = estimate_of(objective, found), int(found.iterations[0])
-        self._own = objective.with_axes(estimate.information, estimate.held)
+        self._objective = objective.with_axes(estimate.information, estimate.held)
         for caveat in (held := held_caveats(estimate)):
             warn(caveat)
         self.caveats = [*self.caveats, *(note for note in held if note not in self.caveats)]
-        return Estimate(self._own, estimate.point, estimate.information, estimate.held), iterations
+        return Estimate(
+            self._objective, estimate.point, estimate.information, estimate.held
+        ), iterations
 
     def with_responses(self, y: Array) -> Fitted:
         """A fit of the same model, whose graph is not built again."""
-        return self._refitted(self._own.changed(y=y))
+        return self._refitted(self._objective.changed(y=y))
 
     def draw(self, rng: np.random.Generator) -> Array:
-        return self._own.simulate(self.estimate.point, rng).response.values
+        return self._objective.simulate(self.estimate.point, rng).response.values
 
     def description(self) -> list[str]:
-        law = f"The cases are one {self._own.kind} draw, and each is judged given all the others"
+        kind = self._objective.kind
+        law = f"The cases are one {kind} draw, and each is judged given all the others"
         return [*super().description(), law]

@@ -15,7 +15,7 @@ from pminfluence._core.types import Array, Tensor
 from pminfluence._core.wording import quoted
 from pminfluence._fitting.recording import Recording
 from pminfluence._graphs.calculus import gradient
-from pminfluence._models.bambi_slopes import Slopes, slopes_of_array
+from pminfluence._models.bambi_design import DesignDerivatives, derivatives_of_array
 from pminfluence._models.parameters import dot, frozen, without_draws
 from pminfluence._models.predictive import Predictive
 from pminfluence._models.recording import recording_of
@@ -53,7 +53,7 @@ class ModelGraph(SamplerGraph):
             return total, omega, [omega]
         if scheme != "covariate":
             return total, self._y if scheme == "response" else self._weights, []
-        if name in self.design_slopes:
+        if name in self.design_derivatives:
             moving = pt.tensor(dtype="float64", shape=self.case_shape[:1])
             return self._with_moved_design(total, str(name), moving), moving, [moving]
         data = self.model[name]
@@ -68,7 +68,7 @@ class ModelGraph(SamplerGraph):
         )
 
     @property
-    def design_slopes(self) -> Slopes:
+    def design_derivatives(self) -> DesignDerivatives:
         return getattr(self.model, "pminfluence_slopes", {})
 
     def _with_moved_design(self, total: Tensor, name: str, moves: Tensor) -> Tensor:
@@ -76,9 +76,9 @@ class ModelGraph(SamplerGraph):
         (total,), moved = frozen([total]), {}
         for x in graph_inputs([total]):
             if isinstance(values := getattr(x, "data", None), np.ndarray) and values.ndim:
-                slopes = slopes_of_array(values, self.design_slopes[name])
-                if slopes is not None:
-                    moved[x] = x + slopes * moves.dimshuffle(0, *"x" * (x.ndim - 1))
+                first_derivatives = derivatives_of_array(values, self.design_derivatives[name])
+                if first_derivatives is not None:
+                    moved[x] = x + first_derivatives * moves.dimshuffle(0, *"x" * (x.ndim - 1))
         with contextlib.suppress(ValueError, TypeError, IndexError):
             if moved:
                 return clone_replace(total, moved, rebuild_strict=False)
@@ -93,13 +93,13 @@ class ModelGraph(SamplerGraph):
         return gradient(slope, [self._weights])[0] if target[0] == "scale" else slope
 
     def _unmoved(self, target: Target) -> list[Array]:
-        if target[0] == "covariate" and target[1] in self.design_slopes:
+        if target[0] == "covariate" and target[1] in self.design_derivatives:
             return [np.zeros(self.case_shape[:1])]
         if target[0] == "covariate":
             return [self.model[target[1]].get_value().astype(float)]
         return [np.zeros(())] if target[0] == "scale" else []
 
-    def slopes(self, target: Target, point: Array, y: Array, weights: Array) -> Array:
+    def omega_gradient(self, target: Target, point: Array, y: Array, weights: Array) -> Array:
         def build() -> tuple[Any, Any]:
             total, moving, extra = self._total(target)
             return [*self._values, self._y, self._weights, *extra], [
@@ -141,14 +141,14 @@ class ModelGraph(SamplerGraph):
     @cached_property
     def is_slant(self) -> Array:
         """Marks the coordinates on whose two sides a skewed response may have a mode each."""
-        own = [not self.lacks_a_law and is_shape_of(self.response, rv) for rv in self.rvs]
-        return (self.flatten(list(map(np.full, self._shapes, own))) > 0) & ~self.is_bounded
+        is_shape = [not self.lacks_a_law and is_shape_of(self.response, rv) for rv in self.rvs]
+        return (self.flatten(list(map(np.full, self._shapes, is_shape))) > 0) & ~self.is_bounded
 
     @cached_property
     def nominal_chances(self) -> dict[Tensor, Tensor]:
         """Of each response whose categories have no order."""
         found = {rv: nominal_chances(self.model, rv) for rv in self.responses}
-        return {rv: own for rv, own in found.items() if own is not None}
+        return {rv: value for rv, value in found.items() if value is not None}
 
     @cached_property
     def knows_mean(self) -> bool:
@@ -184,7 +184,7 @@ class ModelGraph(SamplerGraph):
         return moves.reshape(len(directions), *self.observed.shape)
 
     def recording(self) -> Recording | None:
-        if any(own not in self.responses for own in self.members):
+        if any(member not in self.responses for member in self.members):
             return None
         if not self.is_several and self.observed.shape != self.case_shape:
             plain = np.zeros(self.observed.size if self.probe else int(np.prod(self.case_shape)))
@@ -199,17 +199,19 @@ class ModelGraph(SamplerGraph):
         found = []
         for (rv, y), shape in zip(self.by_member(self.observed).items(), self.member_shapes):
             if (
-                own := recording_of(rv, y if y.shape == shape else np.ones(shape), evaluate)
+                member_recording := recording_of(
+                    rv, y if y.shape == shape else np.ones(shape), evaluate
+                )
             ) is None:
                 return None
-            found.append(own)
-        kinds, widths, weights = np.vstack([own.matrix() for own in found]).T
-        return Recording(kinds, widths, weights, any(own.is_discrete for own in found))
+            found.append(member_recording)
+        kinds, widths, weights = np.vstack([recording.matrix() for recording in found]).T
+        return Recording(kinds, widths, weights, any(recording.is_discrete for recording in found))
 
     @cached_property
     def predictives(self) -> dict[Tensor, Predictive]:
         given = self.responses if self.is_several else {self.response: self.observed}
-        return {rv: Predictive(self.model, rv, self._values, own) for rv, own in given.items()}
+        return {rv: Predictive(self.model, rv, self._values, value) for rv, value in given.items()}
 
     def draw(self, point: Array, rng: np.random.Generator) -> Array:
         """New responses from the model's own predictive distribution at the point."""
@@ -219,10 +221,10 @@ class ModelGraph(SamplerGraph):
                 "observed variable, or use a rule-of-thumb cutoff."
             )
         draws = [
-            np.broadcast_to(own.draw(self._split(point), rng), own.observed.shape)
+            np.broadcast_to(predictive.draw(self._split(point), rng), predictive.observed.shape)
             if rv in self.drawn_members
-            else own.observed
-            for rv, own in self.predictives.items()
+            else predictive.observed
+            for rv, predictive in self.predictives.items()
         ]
         return self.flatten(draws) if self.is_several else draws[0].astype(self.observed.dtype)
 

@@ -60,8 +60,10 @@ class Structure:
         for axis in filter(None, map(self._axis, self._effects)):
             axes.setdefault(self._name(axis), []).append(axis)
         candidates = {
-            name: Grouping.of(own[0].labels, _union([axis.members for axis in own]))
-            for name, own in axes.items()
+            name: Grouping.of(
+                variable_axes[0].labels, _union([axis.members for axis in variable_axes])
+            )
+            for name, variable_axes in axes.items()
         }
         found: dict[str, Grouping] = {}
         for name, grouping in (candidates | self._shared_dimensions(candidates)).items():
@@ -85,10 +87,10 @@ class Structure:
     def variables_of_groups(self) -> list[int]:
         """Whatever lies along a grouping's dimension belongs to its groups, whatever its prior."""
         by_effects = filter(None, map(self._axis, self._effects))
-        own = [axis.variable for axis in by_effects if self._name(axis) in self.groupings]
+        variables = [axis.variable for axis in by_effects if self._name(axis) in self.groupings]
         dims = {*self.groupings, *(f"{name}__factor_dim" for name in self.groupings)}
         along = [j for j, name in enumerate(self._names) if dims.intersection(self._dims(name))]
-        return sorted({*own, *along})
+        return sorted({*variables, *along})
 
     def _shared_dimensions(self, by_effects: dict[str, Grouping]) -> dict[str, Grouping]:
         graph, found = self._graph, {}
@@ -98,11 +100,13 @@ class Structure:
             codes, labels = [], []
             for (name, is_observed), shape in zip(wholes, graph.member_shapes):
                 whole = shape if is_observed is None else is_observed.shape
-                own = np.full(whole, _NONE)
+                slice_of_cell = np.full(whole, _NONE)
                 if dim in (dims := self._dims(name)[: len(whole)]):
-                    own = np.indices(whole)[dims.index(dim)]
+                    slice_of_cell = np.indices(whole)[dims.index(dim)]
                     labels.append(parts.axis_labels(graph.model, name, whole)[dims.index(dim)])
-                codes.append(own.ravel() if is_observed is None else own[is_observed])
+                codes.append(
+                    slice_of_cell.ravel() if is_observed is None else slice_of_cell[is_observed]
+                )
             if len(labels) > 1 and dim not in by_effects:
                 found[dim] = Grouping.of(labels[0], np.concatenate(codes)[self._rows])
         return found
@@ -148,19 +152,21 @@ class Structure:
         changed = self._changes(each)[0]
         if changed.sum(axis=0).max() > 2 or len(each) <= 4:
             return touched[:, None]
-        return _union([np.where(own, j, _NONE)[:, None] for j, own in enumerate(changed)])
+        return _union(
+            [np.where(is_changed, j, _NONE)[:, None] for j, is_changed in enumerate(changed)]
+        )
 
     def _by_indexes(self, variable: int, axis: int) -> Array | None:
         graph, pieces = self._graph, []
         size = graph.variables[self._names[variable]][axis]
         for member, shape in zip(graph.members, graph.member_shapes):
             found = [
-                own.reshape(-1, 1) % size
-                for own in _indexes(graph.model, member, graph.rvs[variable], axis, shape)
-                if -size <= own.min() and own.max() < size
+                index.reshape(-1, 1) % size
+                for index in _indexes(graph.model, member, graph.rvs[variable], axis, shape)
+                if -size <= index.min() and index.max() < size
             ]
             pieces.append(_union(found) if found else np.full((int(np.prod(shape)), 1), _NONE))
-        width = max(own.shape[1] for own in pieces)
+        width = max(piece.shape[1] for piece in pieces)
         filled = [np.pad(x, ((0, 0), (0, width - x.shape[1])), constant_values=-1) for x in pieces]
         members = np.vstack(filled)[self._rows]
         return members if (members >= 0).any() else None
@@ -168,8 +174,8 @@ class Structure:
     def _codes(self, groups: dict[int, Array]) -> Array:
         """Each coordinate's group, from those of some variables."""
         codes = np.full(len(self._point), _NONE)
-        for variable, own in groups.items():
-            codes[self._graph.coordinates_of(variable)] = own
+        for variable, units in groups.items():
+            codes[self._graph.coordinates_of(variable)] = units
         return codes
 
     def _changes(self, moved: Array) -> list[Array]:
@@ -219,9 +225,11 @@ class Structure:
             unit_of_slice = np.full(len(axis.labels), _NONE)
             unit_of_slice[slices[is_touched]] = units[is_touched]
             if (unit_of_slice[slices] == units)[is_touched].all():
-                own = self._with_children(self._codes({axis.variable: unit_of_slice[axis.slices]}))
-                if (own >= 0).any() and self._are_independent(own, units):
-                    codes = np.maximum(codes, own)
+                nested = self._with_children(
+                    self._codes({axis.variable: unit_of_slice[axis.slices]})
+                )
+                if (nested >= 0).any() and self._are_independent(nested, units):
+                    codes = np.maximum(codes, nested)
         return self._gathered(codes, units) if (codes >= 0).any() else None
 
     def _are_independent(self, codes: Array, units: Array) -> bool:
@@ -230,8 +238,8 @@ class Structure:
         if not ((cases == _NONE) | (cases == units)).all() or (rest != _NONE).any():
             return False
         for variable, owners in enumerate(priors):
-            own = codes[self._graph.coordinates_of(variable)]
-            if (owners == _SEVERAL).any() or ((own < 0).all() and (owners >= 0).any()):
+            variable_codes = codes[self._graph.coordinates_of(variable)]
+            if (owners == _SEVERAL).any() or ((variable_codes < 0).all() and (owners >= 0).any()):
                 return False
         return bool(self._graph.is_continuous[codes >= 0].all())
 
@@ -266,7 +274,7 @@ def _indexes(
         table, *indexes = x.owner.inputs
         if rv not in set(ancestors([table], blockers=free)):
             continue
-        arrays = [own for index in indexes if (own := _data_behind(index, shape)) is not None]
+        arrays = [data for index in indexes if (data := _data_behind(index, shape)) is not None]
         if arrays:
             yield arrays[axis if len(arrays) == rv.ndim else 0]
 

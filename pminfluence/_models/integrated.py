@@ -45,7 +45,7 @@ class IntegratedModel(PymcModel):
         PymcModel.__init__(self, cases, objective.joint.conditional)
         self._integrated, self._pattern, self._joint = objective, pattern, objective.joint
         self._graph = objective.joint.graph
-        self.conditional = PymcModel(cases, self._own)
+        self.conditional = PymcModel(cases, self._objective)
 
     @property
     def objective(self) -> Any:
@@ -99,8 +99,8 @@ class FittedIntegrated(IntegratedModel, FittedModel, HasEffects):
             self._integrated = objective.changed(shared=moves)
             self.estimate = replace(estimate, objective=self._integrated)
         self._given_caveats = caveats
-        self.caveats = [*caveats, *(own := [*held_caveats(self.estimate), *objective.caveats()])]
-        for caveat in own:
+        self.caveats = [*caveats, *(notes := [*held_caveats(self.estimate), *objective.caveats()])]
+        for caveat in notes:
             warn(caveat)
 
     @cached_property
@@ -121,9 +121,9 @@ class FittedIntegrated(IntegratedModel, FittedModel, HasEffects):
         return pd.concat([estimates_of(self), self._effects]).loc[self._graph.names]
 
     def parameter_groups(self) -> dict[str, Sequence[str]]:
-        own = set(self.names)
+        estimated = set(self.names)
         groups = super().parameter_groups().items()
-        return {group: [name for name in names if name in own] for group, names in groups}
+        return {group: [name for name in names if name in estimated] for group, names in groups}
 
     def description(self) -> list[str]:
         return [*super().description(), self.integration()]
@@ -139,12 +139,12 @@ class FittedIntegrated(IntegratedModel, FittedModel, HasEffects):
         return self._again(self._integrated.take(rows))
 
     def shifted(self, row: int, shift: float) -> Fitted:
-        joint = self._joint.on(self._own.shifted(row, shift))
+        joint = self._joint.on(self._objective.shifted(row, shift))
         return self._again(self._integrated.changed(joint=joint))
 
     def with_responses(self, y: Array) -> Fitted:
         """A fit of the same model, whose graph is not built again."""
-        conditional = copy.copy(self._own)
+        conditional = copy.copy(self._objective)
         conditional.y = y
         return self._again(self._integrated.changed(joint=self._joint.on(conditional)))
 

@@ -27,7 +27,9 @@ class ModelJoint(Joint):
     def __init__(self, graph: LatentGraph, conditional: ModelObjective) -> None:
         """`conditional` holds the responses, and says which rows count."""
         self.graph, self.conditional = graph, conditional
-        self.names = [name for name, own in zip(graph.names, graph.names_effect) if not own]
+        self.names = [
+            name for name, is_effect in zip(graph.names, graph.names_effect) if not is_effect
+        ]
         self.start, self.effects_start = graph.start[~graph.is_effect], graph.start[graph.is_effect]
         self.is_linear = ~graph.is_bounded[~graph.is_effect]
         self.n_rows = conditional.n_cases
@@ -65,11 +67,11 @@ class ModelJoint(Joint):
             )
             return found[1][0, 0], -found[2][0]
 
-        slopes, precision = derivatives(self.effects_start)
-        if not (np.isfinite(slopes).all() and np.isfinite(precision).all()):
+        first_derivatives, precision = derivatives(self.effects_start)
+        if not (np.isfinite(first_derivatives).all() and np.isfinite(precision).all()):
             return None
         with contextlib.suppress(np.linalg.LinAlgError):
-            effects = self.effects_start + Field(slopes, precision, np.inf).draw(0, rng)
+            effects = self.effects_start + Field(first_derivatives, precision, np.inf).draw(0, rng)
             if np.allclose(derivatives(effects)[1], precision):
                 return effects
         return None
@@ -80,7 +82,7 @@ class ModelJoint(Joint):
 
     def side_by_side(self, simulated: Sequence[Self]) -> Self:
         other = copy.copy(self)
-        other.responses = np.stack([own.conditional.y for own in simulated])
+        other.responses = np.stack([sample.conditional.y for sample in simulated])
         return other
 
     def _run(self, wanted: list[int], points: Array, effects: Array, *more: Array) -> Any:
@@ -109,13 +111,19 @@ class ModelJoint(Joint):
         self, points: Array, effects: Array, weights: Array, directions: Array
     ) -> tuple[Array, Array, Array]:
         wanted = [TERMS, BY_EFFECTS, BENDS]
-        terms, slopes, bends = self._run(wanted, points, effects, weights, directions[None])
-        return terms[:, :1], slopes[:, :1], bends
+        terms, first_derivatives, second_derivatives = self._run(
+            wanted, points, effects, weights, directions[None]
+        )
+        return terms[:, :1], first_derivatives[:, :1], second_derivatives
 
-    def row_slopes(self, perturbation: Perturbation, points: Array, effects: Array) -> Array:
-        target, read = self.conditional.reading(perturbation)
-        slopes = self.graph.stacked_slopes(target, points, effects, self.conditional.y)
-        return np.array([[read(own) for own in nodes] for nodes in slopes])
+    def row_omega_gradient(
+        self, perturbation: Perturbation, points: Array, effects: Array
+    ) -> Array:
+        target, read = self.conditional.perturbed_input(perturbation)
+        first_derivatives = self.graph.stacked_omega_gradient(
+            target, points, effects, self.conditional.y
+        )
+        return np.array([[read(stack) for stack in nodes] for nodes in first_derivatives])
 
     def row_means(self, points: Array, effects: Array) -> Array:
         self.conditional.require_mean(self.graph.whole(points[0], effects[0, 0]))
@@ -185,14 +193,14 @@ def _integrated(graph: LatentGraph, conditional: ModelObjective) -> tuple[Integr
         terms = joint.terms(point[None], effects[None, None])[0, 0, : joint.n_rows]
         if np.isfinite(terms).all() and (terms != 0).all() and np.abs(terms).max() < 1e8:
             break
-    pattern = touches(joint, point, effects, [own.ravel() for own in graph.places().values()])
+    pattern = touches(joint, point, effects, [places.ravel() for places in graph.places().values()])
     blocks = blocks_of(pattern)
     objective = IntegratedObjective(joint, blocks, is_quadratic(joint, point, effects))
     plain = conditional.case_logliks(graph.whole(point, effects)[None])[0]
     if not np.allclose(terms, plain, 1e-4, 1e-8, equal_nan=True):
         raise _not_on_stacks("it gives other terms")
     # So that an operation in the derivatives fails here too.
-    graph.look_for_matrices(point, effects)
+    graph.find_matrices(point, effects)
     objective.gradient(point)
     joint.cost += graph.largest_matrix / len(blocks.of_term) / 4
     return objective, pattern

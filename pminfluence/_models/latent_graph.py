@@ -112,9 +112,13 @@ class LatentGraph(ModelGraph):
 
         def build() -> tuple[list[Tensor], list[Tensor]]:
             on_terms, along = pt.tensor(dtype="float64", shape=terms.type.shape), effects.type()
-            slopes = gradient(dot([on_terms], [terms]), [point, effects])
-            bends = gradient(dot(slopes[1:], [along]), [effects])
-            return [point, effects, on_terms, along], [terms, *slopes, *bends]
+            first_derivatives = gradient(dot([on_terms], [terms]), [point, effects])
+            second_derivatives = gradient(dot(first_derivatives[1:], [along]), [effects])
+            return [point, effects, on_terms, along], [
+                terms,
+                *first_derivatives,
+                *second_derivatives,
+            ]
 
         stacked, found = kept(self._functions, ("joint", terms), build)
         return ([*stacked, y], [], found) if many_y else (stacked, [y], found)
@@ -139,11 +143,11 @@ class LatentGraph(ModelGraph):
         program = self._derived_from_terms("joint", self._joint)
         if BY_POINT not in wanted or not self.largest_matrix:
             return self._run(program, wanted, stacks, y)
-        found = self._run(program, [own for own in wanted if own != BY_POINT], stacks, y)
+        found = self._run(program, [output for output in wanted if output != BY_POINT], stacks, y)
         found.insert(wanted.index(BY_POINT), self._by_parameters(points, effects, stacks[2], y))
         return found
 
-    def look_for_matrices(self, point: Array, effects: Array) -> None:
+    def find_matrices(self, point: Array, effects: Array) -> None:
         """A gradient at each node would go back through a process's Cholesky factor. Going forward
         from each parameter, the nodes share that work.
         """
@@ -159,15 +163,19 @@ class LatentGraph(ModelGraph):
     def _by_parameters(self, points: Array, effects: Array, weights: Any, y: Array) -> Array:
         program, ones = self._derived_from_terms("forward", _forward), np.ones(weights.shape[-1])
         stacks = ((points[:, None], effects, axis[None, None]) for axis in np.eye(points.shape[1]))
-        moves = (self._run(program, [1], own, y, ones)[0] for own in stacks)
-        return np.stack([weighted(own, weights).sum(axis=-1) for own in moves], axis=-1)
+        moves = (self._run(program, [1], stack, y, ones)[0] for stack in stacks)
+        return np.stack([weighted(move, weights).sum(axis=-1) for move in moves], axis=-1)
 
-    def stacked_slopes(self, target: Target, points: Array, effects: Array, y: Array) -> Array:
+    def stacked_omega_gradient(
+        self, target: Target, points: Array, effects: Array, y: Array
+    ) -> Array:
         def build() -> Runs:
             total, moving, extra = self._total(target)
-            slopes = self._on_vectors(frozen([self._per_case(total, target, moving)]), self._values)
+            first_derivatives = self._on_vectors(
+                frozen([self._per_case(total, target, moving)]), self._values
+            )
             inputs = [self._point, self._effects, self._y, self._weights, *extra]
-            return StackedProgram(inputs, slopes, 2)
+            return StackedProgram(inputs, first_derivatives, 2)
 
         plain = y, np.ones(self.case_shape), *self._unmoved(target)
         found = self._run(self._program(target, build), [0], (points[:, None], effects), *plain)[0]

@@ -39,7 +39,7 @@ class ModelLikelihood(ModelParameters):
         self.priors, self.compile_kwargs = priors, compile_kwargs
         parts.check_whole_data(model)
         self.members = choose_members(model, var_name)
-        self.response, names = self.members[0], [own.name for own in self.members]
+        self.response, names = self.members[0], [member.name for member in self.members]
         self.title, self.is_several = quoted(names), len(names) > 1
         self.var_name = names if self.is_several else names[0]
         self.lacks_a_law = self.is_several or self.response not in model.observed_RVs
@@ -49,7 +49,9 @@ class ModelLikelihood(ModelParameters):
 
         given = [rv for rv in self.members if rv in model.observed_RVs]
         data = compiled([], frozen([pt.zeros(()), *(model.rvs_to_values[rv] for rv in given)]))()
-        self.responses = {rv: np.asarray(own, wide(own.dtype)) for rv, own in zip(given, data[1:])}
+        self.responses = {
+            rv: np.asarray(value, wide(value.dtype)) for rv, value in zip(given, data[1:])
+        }
         self.observed = self.responses.get(self.response, np.zeros(()))
         if self.is_several:
             self.observed = self.flatten([np.zeros(0), *self.responses.values()])
@@ -126,9 +128,11 @@ class ModelLikelihood(ModelParameters):
             y.reshape(self.observed.shape).astype(self._y.dtype)
         )
         (total,) = graph_replace([self._likelihood.given[1][0].sum()], given, strict=False)
-        slopes = gradient(total, [y])
+        first_derivatives = gradient(total, [y])
         return StackedProgram(
-            [point, y, along], [total, *slopes, *gradient(dot(slopes, [along]), [y])], 3
+            [point, y, along],
+            [total, *first_derivatives, *gradient(dot(first_derivatives, [along]), [y])],
+            3,
         )
 
     @cached_property
@@ -144,10 +148,10 @@ class ModelLikelihood(ModelParameters):
         """The responses of several variables stand in one flat vector."""
         if not self.is_several:
             return dict.fromkeys(self.responses, y)
-        ends = np.cumsum([0, *(own.size for own in self.responses.values())]).tolist()
+        ends = np.cumsum([0, *(response.size for response in self.responses.values())]).tolist()
         return {
-            rv: y[start:end].reshape(own.shape).astype(own.dtype)
-            for (rv, own), start, end in zip(self.responses.items(), ends, ends[1:])
+            rv: y[start:end].reshape(response.shape).astype(response.dtype)
+            for (rv, response), start, end in zip(self.responses.items(), ends, ends[1:])
         }
 
     def _logps(
@@ -155,18 +159,18 @@ class ModelLikelihood(ModelParameters):
     ) -> list[Tensor]:
         """`response` stands in for the model's."""
         model, given = self.model, self.by_member(self._y)
-        own = (
+        replacements = (
             {}
             if self.lacks_a_law
             else {self.response: self._drawn if response is None else response}
         )
-        given = {own.get(rv, rv): _as_value(rv, y, self.model) for rv, y in given.items()}
+        given = {replacements.get(rv, rv): _as_value(rv, y, self.model) for rv, y in given.items()}
         values = model.rvs_to_values
         if self._drawn is not self.response:
             values = {rv: x for rv, x in values.items() if rv.owner is not self.response.owner}
         known = {"rvs_to_values": {**values, **given}}
         known["rvs_to_transforms"] = {**model.rvs_to_transforms, **dict.fromkeys(given)}
-        chosen = [own.get(rv, rv) for rv in rvs]
+        chosen = [replacements.get(rv, rv) for rv in rvs]
 
         def build() -> list[Tensor]:
             return transformed_conditional_logp(chosen, jacobian=jacobian, **known) if rvs else []
@@ -181,22 +185,26 @@ class ModelLikelihood(ModelParameters):
         logps = self._logps([*model.observed_RVs, *others], jacobian, response)
         potentials = self._in_values(model.potentials) if model.potentials else []
         terms = dict(zip(model.observed_RVs, logps)) | dict(zip(model.potentials, potentials))
-        own = [terms.pop(member) for member in self.members]
+        member_terms = [terms.pop(member) for member in self.members]
         if self.by_steps or self.is_several:
             is_summed = [self.by_steps or member in model.potentials for member in self.members]
-            own = [summands(term) if flag else term for term, flag in zip(own, is_summed)]
-        return own, list(terms.values()), logps[len(model.observed_RVs) :]
+            member_terms = [
+                summands(term) if flag else term for term, flag in zip(member_terms, is_summed)
+            ]
+        return member_terms, list(terms.values()), logps[len(model.observed_RVs) :]
 
     def _joined(self, terms: list[Tensor]) -> Tensor:
-        return pt.concatenate([own.ravel() for own in terms]) if self.is_several else terms[0]
+        return pt.concatenate([term.ravel() for term in terms]) if self.is_several else terms[0]
 
     def _terms(self, response: Tensor | None = None, priors: str = "") -> tuple[Tensor, Tensor]:
         """The cases' log-likelihoods, and the sum of everything else in the objective."""
         priors = priors or self.priors
-        own, data, laws = self._member_terms(
+        member_terms, data, laws = self._member_terms(
             self.rvs * (priors != "none"), priors == "sampler", response
         )
-        return self._joined(own), pt.add(0.0, 0.0, *(term.sum() for term in (*data, *laws)))
+        return self._joined(member_terms), pt.add(
+            0.0, 0.0, *(term.sum() for term in (*data, *laws))
+        )
 
     @cached_property
     def member_shapes(self) -> list[tuple[int, ...]]:
@@ -205,7 +213,7 @@ class ModelLikelihood(ModelParameters):
         function = self._function(
             "members", lambda: ([*self._values, self._y], self._member_terms([], False)[0])
         )
-        return [np.shape(own) for own in function(*self._split(self.start), self.observed)]
+        return [np.shape(term) for term in function(*self._split(self.start), self.observed)]
 
     @cached_property
     def drawn_members(self) -> list[Tensor]:
@@ -222,12 +230,14 @@ class ModelLikelihood(ModelParameters):
 
         def build() -> Differentiable:
             try:
-                own, others, _ = self._member_terms([], False)
+                member_terms, others, _ = self._member_terms([], False)
             except NotImplementedError:
                 raise InputError(
                     f"PyMC has no log-density for {self.title}. Give it one."
                 ) from None
-            return Differentiable([*self._values, self._y], frozen([self._joined(own), *others]))
+            return Differentiable(
+                [*self._values, self._y], frozen([self._joined(member_terms), *others])
+            )
 
         return self.built("likelihood", build)
 

@@ -1,5 +1,6 @@
 """A model that is written in pymc.dims, as a plain one."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 
+from pminfluence._core.compat import is_generator_with_dims
 from pminfluence._core.types import Tensor
 
 _TRANSFORMS = {
@@ -23,7 +25,9 @@ _TRANSFORMS = {
 
 
 def _has_dims(variable: Any) -> bool:
-    return type(variable.type).__name__ == "XTensorType"
+    # Importing pytensor.xtensor warns, and a model can't have its types unless it is imported.
+    module = sys.modules.get("pytensor.xtensor.type")
+    return module is not None and isinstance(variable.type, module.XTensorType)
 
 
 def lowered(model: Any) -> Any:
@@ -32,7 +36,7 @@ def lowered(model: Any) -> Any:
     variables = [*model.basic_RVs, *model.deterministics, *model.potentials, *model.data_vars]
     given = [model.rvs_to_values[rv] for rv in model.observed_RVs]
     tensors = _as_tensors([*variables, *given])
-    plain = {own.name: tensor for own, tensor in zip(variables, tensors)}
+    plain = {variable.name: tensor for variable, tensor in zip(variables, tensors)}
     observed = dict(zip((rv.name for rv in model.observed_RVs), tensors[len(variables) :]))
     dims = dict(model.named_vars_to_dims)
     for rv in model.basic_RVs:
@@ -56,10 +60,10 @@ def lowered(model: Any) -> Any:
     for name, values in observed.items():
         values = values.data if isinstance(values, Constant) else values
         other.register_rv(plain[name], name, observed=values, dims=dims.get(name))
-    for own in model.deterministics:
-        pm.Deterministic(own.name, plain[own.name], other, dims.get(own.name))
-    for own in model.potentials:
-        pm.Potential(own.name, plain[own.name].copy(), other, dims.get(own.name))
+    for variable in model.deterministics:
+        pm.Deterministic(variable.name, plain[variable.name], other, dims.get(variable.name))
+    for variable in model.potentials:
+        pm.Potential(variable.name, plain[variable.name].copy(), other, dims.get(variable.name))
     return other
 
 
@@ -69,11 +73,11 @@ def _as_tensors(variables: list[Any]) -> list[Tensor]:
     outputs, leaves = [x.values if _has_dims(x) else x for x in variables], {}
     for x in graph_inputs(outputs):
         if _has_dims(x) and isinstance(x, SharedVariable):
-            own = pytensor.shared(np.asarray(x.get_value()), shape=x.type.shape)
-            leaves[x] = xtensor_from_tensor(own, dims=x.type.dims)
+            shared = pytensor.shared(np.asarray(x.get_value()), shape=x.type.shape)
+            leaves[x] = xtensor_from_tensor(shared, dims=x.type.dims)
         elif _has_dims(x) and isinstance(x, Constant):
             leaves[x] = xtensor_from_tensor(pt.constant(x.data, dtype=x.dtype), dims=x.type.dims)
-        elif type(x.type).__name__.startswith("XRandom"):
+        elif is_generator_with_dims(x):
             from pytensor.xtensor.random.type import rng_to_xrng
 
             leaves[x] = rng_to_xrng(pytensor.shared(np.random.default_rng(0)))
@@ -100,9 +104,9 @@ def _untransposed(
         1
     ]
     # In place, so that the other variables stay the ones that they are.
-    for own in list(ancestors(list(plain.values()))):
-        if own.owner and inner in own.owner.inputs:
-            own.owner.inputs[:] = [
-                drawn.transpose(back) if x is inner else x for x in own.owner.inputs
+    for variable in list(ancestors(list(plain.values()))):
+        if variable.owner and inner in variable.owner.inputs:
+            variable.owner.inputs[:] = [
+                drawn.transpose(back) if x is inner else x for x in variable.owner.inputs
             ]
     plain[name] = drawn

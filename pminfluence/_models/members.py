@@ -4,16 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 from pytensor.graph.traversal import ancestors
 
 from pminfluence._core.checks import unknown
 from pminfluence._core.errors import InputError
 from pminfluence._core.types import Tensor
-from pminfluence._graphs.operations import scalar_name
+from pminfluence._graphs.op_types import is_made_by
 from pminfluence._models.steps import summands
 
 VarName = str | Sequence[str] | None
-_OF_A_CDF = {"Erf", "Erfc", "Erfcx", "GammaInc", "GammaIncC", "BetaInc", "Log1mexp"}
+_OF_A_CDF = (ps.Erf, ps.Erfc, ps.Erfcx, ps.GammaInc, ps.GammaIncC, ps.BetaInc, ps.Log1mexp)
 
 
 def _observed(model: Any) -> dict[str, Tensor]:
@@ -51,15 +52,17 @@ def potentials_with_cases(model: Any) -> list[Tensor]:
         if terms.type.shape == (1,):
             return False
         graph = list(ancestors([terms], blockers=model.basic_RVs))
-        if any(x.owner and scalar_name(x.owner) in _OF_A_CDF for x in graph):
+        if any(is_made_by(x, _OF_A_CDF) for x in graph):
             return True
         values = [
             x.get_value() if hasattr(x, "get_value") else getattr(x, "data", None) for x in graph
         ]
-        arrays = [own for own in values if isinstance(own, np.ndarray) and own.dtype.kind == "f"]
-        return any(own.size > 1 and np.ptp(own) != 0 for own in arrays)
+        arrays = [
+            value for value in values if isinstance(value, np.ndarray) and value.dtype.kind == "f"
+        ]
+        return any(array.size > 1 and np.ptp(array) != 0 for array in arrays)
 
-    return [own for own in model.potentials if holds_cases(own)]
+    return [potential for potential in model.potentials if holds_cases(potential)]
 
 
 def all_members(model: Any) -> VarName:
@@ -69,9 +72,11 @@ def all_members(model: Any) -> VarName:
     )
     if is_one_draw or not model.observed_RVs or not (more := potentials_with_cases(model)):
         return None
-    return [own.name for own in (*model.observed_RVs, *more)]
+    return [variable.name for variable in (*model.observed_RVs, *more)]
 
 
 def feeds_another(model: Any, rv: Tensor) -> bool:
-    others = [x for own in model.basic_RVs if own.owner is not rv.owner for x in own.owner.inputs]
+    others = [
+        x for other in model.basic_RVs if other.owner is not rv.owner for x in other.owner.inputs
+    ]
     return rv in set(ancestors([*others, *model.potentials]))

@@ -24,6 +24,7 @@ from pminfluence._models.response import has_fixed_censoring
 from pminfluence._models.tails import log_tails, summed_tails
 
 _SIDE_BY_SIDE = 2**18
+"""Refits share calls until their arrays would leave the cache."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +43,9 @@ def _difference(function: Callable[[Array], Array], point: Array, step: Array) -
     return (8 * near - far) / 12
 
 
-def _as_derivatives(values: Array, slopes: Array, hessians: Array) -> Derivatives:
+def _as_derivatives(values: Array, first_derivatives: Array, hessians: Array) -> Derivatives:
     with np.errstate(invalid="ignore", over="ignore"):
-        return Derivatives(values, slopes, -(hessians + hessians.mT) / 2)
+        return Derivatives(values, first_derivatives, -(hessians + hessians.mT) / 2)
 
 
 class ModelObjective(Perturbable, HasTails, Batched):
@@ -85,12 +86,17 @@ class ModelObjective(Perturbable, HasTails, Batched):
         return full
 
     def _weights_by_point(self, weights: Array | None) -> Array:
-        return np.stack([self.all_weights(own) for own in ([None] if weights is None else weights)])
+        return np.stack(
+            [
+                self.all_weights(row_weights)
+                for row_weights in ([None] if weights is None else weights)
+            ]
+        )
 
     def value_and_gradient(self, point: Array, weights: Array | None = None) -> tuple[float, Array]:
         given = point[None], self.y, self.all_weights(weights)[None]
-        values, slopes = self.graph.values_and_gradients(*given)
-        return float(values[0]), slopes[0]
+        values, first_derivatives = self.graph.values_and_gradients(*given)
+        return float(values[0]), first_derivatives[0]
 
     def gradient(self, point: Array) -> Array:
         return self.value_and_gradient(point)[1]
@@ -104,11 +110,11 @@ class ModelObjective(Perturbable, HasTails, Batched):
         given = points, self.y, self._weights_by_point(weights)
         if (found := self.graph.with_hessians(*given)) is not None:
             return _as_derivatives(*found)
-        values, slopes = self.graph.values_and_gradients(*given)
+        values, first_derivatives = self.graph.values_and_gradients(*given)
         hessians = np.full((*points.shape, self.size), np.nan)
         for i in np.flatnonzero(np.isfinite(values)):
             hessians[i] = self._hessian(points[i], None if weights is None else weights[i])
-        return _as_derivatives(values, slopes, hessians)
+        return _as_derivatives(values, first_derivatives, hessians)
 
     @property
     def n_side_by_side(self) -> int:
@@ -117,7 +123,7 @@ class ModelObjective(Perturbable, HasTails, Batched):
         return int(np.clip(_SIDE_BY_SIDE // (self.y.size * self.size), 1, 50))
 
     def side_by_side(self, simulated: Sequence[Self], points: Array) -> Derivatives:
-        responses = np.stack([own.y for own in simulated])
+        responses = np.stack([sample.y for sample in simulated])
         found = self.graph.with_hessians(points, responses, self.all_weights()[None])
         assert found is not None
         return _as_derivatives(*found)
@@ -130,7 +136,7 @@ class ModelObjective(Perturbable, HasTails, Batched):
         self, points: Array, weights: Array | None = None, simulated: Sequence[Self] = ()
     ) -> tuple[Array, Array]:
         y = (
-            np.stack([own.y for own in simulated])
+            np.stack([sample.y for sample in simulated])
             if len(simulated) > 1
             else [*simulated, self][0].y
         )
@@ -145,11 +151,13 @@ class ModelObjective(Perturbable, HasTails, Batched):
 
         with np.errstate(all="ignore"):
             probes = 1e-7 * (1 + np.abs(point))
-            bends = (
+            second_derivatives = (
                 np.diag([slope(point + h * axis) - slope(point) for h, axis in zip(probes, axes)])
                 / probes
             )
-            steps = np.minimum(0.01 / np.sqrt(np.abs(bends)), 0.01 * (1 + np.abs(point)))
+            steps = np.minimum(
+                0.01 / np.sqrt(np.abs(second_derivatives)), 0.01 * (1 + np.abs(point))
+            )
             return np.array(
                 [_difference(slope, point, h * axis) / h for h, axis in zip(steps, axes)]
             )
@@ -177,14 +185,16 @@ class ModelObjective(Perturbable, HasTails, Batched):
         tails = summed_tails(self.graph, point, self.y)
         return None if tails is None else tails[:, self.rows]
 
-    def reading(self, perturbation: Perturbation) -> tuple[Target, Callable[[Array], Array]]:
+    def perturbed_input(
+        self, perturbation: Perturbation
+    ) -> tuple[Target, Callable[[Array], Array]]:
         """What the graph differentiates in, and how to get each case's part from the result."""
         scheme, motion, graph = perturbation.scheme, perturbation.motion, self.graph
         if scheme == "covariate":
 
             def pick(data: Array) -> Array:
-                own = data if motion.column is None else data[:, motion.column]
-                return motion.spread * own.ravel()[motion.rows[self.rows]]
+                column = data if motion.column is None else data[:, motion.column]
+                return motion.spread * column.ravel()[motion.rows[self.rows]]
 
             return (scheme, motion.name), pick
         if scheme == "case_weight":
@@ -198,7 +208,10 @@ class ModelObjective(Perturbable, HasTails, Batched):
         if scheme == "scale":
             return (scheme, None), lambda terms: terms.ravel()[self.rows] * self.weights
         spread = np.std(self._component(self.y, motion), ddof=1) if perturbation.in_sd else 1.0
-        return (scheme, None), lambda slopes: spread * self._component(slopes, motion)
+        return (
+            scheme,
+            None,
+        ), lambda first_derivatives: spread * self._component(first_derivatives, motion)
 
     def _component(self, like_response: Array, component: int | None) -> Array:
         by_case = np.reshape(like_response, (int(np.prod(self.graph.case_shape)), -1))
@@ -212,39 +225,42 @@ class ModelObjective(Perturbable, HasTails, Batched):
             terms = self.case_logliks(points)
             terms *= self.weights
             return terms
-        target, read = self.reading(perturbation)
+        target, read = self.perturbed_input(perturbation)
         weights = self.all_weights()
         return self._stacked(
-            (read(self.graph.slopes(target, p, self.y, weights)) for p in points), len(points)
+            (read(self.graph.omega_gradient(target, p, self.y, weights)) for p in points),
+            len(points),
         )
 
     def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
-        target, read = self.reading(perturbation)
+        target, read = self.perturbed_input(perturbation)
         exact = self.graph.second(target, point, self.y, self.all_weights(), left)
         if exact is not None:
             return self._stacked(map(read, exact), len(left))
 
-        def slopes(at: Array) -> Array:
+        def first_derivatives(at: Array) -> Array:
             return self.omega_gradient(at[None], perturbation)[0]
 
         # The rows of `left` are a standard error long.
         return self._stacked(
-            (100 * _difference(slopes, point, 0.01 * row) for row in left), len(left)
+            (100 * _difference(first_derivatives, point, 0.01 * row) for row in left), len(left)
         )
 
     def case_information(self, point: Array, left: Array) -> Array:
         if (
-            exact := self.graph.along("bends", point, self.y, self.all_weights(), left)
+            exact := self.graph.along("case_information", point, self.y, self.all_weights(), left)
         ) is not None:
-            bends = exact.reshape(len(left), int(np.prod(exact.shape[1:])))[:, self.rows]
+            second_derivatives = exact.reshape(len(left), int(np.prod(exact.shape[1:])))[
+                :, self.rows
+            ]
         else:
             here = self.case_logliks(point[None])
             near, far = (
                 self.case_logliks(point + step) + self.case_logliks(point - step) - 2 * here
                 for step in (0.01 * left, 0.02 * left)
             )
-            bends = 1e4 * (16 * near - far) / 12
-        return -bends * self.weights
+            second_derivatives = 1e4 * (16 * near - far) / 12
+        return -second_derivatives * self.weights
 
     def require_mean(self, point: Array) -> None:
         graph = self.graph
@@ -262,8 +278,8 @@ class ModelObjective(Perturbable, HasTails, Batched):
         return self.by_case(self.graph.mean(point))
 
     def by_case(self, like_response: Array) -> Array:
-        own_shape = like_response.shape[len(self.graph.case_shape) :]
-        return like_response.reshape(-1, *own_shape)[self.rows]
+        value_shape = like_response.shape[len(self.graph.case_shape) :]
+        return like_response.reshape(-1, *value_shape)[self.rows]
 
     def mean_gradient(self, point: Array, left: Array, component: int | None = None) -> Array:
         self.require_mean(point)
@@ -290,7 +306,7 @@ class ModelObjective(Perturbable, HasTails, Batched):
         return other
 
     def shifted(self, row: int, shift: float) -> Self:
-        self.reading(Perturbation("response", in_sd=False))
+        self.perturbed_input(Perturbation("response", in_sd=False))
         other = copy.copy(self)
         other.y = self.y.copy()
         other.y.reshape(int(np.prod(self.graph.case_shape)), -1)[self.rows[row]] += shift

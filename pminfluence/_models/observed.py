@@ -30,32 +30,32 @@ class PymcModel(HasCovariates, HasPosterior):
     """Where effects are integrated out: the model given them, as a sampler sees it."""
 
     def __init__(self, cases: ModelCases, objective: ModelObjective | None = None) -> None:
-        self._cases, self._own = cases, objective or cases.objective
-        self.labels = cases.labels[self._own.rows]
+        self._cases, self._objective = cases, objective or cases.objective
+        self.labels = cases.labels[self._objective.rows]
         self.response_name = cases.name if cases.graph.is_several else cases.graph.response.name
         self.source, self.var_name = cases.source, cases.graph.var_name
 
     @property
     def objective(self) -> ModelObjective:
-        return self._own
+        return self._objective
 
     @property
     def table(self) -> pd.DataFrame:
-        return self._cases.table(self._own.rows)
+        return self._cases.table(self._objective.rows)
 
     def column(self, given: Any, argument: str) -> pd.Series:
-        return self._cases.column(given, argument, self._own.rows)
+        return self._cases.column(given, argument, self._objective.rows)
 
     def observed(self) -> Array:
         if self._cases.graph.lacks_a_law:
             return np.zeros((len(self.labels), 0))
-        return self._own.by_case(self._own.y).reshape(len(self.labels), -1)
+        return self._objective.by_case(self._objective.y).reshape(len(self.labels), -1)
 
     def responses(self) -> Responses:
         graph, values = self._cases.graph, self.observed()
-        shapes = [np.shape(graph.responses.get(own, ())) for own in graph.members]
+        shapes = [np.shape(graph.responses.get(member, ())) for member in graph.members]
         if graph.is_several and shapes == graph.member_shapes:
-            values = self._own.y[self._own.rows, None]
+            values = self._objective.y[self._objective.rows, None]
         return Responses(self.labels, values if values.size else None, self.recording())
 
     def pymc_model(self) -> Any:
@@ -66,9 +66,11 @@ class PymcModel(HasCovariates, HasPosterior):
         graph = self._cases.graph
         caveats = [fit_notes.one_step_terms(self._cases.name)] * graph.is_stepwise
         if passed := [
-            own.name for own in potentials_with_cases(graph.model) if own not in graph.members
+            potential.name
+            for potential in potentials_with_cases(graph.model)
+            if potential not in graph.members
         ]:
-            judged = [own.name for own in graph.members]
+            judged = [member.name for member in graph.members]
             caveats.append(fit_notes.potential_not_judged(judged, passed))
         sizes = [(rv, np.prod(shape)) for rv, shape in zip(graph.members, graph.member_shapes)]
         if whole := [
@@ -102,7 +104,7 @@ class PymcModel(HasCovariates, HasPosterior):
 
     @cached_property
     def case_model(self) -> CaseModel:
-        return case_model_of(self._own)
+        return case_model_of(self._objective)
 
     @property
     def effects_in_groups(self) -> Sequence[str]:
@@ -118,11 +120,11 @@ class PymcModel(HasCovariates, HasPosterior):
     def labelled(self, groupings: Mapping[str, Grouping]) -> dict[str, Grouping]:
         """Bambi's labels are text, where the user's column may hold numbers."""
         found, table = dict(groupings), self.table
-        for name, own in groupings.items():
-            if name in table and own.is_partition:
+        for name, grouping in groupings.items():
+            if name in table and grouping.is_partition:
                 theirs = Grouping.by_column(table[name])
-                if own.has_the_groups_of(theirs):
-                    found[name] = replace(own, labels=theirs.labels)
+                if grouping.has_the_groups_of(theirs):
+                    found[name] = replace(grouping, labels=theirs.labels)
         return found
 
     @cached_property
@@ -153,11 +155,11 @@ class PymcModel(HasCovariates, HasPosterior):
         graph = self._cases.graph
         points = np.tile(np.where(graph.is_continuous, graph.probe_point, graph.start), (2, 1))
         points[1, graph.first_coordinates[variable]] += 0.1
-        return float(np.mean(np.diff(self._own.case_logliks(points), axis=0) != 0))
+        return float(np.mean(np.diff(self._objective.case_logliks(points), axis=0) != 0))
 
     def recording(self) -> Recording | None:
         whole = self._cases.graph.recording()
-        return whole and whole.take(self._own.rows)
+        return whole and whole.take(self._objective.rows)
 
     def components(self) -> Sequence[int | None]:
         return self._cases.components()
@@ -165,21 +167,23 @@ class PymcModel(HasCovariates, HasPosterior):
     @property
     def _places(self) -> Array:
         """Of the cases, among the response's values."""
-        own = self._own
-        return own.by_case(np.arange(own.y.size)) if self._cases.graph.probe else own.rows
+        source = self._objective
+        return source.by_case(np.arange(source.y.size)) if self._cases.graph.probe else source.rows
 
     @cached_property
     def _predictors(self) -> pd.DataFrame:
         graph = self._cases.graph
         shapes = graph.member_shapes if graph.is_several else [self._cases.case_shape]
         frames = [
-            pd.DataFrame(predictors_of(graph.model, own, shape), pd.RangeIndex(int(np.prod(shape))))
-            for own, shape in zip(graph.members, shapes)
+            pd.DataFrame(
+                predictors_of(graph.model, member, shape), pd.RangeIndex(int(np.prod(shape)))
+            )
+            for member, shape in zip(graph.members, shapes)
         ]
         frame = pd.concat(frames, ignore_index=True).iloc[self._places]
         if self._cases.source.table is not None:
             table = self.table
-            frame = table[columns_behind([own.to_numpy() for _, own in frame.items()], table)]
+            frame = table[columns_behind([column.to_numpy() for _, column in frame.items()], table)]
         elif self._cases.source.data is not None:
             frame = named_by(frame, self.table)
         return frame.reset_index(drop=True)
@@ -188,14 +192,14 @@ class PymcModel(HasCovariates, HasPosterior):
         return self._predictors
 
     def motion(self, covariate: str) -> Any:
-        return self._cases.motion(covariate, self._own.rows)
+        return self._cases.motion(covariate, self._objective.rows)
 
     def natural_draws(self, posterior: Any) -> Array:
         return self._cases.natural_draws(posterior)
 
-    def whole_points(self, posterior: Any) -> Array:
+    def all_points(self, posterior: Any) -> Array:
         """On the sampler's scale."""
-        return self._own.points(self._cases.natural_draws(posterior))
+        return self._objective.points(self._cases.natural_draws(posterior))
 
 
 def effects_left_in(model: ObservedModel) -> Sequence[str]:

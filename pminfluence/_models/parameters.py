@@ -104,7 +104,7 @@ class ModelParameters:
         return np.repeat(kinds, np.diff(self._ends, prepend=0))
 
     def _split(self, point: Array) -> list[Array]:
-        return [own[0, 0, ...] for own in self.as_stacks(point[None, None])]
+        return [stack[0, 0, ...] for stack in self.as_stacks(point[None, None])]
 
     def as_stacks(self, points: Array) -> list[Array]:
         """Each variable's piece of points that have two axes in front."""
@@ -149,15 +149,17 @@ class ModelParameters:
         stacked = self.built(("stacked", key), program)
         stacks = self.as_stacks(points[:, None])
         found = self._run(stacked, wanted, stacks, *plain)
-        return [own[:, 0] for own in found]
+        return [result[:, 0] for result in found]
 
     def _as_pieces(self, vectors: Sequence[Tensor], chosen: Sequence[int]) -> dict[Tensor, Tensor]:
         """Each variable's value, as the next piece of the vector that is chosen for it."""
         pieces, starts = {}, [0] * len(vectors)
-        for own, value, shape in zip(chosen, self._values, self._shapes):
-            piece = vectors[own][starts[own] : (end := starts[own] + int(np.prod(shape)))]
+        for is_chosen, value, shape in zip(chosen, self._values, self._shapes):
+            piece = vectors[is_chosen][
+                starts[is_chosen] : (end := starts[is_chosen] + int(np.prod(shape)))
+            ]
             pieces[value] = value.type.filter_variable(piece.reshape(shape).astype(value.dtype))
-            starts[own] = end
+            starts[is_chosen] = end
         return pieces
 
     def _in_values(self, tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -205,7 +207,7 @@ class ModelParameters:
             pulled = gradient(dot(outputs, dummies), values)
             pushed = gradient(dot(pulled, along), dummies)
             zeros = {dummy: pt.zeros_like(output) for dummy, output in zip(dummies, outputs)}
-            total = pt.add(0.0, *(own.sum() for own in outputs))
+            total = pt.add(0.0, *(output.sum() for output in outputs))
             return [*values, *along], [], [total, *graph_replace(pushed, zeros, strict=False)]
 
         graph = self._graph_of(key, tensors)
@@ -213,7 +215,7 @@ class ModelParameters:
         some = directions if len(directions) else np.zeros((1, len(point)))
         stacks = [*self.as_stacks(point[None, None]), *self.as_stacks(some[None])]
         found = self._run(program, range(1, 1 + len(graph.given[1])), stacks)
-        return [own[0, : len(directions)] for own in found]
+        return [result[0, : len(directions)] for result in found]
 
     def jacobian(self, point: Array, coordinates: Array | None = None) -> Array:
         places = np.arange(len(point))
@@ -230,8 +232,8 @@ class ModelParameters:
             rv: natural[start:end].reshape(shape).astype(rv.dtype)
             for rv, start, end, shape in zip(self.rvs, ends, ends[1:], shapes)
         }
-        own = [self.reporting.backward(self.model, rv, typed[rv]) for rv in self.rvs]
-        free = dict(zip(self.rvs, replace_rvs_by_values(own, rvs_to_values=typed)))
+        sampled = [self.reporting.backward(self.model, rv, typed[rv]) for rv in self.rvs]
+        free = dict(zip(self.rvs, replace_rvs_by_values(sampled, rvs_to_values=typed)))
         values = [
             transform.forward(free[rv], *rv.owner.inputs) if transform else free[rv]
             for rv in self.rvs

@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from pymc.data import MinibatchIndexRV, MinibatchOp
 from pymc.distributions.distribution import PartialObservedRV
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pminfluence._core.errors import InputError
 from pminfluence._core.types import Array, Tensor
 from pminfluence._core.wording import printable
+from pminfluence._graphs.op_types import is_made_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,7 @@ class Reporting:
 
 def check_whole_data(model: Any) -> None:
     graph = ancestors([*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()])
-    if any(x.owner and type(x.owner.op).__name__.startswith("Minibatch") for x in graph):
+    if any(is_made_by(x, (MinibatchOp, MinibatchIndexRV, MinibatchRandomVariable)) for x in graph):
         raise InputError(
             "The model sees its data in random minibatches, or scales them by total_size, so its "
             "terms are not the cases'. Build it on the whole data."

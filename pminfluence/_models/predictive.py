@@ -8,6 +8,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.custom import CustomDistRV
 from pymc.logprob.abstract import _logcdf
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 
@@ -56,11 +58,11 @@ class Predictive:
             pt.tensor(dtype=self.observed.dtype, shape=self.observed.shape),
         )
         limits = [pt.as_tensor(-np.inf), pt.as_tensor(np.inf)]
-        if type(rv.owner.op).__name__ == "CensoredRV":
+        if isinstance(rv.owner.op, CensoredRV):
             rv, *limits = rv.owner.inputs
         try:
             # pm.logcdf hands a CustomDist's function a keyword that it seldom takes.
-            is_custom = "CustomDistRV" in [kind.__name__ for kind in type(rv.owner.op).__mro__]
+            is_custom = isinstance(rv.owner.op, CustomDistRV)
             log_cdf = (
                 _logcdf(rv.owner.op, y, *rv.owner.inputs)
                 if is_custom
@@ -73,13 +75,13 @@ class Predictive:
         return [y], [without_draws(log_cdf) if find_rng_nodes([log_cdf]) else log_cdf, *limits]
 
     def draw(self, values: Sequence[Array], rng: np.random.Generator) -> Array:
-        seed, own = int(rng.integers(2**63)), self.response in self.model.observed_RVs
+        seed, is_observed = int(rng.integers(2**63)), self.response in self.model.observed_RVs
         if not self._inverts:
             try:
                 return self._sample(values, seed)
             except UnsupportedError:
                 with BUILD_LOCK:
-                    if not own or self._log_cdf is None:
+                    if not is_observed or self._log_cdf is None:
                         raise
                 self._inverts = True
         return self._invert(values, np.random.default_rng(seed))

@@ -13,6 +13,7 @@ from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor.random.op import RandomVariable
 
 from pminfluence._core.types import Array, Tensor
+from pminfluence._graphs.op_types import INCREMENTING, INDEXING, is_made_by
 from pminfluence._models import parts
 
 
@@ -23,17 +24,17 @@ def predictors_of(model: Any, response: Tensor, shape: tuple[int, ...]) -> dict[
             columns = [(variable.name, values.ravel())]
         elif values.ndim == 2 and values.shape[:1] == shape:
             labels = parts.axis_labels(model, variable.name, values.shape)[1]
-            columns = [(f"{variable.name}[{j}]", own) for j, own in zip(labels, values.T)]
+            columns = [(f"{variable.name}[{j}]", column) for j, column in zip(labels, values.T)]
         else:
             continue
-        for name, own in columns:
+        for name, column in columns:
             if variable.name:
-                named[name] = own
-            elif np.ptp(own.astype(float)):
-                unnamed.append(own)
+                named[name] = column
+            elif np.ptp(column.astype(float)):
+                unnamed.append(column)
     if len(unnamed) == 1:
         return named | {"unnamed predictor": unnamed[0]}
-    return named | {f"unnamed predictor {j}": own for j, own in enumerate(unnamed, 1)}
+    return named | {f"unnamed predictor {j}": column for j, column in enumerate(unnamed, 1)}
 
 
 def _predicting_inputs(variable: Tensor) -> list[Tensor]:
@@ -59,7 +60,7 @@ def _is_draw(variable: Tensor) -> bool:
 def _arrays(model: Any, response: Tensor) -> Iterator[tuple[Tensor, Array]]:
     free = set(model.free_RVs)
     graph = list(walk([response], lambda x: [] if x in free else _predicting_inputs(x)))
-    picks = [x for x in graph if x.owner and "Subtensor" in type(x.owner.op).__name__]
+    picks = [x for x in graph if is_made_by(x, (*INDEXING, *INCREMENTING))]
     indexes = set(ancestors([index for x in picks for index in x.owner.inputs[1:]]))
     for variable in graph:
         if variable.owner or variable in indexes or not hasattr(variable, "dtype"):
@@ -72,12 +73,15 @@ def _arrays(model: Any, response: Tensor) -> Iterator[tuple[Tensor, Array]]:
 def columns_behind(arrays: list[Array], table: pd.DataFrame) -> list[Any]:
     """The table's columns that those arrays were made of: in their order, or as a level's mark."""
     found = []
-    ranks = [pd.Series(own).rank().to_numpy() for own in arrays]
-    marks = [own == own.max() for own in arrays if len(np.unique(own)) == 2]
+    ranks = [pd.Series(array).rank().to_numpy() for array in arrays]
+    marks = [array == array.max() for array in arrays if len(np.unique(array)) == 2]
     for name, values in table.items():
         if values.dtype.kind in "iuf":
-            own = values.rank().to_numpy()
-            used = any((own == r).all() or (own + r == len(own) + 1).all() for r in ranks)
+            value_ranks = values.rank().to_numpy()
+            used = any(
+                (value_ranks == r).all() or (value_ranks + r == len(value_ranks) + 1).all()
+                for r in ranks
+            )
         else:
             codes = pd.factorize(values.astype(str))[0]
             used = any(((codes == codes[mark.argmax()]) == mark).all() for mark in marks)
@@ -90,5 +94,5 @@ def named_by(predictors: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
     columns: dict[Any, Any] = {}
     for name, values in predictors.items():
         behind = columns_behind([values.to_numpy()], table)
-        columns |= {own: table[own].array for own in behind} or {name: values.array}
+        columns |= {variable: table[variable].array for variable in behind} or {name: values.array}
     return pd.DataFrame(columns, pd.RangeIndex(len(table)))

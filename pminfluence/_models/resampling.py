@@ -49,7 +49,11 @@ def _model_without(objective: ModelObjective, kept: Array) -> Any:
     given = graph.model, graph.members, graph.rvs, *graph.sampler_terms()[:2]
     model, members, rvs, slot, terms = cloudpickle.loads(cloudpickle.dumps(given))
     for kind in ("potentials", "observed_RVs"):
-        setattr(model, kind, treelist(own for own in getattr(model, kind) if own not in members))
+        setattr(
+            model,
+            kind,
+            treelist(variable for variable in getattr(model, kind) if variable not in members),
+        )
     model.free_RVs, model.deterministics = treelist(rvs), treelist()
     with model:
         y = pt.constant(objective.y, dtype=slot.dtype)
@@ -60,8 +64,12 @@ def _model_without(objective: ModelObjective, kept: Array) -> Any:
         terms = graph_replace(terms, {slot: slot.type.filter_variable(y)}, strict=False)
         pm.Potential(_KEPT, terms.ravel()[np.flatnonzero(objective.all_weights(kept))].sum())
         pieces = [
-            own.forward(rv, *rv.owner.inputs) if (own := model.rvs_to_transforms.get(rv)) else rv
+            transform.forward(rv, *rv.owner.inputs)
+            if (transform := model.rvs_to_transforms.get(rv))
+            else rv
             for rv in rvs
         ]
-        pm.Deterministic(_POINT, pt.concatenate([own.ravel().astype("float64") for own in pieces]))
+        pm.Deterministic(
+            _POINT, pt.concatenate([piece.ravel().astype("float64") for piece in pieces])
+        )
     return model

@@ -7,7 +7,11 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.continuous import TruncatedNormalRV
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.moments.means import mean as distribution_mean
+from pymc.distributions.truncated import TruncatedRV
 from pymc.exceptions import UndefinedMomentException
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Constant
@@ -18,6 +22,7 @@ from pytensor.tensor.subtensor import Subtensor
 from pminfluence._core.errors import InputError
 from pminfluence._core.types import Tensor
 from pminfluence._core.wording import quoted
+from pminfluence._graphs.op_types import is_made_by
 from pminfluence.distributions._censored import ResponseRV
 from pminfluence.distributions._random import LocationScaleRV
 
@@ -34,15 +39,16 @@ _SCALES = {
     "skewstudentt": (3,),
     "exgaussian": (1, 2),
 }
+CUSTOM_LAWS = (CustomDistRV, CustomSymbolicDistRV)
 _SCALE_NAMES = {"sigma", "scale", "sd"}
 
 
 def _latent(rv: Tensor) -> Tensor:
     """The variable before any censoring or truncation."""
     op, inputs = rv.owner.op, rv.owner.inputs
-    if type(op).__name__ == "CensoredRV":
+    if isinstance(op, CensoredRV):
         return _latent(inputs[0])
-    if type(op).__name__ == "TruncatedRV":
+    if isinstance(op, TruncatedRV):
         return op.base_rv_op.make_node(*inputs[:-2]).default_output()
     return rv
 
@@ -71,7 +77,7 @@ def _parameter_names(rv: Tensor) -> list[str]:
 def with_parameters(rv: Tensor, changes: dict[int, Any]) -> Tensor:
     """The same variable, with functions applied to some parameters of its latent distribution."""
     inputs = list(rv.owner.inputs)
-    if type(rv.owner.op).__name__ == "CensoredRV":
+    if isinstance(rv.owner.op, CensoredRV):
         inputs[0] = with_parameters(inputs[0], changes)
     else:
         parameters = _parameters(_latent(rv))
@@ -92,7 +98,7 @@ def with_scale(rv: Tensor, factor: Tensor) -> Tensor:
     if kind == "asymmetriclaplace":
         return with_parameters(rv, {0: lambda rate: rate / factor})
     positions = (1,) if isinstance(op, LocationScaleRV) else _SCALES.get(kind, ())
-    if "CustomDist" in type(op).__name__:
+    if isinstance(op, CUSTOM_LAWS):
         positions = tuple(
             i for i, name in enumerate(_parameter_names(latent)) if name in _SCALE_NAMES
         )
@@ -112,8 +118,8 @@ def mean_of(rv: Tensor) -> Tensor | None:
     if isinstance(op, LocationScaleRV):
         mu, sigma, *rest = _parameters(latent)
         return mu + sigma * op.law.mean(*rest[: len(op.law.shape_names)])
-    if own := _MEANS.get(str(getattr(op, "name", "")).lower()):
-        return own(*_parameters(latent))
+    if formula := _MEANS.get(str(getattr(op, "name", "")).lower()):
+        return formula(*_parameters(latent))
     try:
         return distribution_mean(latent)
     except (NotImplementedError, UndefinedMomentException):
@@ -161,8 +167,7 @@ def first_parameter(rv: Tensor) -> Tensor:
 
 
 def is_limited(rv: Tensor) -> bool:
-    op = getattr(rv.owner, "op", None)
-    return type(op).__name__.startswith(("Censored", "Truncated")) or has_fixed_censoring(rv)
+    return is_made_by(rv, (CensoredRV, TruncatedRV, TruncatedNormalRV)) or has_fixed_censoring(rv)
 
 
 def nominal_chances(model: Any, rv: Tensor) -> Tensor | None:
@@ -178,5 +183,5 @@ def nominal_chances(model: Any, rv: Tensor) -> Tensor | None:
         is_slice = x.owner and isinstance(x.owner.op, Subtensor)
         if is_slice and len(x.owner.op.idx_list) == x.ndim >= n_axes:
             whole, *ends = x.owner.inputs
-            cuts[whole].add(tuple(int(own.data) for own in ends if isinstance(own, Constant)))
-    return None if any({(1,), (-1,)} <= own for own in cuts.values()) else chances
+            cuts[whole].add(tuple(int(end.data) for end in ends if isinstance(end, Constant)))
+    return None if any({(1,), (-1,)} <= cut for cut in cuts.values()) else chances

@@ -30,37 +30,38 @@ from pminfluence._models.variables import derived_names
 
 class Sampled:
     def __init__(
-        self, tree: xr.DataTree, subject: HasPosterior, effects: Sequence[str] = ()
+        self, tree: xr.DataTree, observed_model: HasPosterior, effects: Sequence[str] = ()
     ) -> None:
-        """`effects` are those that the user counts as such, if `subject` holds them."""
+        """`effects` are those that the user counts as such, if the model holds them."""
         if "posterior" not in tree.children:
             raise InputError("There is no posterior group. Pass what the sampler returned.")
-        self._pymc = subject if isinstance(subject, PymcModel) else None
+        self._pymc = observed_model if isinstance(observed_model, PymcModel) else None
         """Unless it is a regression."""
-        coords = self._pymc.source.model.coords if self._pymc else {"case": subject.labels}
+        coords = self._pymc.source.model.coords if self._pymc else {"case": observed_model.labels}
         tree = in_order(tree, coords)
-        self.tree, self.subject, self._asked = tree, subject, tuple(effects)
+        self.tree, self.observed_model, self._asked = tree, observed_model, tuple(effects)
         self.posterior = tree["posterior"].to_dataset()
         if not set(SAMPLE_DIMS) <= set(self.posterior.dims):
             raise InputError(
                 "The posterior needs the dimensions chain and draw. Pass it as the sampler "
                 "returned it, or a selection of its draws."
             )
-        self.natural = subject.natural_draws(self.posterior)
+        self.natural = observed_model.natural_draws(self.posterior)
         if (is_broken := ~np.isfinite(self.natural).all(axis=0)).any():
+            broken = np.array(observed_model.objective.names)[is_broken]
             raise InputError(
-                f"The draws of {quoted(np.array(subject.objective.names)[is_broken])} are not all "
+                f"The draws of {quoted(broken)} are not all "
                 "finite. Pass the posterior as the sampler returned it."
             )
-        self.everyone = np.ones(len(subject.labels))
+        self.everyone = np.ones(len(observed_model.labels))
 
     @cached_property
     def points(self) -> Array:
-        return self.subject.objective.points(self.natural)
+        return self.observed_model.objective.points(self.natural)
 
     @cached_property
     def objective(self) -> Objective:
-        return ready_for(self.subject.objective, self.points)
+        return ready_for(self.observed_model.objective, self.points)
 
     @cached_property
     def as_sampled(self) -> PymcModel:
@@ -68,17 +69,17 @@ class Sampled:
         if self._pymc:
             return self._pymc.conditional or self._pymc
         with quietly():
-            return cast(PymcModel, read_model(self.subject.pymc_model(), None))
+            return cast(PymcModel, read_model(self.observed_model.pymc_model(), None))
 
     @property
     def is_integrated(self) -> bool:
-        """Whether `subject` is a PyMC model with effects integrated out."""
+        """Whether `observed_model` is a PyMC model with effects integrated out."""
         return bool(self._pymc and self._pymc.conditional)
 
     @property
     def given_effects(self) -> HasPosterior:
         """The model whose terms a sampler would have stored."""
-        return self.as_sampled if self._pymc else self.subject
+        return self.as_sampled if self._pymc else self.observed_model
 
     def caveats(self) -> list[Note]:
         return self._pymc.term_caveats() if self._pymc else []
@@ -95,25 +96,25 @@ class Sampled:
         return self.as_sampled.case_model
 
     @cached_property
-    def whole(self) -> Array | None:
+    def sampler_points(self) -> Array | None:
         """The sampler's points. None if the posterior leaves out effects, as it may."""
-        if self.as_sampled is self.subject:
+        if self.as_sampled is self.observed_model:
             return self.points
         if self.as_sampled.lacking_variables(self.posterior):
             return None
-        return self.as_sampled.whole_points(self.posterior)
+        return self.as_sampled.all_points(self.posterior)
 
     @property
     def effects(self) -> Sequence[str]:
         """The free variables that stand for groups, and not for what is estimated."""
         if self._pymc:
             return self._asked or self._pymc.effects_in_groups
-        return self.model.graph.effects if self.subject.is_dependent else ()
+        return self.model.graph.effects if self.observed_model.is_dependent else ()
 
     @property
     def has_effects(self) -> bool:
         """Also where the user asked for none to be counted: a weight is exact either way."""
-        is_plain = not (self._pymc or self.subject.is_dependent)
+        is_plain = not (self._pymc or self.observed_model.is_dependent)
         return not is_plain and bool(self.effects or self.model.graph.effects)
 
     @property
@@ -122,14 +123,16 @@ class Sampled:
 
     @cached_property
     def structure(self) -> Structure:
-        assert self.whole is not None
+        assert self.sampler_points is not None
         effects = self.effects or self.model.graph.effects
-        return self.as_sampled.structure(effects, self.whole[len(self.whole) // 2])
+        return self.as_sampled.structure(
+            effects, self.sampler_points[len(self.sampler_points) // 2]
+        )
 
     def groupings(self) -> dict[str, Grouping]:
-        if self.subject is self.as_sampled and self.effects:
+        if self.observed_model is self.as_sampled and self.effects:
             return self.as_sampled.labelled(self.structure.groupings)
-        return self.subject.groupings()
+        return self.observed_model.groupings()
 
     def effect_variables(self) -> list[str]:
         """`effects`, by the names that they have among the parameters."""
@@ -142,7 +145,7 @@ class Sampled:
         """For a report: the variables that belong to a case or a group, whose values always follow
         it and say nothing about the fit; and what is judged beside the other parameters.
         """
-        if self._pymc is None or self.whole is None:
+        if self._pymc is None or self.sampler_points is None:
             return self.effect_variables(), []
         graph, names = self.model.graph, list(self.model.graph.variables)
         latent = self.as_sampled.latent_variables(self.effects or graph.effects, for_groups)
@@ -158,16 +161,20 @@ class Sampled:
         """Those that belong to each cluster alone, or with no codes to each case."""
         codes = np.arange(len(self.everyone)) if codes is None else codes
         may_share_a_dimension = (
-            self.subject is self.as_sampled and len(self.model.graph.members) > 1
+            self.observed_model is self.as_sampled and len(self.model.graph.members) > 1
         )
-        if not (self.has_effects or may_share_a_dimension) or self.whole is None or codes.ndim > 1:
+        if (
+            not (self.has_effects or may_share_a_dimension)
+            or self.sampler_points is None
+            or codes.ndim > 1
+        ):
             return None
         return self.structure.effects_of(codes) if self.model.graph.has_gradient else None
 
     @cached_property
     def top_priors(self) -> Array | None:
         """Their log-density at each draw. It doesn't involve the effects, which may be lacking."""
-        graph, points = self.model.graph, self.whole
+        graph, points = self.model.graph, self.sampler_points
         if points is None and isinstance(graph, LatentGraph):
             points = np.tile(graph.start, (len(self.points), 1))
             points[:, ~graph.is_effect] = self.points
@@ -180,10 +187,16 @@ def with_its_model(
     """`integrate` says which variables are effects. They are really integrated out only
     `by_quadrature`, or if the posterior has left them out.
     """
-    subject = read_model(model, var_name, integrate if by_quadrature else None, tree, data)
-    if by_quadrature or not isinstance(subject, PymcModel) or subject.conditional:
-        return Sampled(tree, subject)
-    effects = chosen_effects(subject.source.model, integrate, subject.source.reporting)
-    if effects and "posterior" in tree.children and subject.lacking_variables(tree["posterior"]):
-        return Sampled(tree, read_model(subject, None, integrate))
-    return Sampled(tree, subject, effects)
+    observed_model = read_model(model, var_name, integrate if by_quadrature else None, tree, data)
+    if by_quadrature or not isinstance(observed_model, PymcModel) or observed_model.conditional:
+        return Sampled(tree, observed_model)
+    effects = chosen_effects(
+        observed_model.source.model, integrate, observed_model.source.reporting
+    )
+    if (
+        effects
+        and "posterior" in tree.children
+        and observed_model.lacking_variables(tree["posterior"])
+    ):
+        return Sampled(tree, read_model(observed_model, None, integrate))
+    return Sampled(tree, observed_model, effects)

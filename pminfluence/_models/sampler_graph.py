@@ -33,15 +33,15 @@ class SamplerGraph(ModelDerivatives):
         """Each of the terms, flat."""
         program = self.built("terms of density", lambda: self._density.program(len(self._values)))
         found = self._run(program, range(2 + len(self.rvs)), self.as_stacks(points[:, None]), y)
-        return [own[:, 0] for own in found]
+        return [result[:, 0] for result in found]
 
     def _with_gradient(self, inputs: list[Tensor], outputs: list[Tensor]) -> Any:
         (*values, y), (terms, *others) = inputs, outputs
         # Not a plain product, since a case without weight may have an infinite term.
         weighted = pt.switch(self._weights > 0, terms, 0.0) * self._weights
-        total = pt.add(weighted.sum(), *(own.sum() for own in others))
-        slopes = gradient(total, _continuous(values))
-        return [*values, self._weights], [y], [total, *outputs, *slopes]
+        total = pt.add(weighted.sum(), *(other.sum() for other in others))
+        first_derivatives = gradient(total, _continuous(values))
+        return [*values, self._weights], [y], [total, *outputs, *first_derivatives]
 
     @property
     def _gradient_program(self) -> Derived | None:
@@ -62,24 +62,26 @@ class SamplerGraph(ModelDerivatives):
             raise UnsupportedError("That takes a gradient, which this model doesn't have.")
         first = 3 + len(self.rvs)
         values = range(1, first) if by_term else range(1)
-        slopes = range(first, first + len(_continuous(self._values)))
+        first_derivatives = range(first, first + len(_continuous(self._values)))
         stacks = [*self.as_stacks(points[:, None]), weights[:, None]]
         program = program.for_far_points() if may_be_far else program
-        found = [own[:, 0] for own in self._run(program, [*values, *slopes], stacks, y)]
+        found = [
+            result[:, 0] for result in self._run(program, [*values, *first_derivatives], stacks, y)
+        ]
         return found[: len(values)], np.concatenate(found[len(values) :], axis=1)
 
     def prior_gradient(self, points: Array) -> tuple[list[Array], Array]:
         """Each variable's priors, and their gradient. It takes no pass over the data."""
 
         def derive(values: list[Tensor], priors: list[Tensor]) -> Any:
-            total = pt.add(0.0, *(own.sum() for own in priors))
+            total = pt.add(0.0, *(prior.sum() for prior in priors))
             return values, [], [total, *priors, *gradient(total, _continuous(values))]
 
         program = self._if_possible("prior's gradient", lambda: self._priors(True), derive)
         assert program
         wanted = range(1, 1 + len(self.rvs) + len(_continuous(self._values)))
         stacks = self.as_stacks(points[:, None])
-        found = [own[:, 0] for own in self._run(program.for_far_points(), wanted, stacks)]
+        found = [result[:, 0] for result in self._run(program.for_far_points(), wanted, stacks)]
         return found[: len(self.rvs)], np.concatenate(found[len(self.rvs) :], axis=1)
 
     def terms_of_rows(self, points: Array, y: Array, rows: Array) -> Array:
@@ -103,8 +105,8 @@ class SamplerGraph(ModelDerivatives):
         wanted = [j for j, rv in enumerate(self.rvs) if is_top(rv)]
         program = self.built("top priors", lambda: self._priors(False).program(len(self._values)))
         found = self._run(program, wanted, self.as_stacks(points[:, None])) if wanted else []
-        return sum((own.sum(axis=(1, 2)) for own in found), np.zeros(len(points)))
+        return sum((result.sum(axis=(1, 2)) for result in found), np.zeros(len(points)))
 
 
 def _continuous(values: list[Tensor]) -> list[Tensor]:
-    return [own for own in values if own.dtype.startswith("float")]
+    return [value for value in values if value.dtype.startswith("float")]

@@ -20,6 +20,7 @@ from pminfluence._models.graph import ModelGraph
 from pminfluence._models.objective import ModelObjective
 
 _MANY_PARAMETERS = 25
+"""With more, Hessians cost so much that gradients alone should come near first."""
 
 
 def starting_point(graph: ModelGraph, start: Any) -> Array:
@@ -31,7 +32,9 @@ def starting_point(graph: ModelGraph, start: Any) -> Array:
     natural = graph.natural(graph.start)
     for name, value in start.items():
         places = [
-            i for i, own in enumerate(graph.names) if own == name or own.startswith(f"{name}[")
+            i
+            for i, label in enumerate(graph.names)
+            if label == name or label.startswith(f"{name}[")
         ]
         if not places:
             raise unknown("parameter in start", name, graph.variables)
@@ -157,9 +160,9 @@ def not_converged(objective: Objective, point: Array, priors: str) -> FitError:
 def held_caveats(estimate: Estimate) -> list[Note]:
     objective, by_place = estimate.objective, dict[bool, list[int]]()
     for j in np.flatnonzero(estimate.held):
-        own = int(np.abs(estimate.jacobian[:, j]).argmax())
-        is_zero = estimate.point[j] <= objective.lower[j] and 0 < estimate.natural[own] < 1
-        by_place.setdefault(bool(is_zero), []).append(own)
+        coordinate = int(np.abs(estimate.jacobian[:, j]).argmax())
+        is_zero = estimate.point[j] <= objective.lower[j] and 0 < estimate.natural[coordinate] < 1
+        by_place.setdefault(bool(is_zero), []).append(coordinate)
     return [
         fit_notes.parameters_held([objective.names[j] for j in held], estimate.natural[held], zero)
         for zero, held in by_place.items()

@@ -118,31 +118,31 @@ def _copy_of(model: Any) -> Source:
     digest = hashlib.sha256(content or b"").digest()
     if model in _COPIES and _COPIES[model][0] == digest:
         return _COPIES[model][1]
-    source = Source(lowered(own := snapshot(model, content)), Reporting(), None)
-    if own is not model:
+    source = Source(lowered(copy := snapshot(model, content)), Reporting(), None)
+    if copy is not model:
         _COPIES[model] = digest, source
     return source
 
 
 def _from_pymc(model: Any, tree: xr.DataTree | None) -> Source:
     source = _copy_of(model)
-    own = source.model
-    if tree is None or not (recorded := changed_data(own, in_order(tree, own.coords))):
+    private = source.model
+    if tree is None or not (recorded := changed_data(private, in_order(tree, private.coords))):
         return source
-    if own is model:
+    if private is model:
         raise InputError(
             f"The model's {quoted(recorded)} changed after sampling, as by pm.set_data, and it "
             "can't be copied. Set the fitted data again."
         )
-    own = lowered(snapshot(model, pickled(model)))
-    restore_data(own, recorded)
+    private = lowered(snapshot(model, pickled(model)))
+    restore_data(private, recorded)
     warn(fit_notes.data_changed_after_sampling(recorded))
-    return Source(own, Reporting(), None)
+    return Source(private, Reporting(), None)
 
 
 def _from_bambi(read: BambiModel) -> Source:
     source = _copy_of(read.model)
     if source.model is not read.model:
-        source.model.pminfluence_slopes = read.slopes
+        source.model.pminfluence_slopes = read.first_derivatives
         source.model.pminfluence_is_ordinal = read.is_ordinal
     return replace(source, reporting=read.reporting, table=read.table, kept=read.kept)

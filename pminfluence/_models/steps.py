@@ -3,10 +3,15 @@
 from collections.abc import Callable
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.math import Sum
+from pytensor.tensor.shape import SpecifyShape
 
 from pminfluence._core.types import Array, Tensor
-from pminfluence._graphs.operations import scalar_name
+from pminfluence._graphs.op_types import scalar_type
 
 
 def summands(total: Tensor) -> Tensor:
@@ -18,13 +23,12 @@ def _parts(total: Tensor) -> list[Tensor]:
     node = total.owner
     if node is None or (total.ndim and not all(total.broadcastable)):
         return [total]
-    name = type(node.op).__name__
-    if name == "CheckParameterValue":
+    if isinstance(node.op, CheckParameterValue):
         return [node.op(part, *node.inputs[1:]) for part in _parts(node.inputs[0])]
-    if name in ("Sum", "DimShuffle", "SpecifyShape"):
+    if isinstance(node.op, Sum | DimShuffle | SpecifyShape):
         return _parts(node.inputs[0])
-    if scalar_name(node) == "Add":
-        return [part for own in node.inputs for part in _parts(own)]
+    if scalar_type(node) is ps.Add:
+        return [part for summand in node.inputs for part in _parts(summand)]
     return [total]
 
 

@@ -11,18 +11,20 @@ from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._models.graph import ModelGraph
 
 _MOST_COUNTS = 1000
+"""A tail summed term by term costs a pass for each count."""
 _TIED = 1e-10
+"""Outcomes that are equally probable may differ by rounding."""
 _LOST_BELOW = np.array([-700.0, -28.0])
 """Below these logarithms a lower tail may have underflowed, and an upper one be rounding."""
 
 
 def log_tails(graph: ModelGraph, points: Array, y: Array) -> Array | None:
     """log P(Y ≤ y) and log P(Y ≥ y) (2 × points × cases), or None without a log-cdf."""
-    if graph.is_stepwise or any(own not in graph.responses for own in graph.members):
+    if graph.is_stepwise or any(member not in graph.responses for member in graph.members):
         return None
     found = []
-    for (rv, own), shape in zip(graph.by_member(y).items(), graph.member_shapes):
-        if own.shape != shape or (tails := _of_member(graph, rv, points, y)) is None:
+    for (rv, response), shape in zip(graph.by_member(y).items(), graph.member_shapes):
+        if response.shape != shape or (tails := _of_member(graph, rv, points, y)) is None:
             return None
         found.append(tails)
     return np.concatenate(found, axis=-1)
@@ -54,12 +56,12 @@ def _of_member(graph: ModelGraph, rv: Tensor, points: Array, whole: Array) -> Ar
     is_left, is_right = y.ravel() <= lower, y.ravel() >= upper
     tails = np.stack([np.where(is_right, 0.0, below), np.where(is_left, 0.0, above)])
     terms = partial(_terms_at, graph, rv, points, whole)
-    for own, bar, side, is_censored in zip(tails, _LOST_BELOW, (-1, 1), (is_left, is_right)):
-        if (is_lost := own < bar).any():
+    for tail, bar, side, is_censored in zip(tails, _LOST_BELOW, (-1, 1), (is_left, is_right)):
+        if (is_lost := tail < bar).any():
             with np.errstate(all="ignore"):
                 far = np.where(is_censored, terms(y), _far_tail(terms, y, side))
-                is_lost &= (far < bar / 2) & ~(np.abs(far - own) < 0.01)
-            own[is_lost] = far[is_lost]
+                is_lost &= (far < bar / 2) & ~(np.abs(far - tail) < 0.01)
+            tail[is_lost] = far[is_lost]
     return tails
 
 
@@ -71,8 +73,8 @@ def _without_order(
     seen = _terms_at(graph, rv, points, whole, y)
     log_p = np.full(seen.shape, -np.inf)
     for category in range(n_categories):
-        own = _terms_at(graph, rv, points, whole, np.full_like(y, category))
-        log_p = np.logaddexp(log_p, np.where(own <= seen + _TIED, own, -np.inf))
+        log_chances = _terms_at(graph, rv, points, whole, np.full_like(y, category))
+        log_p = np.logaddexp(log_p, np.where(log_chances <= seen + _TIED, log_chances, -np.inf))
     above = np.minimum(log_p, 0.0) - np.log(2)
     return np.stack([np.log1p(-np.exp(above)), above])
 
@@ -85,7 +87,7 @@ def _fits_the_density(
     step = 1e-5 * (np.std(y) or 1.0)
     ends, width = ((y - step, y + step), 2 * step) if y.dtype.kind == "f" else ((y - 1, y), 1.0)
     (start, lower, upper), (end, *_) = (
-        graph.on_stack(("log_cdf", rv), lambda: built, [0, 1, 2], point, own) for own in ends
+        graph.on_stack(("log_cdf", rv), lambda: built, [0, 1, 2], point, end) for end in ends
     )
     is_central = (start > np.log(0.01)) & (start < np.log(0.99))
     is_usable = is_central & (y.ravel() > lower) & (y.ravel() < upper) & (y.ravel() != 0)
@@ -101,11 +103,11 @@ def summed_tails(graph: ModelGraph, point: Array, y: Array) -> Array | None:
         return None
     here = graph.case_terms(point, y).ravel()
     tails = np.stack([here, here])
-    for own, side in zip(tails, (-1, 1)):
+    for tail, side in zip(tails, (-1, 1)):
         for step in range(1, _MOST_COUNTS):
             masses = np.nan_to_num(graph.case_terms(point, y + side * step).ravel(), nan=-np.inf)
-            own[:] = np.logaddexp(own, masses)
-            if step > np.ptp(y) and (masses < own - 25).all():
+            tail[:] = np.logaddexp(tail, masses)
+            if step > np.ptp(y) and (masses < tail - 25).all():
                 break
     is_whole = np.allclose(np.exp(tails).sum(axis=0) - np.exp(here), 1.0, rtol=0, atol=1e-6)
     return tails if is_whole else None
@@ -115,7 +117,7 @@ def _terms_at(graph: ModelGraph, rv: Tensor, points: Array, whole: Array, y: Arr
     """One variable's terms, with other values for it."""
     given = graph.by_member(whole) | {rv: y.astype(graph.responses[rv].dtype)}
     whole = graph.flatten(list(given.values())) if graph.is_several else given[rv]
-    start = sum(int(np.prod(own)) for own in graph.member_shapes[: graph.members.index(rv)])
+    start = sum(int(np.prod(shape)) for shape in graph.member_shapes[: graph.members.index(rv)])
     return graph.stacked_terms(points, whole)[:, start : start + y.size]
 
 
@@ -127,5 +129,5 @@ def _far_tail(terms: Callable[[Array], Array], y: Array, side: int) -> Array:
         return here + np.log1p(np.where(np.isfinite(near), further, 0.0))
     step = 1e-4 * (np.std(y) or 1.0)
     here, near, far = (terms(y - side * step * count) for count in range(3))
-    fall, bend = 2 * near - 1.5 * here - 0.5 * far, here - 2 * near + far
-    return here + np.log(step / (fall - bend / fall))
+    fall, second_derivative = 2 * near - 1.5 * here - 0.5 * far, here - 2 * near + far
+    return here + np.log(step / (fall - second_derivative / fall))

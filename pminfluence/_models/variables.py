@@ -17,10 +17,10 @@ def derived_names(graph: ModelGraph) -> list[str]:
     model = graph.model
     random = {*model.free_RVs, *model.observed_RVs}
     return [
-        own.name
-        for own in (*model.deterministics, *graph.rvs)
-        if own.name not in graph.variables
-        and random.intersection(ancestors([own], blockers=random)) <= set(graph.rvs)
+        variable.name
+        for variable in (*model.deterministics, *graph.rvs)
+        if variable.name not in graph.variables
+        and random.intersection(ancestors([variable], blockers=random)) <= set(graph.rvs)
     ]
 
 
@@ -31,8 +31,8 @@ def posterior_at(
     model, names = graph.model, (*graph.variables, *derived)
 
     def tensors() -> list[Any]:
-        own = [graph.reporting.forward(model, rv) for rv in graph.rvs]
-        return model.replace_rvs_by_values([*own, *(model[name] for name in derived)])
+        reported = [graph.reporting.forward(model, rv) for rv in graph.rvs]
+        return model.replace_rvs_by_values([*reported, *(model[name] for name in derived)])
 
     found = graph.on_stack(names, lambda: ([], tensors()), range(len(names)), points)
     leading = {"chain": like.sizes["chain"], "draw": len(points) // like.sizes["chain"]}

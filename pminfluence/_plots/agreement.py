@@ -9,9 +9,10 @@ import pandas as pd
 from pminfluence._conclusions.agreement import CLEAR_RATIO, agreement
 from pminfluence._core.threads import keeps_settings
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
-from pminfluence._results.result import CaseResult, sheet_of
+from pminfluence._results.result import CaseResult, result_table
 
 _DECADES = 6
+"""Smaller values would squeeze the ones that matter into a corner."""
 
 
 @keeps_settings
@@ -42,9 +43,14 @@ def plot_agreement(
     Returns
     -------
     arviz_plots.PlotCollection
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> plots = pmi.plot_agreement(pmi.local_influence(fit), pmi.leverage(fit))
     """
     both = agreement(a, b)
-    sheets = sheet_of(a), sheet_of(b)
+    sheets = result_table(a), result_table(b)
     x, y, labels = both.a.values, both.b.values, sheets[0].units.labels
     alike = sheets[0].measure == sheets[1].measure
     finite = np.concatenate([x, y])

@@ -22,9 +22,9 @@ def axis_places(axis: pd.Series, most: int = 6) -> tuple[Array, Ticks | None]:
         locator = AutoDateLocator(minticks=most // 2, maxticks=most)
         ticks = locator.tick_values(times.min(), times.max())
         ticks = [x for x in ticks if date2num(times.min()) <= x <= date2num(times.max())]
-        dates = [own.replace(tzinfo=None) for own in num2date(ticks)]
-        is_yearly = all(own == datetime(own.year, 1, 1) for own in dates)
-        texts = [own.year if is_yearly else pd.Timestamp(own).round("ms") for own in dates]
+        dates = [date.replace(tzinfo=None) for date in num2date(ticks)]
+        is_yearly = all(date == datetime(date.year, 1, 1) for date in dates)
+        texts = [date.year if is_yearly else pd.Timestamp(date).round("ms") for date in dates]
         return date2num(times.to_numpy()), (np.array(ticks), [printable(text) for text in texts])
     codes, levels = pd.factorize(axis, sort=not axis.is_unique)
     names = [printable(level)[:16] for level in levels[: most * 2]]

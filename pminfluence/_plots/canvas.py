@@ -19,7 +19,9 @@ from pminfluence._core.wording import clipped, printable
 from pminfluence._plots.placement import label_places, thinned
 
 _MOST_LABELS = 20
+"""More would hide the points."""
 _LONGEST_LABEL = 24
+"""In letters: about a quarter of a panel's width."""
 _MUTED = "#777777"
 _POINT_SIZES = {"matplotlib": 16, "plotly": 36, "bokeh": 6, "none": 16}
 _TEXT_SIZES = {"matplotlib": 10, "plotly": 12, "bokeh": 12, "none": 10}

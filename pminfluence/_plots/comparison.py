@@ -32,6 +32,13 @@ def plot_comparison(
     Returns
     -------
     arviz_plots.PlotCollection
+
+    Examples
+    --------
+    >>> data = pmi.load_dataset("salinity")
+    >>> normal = pmi.fit("salinity ~ lag + discharge", data)
+    >>> heavy = pmi.fit("salinity ~ lag + discharge", data, "student_t(nu=4)")
+    >>> plots = pmi.plot_comparison(pmi.comparison_influence(normal, heavy))
     """
     if not isinstance(result, ComparisonInfluence):
         raise InputError("plot_comparison takes what pmi.comparison_influence(a, b) returns.")

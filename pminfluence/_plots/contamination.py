@@ -36,6 +36,11 @@ def plot_contamination(
     Returns
     -------
     arviz_plots.PlotCollection
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> plots = pmi.plot_contamination(pmi.contamination(fit, 16, [-2, 2], progressbar=False))
     """
     models = dict(tables) if isinstance(tables, Mapping) else {"": tables}
     if not models or not all(isinstance(table, pd.DataFrame) for table in models.values()):

@@ -14,10 +14,12 @@ from pminfluence._core.types import Array
 from pminfluence._core.wording import clipped
 from pminfluence._mode.drivers import move_sizes
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas, Panel
-from pminfluence._results.result import CaseResult, sheet_of
+from pminfluence._results.result import CaseResult, result_table
 
 _MOST_PANELS = 6
+"""Two rows of three, on one screen."""
 _MOST_CASES = 6
+"""More lines can't be told apart by colour."""
 
 
 @keeps_settings
@@ -47,8 +49,13 @@ def plot_deletion(
     Returns
     -------
     arviz_plots.PlotCollection
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> plots = pmi.plot_deletion(pmi.case_deletion(fit))
     """
-    sheet = sheet_of(result)
+    sheet = result_table(result)
     if (intervals := sheet.intervals) is None:
         raise InputError(
             "plot_deletion takes what case_deletion or posterior_deletion returns. For other "
@@ -85,8 +92,8 @@ def _draw(panel: Panel, full: pd.Series, without: Array, moves: Array) -> None:
     panel.draw("interval", "line", np.array([low, high]), np.zeros(2), color=colour, width=3)
     panel.points("estimate", np.array([estimate]), np.zeros(1), alpha=1.0, size=3 * panel.size)
     is_far = np.abs(moves) >= 1
-    for end, level, own in zip(without, levels, is_far):
-        ends, shade = np.array([estimate, end]), panel.canvas.colour(int(own))
+    for end, level, is_named in zip(without, levels, is_far):
+        ends, shade = np.array([estimate, end]), panel.canvas.colour(int(is_named))
         panel.draw("moves", "line", ends, np.full(2, level), color=shade, width=1)
     panel.points("points", without[~is_far], levels[~is_far], alpha=1.0)
     panel.points("flagged", without[is_far], levels[is_far], colour=1)

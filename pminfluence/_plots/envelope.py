@@ -11,10 +11,12 @@ from pminfluence._core.errors import InputError
 from pminfluence._core.threads import keeps_settings
 from pminfluence._mode.envelope import Envelope
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas
-from pminfluence._results.result import sheet_of
+from pminfluence._results.result import result_table
 
 _MOST_NAMED = 8
+"""The points outside lie close together, so their labels soon collide."""
 _BAND_POINTS = 2000
+"""More than a figure has pixels across."""
 
 
 @keeps_settings
@@ -37,6 +39,11 @@ def plot_envelope(
     Returns
     -------
     arviz_plots.PlotCollection
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> plots = pmi.plot_envelope(pmi.envelope(fit, random_seed=1, progressbar=False))
     """
     if not isinstance(envelope, Envelope):
         raise InputError("plot_envelope takes what pmi.envelope(fit) returns.")
@@ -53,5 +60,7 @@ def plot_envelope(
     panel.guide("center", "line", quantiles[knots], center)
     outside = table.index.get_indexer(pd.Index(envelope.outside, tupleize_cols=False))
     panel.cases(quantiles, table["residual"].to_numpy(), outside, table.index, _MOST_NAMED)
-    panel.frame(f"{sheet_of(envelope).title}, {envelope.level:.0%}", "normal quantile", "residual")
+    panel.frame(
+        f"{result_table(envelope).title}, {envelope.level:.0%}", "normal quantile", "residual"
+    )
     return canvas.collection

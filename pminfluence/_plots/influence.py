@@ -13,7 +13,7 @@ from pminfluence._core.wording import printable
 from pminfluence._data import frames
 from pminfluence._plots.axes import axis_places
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas, Panel
-from pminfluence._results.result import CaseResult, sheet_of
+from pminfluence._results.result import CaseResult, result_table
 
 
 @keeps_settings
@@ -49,26 +49,31 @@ def plot_influence(
     Returns
     -------
     arviz_plots.PlotCollection
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> plots = pmi.plot_influence(pmi.local_influence(fit))
     """
     results = dict(result) if isinstance(result, Mapping) else {None: result}
     if not results:
         raise InputError("The dict of results is empty. Give at least one.")
-    for own in results.values():
-        sheet = sheet_of(own)
+    for shown in results.values():
+        sheet = result_table(shown)
         check_choice("measure", measure or sheet.judged, sheet.columns)
-    axes = [case_axis(own, x) for own in results.values()]
+    axes = [case_axis(result, x) for result in results.values()]
     names = [*CASE_VISUALS, "cutoff"]
     canvas = Canvas(len(results), names, plot_collection, backend, visuals, pc_kwargs)
-    for panel, (title, own), axis in zip(canvas.panels, results.items(), axes):
-        sheet = sheet_of(own)
+    for panel, (title, shown), axis in zip(canvas.panels, results.items(), axes):
+        sheet = result_table(shown)
         name = measure or sheet.judged
-        draw_index(panel, own, name, axis)
+        draw_index(panel, shown, name, axis)
         panel.frame(sheet.title if title is None else title, axis.name, name.replace("_", " "))
     return canvas.collection
 
 
 def case_axis(result: CaseResult, x: Any = None) -> pd.Series:
-    units = sheet_of(result).units
+    units = result_table(result).units
     if x is None:
         return pd.Series(units.labels, name=units.noun)
     table = pd.DataFrame(index=units.labels) if units.table is None else units.table
@@ -77,7 +82,7 @@ def case_axis(result: CaseResult, x: Any = None) -> pd.Series:
 
 
 def draw_index(panel: Panel, result: CaseResult, measure: str, axis: pd.Series) -> None:
-    sheet = sheet_of(result)
+    sheet = result_table(result)
     values = sheet.columns[measure].astype(float)
     labels, (across, ticks) = sheet.units.labels, axis_places(axis)
     if ticks:

@@ -23,6 +23,7 @@ from pminfluence._results.units import units_of
 _MOVES = 0.1, 0.25, 0.5, 1.0, 2.0
 """Where a point's size steps up. Backends differ in how they take a size for each point."""
 _AREAS = 0.5, 1.2, 2.5, 5.0, 9.0, 15.0
+"""A few sizes of marker that the eye can tell apart."""
 
 
 @keeps_settings
@@ -56,6 +57,11 @@ def plot_leverage(
     Returns
     -------
     arviz_plots.PlotCollection
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> plots = pmi.plot_leverage(fit)
     """
     fitted = fitted_of(fit)
     units = units_of(fitted, by)
@@ -79,9 +85,11 @@ def plot_leverage(
     drives = np.isin(np.arange(len(x)), drivers.positions)
     for step, area in enumerate(_AREAS):
         size = panel.size * (np.sqrt(area) if canvas.backend == "bokeh" else area)
-        for visual, own in (("points", ~drives), ("flagged", drives)):
-            own = own & (steps == step) & units.counted
-            panel.points(visual, x[own], y[own], int(visual == "flagged"), size=size, alpha=0.65)
+        for visual, is_drawn in (("points", ~drives), ("flagged", drives)):
+            is_drawn = is_drawn & (steps == step) & units.counted
+            panel.points(
+                visual, x[is_drawn], y[is_drawn], int(visual == "flagged"), size=size, alpha=0.65
+            )
     named = drivers.positions[np.isfinite((x + y)[drivers.positions])]
     panel.label(x, y, named, [f" {printable(label)} " for label in units.labels[named[:20]]])
     verdict = (

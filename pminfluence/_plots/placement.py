@@ -10,7 +10,9 @@ _Box = tuple[float, float, float]
 """A label's left end, right end and height."""
 
 _MOST_POINTS = 20_000
+"""More make a slow figure, and look the same as one point for each cell."""
 _CELLS = 400
+"""Along each axis, so that a cell is smaller than a marker."""
 _LETTER, _LINE, _GAP = 0.016, 0.042, 0.014
 """As shares of a panel's width and height."""
 

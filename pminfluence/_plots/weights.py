@@ -38,6 +38,12 @@ def plot_weights(
     Returns
     -------
     arviz_plots.PlotCollection
+
+    Examples
+    --------
+    >>> data = pmi.load_dataset("salinity")
+    >>> fit = pmi.fit("salinity ~ lag + discharge", data, "student_t(nu=4)")
+    >>> plots = pmi.plot_weights(fit)
     """
     fitted = fitted_of(fit)
     objective = as_location_scale(fitted.objective, "plot_weights", "use plot_influence")

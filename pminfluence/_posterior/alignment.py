@@ -20,8 +20,8 @@ def aligned_draws(idata: Any) -> xr.DataTree:
     tree = as_datatree(idata)
     groups = {str(name): group.to_dataset() for name, group in tree.children.items()}
     drawn = {name: _with_chains(groups[name]) for name in _BY_DRAW if name in groups}
-    drawn = {name: own for name, own in drawn.items() if set(SAMPLE_DIMS) <= set(own.dims)}
-    drawn = {name: _drawn_variables(own) for name, own in drawn.items()}
+    drawn = {name: values for name, values in drawn.items() if set(SAMPLE_DIMS) <= set(values.dims)}
+    drawn = {name: _drawn_variables(values) for name, values in drawn.items()}
     for dim in SAMPLE_DIMS if drawn else ():
         drawn = _along(dim, drawn)
     return xr.DataTree.from_dict(groups | drawn)
@@ -38,7 +38,7 @@ def _with_chains(group: xr.Dataset) -> xr.Dataset:
 
 
 def _drawn_variables(group: xr.Dataset) -> xr.Dataset:
-    constant = [name for name, own in group.items() if not set(SAMPLE_DIMS) <= set(own.dims)]
+    constant = [name for name, values in group.items() if not set(SAMPLE_DIMS) <= set(values.dims)]
     return group.drop_vars(constant).transpose(*SAMPLE_DIMS, ...)
 
 
@@ -56,9 +56,9 @@ def _unstacked(group: xr.Dataset, dim: str, index: pd.MultiIndex) -> xr.Dataset:
 def _along(dim: str, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     """Without labels, or with repeated ones, there is only the position to go by."""
     labels = {
-        name: own.indexes[dim]
-        for name, own in groups.items()
-        if dim in own.indexes and own.indexes[dim].is_unique
+        name: group.indexes[dim]
+        for name, group in groups.items()
+        if dim in group.indexes and group.indexes[dim].is_unique
     }
     if "posterior" not in labels:
         return groups
@@ -71,8 +71,8 @@ def _along(dim: str, groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
                 "posterior object, and not its groups one by one."
             )
     return {
-        name: own.isel({dim: labels[name].get_indexer(wanted)})
+        name: group.isel({dim: labels[name].get_indexer(wanted)})
         if name in labels and not wanted.equals(labels[name]) and wanted.isin(labels[name]).all()
-        else own
-        for name, own in groups.items()
+        else group
+        for name, group in groups.items()
     }

@@ -14,7 +14,7 @@ def pooled_log_weights(terms: Sequence[Array], powers: Sequence[float]) -> Array
     `terms` are the unit's log-likelihoods in each sample, and `powers` rise from 0. A far tail of
     the unit's law comes from parameters that only the higher powers reach.
     """
-    sizes = np.array([len(own) for own in terms])
+    sizes = np.array([len(term) for term in terms])
     logs = np.outer(powers, np.concatenate(terms)) + np.log(sizes)[:, None]
 
     def deviance(log_constants: Array) -> tuple[float, Array]:
@@ -25,7 +25,7 @@ def pooled_log_weights(terms: Sequence[Array], powers: Sequence[float]) -> Array
         return total, (sizes - expected)[1:]
 
     # Thermodynamic integration gives the start, which stands where the samples don't overlap.
-    means = np.array([np.median(own) for own in terms])
+    means = np.array([np.median(term) for term in terms])
     start = np.cumsum(np.diff(powers) * (means[1:] + means[:-1]) / 2)
     log_constants = optimize.minimize(
         deviance, start, jac=True, method="BFGS", options={"gtol": 1e-3}

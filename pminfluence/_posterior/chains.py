@@ -20,6 +20,7 @@ _WARM_UP, _MOST_WARM_UPS = 10, 8
 _STUCK, _FEW_STRAGGLERS = 0.2, 1 / 16
 """The share of a chain's proposals that are accepted, where 0.8 is usual; and of the chains."""
 _ROUND, _MOST_ITERATIONS = 16, 480
+"""The errors are judged after each round. Chains that need thirty are stuck in a funnel."""
 _MOST_CONTROLS = 32
 """Up to so many coordinates, each one's gradient is a control variate: 8 states for each."""
 _KEPT_STATES = 2**21
@@ -27,7 +28,7 @@ _KEPT_STATES = 2**21
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class ChainSetup:
     """What all the chains of one posterior share."""
 
     model: CaseModel
@@ -40,7 +41,7 @@ class Setting:
     deadline: float
 
 
-class Aim(NamedTuple):
+class StoppingRule(NamedTuple):
     """When one density's chains may stop."""
 
     quantities: Array
@@ -57,7 +58,7 @@ class Task:
 
     weights: Array
     starts: Array
-    aims: list[Aim]
+    stopping_rules: list[StoppingRule]
     allowance: float
     """In passes, for each."""
     seed: int
@@ -75,28 +76,26 @@ class Run:
     passes: int
     has_arrived: bool
 
-    def meets(self, aim: Aim, slack: float = 1.0) -> bool:
-        if (np.abs(self.moves) + 4 * self.errors < aim.bars).all():
+    def meets(self, stopping_rule: StoppingRule, slack: float = 1.0) -> bool:
+        if (np.abs(self.moves) + 4 * self.errors < stopping_rule.bars).all():
             return True
-        allowed = allowed_error(np.maximum(np.abs(self.moves), aim.bars))
-        is_precise = (self.errors <= slack * allowed)[aim.quantities].all()
-        return bool(is_precise and self.effective_size >= aim.least_size / slack**2)
+        allowed = allowed_error(np.maximum(np.abs(self.moves), stopping_rule.bars))
+        is_precise = (self.errors <= slack * allowed)[stopping_rule.quantities].all()
+        return bool(is_precise and self.effective_size >= stopping_rule.least_size / slack**2)
 
 
 def allowed_error(moves: Array) -> Array:
     return GOOD_ERROR * np.maximum(np.abs(moves), 1.0)
 
 
-def run_chains(setting: Setting, task: Task) -> list[Run]:
+def run_chains(setup: ChainSetup, task: Task) -> list[Run]:
     rng = np.random.default_rng(task.seed)
     with np.errstate(all="ignore"):
-        cloud = np.broadcast_to(setting.cloud, (len(task.weights), *setting.cloud.shape))
-        gradients = np.vstack(
-            [evaluated(setting.model, w[None], cloud[:1])[1] for w in task.weights]
-        )
-        chains = Chains.start(setting.model, task.weights, Metric.of(cloud, gradients), task.starts)
-        chains, has_arrived = _warm_up(replace(chains, passes=len(setting.cloud)), rng, setting)
-        return _sample(chains, has_arrived, rng, setting, task)
+        cloud = np.broadcast_to(setup.cloud, (len(task.weights), *setup.cloud.shape))
+        gradients = np.vstack([evaluated(setup.model, w[None], cloud[:1])[1] for w in task.weights])
+        chains = Chains.start(setup.model, task.weights, Metric.of(cloud, gradients), task.starts)
+        chains, has_arrived = _warm_up(replace(chains, passes=len(setup.cloud)), rng, setup)
+        return _sample(chains, has_arrived, rng, setup, task)
 
 
 def _iterate(
@@ -107,11 +106,11 @@ def _iterate(
     for adaptation in adaptations:
         chains = step(chains, rng, adaptation)
         states.append((chains.points, chains.gradients, chains.logp))
-    points, gradients, logp = (np.stack(own, axis=2) for own in zip(*states))
+    points, gradients, logp = (np.stack(parts, axis=2) for parts in zip(*states))
     return chains, points, gradients, logp
 
 
-def _warm_up(chains: Chains, rng: np.random.Generator, setting: Setting) -> tuple[Chains, Array]:
+def _warm_up(chains: Chains, rng: np.random.Generator, setup: ChainSetup) -> tuple[Chains, Array]:
     for _ in range(_MOST_WARM_UPS):
         chains, points, gradients, logp = _iterate(chains, np.linspace(2.0, 0.6, _WARM_UP), rng)
         chains = _without_stragglers(chains, logp)
@@ -121,12 +120,13 @@ def _warm_up(chains: Chains, rng: np.random.Generator, setting: Setting) -> tupl
         noise = np.sqrt(points.shape[-1] / 2 / points.shape[1])
         is_moving = ~(np.abs(np.median(rises, axis=1)) < 5 * noise)
         points, gradients = (
-            own[:, :, late].reshape(len(own), -1, own.shape[-1]) for own in (points, gradients)
+            values[:, :, late].reshape(len(values), -1, values.shape[-1])
+            for values in (points, gradients)
         )
         # Under a metric that fits, each force has a variance of 1.
         variances = chains.metric.force(gradients).var(axis=1)
         is_misfit = np.abs(np.log(np.median(variances, axis=1))) > np.log(6)
-        if not (is_moving | is_misfit).any() or time.time() > setting.deadline:
+        if not (is_moving | is_misfit).any() or time.time() > setup.deadline:
             break
         chains = _with_new_metric(chains, is_moving | is_misfit, points, gradients)
     return chains, ~is_moving
@@ -140,9 +140,9 @@ def _without_stragglers(chains: Chains, logp: Array) -> Chains:
     """
     is_stuck = (np.diff(logp, axis=2) != 0).mean(axis=2) < _STUCK
     sources = np.tile(np.arange(is_stuck.shape[1]), (len(is_stuck), 1))
-    for own, stuck in zip(sources, is_stuck):
+    for source, stuck in zip(sources, is_stuck):
         if stuck.mean() <= _FEW_STRAGGLERS:
-            own[stuck] = np.flatnonzero(~stuck)[: stuck.sum()]
+            source[stuck] = np.flatnonzero(~stuck)[: stuck.sum()]
     index = np.arange(len(sources))[:, None], sources
     states = {name: getattr(chains, name)[index] for name in ("points", "logp", "gradients")}
     return replace(chains, **states)
@@ -163,7 +163,7 @@ def _with_new_metric(chains: Chains, chosen: Array, points: Array, gradients: Ar
 
 
 def _sample(
-    chains: Chains, has_arrived: Array, rng: np.random.Generator, setting: Setting, task: Task
+    chains: Chains, has_arrived: Array, rng: np.random.Generator, setup: ChainSetup, task: Task
 ) -> list[Run]:
     """Round by round, each density until its own errors are small."""
     active, size = np.arange(len(task.weights)), chains.points.shape[-1]
@@ -172,26 +172,32 @@ def _sample(
     most_kept = max(_KEPT_STATES // (chains.points[0].size * _ROUND), 1)
     while len(active):
         chains, points, gradients, _ = _iterate(chains, np.zeros(_ROUND), rng)
-        values = setting.measure(points.reshape(-1, size)).reshape(*points.shape[:3], -1)
-        if setting.directions is not None and size > _MOST_CONTROLS:
-            gradients = gradients @ setting.directions
+        values = setup.measure(points.reshape(-1, size)).reshape(*points.shape[:3], -1)
+        if setup.directions is not None and size > _MOST_CONTROLS:
+            gradients = gradients @ setup.directions
         n_iterations += _ROUND
         is_over = chains.passes >= task.allowance or n_iterations >= _MOST_ITERATIONS
-        is_done = np.full(len(active), is_over or time.time() > setting.deadline)
+        is_done = np.full(len(active), is_over or time.time() > setup.deadline)
         for i, density in enumerate(active.tolist()):
-            own, aim = rounds[density], task.aims[density]
-            own.append((values[i], gradients[i], points[i, :, : _ROUND * (len(own) < most_kept)]))
-            run = _summary(setting, aim, *(np.concatenate(part, axis=1) for part in zip(*own)))
+            history, stopping_rule = rounds[density], task.stopping_rules[density]
+            history.append(
+                (values[i], gradients[i], points[i, :, : _ROUND * (len(history) < most_kept)])
+            )
+            run = _summary(
+                setup, stopping_rule, *(np.concatenate(part, axis=1) for part in zip(*history))
+            )
             runs[density] = replace(run, passes=chains.passes, has_arrived=has_arrived[density])
-            is_done[i] |= run.meets(aim)
+            is_done[i] |= run.meets(stopping_rule)
         active, chains = active[~is_done], chains.take(~is_done)
     return [runs[density] for density in sorted(runs)]
 
 
-def _summary(setting: Setting, aim: Aim, values: Array, controls: Array, points: Array) -> Run:
+def _summary(
+    setup: ChainSetup, stopping_rule: StoppingRule, values: Array, controls: Array, points: Array
+) -> Run:
     """Each array is chains × iterations × …"""
     flat, steadied = values.reshape(-1, values.shape[-1]), values
-    if setting.directions is not None and np.isfinite(values).all():
+    if setup.directions is not None and np.isfinite(values).all():
         steadied = _with_control_variates(values, controls, points.shape[-1] <= _MOST_CONTROLS)
     errors = _error(steadied)
     # Chains that are still drifting agree with each other, so their spread can't show it.
@@ -206,7 +212,7 @@ def _summary(setting: Setting, aim: Aim, values: Array, controls: Array, points:
         errors=errors,
         values=flat,
         points=points.reshape(-1, points.shape[-1]),
-        effective_size=float(sizes[aim.quantities].min(initial=len(flat))),
+        effective_size=float(sizes[stopping_rule.quantities].min(initial=len(flat))),
         passes=0,
         has_arrived=True,
     )
@@ -226,8 +232,10 @@ def _with_control_variates(values: Array, controls: Array, is_whole_gradient: bo
     centred, around = values - values.mean(axis=(0, 1)), controls - controls.mean(axis=(0, 1))
     if is_whole_gradient:
         spreads = around.std(axis=(0, 1)) + 1e-300
-        columns, targets = (own.reshape(-1, own.shape[-1]) for own in (around / spreads, centred))
-        slopes = np.linalg.lstsq(columns.T @ columns, columns.T @ targets)[0]
-        return values - (controls / spreads) @ slopes
-    slopes = np.sum(centred * around, axis=(0, 1)) / (np.sum(around**2, axis=(0, 1)) + 1e-300)
-    return values - slopes * controls
+        columns, targets = (
+            values.reshape(-1, values.shape[-1]) for values in (around / spreads, centred)
+        )
+        coefficients = np.linalg.lstsq(columns.T @ columns, columns.T @ targets)[0]
+        return values - (controls / spreads) @ coefficients
+    coefficients = np.sum(centred * around, axis=(0, 1)) / (np.sum(around**2, axis=(0, 1)) + 1e-300)
+    return values - coefficients * controls

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pminfluence._core import budget
 from pminfluence._core.errors import InputError, UnsupportedError
 from pminfluence._core.notes import posterior_notes
 from pminfluence._core.notes.note import Note
@@ -16,18 +17,23 @@ from pminfluence._posterior.monte_carlo import mean_error, spread_out, thinned
 _NOT_THIS_MODELS = "The posterior is not this model's"
 _REMEDY = posterior_notes.PASS_ITS_OWN
 _GRADIENTS = 1000
+"""With so many, a gradient's mean is known to about 0.03 of its s.d."""
 _MOST_COORDINATES = 40
+"""Each further coordinate is another chance of a false alarm."""
 _CLEAR_GAP, _CLEAR_SCORE = 0.25, 6.0
+"""To refuse draws, a gap must be both large and far beyond its Monte Carlo error."""
 
 
 def check_belongs(sampled: Sampled, terms: Array | None) -> None:
-    tree, subject = sampled.tree, sampled.given_effects
-    objective = subject.objective
-    recorded = variables_in(tree, "observed_data").get(subject.response_name)
-    if recorded is not None and (own := subject.observed()).size:
+    tree, observed_model = sampled.tree, sampled.given_effects
+    objective = observed_model.objective
+    recorded = variables_in(tree, "observed_data").get(observed_model.response_name)
+    if recorded is not None and (responses := observed_model.observed()).size:
         values = recorded.values.ravel()
-        own = own[:, 0] if values.size == len(own) else own.ravel()
-        if values.size != own.size or not np.allclose(values, own, 1e-6, 0, equal_nan=True):
+        responses = responses[:, 0] if values.size == len(responses) else responses.ravel()
+        if values.size != responses.size or not np.allclose(
+            values, responses, 1e-6, 0, equal_nan=True
+        ):
             raise InputError(f"{_NOT_THIS_MODELS}: it was given other responses. {_REMEDY}")
     if changed := sampled.changed_data():
         raise InputError(
@@ -37,7 +43,7 @@ def check_belongs(sampled: Sampled, terms: Array | None) -> None:
     if sampled.lacks_variables:
         # `density_caveats` tells of it.
         return
-    natural = subject.natural_draws(sampled.posterior)
+    natural = observed_model.natural_draws(sampled.posterior)
     probes = np.linspace(0, len(natural) - 1, 5).astype(int)
     points = objective.points(natural[probes])
     gaps = np.abs(objective.natural(points) - natural[probes])
@@ -56,7 +62,7 @@ def check_belongs(sampled: Sampled, terms: Array | None) -> None:
 def density_caveats(sampled: Sampled) -> list[Note]:
     caveats: list[Note] = []
     with optional(caveats, posterior_notes.draws_unchecked):
-        if (points := sampled.whole) is None:
+        if (points := sampled.sampler_points) is None:
             lacking = sampled.as_sampled.lacking_variables(sampled.posterior)
             return [posterior_notes.variables_left_out(lacking)]
         is_recorded = _records_the_density(sampled, points)
@@ -78,33 +84,37 @@ def _records_the_density(sampled: Sampled, points: Array) -> bool | None:
     if recorded is None or recorded.size != len(points) or is_single or not is_whole:
         return None
     probes = spread_out(len(points), 5)
-    own = sampled.model.logp(points[probes], sampled.everyone)
+    expected = sampled.model.logp(points[probes], sampled.everyone)
     # Some samplers record the potential energy.
-    return bool(min(np.ptp(flat(recorded)[probes, 0] + sign * own) for sign in (1, -1)) <= 0.01)
+    return bool(
+        min(np.ptp(flat(recorded)[probes, 0] + sign * expected) for sign in (1, -1)) <= 0.01
+    )
 
 
 def _fails_steins_identity(sampled: Sampled, points: Array) -> bool:
     """True draws have E[g] = 0 and Cov(θ, g) = −I for the gradient g, whatever their shape."""
     n_chains, model = sampled.posterior.sizes["chain"], sampled.model
-    count = np.clip(3e9 / model.cost, _GRADIENTS / 5, _GRADIENTS)
+    count = np.clip(budget.CHECKING_DRAWS / model.cost, _GRADIENTS / 5, _GRADIENTS)
     chosen = points[thinned(len(points), n_chains, count)]
-    slopes = model.logp_and_gradient(chosen, sampled.everyone)[1]
-    if not np.isfinite(slopes).all():
+    first_derivatives = model.logp_and_gradient(chosen, sampled.everyone)[1]
+    if not np.isfinite(first_derivatives).all():
         raise UnsupportedError("The model's gradient is not finite at some of them.")
-    values, own = points[:, model.is_continuous], chosen[:, model.is_continuous]
+    values, continuous = points[:, model.is_continuous], chosen[:, model.is_continuous]
     spreads = values.std(axis=0)
     too_alike = UnsupportedError("They don't vary in every direction. Sample for longer.")
     if not spreads.all():
         raise too_alike
     # Where a correlation was lost, the gradient is wider than a coordinate's own spread explains.
-    columns = np.argsort(-slopes.std(axis=0) * spreads)[:_MOST_COORDINATES]
+    columns = np.argsort(-first_derivatives.std(axis=0) * spreads)[:_MOST_COORDINATES]
     try:
         root = np.linalg.cholesky(np.atleast_2d(np.cov(values[:, columns].T)))
     except np.linalg.LinAlgError:
         raise too_alike from None
-    standard = np.linalg.solve(root, (own - values.mean(axis=0))[:, columns].T).T
-    slopes = slopes[:, columns] @ root
-    products = (standard[:, :, None] * slopes[:, None] + np.eye(len(root))).reshape(len(own), -1)
-    series = np.hstack([products, slopes])
+    standard = np.linalg.solve(root, (continuous - values.mean(axis=0))[:, columns].T).T
+    first_derivatives = first_derivatives[:, columns] @ root
+    products = (standard[:, :, None] * first_derivatives[:, None] + np.eye(len(root))).reshape(
+        len(continuous), -1
+    )
+    series = np.hstack([products, first_derivatives])
     errors = mean_error(series.reshape(n_chains, -1, series.shape[1]))
     return bool((np.abs(series.mean(axis=0)) > np.maximum(_CLEAR_GAP, _CLEAR_SCORE * errors)).any())

@@ -20,7 +20,7 @@ def prior_sensitivity(draws: Draws) -> Array | None:
     if sampled := draws.posterior.sampled:
         logs = sampled.top_priors
     elif stored := variables_in(draws.posterior.tree, "log_prior"):
-        logs = np.sum([flat(own).sum(axis=1) for own in stored.values()], axis=0)
+        logs = np.sum([flat(values).sum(axis=1) for values in stored.values()], axis=0)
     if logs is None or len(logs) != len(draws.posterior.parameters) or not np.isfinite(logs).all():
         return None
     logs = logs[draws.used]
@@ -30,15 +30,15 @@ def prior_sensitivity(draws: Draws) -> Array | None:
 def robust_ratios(draws: Draws, sensitivity: Array) -> Array | None:
     """The infinitesimal jackknife's standard errors, over the posterior s.d."""
     units, sampled = draws.units, draws.posterior.sampled
-    are_dependent = sampled and (sampled.subject.is_dependent or sampled.effects)
+    are_dependent = sampled and (sampled.observed_model.is_dependent or sampled.effects)
     if (are_dependent and units.clusters.codes is None) or units.clusters.overlap:
         return None
-    own = sensitivity[units.counted]
+    counted = sensitivity[units.counted]
     # A case of weight w is w cases, each with a wth of its pull.
     by_case = sampled and units.clusters.codes is None
     counts = (
-        sampled.subject.objective.weights[units.counted]
+        sampled.observed_model.objective.weights[units.counted]
         if sampled and by_case
-        else np.ones(len(own))
+        else np.ones(len(counted))
     )
-    return np.sqrt(counts @ (own / counts[:, None] - own.sum(axis=0) / counts.sum()) ** 2)
+    return np.sqrt(counts @ (counted / counts[:, None] - counted.sum(axis=0) / counts.sum()) ** 2)

@@ -115,6 +115,17 @@ def posterior_deletion(
     Returns
     -------
     PosteriorDeletion
+
+    References
+    ----------
+    Vehtari, Simpson, Gelman, Yao and Gabry (2024). Pareto smoothed importance sampling. JMLR 25.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> idata = fit.sample(random_seed=1, progressbar=False)
+    >>> pmi.posterior_deletion(idata, fit, random_seed=1, progressbar=False).flagged
+    [16]
     """
     check_choice("method", method, ("auto", "psis", "chains", "matched", "refit"))
     rule, rng, runner = as_rule(cutoff, 1.0), generator(random_seed), Runner(executor, progressbar)
@@ -157,9 +168,9 @@ def _settle(found: Moves, method: str, settler: Settler) -> None:
     if method in ("auto", "refit") and len(places := np.flatnonzero(found.is_unsettled)):
         results, caveats = settler.sampled_again(found.chosen[places, None])
         found.caveats += caveats
-        for place, own in zip(places.tolist(), results):
-            if own:
-                found.put(place, own.summary, own.method)
+        for place, result in zip(places.tolist(), results):
+            if result:
+                found.put(place, result.summary, result.method)
 
 
 def deletion_result(
@@ -177,7 +188,7 @@ def deletion_result(
         "high": judged.means + summary.high * judged.scales,
     }
     arrays: dict[str, Any] = {
-        name: units.array(own, name, param=names) for name, own in by_quantity.items()
+        name: units.array(values, name, param=names) for name, values in by_quantity.items()
     }
     return PosteriorDeletion(
         _intervals=judged.summary.rename(columns={"sd": "posterior s.d."}),

@@ -59,7 +59,7 @@ class _CasesOnDemand:
 class Draws:
     posterior: Posterior
     units: Units
-    slopes: list[Any]
+    omega_gradients: list[Any]
     """For each way in which a unit moves: draws × units, chain after chain. Never written to."""
     parameters: Array
     names: list[str]
@@ -78,7 +78,7 @@ class Draws:
 
     @property
     def are_held(self) -> bool:
-        return isinstance(self.slopes[0], np.ndarray)
+        return isinstance(self.omega_gradients[0], np.ndarray)
 
     def by_chain(self, values: Array) -> Array:
         return values.reshape(self.posterior.n_chains, -1, values.shape[-1])
@@ -90,10 +90,10 @@ class Draws:
     def chunks(self) -> list[slice]:
         return list(blocks(len(self.units.labels), max(1, CHUNK // self.n_draws)))
 
-    def centred(self, slopes: Any, chunk: slice) -> tuple[Array, Array]:
+    def centred(self, omega_gradients: Any, chunk: slice) -> tuple[Array, Array]:
         """Columns less their means, which is exactly 0 for a constant one; and the means."""
         check_time()
-        values = slopes[:, chunk]
+        values = omega_gradients[:, chunk]
         if (broken := ~np.isfinite(values).all(axis=0)).any():
             raise UnsupportedError(
                 f"The log-likelihood of {self.units.name(chunk.start + np.flatnonzero(broken))} is "
@@ -107,13 +107,13 @@ class Draws:
     @property
     def log_ratios(self) -> Any:
         """Minus the raw log weights."""
-        return self.auxiliary.log_ratios if self.auxiliary else self.slopes[0]
+        return self.auxiliary.log_ratios if self.auxiliary else self.omega_gradients[0]
 
     def weights(self, chunk: slice) -> tuple[Array, Array]:
         """The log weights that leave out each unit of a chunk, and Pareto k."""
         if (found := self._weights.get(chunk.start)) is None:
             found = leave_out_weights(self.centred(self.log_ratios, chunk)[0], self.efficiency)
-            if np.prod(self.slopes[0].shape) <= _HELD_VALUES:
+            if np.prod(self.omega_gradients[0].shape) <= _HELD_VALUES:
                 self._weights[chunk.start] = found
         return found
 
@@ -122,8 +122,8 @@ class Draws:
         if self.are_held:
             return self.log_ratios[chosen]
         sampled = self.posterior.with_model
-        assert sampled.whole is not None
-        return sampled.model.log_likelihood(sampled.whole[self.used][chosen])
+        assert sampled.sampler_points is not None
+        return sampled.model.log_likelihood(sampled.sampler_points[self.used][chosen])
 
     def columns(self, units: Any) -> Array:
         """The log ratios of some units."""
@@ -137,12 +137,16 @@ class Draws:
         """With the terms that the sampler saw, whose weights serve for the effects too."""
         if self.auxiliary:
             terms = self.auxiliary.given_effects
-            return replace(self, slopes=[terms], auxiliary=None, are_as_sampled=True)
+            return replace(self, omega_gradients=[terms], auxiliary=None, are_as_sampled=True)
         sampled = self.posterior.with_model
-        if self.are_as_sampled or sampled.subject is sampled.as_sampled or sampled.whole is None:
+        if (
+            self.are_as_sampled
+            or sampled.observed_model is sampled.as_sampled
+            or sampled.sampler_points is None
+        ):
             return self
-        terms = _summed(sampled.model, sampled.whole[self.used], self.units)
-        return replace(self, slopes=[terms], are_as_sampled=True)
+        terms = _summed(sampled.model, sampled.sampler_points[self.used], self.units)
+        return replace(self, omega_gradients=[terms], are_as_sampled=True)
 
 
 def read_draws(
@@ -170,35 +174,35 @@ def exact_draws(
     is_clustered, terms = units.clusters.codes is not None, posterior.terms
     if sampled is None:
         drawn = variables_in(posterior.tree, "posterior")
-        held = [key for key, own in drawn.items() if len(units.labels) in own.shape[2:]]
+        held = [key for key, values in drawn.items() if len(units.labels) in values.shape[2:]]
     else:
-        subject, held = sampled.subject, list(effects_left_in(sampled.subject))
-        perturbations = perturbations_of(subject, scheme, covariate)
+        observed_model, held = sampled.observed_model, list(effects_left_in(sampled.observed_model))
+        perturbations = perturbations_of(observed_model, scheme, covariate)
         if (
             scheme != "case_weight"
             or sampled.is_integrated
-            or (is_clustered and subject.is_dependent)
+            or (is_clustered and observed_model.is_dependent)
         ):
             terms = None
-        if units.clusters.overlap and subject.is_dependent:
+        if units.clusters.overlap and observed_model.is_dependent:
             raise UnsupportedError(
                 "Some cases are in several of those groups, so they have no integrated terms. Use "
                 "posterior_deletion."
             )
     if terms is not None:
-        slopes = [units.clusters.sum(terms)]
+        omega_gradients = [units.clusters.sum(terms)]
     else:
         objective, points = posterior.with_model.objective, posterior.with_model.points
-        slopes = [
-            units.clusters.of(objective, partial(_slopes, points, own), scheme)
-            for own in perturbations
+        omega_gradients = [
+            units.clusters.of(objective, partial(_omega_gradient, points, perturbation), scheme)
+            for perturbation in perturbations
         ]
     if is_clustered and held:
         caveats.append(posterior_notes.effects_held(held))
-    return Draws(posterior, units, slopes, posterior.parameters, posterior.names, caveats)
+    return Draws(posterior, units, omega_gradients, posterior.parameters, posterior.names, caveats)
 
 
-def _slopes(points: Array, perturbation: Perturbation, objective: Objective) -> Array:
+def _omega_gradient(points: Array, perturbation: Perturbation, objective: Objective) -> Array:
     return omega_gradient(objective, points, perturbation)
 
 
@@ -207,12 +211,14 @@ def deletion_draws(
 ) -> Draws:
     """With the cheapest terms that give exact weights. `values` are the quantities'."""
     sampled, caveats = posterior.sampled, list(posterior.caveats)
-    is_plain = sampled and not sampled.has_effects and sampled.subject is not sampled.as_sampled
-    if sampled is None or is_plain or sampled.whole is None or sampled.model.graph.probe:
+    is_plain = (
+        sampled and not sampled.has_effects and sampled.observed_model is not sampled.as_sampled
+    )
+    if sampled is None or is_plain or sampled.sampler_points is None or sampled.model.graph.probe:
         return replace(
             exact_draws(posterior, units), parameters=values, names=names, caveats=caveats
         )
-    model, points = sampled.model, sampled.whole
+    model, points = sampled.model, sampled.sampler_points
     if effects := sampled.effects_of(units.clusters.codes):
         each = passes_per_draw(effects) + 1
         most = len(points) if np.isinf(budget.left) else min(len(points), _MOST_AUXILIARY)
@@ -225,14 +231,14 @@ def deletion_draws(
             return Draws(posterior, units, terms, values[some], names, caveats, some, auxiliary)
     used = _afforded(posterior, len(units.labels), budget)
     points = points[used]
-    if posterior.terms is not None and sampled.subject is sampled.as_sampled:
-        slopes: Any = units.clusters.sum(posterior.terms[used])
+    if posterior.terms is not None and sampled.observed_model is sampled.as_sampled:
+        omega_gradients: Any = units.clusters.sum(posterior.terms[used])
     elif units.clusters.codes is None and len(points) * model.n_cases > _HELD_VALUES:
-        slopes = _CasesOnDemand(model, points)
+        omega_gradients = _CasesOnDemand(model, points)
     else:
-        slopes = _summed(model, points, units)
+        omega_gradients = _summed(model, points, units)
     return Draws(
-        posterior, units, [slopes], values[used], names, caveats, used, are_as_sampled=True
+        posterior, units, [omega_gradients], values[used], names, caveats, used, are_as_sampled=True
     )
 
 

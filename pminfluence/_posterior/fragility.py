@@ -14,16 +14,17 @@ from pminfluence._core.notes.note import warn, warned
 from pminfluence._core.runner import Runner
 from pminfluence._core.types import Array
 from pminfluence._core.wording import quoted
-from pminfluence._posterior.chains import Aim
+from pminfluence._posterior.chains import StoppingRule
 from pminfluence._posterior.draws import CHUNK, Draws, deletion_draws
 from pminfluence._posterior.matching import GOOD_K
 from pminfluence._posterior.monte_carlo import evenness, leave_out_weights, spread_out, trusted_k
 from pminfluence._posterior.quantities import Quantities, quantities_of
 from pminfluence._posterior.reading import Posterior
-from pminfluence._posterior.settling import SIZE_FOR_INTERVALS, Settler, Without, obstacle
+from pminfluence._posterior.settling import SIZE_FOR_INTERVALS, DeletedPosterior, Settler, obstacle
 from pminfluence._results.fewest import Goal, Overturning, Sets, search_sets
 
 _GUIDING_DRAWS = 2000
+"""Enough to rank the units. All the draws, or chains, confirm the set."""
 
 
 class _Sample(NamedTuple):
@@ -68,7 +69,7 @@ class _Remover:
         values, weights = self.judged.values[:, 0], np.exp(log_weights[:, 0])
         return _Sample(values, weights, share * len(values), is_good, shape)
 
-    def sample_of(self, found: Without) -> _Sample:
+    def sample_of(self, found: DeletedPosterior) -> _Sample:
         judged = self.judged
         assert judged.measure and found.points is not None
         values = judged.measure(found.points)[:, 0]
@@ -81,29 +82,34 @@ class _Remover:
 
     def without_each(self, sets: Sets, start: Any) -> list[_Sample]:
         samples = [self.reweighted(removed) for removed in sets]
-        strained = [i for i, own in enumerate(samples) if not own.is_settled]
+        strained = [i for i, sample in enumerate(samples) if not sample.is_settled]
         if self.settler and strained:
             results = self.settler.without(
                 [sets[i] for i in strained],
-                [Aim(np.ones(1, bool), SIZE_FOR_INTERVALS)] * len(strained),
+                [StoppingRule(np.ones(1, bool), SIZE_FOR_INTERVALS)] * len(strained),
             )
-            for i, own in zip(strained, results):
-                samples[i] = self.sample_of(own) if own else samples[i]
+            for i, result in zip(strained, results):
+                samples[i] = self.sample_of(result) if result else samples[i]
         return samples
 
     def goal(self, sign: float, share: float | None) -> Goal[_Sample]:
         critical = 0.0 if share is None else -special.ndtri(share)
 
-        def gains(own: _Sample) -> Array:
+        def gains(sample: _Sample) -> Array:
             """The covariance of the margin with each term (Nguyen et al. 2024)."""
-            (mean, spread), chosen = own.moments(), spread_out(len(own.values), _GUIDING_DRAWS)
-            standard, weights = (own.values[chosen] - mean) / spread, own.weights[chosen]
+            (mean, spread), chosen = (
+                sample.moments(),
+                spread_out(len(sample.values), _GUIDING_DRAWS),
+            )
+            standard, weights = (sample.values[chosen] - mean) / spread, sample.weights[chosen]
             pulls = sign * standard - critical * standard**2 / 2
             pulls = weights * (pulls - np.average(pulls, weights=weights)) / weights.sum()
             runs = blocks(len(chosen), max(1, 4 * CHUNK // len(self.draws.units.labels)))
-            return spread * np.sum([pulls[r] @ self._terms(own, chosen[r]) for r in runs], axis=0)
+            return spread * np.sum(
+                [pulls[r] @ self._terms(sample, chosen[r]) for r in runs], axis=0
+            )
 
-        return Goal(lambda own: own.bound(sign, share), gains)
+        return Goal(lambda sample: sample.bound(sign, share), gains)
 
     def _terms(self, sample: _Sample, chosen: Array) -> Array:
         if sample.points is None:
@@ -152,8 +158,8 @@ def posterior_fragility(
     )
     for other in goals[1:]:
         most = len(positions) - 1 if achieved else limit
-        if (own := search_sets(other, whole, remover.without_each, counted, tries, most))[2]:
-            aim, (positions, found, achieved) = other, own
+        if (searched := search_sets(other, whole, remover.without_each, counted, tries, most))[2]:
+            aim, (positions, found, achieved) = other, searched
 
     if remedy:
         achieved = achieved and found.is_settled

@@ -18,6 +18,7 @@ _ACCEPTANCE = 0.82
 _LENGTH = 1.7
 """Of a trajectory, in s.d. On a normal density π/2 gives an independent draw."""
 _MOST_STEPS = 40
+"""In a funnel the steps get tiny, and one trajectory would spend the budget."""
 _STEP_JITTER = np.log(0.45), np.log(1.25)
 """Each chain's step is scaled anew at each iteration."""
 _SHORT_STEP, _SHORT_SHARE = 0.3, 0.1

@@ -28,6 +28,7 @@ from pminfluence._results.verdict import Cutoff, Rule, Verdict, as_rule, judge
 from pminfluence.cutoffs import Calibrated, MeanPlusSD
 
 _USUAL_SEED = 0
+"""So that a call with no seed gives the same figures each time."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -122,6 +123,18 @@ def posterior_influence(
     Returns
     -------
     PosteriorInfluence
+
+    References
+    ----------
+    Millar and Stewart (2007). Assessment of locally influential observations in Bayesian models.
+    Bayesian Analysis 2.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> idata = fit.sample(random_seed=1, progressbar=False)
+    >>> pmi.posterior_influence(idata, fit).flagged
+    [16]
     """
     rule = as_rule(cutoff, MeanPlusSD())
     if isinstance(rule, Calibrated) and scheme != "case_weight":
@@ -134,7 +147,7 @@ def posterior_influence(
     rng = generator(_USUAL_SEED if seed is None else seed)
     verdict: Rule | Verdict = rule
     if isinstance(rule, Calibrated):
-        verdict = surprise_of(_with_own_effects(draws), rule.level, rng).verdict
+        verdict = surprise_of(_without_held_effects(draws), rule.level, rng).verdict
     leverage = None
     if scheme == "case_weight":
         # It is given only for a model that can draw responses.
@@ -148,10 +161,10 @@ def posterior_influence(
     return influence_of(draws, scheme, covariate, verdict, leverage, prior)
 
 
-def _with_own_effects(draws: Draws) -> Draws:
+def _without_held_effects(draws: Draws) -> Draws:
     """What is surprising doesn't depend on whether the effects were held: they go with the unit."""
     sampled = draws.posterior.sampled
-    if sampled is None or sampled.subject.is_dependent or not sampled.has_effects:
+    if sampled is None or sampled.observed_model.is_dependent or not sampled.has_effects:
         return draws
     return deletion_draws(draws.posterior, draws.units, draws.parameters, draws.names, Budget())
 
@@ -171,7 +184,9 @@ def influence_of(
     c_max, direction = np.nan, np.full(len(curvature), np.nan)
     if with_direction:
         c_max, direction = _top_direction(
-            [own[:, 0 : len(curvature)] for own in draws.slopes], means, curvature > 0
+            [derivative[:, 0 : len(curvature)] for derivative in draws.omega_gradients],
+            means,
+            curvature > 0,
         )
     columns = {"curvature": curvature, "mcse": mcse}
     columns |= {"conformal": shares(curvature), "direction": direction}
@@ -202,15 +217,15 @@ def influence_of(
 
 
 def _moments(draws: Draws) -> tuple[Array, Array, Array, Array]:
-    n_draws, n_units = draws.slopes[0].shape
+    n_draws, n_units = draws.omega_gradients[0].shape
     parameters = covariance_weights(draws.parameters)
-    means = np.empty((len(draws.slopes), n_units))
+    means = np.empty((len(draws.omega_gradients), n_units))
     curvature, mcse = np.empty((2, n_units))
     sensitivity = np.zeros((n_units, parameters.shape[1]))
     for chunk in draws.chunks():
         squares = np.zeros((n_draws, chunk.stop - chunk.start))
-        for part, slopes in enumerate(draws.slopes):
-            centred, means[part, chunk] = draws.centred(slopes, chunk)
+        for part, omega_gradients in enumerate(draws.omega_gradients):
+            centred, means[part, chunk] = draws.centred(omega_gradients, chunk)
             sensitivity[chunk] += centred.T @ parameters
             squares += centred**2
         curvature[chunk] = 2 * squares.sum(axis=0) / (n_draws - 1)
@@ -220,7 +235,7 @@ def _moments(draws: Draws) -> tuple[Array, Array, Array, Array]:
 
 def leave_out(draws: Draws) -> tuple[Array, Array, Array, list[Note]]:
     """KL = E[ℓ] − elpd_loo for each case, its Monte Carlo error, Pareto k, and any caveat."""
-    terms = draws.slopes[0]
+    terms = draws.omega_gradients[0]
     kl, error, pareto_k = np.empty((3, terms.shape[1]))
     for chunk in draws.chunks():
         centred, _ = draws.centred(terms, chunk)
@@ -238,19 +253,27 @@ def leave_out(draws: Draws) -> tuple[Array, Array, Array, list[Note]]:
     return np.maximum(kl, 0.0), error, pareto_k, caveats
 
 
-def _top_direction(slopes: list[Array], means: Array, moving: Array) -> tuple[float, Array]:
+def _top_direction(
+    omega_gradients: list[Array], means: Array, moving: Array
+) -> tuple[float, Array]:
     """The top eigenpair of twice the slopes' covariance, by passes over the draws."""
     if not moving.any():
         return 0.0, np.zeros(len(moving))
-    n_draws = len(slopes[0])
+    n_draws = len(omega_gradients[0])
 
     def times(vector: Array) -> Array:
         parts = vector.reshape(means.shape) * moving
         offset, total, product = np.sum(means * parts), 0.0, np.zeros(means.shape)
         for rows in blocks(n_draws, max(4, CHUNK // means.size)):
-            along = np.sum([own[rows] @ part for own, part in zip(slopes, parts)], axis=0) - offset
+            along = (
+                np.sum(
+                    [derivative[rows] @ part for derivative, part in zip(omega_gradients, parts)],
+                    axis=0,
+                )
+                - offset
+            )
             total += along.sum()
-            product += [along @ own[rows] for own in slopes]
+            product += [along @ derivative[rows] for derivative in omega_gradients]
         return ((product - total * means) * moving).ravel() * 2 / (n_draws - 1)
 
     operator = LinearOperator((means.size, means.size), times, dtype=float)

@@ -18,6 +18,7 @@ _NUDGE = 0.05
 _LONGEST_STEP = 3.0
 """In conditional s.d."""
 _MOST_FURTHER_STEPS = 20
+"""For groups far from their modes. A rough mode costs variance, and no bias."""
 _ALL = slice(None)
 
 
@@ -106,12 +107,14 @@ def laplace(
 
     def newton_step(draws: Array | slice) -> None:
         """With the average information, which each step's secant rescales for its draw."""
-        slopes, scale = gradient[draws], scales[draws]
-        steps = slopes / scale[..., None]
+        first_derivatives, scale = gradient[draws], scales[draws]
+        steps = first_derivatives / scale[..., None]
         trial = centres[draws] + _times(whitening, steps)
         values, there = at(trial, draws)
         lengths = np.sum(steps**2, axis=-1)
-        secants = np.sum((slopes - there) * steps, axis=-1) / np.where(lengths > 0, lengths, 1)
+        secants = np.sum((first_derivatives - there) * steps, axis=-1) / np.where(
+            lengths > 0, lengths, 1
+        )
         is_better = values >= peaks[draws]
         scales[draws] = np.select(
             [lengths < 1e-12, is_better],
@@ -119,7 +122,7 @@ def laplace(
             np.clip(secants, 2 * scale, 10 * scale),
         )
         centres[draws] = np.where(is_better[..., None], trial, centres[draws])
-        gradient[draws] = np.where(is_better[..., None], there, slopes)
+        gradient[draws] = np.where(is_better[..., None], there, first_derivatives)
         peaks[draws] = np.maximum(values, peaks[draws])
 
     centres = np.tile(start, (len(points), 1, 1))

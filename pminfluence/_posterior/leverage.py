@@ -2,18 +2,20 @@
 
 import numpy as np
 
+from pminfluence._core import budget
 from pminfluence._core.types import Array
 from pminfluence._fitting.objective import Objective
 from pminfluence._posterior.monte_carlo import spread_out
 from pminfluence._posterior.reading import Posterior
 
-_WORK = 4e8
 _PARTNERS = 8
+"""Each draw is set against so many others, which averages out the choice of them."""
 _FEWEST, _MOST = 50, 4000
+"""Draws: from enough for one digit, to a usual posterior's number."""
 
 
 def posterior_leverage(
-    posterior: Posterior, rng: np.random.Generator, work: float = _WORK
+    posterior: Posterior, rng: np.random.Generator, work: float = budget.LEVERAGE
 ) -> Array | None:
     """For each case. None without a model. One that can't draw responses raises UnsupportedError.
 
@@ -22,15 +24,15 @@ def posterior_leverage(
     """
     if (sampled := posterior.sampled) is None:
         return None
-    objective: Objective = sampled.subject.objective
+    objective: Objective = sampled.observed_model.objective
     points = sampled.points
     if (
-        sampled.subject is not sampled.as_sampled
+        sampled.observed_model is not sampled.as_sampled
         and sampled.has_effects
-        and sampled.whole is not None
+        and sampled.sampler_points is not None
     ):
-        objective, points = sampled.as_sampled.objective, sampled.whole
-    elif sampled.subject.is_dependent:
+        objective, points = sampled.as_sampled.objective, sampled.sampler_points
+    elif sampled.observed_model.is_dependent:
         objective = sampled.objective
     count = np.clip(work * (1 + objective.size) / objective.cost, _FEWEST, _MOST)
     chosen, total = spread_out(len(points), count), np.zeros((1, objective.n_cases))

@@ -25,10 +25,13 @@ from pminfluence._posterior.monte_carlo import (
 )
 
 _MOST_COORDINATES = 1000
+"""The map has a dense covariance, whose factor costs the cube of this."""
 _MOST_STEPS = 160
+"""A far move takes many short maps, each as long as its weights allow."""
 _NEAR = 0.02
 """In standard deviations. The weights take up what is left."""
 GOOD_K = 0.5
+"""Below it, importance weights have a finite variance (Vehtari et al. 2024)."""
 
 
 class Weighted(NamedTuple):
@@ -105,10 +108,10 @@ class _FrameNewton:
 class Matcher:
     def __init__(self, model: CaseModel, points: Array, n_chains: int) -> None:
         self.model, self.points = model, points
-        self._own = points[:, model.is_continuous]
-        self._efficiency = efficiency_of(self._own, n_chains)
+        self._continuous = points[:, model.is_continuous]
+        self._efficiency = efficiency_of(self._continuous, n_chains)
         self._everyone = np.ones(model.n_cases)
-        self._cloud = points[spread_out(len(points), max(60, 4 * self._own.shape[1]))]
+        self._cloud = points[spread_out(len(points), max(60, 4 * self._continuous.shape[1]))]
 
     @property
     def passes(self) -> int:
@@ -117,15 +120,15 @@ class Matcher:
 
     @cached_property
     def _deviates(self) -> tuple[Array, _Frame]:
-        own = self._cloud[:, self.model.is_continuous]
-        axes = np.linalg.cholesky(np.atleast_2d(np.cov(own.T, ddof=0))).T
-        centre = own.mean(axis=0)
-        return np.linalg.solve(axes.T, (own - centre).T).T, _Frame(centre, axes)
+        continuous = self._cloud[:, self.model.is_continuous]
+        axes = np.linalg.cholesky(np.atleast_2d(np.cov(continuous.T, ddof=0))).T
+        centre = continuous.mean(axis=0)
+        return np.linalg.solve(axes.T, (continuous - centre).T).T, _Frame(centre, axes)
 
     @cached_property
     def whole_frame(self) -> _Frame | None:
         """None if no draws can be matched."""
-        is_small = self._own.shape[1] <= min(_MOST_COORDINATES, len(self.points) / 4)
+        is_small = self._continuous.shape[1] <= min(_MOST_COORDINATES, len(self.points) / 4)
         if not (is_small and self.model.graph.has_gradient):
             return None
         try:
@@ -154,7 +157,7 @@ class Matcher:
         with np.errstate(all="ignore"):
             if (whole := self.whole_frame) is None or (frame := self._fitted(whole, kept)) is None:
                 return None
-            deviates = np.linalg.solve(whole.axes.T, (self._own - whole.centre).T).T
+            deviates = np.linalg.solve(whole.axes.T, (self._continuous - whole.centre).T).T
             moved = self._placed(self.points, deviates, frame)
             found = self._weighted(moved, self._values, kept, self._efficiency)
             volume = np.linalg.slogdet(frame.axes)[1] - np.linalg.slogdet(whole.axes)[1]
@@ -174,13 +177,13 @@ class Matcher:
         rng: np.random.Generator,
     ) -> Weighted:
         """From a Student law: the cases may have given the draws a shape that is now gone."""
-        own, weights = best.points[:, self.model.is_continuous], np.exp(best.log_weights)
-        if 1 / np.sum(weights**2) > 20 * own.shape[1]:
+        continuous, weights = best.points[:, self.model.is_continuous], np.exp(best.log_weights)
+        if 1 / np.sum(weights**2) > 20 * continuous.shape[1]:
             with contextlib.suppress(np.linalg.LinAlgError):
-                spread = np.atleast_2d(np.cov(own.T, aweights=weights))
-                frame = _Frame(weights @ own, np.linalg.cholesky(spread).T)
-        law = stats.multivariate_t(np.zeros(own.shape[1]), df=3 + own.shape[1] / 2)
-        deviates = law.rvs(len(own), rng).reshape(own.shape)
+                spread = np.atleast_2d(np.cov(continuous.T, aweights=weights))
+                frame = _Frame(weights @ continuous, np.linalg.cholesky(spread).T)
+        law = stats.multivariate_t(np.zeros(continuous.shape[1]), df=3 + continuous.shape[1] / 2)
+        deviates = law.rvs(len(continuous), rng).reshape(continuous.shape)
         moved = self._placed(self.points, deviates, frame)
         return self._weighted(moved, law.logpdf(deviates), kept, 1.0)
 

@@ -17,7 +17,9 @@ _RANK = 24
 _POINTS_PER_DIMENSION = 2
 """With fewer, a full covariance is too noisy."""
 _RIDGE = 1e-6
+"""Keeps the covariances invertible where draws repeat."""
 _MOST_STRETCH = 1e3
+"""A coordinate with no gradient would otherwise get an infinite step."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +64,13 @@ def _estimate(points: Array, gradients: Array) -> tuple[Array, Array, Array]:
     basis = np.eye(len(scales))
     if len(points) < _POINTS_PER_DIMENSION * len(scales):
         # Directions are chosen on one half and measured on the other, or noise would seem wide.
-        leading = [_leading_directions(own[::2]) for own in (points, gradients)]
+        leading = [_leading_directions(values[::2]) for values in (points, gradients)]
         basis = np.linalg.qr(np.hstack(leading))[0]
         points, gradients = points[1::2] @ basis, gradients[1::2] @ basis
     ridge = _RIDGE * np.eye(basis.shape[1])
-    of_points, of_gradients = (own.T @ own / len(own) + ridge for own in (points, gradients))
+    of_points, of_gradients = (
+        values.T @ values / len(values) + ridge for values in (points, gradients)
+    )
     # The solution Σ of Σ · of_gradients · Σ = of_points.
     root, inverse_root = _powers(of_gradients, 0.5, -0.5)
     (middle,) = _powers(root @ of_points @ root, 0.5)

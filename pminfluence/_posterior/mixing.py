@@ -12,11 +12,13 @@ from pminfluence._core.types import Array
 from pminfluence._data.posterior_trees import variables_in
 
 _HIGH_R_HAT = 1.01
+"""The bar of Vehtari et al. (2021), which PyMC warns by too."""
 UNMIXED_R_HAT = 1.05
 """Vehtari et al. (2021) ask for the first. Beyond the second no verdict can be trusted."""
 _MOST_RANKED = 12
 """ArviZ's R-hat ranks the draws, which is slow. So only those that look worst get it."""
 _MOST_COMPONENTS = 10
+"""A longer vector is effects, and not a mixture's components."""
 _SWITCHED = 0.1
 """Sorting K independent normal draws leaves 0.68 of their variance for K = 2, and 0.2 for K = 10.
 If it leaves less than this, the components are well apart but change places."""
@@ -75,10 +77,10 @@ def _switched(values: Array, names: list[str], n_chains: int) -> list[str]:
     for j, name in enumerate(names):
         places.setdefault(name.partition("[")[0], []).append(j)
     found = []
-    for variable, own in places.items():
-        if not 2 <= len(own) <= _MOST_COMPONENTS or (values[:, own] % 1 == 0).all():
+    for variable, columns in places.items():
+        if not 2 <= len(columns) <= _MOST_COMPONENTS or (values[:, columns] % 1 == 0).all():
             continue
-        drawn, ordered = values[:, own], np.sort(values[:, own], axis=1)
+        drawn, ordered = values[:, columns], np.sort(values[:, columns], axis=1)
         if (share := ordered.var(axis=0).sum() / (drawn.var(axis=0).sum() + 1e-300)) > 0.5:
             continue
         mixes_once_sorted = (

@@ -8,7 +8,9 @@ from pminfluence._core.types import Array
 from pminfluence._posterior.pareto import smoothed
 
 _BLOCKS = 64
+"""Enough batches to estimate a variance, each longer than usual autocorrelations."""
 _COLLAPSED, _EVEN = 0.05, 0.95
+"""Effective shares of the draws, beyond which weights are plainly bad or good."""
 
 
 def mean_error(series: Array) -> Array:

@@ -25,6 +25,7 @@ from pminfluence._posterior.quantities import INTERVAL, Measure, Quantities, che
 FAR = 0.5
 """In posterior s.d. Strained weights fall short of a move beyond this."""
 _BATCHES = 40
+"""Enough to estimate a variance to a quarter, each longer than usual autocorrelations."""
 _UNEVEN = 0.5
 """Weights worth less than this share of the draws have their tail judged with the quantities'."""
 _FEWEST_FRESH, _MOST_FRESH = 16, 250
@@ -66,8 +67,8 @@ class Moves:
         return np.abs(self.moves).max(axis=1)
 
     def put(self, place: int, summary: Summary, method: str, is_settled: bool = True) -> None:
-        for whole, own in zip(self.summary, summary):
-            whole[place] = own
+        for whole, part in zip(self.summary, summary):
+            whole[place] = part
         self.methods[place], self.is_unsettled[place] = method, not is_settled
 
 
@@ -76,8 +77,10 @@ def reweighted(
 ) -> Moves:
     check_size(quantities, len(chosen))
     fresh = None
-    if (own := draws.auxiliary) and (is_involved := quantities.involving(own.effects)).any():
-        fresh = _Fresh.of(own, quantities.measure, is_involved, len(chosen), rng, budget)
+    if (auxiliary := draws.auxiliary) and (
+        is_involved := quantities.involving(auxiliary.effects)
+    ).any():
+        fresh = _Fresh.of(auxiliary, quantities.measure, is_involved, len(chosen), rng, budget)
         draws = draws if fresh else draws.given_effects()
     weighting = Weighting(quantities.standard[draws.used], draws, quantities.is_light)
     summary = Summary(*np.empty((5, len(chosen), len(quantities.names))))
@@ -88,7 +91,7 @@ def reweighted(
         ).start == places.stop:
             continue
         columns = chosen[places] - chunk.start
-        log_weights, shapes = (own[..., columns] for own in draws.weights(chunk))
+        log_weights, shapes = (weighted[..., columns] for weighted in draws.weights(chunk))
         found, pareto_k[places], shares[places] = weighting.of(log_weights, shapes)
         if fresh:
             found = fresh.applied(
@@ -145,13 +148,13 @@ class Weighting:
         """At the first end of each order. Nearly always a short run of it holds enough weight."""
         rows, found = np.ascontiguousarray(weights.T), np.empty((weights.shape[1], order.shape[1]))
         short = int(2.5 * INTERVAL[0] * len(order)) + 1
-        for j, own in enumerate(order.T):
-            counts = np.sum(np.cumsum(rows[:, own[:short]], axis=1) < INTERVAL[0], axis=1)
+        for j, ranks in enumerate(order.T):
+            counts = np.sum(np.cumsum(rows[:, ranks[:short]], axis=1) < INTERVAL[0], axis=1)
             if (is_beyond := counts == short).any():
                 counts[is_beyond] = np.sum(
-                    np.cumsum(rows[is_beyond][:, own], axis=1) < INTERVAL[0], 1
+                    np.cumsum(rows[is_beyond][:, ranks], axis=1) < INTERVAL[0], 1
                 )
-            found[:, j] = self.values[own[counts], j]
+            found[:, j] = self.values[ranks[counts], j]
         return found
 
 
@@ -162,9 +165,9 @@ def moves_of(before: Array, after: Array, weights: Array) -> tuple[Array, Array]
     moves = weights.T @ after
     runs = np.array_split(np.arange(len(before)), min(_BATCHES, len(before)))
     squares = np.zeros(moves.shape)
-    for run in (slice(own[0], own[-1] + 1) for own in runs):
-        own, old = weights[run], before[run]
-        error = own.T @ after[run] - own.sum(axis=0)[:, None] * moves
+    for run in (slice(batch[0], batch[-1] + 1) for batch in runs):
+        run_weights, old = weights[run], before[run]
+        error = run_weights.T @ after[run] - run_weights.sum(axis=0)[:, None] * moves
         error -= (old.sum(axis=0) + moves * (old**2 - 1).sum(axis=0) / 2) / len(before)
         squares += error**2
     return moves, np.sqrt(squares * len(runs) / (len(runs) - 1))
@@ -218,8 +221,13 @@ class _Fresh:
     ) -> Summary:
         size = 2 * self.n_pairs * self.auxiliary.points.shape[1]
         for run in blocks(len(units), max(1, 8 * CHUNK // size)):
-            picks = [resampled(np.exp(own), self.n_pairs, rng) for own in log_weights.T[run]]
-            points = np.vstack([self._pairs(unit, own) for unit, own in zip(units[run], picks)])
+            picks = [
+                resampled(np.exp(unit_weights), self.n_pairs, rng)
+                for unit_weights in log_weights.T[run]
+            ]
+            points = np.vstack(
+                [self._pairs(unit, picked) for unit, picked in zip(units[run], picks)]
+            )
             after = self.measure(points).reshape(len(picks), 2, self.n_pairs, -1)
             before = values[np.array(picks)]
             changes = after.mean(axis=1) - before

@@ -9,6 +9,7 @@ from scipy import special
 from pminfluence._core.types import Array
 
 _PRIOR_SHAPE, _PRIOR_DRAWS = 0.5, 10
+"""The weak prior on k of Vehtari et al. (2024), as in ArviZ and loo."""
 
 
 def smoothed(ratios: Array, efficiency: float) -> tuple[Array, Array]:

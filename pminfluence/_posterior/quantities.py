@@ -27,8 +27,11 @@ from pminfluence._posterior.reading import Posterior
 Choice = str | Sequence[str] | Mapping[str, Callable[[xr.Dataset], Any]] | None
 Reader = Callable[[xr.Dataset], tuple[list[str], Array]]
 INTERVAL = 0.025, 0.975
+"""The central 95%, which is what papers report."""
 _MOST_MOVES = 5e7
+"""Units times quantities: 400 MB for each array of a result."""
 _HELD_VALUES = 2**21
+"""Points are constrained in runs of 16 MB, to bound memory."""
 _PROBES = 100
 """Draws at which the quantities are worked out again. A rare event's indicator needs some."""
 
@@ -104,7 +107,7 @@ class Quantities:
     @cached_property
     def measure(self) -> Measure | None:
         """None unless the model gives these very values at the draws."""
-        if (sampled := self.posterior.sampled) is None or sampled.whole is None:
+        if (sampled := self.posterior.sampled) is None or sampled.sampler_points is None:
             return None
         known = derived_names(sampled.model.graph)
         variables = {name.partition("[")[0] for name in self.names}
@@ -114,7 +117,7 @@ class Quantities:
             measure = Measure(sampled.model, like, derived, self.readers, self.means, self.scales)
             # A quantity may read a variable that is not among these.
             with contextlib.suppress(UnsupportedError):
-                gaps = np.abs(measure(sampled.whole[probes]) - self.standard[probes])
+                gaps = np.abs(measure(sampled.sampler_points[probes]) - self.standard[probes])
                 if np.mean(gaps <= 1e-3 + 1e-5 * np.abs(self.values[probes]) / self.scales) > 0.99:
                     return measure
         return None
@@ -123,7 +126,7 @@ class Quantities:
         """Marks those that change with the effects."""
         if self.measure is None:
             return np.ones(len(self.names), bool)
-        whole = self.posterior.with_model.whole
+        whole = self.posterior.with_model.sampler_points
         assert whole is not None
         points = whole[spread_out(len(whole), _PROBES)]
         shuffled = effects.placed(points, effects.of(points[::-1]))
@@ -143,15 +146,15 @@ def quantities_of(posterior: Posterior, chosen: Choice) -> Quantities:
             "function of the posterior, such as {'gap': lambda draws: draws['b'] - draws['a']}."
         )
     if isinstance(items, Mapping):
-        readers = [_function(name, own) for name, own in items.items()]
+        readers = [_function(name, item) for name, item in items.items()]
     else:
         drawn, readers = _with_derived(posterior, drawn, items), []
         for name in dict.fromkeys(items):
             names = _matching(name, posterior.names) if posterior.sampled else []
             readers.append(_parameters(posterior, names) if names else _variable(name, drawn))
     found = [read(drawn) for read in readers]
-    names = [name for own_names, _ in found for name in own_names]
-    values = np.hstack([own_values for _, own_values in found], dtype=float)
+    names = [name for element_names, _ in found for name in element_names]
+    values = np.hstack([cell_values for _, cell_values in found], dtype=float)
     if (broken := ~np.isfinite(values).all(axis=0)).any():
         raise InputError(
             f"{quoted(np.array(names)[broken])} is not finite at some draws, so it has no "
@@ -196,37 +199,41 @@ def _judged(posterior: Posterior, parameters: list[str], variables: list[str]) -
     drawn = xr.Dataset(variables_in(posterior.tree, "posterior")) if variables else xr.Dataset()
     drawn = _with_derived(posterior, drawn, variables)
     for variable in variables:
-        own_names, own = (read := _variable(variable, drawn))(drawn)
-        if not np.isfinite(own).all():
+        element_names, elements = (read := _variable(variable, drawn))(drawn)
+        if not np.isfinite(elements).all():
             if (note := posterior_notes.not_finite([variable])) not in posterior.caveats:
                 posterior.caveats.append(note)
-        elif variable not in places and np.ptp(own.astype(float), axis=0).any():
-            names += own_names
-            values.append(own)
+        elif variable not in places and np.ptp(elements.astype(float), axis=0).any():
+            names += element_names
+            values.append(elements)
             readers.append(read)
     return Quantities(posterior, names, np.hstack(values, dtype=float), readers)
 
 
 def _matching(name: Any, names: Sequence[str]) -> list[str]:
-    return [name] if name in names else [own for own in names if own.startswith(f"{name}[")]
+    return (
+        [name]
+        if name in names
+        else [element for element in names if element.startswith(f"{name}[")]
+    )
 
 
 def _parameters(posterior: Posterior, names: list[str]) -> Reader:
-    subject = posterior.with_model.subject
-    places = pd.Index(subject.objective.names).get_indexer(names)
-    read_all = subject.natural_draws
+    observed_model = posterior.with_model.observed_model
+    places = pd.Index(observed_model.objective.names).get_indexer(names)
+    read_all = observed_model.natural_draws
     return lambda drawn: (names, read_all(drawn)[:, places])
 
 
 def _with_derived(posterior: Posterior, drawn: xr.Dataset, names: Sequence[str]) -> xr.Dataset:
     """A Deterministic that the sampler did not keep."""
     absent = {str(name).partition("[")[0] for name in names} - set(drawn.data_vars)
-    if not absent or (sampled := posterior.sampled) is None or sampled.whole is None:
+    if not absent or (sampled := posterior.sampled) is None or sampled.sampler_points is None:
         return drawn
     derived = [name for name in derived_names(sampled.model.graph) if name in absent]
     if not derived:
         return drawn
-    found = sampled.model.constrain(sampled.whole, drawn, derived)[derived]
+    found = sampled.model.constrain(sampled.sampler_points, drawn, derived)[derived]
     return drawn.assign(found.assign_coords({dim: drawn[dim] for dim in SAMPLE_DIMS}))
 
 
@@ -240,8 +247,8 @@ def _variable(name: Any, given: xr.Dataset) -> Reader:
     def read(posterior: xr.Dataset) -> tuple[list[str], Array]:
         if key not in posterior.data_vars:
             raise UnsupportedError(f"The model has no variable {quoted([key])}.")
-        own = posterior[key].transpose(*given[key].dims)
-        return names, flat(own)[:, np.isin(cells, names)]
+        ordered = posterior[key].transpose(*given[key].dims)
+        return names, flat(ordered)[:, np.isin(cells, names)]
 
     return read
 

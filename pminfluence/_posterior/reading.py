@@ -27,7 +27,9 @@ from pminfluence._posterior.stored_cases import StoredCases
 from pminfluence._results.units import Units, units_of
 
 _FEWEST_DRAWS = 30
+"""With fewer, the Pareto tail would be fitted to under six weights."""
 _MOST_PER_CASE_PARAMETERS = 500
+"""A longer variable with an element for each case would make the result n × n."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,14 +56,14 @@ class Posterior:
         return self.sampled
 
     @property
-    def are_true(self) -> bool:
+    def draws_match_model(self) -> bool:
         return not any(note.code is posterior_notes.not_the_posterior for note in self.caveats)
 
     @cached_property
     def matcher(self) -> Matcher:
         sampled = self.with_model
-        assert sampled.whole is not None
-        return Matcher(sampled.model, sampled.whole, self.n_chains)
+        assert sampled.sampler_points is not None
+        return Matcher(sampled.model, sampled.sampler_points, self.n_chains)
 
     def budget(self) -> Budget:
         """For a report, by the work that the sampler did. Without a model nothing is costly."""
@@ -74,7 +76,7 @@ class Posterior:
     def units(self, by: Any) -> Units:
         if self.stored:
             return self.stored.units(by)
-        return units_of(self.with_model.subject, by, may_overlap=True)
+        return units_of(self.with_model.observed_model, by, may_overlap=True)
 
 
 def read_posterior(
@@ -111,9 +113,11 @@ def _check_draws(values: Array) -> None:
 
 def _without_model(tree: xr.DataTree, stored: StoredCases) -> Posterior:
     terms, drawn = stored.terms(), variables_in(tree, "posterior")
-    chosen = {key: own for key, own in drawn.items() if stored.is_parameter(key, own)}
+    chosen = {key: values for key, values in drawn.items() if stored.is_parameter(key, values)}
     values = np.hstack([np.zeros((len(terms), 0)), *map(flat, chosen.values())], dtype=float)
-    names = np.array([name for key, own in chosen.items() for name in cell_names(key, own)], object)
+    names = np.array(
+        [name for key, values in chosen.items() for name in cell_names(key, values)], object
+    )
     is_finite, caveats = np.isfinite(values).all(axis=0), list(stored.caveats)
     if not is_finite.all():
         caveats.append(posterior_notes.not_finite(names[~is_finite]))
@@ -134,28 +138,28 @@ def _without_model(tree: xr.DataTree, stored: StoredCases) -> Posterior:
 
 
 def _with_model(sampled: Sampled) -> Posterior:
-    subject = sampled.subject
+    observed_model = sampled.observed_model
     _check_draws(sampled.natural)
-    stored = variables_in(sampled.tree, "log_likelihood").get(subject.response_name)
+    stored = variables_in(sampled.tree, "log_likelihood").get(observed_model.response_name)
     terms = None if stored is None else flat(stored)
     terms = terms if terms is not None and terms.shape[1] > 1 else None
     check_belongs(sampled, terms)
 
     # A latent value for each case would make the sensitivity n × n.
-    names = subject.objective.names
+    names = observed_model.objective.names
     variables = [name.partition("[")[0] for name in names]
-    sizes, most = Counter(variables), max(len(subject.labels) - 1, _MOST_PER_CASE_PARAMETERS)
+    sizes, most = Counter(variables), max(len(observed_model.labels) - 1, _MOST_PER_CASE_PARAMETERS)
     kept = [i for i, variable in enumerate(variables) if sizes[variable] <= most]
     return Posterior(
         tree=sampled.tree,
         n_chains=sampled.posterior.sizes["chain"],
         parameters=sampled.natural if len(kept) == len(names) else sampled.natural[:, kept],
         names=[names[i] for i in kept],
-        labels=subject.labels,
-        observed=subject.observed() if subject.observed().size else None,
+        labels=observed_model.labels,
+        observed=observed_model.observed() if observed_model.observed().size else None,
         terms=terms,
         caveats=sampled.caveats(),
-        recording=lambda: subject.responses().recording,
-        responses=[subject.response_name],
+        recording=lambda: observed_model.responses().recording,
+        responses=[observed_model.response_name],
         sampled=sampled,
     )

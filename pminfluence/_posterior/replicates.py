@@ -13,13 +13,15 @@ from pminfluence._posterior.monte_carlo import thinned, trusted_k
 from pminfluence._posterior.stored_cases import stored_terms
 
 _HELD_VALUES = 2**24
+"""Replicates of the data take at most 128 MB."""
 _MOST_CATEGORIES = 12
+"""A response with more values is summarised as a measurement."""
 
 
 def replicate_tails(draws: Draws, rng: np.random.Generator) -> tuple[Array, Array, Array]:
     """Their logarithms (sides × units); Pareto k; and which units lie beyond every draw."""
     if sampled := draws.posterior.sampled:
-        if sampled.whole is None:
+        if sampled.sampler_points is None:
             raise UnsupportedError(
                 "A calibrated cutoff needs all of the model's variables among the draws."
             )
@@ -35,18 +37,22 @@ def replicate_tails(draws: Draws, rng: np.random.Generator) -> tuple[Array, Arra
     pareto_k, beyond_all = np.empty(len(observed)), np.empty(len(observed), bool)
     for chunk in draws.chunks():
         log_weights, shapes = draws.weights(chunk)
-        weights, own, y = np.exp(log_weights), replicates[:, chunk], observed[chunk]
-        sides = np.stack([own <= y, own >= y])
+        weights, simulated, y = np.exp(log_weights), replicates[:, chunk], observed[chunk]
+        sides = np.stack([simulated <= y, simulated >= y])
         found, is_empty = np.einsum("tsnc,sn->tcn", sides, weights), ~sides.any(axis=1).mT
         # The response itself counts as one more draw.
         least = np.full(found.shape, 1 / count)
         if width == 1 and clusters.codes is None:
             # Even Cauchy's tail is no more than its density times the distance from the centre.
-            density = np.sum(weights * np.exp(np.minimum(draws.slopes[0][:, chunk], 700)), axis=0)
-            bound = density * np.abs(y - np.median(own, axis=0))[:, 0]
+            density = np.sum(
+                weights * np.exp(np.minimum(draws.omega_gradients[0][:, chunk], 700)), axis=0
+            )
+            bound = density * np.abs(y - np.median(simulated, axis=0))[:, 0]
             least = np.where(is_empty, np.clip(bound, 1e-300, least), least)
         if len(categories):
-            tails[:, 0, chunk] = _by_rarity(own[..., 0], y[:, 0], weights, categories, density)
+            tails[:, 0, chunk] = _by_rarity(
+                simulated[..., 0], y[:, 0], weights, categories, density
+            )
             beyond_all[chunk] = False
         else:
             tails[..., chunk], beyond_all[chunk] = found + least, np.any(is_empty, axis=(0, 1))
@@ -70,7 +76,9 @@ def _by_rarity(
     """Tails by the chance of an outcome no more probable than the one seen, whose own is `mass`.
     That holds for counts too.
     """
-    chances = np.array([np.sum(weights * (replicates == own), axis=0) for own in categories])
+    chances = np.array(
+        [np.sum(weights * (replicates == category), axis=0) for category in categories]
+    )
     is_seen = categories[:, None] == y
     seen = np.sum(chances * is_seen, axis=0)
     p = np.sum(np.where(chances <= seen, np.where(is_seen, mass, chances), 0.0), axis=0)
@@ -84,9 +92,9 @@ def _replicates(draws: Draws, rng: np.random.Generator) -> tuple[Draws, Array, A
     """The draws that have one; the responses (cases × components); and the replicates."""
     n_draws = draws.n_draws
     if sampled := draws.posterior.sampled:
-        assert sampled.whole is not None
-        subject = sampled.as_sampled
-        objective, observed = subject.objective, subject.observed()
+        assert sampled.sampler_points is not None
+        observed_model = sampled.as_sampled
+        objective, observed = observed_model.objective, observed_model.observed()
         if not observed.size:
             raise UnsupportedError(
                 f"The cases of {objective.graph.title} have no one law to draw from. Choose an "
@@ -94,19 +102,21 @@ def _replicates(draws: Draws, rng: np.random.Generator) -> tuple[Draws, Array, A
             )
         chosen = thinned(n_draws, draws.posterior.n_chains, max(_HELD_VALUES / observed.size, 400))
         made = [
-            objective.by_case(objective.simulate(own, rng).y)
-            for own in sampled.whole[draws.used][chosen]
+            objective.by_case(objective.simulate(point, rng).y)
+            for point in sampled.sampler_points[draws.used][chosen]
         ]
-        fewer = replace(draws, slopes=[draws.rows(chosen)], parameters=draws.parameters[chosen])
+        fewer = replace(
+            draws, omega_gradients=[draws.rows(chosen)], parameters=draws.parameters[chosen]
+        )
         return fewer, observed, np.reshape(made, (len(chosen), *observed.shape))
     stored = stored_terms(draws.posterior.tree)
     found = [_stored(draws, name, stored[name]) for name in draws.posterior.responses]
-    if len({own.shape[1] for own, _ in found}) > 1:
+    if len({values.shape[1] for values, _ in found}) > 1:
         raise UnsupportedError("The responses have different shapes. Choose one by var_name=.")
     return (
         draws,
-        np.vstack([own for own, _ in found]),
-        np.hstack([own for _, own in found]) if len(found) > 1 else found[0][1],
+        np.vstack([values for values, _ in found]),
+        np.hstack([notes for _, notes in found]) if len(found) > 1 else found[0][1],
     )
 
 

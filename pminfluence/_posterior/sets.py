@@ -10,12 +10,12 @@ import numpy as np
 
 from pminfluence._core.arrays import largest
 from pminfluence._core.types import Array
-from pminfluence._posterior.chains import Aim
+from pminfluence._posterior.chains import StoppingRule
 from pminfluence._posterior.draws import Draws
 from pminfluence._posterior.monte_carlo import leave_out_weights, unreliable_k
 from pminfluence._posterior.moves import Moves, Summary, Weighting
 from pminfluence._posterior.quantities import Quantities
-from pminfluence._posterior.settling import SIZE_FOR_QUANTILES, Settler, Without
+from pminfluence._posterior.settling import SIZE_FOR_QUANTILES, DeletedPosterior, Settler
 from pminfluence._results.drivers import Handful, handful_size
 
 _MOST_CONFIRMED = 4
@@ -25,6 +25,7 @@ _SHORTFALL = 1.4
 _HIDDEN = 0.6
 """Units that hold all the information about a quantity seem to hold about this much of it."""
 _CRITICAL = 1.96
+"""The normal law's 97.5% point, for a 95% interval."""
 _QUANTILE_ERROR = 2.7
 """The error of a normal 2.5% quantile, in s.d., times the root of the effective size."""
 
@@ -48,12 +49,12 @@ class _Proposal(NamedTuple):
 
 def _by_weights(
     quantities: Quantities, draws: Draws, j: int, sets: Sequence[Sequence[int]]
-) -> list[Without]:
+) -> list[DeletedPosterior]:
     """For one quantity. Each is settled if its weights are good, and enough for a quantile."""
     if draws.auxiliary and quantities.involving(draws.auxiliary.effects)[j]:
         draws = draws.given_effects()
     sampled = quantities.posterior.sampled
-    totals = np.column_stack([draws.columns(own).sum(axis=1, dtype=float) for own in sets])
+    totals = np.column_stack([draws.columns(members).sum(axis=1, dtype=float) for members in sets])
     log_weights, shapes = leave_out_weights(totals - totals.mean(axis=0), draws.efficiency)
     values = quantities.standard[draws.used]
     weighting = Weighting(values[:, [j]], draws, quantities.is_light[[j]])
@@ -64,9 +65,9 @@ def _by_weights(
     for i, units in enumerate(sets):
         is_good = shapes[i] <= unreliable_k(len(values)) and (is_sum or len(units) == 1)
         is_good &= sizes[i] >= min(SIZE_FOR_QUANTILES, weighting.effective_size / 3)
-        own = Summary(*(np.full(values.shape[1], part[i, 0]) for part in summary))
-        given = own, None, sizes[i]
-        found.append(Without(*given, "psis", bool(is_good), shapes[i]))
+        unit_summary = Summary(*(np.full(values.shape[1], part[i, 0]) for part in summary))
+        given = unit_summary, None, sizes[i]
+        found.append(DeletedPosterior(*given, "psis", bool(is_good), shapes[i]))
     return found
 
 
@@ -79,24 +80,28 @@ def find_handful(found: Moves, settler: Settler | None, bars: Array) -> tuple[Ha
     if counted.sum() < 2 * most + 1:
         return None, True
     proposals = [
-        own
+        candidate
         for j in np.flatnonzero(np.isfinite(bars)).tolist()
-        for own in _promising(found, j, most, bars[j])
+        for candidate in _promising(found, j, most, bars[j])
     ]
-    proposals.sort(key=lambda own: own.reach)
+    proposals.sort(key=lambda proposal: proposal.reach)
     # Of proposals with the same units, the one that reaches furthest is kept.
-    distinct = {frozenset(own.units): own for own in proposals}.values()
-    proposals = sorted(distinct, key=lambda own: -own.reach)[:_MOST_CONFIRMED]
+    distinct = {frozenset(proposal.units): proposal for proposal in proposals}.values()
+    proposals = sorted(distinct, key=lambda proposal: -proposal.reach)[:_MOST_CONFIRMED]
     if not proposals or settler is None:
         return None, not proposals
     handfuls, is_whole = _confirmed(proposals, settler, bars)
     fewer = [
-        own._replace(units=own.units[: own.enough])
-        for own, handful in zip(proposals, handfuls)
-        if handful and own.enough < len(own.units)
+        proposal._replace(units=proposal.units[: proposal.enough])
+        for proposal, handful in zip(proposals, handfuls)
+        if handful and proposal.enough < len(proposal.units)
     ]
     handfuls += _confirmed(fewer, settler, bars)[0]
-    merits = {i: abs(own.move) / len(own.positions) for i, own in enumerate(handfuls) if own}
+    merits = {
+        i: abs(handful.move) / len(handful.positions)
+        for i, handful in enumerate(handfuls)
+        if handful
+    }
     return handfuls[max(merits, key=merits.__getitem__)] if merits else None, is_whole
 
 
@@ -104,9 +109,14 @@ def _confirmed(
     proposals: list[_Proposal], settler: Settler, bars: Array
 ) -> tuple[list[Handful | None], bool]:
     """Each one that passes a bar by more than its error; and whether all were settled."""
-    sets = [sorted(own.units) for own in proposals]
-    aims = [Aim(np.arange(len(bars)) == own.quantity, bars=bars) for own in proposals]
-    results = [own if own and own.is_settled else None for own in settler.without(sets, aims)]
+    sets = [sorted(proposal.units) for proposal in proposals]
+    stopping_rules = [
+        StoppingRule(np.arange(len(bars)) == proposal.quantity, bars=bars) for proposal in proposals
+    ]
+    results = [
+        result if result and result.is_settled else None
+        for result in settler.without(sets, stopping_rules)
+    ]
     handfuls: list[Handful | None] = [None] * len(sets)
     for i, result in enumerate(results):
         if result:
@@ -145,7 +155,7 @@ def find_flips(
     leaves it, or a clear sign changes; and whether every promising set was settled.
     """
     judged, flips, doubtful = found.quantities, [], list[tuple[_Claim, list[int]]]()
-    for claim in (own for j in chosen for own in _claims(judged, j)):
+    for claim in (made for j in chosen for made in _claims(judged, j)):
         falls = claim.falls(found.summary) * found.draws.units.counted
         order = largest(falls, most)
         sets = [
@@ -153,29 +163,34 @@ def find_flips(
             for size in np.flatnonzero(_SHORTFALL * np.cumsum(falls[order]) >= claim.margin)
         ]
         results = _by_weights(judged, found.draws, claim.quantity, sets) if sets else []
-        for units, own in zip(sets, results):
+        for units, outcome in zip(sets, results):
             if len(units) == 1 and found.methods[units[0]] != "psis":
                 summary = Summary(*(part[units[0]] for part in found.summary))
                 size, is_settled = found.effective_sizes[units[0]], not found.is_unsettled[units[0]]
-                own = own._replace(summary=summary, effective_size=size, is_settled=is_settled)
-            if own.is_settled and claim.is_overturned(own):
-                flips.append(claim.flip(judged, units, own))
+                outcome = outcome._replace(
+                    summary=summary, effective_size=size, is_settled=is_settled
+                )
+            if outcome.is_settled and claim.is_overturned(outcome):
+                flips.append(claim.flip(judged, units, outcome))
                 break
             is_likely = (
                 falls[units].sum() >= claim.margin + _QUANTILE_ERROR / SIZE_FOR_QUANTILES**0.5
             )
-            if not own.is_settled and (is_likely or units is sets[-1]):
+            if not outcome.is_settled and (is_likely or units is sets[-1]):
                 doubtful.append((claim, units))
                 break
     tried = sorted(doubtful, key=lambda pair: len(pair[1]))[: _MOST_CONFIRMED * bool(settler)]
-    aims = [
-        Aim(np.arange(len(judged.names)) == own.quantity, SIZE_FOR_QUANTILES) for own, _ in tried
+    stopping_rules = [
+        StoppingRule(np.arange(len(judged.names)) == result.quantity, SIZE_FOR_QUANTILES)
+        for result, _ in tried
     ]
-    confirmed = settler.without([units for _, units in tried], aims) if settler else []
+    confirmed = settler.without([units for _, units in tried], stopping_rules) if settler else []
     for (claim, units), result in zip(tried, confirmed):
         if result and result.is_settled and claim.is_overturned(result):
             flips.append(claim.flip(judged, units, result))
-    return flips, len(tried) == len(doubtful) and all(own and own.is_settled for own in confirmed)
+    return flips, len(tried) == len(doubtful) and all(
+        result and result.is_settled for result in confirmed
+    )
 
 
 class _Claim(NamedTuple):
@@ -195,7 +210,7 @@ class _Claim(NamedTuple):
         j = self.quantity
         return self.critical * (summary.sd[:, j] - 1) - self.sign * summary.moves[:, j]
 
-    def is_overturned(self, without: Without) -> bool:
+    def is_overturned(self, without: DeletedPosterior) -> bool:
         """By more than Monte Carlo error."""
         j, summary = self.quantity, without.summary
         value, error = summary.moves[j], summary.mcse[j]
@@ -204,7 +219,7 @@ class _Claim(NamedTuple):
             error = _QUANTILE_ERROR * summary.sd[j] / np.sqrt(without.effective_size)
         return bool(self.sign * (value - self.zero) < -error)
 
-    def flip(self, judged: Quantities, units: list[int], without: Without) -> Flip:
+    def flip(self, judged: Quantities, units: list[int], without: DeletedPosterior) -> Flip:
         j, summary = self.quantity, without.summary
         mean = judged.means[j] + summary.moves[j] * judged.scales[j]
         return Flip(j, self.change, units, (float(mean), float(summary.sd[j] * judged.scales[j])))

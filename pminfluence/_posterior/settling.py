@@ -18,9 +18,9 @@ from pminfluence._models.objective import ModelObjective
 from pminfluence._models.resampling import sample_without
 from pminfluence._posterior.chains import (
     GOOD_ERROR,
-    Aim,
+    ChainSetup,
     Run,
-    Setting,
+    StoppingRule,
     Task,
     run_chains,
 )
@@ -49,12 +49,14 @@ chains come free; and beyond a few times that, densities gain nothing by sharing
 _FEWEST_CHAINS, _MOST_CHAINS = 16, 48
 """Enough for their spread to give an error; and few enough that each must run for a while."""
 _SIDE_BY_SIDE = 12
+"""With so many units in a stack, Python's overhead is already small."""
 _FEWEST_IN_CLOUD, _MOST_IN_CLOUD = 256, 600
+"""Draws that estimate the metric. Each costs a gradient for each unit."""
 _FAILED = 2.5
 """Times the error allowed. Chains that end with more have settled nothing."""
 
 
-class Without(NamedTuple):
+class DeletedPosterior(NamedTuple):
     """The posterior without one set of units."""
 
     summary: Summary
@@ -70,14 +72,14 @@ def obstacle(quantities: Quantities) -> Note | None:
     """Why nothing but weights can be had, if so."""
     if (sampled := quantities.posterior.sampled) is None:
         return posterior_notes.needs_the_model()
-    if sampled.whole is None:
+    if sampled.sampler_points is None:
         return posterior_notes.needs_all_variables()
     return None if quantities.measure else posterior_notes.needs_derived_quantities()
 
 
 def needs_settling(found: Moves, least_size: float) -> Array:
     """Marks the units whose weights are strained, or leave too large an error."""
-    moves, errors = (own[:, found.quantities.is_light] for own in found.summary[:2])
+    moves, errors = (moment[:, found.quantities.is_light] for moment in found.summary[:2])
     sizes = np.abs(moves).max(axis=1, initial=0.0)
     is_strained = (found.pareto_k > GOOD_K) & (sizes > FAR)
     is_strained |= found.pareto_k > unreliable_k(found.draws.n_draws)
@@ -106,7 +108,7 @@ class Settler:
 
     @property
     def _points(self) -> Array:
-        points = self.quantities.posterior.with_model.whole
+        points = self.quantities.posterior.with_model.sampler_points
         assert points is not None
         return points
 
@@ -119,26 +121,32 @@ class Settler:
         urgency = (np.abs(found.moves) + 2 * found.summary.mcse).max(axis=1)[places]
         places = places[largest(urgency, len(places))]
         found.is_unsettled[places] = True
-        aims = [Aim(self.quantities.is_light, least_size)] * len(places)
-        for place, own in zip(places, self.without(found.chosen[places, None], aims, match)):
-            if own is None or (not own.is_settled and _weights_do_better(found, place, own)):
+        stopping_rules = [StoppingRule(self.quantities.is_light, least_size)] * len(places)
+        for place, result in zip(
+            places, self.without(found.chosen[places, None], stopping_rules, match)
+        ):
+            if result is None or (
+                not result.is_settled and _weights_do_better(found, place, result)
+            ):
                 continue
-            assert own.points is not None
-            found.put(place, own.summary, own.method, own.is_settled)
-            found.effective_sizes[place] = own.effective_size
-            found.states[int(found.chosen[place])] = own.points
-            if own.method == "matched":
-                found.pareto_k[place] = own.pareto_k
+            assert result.points is not None
+            found.put(place, result.summary, result.method, result.is_settled)
+            found.effective_sizes[place] = result.effective_size
+            found.states[int(found.chosen[place])] = result.points
+            if result.method == "matched":
+                found.pareto_k[place] = result.pareto_k
 
-    def without(self, sets: Any, aims: list[Aim], match: bool = False) -> list[Without | None]:
+    def without(
+        self, sets: Any, stopping_rules: list[StoppingRule], match: bool = False
+    ) -> list[DeletedPosterior | None]:
         """None for each set of units that the budget or the time limit didn't reach."""
         if match or not self.by_chains:
             return self._matched(sets)
-        runs = zip(self.chains(sets, aims), aims)
-        return [self._of_run(run, aim) if run else None for run, aim in runs]
+        runs = zip(self.chains(sets, stopping_rules), stopping_rules)
+        return [self._of_run(run, stopping_rule) if run else None for run, stopping_rule in runs]
 
     @cached_property
-    def _setting(self) -> Setting:
+    def _setup(self) -> ChainSetup:
         posterior, points, measure = (
             self.quantities.posterior,
             self._points,
@@ -153,9 +161,11 @@ class Settler:
         errors = mean_error(gradients.reshape(n_chains, -1, points.shape[1]))
         has_mean_zero = (np.abs(gradients.mean(axis=0)) <= 6 * errors).all()
         directions = points.T @ self.quantities.standard / len(points) if has_mean_zero else None
-        return Setting(model, cloud, measure, directions, deadline())
+        return ChainSetup(model, cloud, measure, directions, deadline())
 
-    def chains(self, sets: Any, aims: list[Aim], powers: Array | None = None) -> list[Run | None]:
+    def chains(
+        self, sets: Any, stopping_rules: list[StoppingRule], powers: Array | None = None
+    ) -> list[Run | None]:
         """Without each set; or with its likelihood to the power given."""
         runs: list[Run | None] = []
         powers = np.zeros(len(sets)) if powers is None else powers
@@ -163,64 +173,77 @@ class Settler:
             if not (count := self.budget.affords(_USUAL_PASSES, 1.0, 0, n_left)):
                 break
             size = int(
-                np.clip(3 * _CALL / self._setting.model.cost / _FEWEST_CHAINS, 1, _SIDE_BY_SIDE)
+                np.clip(3 * _CALL / self._setup.model.cost / _FEWEST_CHAINS, 1, _SIDE_BY_SIDE)
             )
             # Enough at a time for an executor's workers, and no more, for each holds its weights.
             stacks = [
-                slice(len(runs) + own.start, len(runs) + own.stop) for own in blocks(count, size)
+                slice(len(runs) + run.start, len(runs) + run.stop) for run in blocks(count, size)
             ][:16]
             allowance = min(self.budget.left / count, self.budget.most_for_one)
             tasks = [
-                self._task(sets[own], aims[own], powers[own], allowance, seed)
-                for own, seed in zip(stacks, task_seeds(self.rng, len(stacks)))
+                self._task(sets[stack], stopping_rules[stack], powers[stack], allowance, seed)
+                for stack, seed in zip(stacks, task_seeds(self.rng, len(stacks)))
             ]
             with stoppable(False):
-                found = self.runner.map(run_chains, self._setting, tasks, "Running short chains")
+                found = self.runner.map(run_chains, self._setup, tasks, "Running short chains")
             runs += [run for stack in found for run in stack]
             self.budget.spend(sum(run.passes for stack in found for run in stack))
         return runs + [None] * (len(sets) - len(runs))
 
-    def _task(self, sets: Any, aims: list[Aim], powers: Array, allowance: float, seed: int) -> Task:
-        draws, rng, cost = self.draws, np.random.default_rng(seed), self._setting.model.cost
+    def _task(
+        self,
+        sets: Any,
+        stopping_rules: list[StoppingRule],
+        powers: Array,
+        allowance: float,
+        seed: int,
+    ) -> Task:
+        draws, rng, cost = self.draws, np.random.default_rng(seed), self._setup.model.cost
         n_chains = int(np.clip(_CALL / cost / len(sets), _FEWEST_CHAINS, _MOST_CHAINS))
-        terms = [draws.columns(own).sum(axis=1) for own in sets]
+        terms = [draws.columns(members).sum(axis=1) for members in sets]
         log_weights = leave_out_weights(np.transpose(terms) * (1 - powers), draws.efficiency)[0]
         # No draw starts more than a few chains, which would all need the same luck to move.
         tops = np.sort(log_weights, axis=0)[-_FEWEST_CHAINS]
         chances, points = np.exp(np.minimum(log_weights - tops, 1.0)), self._points[draws.used]
-        starts = [points[resampled(own, n_chains, rng)] for own in chances.T]
-        weights = [np.maximum(draws.kept_without(own), power) for own, power in zip(sets, powers)]
-        return Task(np.array(weights), np.array(starts), aims, allowance, seed)
+        starts = [points[resampled(unit_chances, n_chains, rng)] for unit_chances in chances.T]
+        weights = [
+            np.maximum(draws.kept_without(members), power) for members, power in zip(sets, powers)
+        ]
+        return Task(np.array(weights), np.array(starts), stopping_rules, allowance, seed)
 
-    def _of_run(self, run: Run, aim: Aim) -> Without | None:
+    def _of_run(self, run: Run, stopping_rule: StoppingRule) -> DeletedPosterior | None:
         if not np.isfinite(run.moves).all():
             return None
         errors = np.hypot(run.errors, self._error_of_the_draws(run.moves))
         summary = summary_of(run.values, run.moves, errors)
-        is_settled = run.meets(aim, _FAILED) and bool(run.has_arrived)
-        return Without(summary, run.points, run.effective_size, "chains", is_settled)
+        is_settled = run.meets(stopping_rule, _FAILED) and bool(run.has_arrived)
+        return DeletedPosterior(summary, run.points, run.effective_size, "chains", is_settled)
 
     def _error_of_the_draws(self, moves: Array) -> Array:
         """A move is from the user's mean, in units of their s.d., and both have errors."""
         before = self.quantities.standard
         return mean_error(self.draws.by_chain(before + moves * before**2 / 2))
 
-    def _matched(self, sets: Any) -> list[Without | None]:
+    def _matched(self, sets: Any) -> list[DeletedPosterior | None]:
         matcher, measure = self.quantities.posterior.matcher, self.quantities.measure
         assert measure
         with np.errstate(all="ignore"):
             count = 0 if matcher.whole_frame is None else len(sets)
         count = self.budget.affords(matcher.passes, 1.0, 3, count)
         self.budget.spend(count * matcher.passes)
-        found: list[Without | None] = []
+        found: list[DeletedPosterior | None] = []
         for run in blocks(count, 16):
             seeds = task_seeds(self.rng, run.stop - run.start)
-            tasks = [(self.draws.kept_without(own), seed) for own, seed in zip(sets[run], seeds)]
+            tasks = [
+                (self.draws.kept_without(members), seed) for members, seed in zip(sets[run], seeds)
+            ]
             matched = self.runner.map(_match, matcher, tasks, "Matching draws")
-            found += [own and self._of_matched(own, measure(own.points)) for own in matched]
+            found += [
+                result and self._of_matched(result, measure(result.points)) for result in matched
+            ]
         return found + [None] * (len(sets) - count)
 
-    def _of_matched(self, matched: Weighted, values: Array) -> Without | None:
+    def _of_matched(self, matched: Weighted, values: Array) -> DeletedPosterior | None:
         weights = np.exp(matched.log_weights)
         (moves,), (errors,) = moves_of(self.quantities.standard, values, weights[:, None])
         if not np.isfinite(moves).all():
@@ -229,30 +252,30 @@ class Settler:
         is_settled = matched.pareto_k <= unreliable_k(len(weights))
         summary, size = summary_of(values[picks], moves, errors), 1 / np.sum(weights**2)
         given = summary, matched.points[picks], size
-        return Without(*given, "matched", is_settled, matched.pareto_k)
+        return DeletedPosterior(*given, "matched", is_settled, matched.pareto_k)
 
-    def sampled_again(self, sets: Any) -> tuple[list[Without | None], list[Note]]:
+    def sampled_again(self, sets: Any) -> tuple[list[DeletedPosterior | None], list[Note]]:
         """By PyMC's own sampler, with as many chains and draws."""
         draws, posterior, measure = self.draws, self.quantities.posterior, self.quantities.measure
         assert measure
         objective, n_chains = posterior.with_model.as_sampled.objective, posterior.n_chains
         shared = objective, n_chains, len(self._points) // n_chains
         seeds = task_seeds(self.rng, len(sets))
-        tasks = [(draws.kept_without(own), seed) for own, seed in zip(sets, seeds)]
-        results: list[Without | None] = []
+        tasks = [(draws.kept_without(members), seed) for members, seed in zip(sets, seeds)]
+        results: list[DeletedPosterior | None] = []
         caveats = []
-        for units, own in zip(sets, self.runner.map(_sample, shared, tasks, "Sampling again")):
+        for units, result in zip(sets, self.runner.map(_sample, shared, tasks, "Sampling again")):
             named = draws.units.noun, draws.units.labels[np.asarray(units)]
-            if isinstance(own, InputError):
-                caveats.append(posterior_notes.sampling_failed(*named, own))
+            if isinstance(result, InputError):
+                caveats.append(posterior_notes.sampling_failed(*named, result))
                 results.append(None)
                 continue
-            points, n_divergences = own
+            points, n_divergences = result
             moves = (values := measure(points)).mean(axis=0)
             errors = mean_error(draws.by_chain(values))
             size = float(np.min(values.var(axis=0) / np.maximum(errors, 1e-150) ** 2))
             summary = summary_of(values, moves, np.hypot(errors, self._error_of_the_draws(moves)))
-            results.append(Without(summary, points, size, "refit", True))
+            results.append(DeletedPosterior(summary, points, size, "refit", True))
             r_hat = r_hats(values, n_chains).max()
             if n_divergences or r_hat > UNMIXED_R_HAT:
                 high = r_hat if r_hat > UNMIXED_R_HAT else None
@@ -260,7 +283,7 @@ class Settler:
         return results, caveats
 
 
-def _weights_do_better(found: Moves, place: int, other: Without) -> bool:
+def _weights_do_better(found: Moves, place: int, other: DeletedPosterior) -> bool:
     """As they may in a model that mixes slowly, for the user has far more draws."""
     if other.method == "matched":
         return other.pareto_k > found.pareto_k[place]

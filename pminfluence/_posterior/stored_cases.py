@@ -27,7 +27,9 @@ from pminfluence._results.units import Units
 def stored_terms(tree: xr.DataTree) -> dict[str, xr.DataArray]:
     """Stan's stay among the draws, unless the converter is told their name."""
     drawn = variables_in(tree, "posterior")
-    among = {name: own for name, own in drawn.items() if name in ("log_lik", "log_likelihood")}
+    among = {
+        name: values for name, values in drawn.items() if name in ("log_lik", "log_likelihood")
+    }
     return variables_in(tree, "log_likelihood") or among
 
 
@@ -58,26 +60,26 @@ class StoredCases:
             if (key := name if name in stored else f"{name}_observed") not in stored:
                 raise unknown("observed variable", name, stored)
             variables[key] = stored[key]
-        if sum(flat(own).shape[1] for own in variables.values()) < 2:
+        if sum(flat(values).shape[1] for values in variables.values()) < 2:
             raise InputError(
                 f"The log-likelihood of {quoted(variables)} is one term, as a series' or a "
                 "process's is. Pass the model as well, and each case's term is computed."
             )
-        found = [_labelled(tree, name, own) for name, own in variables.items()]
+        found = [_labelled(tree, name, values) for name, values in variables.items()]
         table = None
         if data is not None:
             frame = as_frame(data)
-            for i, ((name, index, notes), own) in enumerate(zip(found, variables.items())):
-                response = counterpart(tree, "observed_data", *own)
+            for i, ((name, index, notes), values) in enumerate(zip(found, variables.items())):
+                response = counterpart(tree, "observed_data", *values)
                 is_known = response is not None and response.size == len(index)
                 labels = frame_labels(frame, index, response.values.ravel() if is_known else None)
                 found[i] = name, labels, notes
             table = pd.concat([frame] * len(found))
         index = found[0][1]
         if len(found) > 1:
-            pairs = [(name, label) for name, own, _ in found for label in case_labels(own)]
+            pairs = [(name, label) for name, axis, _ in found for label in case_labels(axis)]
             index = pd.Index(pairs, dtype=object, tupleize_cols=False)
-        caveats = [note for *_, own in found for note in own]
+        caveats = [note for *_, axis_notes in found for note in axis_notes]
         return cls(tree, variables, index, case_labels(index), caveats, table)
 
     @property
@@ -85,25 +87,28 @@ class StoredCases:
         return next(iter(self.variables.values())).sizes["chain"]
 
     def terms(self) -> Array:
-        pieces = [flat(own) for own in self.variables.values()]
+        pieces = [flat(values) for values in self.variables.values()]
         return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
 
     def observed(self) -> Array | None:
-        found = [counterpart(self.tree, "observed_data", *own) for own in self.variables.items()]
-        if any(own is None for own in found) or sum(own.size for own in found) != len(self.labels):
+        found = [counterpart(self.tree, "observed_data", *item) for item in self.variables.items()]
+        if any(values is None for values in found) or sum(values.size for values in found) != len(
+            self.labels
+        ):
             return None
-        return np.concatenate([own.values.ravel() for own in found])[:, None]
+        return np.concatenate([values.values.ravel() for values in found])[:, None]
 
     def is_parameter(self, name: str, drawn: xr.DataArray) -> bool:
         # Samplers end their own variables so: a transformed s_log__, or Stan's lp__.
         if name.endswith("__"):
             return False
-        for key, own in self.variables.items():
+        for key, values in self.variables.items():
             is_missing = name in (whole := key.removesuffix("_observed"), f"{whole}_unobserved")
             is_by_case = (
-                set(_case_dims(own)) & set(drawn.dims) or drawn.shape[2:] == own.shape[2:] != ()
+                set(_case_dims(values)) & set(drawn.dims)
+                or drawn.shape[2:] == values.shape[2:] != ()
             )
-            if is_missing or is_by_case or drawn.shape[:2] != own.shape[:2]:
+            if is_missing or is_by_case or drawn.shape[:2] != values.shape[:2]:
                 return False
         return drawn.dtype.kind in "biuf"
 
@@ -112,9 +117,9 @@ class StoredCases:
         dims = _case_dims(first) if len(self.variables) == 1 else ()
         known = variables_in(self.tree, "constant_data") | variables_in(self.tree, "observed_data")
         columns = {
-            key: own.values.ravel()
-            for key, own in known.items()
-            if own.dims == dims != () and own.size == count
+            key: values.values.ravel()
+            for key, values in known.items()
+            if values.dims == dims != () and values.size == count
         }
         table = pd.DataFrame(columns, self.labels) if self.table is None else self.table
         units = Units(self.labels, np.ones(count, bool), table.set_axis(self.labels))
@@ -132,11 +137,13 @@ class StoredCases:
 
     def _shared(self, dim: str) -> Grouping | None:
         """The cases of several variables by a dimension that they all have."""
-        if len(self.variables) < 2 or any(dim not in own.dims for own in self.variables.values()):
+        if len(self.variables) < 2 or any(
+            dim not in values.dims for values in self.variables.values()
+        ):
             return None
         first = next(iter(self.variables.values()))
-        cells = [own.isel(chain=0, draw=0) for own in self.variables.values()]
-        codes = [np.indices(own.shape)[own.dims.index(dim)].ravel() for own in cells]
+        cells = [values.isel(chain=0, draw=0) for values in self.variables.values()]
+        codes = [np.indices(cell.shape)[cell.dims.index(dim)].ravel() for cell in cells]
         return Grouping.of(first.get_index(dim), np.concatenate(codes))
 
 

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from pminfluence._core import budget
 from pminfluence._core.arrays import blocks, largest
 from pminfluence._core.budget import Budget
 from pminfluence._core.errors import UnsupportedError
@@ -18,7 +19,7 @@ from pminfluence._fitting.objective import Objective, weighted_terms
 from pminfluence._latent.integrals import log_sum
 from pminfluence._models.variables import derived_names
 from pminfluence._posterior.bridge import pooled_log_weights
-from pminfluence._posterior.chains import Aim
+from pminfluence._posterior.chains import StoppingRule
 from pminfluence._posterior.draws import CHUNK, Draws
 from pminfluence._posterior.matching import GOOD_K
 from pminfluence._posterior.monte_carlo import spread_out, trusted_k, unreliable_k
@@ -29,15 +30,16 @@ from pminfluence._posterior.settling import Settler, obstacle
 from pminfluence._posterior.tails import SQUARES, tails_with_effects, unit_tails
 from pminfluence._results.verdict import Verdict
 
-_WORK, _WORK_IN_A_REPORT = 2e9, 1e8
-"""In the units of an objective's cost. A log-cdf may cost ten times what a density does."""
 _FEWEST_DRAWS = 300
+"""With fewer, the weights' tail can't be smoothed."""
 _DRAWS_WITH_EFFECTS = 150
 """For groups in a report. Each takes a search for the effects' modes."""
 _MOST_STRAINED = 20
+"""Each takes chains, and a report names fewer."""
 _POWERS = 0.0, 0.04, 0.25
 """Of a strained unit's likelihood. They crowd near 0, where the posterior changes fastest."""
 _SIZE_FOR_TAILS = 3000
+"""A small tail probability rests on the few draws that favour it, so it needs many."""
 _UNREMARKABLE = 0.1
 """Strained weights overstate a tail, but not one of a surprise by so much."""
 
@@ -108,22 +110,27 @@ class _TailReader:
     def __init__(self, draws: Draws, is_report: bool) -> None:
         self.draws, self.sampled = draws, draws.posterior.with_model
         sampled, clusters = self.sampled, draws.units.clusters
-        self._on_whole = bool(draws.auxiliary or draws.are_as_sampled)
+        self._on_sampler_points = bool(draws.auxiliary or draws.are_as_sampled)
         self._objective: Objective
-        if self._on_whole:
-            assert sampled.whole is not None
-            self._objective, self._points = sampled.as_sampled.objective, sampled.whole[draws.used]
+        if self._on_sampler_points:
+            assert sampled.sampler_points is not None
+            self._objective, self._points = (
+                sampled.as_sampled.objective,
+                sampled.sampler_points[draws.used],
+            )
         else:
             self._objective, self._points = sampled.objective, sampled.points
-        subject = sampled.as_sampled if self._on_whole else sampled.subject
-        self._in_turn = clusters.codes is not None and subject.is_dependent
+        observed_model = sampled.as_sampled if self._on_sampler_points else sampled.observed_model
+        self._in_turn = clusters.codes is not None and observed_model.is_dependent
         work = self._objective.cost / (1 + self._objective.size)
         if self._in_turn:
             work *= np.bincount(np.asarray(clusters.codes)).max()
-        self.n_draws = max((_WORK_IN_A_REPORT if is_report else _WORK) / work, _FEWEST_DRAWS)
+        self.n_draws = max(
+            (budget.TAILS_IN_A_REPORT if is_report else budget.TAILS) / work, _FEWEST_DRAWS
+        )
         if draws.auxiliary and is_report and clusters.codes is not None:
             self.n_draws = _DRAWS_WITH_EFFECTS
-        self.are_integrated = bool(draws.auxiliary) or subject.is_dependent
+        self.are_integrated = bool(draws.auxiliary) or observed_model.is_dependent
         holds_effects = sampled.has_effects and not self.are_integrated
         self.n_weighted = SQUARES if holds_effects else None
         """How many sides are weighted. Fresh effects would misfit any group's cases, so where
@@ -149,7 +156,7 @@ class _TailReader:
         draws, auxiliary = self.draws, self.draws.auxiliary
         chosen = spread_out(draws.n_draws, self.n_draws)
         sums, totals = np.array(-np.inf), np.array(-np.inf)
-        for run in (chosen[own] for own in self._runs(len(chosen))):
+        for run in (chosen[part] for part in self._runs(len(chosen))):
             tails = self._at(self._points[run], auxiliary.centres[run] if auxiliary else None)
             log_weights = np.zeros(tails.shape)
             log_weights[: self.n_weighted] = -draws.rows(run)
@@ -161,20 +168,20 @@ class _TailReader:
     def of_units(self, whole: Array, units: Array) -> tuple[Array, Array]:
         """At any of the sampler's points: their tails, and their terms."""
         sampled, points = self.sampled, whole
-        if not self._on_whole and sampled.subject is not sampled.as_sampled:
+        if not self._on_sampler_points and sampled.observed_model is not sampled.as_sampled:
             derived = [x for x in derived_names(sampled.model.graph) if x in self._objective.names]
             drawn = sampled.model.constrain(whole, sampled.posterior.isel(chain=[0]), derived)
-            points = self._objective.points(sampled.subject.natural_draws(drawn))
+            points = self._objective.points(sampled.observed_model.natural_draws(drawn))
         tails, terms, clusters = [], [], self.draws.units.clusters
         for run in self._runs(len(whole)):
             law = self.draws.auxiliary.law_at(whole[run], True) if self.draws.auxiliary else None
             tails.append(self._at(points[run], law.centres if law else None)[..., units])
-            own = (
+            integrals = (
                 law.log_integrals
                 if law
                 else clusters.of(self._objective, partial(_terms, points[run]))
             )
-            terms.append(own[:, units])
+            terms.append(integrals[:, units])
         return np.hstack(tails), np.vstack(terms)
 
 
@@ -196,10 +203,10 @@ def _mend_strained(
     if moves:
         is_open = is_open & (pareto_k > unreliable_k(draws.n_draws))
         strained = np.array([i for i in strained if i in moves.states and is_open[i]], int)
-    if not len(strained) or sampled.whole is None:
+    if not len(strained) or sampled.sampler_points is None:
         return
-    chosen = spread_out(len(sampled.whole), reader.n_draws / (1 if moves else 2))
-    before = reader.of_units(sampled.whole[chosen], strained)
+    chosen = spread_out(len(sampled.sampler_points), reader.n_draws / (1 if moves else 2))
+    before = reader.of_units(sampled.sampler_points[chosen], strained)
     if not sampled.model.suits_chains:
         _by_matching(reader, strained, chosen, before, tails, pareto_k, rng)
         return
@@ -212,14 +219,16 @@ def _mend_strained(
         if not states:
             continue
         found = [
-            reader.of_units(own[spread_out(len(own), reader.n_draws)], strained[[i]])
-            for own in states
+            reader.of_units(state[spread_out(len(state), reader.n_draws)], strained[[i]])
+            for state in states
         ]
         found.append((before[0][..., [i]], before[1][:, [i]]))
         log_weights = pooled_log_weights([terms[:, 0] for _, terms in found], [*powers, 1.0])
-        own = np.logaddexp.reduce(np.hstack([x[..., 0] for x, _ in found]) + log_weights, axis=1)
-        if np.isfinite(own).all():
-            tails[: reader.n_weighted, unit], pareto_k[unit] = own[: reader.n_weighted], 0.0
+        log_sums = np.logaddexp.reduce(
+            np.hstack([x[..., 0] for x, _ in found]) + log_weights, axis=1
+        )
+        if np.isfinite(log_sums).all():
+            tails[: reader.n_weighted, unit], pareto_k[unit] = log_sums[: reader.n_weighted], 0.0
 
 
 def _ladders(
@@ -231,9 +240,9 @@ def _ladders(
         return [[] for _ in units]
     settler = Settler(judged, draws, rng, Runner(None, False), Budget())
     sets, each = np.repeat(units, len(powers))[:, None], np.tile(powers, len(units))
-    runs = settler.chains(sets, [Aim(judged.is_light, _SIZE_FOR_TAILS)] * len(sets), each)
-    ladders = [runs[own] for own in blocks(len(runs), len(powers))]
-    return [[run.points for run in own if run] * all(own) for own in ladders]
+    runs = settler.chains(sets, [StoppingRule(judged.is_light, _SIZE_FOR_TAILS)] * len(sets), each)
+    ladders = [runs[run] for run in blocks(len(runs), len(powers))]
+    return [[run.points for run in ladder if run] * all(ladder) for ladder in ladders]
 
 
 def _by_matching(
@@ -247,7 +256,7 @@ def _by_matching(
 ) -> None:
     matcher = reader.draws.posterior.matcher
     ratios = before[0] - before[1] - np.log(len(chosen))
-    most = int(max(5 * _WORK / (matcher.passes * matcher.model.cost), 3))
+    most = int(max(5 * budget.TAILS / (matcher.passes * matcher.model.cost), 3))
     for i, (unit, seed) in enumerate(zip(strained[:most], task_seeds(rng, len(strained)))):
         found = matcher.without(reader.draws.kept_without([unit]), seed)
         if found is None or found.pareto_k >= pareto_k[unit]:
@@ -255,9 +264,9 @@ def _by_matching(
         log_weights = special.log_softmax(found.log_weights[chosen])
         direct = reader.of_units(found.points[chosen], strained[[i]])[0][..., 0] + log_weights
         # A far tail comes from parameters that only the draws with the case reach.
-        own = np.minimum(_steadier_sum(direct, ratios[..., i] - found.log_ratio), 0.0)
-        if np.isfinite(own).all():
-            tails[:, unit], pareto_k[unit] = own, found.pareto_k
+        log_tail = np.minimum(_steadier_sum(direct, ratios[..., i] - found.log_ratio), 0.0)
+        if np.isfinite(log_tail).all():
+            tails[:, unit], pareto_k[unit] = log_tail, found.pareto_k
 
 
 def _steadier_sum(*ways: Array) -> Array:

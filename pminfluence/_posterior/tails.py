@@ -11,6 +11,7 @@ from pminfluence._posterior.auxiliary import Auxiliary
 from pminfluence._results.units import Clusters
 
 FAR_OUT = -1e6
+"""Stands for a log-probability of −∞, so that sums and differences stay finite."""
 SQUARES = 2
 """The side of a cluster's tails that is of its deviates' squares."""
 
@@ -24,14 +25,16 @@ def unit_tails(objective: Objective, points: Array, clusters: Clusters, in_turn:
     tails = np.empty((2, len(points), len(clusters.codes)))
     ranks = ranks_within(clusters.codes) if in_turn else np.zeros(len(clusters.codes), int)
     for rank in range(ranks.max() + 1):
-        own = objective.reweighted(objective.weights * (ranks <= rank))
-        tails[..., ranks == rank] = np.asarray(recorded_tails(own, points))[..., ranks == rank]
+        truncated = objective.reweighted(objective.weights * (ranks <= rank))
+        tails[..., ranks == rank] = np.asarray(recorded_tails(truncated, points))[
+            ..., ranks == rank
+        ]
     deviates = _deviates(tails) * (objective.weights > 0)
     sizes = np.maximum(clusters.sum(1.0 * (objective.weights > 0)[None]), 1)
     assert isinstance(objective, HasTails)
     sums = [
-        special.log_ndtr(clusters.sum(own * objective.has_order) / np.sqrt(sizes))
-        for own in deviates
+        special.log_ndtr(clusters.sum(deviate * objective.has_order) / np.sqrt(sizes))
+        for deviate in deviates
     ]
     return np.stack([*sums, _beyond(clusters.sum(_least_squares(deviates)), sizes)])
 

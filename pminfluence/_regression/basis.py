@@ -18,7 +18,9 @@ from pminfluence._data.restrictions import Restrictions
 from pminfluence._data.sample import Sample
 
 _COLLINEAR = 3e-14
+"""A relative singular value that rounding alone leaves of an exact dependence."""
 _NEARLY_COLLINEAR = 1e-11
+"""Below this, a coefficient would have under five right digits."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from pminfluence._regression.kernels import Row
 Part = tuple[Row, Array | None, Sequence[Any]]
 """A row function, the rows of a block that it serves (None for all), and its data."""
 _PADDING = -1
+"""Marks the places that only fill a stack up."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ def side_by_side(simulated: Sequence[Block]) -> Block:
     for i, block in enumerate(simulated):
         for part in block.parts:
             shares.setdefault(part[0], {})[i] = part
-    parts = [_padded(row, own, *residuals.shape) for row, own in shares.items()]
+    parts = [_padded(row, share, *residuals.shape) for row, share in shares.items()]
     return Block(simulated[0].rows, residuals, parts)
 
 
@@ -40,7 +41,7 @@ def _padded(row: Row, shares: dict[int, Part], n_sets: int, n_rows: int) -> Part
     every = np.arange(n_rows)
     indices = {i: every if index is None else index for i, (_, index, _) in shares.items()}
     counts = np.zeros(n_sets, dtype=int)
-    counts[list(indices)] = [len(own) for own in indices.values()]
+    counts[list(indices)] = [len(index) for index in indices.values()]
     is_real = np.arange(counts.max()) < counts[:, None]
 
     def joined(pieces: Sequence[Any], filler: Any) -> Array:
@@ -50,7 +51,7 @@ def _padded(row: Row, shares: dict[int, Part], n_sets: int, n_rows: int) -> Part
 
     data = [
         joined(pieces, pieces[0][0]) if np.ndim(pieces[0]) else pieces[0]
-        for pieces in zip(*(own for _, _, own in shares.values()))
+        for pieces in zip(*(parts for _, _, parts in shares.values()))
     ]
     return row, None if counts.min() == n_rows else joined([*indices.values()], _PADDING), data
 

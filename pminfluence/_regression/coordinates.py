@@ -12,6 +12,7 @@ from pminfluence.families._declaration import Declaration
 from pminfluence.families._shapes import Domain
 
 _SMALLEST_SAHU_SCALE = 1e-3
+"""At 0 the law is half-normal, and its likelihood has no derivatives."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +38,8 @@ class Coordinates:
         """For each coordinate after γ: natural = factor · domain.constrain(coordinate)."""
         unit = self.basis.unit
         shapes = self.declaration.form.estimated
-        own = [(shape.domain, unit if shape.in_response_units else 1.0) for shape in shapes]
-        return [(Domain.POSITIVE, unit)] * self.n_scales + own
+        domains = [(shape.domain, unit if shape.in_response_units else 1.0) for shape in shapes]
+        return [(Domain.POSITIVE, unit)] * self.n_scales + domains
 
     def bounds(self) -> tuple[Array, Array]:
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
@@ -66,11 +67,11 @@ class Coordinates:
 
     def _rest(self, points: Array) -> tuple[Array, Array]:
         """The natural scales and shapes, and their derivatives in their own coordinates."""
-        values, slopes = np.empty((2, len(points), len(self.maps)))
+        values, first_derivatives = np.empty((2, len(points), len(self.maps)))
         for j, (domain, factor) in enumerate(self.maps):
-            value, slope = domain.value_and_slope(points[:, self.n_axes + j])
-            values[:, j], slopes[:, j] = factor * value, factor * slope
-        return values, slopes
+            value, slope = domain.value_and_derivative(points[:, self.n_axes + j])
+            values[:, j], first_derivatives[:, j] = factor * value, factor * slope
+        return values, first_derivatives
 
     def natural(self, points: Array) -> Array:
         count = len(self.basis.origin)

@@ -7,17 +7,19 @@ grid, and among the rest one stands for many that are like it.
 import numpy as np
 from scipy import special
 
+from pminfluence._core import budget
 from pminfluence._core.types import Array
 from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit_abilities import CurvatureTail
 from pminfluence._fitting.objective import CASE_WEIGHT
 from pminfluence._regression.likelihood import RegressionObjective
 
-_WORK = 1e7
 _GRID_SIZES = 16_000, 400_000
+"""From enough for a cutoff's two digits, to what stays within some megabytes."""
 _POINTS = 100
 """The fewest errors for one case."""
 _SMALLEST_CHANCE = 1e-6
+"""Far below any level that is asked for."""
 
 
 def curvature_tail(estimate: Estimate) -> CurvatureTail:
@@ -33,14 +35,14 @@ def curvature_tail(estimate: Estimate) -> CurvatureTail:
     shrinking = np.sqrt((1 - hats) / (1 - hats[counted].mean()))
 
     def curvatures(rows: Array, deviates: Array) -> Array:
-        own = objective.take(rows)
-        z = errors.mode + (errors.at(deviates, own.groups) - errors.mode) * shrinking[rows]
-        latent = own.locations(point) + own.law_parameters(point)[0] * z
-        own = own.with_response(objective.response.censor(latent, rng, rows))
-        pieces = own.over_delta(point, CASE_WEIGHT, estimate.root, lambda _, b: np.sum(b**2, 0))
+        at_rows = objective.take(rows)
+        z = errors.mode + (errors.at(deviates, at_rows.groups) - errors.mode) * shrinking[rows]
+        latent = at_rows.locations(point) + at_rows.law_parameters(point)[0] * z
+        at_rows = at_rows.with_response(objective.response.censor(latent, rng, rows))
+        pieces = at_rows.over_delta(point, CASE_WEIGHT, estimate.root, lambda _, b: np.sum(b**2, 0))
         return np.nan_to_num(2 * np.concatenate(list(pieces)))
 
-    size = int(np.clip(_WORK * objective.n_cases / objective.cost, *_GRID_SIZES))
+    size = int(np.clip(budget.CURVATURE_GRID * objective.n_cases / objective.cost, *_GRID_SIZES))
     probes = [curvatures(counted, np.full(len(counted), end)) for end in (-3.0, 3.0)]
     order = counted[np.argsort(-np.add(*probes))]
     edges = _strata(len(order), size // _POINTS)
@@ -65,7 +67,7 @@ def _strata(count: int, most: int) -> Array:
 def _largest_of(sizes: Array, masses: Array, copies: Array) -> CurvatureTail:
     """From each row's values with their chances, where a row stands for that many cases."""
     order = np.argsort(-sizes, axis=1)
-    sizes, masses = (np.take_along_axis(own, order, axis=1) for own in (sizes, masses))
+    sizes, masses = (np.take_along_axis(values, order, axis=1) for values in (sizes, masses))
     log_below = np.log1p(-np.minimum(np.cumsum(masses, axis=1), 1 - 1e-15))
     steps = copies[:, None] * np.diff(log_below, axis=1, prepend=0.0)
     order = np.argsort(-sizes, axis=None)
@@ -90,6 +92,6 @@ class _Errors:
         """The errors that are as far out as those normal deviates."""
         arcs = np.empty(len(deviates))
         for group, known in enumerate(self._deviates):
-            own = slice(None) if groups is None else groups == group
-            arcs[own] = np.interp(deviates[own], known, np.arcsinh(self._z))
+            in_group = slice(None) if groups is None else groups == group
+            arcs[in_group] = np.interp(deviates[in_group], known, np.arcsinh(self._z))
         return np.sinh(arcs)

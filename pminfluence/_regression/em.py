@@ -8,8 +8,11 @@ from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence._regression.q import QObjective
 
 _MAX_STEPS = 100
+"""EM only has to come near, for Newton's method finishes."""
 _TRIAL_STEPS = 5
+"""Enough to tell which start is best."""
 _CREEPING = 1e-6
+"""A gain for each case below which Newton's method is faster."""
 
 
 def em_step(objective: RegressionObjective, point: Array) -> Array:

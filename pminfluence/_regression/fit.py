@@ -10,9 +10,9 @@ from pminfluence._core.errors import InputError
 from pminfluence._core.notes.note import Note, quietly, warned
 from pminfluence._core.threads import keeps_settings
 from pminfluence._data import frames
-from pminfluence._data.reading import CURRENT, Reading
 from pminfluence._data.restrictions import read_restrictions
 from pminfluence._data.sample import read_sample
+from pminfluence._data.table_rules import CURRENT, TableRules
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.storage import Recipe
 from pminfluence._regression.fitted import METHOD_NAMES, FittedRegression
@@ -92,6 +92,13 @@ def fit(
         If the data or an argument can't be used.
     FitError
         If the search doesn't converge.
+
+    Examples
+    --------
+    >>> data = pmi.load_dataset("salinity")
+    >>> fit = pmi.fit("salinity ~ lag + discharge", data, "student_t(nu=4)")
+    >>> fit.params.round(2).to_dict()
+    {'Intercept': 13.09, 'lag': 0.75, 'discharge': -0.43, 'sigma': 0.9}
     """
     frame = inspect.currentframe()
     wrapper = frame and frame.f_back
@@ -124,15 +131,19 @@ def from_arguments(
     }
     shapes = [shape.name for shape in declaration_of(family).form.estimated]
 
-    def fitted(reading: Reading) -> FittedRegression:
-        sample = read_sample(formula, table, columns, scope, shapes, reading)
+    def fitted(table_rules: TableRules) -> FittedRegression:
+        sample = read_sample(formula, table, columns, scope, shapes, table_rules)
         names = parameter_names(sample, family)
         given = check_priors({} if priors is None else priors, names)
         design = sample.design
         restricted = read_restrictions(
-            restrictions, design.names, [*given, "Intercept"], terms=design.terms, reading=reading
+            restrictions,
+            design.names,
+            [*given, "Intercept"],
+            terms=design.terms,
+            table_rules=table_rules,
         )
-        sample = replace(sample, notes=(*reading.notes, *reading.objections))
+        sample = replace(sample, notes=(*table_rules.notes, *table_rules.objections))
         kind = FittedMixed if sample.group_terms else FittedRegression
         return kind.of(Problem(sample, family, restricted, method, given))
 
@@ -148,20 +159,20 @@ def from_arguments(
 
 
 def _with_dates_as_needed(
-    fitted: Callable[[Reading], FittedRegression], rules: int
+    fitted: Callable[[TableRules], FittedRegression], rules: int
 ) -> FittedRegression:
     """Dates written as text are levels; or a trend, if a level for each can't be fitted."""
-    reading, caveats = Reading(rules), list[Note]()
+    table_rules, caveats = TableRules(rules), list[Note]()
     try:
         try:
             with quietly() as caveats:
-                return fitted(reading)
+                return fitted(table_rules)
         except InputError:
-            if not reading.has_text_dates:
+            if not table_rules.has_text_dates:
                 raise
-        reading = Reading(rules, dates_as_days=True)
+        table_rules = TableRules(rules, dates_as_days=True)
         with quietly() as caveats:
-            return fitted(reading)
+            return fitted(table_rules)
     finally:
         # How the table was read may well be why the fit failed.
-        warned([*reading.notes, *reading.objections, *caveats])
+        warned([*table_rules.notes, *table_rules.objections, *caveats])

@@ -49,6 +49,16 @@ def goldfeld_quandt(
     Returns
     -------
     GoldfeldQuandt
+
+    References
+    ----------
+    Goldfeld and Quandt (1965). Some tests for homoscedasticity. JASA 60.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> round(pmi.goldfeld_quandt(fit, "discharge").p_value, 2)
+    0.32
     """
     fitted = as_regression(fit, "goldfeld_quandt", "plot the residuals")
     check_choice("alternative", alternative, ("increasing", "decreasing", "two-sided"))

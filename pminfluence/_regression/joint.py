@@ -61,7 +61,7 @@ class JointObjective(RegressionObjective, JointLaw):
     def _likelihood(self, points: Array, weights: Array | None) -> Derivatives:
         square, counts = self._over_rows(points, weights), self._counts(weights)
         n, scales = counts.sum(axis=1), self.coordinates.scales
-        height, slope, bend = self._height(square.value, n)
+        height, slope, second_derivative = self._height(square.value, n)
         log_scales = points[:, scales] + np.log(self.coordinates.basis.unit)
         value = self._generator.log_constant(n) + height - np.sum(counts * log_scales, axis=1)
         if (sharpness := self.coordinates.basis.sharpness) is not None:
@@ -69,13 +69,19 @@ class JointObjective(RegressionObjective, JointLaw):
         gradient = slope[:, None] * square.gradient
         gradient[:, scales] -= counts
         outer = square.gradient[:, :, None] * square.gradient[:, None]
-        information = slope[:, None, None] * square.information - bend[:, None, None] * outer
+        information = (
+            slope[:, None, None] * square.information - second_derivative[:, None, None] * outer
+        )
         return Derivatives(value, gradient, information)
 
     def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
         with np.errstate(all="ignore"):
-            own = self._likelihood(points, weights)
-        return Derivatives(*map(np.add, own, self.prior.derivatives(points))) if self.prior else own
+            likelihood = self._likelihood(points, weights)
+        return (
+            Derivatives(*map(np.add, likelihood, self.prior.derivatives(points)))
+            if self.prior
+            else likelihood
+        )
 
     def values(self, points: Array, weights: Array | None = None) -> Array:
         return self.derivatives(points, weights).value
@@ -105,11 +111,15 @@ class JointObjective(RegressionObjective, JointLaw):
         if perturbation.scheme == "case_weight":
             raise no_cases()
         square = self._over_rows(point[None])
-        _, slope, bend = self._height(square.value, self.weights.sum())
+        _, slope, second_derivative = self._height(square.value, self.weights.sum())
         moved = super().omega_gradient(point[None], perturbation)[0]
 
-        def joined(rows: slice, own: Array) -> Result:
-            return use(rows, slope * own + bend * np.outer(left @ square.gradient[0], moved[rows]))
+        def joined(rows: slice, values: Array) -> Result:
+            return use(
+                rows,
+                slope * values
+                + second_derivative * np.outer(left @ square.gradient[0], moved[rows]),
+            )
 
         return super().over_delta(point, perturbation, left, joined)
 

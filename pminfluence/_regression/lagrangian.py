@@ -68,12 +68,12 @@ def restriction_details(problem: Problem, estimate: Estimate) -> dict[str, Any]:
     details: dict[str, Any] = {}
     if not len(restrictions):
         return details
-    slopes = omega_gradient(objective, estimate.point[None], Perturbation("response", in_sd=False))[
-        0
-    ]
+    first_derivatives = omega_gradient(
+        objective, estimate.point[None], Perturbation("response", in_sd=False)
+    )[0]
     # A prior is on the free coefficients alone, so the others' scores are the likelihood's.
     bound = np.setdiff1d(np.arange(len(sample.design.names)), restrictions.free)
-    scores = -slopes @ sample.design.matrix[:, bound]
+    scores = -first_derivatives @ sample.design.matrix[:, bound]
     multipliers = np.linalg.solve(restrictions.matrix[:, bound].T, scores)
     texts = restrictions.texts
     texts = tuple(t if texts.count(t) == 1 else f"{t} ({i + 1})" for i, t in enumerate(texts))

@@ -11,6 +11,7 @@ from pminfluence._fitting.abilities import ClosedFormDeletion
 from pminfluence._regression.likelihood import RegressionObjective
 
 _IN_CACHE = 4096
+"""Rows whose products stay in the processor's cache."""
 _CANCELLING = 1e-5
 """With less than this share of a sum left, a subtraction has lost too many digits."""
 
@@ -26,7 +27,7 @@ class LeastSquaresObjective(RegressionObjective, ClosedFormDeletion):
         return float(residuals @ weighted), columns @ weighted, weighted_gram(columns, self.weights)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: own for name, own in super().__getstate__().items() if name != "_sums"}
+        return {name: value for name, value in super().__getstate__().items() if name != "_sums"}
 
     def _hat_gram(self, weights: Array) -> Array:
         return self._sums[2]
@@ -36,9 +37,9 @@ class LeastSquaresObjective(RegressionObjective, ClosedFormDeletion):
             return super().values(points, weights)
         basis, (total, pulls, gram) = self.coordinates.basis, self._sums
         squares, log_scales = np.empty(len(points)), points[:, -1]
-        for own in blocks(len(points), _IN_CACHE):
-            moves = points[own, :-1].T
-            squares[own] = total + np.einsum("kb,kb->b", gram @ moves, moves) - 2 * pulls @ moves
+        for run in blocks(len(points), _IN_CACHE):
+            moves = points[run, :-1].T
+            squares[run] = total + np.einsum("kb,kb->b", gram @ moves, moves) - 2 * pulls @ moves
         constant = np.log(basis.unit * np.sqrt(2 * np.pi))
         with np.errstate(over="ignore"):
             precisions = np.exp(-2 * log_scales)
@@ -49,9 +50,13 @@ class LeastSquaresObjective(RegressionObjective, ClosedFormDeletion):
         columns = self.coordinates.basis.columns
         errors = self.residuals(slice(None)) - point[:-1] @ columns
         total = self.weights @ errors**2
-        own, weights, errors = columns.take(cases, axis=1), self.weights[cases], errors[cases]
-        pulls = np.linalg.inv(self._sums[2]) @ own
-        spare = 1 - weights * np.einsum("kn,kn->n", own, pulls)
+        case_columns, weights, errors = (
+            columns.take(cases, axis=1),
+            self.weights[cases],
+            errors[cases],
+        )
+        pulls = np.linalg.inv(self._sums[2]) @ case_columns
+        spare = 1 - weights * np.einsum("kn,kn->n", case_columns, pulls)
         points = np.empty((len(cases), self.size))
         with np.errstate(all="ignore"):
             pulls *= weights * errors / spare

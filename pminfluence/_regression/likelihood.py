@@ -20,7 +20,9 @@ from pminfluence.distributions._tabulated import TabulatedLaw
 from pminfluence.families._declaration import Form
 
 _NEAR_SYMMETRY = 0.1
+"""At slant 0 the skew-normal likelihood is always stationary, and traps a search."""
 _FULL_LEVERAGE = 1 - 1e-10
+"""It is 1 but for rounding: without the case, a coefficient has no estimate."""
 _EXPECTATION_GRID = np.linspace(-4, 4, 1001)
 
 
@@ -36,10 +38,14 @@ class RegressionObjective(PerturbedRows, LocationScale, Irregular, HasExpectedIn
         for kind in self.response.counts:
             index = np.flatnonzero(self.response.kinds[rows] == kind)
             if len(index):
-                own = unit if sharpness is None else unit / sharpness[rows][index]
-                width = self.response.widths[rows][index] / own if kind == Kind.INTERVAL else 0.0
+                row_unit = unit if sharpness is None else unit / sharpness[rows][index]
+                width = (
+                    self.response.widths[rows][index] / row_unit if kind == Kind.INTERVAL else 0.0
+                )
                 whole = len(index) == rows.stop - rows.start
-                parts.append((Likelihood(kind), None if whole else index, (width, np.log(own))))
+                parts.append(
+                    (Likelihood(kind), None if whole else index, (width, np.log(row_unit)))
+                )
         return Block(rows, self.residuals(rows), parts)
 
     @property
@@ -219,7 +225,7 @@ class RegressionObjective(PerturbedRows, LocationScale, Irregular, HasExpectedIn
             weights = weights * self._score_moments(point)[0, 0][self.groups]
         root = np.linalg.inv(np.linalg.cholesky(self._hat_gram(weights)))
         parts = (root @ columns[:, rows] for rows in blocks(self.n_cases))
-        return weights * np.concatenate([np.einsum("kn,kn->n", own, own) for own in parts])
+        return weights * np.concatenate([np.einsum("kn,kn->n", part, part) for part in parts])
 
     def _hat_gram(self, weights: Array) -> Array:
         return weighted_gram(self.coordinates.basis.columns, weights)
@@ -235,8 +241,8 @@ class RegressionObjective(PerturbedRows, LocationScale, Irregular, HasExpectedIn
         root = np.linalg.inv(np.linalg.cholesky(weighted_gram(columns, weights)))
         marked = np.bincount(clusters, hats) > _FULL_LEVERAGE
         for cluster in np.flatnonzero(marked):
-            own = root @ weighted_gram(columns, weights * (clusters == cluster)) @ root.T
-            marked[cluster] = np.linalg.eigvalsh(own)[-1] > _FULL_LEVERAGE
+            cluster_share = root @ weighted_gram(columns, weights * (clusters == cluster)) @ root.T
+            marked[cluster] = np.linalg.eigvalsh(cluster_share)[-1] > _FULL_LEVERAGE
         return marked
 
     def squared_deviates(self, point: Array, inflation: Any = 1.0) -> Array:
@@ -256,7 +262,7 @@ class RegressionObjective(PerturbedRows, LocationScale, Irregular, HasExpectedIn
         scale = self.law_parameters(point)[0]
         parts = (basis.columns[:, rows] for rows in blocks(self.n_cases))
         block = covariance[:n_axes, :n_axes]
-        variance = np.concatenate([np.einsum("kn,kn->n", block @ own, own) for own in parts])
+        variance = np.concatenate([np.einsum("kn,kn->n", block @ part, part) for part in parts])
         # The errors' variance is the squared scale or, for a wider law, the inverse information.
         information = self._location_information(point)
         return variance * np.minimum((basis.unit / scale) ** 2, information)

@@ -63,8 +63,10 @@ class LogPrior:
         return np.sum([term.evaluate(points)[0] for term in self.terms], axis=0)
 
     def derivatives(self, points: Array) -> Derivatives:
-        value, slope, bend = np.stack([term.evaluate(points) for term in self.terms], axis=-1)
+        value, slope, second_derivative = np.stack(
+            [term.evaluate(points) for term in self.terms], axis=-1
+        )
         loadings = np.array([term.loadings for term in self.terms])
         with np.errstate(invalid="ignore"):
-            information = -(loadings.T * bend[:, None]) @ loadings
+            information = -(loadings.T * second_derivative[:, None]) @ loadings
             return Derivatives(value.sum(axis=1), slope @ loadings, information)

@@ -2,18 +2,18 @@
 
 from dataclasses import replace
 
+from pminfluence._core import budget
 from pminfluence._regression.likelihood import kernel_cost
 from pminfluence._regression.solving import Problem, parameter_names
 from pminfluence.families._catalogue import SkewNormal, SkewT, StudentT
 from pminfluence.families._family import Family, declaration_of
 
-_MOST_WORK = 2e9
 _PILOTED_CASES = 20_000
 """Above this a part of the data finds the start, so a fit takes few passes over the whole."""
 
 
 def other_problems(problem: Problem) -> list[Problem]:
-    families = [own for own in (StudentT(), SkewNormal(), SkewT()) if own != problem.family]
+    families = [law for law in (StudentT(), SkewNormal(), SkewT()) if law != problem.family]
     return [_under(problem, family) for family in families]
 
 
@@ -33,4 +33,4 @@ def is_quick(problem: Problem) -> bool:
     n_cases, n_columns = problem.sample.design.matrix.shape
     one_pass = kernel_cost(declaration_of(problem.family).form, problem.sample.response)
     one_pass += n_cases * n_columns**2 / 8
-    return one_pass * (10 if n_cases > _PILOTED_CASES else 80) <= _MOST_WORK
+    return one_pass * (10 if n_cases > _PILOTED_CASES else 80) <= budget.OTHER_LAWS

@@ -35,7 +35,7 @@ class PerturbedRows(RowSum, Perturbable):
             motion = perturbation.motion
             coefficients = self.natural(points)[:, motion.columns]
             direct = 0.0 if motion.offset is None else motion.offset[rows]
-            return {0: (coefficients @ motion.slopes[rows].T + direct) / basis.unit}
+            return {0: (coefficients @ motion.first_derivatives[rows].T + direct) / basis.unit}
         if self.form.shapes and self.form.shapes[0].in_response_units:
             return {1: -0.5, 2: -0.5 * self.coordinates.shape_arguments(points)[0]}
         return {1: -0.5}
@@ -63,7 +63,7 @@ class PerturbedRows(RowSum, Perturbable):
             piece = self._spread(left, mixed, rows)
             if motion := perturbation.motion:
                 tilt = left[:, : len(basis.columns)] @ basis.axes[motion.columns].T / basis.unit
-                piece += tilt @ (motion.slopes[rows].T * scores[0])
+                piece += tilt @ (motion.first_derivatives[rows].T * scores[0])
             return use(rows, piece)
 
         return self._each(part, self._terms_at(point))

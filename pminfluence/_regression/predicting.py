@@ -16,9 +16,9 @@ from pminfluence._data.censoring import Kind
 from pminfluence._data.expressions import Arguments
 from pminfluence._data.limits import SIGNS
 from pminfluence._data.new_rows import design_at
-from pminfluence._data.reading import Reading
 from pminfluence._data.response import limit_values, read_limit
 from pminfluence._data.sample import Sample
+from pminfluence._data.table_rules import TableRules
 from pminfluence._regression.likelihood import RegressionObjective
 
 _GRID = np.linspace(0, 6, 6001)
@@ -40,7 +40,7 @@ class Rows:
         self.given, self.is_new = call["columns"], data is not None
         frame = frames.as_frame(data) if self.is_new else pd.DataFrame(index=sample.labels)
         self.labels = case_labels(frame.index)
-        self.arguments = Arguments(frame, call["scope"], Reading())
+        self.arguments = Arguments(frame, call["scope"], TableRules())
         offset: Any
         if self.is_new:
             both = design_at(sample.design, frame)
@@ -79,8 +79,13 @@ class Rows:
             distances = np.maximum(kind * (np.array([centre, limit]) - self.locations) / scale, 0)
             ends = np.minimum(np.arcsinh(np.arcsinh(distances) / 0.8), _GRID[-1])
             for group, tail in enumerate(self.objective.error_tails(point, kind, kind * z)):
-                area, own = CubicSpline(_GRID, tail * spacing).antiderivative(), groups == group
-                means[own] += kind * scale[own] * (area(ends[1, own]) - area(ends[0, own]))
+                area, in_group = (
+                    CubicSpline(_GRID, tail * spacing).antiderivative(),
+                    groups == group,
+                )
+                means[in_group] += (
+                    kind * scale[in_group] * (area(ends[1, in_group]) - area(ends[0, in_group]))
+                )
         return means
 
     def _read(self, argument: str) -> Any:

@@ -19,6 +19,7 @@ from pminfluence._regression.coordinates import Coordinates
 from pminfluence._regression.log_prior import LogPrior, Prior, PriorTerm
 
 _WIDTH = 5.0
+"""So wide that the prior hardly moves an estimate."""
 
 
 @dataclass(frozen=True, eq=False)

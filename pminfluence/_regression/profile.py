@@ -41,6 +41,13 @@ def profile_shape(
     pandas.DataFrame
         ``loglik``, ``aic`` and ``bic``, indexed by the shapes, best first. Fixed shapes are not
         counted as parameters.
+
+    Examples
+    --------
+    >>> data = pmi.load_dataset("salinity")
+    >>> fit = pmi.fit("salinity ~ lag + discharge", data, "student_t(nu=4)")
+    >>> pmi.profile_shape(fit, nu=[3, 30], progressbar=False)["loglik"].round(1).tolist()
+    [-44.8, -45.6]
     """
     fitted = as_regression(fit, "profile_shape", "build it once for each value")
     shapes = shapes_of(fitted.family)

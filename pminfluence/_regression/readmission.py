@@ -12,7 +12,9 @@ from pminfluence._regression.likelihood import RegressionObjective
 _WIDENING = 1.65
 """The s.d. of a normal law over that of its central three quarters."""
 _ROUNDS = 30
+"""The set settles in a few, but it could cycle."""
 _MOST_TRIALS = 10
+"""Each takes a refit."""
 _CHANCE_LOSS = 10.83
 """The 0.1% point of χ² with one degree of freedom."""
 _FEW_CASES = 1e6
@@ -74,8 +76,8 @@ def _tail_by_refit(estimate: Estimate, point: Array, kept: Array, case: int) -> 
     """
     objective = estimate.objective
     assert isinstance(objective, RegressionObjective)
-    own = np.arange(objective.n_cases) == case
-    rest, both = objective.weights * (kept & ~own), objective.weights * (kept | own)
+    is_case = np.arange(objective.n_cases) == case
+    rest, both = objective.weights * (kept & ~is_case), objective.weights * (kept | is_case)
     found = search(
         objective, np.array([point, estimate.point] * 2), np.array([both, both, rest, rest])
     )

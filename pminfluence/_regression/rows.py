@@ -153,8 +153,12 @@ class RowSum(Batched):
         self, points: Array, weights: Array | None, order: int, chunk: tuple[slice, Block]
     ) -> Term:
         chosen, block = chunk
-        own = self.weights[block.rows] if weights is None else weights[chosen, block.rows]
-        return chosen, block.rows, self._weighted(self._evaluate(points[chosen], block, order), own)
+        block_weights = self.weights[block.rows] if weights is None else weights[chosen, block.rows]
+        return (
+            chosen,
+            block.rows,
+            self._weighted(self._evaluate(points[chosen], block, order), block_weights),
+        )
 
     def _terms(self, points: Array, weights: Array | None, order: int) -> Iterator[Term]:
         return self._each(partial(self._term, points, weights, order), self._chunks(len(points)))
@@ -183,7 +187,7 @@ class RowSum(Batched):
         return int(np.clip(BLOCK_ROWS // self.n_cases, 1, _MOST_SIDE_BY_SIDE))
 
     def side_by_side(self, simulated: Sequence[Self], points: Array) -> Derivatives:
-        together = side_by_side([own.blocks[0] for own in simulated])
+        together = side_by_side([sample.blocks[0] for sample in simulated])
         return self._with(blocks=[together]).derivatives(points)
 
     def _sum(
@@ -194,12 +198,12 @@ class RowSum(Batched):
         value, gradient = np.zeros(n_points), np.zeros((n_points, size))
         hessian = np.zeros((n_points, size, size))
         with np.errstate(invalid="ignore", over="ignore"):
-            for chosen, parts in self._each(lambda own: self._carried(*term(own)), pieces):
+            for chosen, parts in self._each(lambda block: self._carried(*term(block)), pieces):
                 for total, part in zip((value, gradient, hessian), parts):
                     total[chosen] += part
         hessian[:, :n_axes, n_axes:] = hessian[:, n_axes:, :n_axes].transpose(0, 2, 1)
-        own = slice(self.size)
-        return Derivatives(value, gradient[:, own], -hessian[:, own, own])
+        parameters = slice(self.size)
+        return Derivatives(value, gradient[:, parameters], -hessian[:, parameters, parameters])
 
     def _carried(self, chosen: slice, rows: slice, outputs: Array) -> tuple[slice, list[Array]]:
         """Rows' derivatives, carried through the design and the scale groups."""

@@ -96,7 +96,7 @@ def _with_laplace_start(
     # The tables that this fills are there for every chain that is forked.
     objective.values(mode + 1.5 * np.random.default_rng(0).standard_normal((100, len(mode))) @ root)
     starts = objective.natural(mode + rng.uniform(-1, 1, (kwargs["chains"], len(mode))) @ root)
-    own = {name: kwargs[name] for name in _NUTS_KEYWORDS if name in kwargs}
+    for_nuts = {name: kwargs[name] for name in _NUTS_KEYWORDS if name in kwargs}
     rest = {name: value for name, value in kwargs.items() if name not in _NUTS_KEYWORDS[:2]}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
@@ -105,7 +105,7 @@ def _with_laplace_start(
         built.model.value_vars,
         potential=potential,
         model=built.model,
-        **{"target_accept": 0.9, **own},
+        **{"target_accept": 0.9, **for_nuts},
     )
     initial = [dict(zip(graph.names, start)) for start in starts]
     # From such a start, a part of PyMC's usual tuning is plenty.

@@ -31,8 +31,11 @@ from pminfluence.families._catalogue import Normal
 from pminfluence.families._family import Family, declaration_of
 
 _CHEAP = 1e6
+"""Below this cost, one more information takes about a millisecond."""
 _ON_THE_CUSP = 1e-9
+"""A standardised residual that is 0 to the precision of the search."""
 _NEAR_THE_CUSP = 1e-3
+"""So near the density's cusp that its second derivative there is no guide."""
 
 
 @dataclass(frozen=True, eq=False)

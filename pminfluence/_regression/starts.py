@@ -13,8 +13,11 @@ from pminfluence._regression.likelihood import RegressionObjective
 from pminfluence.distributions._symmetric import NormalLaw
 
 _PILOT_ROWS = 4_000
+"""Enough to tell the starts apart."""
 _PILOT_SHARE = 24
+"""A smaller part would leave several steps to take on the whole data."""
 _SMALL_SAMPLE = 300
+"""In so few cases the maximum often lies at an extreme shape, so those are tried."""
 
 
 def starting_points(objective: RegressionObjective) -> Array:
@@ -36,7 +39,9 @@ def starting_points(objective: RegressionObjective) -> Array:
     if not found.converged.any():
         return _starts(objective)
     best = found.points[best_row(found), None]
-    whole, part = (np.abs(own.residuals(slice(None))).max() for own in (objective, pilot))
+    whole, part = (
+        np.abs(candidate.residuals(slice(None))).max() for candidate in (objective, pilot)
+    )
     if whole < 3 * part:
         return best
     # The part lacks the outliers that may rule the whole, and so may be the worse start.
@@ -91,10 +96,10 @@ def _centre(
     counted = objective.weights > 0
     spreads = []
     for group in range(objective.coordinates.n_scales):
-        own = squares[
+        group_squares = squares[
             counted if objective.groups is None else counted & (objective.groups == group)
         ]
-        spreads.append((average(own) if len(own) else 0.0) or 1.0)
+        spreads.append((average(group_squares) if len(group_squares) else 0.0) or 1.0)
     return np.append(gamma, 0.5 * np.log(spreads))
 
 
@@ -107,6 +112,8 @@ def _least_absolute(columns: Array, residuals: Array, weights: Array) -> Array:
         if not 0 < typical < 0.98 * previous:
             break
         previous = typical
-        own = weights / np.maximum(sizes, 0.5 * typical)
-        gamma = np.linalg.lstsq(weighted_gram(columns, own), columns @ (own * residuals))[0]
+        robust_weights = weights / np.maximum(sizes, 0.5 * typical)
+        gamma = np.linalg.lstsq(
+            weighted_gram(columns, robust_weights), columns @ (robust_weights * residuals)
+        )[0]
     return gamma

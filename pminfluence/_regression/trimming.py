@@ -11,11 +11,15 @@ from pminfluence._fitting.newton import maximize
 from pminfluence._regression.likelihood import RegressionObjective
 
 _KEPT_SHARE = 0.75
+"""The usual compromise between breakdown and efficiency, in least trimmed squares."""
 _MEDIAN_LOSS = 0.23
 """How far the median log-density of normal errors lies below the highest."""
 _STARTS = 100
+"""With a quarter of the cases bad, some start of a dozen is then nearly sure to be clean."""
 _FINALISTS = 5
+"""Only the best few starts are iterated to the end (Rousseeuw and Van Driessen 2006)."""
 _PILOT_ROWS = 400
+"""The starts are tried on a part of the data, as in that paper."""
 _MANY_ROWS = 100_000
 """From so many on the passes are few, for this fit is only a start for readmitting the cases."""
 
@@ -30,7 +34,7 @@ def trimmed_fit(
     size = min(len(counted), _PILOT_ROWS + 10 * objective.size)
     pilot = objective.take(np.sort(rng.choice(counted, size, replace=False)))
     starts = np.vstack([estimate.point, _small_fits(pilot, estimate.point, rng)])
-    tasks = [starts[own] for own in blocks(len(starts), 26)]
+    tasks = [starts[run] for run in blocks(len(starts), 26)]
     found = runner.map(_two_steps, pilot, tasks, "Trimming")
     points, values = (np.concatenate(part) for part in zip(*found))
     points, values, _ = _concentrate(pilot, points[np.argsort(-values)[:_FINALISTS]], 30)
@@ -91,10 +95,12 @@ def _best_fitting(objective: RegressionObjective, points: Array) -> tuple[Array,
     by_median = counted & (kinds != Kind.LEFT) & (kinds != Kind.RIGHT)
     relative = np.where(counted, terms + _MEDIAN_LOSS, -np.inf)
     for stratum in np.unique(strata[by_median]):
-        own = by_median & (strata == stratum)
+        in_stratum = by_median & (strata == stratum)
         # One or two cases, such as a lone interval, can't be measured against themselves.
-        like = own if own.sum() > 2 else by_median
-        relative[:, own] = terms[:, own] - np.median(terms[:, like], axis=1, keepdims=True)
+        like = in_stratum if in_stratum.sum() > 2 else by_median
+        relative[:, in_stratum] = terms[:, in_stratum] - np.median(
+            terms[:, like], axis=1, keepdims=True
+        )
     n_counted = int(np.count_nonzero(counted))
     n_kept = max(int(np.ceil(_KEPT_SHARE * n_counted)), (n_counted + objective.size + 2) // 2)
     last = min(n_kept, n_counted) - 1

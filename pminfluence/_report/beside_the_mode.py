@@ -19,7 +19,7 @@ from pminfluence._posterior.draws import Draws, exact_draws
 from pminfluence._posterior.influence import PosteriorInfluence, influence_of
 from pminfluence._posterior.monte_carlo import spread_out
 from pminfluence._posterior.reading import Posterior
-from pminfluence._report.view import View
+from pminfluence._report.posterior_section import PosteriorSection
 from pminfluence._results.units import Units
 
 _FAR_MODE = 2.5
@@ -29,7 +29,7 @@ _FEWEST_DRAWS = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Beside:
+class PosteriorAtMode:
     posterior: Posterior
     fitted: Fitted
     scheme: str
@@ -49,15 +49,17 @@ class Beside:
             return None
         return str(names[j := int(np.abs(gaps).argmax())]), float(gaps[j])
 
-    def influence(self, units: Units, view: View | None, notes: list[Note]) -> PosteriorInfluence:
+    def influence(
+        self, units: Units, section: PosteriorSection | None, notes: list[Note]
+    ) -> PosteriorInfluence:
         """Where the fit integrates effects out, so must the terms of the posterior's curvature."""
-        if view and not self._integrates:
-            return view.influence
+        if section and not self._integrates:
+            return section.influence
         if self._integrates and self.scheme == "case_weight":
             posterior, terms = self._integrated_terms
-            own = terms[[own.labels is units.labels for own in self.kinds].index(True)]
+            unit_terms = terms[[kind.labels is units.labels for kind in self.kinds].index(True)]
             given = posterior.parameters, posterior.names, list(posterior.caveats)
-            draws = Draws(posterior, units, [own], *given)
+            draws = Draws(posterior, units, [unit_terms], *given)
         else:
             draws = exact_draws(self.posterior, units, self.scheme)
         if draws.n_draws < (n_draws := len(self.posterior.parameters)) and units is self.kinds[0]:
@@ -82,7 +84,7 @@ class Beside:
         sampled = Sampled(
             xr.DataTree.from_dict({"posterior": drawn}), able(self.fitted, Samples, "A posterior")
         )
-        terms = objective.unit_logliks(sampled.points, [own.codes for own in clusters])
+        terms = objective.unit_logliks(sampled.points, [kind.codes for kind in clusters])
         names = list(objective.names)
         return replace(
             posterior, sampled=sampled, parameters=sampled.natural, names=names, terms=None

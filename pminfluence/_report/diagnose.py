@@ -30,13 +30,13 @@ from pminfluence._models.sources import Source, held_by, is_model, read_source
 from pminfluence._posterior.alignment import aligned_draws
 from pminfluence._posterior.quantities import Choice
 from pminfluence._posterior.reading import Posterior, read_posterior
-from pminfluence._report.account import account_of
-from pminfluence._report.beside_the_mode import Beside
+from pminfluence._report.beside_the_mode import PosteriorAtMode
+from pminfluence._report.contents import contents_of
 from pminfluence._report.examination import examine, main_scheme
 from pminfluence._report.findings import Findings
+from pminfluence._report.posterior_section import PosteriorSections, posterior_sections
 from pminfluence._report.report import Report
 from pminfluence._report.settings import Settings
-from pminfluence._report.view import Views, posterior_sections
 from pminfluence._report.without_mode import examine_posterior
 from pminfluence._results.verdict import Cutoff, as_rule
 from pminfluence.cutoffs import Calibrated
@@ -109,6 +109,18 @@ def diagnose(
     Returns
     -------
     Report
+
+    References
+    ----------
+    Cook (1986). Assessment of local influence. JRSS B 48.
+
+    Vehtari, Simpson, Gelman, Yao and Gabry (2024). Pareto smoothed importance sampling. JMLR 25.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> pmi.diagnose(fit, random_seed=1, progressbar=False).drivers
+    [16]
     """
     given, idata = _model_and_posterior(fit_or_model, idata)
     if quantities is not None and idata is None:
@@ -125,7 +137,7 @@ def diagnose(
         found = _findings(problem, at_mode, settings)
     # The report doesn't show the direction, and says itself where reweighting fails.
     unsaid: list[Code[...]] = [influence_notes.tied_direction]
-    if found.view:
+    if found.section:
         unsaid += [posterior_notes.high_pareto_k, posterior_notes.p_value_too_large]
         unsaid.append(posterior_notes.effects_held)
     if found.fit is None:
@@ -137,7 +149,7 @@ def diagnose(
     notes = [*found.notes, *earlier, *issued]
     faults = faults_in([*notes, *(note for part in found.groups.values() for note in part.notes)])
     return Report(
-        account_of(found, notes), found.fit or found.set_aside, tuple(f.traceback for f in faults)
+        contents_of(found, notes), found.fit or found.set_aside, tuple(f.traceback for f in faults)
     )
 
 
@@ -200,24 +212,27 @@ def _findings(problem: _Problem, at_mode: bool, settings: Settings) -> Findings:
         fit = _fit(problem, settings.runner)
         return examine(fit, settings.bys(fitted_of(fit).groupings), {}, None, settings)
     bys = settings.bys(posterior.sampled.groupings if posterior.sampled else dict)
-    views, notes, set_aside = Views(), list[Note](), None
+    sections, notes, set_aside = PosteriorSections(), list[Note](), None
     if at_mode and posterior.sampled:
         # A joint law has no term for a case, and draws that are not the posterior's mislead.
-        if posterior.are_true and posterior.sampled.subject.objective.is_sum_over_cases:
+        if (
+            posterior.draws_match_model
+            and posterior.sampled.observed_model.objective.is_sum_over_cases
+        ):
             lacking = partial(report_notes.lacks, Part.POSTERIOR_MOVES, "case")
             with nullcontext() if settings.quantities is not None else optional(notes, lacking):
-                views = posterior_sections(posterior, bys, settings)
+                sections = posterior_sections(posterior, bys, settings)
         with optional(notes, report_notes.no_mode), needs_a_fit():
             fit = set_aside = _fit(problem, settings.runner)
             settings = replace(settings, work=_work_of_sampling(posterior))
-            beside = Beside(posterior, fitted_of(fit), main_scheme(fit), settings.work / 8)
-            if not (views and (far := beside.far_mode())):
+            beside = PosteriorAtMode(posterior, fitted_of(fit), main_scheme(fit), settings.work / 8)
+            if not (sections and (far := beside.far_mode())):
                 with settings.runner.step("Examining the mode"):
-                    found = examine(fit, bys, views, beside, settings)
+                    found = examine(fit, bys, sections, beside, settings)
                 found.notes += notes
                 return found
             notes.append(report_notes.far_mode(*far))
-    found = examine_posterior(views or posterior_sections(posterior, bys, settings), settings)
+    found = examine_posterior(sections or posterior_sections(posterior, bys, settings), settings)
     found.set_aside = set_aside
     found.notes[:0] = notes
     return found
@@ -235,7 +250,7 @@ def _fit(problem: _Problem, runner: Runner) -> Fit:
     if problem.posterior:
         names = [source.reporting.name(rv) for rv in free_variables(source.model)]
         start = typical_draw(problem.posterior.tree, names, source.model.named_vars_to_dims)
-        draws = problem.posterior.with_model.whole
+        draws = problem.posterior.with_model.sampler_points
         if problem.integrate == "auto":
             most_work = max(_SEVERAL_BUDGETS * _work_of_sampling(problem.posterior), _MINUTE)
             most_cost = most_work / _LEAST_HESSIANS

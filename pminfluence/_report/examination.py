@@ -9,6 +9,7 @@ import pandas as pd
 
 from pminfluence._conclusions.agreement import agreement
 from pminfluence._conclusions.fragility import fragility
+from pminfluence._core import budget
 from pminfluence._core.arrays import largest
 from pminfluence._core.notes import report_notes
 from pminfluence._core.notes.note import Note, quietly
@@ -43,21 +44,23 @@ from pminfluence._mode.neighbours import find_neighbours
 from pminfluence._mode.removal import Removal
 from pminfluence._mode.residuals import residuals
 from pminfluence._mode.screen import Screen
-from pminfluence._mode.simulation import QUICK_COST, coarsest
+from pminfluence._mode.simulation import coarsest
 from pminfluence._mode.unmasking import unmasked
-from pminfluence._report.beside_the_mode import Beside
+from pminfluence._report.beside_the_mode import PosteriorAtMode
 from pminfluence._report.findings import Findings
+from pminfluence._report.posterior_section import PosteriorSection, PosteriorSections
 from pminfluence._report.settings import MOST_COEFFICIENTS, SEARCH_SEED, Settings, few_cases
-from pminfluence._report.view import View, Views
-from pminfluence._report.without_mode import examine_view
+from pminfluence._report.without_mode import examine_section
 from pminfluence._results.drivers import SEVERAL
-from pminfluence._results.result import common, sheet_of
+from pminfluence._results.result import common, result_table
 from pminfluence._results.units import units_of
 from pminfluence._results.verdict import is_rule_of_thumb
 from pminfluence.cutoffs import Calibrated
 
 _MOST_EXACT = 10
+"""Each takes a refit, and the table shows no more."""
 _MANY_CASES = 500_000
+"""With more, the search for masked cases would take longer than all the rest."""
 
 
 Judged = tuple[LocalInfluence, tuple[int, ...], list[Note]]
@@ -69,45 +72,57 @@ def main_scheme(fit: Fit) -> str:
 
 
 def examine(
-    fit: Fit, bys: dict[str | None, Any], views: Views, beside: Beside | None, settings: Settings
+    fit: Fit,
+    bys: dict[str | None, Any],
+    sections: PosteriorSections,
+    beside: PosteriorAtMode | None,
+    settings: Settings,
 ) -> Findings:
     """A grouping that the mode can't judge is left to the posterior, or else to a note."""
     names = [
-        name for name in bys if name is None or _suits_the_mode(fit, bys[name], views.get(name))
+        name for name in bys if name is None or _suits_the_mode(fit, bys[name], sections.get(name))
     ]
     judged = dict(zip(names, surprises(fit, settings, [bys[name] for name in names])))
     if beside:
-        beside = replace(beside, kinds=[sheet_of(own[0]).units for own in judged.values()])
-    found = _examine(fit, views.get(None), beside, judged[None], settings)
+        beside = replace(
+            beside, kinds=[result_table(findings[0]).units for findings in judged.values()]
+        )
+    found = _examine(fit, sections.get(None), beside, judged[None], settings)
     for name in filter(None, bys):
         if name in judged:
-            own = replace(settings, by=bys[name])
-            found.groups[name] = _examine(fit, views.get(name), beside, judged[name], own)
-        elif name in views:
-            found.groups[name] = examine_view(views[name], settings)
+            kind_settings = replace(settings, by=bys[name])
+            found.groups[name] = _examine(
+                fit, sections.get(name), beside, judged[name], kind_settings
+            )
+        elif name in sections:
+            found.groups[name] = examine_section(sections[name], settings)
         else:
             found.notes.append(report_notes.overlapping_groups(name))
     return found
 
 
-def _suits_the_mode(fit: Fit, grouping: Grouping, view: View | None) -> bool:
-    sampled = view and view.draws.posterior.sampled
+def _suits_the_mode(fit: Fit, grouping: Grouping, section: PosteriorSection | None) -> bool:
+    sampled = section and section.draws.posterior.sampled
     holds_effects = sampled and sampled.effects and not fitted_of(fit).is_dependent
     return grouping.is_partition and not holds_effects
 
 
 def _examine(
-    fit: Fit, view: View | None, beside: Beside | None, judged: Judged, settings: Settings
+    fit: Fit,
+    section: PosteriorSection | None,
+    beside: PosteriorAtMode | None,
+    judged: Judged,
+    settings: Settings,
 ) -> Findings:
     fitted, runner = fitted_of(fit), settings.runner
     local, borderline, notes = judged
-    units = sheet_of(local).units
+    units = result_table(local).units
     estimate = fitted.estimate
     removal, screen = Removal(estimate, units.clusters), Screen.of(estimate, units.clusters)
     needed = fitted.objective.indispensable(estimate.point, units.clusters.codes)
-    is_chosen = view is not None and view.is_chosen
-    if view and not is_chosen and not are_all_refitted(removal, units.counted):
-        guesses = np.where(units.counted, np.maximum(view.moves.sizes, 1e-9), 0.0)
+    is_chosen = section is not None and section.is_chosen
+    if section and not is_chosen and not are_all_refitted(removal, units.counted):
+        guesses = np.where(units.counted, np.maximum(section.moves.sizes, 1e-9), 0.0)
         drivers = confirm_drivers(removal, screen, needed, guesses, settings.work / 10, runner)
     else:
         drivers = find_drivers(removal, screen, units.counted & (not is_chosen), needed, runner)
@@ -115,10 +130,10 @@ def _examine(
     found.by_rule_of_thumb = local.p_value is None and is_rule_of_thumb(settings.rule)
     if beside:
         with found.trying(Part.POSTERIOR_CURVATURE):
-            found.posterior = beside.influence(units, view, notes)
+            found.posterior = beside.influence(units, section, notes)
             found.agreement = agreement(local, found.posterior)
-    if view:
-        found.led_by(view).mode_drivers = drivers
+    if section:
+        found.led_by(section).mode_drivers = drivers
     elif settings.quantities is not None:
         notes.append(report_notes.quantities_unused())
     if drivers.n_unsettled:
@@ -128,25 +143,27 @@ def _examine(
         _add_for_cases(found, fit, settings)
     if "leverage" not in found.others:
         found.information_leverage = information_leverage(screen, units)
-    if not view:
+    if not section:
         with found.trying(Part.HANDFUL):
             _add_handful(found, fit, removal, screen, runner)
     top = largest(local.curvature.values, int(np.clip(len(local.flagged), 3, _MOST_EXACT)))
     others = [*borderline[:3], *found.mode_only, *found.neighbours, *found.neighbours.values()]
     shown = np.union1d(top, np.append(found.movers, others)).astype(int)
     found.exact = deletion_of(fitted, removal, units, shown, needed, True, runner, "Case deletion")
-    if not found.view:
+    if not found.section:
         with found.trying(Part.SINGLE_MOVES):
             single = SingleMoves(removal, screen, needed, drivers)
             found.single_moves = single if len(single.sizes) else None
-    if settings.by is None and not view:
+    if settings.by is None and not section:
         with found.trying(Part.FRAGILITY):
             _add_fragility(found, fit, screen)
     if len(found.named):
-        own = sheet_of(found.information_leverage or found.others["leverage"]).columns["leverage"]
+        leverage = result_table(found.information_leverage or found.others["leverage"]).columns[
+            "leverage"
+        ]
         found.causes = NO_CAUSES
         with found.trying(Part.CAUSES):
-            found.causes = find_causes(fitted, screen, units, found.named, own, needed)
+            found.causes = find_causes(fitted, screen, units, found.named, leverage, needed)
         with found.trying(Part.CHANCE), needs_a_fit():
             _add_chance(found, removal, runner)
     if local.flagged:
@@ -185,7 +202,7 @@ def surprises(fit: Fit, settings: Settings, bys: list[Any]) -> list[Judged]:
     if not isinstance(rule, Calibrated):
         return [(local_influence(fit, scheme, by=by, cutoff=rule), (), []) for by in bys]
     results = [local_influence(fit, scheme, by=by) for by in bys]
-    measured = [(sheet_of(own).units, own.curvature.values) for own in results]
+    measured = [(result_table(result).units, result.curvature.values) for result in results]
     rng = settings.rng if rule.random_seed is None else generator(rule.random_seed)
     notes: list[Note] = []
     with settings.calibrating(notes, report_notes.not_calibrated):
@@ -193,14 +210,16 @@ def surprises(fit: Fit, settings: Settings, bys: list[Any]) -> list[Judged]:
             fitted_of(fit), scheme, measured, rule, rng, settings.runner, settings.work / 4
         )
     if notes:
-        return [(own, (), list(notes)) for own in results]
+        return [(result, (), list(notes)) for result in results]
     judged: list[Judged] = []
-    for own, verdict in zip(results, verdicts):
-        fields = common(sheet_of(own).title, sheet_of(own).units, verdict, "curvature")
-        judged.append((replace(own, **fields), verdict.borderline, []))
+    for result, verdict in zip(results, verdicts):
+        fields = common(
+            result_table(result).title, result_table(result).units, verdict, "curvature"
+        )
+        judged.append((replace(result, **fields), verdict.borderline, []))
     if (is_drawn := fitted_of(fit).objective.is_simulated) is not None:
         held = dict.fromkeys(
-            own[0] for own in fitted_of(fit).labels[~is_drawn] if isinstance(own, tuple)
+            label[0] for label in fitted_of(fit).labels[~is_drawn] if isinstance(label, tuple)
         )
         judged[0][2].append(report_notes.not_simulated(held))
     return judged
@@ -238,9 +257,9 @@ def _add_refit(found: Findings, fit: Fit) -> None:
         # Weights of 0 need no second copy of the data.
         weights = fitted.objective.weights.copy()
         weights[found.positions(found.suspects)] = 0
-        if own := refit(fitted.estimate, fitted.objective.reweighted(weights)):
+        if without := refit(fitted.estimate, fitted.objective.reweighted(weights)):
             found.refit = pd.DataFrame(
-                {"params": own.natural, "se": own.standard_errors}, fitted.names
+                {"params": without.natural, "se": without.standard_errors}, fitted.names
             )
             return
     with quietly() as caveats, needs_a_fit():
@@ -280,7 +299,7 @@ def _add_chance(found: Findings, removal: Removal, runner: Runner) -> None:
     movers = drivers or (found.handful.positions if found.handful else [])
     is_odd = any(i in found.causes.far or i in found.causes.sole_source for i in movers)
     ordinary = np.setdiff1d(movers, found.positions(found.suspects))
-    if is_odd or not len(ordinary) or removal.estimate.objective.cost > QUICK_COST:
+    if is_odd or not len(ordinary) or removal.estimate.objective.cost > budget.QUICK_COST:
         return
     if drivers:
         found.chance_of_a_driver = chance_of_a_driver(removal, SEARCH_SEED, runner)

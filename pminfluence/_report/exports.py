@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pminfluence._core.wording import printable
-from pminfluence._report.account import Account
+from pminfluence._report.contents import Contents
 
 FORMAT_VERSION = 1
 _FORMULA_START = re.compile(r"\s*[=+\-@＝＋－＠]")
@@ -22,23 +22,25 @@ def _inert(label: Any) -> str:
     return f"'{text}" if _FORMULA_START.match(text) and not _NUMBER.fullmatch(text) else text
 
 
-def with_groups(account: Account) -> pd.DataFrame:
+def with_groups(contents: Contents) -> pd.DataFrame:
     columns = {}
-    for name, own in account.groups.items():
-        if (members := own.main_members) is not None:
-            rows = own.table.iloc[members]
+    for name, group in contents.groups.items():
+        if (members := group.main_members) is not None:
+            rows = group.table.iloc[members]
             shown = rows.filter(["curvature", "p_value", "flagged", "drives"])
             for key, values in {"group": rows.index, **dict(shown.items())}.items():
                 known = pd.Series(values.to_numpy()).where(members >= 0)
                 columns[f"{key}[{printable(name)}]"] = known.to_numpy()
-    return account.table.assign(**columns)
+    return contents.table.assign(**columns)
 
 
 def as_csv(table: pd.DataFrame) -> bytes:
     if table.index.dtype.kind not in "biufM":
         table = table.set_axis(pd.Index(map(_inert, table.index), name=table.index.name))
     words = {
-        name: own.map(_inert, "ignore") for name, own in table.items() if own.dtype.kind == "O"
+        name: column.map(_inert, "ignore")
+        for name, column in table.items()
+        if column.dtype.kind == "O"
     }
     table = table.assign(**words)
     # Newer columns follow the version, so that the older ones keep their places.
@@ -66,19 +68,19 @@ def as_json(content: Mapping[str, Any]) -> str:
     return json.dumps(plain({"format_version": FORMAT_VERSION, **content}), indent=2)
 
 
-def summary(account: Account) -> dict[str, Any]:
-    table, others = account.table, account.alternatives
-    top = table.iloc[table.index.get_indexer(account.top.index)]
+def summary(contents: Contents) -> dict[str, Any]:
+    table, others = contents.table, contents.alternatives
+    top = table.iloc[table.index.get_indexer(contents.top.index)]
     top = top.sort_values("curvature", ascending=False, kind="stable")
-    return account.facts | {
-        "drivers": account.drivers,
-        "flagged": account.flagged,
-        "masked": account.masked,
-        "cutoff": account.cutoff,
-        "rule": account.rule,
+    return contents.facts | {
+        "drivers": contents.drivers,
+        "flagged": contents.flagged,
+        "masked": contents.masked,
+        "cutoff": contents.cutoff,
+        "rule": contents.rule,
         "alternatives": None if others is None else others.to_dict("index"),
-        "groups": {name: summary(own) for name, own in account.groups.items()},
+        "groups": {name: summary(group) for name, group in contents.groups.items()},
         "top_cases": [{"case": c, **row} for c, row in zip(top.index, top.to_dict("records"))],
-        "verdict": account.verdict,
-        "caveats": list(account.caveats),
+        "verdict": contents.verdict,
+        "caveats": list(contents.caveats),
     }

@@ -26,9 +26,9 @@ from pminfluence._mode.leads import Lead
 from pminfluence._mode.local import LocalInfluence
 from pminfluence._mode.unmasking import Unmasking
 from pminfluence._posterior.influence import PosteriorInfluence
-from pminfluence._report.view import View
+from pminfluence._report.posterior_section import PosteriorSection
 from pminfluence._results.drivers import Drivers, Handful
-from pminfluence._results.result import CaseResult, sheet_of
+from pminfluence._results.result import CaseResult, result_table
 from pminfluence._results.units import Units
 
 
@@ -37,7 +37,7 @@ class Findings:
     main: LocalInfluence | PosteriorInfluence
     """The result that says what is surprising."""
     drivers: Drivers
-    """The posterior's, if there is a `view`."""
+    """The posterior's, if there is a `section`."""
     fit: Fit | None = None
     posterior: PosteriorInfluence | None = None
     agreement: Agreement | None = None
@@ -45,9 +45,9 @@ class Findings:
     by_rule_of_thumb: bool = False
     neighbours: dict[int, int] = field(default_factory=dict)
     """The positions that stand out only through another, and that other's."""
-    view: View | None = None
+    section: PosteriorSection | None = None
     mode_drivers: Drivers | None = None
-    """Beside a view."""
+    """Beside a posterior."""
     set_aside: Fit | None = None
     """A mode that is too far from the posterior to lean on."""
     single_moves: SingleMoves | None = None
@@ -75,18 +75,18 @@ class Findings:
 
     @property
     def units(self) -> Units:
-        return sheet_of(self.main).units
+        return result_table(self.main).units
 
     def trying(self, part: Part) -> AbstractContextManager[None]:
         """What can't be had costs the report that part, and gains it a note."""
         return optional(self.notes, partial(report_notes.lacks, part, self.units.noun))
 
-    def led_by(self, view: View) -> Self:
+    def led_by(self, section: PosteriorSection) -> Self:
         """The drivers, the handful and what rests on a few cases are then the posterior's."""
-        self.view, self.drivers, self.handful = view, view.drivers, view.handful
-        self.is_handful_searched = view.is_handful_searched
-        self.fragile, self.fragility_searched = view.fragile, view.fragility_searched
-        self.notes += view.notes
+        self.section, self.drivers, self.handful = section, section.drivers, section.handful
+        self.is_handful_searched = section.is_handful_searched
+        self.fragile, self.fragility_searched = section.fragile, section.fragility_searched
+        self.notes += section.notes
         return self
 
     def labels(self, positions: Any) -> list[Any]:
@@ -130,8 +130,8 @@ class Findings:
     @property
     def mode_only(self) -> Array:
         """The positions that drive the mode, and not the posterior."""
-        own = self.at_the_mode.positions
-        return own[~np.isin(own, self.drivers.positions)]
+        positions = self.at_the_mode.positions
+        return positions[~np.isin(positions, self.drivers.positions)]
 
     @property
     def is_judged(self) -> bool:
@@ -140,13 +140,15 @@ class Findings:
 
     @property
     def is_clean(self) -> bool:
-        return not any(own.stands_out for own in (self, *self.wider_groups.values()))
+        return not any(findings.stands_out for findings in (self, *self.wider_groups.values()))
 
     @property
     def wider_groups(self) -> dict[str, "Findings"]:
         """A grouping with one case in each group says nothing new."""
         count = len(self.units.labels)
-        return {name: own for name, own in self.groups.items() if len(own.units.labels) < count}
+        return {
+            name: group for name, group in self.groups.items() if len(group.units.labels) < count
+        }
 
     @property
     def is_held(self) -> bool:
@@ -168,39 +170,46 @@ class Findings:
 
     def table(self) -> pd.DataFrame:
         main, labels = self.main, self.units.labels
-        columns = {name: sheet_of(main).columns[name] for name in ("curvature", "conformal")}
+        columns = {name: result_table(main).columns[name] for name in ("curvature", "conformal")}
         if main.p_value is not None:
             columns["p_value"] = main.p_value.values
         if self.set_aside or (self.fit and fitted_of(self.fit).objective.is_sum_over_cases):
             columns["cook"] = columns["curvature"] / 2
         if self.exact:
-            rows = labels.get_indexer(sheet_of(self.exact).units.labels)
+            rows = labels.get_indexer(result_table(self.exact).units.labels)
             columns["exact_cook"] = np.full(len(labels), np.nan)
             columns["exact_cook"][rows] = exact = self.exact.cook.values
             if "cook" in columns:
                 columns["cook"][rows[np.isinf(exact)]] = np.inf
         elif self.set_aside:
             columns["exact_cook"] = np.full(len(labels), np.nan)
-        columns |= {name: sheet_of(result).columns[name] for name, result in self.others.items()}
+        columns |= {
+            name: result_table(result).columns[name] for name, result in self.others.items()
+        }
         is_older = self.fit and isinstance(fitted_of(self.fit).objective, LocationScale)
         residual = None if is_older else columns.pop("residual", None)
         if self.posterior:
-            own = sheet_of(self.posterior).columns
-            columns |= {"posterior_curvature": own["curvature"], "mcse": own["mcse"]}
-            columns |= {name: own[name] for name in ("kl", "pareto_k") if name in own}
+            sensitivities = result_table(self.posterior).columns
+            columns |= {
+                "posterior_curvature": sensitivities["curvature"],
+                "mcse": sensitivities["mcse"],
+            }
+            columns |= {
+                name: sensitivities[name] for name in ("kl", "pareto_k") if name in sensitivities
+            }
         columns["flagged"] = labels.isin(main.flagged)
         if self.unmasking:
             columns["masked"] = labels.isin(self.masked)
         # Programs may read the columns above by position, so newer ones come last.
         columns["drives"] = np.isin(np.arange(len(labels)), self.drivers.positions)
         if self.information_leverage:
-            columns["leverage"] = sheet_of(self.information_leverage).columns["leverage"]
-        elif self.fit is None and "leverage" in (own := sheet_of(main).columns):
-            columns["leverage"] = own["leverage"]
+            columns["leverage"] = result_table(self.information_leverage).columns["leverage"]
+        elif self.fit is None and "leverage" in (sensitivities := result_table(main).columns):
+            columns["leverage"] = sensitivities["leverage"]
         if self.fit and fitted_of(self.fit).is_dependent and self.units.clusters.codes is None:
             columns["neighbour"] = np.isin(np.arange(len(labels)), list(self.neighbours))
-        if self.view:
-            columns["posterior_move"] = self.view.moves.sizes
+        if self.section:
+            columns["posterior_move"] = self.section.moves.sizes
         if residual is not None:
             columns["residual"] = residual
         return pd.DataFrame(columns, labels)

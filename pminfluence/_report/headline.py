@@ -14,6 +14,7 @@ from pminfluence._report.findings import Findings
 from pminfluence._report.phrases import are, start
 
 _AS_MUCH = 1.25
+"""Moves that are nearer than this ratio are told as alike."""
 
 
 class Doubts(NamedTuple):
@@ -35,8 +36,8 @@ def headline(found: Findings, doubts: Doubts) -> str:
     if found.is_clean and not any(doubts):
         totals = [counted(len(found.units.labels), found.units.noun)]
         totals += [
-            f"{len(own.units.labels):,} groups by {printable(n)}"
-            for n, own in found.wider_groups.items()
+            f"{len(group.units.labels):,} groups by {printable(n)}"
+            for n, group in found.wider_groups.items()
         ]
         other = "is surprising under the model" if found.is_calibrated else "passes the cutoff"
         return (
@@ -55,7 +56,7 @@ def leading_groups(found: Findings) -> list[str]:
     """A grouping doesn't come before cases that stand out if it is only in doubt, or if one case
     does about as much as its whole group.
     """
-    names = [name for name, own in found.wider_groups.items() if own.stands_out]
+    names = [name for name, group in found.wider_groups.items() if group.stands_out]
     if len(found.drivers.positions) and found.main.flagged[:1] == found.labels(found.movers[:1]):
         bar = _AS_MUCH * _largest_move(found)
         return [name for name in names if _largest_move(found.groups[name]) > bar]
@@ -79,7 +80,7 @@ def own_headline(found: Findings) -> str:
 
 def leads_with_the_suspects(found: Findings) -> bool:
     by_others = (
-        len(found.drivers.positions) or found.handful or (found.view and found.view.is_chosen)
+        len(found.drivers.positions) or found.handful or (found.section and found.section.is_chosen)
     )
     return not by_others and len(found.suspects) > 1 and bool(phrases.joint_moves(found, 1, 1))
 
@@ -105,7 +106,7 @@ def _what_moves(found: Findings) -> str:
             f"No single case drives the fit, but without {phrases.suspects(found)} together, "
             f"{'; '.join(phrases.joint_moves(found, 1, 2))}."
         )
-    if found.view and drivers.n_unsettled:
+    if found.section and drivers.n_unsettled:
         return f"As far as reweighting shows, no single {noun} {_moves(found)}."
     if drivers.n_unsettled:
         return f"None of the {counted(drivers.n_refitted, noun)} checked by a refit drives the fit."
@@ -113,10 +114,12 @@ def _what_moves(found: Findings) -> str:
 
 
 def _moves(found: Findings) -> str:
-    if found.view is None:
+    if found.section is None:
         return "moves an estimate by a standard error"
-    what = f"the posterior mean of {listing(found.view.table.index, 3)}"
-    return f"moves {what if found.view.is_chosen else 'a posterior mean'} by a standard deviation"
+    what = f"the posterior mean of {listing(found.section.table.index, 3)}"
+    return (
+        f"moves {what if found.section.is_chosen else 'a posterior mean'} by a standard deviation"
+    )
 
 
 def _what_surprises(found: Findings) -> str:

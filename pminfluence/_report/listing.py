@@ -14,9 +14,13 @@ from pminfluence._mode.deletion import intervals_of
 from pminfluence._report.findings import Findings
 
 MOST_CASES = 1000
+"""More would make a slow page, and the rest have no influence to show."""
 _MOST_PARAMS = 40
+"""With `MOST_CASES`, it keeps a page under its size."""
 MOST_COLUMNS = 30
+"""More can't be read by scrolling, and make a large page."""
 _LONGEST_CELL = 120
+"""Free text would otherwise fill the page."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,20 +48,20 @@ def listed_positions(table: pd.DataFrame, first: Array, sizes: Array | None) -> 
         table[name].to_numpy() for name in ("curvature", "residual", "leverage") if name in table
     ]
     measures += [] if sizes is None else [sizes]
-    tops = np.column_stack([largest(np.abs(own), MOST_CASES) for own in measures])
+    tops = np.column_stack([largest(np.abs(measure), MOST_CASES) for measure in measures])
     return pd.unique(np.append(first, tops).astype(int))[:MOST_CASES]
 
 
 def listing_of(found: Findings, table: pd.DataFrame, top: pd.DataFrame) -> Listing:
-    view, single = found.view, found.single_moves
-    sizes = view.moves.sizes if view else single.sizes if single else None
+    section, single = found.section, found.single_moves
+    sizes = section.moves.sizes if section else single.sizes if single else None
     first = np.concatenate(
         [table.index.get_indexer(top.index), found.named, list(found.neighbours)]
     )
     positions = listed_positions(table, first, sizes)
-    if view:
-        estimates, moves = view.table.iloc[:, :4], view.moves.moves[positions]
-        ways = np.where(view.moves.is_unsettled, "unsettled", view.moves.methods)[positions]
+    if section:
+        estimates, moves = section.table.iloc[:, :4], section.moves.moves[positions]
+        ways = np.where(section.moves.is_unsettled, "unsettled", section.moves.methods)[positions]
     else:
         judged = found.estimates()
         estimates = intervals_of(judged["estimate"], judged["se"])
@@ -84,11 +88,11 @@ def _at_the_mode(found: Findings, positions: Array, n_params: int) -> tuple[Arra
     moves, drivers = np.full((len(positions), n_params), np.nan), found.drivers
     if found.single_moves is None:
         return moves, np.full(len(positions), "")
-    own, is_refit = found.single_moves.of(positions)
-    moves[:, : own.shape[1]] = own
+    single_moves, is_refit = found.single_moves.of(positions)
+    moves[:, : single_moves.shape[1]] = single_moves
     places = pd.Index(drivers.positions).get_indexer(positions)
     moves[places >= 0, : drivers.moves.shape[1]] = drivers.moves[places[places >= 0]]
-    is_lost = np.isnan(own).all(axis=1)
+    is_lost = np.isnan(single_moves).all(axis=1)
     return moves, np.select([is_lost & is_refit, is_lost, is_refit], ["none", "", "refit"], "step")
 
 
@@ -113,7 +117,7 @@ def literal(label: Any) -> str | None:
     if isinstance(label, np.generic) and label.dtype.kind in "iufU":
         label = label.item()
     if isinstance(label, tuple):
-        parts = [None if isinstance(own, pd.Timestamp) else literal(own) for own in label]
+        parts = [None if isinstance(part, pd.Timestamp) else literal(part) for part in label]
         return f"({', '.join(filter(None, parts))})" if len(parts) > 1 and all(parts) else None
     if isinstance(label, pd.Timestamp):
         return f"pd.Timestamp({printable(label)!r})" if label.tz is None else None

@@ -12,7 +12,7 @@ from pminfluence._fitting.fit import fitted_of
 from pminfluence._fitting.fit_abilities import judged_estimates
 from pminfluence._mode.causes import Far
 from pminfluence._report.findings import Findings
-from pminfluence._report.view import View
+from pminfluence._report.posterior_section import PosteriorSection
 
 
 def are(items: Sized) -> str:
@@ -49,28 +49,28 @@ def moved(found: Findings, j: int, move: float, is_first: bool = True) -> str:
     assert found.fit
     judged = judged_estimates(fitted_of(found.fit))
     name, (value, error) = judged.index[j], judged.iloc[j]
-    return "the mode of " * bool(found.view and is_first) + goes(
+    return "the mode of " * bool(found.section and is_first) + goes(
         name, value, value + move * error, move
     )
 
 
-def mean_moved(view: View, j: int, move: float) -> str:
-    own, scale = view.table.iloc[j], view.moves.quantities.scales[j]
-    values = own["mean"], own["mean"] + move * scale, own["2.5%"], own["97.5%"]
+def mean_moved(section: PosteriorSection, j: int, move: float) -> str:
+    estimate, scale = section.table.iloc[j], section.moves.quantities.scales[j]
+    values = estimate["mean"], estimate["mean"] + move * scale, estimate["2.5%"], estimate["97.5%"]
     digits = int(np.clip(np.log10(max(np.abs(values)) / scale) + 2.5, 3, 15))
     before, after, low, high = (figure(value, digits) for value in values)
     return (
-        f"the posterior mean of {printable(own.name)} goes from {before} (95% interval {low} to "
-        f"{high}) to {after}, by {move:+,.1f} posterior s.d."
+        f"the posterior mean of {printable(estimate.name)} goes from {before} (95% interval "
+        f"{low} to {high}) to {after}, by {move:+,.1f} posterior s.d."
     )
 
 
 def effect(found: Findings, position: int, moves: Array) -> str:
     """What follows "without it", with its full stop."""
-    if not (view := found.view):
+    if not (section := found.section):
         return f"{mode_effect(found, position, moves)}."
     j = int(np.abs(moves).argmax())
-    return mean_moved(view, j, moves[j]) + " or more." * bool(position in view.unsettled)
+    return mean_moved(section, j, moves[j]) + " or more." * bool(position in section.unsettled)
 
 
 def mode_effect(found: Findings, position: int, moves: Array) -> str:
@@ -97,7 +97,7 @@ def joint_moves(found: Findings, least: float, most: int) -> list[str]:
 
 def far_values(fars: list[Far], n_cases: int) -> str:
     """Such as "age (999, where the others lie from 20 to 70)"."""
-    first, values = fars[0], [own.value for own in fars]
+    first, values = fars[0], [far.value for far in fars]
     rest = "the others" if first.n_far == len(fars) else f"all but {first.n_far} of the {n_cases:,}"
     ends = [figures(v, first.low, first.high)[0] for v in (min(values), max(values))]
     low, high = figures(first.low, first.high)
@@ -125,7 +125,7 @@ def why(found: Findings, position: int) -> str:
     return f"It has {joined(parts)}."
 
 
-def far_together(found: Findings, positions: Any, subject: str = "") -> str:
+def far_together(found: Findings, positions: Any, opening: str = "") -> str:
     """The predictor in which most of those cases are far."""
     assert found.causes
     by_name: dict[Any, dict[int, Far]] = {}
@@ -135,18 +135,18 @@ def far_together(found: Findings, positions: Any, subject: str = "") -> str:
     if not by_name:
         return ""
     fars = max(by_name.values(), key=len)
-    if not subject or len(fars) < len(positions):
-        subject = start(named("case", found.labels(list(fars)), 5))
+    if not opening or len(fars) < len(positions):
+        opening = start(named("case", found.labels(list(fars)), 5))
     text = far_values(list(fars.values()), int(found.units.counted.sum()))
-    return f"{subject} {'has' if len(fars) == 1 else 'have'} a far {text}."
+    return f"{opening} {'has' if len(fars) == 1 else 'have'} a far {text}."
 
 
 def together(found: Findings) -> str:
     """What follows the naming of the handful."""
     handful = found.handful
     assert handful
-    if found.view:
-        change = mean_moved(found.view, handful.param, handful.move)
+    if found.section:
+        change = mean_moved(found.section, handful.param, handful.move)
     elif np.isnan(handful.move):
         change = f"{printable(fitted_of(found.fit).names[handful.param])} has no estimate."
     else:

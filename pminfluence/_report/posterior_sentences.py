@@ -16,25 +16,27 @@ from pminfluence._report.findings import Findings
 _NOTABLE_PULL = 0.2
 """In posterior s.d."""
 _FEWEST_FOR_ROBUST = 15
+"""Among fewer cases, a bulk can't be told from the rest."""
 _MOST_SHOWN = 5
+"""Labels that fit in a sentence."""
 _MATTERING_SHARE = 0.1
 """Of the largest curvature."""
 
 
 def beside_the_mode(found: Findings) -> str:
-    if not (found.view and found.mode_drivers and found.causes) or found.view.is_chosen:
+    if not (found.section and found.mode_drivers and found.causes) or found.section.is_chosen:
         return ""
-    own, noun, parts = found.mode_drivers, found.units.noun, []
+    drivers, noun, parts = found.mode_drivers, found.units.noun, []
     leading = found.drivers.positions[:1]
     for position in [*leading, *found.mode_only[:1]]:
         case = named(noun, found.labels([position]))
-        if position not in own.positions:
+        if position not in drivers.positions:
             parts.append(f"Without {case} the mode moves by less than a standard error.")
             continue
-        moves = own.moves[own.positions.tolist().index(position)]
+        moves = drivers.moves[drivers.positions.tolist().index(position)]
         text = f"Without {case}, {phrases.mode_effect(found, position, moves)}"
         if position not in leading:
-            size = found.view.moves.sizes[position]
+            size = found.section.moves.sizes[position]
             text += f", though no posterior mean moves by more than {size:.2f} s.d"
         parts.append(f"{text}.")
     if len(more := found.mode_only[1:]):
@@ -44,21 +46,22 @@ def beside_the_mode(found: Findings) -> str:
 
 
 def unsettled(found: Findings, grouping: str | None = None) -> str:
-    if not (view := found.view) or not len(view.unsettled):
+    if not (section := found.section) or not len(section.unsettled):
         return ""
-    labels, sampled = found.labels(view.unsettled), view.draws.posterior.sampled
+    labels, sampled = found.labels(section.unsettled), section.draws.posterior.sampled
     plain = [
-        own if isinstance(own, int | float | str | tuple) else printable(own) for own in labels
+        label if isinstance(label, int | float | str | tuple) else printable(label)
+        for label in labels
     ]
     arguments = ["idata", "model", *([f"cases={plain!r}"] if len(plain) <= _MOST_SHOWN else [])]
     if found.units.clusters.codes is not None:
         arguments.append(f"by={grouping!r}" if grouping else "by=…")
-    if sampled and sampled.effects and sampled.subject is sampled.as_sampled:
+    if sampled and sampled.effects and sampled.observed_model is sampled.as_sampled:
         arguments.append("integrate='auto'")
     call = printable(
-        f"pmi.posterior_deletion({', '.join(arguments + ['quantities=…'] * view.is_chosen)})"
+        f"pmi.posterior_deletion({', '.join(arguments + ['quantities=…'] * section.is_chosen)})"
     )
-    lack = obstacle(view.moves.quantities) if sampled else None
+    lack = obstacle(section.moves.quantities) if sampled else None
     remedy = f"{call} settles that, by sampling again if it must."
     cases = named(found.units.noun, labels, _MOST_SHOWN)
     return (
@@ -69,33 +72,33 @@ def unsettled(found: Findings, grouping: str | None = None) -> str:
 
 
 def prior(found: Findings) -> str:
-    if not (view := found.view) or view.prior is None or found.units.are_groups:
+    if not (section := found.section) or section.prior is None or found.units.are_groups:
         return ""
-    pulls, by_cases = np.abs(view.prior), np.abs(view.moves.moves).max(axis=0)
+    pulls, by_cases = np.abs(section.prior), np.abs(section.moves.moves).max(axis=0)
     beyond = np.where((pulls > by_cases) & (pulls >= _NOTABLE_PULL), pulls, 0.0)
     if not len(order := largest(beyond, int(np.count_nonzero(beyond)))):
         return ""
-    j, names = order[0], view.table.index
+    j, names = order[0], section.table.index
     return (
         f"The prior moves {listing(names[order], 4)} further than any {found.units.noun} does. It "
         f"pulls {'it' if len(order) == 1 else printable(names[j])} "
-        f"{'up' if view.prior[j] > 0 else 'down'} by about {pulls[j]:.2g} posterior s.d., and no "
+        f"{'up' if section.prior[j] > 0 else 'down'} by about {pulls[j]:.2g} posterior s.d., and no "
         f"{found.units.noun} by more than {by_cases[j]:.2g}. Check that you mean that prior."
     )
 
 
 def robust(found: Findings) -> str:
-    view = found.view
-    if not view or view.robust is None or found.units.counted.sum() < _FEWEST_FOR_ROBUST:
+    section = found.section
+    if not section or section.robust is None or found.units.counted.sum() < _FEWEST_FOR_ROBUST:
         return ""
-    if not len(order := largest(view.robust, int(np.sum(view.robust >= CLEAR_RATIO)))):
+    if not len(order := largest(section.robust, int(np.sum(section.robust >= CLEAR_RATIO)))):
         return ""
-    own, by_case = view.table.iloc[order[0]], found.units.clusters.codes is None
-    more = f" The same holds for {listing(view.table.index[order[1:]], 4)}." * (len(order) > 1)
+    row, by_case = section.table.iloc[order[0]], found.units.clusters.codes is None
+    more = f" The same holds for {listing(section.table.index[order[1:]], 4)}." * (len(order) > 1)
     return (
-        f"The {'' if by_case else 'cluster-'}robust standard error of {printable(own.name)} is "
-        f"{view.robust[order[0]]:.1f} times its posterior s.d. ({own['robust se']:.3g} against "
-        f"{own['sd']:.3g}), so its interval is too narrow if the model is off.{more}"
+        f"The {'' if by_case else 'cluster-'}robust standard error of {printable(row.name)} is "
+        f"{section.robust[order[0]]:.1f} times its posterior s.d. ({row['robust se']:.3g} against "
+        f"{row['sd']:.3g}), so its interval is too narrow if the model is off.{more}"
     )
 
 
@@ -111,7 +114,12 @@ def disagreeing(found: Findings) -> list[Any]:
 
 def gap(found: Findings) -> str:
     """Where the posterior leads, its own moves are given, and a gap is no news."""
-    if found.agreement is None or found.view or found.is_held or not (cases := disagreeing(found)):
+    if (
+        found.agreement is None
+        or found.section
+        or found.is_held
+        or not (cases := disagreeing(found))
+    ):
         return ""
     ratios = found.agreement.ratio.values[found.positions(cases)]
     span = " to ".join(dict.fromkeys(f"{end:.2g}" for end in (ratios.min(), ratios.max())))
@@ -124,10 +132,10 @@ def gap(found: Findings) -> str:
 
 
 def unjudged(found: Findings) -> str:
-    if not found.view or (posterior := found.view.draws.posterior).sampled:
+    if not found.section or (posterior := found.section.draws.posterior).sampled:
         return ""
     lacking = ["leverage", f"{found.units.noun}s that hide each other"]
-    lacking += ["the prior's pull"] * (found.view.prior is None)
+    lacking += ["the prior's pull"] * (found.section.prior is None)
     if not variables_in(posterior.tree, "sample_stats"):
         lacking.append("whether the draws are the true posterior's (variational ones mislead)")
     return f"Without the model, this report can't judge {phrases.joined(lacking)}."
@@ -141,11 +149,11 @@ def positions(found: Findings) -> str:
 
 
 def method(found: Findings) -> str:
-    assert found.view
-    used, n_draws = found.view.draws.n_draws, len(found.view.draws.posterior.parameters)
+    assert found.section
+    used, n_draws = found.section.draws.n_draws, len(found.section.draws.posterior.parameters)
     some = f"{used:,} of " if used < n_draws else ""
     text = f"The posterior's moves come from reweighting {some}its {counted(n_draws, 'draw')}"
     for way, words in (("chains", "short chains"), ("matched", "matched draws")):
-        if count := int(np.sum(found.view.moves.methods == way)):
+        if count := int(np.sum(found.section.moves.methods == way)):
             text += f", and for {counted(count, found.units.noun)} from {words}"
     return f"{text}."

@@ -18,12 +18,12 @@ from pminfluence._core.threads import keeps_settings
 from pminfluence._core.types import Array
 from pminfluence._core.wording import printable, quoted
 from pminfluence._data.posterior_trees import opened
-from pminfluence._report.account import CAPTIONS, Account, Picture, moves_text
 from pminfluence._report.checksums import changed_variables, is_seal_broken
+from pminfluence._report.contents import CAPTIONS, Contents, Picture, moves_text
 from pminfluence._report.report import Report
 from pminfluence._report.storage import FORMAT_VERSION, POSTERIOR_COLUMNS
 from pminfluence._report.stored_listing import stored_listing
-from pminfluence._results.result import CaseResult, Sheet
+from pminfluence._results.result import CaseResult, ResultTable
 from pminfluence._results.units import Clusters, Units
 
 _WRITER = "report.to_netcdf(path)"
@@ -47,6 +47,13 @@ def read_report(path: str | os.PathLike[str] | xr.DataTree) -> Report:
     ------
     InputError
         If the file has changed since it was stored.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> pmi.diagnose(fit, random_seed=1, progressbar=False).to_netcdf("report.nc")
+    >>> pmi.read_report("report.nc").drivers
+    [16]
     """
     tree = path if isinstance(path, xr.DataTree) else _verified(path)
     version = tree.attrs.get("format_version")
@@ -56,7 +63,7 @@ def read_report(path: str | os.PathLike[str] | xr.DataTree) -> Report:
             f"{FORMAT_VERSION}. Upgrade pminfluence."
         )
     try:
-        return Report(_account(tree), None)
+        return Report(_contents(tree), None)
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise InputError(
             f"That is no stored report, or not all of one. Store one by {_WRITER}."
@@ -97,7 +104,7 @@ def _posterior(tree: xr.DataTree) -> pd.DataFrame | None:
     return _frame(tree, "means", "param", list(shown)).rename(columns=shown)
 
 
-def _account(tree: xr.DataTree) -> Account:
+def _contents(tree: xr.DataTree) -> Contents:
     deletion = _dataset(tree, "deletion")
     estimates = alternatives = None
     if "estimates" in tree.children:
@@ -115,15 +122,15 @@ def _account(tree: xr.DataTree) -> Account:
         alternatives = _frame(tree, "alternatives", "errors", ["bic", "n_flagged", "largest_move"])
     elif page["has_alternatives"]:
         alternatives = pd.DataFrame(columns=["bic", "n_flagged", "largest_move"])
-    columns = {name: own.to_numpy() for name, own in table.items()}
+    columns = {name: column.to_numpy() for name, column in table.items()}
     if "pictures" in tree.children:
-        columns |= {name: own.values for name, own in tree["pictures"].data_vars.items()}
+        columns |= {name: picture.values for name, picture in tree["pictures"].data_vars.items()}
 
     def rows(stored: dict[str, Any]) -> pd.DataFrame:
         return pd.DataFrame(stored["cells"], table.index[stored["rows"]], stored["columns"])
 
     named = page["rows"] and rows(page["rows"])
-    return Account(
+    return Contents(
         listing=stored_listing(tree, page, table, estimates, _posterior(tree), named),
         description=page["description"],
         verdict=page["verdict"],
@@ -148,14 +155,15 @@ def _account(tree: xr.DataTree) -> Account:
         posterior_deletion=_dataset(tree, "posterior_deletion"),
         members=np.asarray(tree["members"]["group"]) if "members" in tree.children else None,
         groups={
-            name: _account(tree["groups"].children[f"grouping_{number}"])
+            name: _contents(tree["groups"].children[f"grouping_{number}"])
             for number, name in enumerate(page.get("groups", ()), 1)
         },
         pictures=[
             Picture(
-                tuple(_drawn(part, table.index, columns) for part in own["parts"]), own["caption"]
+                tuple(_drawn(part, table.index, columns) for part in picture["parts"]),
+                picture["caption"],
             )
-            for own in page["pictures"]
+            for picture in page["pictures"]
         ],
     )
 
@@ -172,9 +180,9 @@ def _leading_grouping(page: dict[str, Any]) -> str | None:
 class _Drawn(CaseResult):
     """As much of a result as its picture needs."""
 
-    sheet: Sheet
+    sheet: ResultTable
 
-    def _sheet(self) -> Sheet:
+    def _result_table(self) -> ResultTable:
         return self.sheet
 
 
@@ -183,7 +191,7 @@ def _drawn(part: dict[str, Any], labels: pd.Index, stored: dict[str, Array]) -> 
     units = Units(labels, np.ones(len(labels), dtype=bool), None, clusters)
     columns = {name: stored[place] for name, place in part["columns"].items()}
     return _Drawn(
-        sheet=Sheet(
+        sheet=ResultTable(
             part["title"], units, columns, next(iter(columns)), part["judged"], part["signed"]
         ),
         cutoff=part["cutoff"],
@@ -216,7 +224,7 @@ def _page_of_format_1(
         sizes = moves.abs().max(axis=1, skipna=False).fillna(np.inf).to_numpy()
         drivers = rows[largest(sizes, int(np.sum(sizes >= 1)))].tolist()
         top = table.iloc[rows][shown]
-        top["moves without it (se)"] = [moves_text(own) for _, own in moves.iterrows()]
+        top["moves without it (se)"] = [moves_text(move) for _, move in moves.iterrows()]
     top = top.iloc[by_size := largest(top["curvature"].to_numpy(), 15)]
 
     def picture(name: str) -> dict[str, Any]:

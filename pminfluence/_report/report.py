@@ -16,7 +16,7 @@ from pminfluence._data.cases import locate
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._posterior.deletion import PosteriorDeletion
 from pminfluence._report import exports, storage
-from pminfluence._report.account import Account
+from pminfluence._report.contents import Contents
 from pminfluence._report.files import write_whole
 
 
@@ -24,7 +24,7 @@ from pminfluence._report.files import write_whole
 class Report:
     """Which cases drive a fit. It prints as sentences, and shows as a page in a notebook."""
 
-    _account: Account
+    _contents: Contents
     _fit: Fit | None
     _faults: tuple[str, ...] = ()
 
@@ -39,29 +39,29 @@ class Report:
     @property
     def caveats(self) -> tuple[str, ...]:
         """What limits the report, and what it could not do."""
-        return self._account.caveats
+        return self._contents.caveats
 
     @property
     def table(self) -> pd.DataFrame:
         """Every measure for every case, in the data's order."""
-        return self._account.table
+        return self._contents.table
 
     @property
     def drivers(self) -> list[Any]:
         """The labels without which some estimate moves by a standard error or more, or has no
         estimate; largest move first. With a posterior, the estimates are its means.
         """
-        return list(self._account.drivers)
+        return list(self._contents.drivers)
 
     @property
     def flagged(self) -> list[Any]:
         """The labels beyond the cutoff, most influential first."""
-        return list(self._account.flagged)
+        return list(self._contents.flagged)
 
     @property
     def masked(self) -> list[Any]:
         """The further labels that ``unmask`` finds implausible."""
-        return list(self._account.masked)
+        return list(self._contents.masked)
 
     @property
     def alternatives(self) -> pd.DataFrame | None:
@@ -70,13 +70,14 @@ class Report:
         ``n_flagged`` counts the cases that each still flags, and ``largest_move`` is that of a
         coefficient, in this fit's standard errors.
         """
-        return self._account.alternatives
+        return self._contents.alternatives
 
     @property
     def groups(self) -> dict[str, "Report"]:
         """A report for each of the model's groupings, with groups as its cases."""
         return {
-            name: Report(own, self._fit, self._faults) for name, own in self._account.groups.items()
+            name: Report(group, self._fit, self._faults)
+            for name, group in self._contents.groups.items()
         }
 
     @property
@@ -85,12 +86,12 @@ class Report:
 
         None unless a posterior leads the report, and in one that was read from a file.
         """
-        return self._account.whole_deletion
+        return self._contents.whole_deletion
 
     @property
     def cutoff(self) -> float:
         """On the scale of ``curvature``. NaN where the posterior alone flags by ``p_value``."""
-        return self._account.cutoff
+        return self._contents.cutoff
 
     @property
     def fit(self) -> Fit | None:
@@ -99,8 +100,8 @@ class Report:
 
     def rows_of(self, cases: Any) -> Array:
         """Marks the data's rows that belong to one label or several: of cases, or of groups."""
-        positions, members = locate(self.table.index, cases), self._account.members
-        if members is None and self._account.is_clustered:
+        positions, members = locate(self.table.index, cases), self._contents.members
+        if members is None and self._contents.is_clustered:
             raise InputError(
                 "This report of clusters was stored by a release that kept no record of their "
                 "rows. Find them in the column that by= named, or run diagnose again."
@@ -118,21 +119,27 @@ class Report:
         return self._fit.without(fitted_of(self._fit).labels[self.rows_of(cases)])
 
     def __repr__(self) -> str:
-        account = self._account
-        headline, *sentences = account.verdict
+        contents = self._contents
+        headline, *sentences = contents.verdict
         parts = [
             wrapped(headline),
             "\n".join(wrapped(f"- {text}", "  ") for text in sentences),
-            *(text_table(own.top.rename_axis(name)) for name, own in account.shown_groups.items()),
-            text_table(account.top),
+            *(
+                text_table(group.top.rename_axis(name))
+                for name, group in contents.shown_groups.items()
+            ),
+            text_table(contents.top),
         ]
-        if (posterior := account.posterior) is not None:
+        if (posterior := contents.posterior) is not None:
             lines = ["The posterior", text_table(posterior.head(40))]
             if len(posterior) > 40:
                 lines.append(f"… and {len(posterior) - 40:,} more, in report.to_json()")
             parts.append("\n".join(lines))
-        if (estimates := account.estimates) is not None:
-            lines = [*map(wrapped, account.description), text_table(estimates.head(40), blank=True)]
+        if (estimates := contents.estimates) is not None:
+            lines = [
+                *map(wrapped, contents.description),
+                text_table(estimates.head(40), blank=True),
+            ]
             if len(estimates) > 40:
                 lines.append(f"… and {len(estimates) - 40:,} more, in report.fit.summary()")
             parts.append("\n".join(lines))
@@ -145,7 +152,7 @@ class Report:
         """
         from pminfluence._report.page.render import render
 
-        page = render(self._account)
+        page = render(self._contents)
         if path is None:
             return page
         write_whole(path, page.encode())
@@ -163,16 +170,16 @@ class Report:
 
         For each grouping it adds the row's group, and that group's curvature and verdicts.
         """
-        write_whole(path, exports.as_csv(exports.with_groups(self._account)))
+        write_whole(path, exports.as_csv(exports.with_groups(self._contents)))
 
     def to_json(self) -> str:
         """The estimates and the verdict as one JSON object."""
-        return exports.as_json(exports.summary(self._account))
+        return exports.as_json(exports.summary(self._contents))
 
     def to_datatree(self) -> xr.DataTree:
         """The report as the groups of its netCDF file."""
-        return storage.as_datatree(self._account)
+        return storage.as_datatree(self._contents)
 
     def to_netcdf(self, path: str | PathLike[str]) -> None:
         """Store the report for ``read_report``: whole or not at all, and with checksums."""
-        write_whole(path, storage.as_netcdf(self._account))
+        write_whole(path, storage.as_netcdf(self._contents))

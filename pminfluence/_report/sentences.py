@@ -22,13 +22,16 @@ from pminfluence._report.headline import (
 )
 from pminfluence._report.phrases import figures, joined, start
 from pminfluence._results.drivers import SEVERAL, handful_size
-from pminfluence._results.result import sheet_of
+from pminfluence._results.result import result_table
 
 _NOTABLE_MOVE = 0.25
 """In standard errors."""
 _MORE_DRIVERS = 2
+"""Beside the headline's. The table has the rest."""
 _MOST_FRAGILE = 3
+"""More make a sentence too long to follow."""
 _USUAL_CHANCE = 0.05
+"""The usual level of a test."""
 
 
 def sentences(found: Findings, grouping: str | None = None) -> list[str]:
@@ -88,7 +91,9 @@ def _more_drivers(found: Findings) -> Iterator[str]:
 def _neighbours(found: Findings) -> str:
     parts = []
     for source in dict.fromkeys(found.neighbours.values()):
-        cases = found.labels(sorted(i for i, own in found.neighbours.items() if own == source))
+        cases = found.labels(
+            sorted(i for i, neighbours in found.neighbours.items() if neighbours == source)
+        )
         one, its = named("case", found.labels([source])), "it is" if len(cases) == 1 else "they are"
         parts.append(
             f"{start(named('case', cases, 6))} {'looks' if len(cases) == 1 else 'look'} odd only "
@@ -180,7 +185,7 @@ def _fragility(found: Findings) -> str:
     if not found.fragile:
         return ""
     fewest = sorted(found.fragile, key=lambda result: len(result.cases))
-    how = "in the posterior" if found.view else "by refits"
+    how = "in the posterior" if found.section else "by refits"
     text = f"Confirmed {how}, {'; '.join(map(_fragile, fewest[:_MOST_FRAGILE]))}."
     if more := list(dict.fromkeys(result.param for result in fewest[_MOST_FRAGILE:])):
         text += f" A few cases also decide {listing(more, 5)}: see pmi.fragility."
@@ -203,11 +208,11 @@ def _alternatives(found: Findings) -> str:
     if others is None:
         return ""
     parts = []
-    better = [law for law in others.tried if law.bic < others.own_bic]
+    better = [law for law in others.tried if law.bic < others.fitted_bic]
     better.sort(key=lambda law: law.is_extreme)
     if better:
         law = next((law for law in better if not law.n_flagged), better[0])
-        gain = f"BIC is better by {figures(others.own_bic - law.bic, 0.0)[0]}"
+        gain = f"BIC is better by {figures(others.fitted_bic - law.bic, 0.0)[0]}"
         if law.n_flagged:
             parts.append(
                 f"No other error law tried explains the flags. Under the best, {law.name}, {gain}, "
@@ -245,7 +250,9 @@ def _passed(found: Findings) -> str:
     passed, noun = [], found.units.noun
     if found.is_handful_searched and not len(found.named):
         most = handful_size(int(found.units.counted.sum()))
-        far = f"a mean by {SEVERAL:g} s.d." if found.view else f"an estimate by {SEVERAL:g} errors"
+        far = (
+            f"a mean by {SEVERAL:g} s.d." if found.section else f"an estimate by {SEVERAL:g} errors"
+        )
         passed.append(f"{most} {noun}s or fewer that move {far}")
     if found.unmasking and not found.masked:
         passed.append("masked cases")
@@ -253,15 +260,15 @@ def _passed(found: Findings) -> str:
         few = "one case" if most == 1 else f"{most} cases or fewer"
         passed.append(f"a coefficient whose significance rests on {few}")
     if (
-        found.view
-        and found.view.prior is not None
+        found.section
+        and found.section.prior is not None
         and not found.units.are_groups
         and not posterior.prior(found)
     ):
         passed.append("a prior that pulls notably, and harder than any case")
     if (
         found.agreement
-        and not found.view
+        and not found.section
         and not found.is_held
         and not posterior.disagreeing(found)
     ):
@@ -277,14 +284,14 @@ def _method(found: Findings) -> str:
     measure = "curvature" if found.fit else "posterior curvature"
     if found.fit and not fitted_of(found.fit).objective.is_sum_over_cases:
         measure = "the curvature of the response scheme"
-    if sheet_of(main).judged != "curvature":
-        measure = sheet_of(main).judged
+    if result_table(main).judged != "curvature":
+        measure = result_table(main).judged
     text = f"The cutoff on {measure} is {main.cutoff:.3g} ({main.rule})."
     if np.isnan(main.cutoff):
         text = f"What is surprising is {main.rule}." * found.is_judged
     if found.by_rule_of_thumb:
         text += " Such a rule flags something in most clean data sets, so a flag is no evidence."
-    if found.view:
+    if found.section:
         return " ".join(filter(None, [posterior.method(found), text, posterior.positions(found)]))
     count = found.drivers.n_refitted
     which = "" if count == found.units.counted.sum() else f" of the {count:,} likeliest {noun}s"

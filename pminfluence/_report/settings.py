@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._core import budget
 from pminfluence._core.notes.note import Note
 from pminfluence._core.notes.optional import Cause, needs_a_fit, optional
 from pminfluence._core.runner import Runner
@@ -17,8 +18,6 @@ from pminfluence._results.verdict import Rule
 
 MOST_COEFFICIENTS = 30
 """That are checked for resting on a few cases."""
-_USUAL_WORK = 4e10
-"""Without a posterior to set the scale: most of a minute."""
 SEARCH_SEED = 0
 """For the searches and side figures, so that the user's seed can't change what is named."""
 
@@ -37,7 +36,7 @@ class Settings:
     quantities: Choice
     rng: np.random.Generator
     runner: Runner
-    work: float = _USUAL_WORK
+    work: float = budget.MODE_ALONE
     """What the mode's simulations, refits and integrals may cost, in an objective's units."""
 
     @contextmanager

@@ -12,11 +12,11 @@ import xarray as xr
 from pminfluence._core.layout import missing_as_nan
 from pminfluence._core.types import Array
 from pminfluence._core.wording import printable
-from pminfluence._report.account import Account
 from pminfluence._report.checksums import sealed, with_checksums
+from pminfluence._report.contents import Contents
 from pminfluence._report.exports import plain
 from pminfluence._report.listing import Listing
-from pminfluence._results.result import sheet_of
+from pminfluence._results.result import result_table
 
 FORMAT_VERSION = 6
 """Format 5 has no checksums, and no members for the clusters of `by=`.
@@ -39,61 +39,63 @@ def _storable(labels: pd.Index) -> Any:
 
 
 def _dataset(table: pd.DataFrame, dim: str) -> xr.Dataset:
-    columns = {str(name).replace(" ", "_"): (dim, own.to_numpy()) for name, own in table.items()}
+    columns = {
+        str(name).replace(" ", "_"): (dim, column.to_numpy()) for name, column in table.items()
+    }
     return xr.Dataset(columns, {dim: _storable(table.index)})
 
 
-def as_datatree(account: Account) -> xr.DataTree:
-    tree = _own_tree(account)
-    for number, part in enumerate(account.groups.values(), 1):
+def as_datatree(contents: Contents) -> xr.DataTree:
+    tree = _own_tree(contents)
+    for number, part in enumerate(contents.groups.values(), 1):
         tree[f"groups/grouping_{number}"] = _own_tree(part)
     return with_checksums(tree)
 
 
-def as_netcdf(account: Account) -> bytes:
+def as_netcdf(contents: Contents) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
-        as_datatree(account).to_netcdf(path := Path(folder, "report.nc"), engine="h5netcdf")
+        as_datatree(contents).to_netcdf(path := Path(folder, "report.nc"), engine="h5netcdf")
         return sealed(path.read_bytes())
 
 
-def _own_tree(account: Account) -> xr.DataTree:
+def _own_tree(contents: Contents) -> xr.DataTree:
     attrs = {
         "format_version": FORMAT_VERSION,
-        "verdict": "\n".join(account.verdict),
-        "cutoff": account.cutoff,
-        "rule": account.rule,
-        "caveats": "\n".join(account.caveats),
+        "verdict": "\n".join(contents.verdict),
+        "cutoff": contents.cutoff,
+        "rule": contents.rule,
+        "caveats": "\n".join(contents.caveats),
     }
-    groups = {"/": xr.Dataset(attrs=attrs), "cases": _dataset(account.table, "case")}
-    if (members := account.members) is not None:
+    groups = {"/": xr.Dataset(attrs=attrs), "cases": _dataset(contents.table, "case")}
+    if (members := contents.members) is not None:
         groups["members"] = xr.Dataset({"group": (("row", "membership")[: members.ndim], members)})
-    if account.estimates is not None:
-        groups["estimates"] = _dataset(pd.concat([account.estimates, account.effects]), "param")
-    if account.posterior is not None:
-        groups["means"] = _dataset(account.posterior.rename(columns=POSTERIOR_COLUMNS), "param")
+    if contents.estimates is not None:
+        groups["estimates"] = _dataset(pd.concat([contents.estimates, contents.effects]), "param")
+    if contents.posterior is not None:
+        groups["means"] = _dataset(contents.posterior.rename(columns=POSTERIOR_COLUMNS), "param")
     for name in ("deletion", "posterior_deletion"):
-        if (deletion := getattr(account, name)) is not None:
+        if (deletion := getattr(contents, name)) is not None:
             labels = {dim: _storable(deletion.get_index(dim)) for dim in deletion.dims}
             groups[name] = deletion.assign_coords(labels)
-    if account.alternatives is not None and len(account.alternatives):
-        groups["alternatives"] = _dataset(account.alternatives, "errors")
-    groups["pictures"], pictures = _stored_pictures(account)
-    groups["listing"] = _stored_listing(account.listing)
+    if contents.alternatives is not None and len(contents.alternatives):
+        groups["alternatives"] = _dataset(contents.alternatives, "errors")
+    groups["pictures"], pictures = _stored_pictures(contents)
+    groups["listing"] = _stored_listing(contents.listing)
     page = {
-        "listing": {name: getattr(account.listing, name) for name in LISTED_TEXT},
-        **{name: _positions(account.table, getattr(account, name)) for name in _LISTS},
-        **{name: getattr(account, name) for name in ("description", "is_clean", "rows_are_cut")},
-        "leading_grouping": account.leading_grouping,
-        "verdict": account.verdict,
-        "caveats": account.caveats,
-        "columns": list(account.table),
-        "top": _stored_rows(account.top, account.table),
-        "rows": None if account.rows is None else _stored_rows(account.rows, account.table),
-        "has_alternatives": account.alternatives is not None,
-        "facts": plain(account.facts),
+        "listing": {name: getattr(contents.listing, name) for name in LISTED_TEXT},
+        **{name: _positions(contents.table, getattr(contents, name)) for name in _LISTS},
+        **{name: getattr(contents, name) for name in ("description", "is_clean", "rows_are_cut")},
+        "leading_grouping": contents.leading_grouping,
+        "verdict": contents.verdict,
+        "caveats": contents.caveats,
+        "columns": list(contents.table),
+        "top": _stored_rows(contents.top, contents.table),
+        "rows": None if contents.rows is None else _stored_rows(contents.rows, contents.table),
+        "has_alternatives": contents.alternatives is not None,
+        "facts": plain(contents.facts),
         "pictures": pictures,
-        "groups": list(account.groups),
-        "n_effects": 0 if account.effects is None else len(account.effects),
+        "groups": list(contents.groups),
+        "n_effects": 0 if contents.effects is None else len(contents.effects),
     }
     groups["page"] = xr.Dataset({"json": ((), np.array(json.dumps(page), dtype=object))})
     return xr.DataTree.from_dict(groups)
@@ -123,9 +125,9 @@ def _stored_rows(frame: pd.DataFrame, table: pd.DataFrame) -> dict[str, Any]:
     return {"rows": rows, "columns": list(map(printable, frame.columns)), "cells": cells}
 
 
-def _stored_pictures(account: Account) -> tuple[xr.Dataset, list[dict[str, Any]]]:
+def _stored_pictures(contents: Contents) -> tuple[xr.Dataset, list[dict[str, Any]]]:
     """The columns that the table lacks, and what each picture is made of."""
-    table, extra, pictures = account.table, dict[str, Any](), []
+    table, extra, pictures = contents.table, dict[str, Any](), []
 
     def place(values: Array) -> str:
         for name in table:
@@ -134,9 +136,9 @@ def _stored_pictures(account: Account) -> tuple[xr.Dataset, list[dict[str, Any]]
         extra[name := f"values_{len(extra)}"] = ("case", values)
         return name
 
-    for results, caption in account.pictures:
+    for results, caption in contents.pictures:
         parts = []
-        for result, sheet in zip(results, map(sheet_of, results)):
+        for result, sheet in zip(results, map(result_table, results)):
             wanted = [
                 n
                 for n in dict.fromkeys([sheet.measure, sheet.judged, "mcse"])

@@ -19,12 +19,12 @@ def stored_listing(
     rows: pd.DataFrame | None,
 ) -> Listing:
     if tree.attrs["format_version"] >= 3:
-        own = tree.children["listing"].to_dataset(inherit=False)
+        listing = tree.children["listing"].to_dataset(inherit=False)
         return Listing(
-            positions=own["position"].values,
-            estimates=pd.DataFrame(own["estimates"].values, own["param"].values.tolist()),
-            moves=own["moves"].values,
-            sizes=own["largest_move"].values if "largest_move" in own else None,
+            positions=listing["position"].values,
+            estimates=pd.DataFrame(listing["estimates"].values, listing["param"].values.tolist()),
+            moves=listing["moves"].values,
+            sizes=listing["largest_move"].values if "largest_move" in listing else None,
             **page["listing"],
         )
     sizes = table["posterior_move"].to_numpy() if "posterior_move" in table else None

@@ -10,6 +10,7 @@ from pminfluence._core.arrays import largest
 from pminfluence._core.types import Array
 
 _MOST_TO_PRUNE = 25
+"""Trying to put a case back takes a refit."""
 Found = TypeVar("Found")
 Sets = Sequence[tuple[int, ...]]
 
@@ -59,7 +60,11 @@ def search_sets(
 
     def without_each(sets: Sets, start: _State) -> list[_State]:
         found = zip(sets, refits(sets, start.found))
-        return [_State(removed, own, goal.margin(own)) for removed, own in found if own is not None]
+        return [
+            _State(removed, state, goal.margin(state))
+            for removed, state in found
+            if state is not None
+        ]
 
     def without(removed: tuple[int, ...], start: _State) -> _State | None:
         return next(iter(without_each([removed], start)), None)

@@ -19,7 +19,7 @@ from pminfluence._results.verdict import Verdict
 
 
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class ResultTable:
     """The inner view of a result, for the plots and the report."""
 
     title: str
@@ -76,9 +76,9 @@ class CaseResult:
         present = {name: getattr(self, name) for name in (*self._measures, "p_value")}
         return {name: values.values for name, values in present.items() if values is not None}
 
-    def _sheet(self) -> Sheet:
+    def _result_table(self) -> ResultTable:
         columns, measure = self._columns(), self._measures[0]
-        return Sheet(
+        return ResultTable(
             self._title, self._units, columns, measure, self._judged, self._signed, self._intervals
         )
 
@@ -123,13 +123,13 @@ def common(
     }
 
 
-def sheet_of(result: object) -> Sheet:
+def result_table(result: object) -> ResultTable:
     if not isinstance(result, CaseResult):
         raise InputError(
             f"Expected a per-case result, such as local_influence returns, not "
             f"{type(result).__name__}."
         )
-    return result._sheet()  # noqa: SLF001
+    return result._result_table()  # noqa: SLF001
 
 
 def title_of(name: str, scheme: str = "", covariate: Any = None, **options: Any) -> str:

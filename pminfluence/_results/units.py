@@ -111,13 +111,13 @@ class Units:
         return Units(labels, clusters.sum(1.0 * self.counted[None])[0] > 0, None, clusters)
 
 
-def units_of(subject: ObservedModel, by: Any = None, may_overlap: bool = False) -> Units:
-    cases = Units(subject.labels, subject.counted, subject.table)
+def units_of(observed_model: ObservedModel, by: Any = None, may_overlap: bool = False) -> Units:
+    cases = Units(observed_model.labels, observed_model.counted, observed_model.table)
     if by is None:
         return cases
-    grouping = subject.grouping(by) if isinstance(by, str) else by
+    grouping = observed_model.grouping(by) if isinstance(by, str) else by
     if not isinstance(grouping, Grouping):
-        return cases.clustered(subject.column(by, "by"))
+        return cases.clustered(observed_model.column(by, "by"))
     if not (grouping.is_partition or may_overlap):
         raise UnsupportedError(
             "Some cases are in several of those groups, or in none, and this measure needs each "

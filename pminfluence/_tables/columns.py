@@ -68,7 +68,9 @@ class _Column:
     def marks(self) -> set[str]:
         """The decimal marks that some cell proves."""
         dot, comma = self.valid["."], self.valid[","]
-        return {mark for mark, own in ((".", dot & ~comma), (",", comma & ~dot)) if own.any()}
+        return {
+            mark for mark, has_mark in ((".", dot & ~comma), (",", comma & ~dot)) if has_mark.any()
+        }
 
 
 @dataclass(frozen=True)
@@ -91,15 +93,17 @@ def typed_columns(
 ) -> tuple[pd.DataFrame, dict[int, pd.Series]]:
     """And by position, the cells of each column that was typed from text."""
     columns = [
-        _as_written(own, typing) if j in typing.as_text else _column(name, own, typing)
-        for j, (name, own) in enumerate(zip(names, cells))
+        _as_written(column, typing) if j in typing.as_text else _column(name, column, typing)
+        for j, (name, column) in enumerate(zip(names, cells))
     ]
-    untyped = {j: own for j, own in enumerate(columns) if isinstance(own, _Column)}
-    proved = set().union(*(own.marks for own in untyped.values() if own.is_numeric))
-    for j, own in untyped.items():
-        columns[j] = _numbers(own, typing, proved) if own.is_numeric else _words(own, typing)
+    untyped = {j: column for j, column in enumerate(columns) if isinstance(column, _Column)}
+    proved = set().union(*(column.marks for column in untyped.values() if column.is_numeric))
+    for j, column in untyped.items():
+        columns[j] = (
+            _numbers(column, typing, proved) if column.is_numeric else _words(column, typing)
+        )
     table = pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
-    return table, {j: own.raw for j, own in untyped.items()}
+    return table, {j: column.raw for j, column in untyped.items()}
 
 
 def _as_written(cells: tuple[Any, ...], typing: Typing) -> pd.Series:
@@ -125,7 +129,9 @@ def _column(name: str, cells: tuple[Any, ...], typing: Typing) -> Any:
     text = text.str.replace(r"^\((.*)\)$|^([0-9].*)-$", r"-\1\2", regex=True).str.removeprefix("'")
     valid = {mark: text.str.fullmatch(f"(?:{p})").to_numpy(bool) for mark, p in _NUMBER.items()}
     missing = typing.are_missing(raw, MISSING_CELLS)
-    return _Column(name, raw, text, missing, {mark: own & ~missing for mark, own in valid.items()})
+    return _Column(
+        name, raw, text, missing, {mark: is_valid & ~missing for mark, is_valid in valid.items()}
+    )
 
 
 def _spelled(cell: Any, decimal: str | None) -> str:
@@ -167,7 +173,7 @@ def _numbers(column: _Column, typing: Typing, proved: set[str]) -> Any:
     is_long = (np.abs(values) >= frames.LONGEST_EXACT).any()
     if is_long and not percent.any() and text[present].str.fullmatch(r"-?[0-9]{1,300}").all():
         return frames.exact_integers(
-            int(own) if is_given else None for own, is_given in zip(text, present)
+            int(cell) if is_given else None for cell, is_given in zip(text, present)
         )
     return np.where(percent, values / 100, values)
 

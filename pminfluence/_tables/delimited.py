@@ -14,6 +14,7 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 """A tie goes to the earlier one: a comma or a space is more often part of a value."""
 _NAMES = {"tab": "\t", "\\t": "\t", "whitespace": " ", "space": " "}
 _SAMPLE_LINES = 300
+"""Enough to get past a preamble, and see the delimiter repeat."""
 
 
 def split_text(text: str, sep: str | None) -> tuple[list[list[str]], str]:
@@ -54,7 +55,8 @@ def _check_quotes(row: list[str], separator: str, line: int) -> None:
         later = cell.split("\n")[1:]
         least = max(len(row) - 1, 1)
         if any(
-            separator and own.count(separator) >= least and re.search(r"\d", own) for own in later
+            separator and line.count(separator) >= least and re.search(r"\d", line)
+            for line in later
         ):
             raise InputError(
                 f"A quote opens on line {line} and takes in the rows after it. Close it or remove "

@@ -14,6 +14,7 @@ from pminfluence._tables.columns import MISSING_CELLS
 Row = list[Any]
 
 _LOOK_AHEAD = 200
+"""No title or preamble is longer."""
 _NUMERIC = re.compile(r"[<>≤≥=\s(+\-−$€£]*[\d.,]*\d[\d.,'’\s]*([eE][-+]?\d+)?[\s%)€]*")
 _SUMMARY = re.compile(r"(grand |sub)?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
 
@@ -84,7 +85,7 @@ def _columns(rows: list[Row]) -> list[tuple[Any, ...]]:
     far = {j for row in rows for j in range(usual, len(row)) if row[j] != ""}
     columns = [*islice(zip_longest(*rows, fillvalue=""), usual)]
     columns += [tuple(row[j] if j < len(row) else "" for row in rows) for j in sorted(far)]
-    return [own for own in columns if own.count("") < len(own)]
+    return [column for column in columns if column.count("") < len(column)]
 
 
 def _holds_units(row: Row, following: Row) -> bool:
@@ -101,7 +102,9 @@ def _two_rows(rows: list[Row], lines: list[int], top: int) -> tuple[int, Row] | 
         if not 0 <= first < len(rows) - 2 or lines[first + 1] != lines[first] + 1:
             continue
         body = rows[first + 2 : first + _LOOK_AHEAD]
-        used = [j for j, own in enumerate(zip_longest(*body, fillvalue="")) if _filled(list(own))]
+        used = [
+            j for j, column in enumerate(zip_longest(*body, fillvalue="")) if _filled(list(column))
+        ]
         upper, lower, chosen = (
             [str(row[j]) if j < len(row) else "" for j in used]
             for row in (rows[first], rows[first + 1], rows[top])

@@ -7,9 +7,11 @@ from pminfluence._core.errors import InputError
 from pminfluence._core.wording import quoted
 
 MOST_UNPACKED = 10**9
+"""A small archive can unpack to more than the machine's memory."""
 MOST_CELLS = 50_000_000
 """Of text or a workbook. Each is a Python object on its way, so that many take about 7 GB."""
 _PIECE = 2**24
+"""A file is measured in pieces, so that measuring takes little memory."""
 _SEPARATORS = (b"\t", b";", b"|", b",")
 
 

@@ -89,7 +89,7 @@ def ods_markup(content: bytes, title: str) -> Markup:
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         tables = ElementTree.fromstring(archive.read("content.xml")).iter(f"{_TABLE}table")
-    table = next(own for own in tables if own.get(f"{_TABLE}name") == title)
+    table = next(sheet for sheet in tables if sheet.get(f"{_TABLE}name") == title)
     markup, row = Markup(), 0
     for line in table.iter(f"{_TABLE}table-row"):
         column, n_rows = 0, _count(line, "rows-repeated")

@@ -32,11 +32,15 @@ def _floats(values: Any) -> Array:
 def _integer64(values: Any, attributes: Attributes) -> Any:
     """bit64 keeps an integer's bits in a double."""
     numbers = np.ascontiguousarray(np.ma.getdata(_bare(values)), float).view(np.int64).tolist()
-    return pd.Series(exact_integers(None if own == _NO_INTEGER64 else own for own in numbers))
+    return pd.Series(
+        exact_integers(None if number == _NO_INTEGER64 else number for number in numbers)
+    )
 
 
 def _dates(days: Any, attributes: Attributes) -> Any:
-    return pd.to_datetime(np.where(np.isinf(own := _floats(days)), np.nan, own), unit="D").array
+    return pd.to_datetime(
+        np.where(np.isinf(day_numbers := _floats(days)), np.nan, day_numbers), unit="D"
+    ).array
 
 
 def _times(seconds: Any, attributes: Attributes) -> Any:
@@ -54,7 +58,7 @@ def _times(seconds: Any, attributes: Attributes) -> Any:
 def _broken_down_times(fields: Any, attributes: Attributes) -> Any:
     """As strptime makes them."""
     names = {"year": "year", "month": "mon", "day": "mday", "hour": "hour", "minute": "min"}
-    parts = pd.DataFrame({own: _floats(fields[name]) for own, name in names.items()})
+    parts = pd.DataFrame({code: _floats(fields[name]) for code, name in names.items()})
     parts = parts.assign(year=parts["year"] + 1900, month=parts["month"] + 1)
     return pd.to_datetime(parts.assign(second=_floats(fields["sec"])), errors="coerce").array
 
@@ -64,7 +68,7 @@ def _times_of_day(seconds: Any, attributes: Attributes) -> Any:
 
 
 def _factor(codes: Any, attributes: Attributes) -> pd.Categorical:
-    levels = ["<NA>" if own is None else str(own) for own in attributes["levels"]]
+    levels = ["<NA>" if level is None else str(level) for level in attributes["levels"]]
     places = np.nan_to_num(_floats(codes)).astype(int) - 1
     return pd.Categorical.from_codes(places, levels, "ordered" in attributes["class"])
 
@@ -96,22 +100,28 @@ def _column(values: Any) -> Any:
 def _columns(name: str, values: Any) -> Iterator[tuple[str, Any]]:
     """A matrix or a frame within the frame gives a column for each of its own, as when printed."""
     if isinstance(values, pd.DataFrame):
-        yield from ((f"{name}.{inner}", own.array) for inner, own in values.items())
+        yield from (
+            (f"{name}.{inner}", inner_values.array) for inner, inner_values in values.items()
+        )
     elif getattr(values, "ndim", 1) == 2:
         is_named = isinstance(values, xr.DataArray) and values.dims[1] in values.coords
         inner = values[values.dims[1]].values if is_named else range(1, values.shape[1] + 1)
-        for suffix, own in zip(inner, _bare(values).T):
-            yield name if values.shape[1] == 1 else f"{name}.{suffix}", _column(own)
+        for suffix, inner_column in zip(inner, _bare(values).T):
+            yield name if values.shape[1] == 1 else f"{name}.{suffix}", _column(inner_column)
     else:
         yield name, _column(values.values if isinstance(values, _Labelled) else _bare(values))
 
 
 def _data_frame(given: Any, attributes: Attributes) -> pd.DataFrame:
     named = given if isinstance(given, Mapping) else dict(enumerate(given))
-    table = pd.DataFrame(dict(own for name in named for own in _columns(str(name), named[name])))
+    table = pd.DataFrame(
+        dict(column for name in named for column in _columns(str(name), named[name]))
+    )
     if (row_names := attributes["row.names"]).dtype.kind not in "iu":
         table.index = pd.Index(row_names)
-    labels = {str(name): own.labels for name, own in named.items() if isinstance(own, _Labelled)}
+    labels = {
+        str(name): column.labels for name, column in named.items() if isinstance(column, _Labelled)
+    }
     return table.assign(**with_value_labels(table[list(labels)], labels))
 
 

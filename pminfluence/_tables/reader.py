@@ -80,6 +80,12 @@ def read_table(
         Without ``index``, its rows are labelled from 1. A column with values such as ``<0.5``
         stays text, which ``fit`` reads as censored. ``01`` and ``001`` are one number, but two
         labels wherever the column is named as groups, clusters or a factor.
+
+    Examples
+    --------
+    >>> pmi.load_dataset("salinity").to_csv("salinity.csv", sep=";", decimal=",", index=False)
+    >>> pmi.read_table("salinity.csv").shape
+    (28, 4)
     """
     if decimal is not None:
         check_choice("decimal mark", decimal, (".", ","))
@@ -106,16 +112,16 @@ def read_table(
     table.index = pd.RangeIndex(1, len(table) + 1, name=None if "case" in table else "case")
     if index is not None:
         table = _labelled(table, index, None if kind else columns)
-    for position, own in cells.items():
-        _record_spellings(table, position, own.set_axis(table.index))
+    for position, column in cells.items():
+        _record_spellings(table, position, column.set_axis(table.index))
     return table
 
 
 def _as_words(given: Any, argument: str) -> list[str]:
     words = [given] if isinstance(given, str | Real) else given
-    if not (np.iterable(words) and all(isinstance(own, str | Real) for own in words)):
+    if not (np.iterable(words) and all(isinstance(word, str | Real) for word in words)):
         raise InputError(f"{argument}= takes a word or a list of them, not {given!r}.")
-    return [str(own).strip() for own in words]
+    return [str(word).strip() for word in words]
 
 
 def _positions(table: pd.DataFrame, names: list[str]) -> set[int]:
@@ -143,7 +149,7 @@ def _record_spellings(table: pd.DataFrame, position: int, cells: pd.Series) -> N
     is_numeric = frames.is_numeric(values)
     merged = written.merged_cells(values, cells) if is_numeric else cells[:0]
     # Among numbers NA is surely missing.
-    words = [] if is_numeric else [own for own in cells[values.isna()].unique() if own]
+    words = [] if is_numeric else [cell for cell in cells[values.isna()].unique() if cell]
     written.record(table, name, pd.concat([merged, written.rounded_cells(values, cells)]), words)
     is_like_labels = (
         len(merged) and merged.value_counts().min() > 1 and cells.nunique() <= len(cells) / 2
@@ -174,7 +180,7 @@ def _content(path: Any) -> tuple[bytes, str]:
         source, name = _source(path)
         with source:
             start = source.read(64)
-            unpack = next((own for mark, own in _PACKED if re.match(mark, start)), None)
+            unpack = next((opener for mark, opener in _PACKED if re.match(mark, start)), None)
             source.seek(0)
             file = unpack(source) if unpack else source
             start, name = file.read(64), name.removesuffix(".gz")
@@ -201,5 +207,7 @@ def _source(path: Any) -> tuple[IO[bytes], str]:
         raise InputError(f"read_table takes a path or an open file, not {type(path).__name__}.")
     if path == "-":
         return io.BytesIO(sys.stdin.buffer.read()), "standard input"
-    own = Path(path).expanduser()
-    return own.open("rb") if own.is_file() else io.BytesIO(own.read_bytes()), str(path)
+    expanded = Path(path).expanduser()
+    return expanded.open("rb") if expanded.is_file() else io.BytesIO(expanded.read_bytes()), str(
+        path
+    )

@@ -78,7 +78,9 @@ def _stata(content: bytes) -> pd.DataFrame:
         table, sets = reader.read(), reader.value_labels()
         # pandas has no public way to say which set of labels a column has.
         names = zip(table.columns, reader._lbllist)  # noqa: SLF001
-    return with_value_labels(table, {column: sets[own] for column, own in names if own in sets})
+    return with_value_labels(
+        table, {column: sets[column_name] for column, column_name in names if column_name in sets}
+    )
 
 
 def _spss_or_sas(kind: str, content: bytes, name: str) -> pd.DataFrame:
@@ -87,11 +89,11 @@ def _spss_or_sas(kind: str, content: bytes, name: str) -> pd.DataFrame:
         (path := Path(folder) / f"table.{kind}").write_bytes(content)
         table, about = read(str(path), dates_as_pandas_datetime=True)
         kinds = about.original_variable_types
-        if durations := [own for own in table if _DURATION.match(str(kinds.get(own)))]:
+        if durations := [name for name in table if _DURATION.match(str(kinds.get(name)))]:
             # As times of day they would start again after 24 hours.
             seconds = read(str(path), usecols=durations, disable_datetime_conversion=True)[0]
-            for own in durations:
-                table[own] = pd.to_timedelta(seconds[own], unit="s")
+            for duration in durations:
+                table[duration] = pd.to_timedelta(seconds[duration], unit="s")
     return with_value_labels(table, about.variable_value_labels)
 
 
@@ -104,7 +106,7 @@ def _r(kind: str, content: bytes, name: str, sheet: str | int | None) -> pd.Data
         parsed = rdata.parser.parse_data(content, extension=f".{kind}")
         found = rdata.conversion.convert(parsed, classes)
     objects = found if isinstance(found, dict) else {"": found}
-    tables = {str(key): own for key, own in objects.items() if isinstance(own, pd.DataFrame)}
+    tables = {str(key): value for key, value in objects.items() if isinstance(value, pd.DataFrame)}
     if not tables:
         raise InputError(f"{quoted([name])} holds no data frame. Save one, by saveRDS or save.")
     if len(tables) > 1 and sheet is None:

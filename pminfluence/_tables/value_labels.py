@@ -15,15 +15,17 @@ def with_value_labels(table: pd.DataFrame, labels: Mapping[str, Mapping[Any, str
     for name, values in table.items():
         if values.dtype.kind == "O" and pd.api.types.infer_dtype(values) == "string":
             table[name] = values = values.where(values.str.strip() != "")
-        own, codes = (
+        column_labels, codes = (
             labels.get(name, {}),
             sorted(values.dropna().unique()) if name in labels else [],
         )
-        if not codes or not all(code in own for code in codes):
+        if not codes or not all(code in column_labels for code in codes):
             continue
-        counts = Counter(own[code] for code in codes)
+        counts = Counter(column_labels[code] for code in codes)
         texts = [
-            own[c] if counts[own[c]] == 1 else f"{own[c]} ({c if isinstance(c, str) else f'{c:g}'})"
+            column_labels[c]
+            if counts[column_labels[c]] == 1
+            else f"{column_labels[c]} ({c if isinstance(c, str) else f'{c:g}'})"
             for c in codes
         ]
         if repeated := [text for text, count in counts.items() if count > 1]:

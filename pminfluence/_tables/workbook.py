@@ -24,8 +24,8 @@ def sheet_rows(content: bytes, name: str, sheet: str | int | None) -> Grid:
     with _parsing(name):
         is_zip = zipfile.is_zipfile(io.BytesIO(content))
         members = zipfile.ZipFile(io.BytesIO(content)).infolist() if is_zip else []
-        check_unpacked(sum(own.file_size for own in members), name)
-        parts = [own.filename for own in members]
+        check_unpacked(sum(member.file_size for member in members), name)
+        parts = [member.filename for member in members]
         if "content.xml" in parts:
             check_cells(ods_extent(content), name)
         is_other = not is_zip or "content.xml" in parts or "xl/workbook.bin" in parts
@@ -59,8 +59,8 @@ def _xlsx(content: bytes, name: str, sheet: str | int | None) -> Sheets:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        sheets = {own.title: own for own in book.worksheets}
-        visible = [title for title, own in sheets.items() if own.sheet_state == "visible"]
+        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        visible = [title for title, rows in sheets.items() if rows.sheet_state == "visible"]
         grids = {}
         for title in visible if sheet is None else [choose(list(sheets), sheet)]:
             # Some programs store a wrong size, which would cut the table short.
@@ -77,7 +77,9 @@ def _filled_rows(sheet: Any, name: str) -> Grid:
 
     def filled(cells: list[dict[str, Any]], *limits: Any) -> list[Any]:
         nonlocal count
-        values = {own["column"]: own["value"] for own in cells if own["value"] not in (None, "")}
+        values = {
+            cell["column"]: cell["value"] for cell in cells if cell["value"] not in (None, "")
+        }
         count += (width := max(values, default=0))
         check_cells(count, name)
         return [values.get(column, "") for column in range(1, width + 1)]
@@ -91,12 +93,16 @@ def _other(content: bytes, sheet: str | int | None, parts: Sequence[str]) -> She
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    visible = [own.name for own in book.sheets_metadata if own.visible == SheetVisibleEnum.Visible]
+    visible = [
+        metadata.name
+        for metadata in book.sheets_metadata
+        if metadata.visible == SheetVisibleEnum.Visible
+    ]
     titles = visible if sheet is None else [choose(book.sheet_names, sheet)]
     sheets = {title: book.get_sheet_by_name(title) for title in titles}
     grids = {
-        title: [list(map(_as_in_xlsx, row)) for row in own.to_python(skip_empty_area=False)]
-        for title, own in sheets.items()
+        title: [list(map(_as_in_xlsx, row)) for row in rows.to_python(skip_empty_area=False)]
+        for title, rows in sheets.items()
     }
     if "content.xml" in parts:
         return grids, lambda title: ods_markup(content, title)

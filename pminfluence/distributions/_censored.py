@@ -60,10 +60,10 @@ def _log_density(op: ResponseRV, values: Any, *inputs: Tensor, **_: Any) -> Tens
     law = TabulatedLaw(op.law, op.free) if isinstance(op, TabulatedResponseRV) else op.law
     for kind in np.unique(kinds.data):
         rows = np.flatnonzero(kinds.data == kind)
-        width, scale, *own = (
+        width, scale, *shape_values = (
             value if value.broadcastable[-1] else value[..., rows]
             for value in (widths, sigma, *shapes)
         )
-        terms = case_loglik(law, Kind(kind), residual[..., rows], width, scale, own)
+        terms = case_loglik(law, Kind(kind), residual[..., rows], width, scale, shape_values)
         result = result[..., rows].set(terms)
     return checked(weights * result, op.law, sigma, shapes)

@@ -19,6 +19,7 @@ from pminfluence._graphs.smooth import Partial, Smooth
 from pminfluence.distributions._quadrature import log_integrals
 
 _TYPICAL_NODES = 30
+"""About what the quadrature uses for a row. It only sets a cost."""
 
 
 @dataclass(frozen=True)

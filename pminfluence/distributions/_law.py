@@ -14,6 +14,7 @@ from pminfluence._graphs.program import Program
 from pminfluence._graphs.smooth import Partial, Smooth
 
 _NARROW = 2e-3
+"""In a narrower interval the difference of two cdfs cancels, so the density is used."""
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from numpy.polynomial import legendre
 from pminfluence._core.types import Array
 
 _ORDER = 24
+"""One panel of so many nodes resolves a smooth peak to the tolerance."""
 _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
 # The integral, then Legendre coefficients halfway and at the end, whose decay predicts its error.
 _DEGREES = [_ORDER // 2 - 2, _ORDER // 2 - 1, _ORDER - 2, _ORDER - 1]
@@ -15,9 +16,13 @@ _RULES = np.vstack(
     [_WEIGHTS, _WEIGHTS * _ORDER * legendre.legvander(_NODES, _ORDER)[:, _DEGREES].T]
 )
 _TOLERANCE = 1e-10
+"""Second derivatives lose a few digits, and should keep seven."""
 _MAX_LEVELS = 40
+"""A panel halved so often is 1e-12 of its width, and only rounding is left."""
 _MAX_PANELS_A_ROW = 64
+"""An integrand that is noise would otherwise double the panels at each level."""
 _ROWS_AT_ONCE = 512
+"""Their nodes then stay in the processor's cache."""
 
 Integrand = Callable[..., Sequence[Array]]
 

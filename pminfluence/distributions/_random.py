@@ -11,14 +11,14 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous, _support_point
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.logprob.abstract import _logccdf, _logcdf, _logprob
-from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 from pytensor.tensor.random.op import RandomVariable
 
 from pminfluence._core.types import Array, Tensor
+from pminfluence._graphs.rewrites import register_once
 from pminfluence._graphs.smooth import SmoothOp
 from pminfluence.distributions._law import Law
 
@@ -32,6 +32,14 @@ class LocationScaleRV(RandomVariable):
         self.law = law
         super().__init__(**{"dtype": "float64", "signature": self._signature(), **properties})
         self._print_name = (self.name, f"\\operatorname{{{self.name}}}")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _register_rewrites()
+        self.__dict__.update(state)
+
+    def make_node(self, *inputs: Any) -> Any:
+        _register_rewrites()
+        return super().make_node(*inputs)
 
     def _signature(self) -> str:
         raise NotImplementedError
@@ -113,7 +121,8 @@ def _draw_in_numpy(graph: Any, node: Any) -> Any:
     return Apply(_DrawInNumPy(node.op), node.inputs, [out.type() for out in node.outputs]).outputs
 
 
-optdb.register("pminfluence_draws", in2out(_draw_in_numpy), "numba", position=49.02)
+def _register_rewrites() -> None:
+    register_once("pminfluence_draws", _draw_in_numpy, "numba", 49.02)
 
 
 @numba_funcify.register(_DrawInNumPy)

@@ -150,6 +150,7 @@ class ContaminatedLaw(Law):
 
 
 _FAR_POWER = 1e6
+"""Beyond this the tail's asymptotic series is exact to rounding."""
 
 
 def _even_power(z: Tensor, eta: Tensor) -> Tensor:

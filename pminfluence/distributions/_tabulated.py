@@ -17,12 +17,17 @@ from pminfluence._graphs.smooth import Partial, Smooth
 from pminfluence.distributions._law import Law
 
 _COSTLY = 150
+"""A cheaper function is evaluated as fast as a table is read."""
 _MOST_SHAPES = 2
+"""A cell takes `_SIZE` times as many values for each further shape."""
 _FEW_ROWS = 20
+"""On so few, looking up costs as much as the integrals."""
 _SIZE = 10
+"""Chebyshev nodes along each side of a cell: with `_WIDTH`, what meets the tolerance."""
 _WIDTH = 0.5
 """Of a cell, in asinh(shape) and in asinh(stretch · z)."""
 _STRETCH = 8.0
+"""Makes the cells narrow near z = 0, where a skewed density turns sharply."""
 _REACH = 32
 """The cells on either side of z = 0."""
 _TOLERANCE = 1e-9
@@ -74,7 +79,7 @@ class _Tabulated(Smooth):
         varying = [i for i, is_free in enumerate(self.free, 1) if is_free]
         known: list[Partial] = [(), *((i,) for i in varying), (0,)]
         shape = np.broadcast_shapes(*map(np.shape, inputs))
-        are_shared = all(np.shape(own)[-1:] in ((), (1,)) for own in inputs[1:])
+        are_shared = all(np.shape(shape)[-1:] in ((), (1,)) for shape in inputs[1:])
         if not (are_shared and set(partials) <= set(known) and shape[-1:] > (_FEW_ROWS,)):
             return self.function.evaluate(partials, *inputs)
         if len(shape) == 1:
@@ -82,7 +87,7 @@ class _Tabulated(Smooth):
         z, *shapes = np.broadcast_arrays(*inputs)
         results = np.empty((len(partials), *shape))
         for i in np.ndindex(shape[:-1]):
-            results[:, *i] = self._rows(partials, known, z[i], *(own[i][0] for own in shapes))
+            results[:, *i] = self._rows(partials, known, z[i], *(shape[i][0] for shape in shapes))
         return list(results)
 
     def _rows(
@@ -90,15 +95,15 @@ class _Tabulated(Smooth):
     ) -> Sequence[Array]:
         if not np.isfinite(z.sum() + sum(shapes)):
             return np.broadcast_arrays(z, *self.function.evaluate(partials, z, *shapes))[1:]
-        values = [own.item() for own in shapes]
-        arcs = np.arcsinh([own for own, is_free in zip(values, self.free) if is_free]) / _WIDTH
-        fixed = tuple(None if own else value for own, value in zip(self.free, values))
+        values = [shape.item() for shape in shapes]
+        arcs = np.arcsinh([value for value, is_free in zip(values, self.free) if is_free]) / _WIDTH
+        fixed = tuple(None if is_free else value for is_free, value in zip(self.free, values))
         table = _table(self.function, fixed, tuple(np.floor(arcs).tolist()))
         found, missed = table.at(z, arcs)
         results = [found[known.index(partial)] for partial in partials]
         if missed.any():
-            for own, exact in zip(results, self.function.evaluate(partials, z[missed], *shapes)):
-                own[missed] = exact
+            for result, exact in zip(results, self.function.evaluate(partials, z[missed], *shapes)):
+                result[missed] = exact
         return results
 
 
@@ -107,7 +112,7 @@ class _Table:
 
     def __init__(self, function: Smooth, fixed: Sequence[float | None], cell: Sequence[float]):
         self._function, self._n_free = function, len(cell)
-        axes = iter(np.ix_(*(_nodes_of(own) for own in cell), *np.zeros((2, 1))))
+        axes = iter(np.ix_(*(_nodes_of(index) for index in cell), *np.zeros((2, 1))))
         self._shapes = [next(axes) if value is None else np.array(value) for value in fixed]
         self._coefficients = np.zeros((_SIZE ** len(cell), 2 * _REACH, _SIZE))
         self._is_made, self._is_good = np.zeros((2, 2 * _REACH), bool)
@@ -125,9 +130,9 @@ class _Table:
         in_z = np.concatenate([in_z, in_z[:1] @ _SLOPES]).transpose(2, 0, 1)
         coefficients = np.ascontiguousarray(in_z).take(cells - first, axis=2)
         within, found = 2 * (along - cells) - 1, coefficients[-1]
-        for own in coefficients[-2::-1]:
+        for coefficient in coefficients[-2::-1]:
             found *= within
-            found += own
+            found += coefficient
         found[-1] *= 2 / _WIDTH / np.sqrt(_STRETCH**-2 + np.minimum(abs(z), 1e100) ** 2)
         return found, ~self._is_good[cells]
 
@@ -162,7 +167,7 @@ def _shape_powers(arcs: Array) -> Array:
     rows = np.ones((1, 1))
     for arc in arcs:
         powers = (2 * (arc % 1) - 1) ** _POWERS
-        slopes = _SLOPES @ powers * (2 / _WIDTH / np.cosh(arc * _WIDTH))
-        rows = np.concatenate([rows[:, :, None] * powers, rows[:1, :, None] * slopes])
+        first_derivatives = _SLOPES @ powers * (2 / _WIDTH / np.cosh(arc * _WIDTH))
+        rows = np.concatenate([rows[:, :, None] * powers, rows[:1, :, None] * first_derivatives])
         rows = rows.reshape(len(rows), -1)
     return rows

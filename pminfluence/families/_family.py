@@ -30,7 +30,7 @@ class Family:
         CATALOGUE[cls._name] = cls
 
     def __post_init__(self) -> None:
-        for name, value in self._own_shapes().items():
+        for name, value in self._declared_shapes().items():
             domain = shape_named(name).domain
             if value is None and self._generator:
                 raise InputError(
@@ -44,15 +44,15 @@ class Family:
                     + ("" if self._generator else " Leave it out to estimate it.")
                 )
 
-    def _own_shapes(self) -> dict[str, Any]:
+    def _declared_shapes(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "base"}
 
     def _parts(self) -> tuple[Law, dict[str, float | None]]:
-        return self._law, self._own_shapes()
+        return self._law, self._declared_shapes()
 
     def _declaration(self) -> Declaration:
         if self._generator:
-            generator = self._generator(*map(float, self._own_shapes().values()))
+            generator = self._generator(*map(float, self._declared_shapes().values()))
             return Declaration(Form(NormalLaw(), (), ()), (), generator)
         law, shapes = self._parts()
         values = tuple(None if value is None else float(value) for value in shapes.values())
@@ -60,13 +60,13 @@ class Family:
         return Declaration(Form(law, tuple(map(shape_named, shapes)), free), values)
 
     def _shapes(self) -> dict[str, float | None]:
-        return self._own_shapes() if self._generator else self._parts()[1]
+        return self._declared_shapes() if self._generator else self._parts()[1]
 
     def _fixing(self, values: dict[str, float]) -> "Family":
-        return type(self)(**{**self._own_shapes(), **values})
+        return type(self)(**{**self._declared_shapes(), **values})
 
     def _arguments(self) -> list[str]:
-        shapes = self._own_shapes().items()
+        shapes = self._declared_shapes().items()
         return [f"{name}={number_text(value)}" for name, value in shapes if value is not None]
 
     def __repr__(self) -> str:

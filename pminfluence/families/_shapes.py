@@ -43,7 +43,7 @@ class Domain(Enum):
         with np.errstate(all="ignore"):
             return maps[self](np.asarray(value, dtype=float))
 
-    def value_and_slope(self, x: Array) -> list[Array]:
+    def value_and_derivative(self, x: Array) -> list[Array]:
         return _program(self)(x)
 
     def contains(self, value: float) -> bool:

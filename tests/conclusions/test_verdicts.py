@@ -94,7 +94,9 @@ def test_unmasking_ignores_a_common_factor_of_the_weights(family):
 def test_failed_refits_are_counted(tobit, monkeypatch):
     real, calls = simulation.refit_many, iter(range(10**6))
     monkeypatch.setattr(
-        simulation, "refit_many", lambda *a: [own if next(calls) % 4 else None for own in real(*a)]
+        simulation,
+        "refit_many",
+        lambda *a, **k: [fit if next(calls) % 4 else None for fit in real(*a, **k)],
     )
     with pytest.warns(pmi.InfluenceWarning, match="10 of 40 simulated"):
         result = pmi.local_influence(tobit, cutoff="calibrated(n_sim=40)", random_seed=0)

@@ -109,6 +109,6 @@ def test_steps_and_refits_give_the_same_cutoff():
     model = counts(12)[0]
     report = pmi.diagnose(model, **QUIET)
     refitted = pmi.diagnose(model, cutoff=pmi.cutoffs.Calibrated(n_sim=199), **QUIET)
-    assert "no refit" in report._account.rule and "refitted" in refitted._account.rule
+    assert "no refit" in report._contents.rule and "refitted" in refitted._contents.rule
     for own, other in [(report, refitted), (report.groups["site"], refitted.groups["site"])]:
         assert own.cutoff == pytest.approx(other.cutoff, rel=0.25)

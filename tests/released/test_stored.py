@@ -129,7 +129,7 @@ def test_a_stored_report_has_its_groups(tmp_path):
     [("format-2-groups", "subject"), ("format-3", None), ("format-4", "subject")],
 )
 def test_a_stored_report_knows_which_view_leads(folder, leading):
-    assert pmi.read_report(STORED / folder / "groups.nc")._account.leading_grouping == leading
+    assert pmi.read_report(STORED / folder / "groups.nc")._contents.leading_grouping == leading
 
 
 def test_a_stored_report_has_its_listing():

@@ -50,10 +50,10 @@ def without_a_mode():
 
 PARTS = {
     Part.POSTERIOR_CURVATURE: ("_report.beside_the_mode.Beside.influence", sampled),
-    Part.POSTERIOR_MOVES: ("_report.view.reweighted", sampled),
-    Part.SETTLING: ("_report.view.needs_settling", sampled),
+    Part.POSTERIOR_MOVES: ("_report.posterior_section.reweighted", sampled),
+    Part.SETTLING: ("_report.posterior_section.needs_settling", sampled),
     Part.POSTERIOR_LEVERAGE: (f"{ALONE}.posterior_leverage", without_a_mode),
-    Part.PRIOR: ("_report.view.prior_sensitivity", sampled),
+    Part.PRIOR: ("_report.posterior_section.prior_sensitivity", sampled),
     Part.NEIGHBOURS: (f"{EXAMINE}._add_neighbours", regression),
     Part.RESIDUALS: (f"{EXAMINE}.residuals", regression),
     Part.LEVERAGE: (f"{EXAMINE}.leverage", regression),
@@ -68,8 +68,8 @@ PARTS = {
     Part.OTHER_LAWS: (f"{EXAMINE}.try_other_laws", regression),
 }
 OTHERS = {
-    "the posterior's handful": ("_report.view.find_handful", sampled),
-    "the posterior's fragility": ("_report.view.find_flips", sampled),
+    "the posterior's handful": ("_report.posterior_section.find_handful", sampled),
+    "the posterior's fragility": ("_report.posterior_section.find_flips", sampled),
     "the mode's findings": (f"{EXAMINE}.find_drivers", sampled),
     "one coefficient's fragility": (f"{EXAMINE}.fragility", regression),
     "calibration": (f"{EXAMINE}.calibrate", regression),

@@ -24,6 +24,7 @@ from pminfluence.distributions._symmetric import NormalLaw
 from pminfluence.families._family import declaration_of
 
 MOST_CORRELATED = 10
+"""Their covariance already has 55 parameters."""
 
 
 def groupings_in(terms: Sequence[GroupTerm]) -> list[Groups]:
@@ -112,10 +113,12 @@ def joint_of(problem: Problem, coordinates: Coordinates) -> MixedJoint:
     shares = coordinates.basis.sharpened(sample.weights / sample.weights.sum(), 2)
     whitenings = [_whitening(term, shares) for term in terms]
     unit, groupings = coordinates.basis.unit, groupings_in(terms)
-    covariances = Covariances([Covariance(unit * own) for own in whitenings], coordinates.size)
-    columns = np.vstack([own.T @ term.matrix.T for term, own in zip(terms, whitenings)])
+    covariances = Covariances(
+        [Covariance(unit * whitening) for whitening in whitenings], coordinates.size
+    )
+    columns = np.vstack([whitening.T @ term.matrix.T for term, whitening in zip(terms, whitenings)])
     groups = [term.groups for term in terms for _ in term.columns]
-    codes = np.array([own.codes for own in groups])
+    codes = np.array([grouping.codes for grouping in groups])
     return MixedJoint(
         names, rows, covariances, columns, codes, np.array([*map(groupings.index, groups)])
     )

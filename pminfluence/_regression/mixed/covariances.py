@@ -14,6 +14,7 @@ import scipy.linalg
 from pminfluence._core.types import Array
 
 _EDGE = 1e-12
+"""Nearer than this to a variance of 0 or a correlation of ±1 is on it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +106,7 @@ class Covariances:
     @cached_property
     def entries(self) -> tuple[Array, ...]:
         """Where each coordinate stands in the factor of all a row's effects."""
-        return tuple(np.hstack([np.add(t.entries, own.start) for t, _, own in self.each()]))
+        return tuple(np.hstack([np.add(t.entries, places.start) for t, _, places in self.each()]))
 
     @cached_property
     def axes(self) -> Array:
@@ -118,11 +119,13 @@ class Covariances:
         ]
         return factors
 
-    def natural(self, own: Array) -> Array:
-        return np.hstack([term.natural(own[:, places]) for term, places, _ in self.each()])
+    def natural(self, coordinates: Array) -> Array:
+        return np.hstack([term.natural(coordinates[:, places]) for term, places, _ in self.each()])
 
     def points(self, natural: Array) -> Array:
         return np.hstack([term.points(natural[:, places]) for term, places, _ in self.each()])
 
-    def jacobian(self, own: Array) -> Array:
-        return scipy.linalg.block_diag(*(t.jacobian(own[places]) for t, places, _ in self.each()))
+    def jacobian(self, coordinates: Array) -> Array:
+        return scipy.linalg.block_diag(
+            *(t.jacobian(coordinates[places]) for t, places, _ in self.each())
+        )

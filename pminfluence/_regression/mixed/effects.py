@@ -32,8 +32,8 @@ class Effects:
         def read(integral: Integral) -> Array:
             joint: Any = integral.piece.joint
             found = np.zeros((2, len(joint.effects_start)))
-            for _, _, own in covariances.each():
-                places, root = _by_group(joint.places[own]), roots[own, own]
+            for _, _, term_places in covariances.each():
+                places, root = _by_group(joint.places[term_places]), roots[term_places, term_places]
                 pairs = np.array(np.broadcast_arrays(places[:, None], places))
                 means, moments = integral.effect_moments(pairs.reshape(2, -1))
                 variances = np.einsum("ja,jb,abg->jg", root, root, moments.reshape(pairs.shape[1:]))
@@ -41,8 +41,11 @@ class Effects:
             return found
 
         found = objective.for_effects.each(read, point[None], over="effects")
-        places = [_by_group(objective.joint.places[own]) for _, _, own in covariances.each()]
-        return cls(terms, *([values[own] for own in places] for values in found))
+        places = [
+            _by_group(objective.joint.places[term_places])
+            for _, _, term_places in covariances.each()
+        ]
+        return cls(terms, *([values[place] for place in places] for values in found))
 
     def table(self) -> pd.DataFrame:
         names = [

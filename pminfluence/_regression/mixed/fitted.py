@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pminfluence._core import budget
 from pminfluence._core.errors import InputError
 from pminfluence._core.notes.note import quietly
 from pminfluence._core.types import Array
@@ -36,8 +37,6 @@ from pminfluence._regression.pymc_model import RegressionModel, build_model
 from pminfluence._regression.solving import Problem, require_q
 from pminfluence.families._family import declaration_of
 
-_MOST_WORK = 1e7
-"""For the fits under other error laws: a second or two in all."""
 _TYPICAL_NODES = {1: 40, 2: 500, 3: 2000}
 
 
@@ -110,12 +109,12 @@ class FittedMixed(FittedRegression, HasEffects, HasVarianceComponents):
     def motion(self, covariate: str) -> MixedMotion:
         terms, covariances = self._sample.group_terms, self.objective.joint.covariances
         varying = np.zeros(self.objective.joint.columns.shape)
-        for term, (_, _, own) in zip(terms, covariances.each()):
+        for term, (_, _, places) in zip(terms, covariances.each()):
             if has_covariate(term.design, covariate):
                 motion = covariate_motion(term.design, covariate, self.counted)
-                slopes = np.zeros(term.design.matrix.shape)
-                slopes[:, motion.columns] = motion.slopes
-                varying[own] = slopes[:, term.columns].T
+                first_derivatives = np.zeros(term.design.matrix.shape)
+                first_derivatives[:, motion.columns] = motion.first_derivatives
+                varying[places] = first_derivatives[:, term.columns].T
         is_fixed = has_covariate(self._sample.design, covariate) or not varying.any()
         whitening = covariances.axes / self._regression.coordinates.basis.unit
         return MixedMotion(super().motion(covariate) if is_fixed else None, whitening.T @ varying)
@@ -146,7 +145,7 @@ class FittedMixed(FittedRegression, HasEffects, HasVarianceComponents):
         if (place := term.names.index(name)) >= len(term.columns):
             return None
         terms[i] = replace(term, columns=np.delete(term.columns, place).tolist())
-        sample = replace(self._sample, group_terms=tuple(own for own in terms if own.columns))
+        sample = replace(self._sample, group_terms=tuple(term for term in terms if term.columns))
         kind = FittedMixed if sample.group_terms else FittedRegression
         with quietly():
             return kind.of(replace(self.problem, sample=sample)).loglik, len(term.columns)
@@ -159,11 +158,11 @@ class FittedMixed(FittedRegression, HasEffects, HasVarianceComponents):
         n_rows, works = len(self.labels), list[float]()
         nodes = _TYPICAL_NODES.get(self.objective.blocks.width, 40 * self.objective.size)
         for problem in problems:
-            is_open = sum(works) <= _MOST_WORK
+            is_open = sum(works) <= budget.OTHER_LAWS_WITH_GROUPS
             form = declaration_of(problem.family).form
             one_pass = kernel_cost(form, problem.sample.response) / n_rows if is_open else np.inf
             works.append(n_rows * (nodes * min(one_pass, 2 * WORTH) + 40 * one_pass))
-        return (np.cumsum(works) <= _MOST_WORK).tolist()
+        return (np.cumsum(works) <= budget.OTHER_LAWS_WITH_GROUPS).tolist()
 
     def _under(self, problem: Problem) -> FittedRegression:
         return FittedMixed(solve(problem, is_rough=True))

@@ -17,10 +17,13 @@ WORTH = 150
 _FEWEST = 600
 """Residuals for each set of the other arguments."""
 _DEGREE = 9
+"""With `_PANELS`, what meets the tolerance for the costly laws."""
 _PANELS = 4
+"""For each unit of asinh(z), so that they are narrow where the density curves most."""
 _STRETCH = 4.0
 """There are so many panels in a unit of asinh(stretch · z)."""
 _TOLERANCE = 1e-8
+"""That of the integrals which the values go into."""
 _NODES = chebyshev.chebpts1(_DEGREE + 1)
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 
@@ -31,7 +34,7 @@ def interpolated(program: Program, excess: Array, log_scale: Array, *others: Any
     if n_nodes * n_rows < _FEWEST:
         return program(excess, log_scale, *others)
     arguments = np.array(
-        [np.broadcast_to(own, (count, 1, n_rows)).ravel() for own in (log_scale, *others)]
+        [np.broadcast_to(values, (count, 1, n_rows)).ravel() for values in (log_scale, *others)]
     )
     sets, of_row = _distinct(arguments)
     arcs = _PANELS * np.arcsinh(_STRETCH * excess * np.exp(-log_scale))
@@ -41,10 +44,17 @@ def interpolated(program: Program, excess: Array, log_scale: Array, *others: Any
     within, first, span = 2 * (arcs - panels) - 1, panels.min(), np.ptp(panels) + 1
     keys = of_row.reshape(count, 1, n_rows) * span + (panels - first)
     is_used = np.bincount(keys.ravel()) > 0
-    places, (own, panel) = (np.cumsum(is_used) - 1)[keys], np.divmod(np.flatnonzero(is_used), span)
+    places, (point_of_panel, panel) = (
+        (np.cumsum(is_used) - 1)[keys],
+        np.divmod(np.flatnonzero(is_used), span),
+    )
 
     z = np.sinh((first + panel + (_NODES[:, None] + 1) / 2) / _PANELS) / _STRETCH
-    values = np.array(np.broadcast_arrays(z, *program(z * np.exp(sets[0, own]), *sets[:, own]))[1:])
+    values = np.array(
+        np.broadcast_arrays(
+            z, *program(z * np.exp(sets[0, point_of_panel]), *sets[:, point_of_panel])
+        )[1:]
+    )
     with np.errstate(invalid="ignore"):
         powers = _TO_POWERS @ values
         errors = np.abs(powers[:, -1]) / 2 ** (_DEGREE - 1)
@@ -57,7 +67,9 @@ def interpolated(program: Program, excess: Array, log_scale: Array, *others: Any
                 output += coefficient.take(places)
     if not is_good.all():
         missed = ~is_good[places]
-        for output, exact in zip(outputs, program(excess[missed], *sets[:, own[places[missed]]])):
+        for output, exact in zip(
+            outputs, program(excess[missed], *sets[:, point_of_panel[places[missed]]])
+        ):
             output[missed] = exact
     return outputs
 

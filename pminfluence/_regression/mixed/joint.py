@@ -85,7 +85,7 @@ class MixedJoint(PredictorJoint):
     def side_by_side(self, simulated: Sequence[Self]) -> Self:
         other = copy.copy(self)
         other.__dict__["_residuals"] = np.array(
-            [own.rows.residuals(slice(None)) for own in simulated]
+            [sample.rows.residuals(slice(None)) for sample in simulated]
         )
         return other
 
@@ -99,17 +99,23 @@ class MixedJoint(PredictorJoint):
 
     def shifted_terms(self, points: Array, shifts: Array, order: int) -> Array:
         outputs = self._at(points, shifts, order)
-        return outputs[[0, 1, self.rows.bend_places[0]]] if order == 2 else outputs[: order + 1]
+        return (
+            outputs[[0, 1, self.rows.second_derivative_places[0]]]
+            if order == 2
+            else outputs[: order + 1]
+        )
 
     def gradients(
         self, points: Array, effects: Array, weights: Array
     ) -> tuple[Array, Array, Array]:
-        loadings, own, n = self.loadings(points), self.own(effects), self.n_rows
-        outputs = self._at(points, along(loadings, own), 1)
-        slopes = weighted(outputs[1:], weights[..., :n])
-        turns = (slopes[0][:, :, None] * own) @ self.columns.T
-        by_point = np.concatenate([self.rows.chained(slopes), turns.mT[..., *self._entries]], -1)
-        by_effects = self.to_effects(slopes[0][:, :, None] * loadings[:, None])
+        loadings, row_effects, n = self.loadings(points), self.of_rows(effects), self.n_rows
+        outputs = self._at(points, along(loadings, row_effects), 1)
+        first_derivatives = weighted(outputs[1:], weights[..., :n])
+        turns = (first_derivatives[0][:, :, None] * row_effects) @ self.columns.T
+        by_point = np.concatenate(
+            [self.rows.chained(first_derivatives), turns.mT[..., *self._entries]], -1
+        )
+        by_effects = self.to_effects(first_derivatives[0][:, :, None] * loadings[:, None])
         return self.with_law(outputs[0], effects), by_point, by_effects - weights[..., n:] * effects
 
     @property
@@ -120,7 +126,7 @@ class MixedJoint(PredictorJoint):
     def _summing(self) -> dict[str, Any]:
         return {}
 
-    def _block_scores(self, slopes: Array, effects: Array, blocks: Blocks) -> Array:
+    def _block_scores(self, first_derivatives: Array, effects: Array, blocks: Blocks) -> Array:
         if not self._summing:
             of_row, rows = blocks.of_term[: self.n_rows], self.rows
             members = membership(of_row, blocks.count)
@@ -136,13 +142,16 @@ class MixedJoint(PredictorJoint):
                 rows=members,
                 effects=membership(blocks.of_effect, blocks.count),
             )
-        sums, stack, count = self._summing, slopes.shape[1:-1], blocks.count
-        located, size = group_sums(sums["located"], slopes[0]), self.rows.coordinates.n_axes * count
+        sums, stack, count = self._summing, first_derivatives.shape[1:-1], blocks.count
+        located, size = (
+            group_sums(sums["located"], first_derivatives[0]),
+            self.rows.coordinates.n_axes * count,
+        )
         turns = located[..., size:].reshape(*stack, -1, effects.shape[-1]) * effects[:, :, None]
-        shapes = slopes[2 : 2 + self.rows.size - self.rows.coordinates.scales.stop]
-        parts = [located[..., :size], group_sums(sums["scales"], slopes[1])]
+        shapes = first_derivatives[2 : 2 + self.rows.size - self.rows.coordinates.scales.stop]
+        parts = [located[..., :size], group_sums(sums["scales"], first_derivatives[1])]
         parts += [
-            *(group_sums(sums["rows"], own) for own in shapes),
+            *(group_sums(sums["rows"], shape) for shape in shapes),
             group_sums(sums["effects"], turns),
         ]
         parts = [
@@ -153,16 +162,23 @@ class MixedJoint(PredictorJoint):
     def conditional_derivatives(
         self, points: Array, effects: Array, weights: Array, masses: Array, blocks: Blocks
     ) -> tuple[Array, Array]:
-        rows, own, (a, b) = self.rows, self.own(effects), self._entries
-        outputs = self._at(points, along(self.loadings(points), own), 2)
+        rows, row_effects, (a, b) = self.rows, self.of_rows(effects), self._entries
+        outputs = self._at(points, along(self.loadings(points), row_effects), 2)
         if (weights != 1).any():
             outputs = weighted(outputs, weights[:, None])
-        scores = self._block_scores(outputs[1 : rows.bend_places[0]], effects, blocks)
+        scores = self._block_scores(outputs[1 : rows.second_derivative_places[0]], effects, blocks)
 
-        pulled, bends = own * masses[:, :, None], outputs[rows.bend_places[0] :]
-        crossed = np.einsum("vbqn,bqmn->vbmn", bends[: len(rows.bend_places)], pulled)
+        pulled, second_derivatives = (
+            row_effects * masses[:, :, None],
+            outputs[rows.second_derivative_places[0] :],
+        )
+        crossed = np.einsum(
+            "vbqn,bqmn->vbmn", second_derivatives[: len(rows.second_derivative_places)], pulled
+        )
         crossed = rows.chained(crossed[:, :, b] * self.columns[a])
-        pairs = np.einsum("bqmn,bqkn->bmkn", pulled * bends[0][:, :, None], own)
+        pairs = np.einsum(
+            "bqmn,bqkn->bmkn", pulled * second_derivatives[0][:, :, None], row_effects
+        )
         square = np.einsum(
             "bjln,jln->bjl", pairs[:, b][:, :, b], self.columns[a, None] * self.columns[a]
         )
@@ -170,22 +186,26 @@ class MixedJoint(PredictorJoint):
         return scores, np.block([[fixed, -crossed.mT], [-crossed, -square]])
 
     def row_scores(self, points: Array, effects: Array) -> Iterator[Array]:
-        rows, own = self.rows, self.own(effects)
-        _, location, scale, *shapes = self._at(points, along(self.loadings(points), own), 1)
+        rows, row_effects = self.rows, self.of_rows(effects)
+        _, location, scale, *shapes = self._at(points, along(self.loadings(points), row_effects), 1)
         yield from (location * column for column in rows.coordinates.basis.columns)
         for group in range(rows.coordinates.n_scales):
             yield scale if rows.groups is None else scale * (rows.groups == group)
         yield from shapes[: rows.size - rows.coordinates.scales.stop]
-        yield from (location * self.columns[a] * own[:, :, b] for a, b in zip(*self._entries))
+        yield from (
+            location * self.columns[a] * row_effects[:, :, b] for a, b in zip(*self._entries)
+        )
 
-    def row_slopes(self, perturbation: Perturbation, points: Array, effects: Array) -> Array:
-        motion, own = perturbation.motion, self.own(effects)
-        outputs = self._at(points, along(self.loadings(points), own), 1)
+    def row_omega_gradient(
+        self, perturbation: Perturbation, points: Array, effects: Array
+    ) -> Array:
+        motion, row_effects = perturbation.motion, self.of_rows(effects)
+        outputs = self._at(points, along(self.loadings(points), row_effects), 1)
         if motion is None:
             direction = self._all_rows.direction(points, perturbation, self._positions)
         else:
             varying = self.covariances.factors(points).mT @ motion.varying[:, self._positions]
-            direction = {0: along(varying, own)}
+            direction = {0: along(varying, row_effects)}
             if motion.fixed:
                 fixed = Perturbation("covariate", motion.fixed)
                 direction[0] += self._all_rows.direction(points, fixed, self._positions)[0]
@@ -196,19 +216,19 @@ class MixedJoint(PredictorJoint):
         return fixed[:, None] + self.rows.coordinates.basis.unit * self.shifts(points, effects)
 
     def natural(self, points: Array) -> Array:
-        own = self.covariances.natural(points[:, self.rows.size :])
-        return np.hstack([self.rows.natural(points), own])
+        covariances = self.covariances.natural(points[:, self.rows.size :])
+        return np.hstack([self.rows.natural(points), covariances])
 
     def points(self, natural: Array) -> Array:
-        own = self.covariances.points(natural[:, len(self.rows.names) :])
-        return np.hstack([self.rows.points(natural), own])
+        covariances = self.covariances.points(natural[:, len(self.rows.names) :])
+        return np.hstack([self.rows.points(natural), covariances])
 
     def jacobian(self, point: Array) -> Array:
-        own = self.covariances.jacobian(point[self.rows.size :])
+        by_covariances = self.covariances.jacobian(point[self.rows.size :])
         fixed = self.rows.jacobian(point)
         jacobian = np.zeros((len(self.names), len(point)))
         jacobian[: len(fixed), : self.rows.size], jacobian[len(fixed) :, self.rows.size :] = (
             fixed,
-            own,
+            by_covariances,
         )
         return jacobian

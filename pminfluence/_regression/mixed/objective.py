@@ -103,8 +103,8 @@ class MixedObjective(IntegratedObjective, LocationScale):
     def tangent(self, point: Array, others: Array) -> Array:
         size, covariances = self.rows.size, self.joint.covariances
         moves = covariances.natural(others[:, size:]) - covariances.natural(point[None, size:])
-        own = linear_moves(covariances.jacobian(point[size:]), moves)
-        return np.hstack([self.rows.tangent(point[:size], others[:, :size]), own])
+        covariance_moves = linear_moves(covariances.jacobian(point[size:]), moves)
+        return np.hstack([self.rows.tangent(point[:size], others[:, :size]), covariance_moves])
 
     def indispensable(self, point: Array, clusters: Array | None = None) -> Array:
         return self.rows.indispensable(point[: self.rows.size], clusters)
@@ -126,7 +126,7 @@ class MixedObjective(IntegratedObjective, LocationScale):
                 piece.joint.rows.log_tail(point[None], cavity.shifts, side, raised[piece.rows])
                 for side in (Kind.LEFT, Kind.RIGHT)
             )
-            return [log_sum(cavity.log_masses + np.nan_to_num(own, nan=-np.inf)) for own in tails]
+            return [log_sum(cavity.log_masses + np.nan_to_num(tail, nan=-np.inf)) for tail in tails]
 
         below, above = self._given_others(point, read)
         smaller = np.minimum(np.minimum(below, above), np.log(0.5))
@@ -147,7 +147,9 @@ class MixedObjective(IntegratedObjective, LocationScale):
         return variances**-0.5 / self.rows.coordinates.basis.unit
 
     def location_scores(self, point: Array) -> Array:
-        scores = self.row_means(lambda own: lambda *at: own.row_slopes(_RESPONSE, *at), point[None])
+        scores = self.row_means(
+            lambda integrals: lambda *at: integrals.row_omega_gradient(_RESPONSE, *at), point[None]
+        )
         return -scores[0] / self._score_spreads(point)
 
     def hat_values(self, point: Array | None = None) -> Array:

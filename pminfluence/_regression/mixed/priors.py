@@ -42,9 +42,9 @@ class MixedPrior:
 
     fixed: LogPrior
     covariances: Covariances
-    own: LogPrior
+    on_covariances: LogPrior
     """On those of the covariances' parameters that `has_own` marks."""
-    has_own: Array
+    has_prior: Array
 
     @classmethod
     def of(
@@ -52,33 +52,35 @@ class MixedPrior:
     ) -> "MixedPrior":
         chosen = [name for name in names if name in priors.by_name]
         axes = np.eye(len(chosen))
-        own = tuple(PriorTerm(priors.by_name[name], 0.0, axis) for name, axis in zip(chosen, axes))
-        return cls(fixed, covariances, LogPrior(own), np.isin(names, chosen))
+        chosen_terms = tuple(
+            PriorTerm(priors.by_name[name], 0.0, axis) for name, axis in zip(chosen, axes)
+        )
+        return cls(fixed, covariances, LogPrior(chosen_terms), np.isin(names, chosen))
 
     def into_support(self, starts: Array) -> Array:
-        fixed, own = np.split(starts, [self.covariances.first], axis=1)
-        natural = self.covariances.natural(own)
-        natural[:, self.has_own] = into_support(self.own, natural[:, self.has_own])
+        fixed, covariances = np.split(starts, [self.covariances.first], axis=1)
+        natural = self.covariances.natural(covariances)
+        natural[:, self.has_prior] = into_support(self.on_covariances, natural[:, self.has_prior])
         return np.hstack([into_support(self.fixed, fixed), self.covariances.points(natural)])
 
     def _natural(self, natural: Array) -> Derivatives:
         count, size = natural.shape
         value, gradient = np.zeros(count), np.zeros((count, size))
-        information, own = np.zeros((count, size, size)), np.flatnonzero(self.has_own)
-        value[:], gradient[:, own], information[:, own[:, None], own] = self.own.derivatives(
-            natural[:, own]
+        information, columns = np.zeros((count, size, size)), np.flatnonzero(self.has_prior)
+        value[:], gradient[:, columns], information[:, columns[:, None], columns] = (
+            self.on_covariances.derivatives(natural[:, columns])
         )
         for term, places, _ in self.covariances.each():
-            if self.has_own[places].all():
+            if self.has_prior[places].all():
                 continue
             # The LKJ's log-density is the log-determinant.
-            (a, b), own = term.pairs, np.arange(places.start + term.width, places.stop)
+            (a, b), columns = term.pairs, np.arange(places.start + term.width, places.stop)
             matrices = np.tile(np.eye(term.width), (count, 1, 1))
-            matrices[:, a, b] = matrices[:, b, a] = np.nan_to_num(natural[:, own])
+            matrices[:, a, b] = matrices[:, b, a] = np.nan_to_num(natural[:, columns])
             inverse = np.linalg.pinv(matrices, 0.0, hermitian=True)
             value += np.log(np.maximum(np.linalg.det(matrices), 0.0))
-            gradient[:, own] = 2 * inverse[:, a, b]
-            information[:, own[:, None], own] = 2 * (
+            gradient[:, columns] = 2 * inverse[:, a, b]
+            information[:, columns[:, None], columns] = 2 * (
                 inverse[:, a[:, None], a] * inverse[:, b[:, None], b]
                 + inverse[:, a[:, None], b] * inverse[:, b[:, None], a]
             )
@@ -89,16 +91,17 @@ class MixedPrior:
         total = Derivatives(*(np.zeros((len(points), *[points.shape[1]] * i)) for i in range(3)))
         with np.errstate(all="ignore"):
             fixed = self.fixed.derivatives(points[:, :first])
-            own = self._natural(self.covariances.natural(points[:, first:]))
-            total.value[:] = fixed.value + own.value
+            of_covariances = self._natural(self.covariances.natural(points[:, first:]))
+            total.value[:] = fixed.value + of_covariances.value
             total.gradient[:, :first], total.information[:, :first, :first] = fixed[1:]
             for i, point in enumerate(points[:, first:]):
-                slopes, step = jacobian(point), 1e-5 * np.abs(point).max()
+                first_derivatives, step = jacobian(point), 1e-5 * np.abs(point).max()
                 moves = step * np.eye(len(point))
                 turning = [jacobian(point + move) - jacobian(point - move) for move in moves]
-                bends = own.gradient[i] @ np.array(turning) / (2 * step)
-                total.gradient[i, first:] = own.gradient[i] @ slopes
+                second_derivatives = of_covariances.gradient[i] @ np.array(turning) / (2 * step)
+                total.gradient[i, first:] = of_covariances.gradient[i] @ first_derivatives
                 total.information[i, first:, first:] = (
-                    slopes.T @ own.information[i] @ slopes - (bends + bends.T) / 2
+                    first_derivatives.T @ of_covariances.information[i] @ first_derivatives
+                    - (second_derivatives + second_derivatives.T) / 2
                 )
         return total

@@ -49,8 +49,10 @@ def _correlation_root(
         root[j].append(left[j])
         for i in range(j + 1, width):
             name = next(correlations)
-            own = safe_name(f"partial_{names[name]}", taken) if j else names[name]
-            partial = variables[name] if name in variables else _beta(own, 1 + (width - j) / 2)
+            variable_name = safe_name(f"partial_{names[name]}", taken) if j else names[name]
+            partial = (
+                variables[name] if name in variables else _beta(variable_name, 1 + (width - j) / 2)
+            )
             root[i].append(partial * left[i])
             left[i] = left[i] * pt.sqrt(1 - partial**2)
             if j:

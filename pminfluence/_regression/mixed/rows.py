@@ -30,7 +30,7 @@ class ShiftedRows(RegressionObjective):
         return bool(self.response.is_censored or is_limited)
 
     @property
-    def bend_places(self) -> Array:
+    def second_derivative_places(self) -> Array:
         """Where the second derivatives in the location stand among a kernel's outputs."""
         return self._places[0]
 
@@ -64,7 +64,7 @@ class ShiftedRows(RegressionObjective):
             scales = scale.sum(axis=-1, keepdims=True)
         else:
             scales = group_sums(membership(self.groups, coordinates.n_scales), scale)
-        shapes = [own.sum(axis=-1, keepdims=True) for own in shapes]
+        shapes = [shape.sum(axis=-1, keepdims=True) for shape in shapes]
         parts = location @ coordinates.basis.columns.T, scales, *shapes
         return np.concatenate(parts, axis=-1)[..., : self.size]
 

@@ -33,7 +33,9 @@ from pminfluence._regression.solving import (
 _VANISHING = 1e-6
 """As a share of the errors' scale."""
 _AGREEMENT = 3e-3
+"""An information this near the exact one gives the same two digits of a curvature."""
 _ROUGH = 1e-2
+"""An integral's error that is small beside a simulation's own."""
 
 
 def mixed_priors(problem: Problem, joint: MixedJoint) -> Priors:
@@ -93,8 +95,8 @@ def _rough_solution(problem: Problem, objective: MixedObjective) -> Solution | N
     rough = objective.changed(grid=rough_grids(objective.blocks.width)[-1], grid_error=1e-3)
     found = search(rough, starting_points(rough))
     point, information, held, converged = (
-        own[best_row(found)]
-        for own in (found.points, found.information, found.held, found.converged)
+        values[best_row(found)]
+        for values in (found.points, found.information, found.held, found.converged)
     )
     if not converged or _vanishing(rough, point).any():
         return None
@@ -116,7 +118,7 @@ def _climb(objective: MixedObjective, starts: Array) -> tuple[MixedObjective, Ma
     found = search(objective, starts)
     for _ in range(3):
         best = best_row(found)
-        found = Maxima(*(own[[best]] for own in vars(found).values()))
+        found = Maxima(*(values[[best]] for values in vars(found).values()))
         iterations += int(found.iterations[0])
         if objective.is_exact and found.converged[0]:
             break
@@ -144,9 +146,11 @@ def _trusting_moments(objective: MixedObjective, point: Array) -> MixedObjective
     objective = objective.changed(by_moments=True)
     information, move = objective.derivatives(point[None]).information[0], np.zeros(len(point))
     move[objective.rows.size :] = 1e-4 * point[objective.rows.size :]
-    bend = move @ (objective.gradient(point - move) - objective.gradient(point + move)) / 2
-    gap = abs(move @ information @ move - bend)
-    return objective.changed(by_moments=bool(gap <= _AGREEMENT * (abs(bend) + 1e-8)))
+    second_derivative = (
+        move @ (objective.gradient(point - move) - objective.gradient(point + move)) / 2
+    )
+    gap = abs(move @ information @ move - second_derivative)
+    return objective.changed(by_moments=bool(gap <= _AGREEMENT * (abs(second_derivative) + 1e-8)))
 
 
 def _vanishing(objective: MixedObjective, point: Array) -> Array:
@@ -173,13 +177,18 @@ def _estimate(objective: MixedObjective, found: Maxima) -> Estimate:
 def _edge_caveats(estimate: Estimate, problem: Problem) -> list[Note]:
     objective, caveats = estimate.objective, []
     assert isinstance(objective, MixedObjective)
-    own, held = (values[objective.rows.size :] for values in (estimate.point, estimate.held))
+    covariances, held = (
+        values[objective.rows.size :] for values in (estimate.point, estimate.held)
+    )
     for term, (covariance, places, _) in zip(
         problem.sample.group_terms, objective.joint.covariances.each()
     ):
         if not held[places].any():
             continue
-        values, edge = covariance.natural(own[None, places])[0], covariance.at_edge(own[places])
+        values, edge = (
+            covariance.natural(covariances[None, places])[0],
+            covariance.at_edge(covariances[places]),
+        )
         at_edge = np.flatnonzero(edge)[: None if values.any() else covariance.width]
         names = [term.names[j] for j in at_edge]
         caveats.append(

@@ -9,9 +9,13 @@ from pminfluence._regression.mixed.objective import MixedObjective
 from pminfluence._regression.starts import starting_points as plain_starts
 
 _PILOT_ROWS = 5_000
+"""Enough to tell the starts apart."""
 _PILOT_SHARE = 24
+"""A smaller part would leave several steps to take on the whole data."""
 _FEWEST_BLOCKS = 200
+"""With fewer groups, the pilot's variances would be a poor start."""
 _FINALISTS = 3
+"""Each is a whole fit with integrals."""
 
 
 def starting_points(objective: MixedObjective) -> Array:
@@ -25,7 +29,7 @@ def starting_points(objective: MixedObjective) -> Array:
         found = search(pilot, starting_points(pilot))
         if found.converged.any():
             return _off_the_edge(objective, found.points[best_row(found), None])
-    starts = np.array([_split(objective, own) for own in plain_starts(objective.rows)])
+    starts = np.array([_split(objective, start) for start in plain_starts(objective.rows)])
     if objective.prior:
         starts = objective.prior.into_support(starts)
     if len(starts) <= _FINALISTS:
@@ -39,8 +43,8 @@ def _off_the_edge(objective: MixedObjective, points: Array, share: float = 0.02)
     a, b = objective.joint.covariances.entries
     diagonal = objective.rows.size + np.flatnonzero(a == b)
     least = share * np.exp(points[:, objective.rows.coordinates.scales].mean(axis=1, keepdims=True))
-    points, own = points.copy(), points[:, diagonal]
-    points[:, diagonal] = np.copysign(np.maximum(np.abs(own), least), own)
+    points, scales = points.copy(), points[:, diagonal]
+    points[:, diagonal] = np.copysign(np.maximum(np.abs(scales), least), scales)
     return points
 
 
@@ -67,8 +71,11 @@ def _split(objective: MixedObjective, point: Array) -> Array:
             residuals = residuals + parts[j]
             sizes = np.bincount(codes, weights * column**2)
             sums = np.bincount(codes, weights * column * residuals)
-            slopes, count = sums / np.where(sizes > 0, sizes, 1.0), np.count_nonzero(sizes)
-            explained, spare = slopes @ sums, weights.sum() - count
+            first_derivatives, count = (
+                sums / np.where(sizes > 0, sizes, 1.0),
+                np.count_nonzero(sizes),
+            )
+            explained, spare = first_derivatives @ sums, weights.sum() - count
             left = weights @ residuals**2 - explained
             error = max(left / spare, 1e-8 * total) if spare > 0 else total / 2
             variances[j] = np.maximum(
@@ -83,6 +90,6 @@ def _split(objective: MixedObjective, point: Array) -> Array:
         start[rows.coordinates.slant] *= narrowing
     if rows.form.shapes and rows.form.shapes[0].is_slant:
         # So that the errors' centre, which shrinks with their scale, stays where it was.
-        medians = [np.mean(rows.error_centres(own)) for own in (point, start)]
+        medians = [np.mean(rows.error_centres(values)) for values in (point, start)]
         start[: len(basis.columns)] += basis.constant * (medians[0] - medians[1])
     return np.append(start, np.sqrt(variances[a]) * (a == b))

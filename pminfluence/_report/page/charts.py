@@ -14,10 +14,15 @@ from pminfluence._plots.axes import Ticks, axis_places
 from pminfluence._plots.placement import label_places
 
 _MARGIN = 0.06
+"""So that no point sits on the frame."""
 _CELLS = 200, 100
+"""Across and up, so that a cell is about a dot's size."""
 _MOST_LABELS = 8
+"""More collide on a phone."""
 _LETTERS = 38
+"""That fit along an axis on a phone."""
 _DECADES = 6
+"""Smaller values would squeeze the ones that matter into a corner."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +62,15 @@ class Axis:
     @classmethod
     def logarithmic(cls, name: str, values: Array, both: Array) -> "Axis":
         top = np.max(both[np.isfinite(both)], initial=1e-300)
-        values, both = (np.log10(np.maximum(own, top / 10**_DECADES)) for own in (values, both))
+        values, both = (
+            np.log10(np.maximum(series, top / 10**_DECADES)) for series in (values, both)
+        )
         ends = np.nanmin(both), np.log10(top)
         powers = np.arange(np.ceil(ends[0]), ends[1])
-        ticks = (powers, [f"{10**own:g}" for own in powers]) if len(powers) > 1 else None
+        ticks = (powers, [f"{10**power:g}" for power in powers]) if len(powers) > 1 else None
         if ticks is None:
             places = np.linspace(*ends, 3)
-            ticks = places, [f"{10**own:.2g}" for own in places]
+            ticks = places, [f"{10**place:.2g}" for place in places]
         return cls.of(name, values, ticks, ends)
 
     def share(self, value: Any) -> Any:
@@ -107,12 +114,12 @@ def chart(
     texts = [clipped(marks.labels[i], 16) for i in chosen]
     # The corners give the panel's own extent; and on a phone a letter is wide.
     corners = np.append(across, [0, 1]), np.append(up, [0, 1])
-    places = label_places(*corners, chosen, [int(1.5 * len(own)) + 1 for own in texts], 0, 0.075)
+    places = label_places(*corners, chosen, [int(1.5 * len(text)) + 1 for text in texts], 0, 0.075)
     return {
         "caption": caption,
         "x": {"name": x.name, "ticks": _ticks(x, False)},
         "y": {"name": y.name, "ticks": _ticks(y, True)},
-        "levels": [_percent(1 - y.share(own)) for own in levels],
+        "levels": [_percent(1 - y.share(level)) for level in levels],
         "is_diagonal": is_diagonal,
         "cloud": _cloud(x, y, marks.positions),
         "points": [

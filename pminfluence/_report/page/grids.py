@@ -11,6 +11,7 @@ from pminfluence._core.layout import cell_text, data_text, missing_as_nan
 from pminfluence._core.wording import clipped, printable
 
 _LONGEST = 200
+"""Free text would otherwise fill the page."""
 
 
 def _cell(value: Any, exact: bool = False) -> dict[str, Any]:

@@ -9,15 +9,18 @@ import jinja2
 
 from pminfluence import __version__
 from pminfluence._core.threads import keeps_settings
-from pminfluence._report.account import Account
+from pminfluence._report.contents import Contents
 from pminfluence._report.listing import MOST_CASES
 from pminfluence._report.page.grids import grid
 from pminfluence._report.page.views import View
 
 FORMAT_VERSION = 2
 _MOST_BYTES = 2_900_000
+"""Under 3 MB, so that a notebook can hold the page and mail can carry it."""
 _FEWEST_CASES = 20
+"""However large the page, the cases that the text names stay."""
 _MOST_ESTIMATES = 500
+"""More are effects, which nobody reads as a table."""
 _SCRIPTS = "elements.js", "estimates.js", "tables.js", "panel.js", "explore.js"
 _MEANINGS = {
     "curvature": "How sharply the fit moves when the case is perturbed a little: Cook's normal "
@@ -61,17 +64,17 @@ def _estimates(frame: Any) -> dict[str, Any] | None:
 
 
 @keeps_settings
-def render(account: Account) -> str:
+def render(contents: Contents) -> str:
     """With fewer cases, if wide rows or many groupings would make it large."""
     most = MOST_CASES
-    while (size := len((page := _filled(account, most)).encode())) > _MOST_BYTES:
+    while (size := len((page := _filled(contents, most)).encode())) > _MOST_BYTES:
         if most == _FEWEST_CASES:
             break
         most = max(int(most * 0.9 * _MOST_BYTES / size) // 10 * 10, _FEWEST_CASES)
     return page
 
 
-def _filled(account: Account, most: int) -> str:
+def _filled(contents: Contents, most: int) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -80,23 +83,23 @@ def _filled(account: Account, most: int) -> str:
         lstrip_blocks=True,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    accounts: dict[Any, Account] = {None: account, **account.shown_groups}
-    views = [View(own, name, most) for name, own in accounts.items()]
+    all_contents: dict[Any, Contents] = {None: contents, **contents.shown_groups}
+    views = [View(section, name, most) for name, section in all_contents.items()]
     script = "\n".join(['"use strict";', *map(_text, _SCRIPTS)])
-    estimates = account.estimates
-    columns = dict.fromkeys(name for own in accounts.values() for name in own.table)
+    estimates = contents.estimates
+    columns = dict.fromkeys(name for section in all_contents.values() for name in section.table)
     return environment.get_template("page.html").render(
-        description=account.description,
-        headline=account.verdict[0],
-        is_clean=account.is_clean,
-        sentences=account.verdict[1:],
-        caveats=account.caveats,
+        description=contents.description,
+        headline=contents.verdict[0],
+        is_clean=contents.is_clean,
+        sentences=contents.verdict[1:],
+        caveats=contents.caveats,
         views=[view.shown() for view in views],
-        first=list(accounts).index(account.leading_grouping),
+        first=list(all_contents).index(contents.leading_grouping),
         data=[view.data(views[0]) for view in views],
         estimates=_estimates(estimates),
-        posterior=_estimates(account.posterior),
-        alternatives=_estimates(account.alternatives),
+        posterior=_estimates(contents.posterior),
+        alternatives=_estimates(contents.alternatives),
         has_refit=estimates is not None and "without" in estimates,
         meanings={name: _MEANINGS[name] for name in columns},
         style=_text("page.css"),

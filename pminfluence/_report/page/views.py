@@ -10,11 +10,11 @@ import pandas as pd
 from pminfluence._core.arrays import largest
 from pminfluence._core.types import Array
 from pminfluence._core.wording import clipped, printable
-from pminfluence._report.account import CAPTIONS, Account
+from pminfluence._report.contents import CAPTIONS, Contents
 from pminfluence._report.exports import plain
 from pminfluence._report.page.charts import Axis, Marks, chart
 from pminfluence._report.page.grids import grid
-from pminfluence._results.result import sheet_of
+from pminfluence._results.result import result_table
 
 _MOVE_AT_THE_MODE = (
     "How far an estimate goes without each {noun}, at most, in standard errors. Beyond the dashed "
@@ -25,7 +25,7 @@ _LEVERAGE = "Residual against leverage. A larger point moves an estimate further
 
 @dataclass(frozen=True, eq=False)
 class View:
-    account: Account
+    contents: Contents
     name: str | None
     """The grouping's."""
     most: int
@@ -33,24 +33,24 @@ class View:
 
     @property
     def noun(self) -> str:
-        return "group" if self.name else "case" if self.account.members is None else "cluster"
+        return "group" if self.name else "case" if self.contents.members is None else "cluster"
 
     @cached_property
     def positions(self) -> Array:
-        return self.account.listing.positions[: self.most]
+        return self.contents.listing.positions[: self.most]
 
     @cached_property
     def labels(self) -> pd.Index:
-        return self.account.table.index[self.positions]
+        return self.contents.table.index[self.positions]
 
     def places(self, labels: Any) -> Array:
         return self.labels.get_indexer(pd.Index(labels, tupleize_cols=False))
 
     @cached_property
     def marks(self) -> Marks:
-        account = self.account
-        drives = self.labels.isin(account.drivers)
-        is_odd = self.labels.isin([*account.flagged, *account.masked])
+        contents = self.contents
+        drives = self.labels.isin(contents.drivers)
+        is_odd = self.labels.isin([*contents.flagged, *contents.masked])
         kinds = np.select([drives, is_odd], ["drives", "odd"], "").tolist()
         return Marks(self.positions, [clipped(label, 200) for label in self.labels], kinds)
 
@@ -60,27 +60,27 @@ class View:
 
     def shown(self) -> dict[str, Any]:
         """For the template."""
-        account, charts = self.account, self._charts()
+        contents, charts = self.contents, self._charts()
         # A driver's curvature can be the smallest of all.
-        listed = account.table.iloc[self.positions]
-        sizes = np.where(self.labels.isin(account.drivers), np.inf, listed["curvature"])
-        is_led = "move" in charts and (account.drivers or not account.flagged)
+        listed = contents.table.iloc[self.positions]
+        sizes = np.where(self.labels.isin(contents.drivers), np.inf, listed["curvature"])
+        is_led = "move" in charts and (contents.drivers or not contents.flagged)
         lead = charts.pop("move" if is_led else "curvature")
         return {
             "name": self.name and printable(self.name),
             "noun": self.noun,
-            "n_cases": len(account.table),
+            "n_cases": len(contents.table),
             "lead": lead,
             "charts": list(charts.values()),
-            "top": self.grid(account.top),
-            "rows": None if account.rows is None else self.grid(account.rows, exact=True),
-            "rows_are_cut": account.rows_are_cut,
+            "top": self.grid(contents.top),
+            "rows": None if contents.rows is None else self.grid(contents.rows, exact=True),
+            "rows_are_cut": contents.rows_are_cut,
             "cases": self.grid(listed.iloc[largest(sizes, len(sizes))]),
         }
 
     def _charts(self) -> dict[str, dict[str, Any]]:
-        account, marks, charts = self.account, self.marks, dict[str, Any]()
-        table, sizes = account.table, account.listing.sizes
+        contents, marks, charts = self.contents, self.marks, dict[str, Any]()
+        table, sizes = contents.table, contents.listing.sizes
         along = Axis.of_labels(printable(self.name or self.noun), table.index)
 
         def index_plot(name: str, values: Array, caption: str, cutoff: float = np.nan) -> None:
@@ -90,15 +90,15 @@ class View:
             caption = caption.replace("case", self.noun)
             charts[name] = chart(along, y, marks, caption, levels, named)
 
-        if sizes is not None and account.posterior is None:
+        if sizes is not None and contents.posterior is None:
             index_plot("move", sizes, _MOVE_AT_THE_MODE.format(noun=self.noun), 1.0)
-        for results, caption in account.pictures:
-            first, *others = map(sheet_of, results)
+        for results, caption in contents.pictures:
+            first, *others = map(result_table, results)
             values = first.columns[first.judged]
             if others:
                 pair = first.columns[first.measure], others[0].columns[others[0].measure]
                 names = "curvature at the mode", "the posterior's curvature"
-                x, y = (Axis.logarithmic(*own, np.append(*pair)) for own in zip(names, pair))
+                x, y = (Axis.logarithmic(*named, np.append(*pair)) for named in zip(names, pair))
                 charts["posterior"] = chart(x, y, marks, caption, is_diagonal=True)
             elif first.measure == "leverage" and "residual" in table:
                 x, y = Axis.of("leverage", values), Axis.of("residual", table["residual"], also=0)
@@ -115,8 +115,10 @@ class View:
 
     def data(self, whole: "View") -> dict[str, Any]:
         """For the script. `whole` is the view of the rows."""
-        account, listing, count = self.account, self.account.listing, len(self.positions)
-        verdicts = [[word for word, is_so in own.items() if is_so] for own in self._verdicts()]
+        contents, listing, count = self.contents, self.contents.listing, len(self.positions)
+        verdicts = [
+            [word for word, is_so in verdict.items() if is_so] for verdict in self._verdicts()
+        ]
         content = {
             "noun": self.noun,
             "name": self.name and printable(self.name),
@@ -127,7 +129,7 @@ class View:
             "verdicts": verdicts,
             "columns": listing.columns,
             "cells": listing.cells[:count],
-            "isPosterior": account.posterior is not None,
+            "isPosterior": contents.posterior is not None,
             "params": [clipped(name, 200) for name in listing.estimates.index],
             "estimates": listing.estimates.to_numpy().tolist(),
             "nParams": listing.n_params,
@@ -135,37 +137,37 @@ class View:
             "ways": listing.ways[:count],
             "refit": self._refit(),
         }
-        if self.name and (members := account.main_members) is not None:
+        if self.name and (members := contents.main_members) is not None:
             groups = members[whole.positions]
             content["ofCase"] = pd.Index(self.positions).get_indexer(groups).tolist()
-        if account.members is not None:
-            content["nRows"] = np.bincount(account.members[account.members >= 0])[
+        if contents.members is not None:
+            content["nRows"] = np.bincount(contents.members[contents.members >= 0])[
                 self.positions
             ].tolist()
         return plain(content)
 
     def _verdicts(self) -> list[dict[str, bool]]:
-        account, facts = self.account, self.account.facts
-        listed = account.table.iloc[self.positions]
+        contents, facts = self.contents, self.contents.facts
+        listed = contents.table.iloc[self.positions]
         words = {
-            "drives": account.drivers,
+            "drives": contents.drivers,
             "drives with others": facts.get("handful") or [],
-            "surprising" if "p_value" in listed else "flagged": account.flagged,
-            "masked": account.masked,
+            "surprising" if "p_value" in listed else "flagged": contents.flagged,
+            "masked": contents.masked,
             "borderline": facts.get("borderline") or [],
         }
         texts = self.labels.map(_as_stored)
-        marks = {word: texts.isin(list(map(_as_stored, own))) for word, own in words.items()}
+        marks = {word: texts.isin(list(map(_as_stored, cases))) for word, cases in words.items()}
         marks |= {"neighbour": listed["neighbour"].to_numpy()} if "neighbour" in listed else {}
         return pd.DataFrame(marks).to_dict("records")
 
     def _refit(self) -> dict[str, Any] | None:
         """The one set of several cases for which the report has a refit."""
-        account = self.account
-        estimates, places = account.estimates, self.places([*account.flagged, *account.masked])
-        if account.posterior is not None or estimates is None or "without" not in estimates:
+        contents = self.contents
+        estimates, places = contents.estimates, self.places([*contents.flagged, *contents.masked])
+        if contents.posterior is not None or estimates is None or "without" not in estimates:
             return None
-        moves = estimates["move in se"].reindex(account.listing.estimates.index)
+        moves = estimates["move in se"].reindex(contents.listing.estimates.index)
         return None if (places < 0).any() else {"cases": places.tolist(), "moves": moves.tolist()}
 
 

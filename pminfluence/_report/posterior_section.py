@@ -36,14 +36,14 @@ from pminfluence._report.settings import MOST_COEFFICIENTS, SEARCH_SEED, Setting
 from pminfluence._results.drivers import SEVERAL, Drivers, Handful
 from pminfluence._results.fewest import Overturning
 from pminfluence._results.units import Units
-from pminfluence._results.verdict import Direction
+from pminfluence.cutoffs import Direction
 
 _N_PRINTED = 3
 """The units at the top of a measure, which the report prints whatever they do."""
 
 
 @dataclass(eq=False)
-class View:
+class PosteriorSection:
     """What the posterior says of one kind of unit."""
 
     moves: Moves
@@ -74,12 +74,12 @@ class View:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        own, columns = self.moves.quantities, {}
+        quantities, columns = self.moves.quantities, {}
         if self.robust is not None:
-            columns["robust se"] = self.robust * own.spreads
+            columns["robust se"] = self.robust * quantities.spreads
         if self.prior is not None:
             columns["prior pull"] = self.prior
-        return own.summary.assign(**columns)
+        return quantities.summary.assign(**columns)
 
     @cached_property
     def unsettled(self) -> Array:
@@ -96,71 +96,75 @@ class View:
         )
 
 
-Views = dict[str | None, View]
+PosteriorSections = dict[str | None, PosteriorSection]
 """For the report's own units under None, and for each grouping under its name."""
 
 
 def posterior_sections(
     posterior: Posterior, bys: dict[str | None, Any], settings: Settings
-) -> Views:
+) -> PosteriorSections:
     """Every kind of unit is reweighted before any chains run, so that all get their share of the
     budget, and a time limit leaves the most.
     """
     sampled, runner, budget = posterior.sampled, settings.runner, Budget()
-    if sampled and sampled.whole is not None:
+    if sampled and sampled.sampler_points is not None:
         budget = posterior.budget()
     # Not the user's seed, which must not change what is named.
-    rng, views = generator(SEARCH_SEED), Views()
+    rng, sections = generator(SEARCH_SEED), PosteriorSections()
     by_case = [name for name in bys if name and _is_by_case(bys[name])]
     groupings = [name for name in bys if name and name not in by_case]
     with runner.step("Reweighting the draws"), stoppable(False):
-        views[None] = _weighted(posterior, posterior.units(bys[None]), settings, rng, budget)
+        sections[None] = _weighted(posterior, posterior.units(bys[None]), settings, rng, budget)
     for name in groupings:
         lacking = partial(report_notes.lacks_grouping, name)
-        with runner.step("Reweighting by groups"), optional(views[None].notes, lacking):
-            views[name] = _weighted(posterior, posterior.units(bys[name]), settings, rng, budget)
-    settlers = [(view, _settler(view, rng, runner, budget)) for view in views.values()]
-    for view, settler in reversed(settlers):
+        with runner.step("Reweighting by groups"), optional(sections[None].notes, lacking):
+            sections[name] = _weighted(posterior, posterior.units(bys[name]), settings, rng, budget)
+    settlers = [(section, _settler(section, rng, runner, budget)) for section in sections.values()]
+    for section, settler in reversed(settlers):
         if settler:
-            with runner.step("Settling the largest moves"), _trying(view, Part.SETTLING):
-                _settle(view, settler)
-    for view, settler in settlers:
+            with runner.step("Settling the largest moves"), _trying(section, Part.SETTLING):
+                _settle(section, settler)
+    for section, settler in settlers:
         with runner.step("Looking for a few that matter together"):
-            _add_sets(view, settler)
+            _add_sets(section, settler)
     for name in by_case:
-        views[name] = _relabelled(views[None], posterior.units(bys[name]))
-    return {name: views[name] for name in bys if name in views}
+        sections[name] = _relabelled(sections[None], posterior.units(bys[name]))
+    return {name: sections[name] for name in bys if name in sections}
 
 
 def _settler(
-    view: View, rng: np.random.Generator, runner: Runner, budget: Budget
+    section: PosteriorSection, rng: np.random.Generator, runner: Runner, budget: Budget
 ) -> Settler | None:
-    judged = view.moves.quantities
-    return None if obstacle(judged) else Settler(judged, view.draws, rng, runner, budget)
+    judged = section.moves.quantities
+    return None if obstacle(judged) else Settler(judged, section.draws, rng, runner, budget)
 
 
 def _is_by_case(grouping: Grouping) -> bool:
     return grouping.is_partition and len(grouping.labels) == len(grouping.members)
 
 
-def _relabelled(view: View, units: Units) -> View:
+def _relabelled(section: PosteriorSection, units: Units) -> PosteriorSection:
     """Groups of one case each are the cases, in their order, under other labels."""
-    draws = replace(view.draws, units=units)
+    draws = replace(section.draws, units=units)
     influence = influence_of(
-        draws, prior=view.prior, with_direction=not np.isnan(view.influence.c_max)
+        draws, prior=section.prior, with_direction=not np.isnan(section.influence.c_max)
     )
     return replace(
-        view, moves=replace(view.moves, draws=draws), influence=influence, fragile=[], notes=[]
+        section,
+        moves=replace(section.moves, draws=draws),
+        influence=influence,
+        fragile=[],
+        notes=[],
     )
 
 
-def _trying(view: View, part: Part) -> Any:
-    return optional(view.notes, partial(report_notes.lacks, part, view.draws.units.noun))
+def _trying(section: PosteriorSection, part: Part) -> Any:
+    return optional(section.notes, partial(report_notes.lacks, part, section.draws.units.noun))
 
 
 def _weighted(
     posterior: Posterior, units: Units, settings: Settings, rng: np.random.Generator, budget: Budget
-) -> View:
+) -> PosteriorSection:
     if settings.quantities is None:
         judged = usual_quantities(posterior, units.clusters.codes is not None)
     else:
@@ -173,45 +177,45 @@ def _weighted(
         draws, prior=prior, with_direction=isinstance(settings.rule, Direction)
     )
     moves = reweighted(judged, draws, np.arange(len(units.labels)), rng, budget)
-    return View(moves, influence, settings.quantities is not None, notes=notes)
+    return PosteriorSection(moves, influence, settings.quantities is not None, notes=notes)
 
 
-def _settle(view: View, settler: Settler) -> None:
+def _settle(section: PosteriorSection, settler: Settler) -> None:
     """Every unit that may drive the fit or is printed; and all, if the user named quantities."""
-    moves, counted = view.moves, view.draws.units.counted
-    least_size = SIZE_FOR_QUANTILES * view.is_chosen
-    matters = may_drive(moves) | view.is_chosen
-    for sizes in (view.influence.curvature.values, moves.sizes):
+    moves, counted = section.moves, section.draws.units.counted
+    least_size = SIZE_FOR_QUANTILES * section.is_chosen
+    matters = may_drive(moves) | section.is_chosen
+    for sizes in (section.influence.curvature.values, moves.sizes):
         matters[largest(sizes, _N_PRINTED)] = True
     moves.is_unsettled = needs_settling(moves, least_size) & matters & counted
     settler.settle(moves, places := np.flatnonzero(moves.is_unsettled), least_size)
     if n_left := int(np.sum(moves.is_unsettled[places] & (moves.methods[places] == "psis"))):
         if is_late():
-            view.notes.append(
-                report_notes.lacks(Part.SETTLING, view.draws.units.noun, OutOfTimeError())
+            section.notes.append(
+                report_notes.lacks(Part.SETTLING, section.draws.units.noun, OutOfTimeError())
             )
         elif settler.by_chains:
-            view.notes.append(report_notes.budget_spent(view.draws.units.noun, n_left))
+            section.notes.append(report_notes.budget_spent(section.draws.units.noun, n_left))
 
 
-def _add_sets(view: View, settler: Settler | None) -> None:
-    moves, judged, units = view.moves, view.moves.quantities, view.draws.units
-    with _trying(view, Part.HANDFUL):
+def _add_sets(section: PosteriorSection, settler: Settler | None) -> None:
+    moves, judged, units = section.moves, section.moves.quantities, section.draws.units
+    with _trying(section, Part.HANDFUL):
         check_time()
         # A handful is news only where it moves a mean much further than the drivers do.
-        bars = np.maximum(SEVERAL, 2 * np.abs(view.drivers.moves).max(axis=0, initial=0.0))
+        bars = np.maximum(SEVERAL, 2 * np.abs(section.drivers.moves).max(axis=0, initial=0.0))
         bars = np.where(judged.is_light & (judged.spreads > 0), bars, np.inf)
-        view.handful, view.is_handful_searched = find_handful(moves, settler, bars)
+        section.handful, section.is_handful_searched = find_handful(moves, settler, bars)
     if units.clusters.codes is not None or (most := few_cases(units.counted)) is None:
         return
-    with _trying(view, Part.FRAGILITY):
+    with _trying(section, Part.FRAGILITY):
         check_time()
         chosen = np.flatnonzero(_can_change_sign(judged))
         if len(chosen) > MOST_COEFFICIENTS:
-            view.notes.append(report_notes.few_coefficients_checked(MOST_COEFFICIENTS))
+            section.notes.append(report_notes.few_coefficients_checked(MOST_COEFFICIENTS))
         flips, is_whole = find_flips(moves, settler, chosen[:MOST_COEFFICIENTS], most)
-        view.fragility_searched = most * (is_whole and 0 < len(chosen) <= MOST_COEFFICIENTS)
-        view.fragile = [
+        section.fragility_searched = most * (is_whole and 0 < len(chosen) <= MOST_COEFFICIENTS)
+        section.fragile = [
             fragility_result(
                 judged.names[flip.quantity],
                 flip.change,
@@ -234,6 +238,6 @@ def _can_change_sign(judged: Quantities) -> Array:
     names, posterior = pd.Index(judged.names), judged.posterior
     can_change = (judged.values.min(axis=0) < 0) & (judged.values.max(axis=0) > 0)
     if posterior.sampled:
-        is_coefficient = names.isin(posterior.sampled.subject.coefficients())
+        is_coefficient = names.isin(posterior.sampled.observed_model.coefficients())
         can_change = np.where(names.isin(posterior.names), is_coefficient, can_change)
     return can_change & (names != "Intercept") & (judged.spreads > 0)

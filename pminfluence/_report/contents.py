@@ -17,12 +17,14 @@ from pminfluence._posterior.deletion import PosteriorDeletion, deletion_result
 from pminfluence._report.findings import Findings
 from pminfluence._report.headline import Doubts, headline, leading_groups
 from pminfluence._report.listing import MOST_COLUMNS, Listing, listing_of
+from pminfluence._report.posterior_section import PosteriorSection
 from pminfluence._report.sentences import sentences
-from pminfluence._report.view import View
-from pminfluence._results.result import CaseResult, sheet_of
+from pminfluence._results.result import CaseResult, result_table
 
 _MOST_TOP = 15
+"""Rows of a table that can be taken in at a glance."""
 _MOST_ROWS = 50
+"""The page lists more, so these are only the ones that the text may name."""
 
 
 class Picture(NamedTuple):
@@ -32,7 +34,7 @@ class Picture(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Account:
+class Contents:
     description: list[str]
     verdict: list[str]
     """The headline, and the sentences after it."""
@@ -58,9 +60,9 @@ class Account:
     pictures: list[Picture]
     effects: pd.DataFrame | None
     """The integrated effects that `estimates` leaves out."""
-    groups: dict[str, "Account"]
+    groups: dict[str, "Contents"]
     members: Array | None
-    """In a grouping's account, each row's place in `table`: a row of them, filled up with -1,
+    """In a grouping's contents, each row's place in `table`: a row of them, filled up with -1,
     where the groups overlap."""
     listing: Listing
     posterior: pd.DataFrame | None = None
@@ -72,7 +74,7 @@ class Account:
     @property
     def is_clustered(self) -> bool:
         results = [result for picture in self.pictures for result in picture.results]
-        return any(sheet_of(own).units.clusters.codes is not None for own in results)
+        return any(result_table(result).units.clusters.codes is not None for result in results)
 
     @property
     def main_members(self) -> Array | None:
@@ -83,11 +85,13 @@ class Account:
         return self.members[np.arange(len(sizes)), sizes.argmax(axis=1)]
 
     @property
-    def shown_groups(self) -> dict[str, "Account"]:
-        return {name: own for name, own in self.groups.items() if len(own.table) < len(self.table)}
+    def shown_groups(self) -> dict[str, "Contents"]:
+        return {
+            name: group for name, group in self.groups.items() if len(group.table) < len(self.table)
+        }
 
 
-def account_of(found: Findings, notes: list[Note], grouping: str | None = None) -> Account:
+def contents_of(found: Findings, notes: list[Note], grouping: str | None = None) -> Contents:
     fit = found.fit or found.set_aside
     table, named, data = found.table(), found.named, found.units.table
     rows, is_cut = None, False
@@ -105,8 +109,8 @@ def account_of(found: Findings, notes: list[Note], grouping: str | None = None) 
         ),
     ]
     doubts = Doubts.among(notes)
-    deletion = deletion_result(found.view.moves) if found.view else None
-    return Account(
+    deletion = deletion_result(found.section.moves) if found.section else None
+    return Contents(
         description=fit.summary().attrs["description"] if fit else [],
         verdict=[headline(found, doubts), *sentences(found, grouping)],
         caveats=worded(notes),
@@ -128,13 +132,13 @@ def account_of(found: Findings, notes: list[Note], grouping: str | None = None) 
         pictures=_pictures(found, deletion),
         effects=_unlisted(found),
         groups={
-            name: account_of(part, [*part.notes, *notes], name)
+            name: contents_of(part, [*part.notes, *notes], name)
             for name, part in found.groups.items()
         },
         members=found.units.clusters.codes,
         listing=listing_of(found, table, top),
-        posterior=found.view and found.view.table,
-        posterior_deletion=_posterior_deletion(found.view, deletion, table.index, top.index),
+        posterior=found.section and found.section.table,
+        posterior_deletion=_posterior_deletion(found.section, deletion, table.index, top.index),
         whole_deletion=deletion,
     )
 
@@ -160,9 +164,9 @@ def _facts(found: Findings) -> dict[str, Any]:
         ],
         "handful": found.labels(handful.positions) if handful else [],
         "borderline": found.labels(found.borderline),
-        "posterior": found.view and found.view.table.to_dict("index"),
+        "posterior": found.section and found.section.table.to_dict("index"),
         "mode_drivers": found.fit and found.labels(found.at_the_mode.positions),
-        "unsettled": found.labels(found.view.unsettled) if found.view else [],
+        "unsettled": found.labels(found.section.unsettled) if found.section else [],
         "neighbours": [
             dict(zip(("case", "of"), found.labels(pair))) for pair in found.neighbours.items()
         ],
@@ -172,39 +176,44 @@ def _facts(found: Findings) -> dict[str, Any]:
 def _deletion(found: Findings) -> xr.Dataset | None:
     if (exact := found.exact) is None:
         return None
-    measures = {name: ("case", own.to_numpy()) for name, own in exact.to_dataframe().items()}
+    measures = {name: ("case", values.to_numpy()) for name, values in exact.to_dataframe().items()}
     moves = {n: (("case", "param"), getattr(exact, n).values) for n in ("estimates", "dfbetas")}
-    labels = {"case": sheet_of(exact).units.labels, "param": exact.estimates.get_index("param")}
-    return xr.Dataset(measures | moves, {dim: (dim, own) for dim, own in labels.items()})
+    labels = {"case": result_table(exact).units.labels, "param": exact.estimates.get_index("param")}
+    return xr.Dataset(
+        measures | moves, {dim: (dim, dim_labels) for dim, dim_labels in labels.items()}
+    )
 
 
 def _posterior_deletion(
-    view: View | None, own: PosteriorDeletion | None, labels: pd.Index, shown: pd.Index
+    section: PosteriorSection | None,
+    deletion: PosteriorDeletion | None,
+    labels: pd.Index,
+    shown: pd.Index,
 ) -> xr.Dataset | None:
-    if view is None or own is None:
+    if section is None or deletion is None:
         return None
     dims = "case", "param"
-    rows = np.union1d(labels.get_indexer(shown), view.drivers.positions[:_MOST_ROWS])
+    rows = np.union1d(labels.get_indexer(shown), section.drivers.positions[:_MOST_ROWS])
     moves = {
-        n: (dims, getattr(own, n).values[rows])
+        n: (dims, getattr(deletion, n).values[rows])
         for n in ("estimates", "dfbetas", "mcse", "sd", "low", "high")
     }
-    how = {"method": view.moves.methods[rows], "pareto_k": view.moves.pareto_k[rows]}
-    coords = {"case": ("case", labels[rows]), "param": ("param", view.table.index)}
+    how = {"method": section.moves.methods[rows], "pareto_k": section.moves.pareto_k[rows]}
+    coords = {"case": ("case", labels[rows]), "param": ("param", section.table.index)}
     return xr.Dataset(moves | {name: ("case", values) for name, values in how.items()}, coords)
 
 
 def _top_cases(found: Findings, table: pd.DataFrame) -> pd.DataFrame:
     """The drivers and then the largest curvatures, each with the estimates that it moves most."""
     main, drivers = found.main, found.drivers.positions
-    if view := found.view:
+    if section := found.section:
         rows = largest(main.curvature.values, min(max(len(main.flagged), 3), 10))
         named = [*found.named[:_MOST_TOP], *found.positions(main.flagged[:5]), *found.neighbours]
-        rows = np.union1d(rows, [*named, *largest(view.moves.sizes, 2)])
-        moves, unit = pd.DataFrame(view.moves.moves[rows], columns=view.table.index), "sd"
+        rows = np.union1d(rows, [*named, *largest(section.moves.sizes, 2)])
+        moves, unit = pd.DataFrame(section.moves.moves[rows], columns=section.table.index), "sd"
     else:
         assert found.exact
-        rows = table.index.get_indexer(sheet_of(found.exact).units.labels)
+        rows = table.index.get_indexer(result_table(found.exact).units.labels)
         moves, unit = -found.exact.dfbetas.to_pandas(), "se"
         if found.drivers.moves.shape[1] > moves.shape[1]:
             moves = moves.reindex(columns=found.estimates().index)
@@ -215,7 +224,7 @@ def _top_cases(found: Findings, table: pd.DataFrame) -> pd.DataFrame:
     chosen = pd.unique(np.append(first, by_curvature))[:_MOST_TOP]
 
     shown = ["curvature", "p_value", "residual", "leverage"]
-    shown += [] if view else ["posterior_curvature"]
+    shown += [] if section else ["posterior_curvature"]
     top = table.iloc[chosen][[name for name in shown if name in table]]
     top = top.rename(columns={"posterior_curvature": "posterior"})
     if "leverage" in top:
@@ -229,7 +238,7 @@ def _top_cases(found: Findings, table: pd.DataFrame) -> pd.DataFrame:
         "masked": found.positions(found.masked),
         "borderline": found.borderline,
         "neighbour": found.neighbours,
-        "unsettled": view.unsettled if view else (),
+        "unsettled": section.unsettled if section else (),
     }
     top["verdict"] = [", ".join(word for word in words if i in words[word]) for i in chosen]
     places = np.searchsorted(rows, chosen)

@@ -11,8 +11,8 @@ FIRST, CURRENT = 1, 2
 
 
 @dataclass(eq=False)
-class Reading:
-    rules: int = CURRENT
+class TableRules:
+    version: int = CURRENT
     dates_as_days: bool = False
     """For dates written as text, which are levels if a level for each can be fitted."""
     has_text_dates: bool = False
@@ -26,12 +26,12 @@ class Reading:
 
     def refuse(self, message: str) -> None:
         """Returns only under older rules, which allowed it."""
-        if self.rules == CURRENT:
+        if self.version == CURRENT:
             raise InputError(message)
         self.objections.append(data_notes.read_by_older_rules(True, message))
 
     def mends(self, message: str) -> bool:
         """Whether to correct what older rules misread. The message says what a new fit does."""
-        if self.rules != CURRENT:
+        if self.version != CURRENT:
             self.objections.append(data_notes.read_by_older_rules(False, message))
-        return self.rules == CURRENT
+        return self.version == CURRENT
