@@ -84,4 +84,4 @@ def test_it_gets_a_full_report(tmp_path):
     assert report.table["curvature"].to_numpy() == pytest.approx(2 * scores**2 / 40)
     assert "call 11" in str(report) and "call 11" in report.to_html()
     report.to_netcdf(tmp_path / "report.nc")
-    assert str(pmi.read_report(tmp_path / "report.nc")) == str(report)
+    assert pmi.read_report(tmp_path / "report.nc").to_json() == report.to_json()
