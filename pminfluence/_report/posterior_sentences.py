@@ -82,8 +82,8 @@ def prior(found: Findings) -> str:
     return (
         f"The prior moves {listing(names[order], 4)} further than any {found.units.noun} does. It "
         f"pulls {'it' if len(order) == 1 else printable(names[j])} "
-        f"{'up' if section.prior[j] > 0 else 'down'} by about {pulls[j]:.2g} posterior s.d., and no "
-        f"{found.units.noun} by more than {by_cases[j]:.2g}. Check that you mean that prior."
+        f"{'up' if section.prior[j] > 0 else 'down'} by about {pulls[j]:.2g} posterior s.d., "
+        f"and no {found.units.noun} by more than {by_cases[j]:.2g}. Check that you mean that prior."
     )
 
 
