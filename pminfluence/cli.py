@@ -22,6 +22,7 @@ Examples:
   pminfluence diagnose lab.xlsx "lead ~ depth" --id sample --html report.html
   pminfluence diagnose sleepstudy "reaction ~ days + (days | subject)"
   pminfluence diagnose posterior.nc --quantity beta
+  pminfluence diagnose posterior.nc --claim "beta[dose] > 0.5" --probability 0.9
 """
 _COMPARE_EXAMPLES = """\b
 Examples:
@@ -89,6 +90,11 @@ def main() -> None:
 )
 @click.option("--var-name", metavar="NAME", help="A posterior's observed variable.")
 @click.option("--quantity", metavar="NAME", multiple=True, help="Judge by this posterior variable.")
+@click.option("--claim", metavar="TEXT", help="Say what this rests on, like 'b > 0.5'.")
+@click.option("--probability", metavar="P", type=float, help="That the claim must reach (0.95).")
+@click.option("--details", is_flag=True, help="Print all that was found.")
+@click.option("--markdown", is_flag=True, help="Print the report as Markdown.")
+@click.option("--netcdf", metavar="OUT", help="Store the report, for pmi.read_report.")
 @click.option("--html", metavar="OUT", help="Write a self-contained page.")
 @click.option("--jobs", metavar="N", type=click.IntRange(1), help="Refit in N processes.")
 @click.option("--scheduler", metavar="ADDRESS", help="Refit on this Dask cluster.")

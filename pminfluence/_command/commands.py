@@ -12,6 +12,7 @@ import xarray as xr
 from pminfluence._command.console import show
 from pminfluence._command.executors import executor_for
 from pminfluence._conclusions import comparison
+from pminfluence._core.checks import check_share
 from pminfluence._core.errors import InputError
 from pminfluence._core.layout import text_table, wrapped
 from pminfluence._core.notes.note import quietly, warned
@@ -24,6 +25,7 @@ from pminfluence._regression.fit import from_arguments
 from pminfluence._report import exports
 from pminfluence._report.diagnose import diagnose as make_report
 from pminfluence._report.files import write_whole
+from pminfluence._report.report import printed
 from pminfluence._results.verdict import as_rule
 from pminfluence._tables.reader import labelled_by, read_table
 from pminfluence.families._parse import as_family
@@ -41,12 +43,20 @@ def diagnose(options: Options, check_interrupt: Callable[[], None]) -> None:
     as_rule(options["cutoff"], 0.0)
     given = {name: options[name] for name in ("cutoff", "by", "var_name")}
     given |= {"quantities": list(options["quantity"]) or None, "random_seed": options["seed"]}
+    given["claim"] = options["claim"]
+    if options["probability"] is not None:
+        if options["claim"] is None:
+            raise InputError("--probability is what a claim must reach. Add --claim.")
+        check_share("--probability", options["probability"])
+        given["probability"] = options["probability"]
     with executor_for(options["jobs"], options["scheduler"]) as executor:
         if options["formula"] is None:
             report = make_report(_stored_posterior(options), executor=executor, **given)
         else:
             if given["quantities"] and not options["posterior"]:
                 raise InputError("--quantity names a variable of the posterior. Add --posterior.")
+            if options["claim"] is not None and not options["posterior"]:
+                raise InputError("--claim is about the posterior. Add --posterior.")
             with quietly() as notes:
                 data = _table(options)
             warned(notes)
@@ -59,7 +69,13 @@ def diagnose(options: Options, check_interrupt: Callable[[], None]) -> None:
         report.to_html(options["html"])
     if options["csv"]:
         report.to_csv(options["csv"])
-    show(report.to_json() if options["json"] else repr(report))
+    if options["netcdf"]:
+        report.to_netcdf(options["netcdf"])
+    forms = {"json": report.to_json, "details": report.details, "markdown": report.to_markdown}
+    if chosen := next((form for flag, form in forms.items() if options[flag]), None):
+        show(chosen())
+    else:
+        show(printed(report, "--details"))
 
 
 def compare(options: Options, check_interrupt: Callable[[], None]) -> None:

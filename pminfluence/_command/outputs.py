@@ -12,7 +12,7 @@ from pminfluence._report.files import check_writable
 
 
 def check_outputs(options: dict[str, Any]) -> None:
-    paths = [options[name] for name in ("csv", "html") if options.get(name) is not None]
+    paths = [options[name] for name in ("csv", "html", "netcdf") if options.get(name) is not None]
     for path in paths:
         if path == "-":
             raise InputError("An output must be a file. For standard output, use --json.")
@@ -20,7 +20,9 @@ def check_outputs(options: dict[str, Any]) -> None:
             raise InputError(f"{quoted([path])} is the input file. Choose another output path.")
         check_writable(path)
     if len({Path(path).expanduser().resolve() for path in paths}) < len(paths):
-        raise InputError("--csv and --html name the same file. Give each its own.")
+        raise InputError("Two outputs name the same file. Give each its own.")
+    if sum(bool(options.get(name)) for name in ("json", "details", "markdown")) > 1:
+        raise InputError("--json, --details and --markdown each print the report. Choose one.")
 
 
 def _is_input(path: Path, file: str) -> bool:

@@ -16,7 +16,10 @@ from pminfluence._mode.fragility import fit_fragility
 from pminfluence._posterior.fragility import posterior_fragility
 from pminfluence._posterior.reading import read_posterior
 from pminfluence._results.fewest import Overturning
+from pminfluence._results.intervals import Interval, from_to
 from pminfluence._results.units import Units, units_of
+
+_WHAT = {"sign": "its sign", "significance": "significance"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,6 +38,8 @@ class Fragility:
         That refit. A posterior has none: its set is confirmed by its weights or by chains.
     share : float
         Their share of the cases.
+    direction : {"loses", "gains", "reverses"}
+        What the change does: the estimate loses or gains significance, or reverses its sign.
     """
 
     param: str
@@ -43,27 +48,25 @@ class Fragility:
     achieved: bool
     fit: Fit | None
     share: float
-    _before: tuple[float, float]
-    _after: tuple[float, float]
+    direction: str
+    _before: Interval
+    _after: Interval
     _max_share: float
+    _noun: str
 
     def __repr__(self) -> str:
-        unit, how = (
-            ("se", "A refit without them moves it")
-            if self.fit
-            else ("s.d.", "Without them its posterior mean goes")
-        )
-        ends = (f"{value:.4g} ({unit} {error:.3g})" for value, error in (self._before, self._after))
-        move = "from {} to {}".format(*ends)
-        name, count = printable(self.param), counted(len(self.cases), "case")
+        name, count = printable(self.param), counted(len(self.cases), self._noun)
+        move = from_to(self._before, self._after)
         if not self.achieved:
             return wrapped(
-                f"No set of up to {self._max_share:.0%} of the cases was found whose removal "
-                f"changes the {self.change} of {name}. The closest, {count}, moves it {move}."
+                f"No set of up to {self._max_share:.0%} of the {self._noun}s was found without "
+                f"which {name} {self.direction} {_WHAT[self.change]}. The closest, {count}, moves "
+                f"it {move}."
             )
         return wrapped(
-            f"The {self.change} of {name} rests on {count} ({self.share:.1%} of the data): "
-            f"{listing(self.cases, 12)}. {how} {move}."
+            f"Without {count} ({self.share:.1%} of them: {listing(self.cases, 12)}), {name} "
+            f"{self.direction} {_WHAT[self.change]}. Its "
+            f"{'estimate' if self.fit else 'posterior mean'} and interval go {move}."
         )
 
 
@@ -75,6 +78,7 @@ def fragility(
     *,
     level: float = 0.05,
     max_share: float = 0.3,
+    by: Any = None,
     model: Any = None,
     data: Any = None,
     random_seed: Seed = None,
@@ -94,6 +98,8 @@ def fragility(
         Of that test.
     max_share : float, default 0.3
         The largest share of the cases that may be removed.
+    by : str or array, optional
+        Remove whole groups, as in ``case_deletion``. ``cases`` are then their labels.
     model : Fit, pm.Model or bambi.Model, optional
         A posterior's. Without it the draws can only be reweighted.
     data : DataFrame, optional
@@ -124,17 +130,21 @@ def fragility(
     check_share("max_share", max_share)
     if is_posterior(fit):
         posterior = read_posterior(fit, model, data=data)
-        found = posterior_fragility(
-            posterior, param, change, level, max_share, generator(random_seed)
-        )
-        return fragility_result(param, change, posterior.units(None), found, max_share, None)
+        units, rng = posterior.units(by), generator(random_seed)
+        found = posterior_fragility(posterior, units, param, change, level, max_share, rng)
+        return fragility_result(param, change, units, found, max_share, None)
     fitted = fitted_of(fit)
     if model is not None or data is not None:
         raise InputError(
             "model= and data= go with a posterior. A Fit knows its own, so leave them out."
         )
-    found, refitted = fit_fragility(fit, param, change, level, max_share)
-    return fragility_result(param, change, units_of(fitted), found, max_share, refitted)
+    units = units_of(fitted, by)
+    found, refitted = fit_fragility(fit, units, param, change, level, max_share)
+    return fragility_result(param, change, units, found, max_share, refitted)
+
+
+def intervals_in(result: Fragility) -> tuple[Interval, Interval]:
+    return result._before, result._after  # noqa: SLF001
 
 
 def fragility_result(
@@ -147,6 +157,8 @@ def fragility_result(
         achieved=found.achieved,
         fit=refit,
         share=len(found.positions) / units.counted.sum(),
+        direction="reverses" if change == "sign" else "loses" if found.before.side else "gains",
+        _noun=units.noun,
         _before=found.before,
         _after=found.after,
         _max_share=max_share,

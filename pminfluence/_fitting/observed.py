@@ -56,6 +56,10 @@ class ObservedModel(ABC):
         """What must be the same in two models whose likelihoods are compared."""
         return Responses(self.labels, self.observed(), None)
 
+    def error_parameters(self) -> Sequence[str]:
+        """The scales and shapes of the response's law, which don't enter its mean."""
+        return []
+
     def groupings(self) -> dict[str, Grouping]:
         """Those whose effects are integrated out, and dimensions that observed variables share."""
         return {}

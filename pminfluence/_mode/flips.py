@@ -13,7 +13,7 @@ from pminfluence._fitting.fitted import Fitted, criterion_of, penalty_of
 from pminfluence._fitting.objective import CASE_WEIGHT, weighted_terms
 from pminfluence._mode.fragility import fewest
 from pminfluence._results.fewest import Goal
-from pminfluence._results.units import Units
+from pminfluence._results.units import Clusters, Units
 
 
 def case_flips(
@@ -41,7 +41,7 @@ def case_flips(
     )
     goal = Goal(margin, gains, [slice(None), np.argsort(order)])
     estimates = [a.estimate, b.estimate]
-    positions, achieved = fewest(goal, estimates, limit)
+    positions, achieved = fewest(goal, estimates, limit, Clusters())
     if not achieved:
         return []
     labels = a.labels[positions].tolist()

@@ -1,6 +1,7 @@
 """The fewest cases without which an estimate changes its sign or its significance."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,8 @@ from pminfluence._results.fewest import (
     Sets,
     search_sets,
 )
-from pminfluence._results.units import Clusters
+from pminfluence._results.intervals import Interval
+from pminfluence._results.units import Clusters, Units
 
 _MOST_LEVERS = 10
 """Each opens a search of its own, at several refits."""
@@ -36,7 +38,7 @@ _NUDGE = 0.05
 
 
 def fit_fragility(
-    fit: Fit, param: str, change: str, level: float, max_share: float
+    fit: Fit, units: Units, param: str, change: str, level: float, max_share: float
 ) -> tuple[Overturning, Fit]:
     """The set found, and the refit without it."""
     fitted = fitted_of(fit)
@@ -50,14 +52,16 @@ def fit_fragility(
         )
     sign, critical = np.sign(value) or 1.0, float(-special.ndtri(level / 2))
     goals = _goals(estimate, Screen.of(estimate), j, change, critical)
-    n_counted = int(np.count_nonzero(fitted.counted))
-    limit = min(int(max_share * n_counted + 1e-9), n_counted - fit.n_params - 1)
-    positions, achieved = fewest(goals[0], [estimate], limit)
+    n_counted = int(units.counted.sum())
+    n_needed = fit.n_params + 1 if units.clusters.codes is None else 2
+    limit = min(int(max_share * n_counted + 1e-9), n_counted - n_needed)
+    positions, achieved = fewest(goals[0], [estimate], limit, units.clusters)
     for goal in goals[1:]:
-        other, reached = fewest(goal, [estimate], len(positions) - 1 if achieved else limit)
+        most = len(positions) - 1 if achieved else limit
+        other, reached = fewest(goal, [estimate], most, units.clusters)
         if reached:
             positions, achieved = other, True
-    refitted = fit.without(fitted.labels[positions].tolist())
+    refitted = fit.without(fitted.labels[units.clusters.cases_of(positions)].tolist())
     after = refitted.params[param], refitted.se[param]
     z = after[0] / (after[1] or np.nan)
     if change == "sign":
@@ -65,7 +69,8 @@ def fit_fragility(
     else:
         was_significant = abs(value) > critical * error
         confirmed = sign * z <= critical if was_significant else abs(z) >= critical
-    return Overturning(positions, bool(achieved and confirmed), (value, error), after), refitted
+    intervals = Interval.wald(value, error, level), Interval.wald(*after, level)
+    return Overturning(positions, bool(achieved and confirmed), *intervals), refitted
 
 
 def within_reach(fitted: Fitted, screen: Screen, param: str, change: str, most: int) -> bool:
@@ -152,21 +157,27 @@ def _effects(screen: Screen, j: int, with_errors: bool) -> tuple[Array, Any]:
 
 
 def fewest(
-    goal: Goal[Sequence[Estimate]], estimates: Sequence[Estimate], limit: int
+    goal: Goal[Sequence[Estimate]], estimates: Sequence[Estimate], limit: int, clusters: Clusters
 ) -> tuple[list[int], bool]:
     """The positions found, and whether the refit without them overturns the conclusion."""
     weights = estimates[0].objective.weights
     tries = int(np.clip(budget.FRAGILITY_STEP / sum(e.objective.cost for e in estimates), 1, 8))
 
     def refits(sets: Sets, starts: Sequence[Estimate]) -> list[Sequence[Estimate] | None]:
-        kept = np.ones((len(sets), len(weights)))
-        for estimate, removed in zip(kept, sets):
-            estimate[list(removed)] = 0.0
+        kept = clusters.weights_without(np.ones(len(weights)), sets)
         found = [
             refit_many(near, full.objective, full.objective.weights * kept[:, order])
             for full, near, order in zip(estimates, starts, goal.orders)
         ]
         return [refits if all(refits) else None for refits in zip(*found)]
 
-    positions, _, achieved = search_sets(goal, estimates, refits, weights > 0, tries, limit)
+    if clusters.codes is not None:
+        by_case = goal.gains
+        goal = replace(
+            goal,
+            gains=lambda found: clusters.sum(np.nan_to_num(by_case(found))[None])[0],
+            openings=(),
+        )
+    counted = clusters.sum(1.0 * (weights > 0)[None])[0] > 0
+    positions, _, achieved = search_sets(goal, estimates, refits, counted, tries, limit)
     return positions, achieved

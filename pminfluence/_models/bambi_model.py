@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from pytensor.graph.traversal import ancestors
 
+from pminfluence._core.compat import as_datatree, as_native
 from pminfluence._core.errors import InputError
 from pminfluence._core.types import Array
 from pminfluence._core.wording import first_line
@@ -19,6 +21,10 @@ from pminfluence._models.parts import Reporting
 TESTED = ("0.17", "0.21")
 """The releases that the tests run on: the newest for PyMC 5, and for PyMC 6."""
 _ORDINAL = ("cumulative", "sratio")
+_PARENT_IS_MEAN = (
+    *("gaussian", "t", "bernoulli", "binomial", "beta", "beta_binomial", "poisson"),
+    *("negativebinomial", "gamma", "wald", "laplace", "exponential", "weibull"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +68,34 @@ def read_bambi(model: Any) -> BambiModel:
             f"only {' and '.join(TESTED)}. Install one of those, or pass the posterior alone, with "
             "its log_likelihood group."
         ) from error
+
+
+def predictor_names(model: Any) -> list[str]:
+    """The columns of its data that its formulas use, other than in the response."""
+    import formulae
+
+    used = set()
+    for formula in model.formula.get_all_formulas():
+        used |= formulae.model_description(formula.partition("~")[2]).var_names
+    return [name for name in model.data if name in used]
+
+
+def mean_parameter(model: Any) -> tuple[str, bool]:
+    """The main parameter's name; and whether it is the mean, or that of a proportion."""
+    parent = model.family.likelihood.parent
+    alias = next(p.alias for p in _parameters(model) if getattr(p, "is_parent", False))
+    return alias or parent, model.family.name in _PARENT_IS_MEAN
+
+
+def predicted_parameters(model: Any, drawn: xr.Dataset, rows: pd.DataFrame) -> xr.Dataset:
+    """Those of the response's law, at each draw and for each of those rows."""
+    per_row = [name for name, values in drawn.items() if "__obs__" in values.dims]
+    drawn = drawn.drop_vars([*per_row, "__obs__"], errors="ignore")
+    idata = as_native(xr.DataTree.from_dict({"posterior": drawn}))
+    found = as_datatree(model.predict(idata, "response_params", rows, inplace=False))
+    groups = [found[name].to_dataset() for name in ("posterior", "predictions") if name in found]
+    names = [p.alias or p.name for p in _parameters(model)]
+    return xr.Dataset({name: group[name] for group in groups for name in names if name in group})
 
 
 def _parameters(model: Any) -> list[Any]:

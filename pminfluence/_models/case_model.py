@@ -48,6 +48,9 @@ class CaseModel:
     log-likelihoods: one row for all the points, or a row for each.
     """
 
+    is_smooth = True
+    """False where other weights may bring in a hard bound that the draws don't show."""
+
     def __init__(self, objective: ModelObjective) -> None:
         self.objective, self.graph = objective, objective.graph
         self.n_cases, self.is_continuous = objective.n_cases, self.graph.is_continuous

@@ -14,6 +14,7 @@ from pminfluence._core.types import Array
 from pminfluence._data.grouping import Grouping
 from pminfluence._fitting.observed import HasCovariates, HasPosterior, ObservedModel
 from pminfluence._fitting.recording import Recording, Responses
+from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._models import parts
 from pminfluence._models.case_model import CaseModel, case_model_of
 from pminfluence._models.cases import ModelCases
@@ -23,6 +24,7 @@ from pminfluence._models.groupings import Structure
 from pminfluence._models.members import potentials_with_cases
 from pminfluence._models.objective import ModelObjective
 from pminfluence._models.predictors import columns_behind, named_by, predictors_of
+from pminfluence._models.response import error_variables
 
 
 class PymcModel(HasCovariates, HasPosterior):
@@ -96,6 +98,12 @@ class PymcModel(HasCovariates, HasPosterior):
             not parts.is_bounded(graph.model, rv) and "float" in rv.dtype for rv in graph.rvs
         ]
         return np.array(graph.names)[np.repeat(is_free, sizes)].tolist()
+
+    def error_parameters(self) -> Sequence[str]:
+        graph = self._cases.graph
+        with BUILD_LOCK:
+            variables = error_variables(graph.model, list(graph.responses))
+        return [*variables, *(name for name in graph.names if name.partition("[")[0] in variables)]
 
     def effects_left_in(self) -> Sequence[str]:
         """Latent effects that are treated as parameters."""

@@ -2,7 +2,7 @@
 
 import inspect
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -124,6 +124,35 @@ def mean_of(rv: Tensor) -> Tensor | None:
         return distribution_mean(latent)
     except (NotImplementedError, UndefinedMomentException):
         return None
+
+
+def error_variables(model: Any, responses: Sequence[Tensor]) -> list[str]:
+    """The free variables that reach the responses but not their means, and what is derived from
+    those alone. There are none where a mean is unknown.
+    """
+    means = [mean_of(rv) if rv in model.observed_RVs else None for rv in responses]
+    if any(mean is None for mean in means):
+        return []
+    # A mean may be spread over the shape of another parameter, or be undefined for some shapes.
+    locations = [_location(rv, mean) for rv, mean in zip(responses, means)]
+    free = set(model.free_RVs)
+    found = free.intersection(ancestors(responses)) - set(ancestors(locations))
+    derived = [x for x in model.deterministics if free.intersection(ancestors([x])) <= found]
+    return [variable.name for variable in (*found, *derived)]
+
+
+def _location(rv: Tensor, mean: Tensor) -> Tensor:
+    latent = _latent(rv)
+    name = str(getattr(latent.owner.op, "name", "")).lower()
+    if isinstance(latent.owner.op, LocationScaleRV) or name in _LOCATION_FIRST:
+        return _parameters(latent)[0]
+    return _parameters(latent)[1] if name == "studentt" else mean
+
+
+_LOCATION_FIRST = (
+    *("normal", "truncated_normal", "lognormal", "laplace", "logistic", "skewnormal", "gumbel"),
+    *("exgaussian", "multivariate_normal"),
+)
 
 
 def _rice_mean(ratio: Tensor, sigma: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ from pminfluence._models.groupings import Structure
 from pminfluence._models.integrated import read_model
 from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.observed import PymcModel
+from pminfluence._models.prior_model import PriorModel
 from pminfluence._models.variables import derived_names
 
 
@@ -172,13 +173,22 @@ class Sampled:
         return self.structure.effects_of(codes) if self.model.graph.has_gradient else None
 
     @cached_property
-    def top_priors(self) -> Array | None:
-        """Their log-density at each draw. It doesn't involve the effects, which may be lacking."""
+    def points_for_priors(self) -> Array | None:
+        """Top-level priors don't involve the effects, so any will do where those are lacking."""
         graph, points = self.model.graph, self.sampler_points
         if points is None and isinstance(graph, LatentGraph):
             points = np.tile(graph.start, (len(self.points), 1))
             points[:, ~graph.is_effect] = self.points
-        return None if points is None else graph.top_priors(points)
+        return points
+
+    @cached_property
+    def top_priors(self) -> Array | None:
+        """Their log-density at each draw."""
+        if (points := self.points_for_priors) is None or not self.model.graph.top_level:
+            return None if points is None else np.zeros(len(points))
+        # A prior to the power 0 is taken away, so each term is that prior's log-density.
+        without = PriorModel(self.model, dict.fromkeys(self.model.graph.top_level, 0.0))
+        return without.log_likelihood(points).sum(axis=1)
 
 
 def with_its_model(

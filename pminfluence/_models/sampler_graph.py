@@ -1,19 +1,22 @@
 """The density that a sampler sees, term by term, with its one gradient function."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from pminfluence._core.errors import UnsupportedError
+from pminfluence._core.errors import UnsupportedError, running_model
 from pminfluence._core.types import Array, Tensor
 from pminfluence._graphs.calculus import gradient
 from pminfluence._graphs.derived import Derived, Differentiable
 from pminfluence._graphs.row_subsets import at_rows
 from pminfluence._models.derivatives import ModelDerivatives
 from pminfluence._models.effects import find_effects
+from pminfluence._models.parameters import frozen, without_draws
 
 
 class SamplerGraph(ModelDerivatives):
@@ -94,18 +97,37 @@ class SamplerGraph(ModelDerivatives):
 
         return self.on_stack(("rows", len(rows)), build, [0], points, y, rows)[0]
 
-    def top_priors(self, points: Array) -> Array:
-        """The log-prior on the natural scale, without the laws that have free parameters."""
+    @cached_property
+    def top_level(self) -> list[int]:
+        """The places of the variables that are no effects, and whose laws are fixed."""
 
         def is_top(rv: Tensor) -> bool:
             is_centred = getattr(self.model.rvs_to_transforms.get(rv), "name", "") == "centred"
             is_fixed = set(self.model.free_RVs).isdisjoint(ancestors(rv.owner.inputs))
             return rv.name not in self.effects and (is_centred or is_fixed)
 
-        wanted = [j for j, rv in enumerate(self.rvs) if is_top(rv)]
-        program = self.built("top priors", lambda: self._priors(False).program(len(self._values)))
-        found = self._run(program, wanted, self.as_stacks(points[:, None])) if wanted else []
-        return sum((result.sum(axis=(1, 2)) for result in found), np.zeros(len(points)))
+        return [j for j, rv in enumerate(self.rvs) if is_top(rv)]
+
+    def prior_ratios(self, changes: Mapping[int, float | Tensor]) -> Differentiable:
+        """For each variable given by its place: the log of its prior to that power, or of that
+        other law, over its prior. It is on the variable's own scale, with no Jacobian.
+        """
+        laws = {j: law for j, law in changes.items() if not isinstance(law, float)}
+        priors = self._priors(False)
+        if laws:
+            with running_model("the priors"):
+                values = self._in_values([self.rvs[j] for j in laws])
+                logps = [without_draws(pm.logp(*pair)) for pair in zip(laws.values(), values)]
+                priors = priors.beside(Differentiable(self._values, frozen(logps)))
+
+        def ratios(inputs: list[Tensor], terms: list[Tensor]) -> Any:
+            news = dict(zip(laws, terms[len(self.rvs) :]))
+            return inputs, [
+                news[j].sum() - terms[j].sum() if j in laws else (change - 1) * terms[j].sum()
+                for j, change in changes.items()
+            ]
+
+        return priors.mapped(ratios)
 
 
 def _continuous(values: list[Tensor]) -> list[Tensor]:

@@ -31,7 +31,7 @@ from pminfluence._models.copies import (
 from pminfluence._models.graph import ModelGraph
 from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.lowering import lowered
-from pminfluence._models.members import VarName, choose_members
+from pminfluence._models.members import VarName, all_members, choose_members
 from pminfluence._models.parts import Reporting
 
 
@@ -46,9 +46,15 @@ class Source:
     compile_kwargs: CompileKwargs = None
     graphs: dict[Hashable, ModelGraph] = field(default_factory=dict)
     """All that were built of this copy, in any call."""
+    bambi: Any = None
+    """The user's own object, which alone can predict for other rows. It is not stored."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Source, (self.model, self.reporting, self.table, self.kept, self.compile_kwargs)
+
+    def all_observed(self, var_name: VarName) -> VarName:
+        """What a report judges, unless the user has chosen."""
+        return all_members(self.model) if var_name is None and self.table is None else var_name
 
     def graph(self, var_name: VarName, priors: str, latent: Sequence[str] = ()) -> ModelGraph:
         """The likelihood is built and rewritten once, whatever the priors and the effects."""
@@ -105,7 +111,7 @@ def read_source(
             source = replace(source, model=copy.copy(source.model))
     if data is not None:
         source.model.pminfluence_data = as_frame(data).copy()
-    return replace(source, compile_kwargs=compile_kwargs)
+    return replace(source, compile_kwargs=compile_kwargs, bambi=model if read else None)
 
 
 _COPIES: weakref.WeakKeyDictionary[Any, tuple[bytes, Source]] = weakref.WeakKeyDictionary()

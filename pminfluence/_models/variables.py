@@ -53,4 +53,4 @@ def posterior_at(
         labels = {dim: np.asarray(axis) for dim, axis in zip(dims, axes)}
         shaped = values.reshape(*leading.values(), *shape)
         variables[name] = xr.DataArray(shaped, labels, [*leading, *dims])
-    return xr.Dataset(variables)
+    return xr.Dataset(variables, {dim: np.arange(size) for dim, size in leading.items()})

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pminfluence._core.arrays import largest
 from pminfluence._core.budget import Budget
 from pminfluence._core.checks import check_choice
 from pminfluence._core.errors import InputError
@@ -17,6 +18,7 @@ from pminfluence._core.notes.note import Note
 from pminfluence._core.runner import Runner, generator
 from pminfluence._core.threads import keeps_settings
 from pminfluence._core.types import Seed
+from pminfluence._core.wording import printable
 from pminfluence._data.cases import locate
 from pminfluence._posterior.draws import deletion_draws
 from pminfluence._posterior.moves import Moves, reweighted
@@ -29,8 +31,12 @@ from pminfluence._posterior.settling import (
     needs_settling,
     obstacle,
 )
+from pminfluence._results.intervals import Interval, from_to
 from pminfluence._results.result import CaseResult, common
 from pminfluence._results.verdict import Cutoff, Rule, as_rule, judge
+
+_MOST_TOLD = 5
+"""Of the flagged cases, whose moves a printed result spells out."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -65,8 +71,23 @@ class PosteriorDeletion(CaseResult):
     move: xr.DataArray
     method: xr.DataArray
     pareto_k: xr.DataArray
+    _removal: str
+    """Says what was changed, with a place for the label."""
 
     _measures = ("move", "pareto_k", "method")
+
+    def _remarks(self) -> list[str]:
+        assert self._intervals is not None
+        remarks = []
+        for i in largest(self.move.values, min(max(len(self.flagged), 1), _MOST_TOLD)):
+            j = int(np.abs(self.dfbetas.values[i]).argmax())
+            before = Interval(*self._intervals.iloc[j][["mean", "2.5%", "97.5%"]])
+            after = Interval(*(x.values[i, j] for x in (self.estimates, self.low, self.high)))
+            remarks.append(
+                f"{self._removal.format(printable(self._units.labels[i]))}, "
+                f"{printable(self._intervals.index[j])} goes {from_to(before, after)}."
+            )
+        return remarks
 
 
 @keeps_settings
@@ -165,16 +186,16 @@ def _settle(found: Moves, method: str, settler: Settler) -> None:
     if method == "matched" and settler.by_chains:
         # One affine map can't carry a hierarchy's draws.
         settler.settle(found, np.flatnonzero(found.is_unsettled), SIZE_FOR_INTERVALS)
-    if method in ("auto", "refit") and len(places := np.flatnonzero(found.is_unsettled)):
-        results, caveats = settler.sampled_again(found.chosen[places, None])
-        found.caveats += caveats
-        for place, result in zip(places.tolist(), results):
-            if result:
-                found.put(place, result.summary, result.method)
+    if method in ("auto", "refit"):
+        settler.settle_by_sampling(found)
 
 
 def deletion_result(
-    found: Moves, rule: Rule = 1.0, caveats: Sequence[Note] = ()
+    found: Moves,
+    rule: Rule = 1.0,
+    caveats: Sequence[Note] = (),
+    title: str = "Posterior deletion",
+    removal: str | None = None,
 ) -> PosteriorDeletion:
     judged, summary = found.quantities, found.summary
     units, names = found.draws.units.take(found.chosen), pd.Index(judged.names)
@@ -192,9 +213,10 @@ def deletion_result(
     }
     return PosteriorDeletion(
         _intervals=judged.summary.rename(columns={"sd": "posterior s.d."}),
+        _removal=removal or f"Without {units.noun} {{}}",
         **arrays,
         move=units.array(found.sizes, "move"),
         method=units.array(found.methods.astype(str), "method"),
         pareto_k=units.array(found.pareto_k, "pareto_k"),
-        **common("Posterior deletion", units, verdict, "move", [*found.caveats, *caveats]),
+        **common(title, units, verdict, "move", [*found.caveats, *caveats]),
     )

@@ -70,6 +70,8 @@ class Draws:
     auxiliary: Auxiliary | None = None
     are_as_sampled: bool = False
     """Whether the terms are the PyMC model's own, and not a `Fit`'s."""
+    changed: CaseModel | None = None
+    """Where the units are changes of priors, the model whose cases they are."""
     _weights: dict[int, tuple[Array, Array]] = field(default_factory=dict, init=False)
 
     @property
@@ -79,6 +81,16 @@ class Draws:
     @property
     def are_held(self) -> bool:
         return isinstance(self.omega_gradients[0], np.ndarray)
+
+    @property
+    def model(self) -> CaseModel:
+        return self.changed or self.posterior.with_model.model
+
+    @property
+    def add_up(self) -> bool:
+        """The terms of a series' cases, or of groups that share some, don't add up to a set's."""
+        sampled = self.posterior.sampled
+        return not (self.units.clusters.overlap or (sampled and sampled.are_cases_one_draw))
 
     def by_chain(self, values: Array) -> Array:
         return values.reshape(self.posterior.n_chains, -1, values.shape[-1])
@@ -130,7 +142,7 @@ class Draws:
         return np.hstack([self.log_ratios[:, slice(unit, unit + 1)] for unit in units])
 
     def kept_without(self, units: Any) -> Array:
-        everyone = np.ones(len(self.posterior.labels))
+        everyone = np.ones(self.model.n_cases)
         return self.units.clusters.weights_without(everyone, [units])[0]
 
     def given_effects(self) -> "Draws":

@@ -21,6 +21,7 @@ from pminfluence._posterior.monte_carlo import (
     unreliable_k,
 )
 from pminfluence._posterior.quantities import INTERVAL, Measure, Quantities, check_size
+from pminfluence._results.intervals import Interval
 
 FAR = 0.5
 """In posterior s.d. Strained weights fall short of a move beyond this."""
@@ -40,6 +41,11 @@ class Summary(NamedTuple):
     sd: Array
     low: Array
     high: Array
+
+    def interval(self, judged: Quantities, j: int) -> Interval:
+        """Of one unit's summary: that quantity, on its own scale."""
+        standard = np.array([self.moves[j], self.low[j], self.high[j]])
+        return Interval(*(judged.means[j] + standard * judged.scales[j]).tolist())
 
 
 @dataclass(eq=False)
@@ -65,6 +71,11 @@ class Moves:
     @property
     def sizes(self) -> Array:
         return np.abs(self.moves).max(axis=1)
+
+    def intervals(self, place: int, j: int) -> tuple[Interval, Interval]:
+        """Of one quantity: with all the units, and without that one."""
+        without = Summary(*(part[place] for part in self.summary))
+        return self.quantities.interval(j), without.interval(self.quantities, j)
 
     def put(self, place: int, summary: Summary, method: str, is_settled: bool = True) -> None:
         for whole, part in zip(self.summary, summary):

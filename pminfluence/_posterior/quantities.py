@@ -19,12 +19,14 @@ from pminfluence._core.types import Array
 from pminfluence._core.wording import first_line, quoted
 from pminfluence._data.posterior_trees import SAMPLE_DIMS, cell_names, flat, variables_in
 from pminfluence._models.case_model import CaseModel, Effects
+from pminfluence._models.contrast import Contrast, contrast_function
 from pminfluence._models.variables import derived_names
 from pminfluence._posterior.monte_carlo import spread_out
 from pminfluence._posterior.pareto import smoothed
 from pminfluence._posterior.reading import Posterior
+from pminfluence._results.intervals import Interval
 
-Choice = str | Sequence[str] | Mapping[str, Callable[[xr.Dataset], Any]] | None
+Choice = str | Sequence[str] | Mapping[str, Callable[[xr.Dataset], Any] | Contrast] | None
 Reader = Callable[[xr.Dataset], tuple[list[str], Array]]
 INTERVAL = 0.025, 0.975
 """The central 95%, which is what papers report."""
@@ -34,6 +36,8 @@ _HELD_VALUES = 2**21
 """Points are constrained in runs of 16 MB, to bound memory."""
 _PROBES = 100
 """Draws at which the quantities are worked out again. A rare event's indicator needs some."""
+_FAR_OUT = 10.0
+"""In posterior s.d.: about as far as a group's effects go without its data."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +66,9 @@ class Quantities:
     names: list[str]
     values: Array
     readers: list[Reader]
+    inputs: Sequence[str] = ()
+    """What the readers read, where that is known and is not `names`."""
+    least_scales: Array | float = 0.0
 
     @cached_property
     def means(self) -> Array:
@@ -76,13 +83,16 @@ class Quantities:
     def scales(self) -> Array:
         """What never varies may yet move, as a chance of 0 does. It is as if one draw differed."""
         least = np.maximum(np.abs(self.means), 1.0) / np.sqrt(len(self.values))
-        return np.where(self.spreads > 0, self.spreads, least)
+        return np.maximum(np.where(self.spreads > 0, self.spreads, least), self.least_scales)
 
     @cached_property
     def summary(self) -> pd.DataFrame:
         low, high = np.quantile(self.values, INTERVAL, axis=0)
         columns = {"mean": self.means, "sd": self.spreads, "2.5%": low, "97.5%": high}
         return pd.DataFrame(columns, pd.Index(self.names, name="param"))
+
+    def interval(self, j: int) -> Interval:
+        return Interval(*self.summary.iloc[j][["mean", "2.5%", "97.5%"]])
 
     @cached_property
     def standard(self) -> Array:
@@ -110,7 +120,7 @@ class Quantities:
         if (sampled := self.posterior.sampled) is None or sampled.sampler_points is None:
             return None
         known = derived_names(sampled.model.graph)
-        variables = {name.partition("[")[0] for name in self.names}
+        variables = {name.partition("[")[0] for name in self.inputs or self.names}
         like = sampled.posterior.isel(chain=[0], draw=[0])
         probes = spread_out(len(self.values), _PROBES)
         for derived in ([name for name in known if name in variables], known):
@@ -129,8 +139,12 @@ class Quantities:
         whole = self.posterior.with_model.sampler_points
         assert whole is not None
         points = whole[spread_out(len(whole), _PROBES)]
-        shuffled = effects.placed(points, effects.of(points[::-1]))
-        return (self.measure(shuffled) != self.measure(points)).any(axis=0)
+        drawn, before = effects.of(points), self.measure(points)
+        # An indicator that all the draws agree on changes only when the effects go far.
+        shifts = _FAR_OUT * drawn.std(axis=0) * np.random.default_rng(0).normal(size=drawn.shape)
+        with np.errstate(all="ignore"):
+            after = self.measure(effects.placed(points, drawn[::-1] + shifts))
+        return (after != before).any(axis=0)
 
 
 def quantities_of(posterior: Posterior, chosen: Choice) -> Quantities:
@@ -140,13 +154,15 @@ def quantities_of(posterior: Posterior, chosen: Choice) -> Quantities:
         effects = posterior.sampled.effect_variables() if posterior.sampled else []
         return _judged(posterior, _without(posterior, effects), [])
     items = [chosen] if isinstance(chosen, str) else chosen
+    if isinstance(items, Contrast):
+        items = {f"contrast of {items.variable}": items}
     if not isinstance(items, Mapping | Sequence) or not items:
         raise InputError(
             "quantities takes a list of names in the posterior, or a dict from a name to a "
             "function of the posterior, such as {'gap': lambda draws: draws['b'] - draws['a']}."
         )
     if isinstance(items, Mapping):
-        readers = [_function(name, item) for name, item in items.items()]
+        readers = [_function(posterior, name, item) for name, item in items.items()]
     else:
         drawn, readers = _with_derived(posterior, drawn, items), []
         for name in dict.fromkeys(items):
@@ -253,25 +269,27 @@ def _variable(name: Any, given: xr.Dataset) -> Reader:
     return read
 
 
-def _function(name: Any, function: Any) -> Reader:
+def _function(posterior: Posterior, name: Any, function: Any) -> Reader:
+    if isinstance(function, Contrast):
+        function = contrast_function(function, posterior.sampled)
     if not callable(function):
         raise InputError(
             f"The quantity {quoted([name])} must be a function of the posterior, such as "
             "lambda draws: draws['b'] - draws['a']."
         )
 
-    def read(posterior: xr.Dataset) -> tuple[list[str], Array]:
+    def read(drawn: xr.Dataset) -> tuple[list[str], Array]:
         try:
-            found = function(posterior)
+            found = function(drawn)
         except MemoryError:
             raise
         except Exception as error:
             # The function is the user's, and may raise anything.
             raise UnsupportedError(
                 f"The quantity {quoted([name])} failed on the posterior: {first_line(error)}. It "
-                f"gets a Dataset of {quoted(posterior.data_vars)}."
+                f"gets a Dataset of {quoted(drawn.data_vars)}."
             ) from error
-        leading = tuple(posterior.sizes[dim] for dim in SAMPLE_DIMS)
+        leading = tuple(drawn.sizes[dim] for dim in SAMPLE_DIMS)
         if isinstance(found, np.ndarray) and found.shape[:2] == leading:
             found = xr.DataArray(found, dims=[*SAMPLE_DIMS, *map(str, range(found.ndim - 2))])
         is_drawn = isinstance(found, xr.DataArray) and set(SAMPLE_DIMS) <= set(found.dims)

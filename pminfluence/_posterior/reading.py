@@ -16,9 +16,11 @@ from pminfluence._core.notes import posterior_notes
 from pminfluence._core.notes.note import Note
 from pminfluence._core.types import Array
 from pminfluence._core.wording import counted
-from pminfluence._data.posterior_trees import cell_names, flat, variables_in
+from pminfluence._data.posterior_trees import cell_names, flat, is_posterior, variables_in
+from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.recording import Recording
 from pminfluence._models.sampled import Sampled, with_its_model
+from pminfluence._models.sources import held_by, is_model, read_source
 from pminfluence._posterior.alignment import aligned_draws
 from pminfluence._posterior.checks import check_belongs, density_caveats
 from pminfluence._posterior.matching import Matcher
@@ -58,6 +60,12 @@ class Posterior:
     @property
     def draws_match_model(self) -> bool:
         return not any(note.code is posterior_notes.not_the_posterior for note in self.caveats)
+
+    @property
+    def has_priors(self) -> bool:
+        if self.sampled and self.sampled.points_for_priors is not None:
+            return bool(self.sampled.model.graph.top_level)
+        return "log_prior" in self.tree.children
 
     @cached_property
     def matcher(self) -> Matcher:
@@ -101,6 +109,19 @@ def read_posterior(
         values, names = found.terms.sum(axis=1)[:, None], ["the log-likelihood"]
     found.caveats.extend(sampler_caveats(found.tree, values, names, found.n_chains))
     return found
+
+
+def read_question(idata: Any, model: Any, var_name: Any = None, data: Any = None) -> Posterior:
+    """As `diagnose` reads them, so that a report's figures can be followed up."""
+    if is_posterior(model) and not is_posterior(idata):
+        idata, model = model, idata
+    if not is_model(model) and not isinstance(model, Fit) and (held := held_by(model)):
+        model = held[0]
+    if not is_model(model):
+        return read_posterior(idata, model, var_name, None, data)
+    tree = aligned_draws(idata)
+    source = read_source(model, tree, data)
+    return read_posterior(tree, source, source.all_observed(var_name), "auto")
 
 
 def _check_draws(values: Array) -> None:

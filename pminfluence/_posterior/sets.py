@@ -17,6 +17,7 @@ from pminfluence._posterior.moves import Moves, Summary, Weighting
 from pminfluence._posterior.quantities import Quantities
 from pminfluence._posterior.settling import SIZE_FOR_QUANTILES, DeletedPosterior, Settler
 from pminfluence._results.drivers import Handful, handful_size
+from pminfluence._results.intervals import Interval
 
 _MOST_CONFIRMED = 4
 """Sets that one search may give to chains."""
@@ -34,8 +35,7 @@ class Flip(NamedTuple):
     quantity: int
     change: str
     positions: list[int]
-    after: tuple[float, float]
-    """The mean and s.d. without them."""
+    after: Interval
 
 
 class _Proposal(NamedTuple):
@@ -53,17 +53,14 @@ def _by_weights(
     """For one quantity. Each is settled if its weights are good, and enough for a quantile."""
     if draws.auxiliary and quantities.involving(draws.auxiliary.effects)[j]:
         draws = draws.given_effects()
-    sampled = quantities.posterior.sampled
     totals = np.column_stack([draws.columns(members).sum(axis=1, dtype=float) for members in sets])
     log_weights, shapes = leave_out_weights(totals - totals.mean(axis=0), draws.efficiency)
     values = quantities.standard[draws.used]
     weighting = Weighting(values[:, [j]], draws, quantities.is_light[[j]])
     summary, shapes, shares = weighting.of(log_weights, shapes)
     sizes, found = shares * weighting.effective_size, []
-    # The terms of a series' cases, or of groups that share some, don't add up to the set's.
-    is_sum = not (draws.units.clusters.overlap or (sampled and sampled.are_cases_one_draw))
     for i, units in enumerate(sets):
-        is_good = shapes[i] <= unreliable_k(len(values)) and (is_sum or len(units) == 1)
+        is_good = shapes[i] <= unreliable_k(len(values)) and (draws.add_up or len(units) == 1)
         is_good &= sizes[i] >= min(SIZE_FOR_QUANTILES, weighting.effective_size / 3)
         unit_summary = Summary(*(np.full(values.shape[1], part[i, 0]) for part in summary))
         given = unit_summary, None, sizes[i]
@@ -71,14 +68,12 @@ def _by_weights(
     return found
 
 
-def find_handful(found: Moves, settler: Settler | None, bars: Array) -> tuple[Handful | None, bool]:
-    """The few units that together move a mean most for their number, if past its bar; and whether
-    every set that promised that was settled.
-    """
+def find_handful(found: Moves, settler: Settler | None, bars: Array) -> Handful | None:
+    """The few units that together move a mean most for their number, if past its bar."""
     counted = found.draws.units.counted
     most = handful_size(int(counted.sum()))
     if counted.sum() < 2 * most + 1:
-        return None, True
+        return None
     proposals = [
         candidate
         for j in np.flatnonzero(np.isfinite(bars)).tolist()
@@ -89,26 +84,24 @@ def find_handful(found: Moves, settler: Settler | None, bars: Array) -> tuple[Ha
     distinct = {frozenset(proposal.units): proposal for proposal in proposals}.values()
     proposals = sorted(distinct, key=lambda proposal: -proposal.reach)[:_MOST_CONFIRMED]
     if not proposals or settler is None:
-        return None, not proposals
-    handfuls, is_whole = _confirmed(proposals, settler, bars)
+        return None
+    handfuls = _confirmed(proposals, settler, bars)
     fewer = [
         proposal._replace(units=proposal.units[: proposal.enough])
         for proposal, handful in zip(proposals, handfuls)
         if handful and proposal.enough < len(proposal.units)
     ]
-    handfuls += _confirmed(fewer, settler, bars)[0]
+    handfuls += _confirmed(fewer, settler, bars)
     merits = {
         i: abs(handful.move) / len(handful.positions)
         for i, handful in enumerate(handfuls)
         if handful
     }
-    return handfuls[max(merits, key=merits.__getitem__)] if merits else None, is_whole
+    return handfuls[max(merits, key=merits.__getitem__)] if merits else None
 
 
-def _confirmed(
-    proposals: list[_Proposal], settler: Settler, bars: Array
-) -> tuple[list[Handful | None], bool]:
-    """Each one that passes a bar by more than its error; and whether all were settled."""
+def _confirmed(proposals: list[_Proposal], settler: Settler, bars: Array) -> list[Handful | None]:
+    """Each one that passes a bar by more than its error."""
     sets = [sorted(proposal.units) for proposal in proposals]
     stopping_rules = [
         StoppingRule(np.arange(len(bars)) == proposal.quantity, bars=bars) for proposal in proposals
@@ -124,7 +117,7 @@ def _confirmed(
             sizes = np.where(np.abs(moves) - errors >= bars, np.abs(moves), 0.0)
             if sizes[j := int(sizes.argmax())]:
                 handfuls[i] = Handful(sets[i], j, float(moves[j]))
-    return handfuls, all(results)
+    return handfuls
 
 
 def _promising(found: Moves, j: int, most: int, bar: float) -> Iterator[_Proposal]:
@@ -148,11 +141,9 @@ def _promising(found: Moves, j: int, most: int, bar: float) -> Iterator[_Proposa
         yield _Proposal(levers.tolist(), j, np.inf, len(levers))
 
 
-def find_flips(
-    found: Moves, settler: Settler | None, chosen: Array, most: int
-) -> tuple[list[Flip], bool]:
-    """For the chosen quantities, up to `most` cases without which the 95% interval takes in 0 or
-    leaves it, or a clear sign changes; and whether every promising set was settled.
+def find_flips(found: Moves, settler: Settler | None, chosen: Array, most: int) -> list[Flip]:
+    """For the chosen quantities, up to `most` units without which the 95% interval takes in 0 or
+    leaves it, or a clear sign changes.
     """
     judged, flips, doubtful = found.quantities, [], list[tuple[_Claim, list[int]]]()
     for claim in (made for j in chosen for made in _claims(judged, j)):
@@ -188,9 +179,7 @@ def find_flips(
     for (claim, units), result in zip(tried, confirmed):
         if result and result.is_settled and claim.is_overturned(result):
             flips.append(claim.flip(judged, units, result))
-    return flips, len(tried) == len(doubtful) and all(
-        result and result.is_settled for result in confirmed
-    )
+    return flips
 
 
 class _Claim(NamedTuple):
@@ -221,8 +210,7 @@ class _Claim(NamedTuple):
 
     def flip(self, judged: Quantities, units: list[int], without: DeletedPosterior) -> Flip:
         j, summary = self.quantity, without.summary
-        mean = judged.means[j] + summary.moves[j] * judged.scales[j]
-        return Flip(j, self.change, units, (float(mean), float(summary.sd[j] * judged.scales[j])))
+        return Flip(j, self.change, units, summary.interval(judged, j))
 
 
 def _claims(judged: Quantities, j: int) -> list[_Claim]:

@@ -77,14 +77,14 @@ def obstacle(quantities: Quantities) -> Note | None:
     return None if quantities.measure else posterior_notes.needs_derived_quantities()
 
 
-def needs_settling(found: Moves, least_size: float) -> Array:
+def needs_settling(found: Moves, least_size: Array | float) -> Array:
     """Marks the units whose weights are strained, or leave too large an error."""
     moves, errors = (moment[:, found.quantities.is_light] for moment in found.summary[:2])
     sizes = np.abs(moves).max(axis=1, initial=0.0)
     is_strained = (found.pareto_k > GOOD_K) & (sizes > FAR)
     is_strained |= found.pareto_k > unreliable_k(found.draws.n_draws)
     # No weights are worth more than the draws, and even ones need no chains however few those are.
-    least_size = min(least_size, 0.5 * found.effective_sizes.max())
+    least_size = np.minimum(least_size, 0.5 * found.effective_sizes.max())
     is_noisy = (errors > GOOD_ERROR).any(axis=1) | (found.effective_sizes < least_size)
     return (is_strained | is_noisy) & (found.methods == "psis")
 
@@ -114,14 +114,17 @@ class Settler:
 
     @property
     def by_chains(self) -> bool:
-        return self.quantities.posterior.with_model.model.suits_chains
+        return self.draws.model.suits_chains
 
-    def settle(self, found: Moves, places: Array, least_size: float, match: bool = False) -> None:
+    def settle(
+        self, found: Moves, places: Array, least_size: Array | float, match: bool = False
+    ) -> None:
         """The likeliest drivers first, as far as the budget goes. The others stay unsettled."""
         urgency = (np.abs(found.moves) + 2 * found.summary.mcse).max(axis=1)[places]
-        places = places[largest(urgency, len(places))]
+        order = largest(urgency, len(places))
+        places, sizes = places[order], np.broadcast_to(least_size, len(order))[order]
         found.is_unsettled[places] = True
-        stopping_rules = [StoppingRule(self.quantities.is_light, least_size)] * len(places)
+        stopping_rules = [StoppingRule(self.quantities.is_light, size) for size in sizes]
         for place, result in zip(
             places, self.without(found.chosen[places, None], stopping_rules, match)
         ):
@@ -135,6 +138,17 @@ class Settler:
             found.states[int(found.chosen[place])] = result.points
             if result.method == "matched":
                 found.pareto_k[place] = result.pareto_k
+
+    def settle_by_sampling(self, found: Moves) -> None:
+        """Those that are still unsettled."""
+        if not len(places := np.flatnonzero(found.is_unsettled)):
+            return
+        results, caveats = self.sampled_again(found.chosen[places, None])
+        found.caveats += caveats
+        for place, result in zip(places.tolist(), results):
+            if result:
+                found.put(place, result.summary, result.method)
+                found.effective_sizes[place] = result.effective_size
 
     def without(
         self, sets: Any, stopping_rules: list[StoppingRule], match: bool = False
@@ -153,13 +167,13 @@ class Settler:
             self.quantities.measure,
         )
         assert measure
-        model, n_chains = posterior.with_model.model, posterior.n_chains
+        model, n_chains = self.draws.model, posterior.n_chains
         count = np.clip(4 * points.shape[1], _FEWEST_IN_CLOUD, _MOST_IN_CLOUD)
         cloud = points[thinned(len(points), n_chains, count)]
         gradients = model.logp_and_gradient(cloud, np.ones(model.n_cases))[1]
         # Not so where the density ends or jumps, as at a hard bound.
         errors = mean_error(gradients.reshape(n_chains, -1, points.shape[1]))
-        has_mean_zero = (np.abs(gradients.mean(axis=0)) <= 6 * errors).all()
+        has_mean_zero = model.is_smooth and (np.abs(gradients.mean(axis=0)) <= 6 * errors).all()
         directions = points.T @ self.quantities.standard / len(points) if has_mean_zero else None
         return ChainSetup(model, cloud, measure, directions, deadline())
 
@@ -227,6 +241,8 @@ class Settler:
     def _matched(self, sets: Any) -> list[DeletedPosterior | None]:
         matcher, measure = self.quantities.posterior.matcher, self.quantities.measure
         assert measure
+        if self.draws.changed:
+            matcher = Matcher(self.draws.changed, self._points, self.quantities.posterior.n_chains)
         with np.errstate(all="ignore"):
             count = 0 if matcher.whole_frame is None else len(sets)
         count = self.budget.affords(matcher.passes, 1.0, 3, count)
@@ -281,6 +297,12 @@ class Settler:
                 high = r_hat if r_hat > UNMIXED_R_HAT else None
                 caveats.append(posterior_notes.sampling_was_poor(*named, n_divergences, high))
         return results, caveats
+
+
+def settler_for(
+    quantities: Quantities, draws: Draws, rng: np.random.Generator, runner: Runner, budget: Budget
+) -> Settler | None:
+    return None if obstacle(quantities) else Settler(quantities, draws, rng, runner, budget)
 
 
 def _weights_do_better(found: Moves, place: int, other: DeletedPosterior) -> bool:

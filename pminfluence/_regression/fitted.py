@@ -178,6 +178,10 @@ class FittedRegression(HasErrorLaw, HasDesign, Samples, HasCovariates):
     def motion(self, covariate: str) -> Any:
         return covariate_motion(self._sample.design, covariate, self.counted)
 
+    def error_parameters(self) -> Sequence[str]:
+        shapes = self._regression.form.estimated
+        return [*self._sample.scale_names, *(shape.name for shape in shapes)]
+
     def parameter_groups(self) -> dict[str, Sequence[str]]:
         return {
             "coefficients": self._sample.design.names,

@@ -7,18 +7,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pminfluence._conclusions.fragility import intervals_in
 from pminfluence._core.arrays import largest
 from pminfluence._core.notes import report_notes
-from pminfluence._core.notes.note import Note, worded
+from pminfluence._core.notes.note import Note, quietly, worded
 from pminfluence._core.types import Array
 from pminfluence._core.wording import printable
 from pminfluence._fitting.fit import fitted_of
 from pminfluence._posterior.deletion import PosteriorDeletion, deletion_result
+from pminfluence._posterior.priors import USUAL_POWER, prior_result
 from pminfluence._report.findings import Findings
 from pminfluence._report.headline import Doubts, headline, leading_groups
 from pminfluence._report.listing import MOST_COLUMNS, Listing, listing_of
 from pminfluence._report.posterior_section import PosteriorSection
 from pminfluence._report.sentences import sentences
+from pminfluence._results.claim import ClaimInfluence
 from pminfluence._results.result import CaseResult, result_table
 
 _MOST_TOP = 15
@@ -38,6 +41,8 @@ class Contents:
     description: list[str]
     verdict: list[str]
     """The headline, and the sentences after it."""
+    weights: list[int]
+    """The `Weight` of each of those sentences."""
     caveats: tuple[str, ...]
     is_clean: bool
     leading_grouping: str | None
@@ -70,6 +75,9 @@ class Contents:
     """For the top cases."""
     whole_deletion: PosteriorDeletion | None = None
     """For all of them. It is not stored."""
+    priors: PosteriorDeletion | None = None
+    """Nor is this, but `facts` has its figures."""
+    claim: ClaimInfluence | None = None
 
     @property
     def is_clustered(self) -> bool:
@@ -91,7 +99,7 @@ class Contents:
         }
 
 
-def contents_of(found: Findings, notes: list[Note], grouping: str | None = None) -> Contents:
+def contents_of(found: Findings, notes: list[Note]) -> Contents:
     fit = found.fit or found.set_aside
     table, named, data = found.table(), found.named, found.units.table
     rows, is_cut = None, False
@@ -110,11 +118,19 @@ def contents_of(found: Findings, notes: list[Note], grouping: str | None = None)
     ]
     doubts = Doubts.among(notes)
     deletion = deletion_result(found.section.moves) if found.section else None
+    for name, part in found.groups.items():
+        part.grouping = name
+    told, priors = sentences(found, doubts), None
+    if found.section and found.section.priors:
+        # The report says in its own words where they are unreliable.
+        with quietly():
+            priors = prior_result(found.section.priors, USUAL_POWER)
     return Contents(
         description=fit.summary().attrs["description"] if fit else [],
-        verdict=[headline(found, doubts), *sentences(found, grouping)],
+        verdict=[headline(found, doubts), *(text for text, _ in told)],
+        weights=[int(weight) for _, weight in told],
         caveats=worded(notes),
-        is_clean=found.is_clean and not any(doubts),
+        is_clean=found.is_clean and not (any(doubts) or found.is_claim_fragile),
         leading_grouping=next(iter(leading_groups(found)), None),
         cutoff=found.main.cutoff,
         rule=found.main.rule,
@@ -128,18 +144,19 @@ def contents_of(found: Findings, notes: list[Note], grouping: str | None = None)
         deletion=_deletion(found),
         rows=rows,
         rows_are_cut=is_cut,
-        facts=_facts(found),
+        facts=_facts(found) | {"priors": priors and _prior_facts(priors)},
         pictures=_pictures(found, deletion),
         effects=_unlisted(found),
         groups={
-            name: contents_of(part, [*part.notes, *notes], name)
-            for name, part in found.groups.items()
+            name: contents_of(part, [*part.notes, *notes]) for name, part in found.groups.items()
         },
         members=found.units.clusters.codes,
         listing=listing_of(found, table, top),
         posterior=found.section and found.section.table,
         posterior_deletion=_posterior_deletion(found.section, deletion, table.index, top.index),
         whole_deletion=deletion,
+        priors=priors,
+        claim=found.claim,
     )
 
 
@@ -160,7 +177,9 @@ def _facts(found: Findings) -> dict[str, Any]:
         "dropped": fit.dropped if fit else [],
         "params_without": None if found.refit is None else found.refit["params"].to_dict(),
         "fragile": [
-            {"param": f.param, "change": f.change, "cases": f.cases} for f in found.fragile
+            {"param": f.param, "change": f.change, "cases": f.cases, "direction": f.direction}
+            | {key: x._asdict() for key, x in zip(("before", "after"), intervals_in(f))}
+            for f in found.fragile
         ],
         "handful": found.labels(handful.positions) if handful else [],
         "borderline": found.labels(found.borderline),
@@ -171,6 +190,21 @@ def _facts(found: Findings) -> dict[str, Any]:
             dict(zip(("case", "of"), found.labels(pair))) for pair in found.neighbours.items()
         ],
     }
+
+
+def _prior_facts(priors: PosteriorDeletion) -> dict[str, Any]:
+    """For each prior, the quantity that moves most with it at half its weight."""
+    facts = {}
+    for i, name in enumerate(priors.move.get_index("case")):
+        j = int(np.abs(priors.dfbetas.values[i]).argmax())
+        figures = {"mean": priors.estimates, "low": priors.low, "high": priors.high}
+        facts[name] = {
+            "quantity": priors.dfbetas.get_index("param")[j],
+            "move": -priors.dfbetas.values[i, j],
+            **{key: values.values[i, j] for key, values in figures.items()},
+            "method": priors.method.values[i],
+        }
+    return facts
 
 
 def _deletion(found: Findings) -> xr.Dataset | None:

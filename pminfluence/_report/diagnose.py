@@ -1,7 +1,7 @@
 """One call that says which cases drive a fit."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -10,7 +10,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
+from pminfluence._core.checks import check_share
 from pminfluence._core.deadline import limited_to
 from pminfluence._core.errors import InputError, NotIntegrableError
 from pminfluence._core.notes import fit_notes, influence_notes, posterior_notes, report_notes
@@ -24,10 +26,11 @@ from pminfluence._data.posterior_trees import is_posterior, opened, typical_draw
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._graphs.backends import CompileKwargs, checked
 from pminfluence._models.fit import fit_source
-from pminfluence._models.members import VarName, all_members
+from pminfluence._models.members import VarName
 from pminfluence._models.parts import free_variables
 from pminfluence._models.sources import Source, held_by, is_model, read_source
 from pminfluence._posterior.alignment import aligned_draws
+from pminfluence._posterior.claim_quantities import read_claim
 from pminfluence._posterior.quantities import Choice
 from pminfluence._posterior.reading import Posterior, read_posterior
 from pminfluence._report.beside_the_mode import PosteriorAtMode
@@ -57,6 +60,8 @@ def diagnose(
     by: Any = None,
     integrate: str | Sequence[str] | None = "auto",
     quantities: Choice = None,
+    claim: str | Callable[[xr.Dataset], Any] | None = None,
+    probability: float = 0.95,
     data: Any = None,
     at_mode: bool = True,
     time_limit: float | None = None,
@@ -90,6 +95,10 @@ def diagnose(
     quantities : list of str, or dict, optional
         As for ``posterior_deletion``: judge the drivers by these. The default is the parameters
         that belong to no case or group, and every scalar ``Deterministic``.
+    claim : str or function, optional
+        As for ``claim_influence``, such as ``"b > 0.5"``. The headline is then about it.
+    probability : float, default 0.95
+        That the claim must reach.
     data : DataFrame, optional
         A row for each case, in the model's order. It gives the labels, the columns of ``by``, and
         the page's data.
@@ -125,6 +134,9 @@ def diagnose(
     given, idata = _model_and_posterior(fit_or_model, idata)
     if quantities is not None and idata is None:
         raise InputError("quantities= are of a posterior. Pass that as well, as idata.")
+    if claim is not None and idata is None:
+        raise InputError("claim= is about a posterior. Pass that as well, as idata.")
+    check_share("probability", probability)
     if not at_mode and idata is None:
         raise InputError("at_mode=False leaves only the posterior. Pass that as well, as idata.")
     if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
@@ -134,6 +146,9 @@ def diagnose(
     settings = Settings(rule, may_fall_back, by, quantities, generator(random_seed), runner)
     with quietly() as caveats, limited_to(time_limit), runner.step("Diagnosing"):
         problem = _read(given, idata, var_name, integrate, data, checked(compile_kwargs), runner)
+        if claim is not None and problem.posterior:
+            stated = read_claim(problem.posterior, claim, quantities, float(probability))
+            settings = replace(settings, claim=stated)
         found = _findings(problem, at_mode, settings)
     # The report doesn't show the direction, and says itself where reweighting fails.
     unsaid: list[Code[...]] = [influence_notes.tied_direction]
@@ -148,9 +163,9 @@ def diagnose(
     earlier = fitted_of(found.fit).caveats if found.fit else []
     notes = [*found.notes, *earlier, *issued]
     faults = faults_in([*notes, *(note for part in found.groups.values() for note in part.notes)])
-    return Report(
-        contents_of(found, notes), found.fit or found.set_aside, tuple(f.traceback for f in faults)
-    )
+    tracebacks = tuple(fault.traceback for fault in faults)
+    fit, posterior = found.fit or found.set_aside, problem.posterior
+    return Report(contents_of(found, notes), fit, tracebacks, posterior, type(idata))
 
 
 def _model_and_posterior(given: Any, idata: Any) -> tuple[Any, Any]:
@@ -194,8 +209,7 @@ def _read(
         tree = None if idata is None else aligned_draws(idata)
         if is_model(given):
             source = read_source(given, tree, data, compile_kwargs)
-            if var_name is None and source.table is None:
-                var_name = all_members(source.model)
+            var_name = source.all_observed(var_name)
             posterior = None if tree is None else read_posterior(tree, source, var_name, integrate)
         elif tree is not None:
             posterior = read_posterior(tree, given, var_name, None, data)
@@ -213,14 +227,18 @@ def _findings(problem: _Problem, at_mode: bool, settings: Settings) -> Findings:
         return examine(fit, settings.bys(fitted_of(fit).groupings), {}, None, settings)
     bys = settings.bys(posterior.sampled.groupings if posterior.sampled else dict)
     sections, notes, set_aside = PosteriorSections(), list[Note](), None
-    if at_mode and posterior.sampled:
-        # A joint law has no term for a case, and draws that are not the posterior's mislead.
-        if (
-            posterior.draws_match_model
-            and posterior.sampled.observed_model.objective.is_sum_over_cases
-        ):
+    sampled = posterior.sampled
+    # A joint law has no term for a case, and draws that are not the posterior's mislead.
+    can_lead = (
+        sampled
+        and posterior.draws_match_model
+        and sampled.observed_model.objective.is_sum_over_cases
+    )
+    if at_mode and sampled and (can_lead or not settings.claim):
+        if can_lead:
+            is_asked = settings.quantities is not None or settings.claim
             lacking = partial(report_notes.lacks, Part.POSTERIOR_MOVES, "case")
-            with nullcontext() if settings.quantities is not None else optional(notes, lacking):
+            with nullcontext() if is_asked else optional(notes, lacking):
                 sections = posterior_sections(posterior, bys, settings)
         with optional(notes, report_notes.no_mode), needs_a_fit():
             fit = set_aside = _fit(problem, settings.runner)

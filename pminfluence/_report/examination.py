@@ -289,7 +289,6 @@ def _add_handful(
     lost = drivers.positions[np.isnan(drivers.moves).any(axis=1)]
     if handful and not np.isin(handful.positions, lost).any():
         found.handful = handful
-    found.is_handful_searched = True
 
 
 def _add_chance(found: Findings, removal: Removal, runner: Runner) -> None:
@@ -314,7 +313,7 @@ def _add_fragility(found: Findings, fit: Fit, screen: Screen) -> None:
     names = [name for name in coefficients if name != "Intercept" and fit.se[name] > 0]
     if (most := few_cases(fitted.counted)) is None or not names:
         return
-    share, n_notes = (most + 0.5) / np.count_nonzero(fitted.counted), len(found.notes)
+    share = (most + 0.5) / np.count_nonzero(fitted.counted)
     if len(names) > MOST_COEFFICIENTS:
         found.notes.append(report_notes.few_coefficients_checked(MOST_COEFFICIENTS))
     for name in names[:MOST_COEFFICIENTS]:
@@ -330,7 +329,3 @@ def _add_fragility(found: Findings, fit: Fit, screen: Screen) -> None:
             if result is None or not result.achieved:
                 break
             found.fragile.append(result)
-    # A search can't pass through a set without which there is no estimate.
-    moves = np.append(found.at_the_mode.moves, found.handful.move if found.handful else 0.0)
-    if len(found.notes) == n_notes and not np.isnan(moves).any():
-        found.fragility_searched = most

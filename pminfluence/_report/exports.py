@@ -9,10 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._core.arrays import largest
 from pminfluence._core.wording import printable
 from pminfluence._report.contents import Contents
+from pminfluence._results.claim import ClaimInfluence
 
 FORMAT_VERSION = 1
+_MOST_CASES = 10
+"""That change a claim most. The CSV has them all."""
 _FORMULA_START = re.compile(r"\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
@@ -27,11 +31,13 @@ def with_groups(contents: Contents) -> pd.DataFrame:
     for name, group in contents.groups.items():
         if (members := group.main_members) is not None:
             rows = group.table.iloc[members]
-            shown = rows.filter(["curvature", "p_value", "flagged", "drives"])
+            shown = rows.filter(["curvature", "p_value", "flagged", "drives", "claim_probability"])
             for key, values in {"group": rows.index, **dict(shown.items())}.items():
                 known = pd.Series(values.to_numpy()).where(members >= 0)
                 columns[f"{key}[{printable(name)}]"] = known.to_numpy()
-    return contents.table.assign(**columns)
+    table = contents.table.assign(**columns)
+    # A claim's columns come last, so that the others keep their places.
+    return table[sorted(table, key=lambda name: name.startswith("claim_probability"))]
 
 
 def as_csv(table: pd.DataFrame) -> bytes:
@@ -68,6 +74,16 @@ def as_json(content: Mapping[str, Any]) -> str:
     return json.dumps(plain({"format_version": FORMAT_VERSION, **content}), indent=2)
 
 
+def _claim(result: ClaimInfluence) -> dict[str, Any]:
+    names = "claim", "baseline", "required", "holds", "flips", "fewest", "fewest_probability"
+    furthest = result.to_dataframe().iloc[largest(np.abs(result.change.values), _MOST_CASES)]
+    rows = furthest[["probability", "mcse", "method"]].to_dict("records")
+    return {name: getattr(result, name) for name in (*names, "max_cases")} | {
+        "prior_probability": result.prior_probability.to_dict(),
+        "top_cases": [{"case": label, **row} for label, row in zip(furthest.index, rows)],
+    }
+
+
 def summary(contents: Contents) -> dict[str, Any]:
     table, others = contents.table, contents.alternatives
     top = table.iloc[table.index.get_indexer(contents.top.index)]
@@ -81,6 +97,7 @@ def summary(contents: Contents) -> dict[str, Any]:
         "alternatives": None if others is None else others.to_dict("index"),
         "groups": {name: summary(group) for name, group in contents.groups.items()},
         "top_cases": [{"case": c, **row} for c, row in zip(top.index, top.to_dict("records"))],
+        "claim": contents.claim and _claim(contents.claim),
         "verdict": contents.verdict,
         "caveats": list(contents.caveats),
     }

@@ -2,7 +2,7 @@
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from pminfluence._core.notes.note import Note
 from pminfluence._core.notes.optional import optional
 from pminfluence._core.notes.report_notes import Part
 from pminfluence._core.types import Array
+from pminfluence._core.wording import listing, named, printable
 from pminfluence._fitting.abilities import LocationScale
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fit_abilities import judged_estimates
@@ -27,6 +28,8 @@ from pminfluence._mode.local import LocalInfluence
 from pminfluence._mode.unmasking import Unmasking
 from pminfluence._posterior.influence import PosteriorInfluence
 from pminfluence._report.posterior_section import PosteriorSection
+from pminfluence._report.ranks import Rank, foremost, ranks_in_fit
+from pminfluence._results.claim import ClaimInfluence
 from pminfluence._results.drivers import Drivers, Handful
 from pminfluence._results.result import CaseResult, result_table
 from pminfluence._results.units import Units
@@ -52,8 +55,6 @@ class Findings:
     """A mode that is too far from the posterior to lean on."""
     single_moves: SingleMoves | None = None
     handful: Handful | None = None
-    is_handful_searched: bool = False
-    """Whether that search ran to its end."""
     causes: Causes | None = None
     chance_of_a_driver: float = 0.0
     chance_of_a_handful: float = 0.0
@@ -64,18 +65,69 @@ class Findings:
     leads: list[Lead] = field(default_factory=list)
     alternatives: Alternatives | None = None
     fragile: list[Fragility] = field(default_factory=list)
-    fragility_searched: int = 0
-    """Up to how many cases, if every coefficient's search ran to its end."""
     others: dict[str, CaseResult] = field(default_factory=dict)
     information_leverage: CaseResult | None = None
     groups: dict[str, "Findings"] = field(default_factory=dict)
     """The same for each grouping whose effects are integrated out."""
     notes: list[Note] = field(default_factory=list)
     """What could not be done, and why."""
+    grouping: str | None = None
+    """The name that it has among another's `groups`."""
 
     @property
     def units(self) -> Units:
         return result_table(self.main).units
+
+    @property
+    def noun(self) -> str:
+        """What a unit is called among those of other kinds."""
+        return self.units.noun if self.grouping is None else printable(self.grouping)
+
+    def name(self, labels: list[Any]) -> str:
+        if self.grouping is None:
+            return named(self.noun, labels)
+        return f"{self.noun} {listing(labels)}"
+
+    @property
+    def parts(self) -> list["Findings"]:
+        return [self, *self.wider_groups.values()]
+
+    @property
+    def claim(self) -> ClaimInfluence | None:
+        return self.section.claim if self.section else None
+
+    @property
+    def is_claim_fragile(self) -> bool:
+        return any(part.claim and part.claim.fewest for part in self.parts)
+
+    @property
+    def names(self) -> pd.Index:
+        """Of the quantities that the drivers move."""
+        return self.section.table.index if self.section else self.estimates().index
+
+    @cached_property
+    def ranks(self) -> Array:
+        return self.section.ranks if self.section else ranks_in_fit(fitted_of(self.fit), self.names)
+
+    @cached_property
+    def _ranks_driven(self) -> Array:
+        """For each driver. One without which there is no estimate is told after a slope's."""
+        moves = np.abs(self.drivers.moves)
+        ranks = [
+            Rank.OTHER if np.isnan(row).any() else self.ranks[foremost(self.ranks, row)]
+            for row in moves
+        ]
+        return np.array(ranks, int)
+
+    @property
+    def drivers_by_rank(self) -> Array:
+        """Places among the drivers: by what they drive, and then by how far."""
+        return np.argsort(self._ranks_driven, kind="stable")
+
+    @property
+    def leading_rank(self) -> int:
+        """Of what matters most among the quantities that are driven; or beyond all ranks."""
+        return int(self._ranks_driven.min(initial=len(Rank)))
 
     def trying(self, part: Part) -> AbstractContextManager[None]:
         """What can't be had costs the report that part, and gains it a note."""
@@ -84,8 +136,7 @@ class Findings:
     def led_by(self, section: PosteriorSection) -> Self:
         """The drivers, the handful and what rests on a few cases are then the posterior's."""
         self.section, self.drivers, self.handful = section, section.drivers, section.handful
-        self.is_handful_searched = section.is_handful_searched
-        self.fragile, self.fragility_searched = section.fragile, section.fragility_searched
+        self.fragile = section.fragile
         self.notes += section.notes
         return self
 
@@ -212,4 +263,6 @@ class Findings:
             columns["posterior_move"] = self.section.moves.sizes
         if residual is not None:
             columns["residual"] = residual
+        if self.claim:
+            columns["claim_probability"] = self.claim.probability.values
         return pd.DataFrame(columns, labels)

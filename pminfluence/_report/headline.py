@@ -1,4 +1,4 @@
-"""The answer: what moves the estimates, and then what is surprising."""
+"""The answer: the claim, then what moves the estimates, and then what is surprising."""
 
 from typing import NamedTuple
 
@@ -9,12 +9,15 @@ from pminfluence._core.notes.note import Note
 from pminfluence._core.notes.optional import faults_in
 from pminfluence._core.wording import counted, listing, named, printable
 from pminfluence._posterior.mixing import gravest
-from pminfluence._report import phrases
+from pminfluence._report import phrases, question
 from pminfluence._report.findings import Findings
 from pminfluence._report.phrases import are, start
+from pminfluence._report.ranks import Rank
 
 _AS_MUCH = 1.25
 """Moves that are nearer than this ratio are told as alike."""
+_MOST_LISTED = 8
+"""Of the surprising cases. The table has them all."""
 
 
 class Doubts(NamedTuple):
@@ -32,24 +35,39 @@ class Doubts(NamedTuple):
 
 
 def headline(found: Findings, doubts: Doubts) -> str:
-    """With groups, those that stand out come first."""
-    if found.is_clean and not any(doubts):
-        totals = [counted(len(found.units.labels), found.units.noun)]
-        totals += [
-            f"{len(group.units.labels):,} groups by {printable(n)}"
-            for n, group in found.wider_groups.items()
-        ]
-        other = "is surprising under the model" if found.is_calibrated else "passes the cutoff"
-        return (
-            f"Nothing stands out: none of the {' or '.join(totals)} {_moves(found)}, and none "
-            f"{other}."
-        )
-    leading = leading_groups(found)
-    text = group_headline(leading[0], found.groups[leading[0]]) if leading else own_headline(found)
+    """With a claim it is about that alone, and `overview` follows it."""
+    text = question.claim(found) if found.claim else overview(found, doubts)
     if doubts.has_fault or doubts.is_late:
         cause = "A fault of pminfluence" if doubts.has_fault else "The time limit"
         text += f" {cause} left part of this report undone: see its notes."
     return f"{doubts.bad_draws} As the draws stand: {text}" if doubts.bad_draws else text
+
+
+def overview(found: Findings, doubts: Doubts) -> str:
+    """With groups, those that stand out come first."""
+    leading = leading_groups(found)[:1]
+    part = found.groups[leading[0]] if leading else found
+    flip = question.leading_flip(found, part)
+    firsts = [question.flip_text(flip)] if flip else []
+    firsts += [question.prior(found)] * question.does_a_prior_lead(found)
+    is_answered = found.claim or Rank.ASKED in (part.leading_rank, flip and flip.rank)
+    asked = "" if is_answered else question.asked(found)
+    if found.is_clean and not any(doubts):
+        otherwise = " otherwise" * bool(firsts or found.is_claim_fragile)
+        parts = [*firsts, f"Nothing stands out{otherwise}: {_all_clear(found)}", asked]
+    else:
+        parts = [asked, *firsts, group_headline(leading[0], part) if leading else of_units(part)]
+    return " ".join(filter(None, parts))
+
+
+def _all_clear(found: Findings) -> str:
+    totals = [counted(len(found.units.labels), found.units.noun)]
+    totals += [
+        f"{len(group.units.labels):,} groups by {printable(name)}"
+        for name, group in found.wider_groups.items()
+    ]
+    other = "is surprising under the model" if found.is_calibrated else "passes the cutoff"
+    return f"none of the {' or '.join(totals)} {_moves(found)}, and none {other}."
 
 
 def leading_groups(found: Findings) -> list[str]:
@@ -57,9 +75,15 @@ def leading_groups(found: Findings) -> list[str]:
     does about as much as its whole group.
     """
     names = [name for name, group in found.wider_groups.items() if group.stands_out]
+    names.sort(key=lambda name: found.groups[name].leading_rank)
     if len(found.drivers.positions) and found.main.flagged[:1] == found.labels(found.movers[:1]):
         bar = _AS_MUCH * _largest_move(found)
-        return [name for name in names if _largest_move(found.groups[name]) > bar]
+        return [
+            name
+            for name in names
+            if _largest_move(group := found.groups[name]) > bar
+            or group.leading_rank < found.leading_rank
+        ]
     clear = [n for n in names if len(found.groups[n].movers) or found.groups[n].suspects]
     return clear or ([] if found.stands_out else names)
 
@@ -69,11 +93,11 @@ def _largest_move(found: Findings) -> float:
 
 
 def group_headline(name: str, part: Findings) -> str:
-    text = own_headline(part)
+    text = of_units(part)
     return f"By {printable(name)}: {text[0].lower()}{text[1:]}"
 
 
-def own_headline(found: Findings) -> str:
+def of_units(found: Findings) -> str:
     parts = [_what_moves(found), _what_surprises(found), _borderline(found)]
     return " ".join(filter(None, parts))
 
@@ -85,19 +109,27 @@ def leads_with_the_suspects(found: Findings) -> bool:
     return not by_others and len(found.suspects) > 1 and bool(phrases.joint_moves(found, 1, 1))
 
 
-def _opening(found: Findings) -> str:
-    drivers, noun = found.labels(found.drivers.positions), found.units.noun
+def _drivers(found: Findings) -> str:
+    noun, order = found.units.noun, found.drivers_by_rank
+    drivers, first = found.labels(found.drivers.positions[order]), int(order[0])
+    is_of_errors = found.leading_rank == Rank.ERROR_LAW
+    what = "only the errors' scale or shape" if is_of_errors else "the fit"
     if len(drivers) == 1:
-        return f"{start(named(noun, drivers))} drives the fit: without it,"
-    return f"{start(named(noun, drivers, 5))} drive the fit. Without {named(noun, drivers[:1])},"
+        opening = f"{start(named(noun, drivers))} drives {what}: without it,"
+    else:
+        opening = (
+            f"{start(named(noun, drivers, 5))} drive {what}. Without {named(noun, drivers[:1])},"
+        )
+    position = int(found.drivers.positions[first])
+    effect = phrases.effect(found, position, found.drivers.moves[first])
+    hint = "That is a sign of a poor error law." * is_of_errors
+    return " ".join(filter(None, [opening, effect, hint, phrases.why(found, position)]))
 
 
 def _what_moves(found: Findings) -> str:
     drivers, noun = found.drivers, found.units.noun
     if len(drivers.positions):
-        first = int(drivers.positions[0])
-        effect = phrases.effect(found, first, drivers.moves[0])
-        return f"{_opening(found)} {effect} {phrases.why(found, first)}".strip()
+        return _drivers(found)
     if found.handful:
         cases = start(named(noun, found.labels(found.handful.positions)))
         return f"{cases} drive the fit together, though none does alone: {phrases.together(found)}"
@@ -127,7 +159,9 @@ def _what_surprises(found: Findings) -> str:
     if flagged:
         how = "surprising under the model" if found.is_calibrated else "beyond the cutoff"
         total = counted(len(found.units.labels), noun)
-        return f"{len(flagged):,} of {total} {are(flagged)} {how}: {listing(flagged, 12)}."
+        return (
+            f"{len(flagged):,} of {total} {are(flagged)} {how}: {listing(flagged, _MOST_LISTED)}."
+        )
     if found.masked:
         return phrases.masking(found)
     if found.borderline:

@@ -12,6 +12,7 @@ from pminfluence._core.types import Array
 from pminfluence._core.wording import clipped, printable
 from pminfluence._mode.deletion import intervals_of
 from pminfluence._report.findings import Findings
+from pminfluence._report.ranks import Rank
 
 MOST_CASES = 1000
 """More would make a slow page, and the rest have no influence to show."""
@@ -41,6 +42,10 @@ class Listing:
     literals: list[str | None]
     """Each label as Python code, where it can be written so."""
     n_params: int
+    ranks: list[int]
+    """Of those estimates."""
+    ends: Array
+    """Listed cases × estimates × 2: the interval without the case, or NaN if it is unknown."""
 
 
 def listed_positions(table: pd.DataFrame, first: Array, sizes: Array | None) -> Array:
@@ -58,6 +63,9 @@ def listing_of(found: Findings, table: pd.DataFrame, top: pd.DataFrame) -> Listi
     first = np.concatenate(
         [table.index.get_indexer(top.index), found.named, list(found.neighbours)]
     )
+    if section:
+        # Each quantity's furthest mover, which the printed table names.
+        first = np.append(first, np.abs(section.moves.moves).argmax(axis=0)[:_MOST_PARAMS])
     positions = listed_positions(table, first, sizes)
     if section:
         estimates, moves = section.table.iloc[:, :4], section.moves.moves[positions]
@@ -69,7 +77,12 @@ def listing_of(found: Findings, table: pd.DataFrame, top: pd.DataFrame) -> Listi
     columns, cells = list[str](), list[Any]([None] * len(positions))
     if (data := found.units.table) is not None:
         columns, cells = rows_as_text(data.iloc[positions, :MOST_COLUMNS])
-    kept = most_moved(moves)
+    kept = most_moved(moves, found.ranks)
+    ends = np.full((len(positions), len(kept), 2), np.nan)
+    if section:
+        judged, summary = section.moves.quantities, section.moves.summary
+        for k, end in enumerate((summary.low, summary.high)):
+            ends[..., k] = judged.means[kept] + end[np.ix_(positions, kept)] * judged.scales[kept]
     return Listing(
         positions=positions,
         estimates=estimates.iloc[kept],
@@ -80,6 +93,8 @@ def listing_of(found: Findings, table: pd.DataFrame, top: pd.DataFrame) -> Listi
         cells=cells,
         literals=[literal(label) for label in table.index[positions].tolist()],
         n_params=len(estimates),
+        ranks=found.ranks[kept].tolist(),
+        ends=ends,
     )
 
 
@@ -96,12 +111,14 @@ def _at_the_mode(found: Findings, positions: Array, n_params: int) -> tuple[Arra
     return moves, np.select([is_lost & is_refit, is_lost, is_refit], ["none", "", "refit"], "step")
 
 
-def most_moved(moves: Array) -> Array:
-    """The columns that the first cases move most, and then those that any case does."""
+def most_moved(moves: Array, ranks: Array) -> Array:
+    """The columns that the first cases move most, a few that were asked for, and then those that
+    any case moves most.
+    """
     sizes = np.nan_to_num(np.abs(moves))
-    order = np.append(
-        sizes[:20].argmax(axis=1), largest(sizes.max(axis=0, initial=0), _MOST_PARAMS)
-    )
+    by_size = largest(sizes.max(axis=0, initial=0), len(ranks))
+    asked = by_size[ranks[by_size] == Rank.ASKED][: _MOST_PARAMS // 4]
+    order = np.concatenate([sizes[:20].argmax(axis=1), asked, by_size])
     return np.sort(pd.unique(order)[:_MOST_PARAMS])
 
 

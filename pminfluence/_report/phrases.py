@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pminfluence._conclusions.fragility import Fragility, intervals_in
 from pminfluence._core.arrays import largest
 from pminfluence._core.types import Array
 from pminfluence._core.wording import counted, named, printable, quoted
@@ -12,7 +13,8 @@ from pminfluence._fitting.fit import fitted_of
 from pminfluence._fitting.fit_abilities import judged_estimates
 from pminfluence._mode.causes import Far
 from pminfluence._report.findings import Findings
-from pminfluence._report.posterior_section import PosteriorSection
+from pminfluence._report.ranks import foremost
+from pminfluence._results.intervals import Interval, from_to
 
 
 def are(items: Sized) -> str:
@@ -39,38 +41,60 @@ def figure(value: float, digits: int) -> str:
     return f"{value:.0f}" if 10**digits <= abs(value) < 1e9 else f"{value + 0.0:.{digits}g}"
 
 
-def goes(name: Any, before: float, after: float, move: float) -> str:
-    ends = " to ".join(figures(before, after, least=4))
-    return f"{printable(name)} goes from {ends} ({move:+,.1f} standard errors)"
+def goes(name: Any, before: Interval, after: Interval, move: str) -> str:
+    return f"{printable(name)} goes {from_to(before, after)} {move}"
+
+
+def in_se(move: float) -> str:
+    return f"({move:+,.1f} standard errors)"
+
+
+def in_sd(move: float, is_unsettled: bool = False) -> str:
+    return f"({move:+,.1f} posterior s.d.{' or more' if is_unsettled else ''})"
 
 
 def moved(found: Findings, j: int, move: float, is_first: bool = True) -> str:
     """At the mode. Beside a posterior, the first move of a list says so."""
-    assert found.fit
     judged = judged_estimates(fitted_of(found.fit))
     name, (value, error) = judged.index[j], judged.iloc[j]
+    before, after = Interval.wald(value, error), Interval(value + move * error)
     return "the mode of " * bool(found.section and is_first) + goes(
-        name, value, value + move * error, move
-    )
-
-
-def mean_moved(section: PosteriorSection, j: int, move: float) -> str:
-    estimate, scale = section.table.iloc[j], section.moves.quantities.scales[j]
-    values = estimate["mean"], estimate["mean"] + move * scale, estimate["2.5%"], estimate["97.5%"]
-    digits = int(np.clip(np.log10(max(np.abs(values)) / scale) + 2.5, 3, 15))
-    before, after, low, high = (figure(value, digits) for value in values)
-    return (
-        f"the posterior mean of {printable(estimate.name)} goes from {before} (95% interval "
-        f"{low} to {high}) to {after}, by {move:+,.1f} posterior s.d."
+        name, before, after, in_se(move)
     )
 
 
 def effect(found: Findings, position: int, moves: Array) -> str:
     """What follows "without it", with its full stop."""
-    if not (section := found.section):
-        return f"{mode_effect(found, position, moves)}."
-    j = int(np.abs(moves).argmax())
-    return mean_moved(section, j, moves[j]) + " or more." * bool(position in section.unsettled)
+    j = foremost(found.ranks, np.abs(moves))
+    flip = _flip_of(found, position, j)
+    if found.section:
+        before, after = found.section.moves.intervals(position, j)
+        text = goes(
+            found.names[j], before, after, in_sd(moves[j], position in found.section.unsettled)
+        )
+        text = f"the posterior mean of {text}"
+    elif flip:
+        text = goes(found.names[j], *intervals_in(flip), in_se(moves[j]))
+    else:
+        text = mode_effect(found, position, moves)
+    if not flip:
+        return f"{text}."
+    sides = [interval.side for interval in intervals_in(flip)]
+    what = "changes its side of" if all(sides) else "leaves out" if sides[1] else "takes in"
+    return f"{text}, so its 95% interval then {what} 0."
+
+
+def _flip_of(found: Findings, position: int, j: int) -> Fragility | None:
+    alone = found.labels([position])
+    return next((f for f in found.fragile if f.cases == alone and f.param == found.names[j]), None)
+
+
+def flip_of_first_driver(found: Findings) -> Fragility | None:
+    """The headline tells of it with that driver."""
+    if not len(order := found.drivers_by_rank):
+        return None
+    position, moves = int(found.drivers.positions[order[0]]), found.drivers.moves[order[0]]
+    return _flip_of(found, position, foremost(found.ranks, np.abs(moves)))
 
 
 def mode_effect(found: Findings, position: int, moves: Array) -> str:
@@ -79,7 +103,7 @@ def mode_effect(found: Findings, position: int, moves: Array) -> str:
         return f"{printable(name)} has no estimate"
     if np.isnan(moves).any():
         return "a refit finds no maximum"
-    j = int(np.abs(moves).argmax())
+    j = int(np.abs(moves).argmax()) if found.section else foremost(found.ranks, np.abs(moves))
     return moved(found, j, moves[j])
 
 
@@ -146,7 +170,10 @@ def together(found: Findings) -> str:
     handful = found.handful
     assert handful
     if found.section:
-        change = mean_moved(found.section, handful.param, handful.move)
+        judged, j = found.section.moves.quantities, handful.param
+        after = Interval(judged.means[j] + handful.move * judged.scales[j])
+        change = goes(found.names[j], judged.interval(j), after, in_sd(handful.move))
+        change = f"the posterior mean of {change}."
     elif np.isnan(handful.move):
         change = f"{printable(fitted_of(found.fit).names[handful.param])} has no estimate."
     else:

@@ -12,16 +12,19 @@ from pminfluence._core.arrays import largest
 from pminfluence._core.budget import Budget
 from pminfluence._core.deadline import OutOfTimeError, check_time, is_late, stoppable
 from pminfluence._core.notes import report_notes
-from pminfluence._core.notes.note import Note
+from pminfluence._core.notes.note import Note, quietly
 from pminfluence._core.notes.optional import optional
 from pminfluence._core.notes.report_notes import Part
 from pminfluence._core.runner import Runner, generator
 from pminfluence._core.types import Array
 from pminfluence._data.grouping import Grouping
+from pminfluence._posterior.claim_quantities import Claim
+from pminfluence._posterior.claims import ClaimJudge, usual_limit
 from pminfluence._posterior.covariances import prior_sensitivity
 from pminfluence._posterior.draws import Draws, deletion_draws
 from pminfluence._posterior.influence import PosteriorInfluence, influence_of
 from pminfluence._posterior.moves import Moves, reweighted
+from pminfluence._posterior.priors import prior_draws, prior_moves
 from pminfluence._posterior.quantities import Quantities, quantities_of, usual_quantities
 from pminfluence._posterior.reading import Posterior
 from pminfluence._posterior.sets import find_flips, find_handful
@@ -30,9 +33,17 @@ from pminfluence._posterior.settling import (
     Settler,
     may_drive,
     needs_settling,
-    obstacle,
+    settler_for,
 )
-from pminfluence._report.settings import MOST_COEFFICIENTS, SEARCH_SEED, Settings, few_cases
+from pminfluence._report.ranks import ranks_in_posterior
+from pminfluence._report.settings import (
+    MOST_AGAINST_A_CLAIM,
+    MOST_COEFFICIENTS,
+    SEARCH_SEED,
+    Settings,
+    few_cases,
+)
+from pminfluence._results.claim import ClaimInfluence, relabelled
 from pminfluence._results.drivers import SEVERAL, Drivers, Handful
 from pminfluence._results.fewest import Overturning
 from pminfluence._results.units import Units
@@ -50,10 +61,12 @@ class PosteriorSection:
     influence: PosteriorInfluence
     is_chosen: bool
     """Whether the user named the quantities."""
+    ranks: Array
     handful: Handful | None = None
-    is_handful_searched: bool = False
     fragile: list[Fragility] = field(default_factory=list)
-    fragility_searched: int = 0
+    priors: Moves | None = None
+    """With each top-level prior at half its weight. Only the report's own section has them."""
+    claim: ClaimInfluence | None = None
     notes: list[Note] = field(default_factory=list)
 
     @property
@@ -119,7 +132,10 @@ def posterior_sections(
         lacking = partial(report_notes.lacks_grouping, name)
         with runner.step("Reweighting by groups"), optional(sections[None].notes, lacking):
             sections[name] = _weighted(posterior, posterior.units(bys[name]), settings, rng, budget)
-    settlers = [(section, _settler(section, rng, runner, budget)) for section in sections.values()]
+    settlers = [
+        (section, settler_for(section.moves.quantities, section.draws, rng, runner, budget))
+        for section in sections.values()
+    ]
     for section, settler in reversed(settlers):
         if settler:
             with runner.step("Settling the largest moves"), _trying(section, Part.SETTLING):
@@ -127,16 +143,36 @@ def posterior_sections(
     for section, settler in settlers:
         with runner.step("Looking for a few that matter together"):
             _add_sets(section, settler)
+    with runner.step("Weakening the priors"), _trying(sections[None], Part.PRIOR):
+        _add_priors(sections[None], rng, runner, budget)
+    if settings.claim:
+        with runner.step("Judging the claim"):
+            _add_claim(sections, settings.claim, rng, runner)
     for name in by_case:
         sections[name] = _relabelled(sections[None], posterior.units(bys[name]))
     return {name: sections[name] for name in bys if name in sections}
 
 
-def _settler(
+def _add_priors(
     section: PosteriorSection, rng: np.random.Generator, runner: Runner, budget: Budget
-) -> Settler | None:
+) -> None:
     judged = section.moves.quantities
-    return None if obstacle(judged) else Settler(judged, section.draws, rng, runner, budget)
+    if judged.posterior.has_priors and section.prior is not None:
+        section.priors = prior_moves(judged, prior_draws(judged), rng, runner, budget)
+
+
+def _add_claim(
+    sections: PosteriorSections, claim: Claim, rng: np.random.Generator, runner: Runner
+) -> None:
+    """It has a budget of its own, so it costs at most as much again, and changes nothing else."""
+    judge = ClaimJudge(claim, rng, runner, claim.quantities.posterior.budget())
+    by_prior = judge.by_priors(sections[None].notes)
+    for name, section in reversed(sections.items()):
+        units = section.draws.units
+        most = min(usual_limit(units), MOST_AGAINST_A_CLAIM)
+        with stoppable(False), quietly() as notes:
+            section.claim = judge.by_units(units, most, by_prior, [] if name else claim.caveats())
+        sections[None].notes += map(report_notes.of_the_claim, notes)
 
 
 def _is_by_case(grouping: Grouping) -> bool:
@@ -154,6 +190,8 @@ def _relabelled(section: PosteriorSection, units: Units) -> PosteriorSection:
         moves=replace(section.moves, draws=draws),
         influence=influence,
         fragile=[],
+        priors=None,
+        claim=section.claim and relabelled(section.claim, units),
         notes=[],
     )
 
@@ -177,18 +215,27 @@ def _weighted(
         draws, prior=prior, with_direction=isinstance(settings.rule, Direction)
     )
     moves = reweighted(judged, draws, np.arange(len(units.labels)), rng, budget)
-    return PosteriorSection(moves, influence, settings.quantities is not None, notes=notes)
+    is_chosen = settings.quantities is not None
+    claimed = settings.claim.quantities.inputs if settings.claim else ()
+    ranks = ranks_in_posterior(judged, is_chosen, claimed)
+    return PosteriorSection(moves, influence, is_chosen, ranks, notes=notes)
 
 
 def _settle(section: PosteriorSection, settler: Settler) -> None:
     """Every unit that may drive the fit or is printed; and all, if the user named quantities."""
     moves, counted = section.moves, section.draws.units.counted
-    least_size = SIZE_FOR_QUANTILES * section.is_chosen
-    matters = may_drive(moves) | section.is_chosen
+    least_sizes = np.full(len(counted), SIZE_FOR_QUANTILES * section.is_chosen)
+    # The headline gives the interval without the unit that it names.
+    for rank in np.unique(section.ranks)[:2]:
+        least_sizes[np.abs(moves.moves[:, section.ranks == rank]).max(axis=1).argmax()] = (
+            SIZE_FOR_QUANTILES
+        )
+    matters = may_drive(moves) | (least_sizes > 0)
     for sizes in (section.influence.curvature.values, moves.sizes):
         matters[largest(sizes, _N_PRINTED)] = True
-    moves.is_unsettled = needs_settling(moves, least_size) & matters & counted
-    settler.settle(moves, places := np.flatnonzero(moves.is_unsettled), least_size)
+    moves.is_unsettled = needs_settling(moves, least_sizes) & matters & counted
+    places = np.flatnonzero(moves.is_unsettled)
+    settler.settle(moves, places, least_sizes[places])
     if n_left := int(np.sum(moves.is_unsettled[places] & (moves.methods[places] == "psis"))):
         if is_late():
             section.notes.append(
@@ -205,16 +252,16 @@ def _add_sets(section: PosteriorSection, settler: Settler | None) -> None:
         # A handful is news only where it moves a mean much further than the drivers do.
         bars = np.maximum(SEVERAL, 2 * np.abs(section.drivers.moves).max(axis=0, initial=0.0))
         bars = np.where(judged.is_light & (judged.spreads > 0), bars, np.inf)
-        section.handful, section.is_handful_searched = find_handful(moves, settler, bars)
-    if units.clusters.codes is not None or (most := few_cases(units.counted)) is None:
+        section.handful = find_handful(moves, settler, bars)
+    if (most := few_cases(units.counted)) is None:
         return
     with _trying(section, Part.FRAGILITY):
         check_time()
         chosen = np.flatnonzero(_can_change_sign(judged))
         if len(chosen) > MOST_COEFFICIENTS:
             section.notes.append(report_notes.few_coefficients_checked(MOST_COEFFICIENTS))
-        flips, is_whole = find_flips(moves, settler, chosen[:MOST_COEFFICIENTS], most)
-        section.fragility_searched = most * (is_whole and 0 < len(chosen) <= MOST_COEFFICIENTS)
+        chosen = chosen[np.argsort(section.ranks[chosen], kind="stable")]
+        flips = find_flips(moves, settler, chosen[:MOST_COEFFICIENTS], most)
         section.fragile = [
             fragility_result(
                 judged.names[flip.quantity],
@@ -223,7 +270,7 @@ def _add_sets(section: PosteriorSection, settler: Settler | None) -> None:
                 Overturning(
                     flip.positions,
                     True,
-                    (judged.means[flip.quantity], judged.spreads[flip.quantity]),
+                    judged.interval(flip.quantity),
                     flip.after,
                 ),
                 most / units.counted.sum(),

@@ -13,8 +13,6 @@ from pminfluence._posterior.settling import obstacle
 from pminfluence._report import phrases
 from pminfluence._report.findings import Findings
 
-_NOTABLE_PULL = 0.2
-"""In posterior s.d."""
 _FEWEST_FOR_ROBUST = 15
 """Among fewer cases, a bulk can't be told from the rest."""
 _MOST_SHOWN = 5
@@ -27,7 +25,7 @@ def beside_the_mode(found: Findings) -> str:
     if not (found.section and found.mode_drivers and found.causes) or found.section.is_chosen:
         return ""
     drivers, noun, parts = found.mode_drivers, found.units.noun, []
-    leading = found.drivers.positions[:1]
+    leading = found.drivers.positions[found.drivers_by_rank[:1]]
     for position in [*leading, *found.mode_only[:1]]:
         case = named(noun, found.labels([position]))
         if position not in drivers.positions:
@@ -45,7 +43,7 @@ def beside_the_mode(found: Findings) -> str:
     return " ".join(parts)
 
 
-def unsettled(found: Findings, grouping: str | None = None) -> str:
+def unsettled(found: Findings) -> str:
     if not (section := found.section) or not len(section.unsettled):
         return ""
     labels, sampled = found.labels(section.unsettled), section.draws.posterior.sampled
@@ -55,7 +53,7 @@ def unsettled(found: Findings, grouping: str | None = None) -> str:
     ]
     arguments = ["idata", "model", *([f"cases={plain!r}"] if len(plain) <= _MOST_SHOWN else [])]
     if found.units.clusters.codes is not None:
-        arguments.append(f"by={grouping!r}" if grouping else "by=…")
+        arguments.append(f"by={found.grouping!r}" if found.grouping else "by=…")
     if sampled and sampled.effects and sampled.observed_model is sampled.as_sampled:
         arguments.append("integrate='auto'")
     call = printable(
@@ -68,22 +66,6 @@ def unsettled(found: Findings, grouping: str | None = None) -> str:
         f"Reweighting can't follow the posterior without {cases}, "
         f"and likely understates {'their' if len(labels) > 1 else 'its'} influence. "
         f"{lack or ('With the model, ' * (not sampled) + remedy)}"
-    )
-
-
-def prior(found: Findings) -> str:
-    if not (section := found.section) or section.prior is None or found.units.are_groups:
-        return ""
-    pulls, by_cases = np.abs(section.prior), np.abs(section.moves.moves).max(axis=0)
-    beyond = np.where((pulls > by_cases) & (pulls >= _NOTABLE_PULL), pulls, 0.0)
-    if not len(order := largest(beyond, int(np.count_nonzero(beyond)))):
-        return ""
-    j, names = order[0], section.table.index
-    return (
-        f"The prior moves {listing(names[order], 4)} further than any {found.units.noun} does. It "
-        f"pulls {'it' if len(order) == 1 else printable(names[j])} "
-        f"{'up' if section.prior[j] > 0 else 'down'} by about {pulls[j]:.2g} posterior s.d., "
-        f"and no {found.units.noun} by more than {by_cases[j]:.2g}. Check that you mean that prior."
     )
 
 

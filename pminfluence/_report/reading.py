@@ -3,7 +3,7 @@
 import contextlib
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +21,10 @@ from pminfluence._data.posterior_trees import opened
 from pminfluence._report.checksums import changed_variables, is_seal_broken
 from pminfluence._report.contents import CAPTIONS, Contents, Picture, moves_text
 from pminfluence._report.report import Report
+from pminfluence._report.sentences import Weight
 from pminfluence._report.storage import FORMAT_VERSION, POSTERIOR_COLUMNS
 from pminfluence._report.stored_listing import stored_listing
+from pminfluence._results.claim import ClaimInfluence, claim_result
 from pminfluence._results.result import CaseResult, ResultTable
 from pminfluence._results.units import Clusters, Units
 
@@ -134,6 +136,8 @@ def _contents(tree: xr.DataTree) -> Contents:
         listing=stored_listing(tree, page, table, estimates, _posterior(tree), named),
         description=page["description"],
         verdict=page["verdict"],
+        weights=page.get("weights", [Weight.REMARK] * (len(page["verdict"]) - 1)),
+        claim=_claim(tree, page, table.index) if "claim" in page else None,
         caveats=tuple(page["caveats"]),
         is_clean=page["is_clean"],
         leading_grouping=_leading_grouping(page),
@@ -166,6 +170,15 @@ def _contents(tree: xr.DataTree) -> Contents:
             for picture in page["pictures"]
         ],
     )
+
+
+def _claim(tree: xr.DataTree, page: dict[str, Any], labels: pd.Index) -> ClaimInfluence:
+    facts, has_groups = dict(page["claim"]), "members" in tree.children
+    caveats, facts["by_prior"] = facts.pop("caveats"), pd.Series(facts["by_prior"], dtype=float)
+    clusters = Clusters(np.asarray(tree["members"]["group"]) if has_groups else None)
+    units = Units(labels, np.ones(len(labels), bool), None, clusters, has_groups)
+    columns = {name: column.to_numpy() for name, column in _frame(tree, "claim", "case").items()}
+    return replace(claim_result(units=units, columns=columns, **facts), caveats=tuple(caveats))
 
 
 def _leading_grouping(page: dict[str, Any]) -> str | None:

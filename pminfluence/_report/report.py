@@ -1,7 +1,7 @@
 """What `diagnose` returns."""
 
 import html
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
@@ -10,14 +10,18 @@ import pandas as pd
 import xarray as xr
 
 from pminfluence._core.errors import InputError
-from pminfluence._core.layout import text_table, wrapped
-from pminfluence._core.types import Array
+from pminfluence._core.runner import Runner, generator
+from pminfluence._core.types import Array, Seed
 from pminfluence._data.cases import locate
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._posterior.deletion import PosteriorDeletion
-from pminfluence._report import exports, storage
+from pminfluence._posterior.reading import Posterior
+from pminfluence._posterior.without import in_type, tree_without
+from pminfluence._report import exports, storage, text
 from pminfluence._report.contents import Contents
 from pminfluence._report.files import write_whole
+from pminfluence._results.claim import ClaimInfluence
+from pminfluence._results.result import result_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +31,12 @@ class Report:
     _contents: Contents
     _fit: Fit | None
     _faults: tuple[str, ...] = ()
+    _posterior: Posterior | None = None
+    _posterior_type: type = xr.DataTree
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the draws, which are large and which the user has."""
+        return vars(self) | {"_posterior": None}
 
     @property
     def faults(self) -> tuple[str, ...]:
@@ -76,8 +86,7 @@ class Report:
     def groups(self) -> dict[str, "Report"]:
         """A report for each of the model's groupings, with groups as its cases."""
         return {
-            name: Report(group, self._fit, self._faults)
-            for name, group in self._contents.groups.items()
+            name: replace(self, _contents=group) for name, group in self._contents.groups.items()
         }
 
     @property
@@ -87,6 +96,19 @@ class Report:
         None unless a posterior leads the report, and in one that was read from a file.
         """
         return self._contents.whole_deletion
+
+    @property
+    def claim(self) -> ClaimInfluence | None:
+        """The ``claim_influence`` result for ``claim=``, if one was given."""
+        return self._contents.claim
+
+    @property
+    def priors(self) -> PosteriorDeletion | None:
+        """The ``prior_influence`` result behind the report.
+
+        None where the priors are unknown, in a grouping's report, and in one read from a file.
+        """
+        return self._contents.priors
 
     @property
     def cutoff(self) -> float:
@@ -118,32 +140,29 @@ class Report:
             )
         return self._fit.without(fitted_of(self._fit).labels[self.rows_of(cases)])
 
+    def posterior_without(
+        self, cases: Any, *, random_seed: Seed = None, progressbar: bool = True
+    ) -> Any:
+        """Draws without one label or several, as ``pmi.posterior_without`` gives them."""
+        if self._posterior is None or self.deletion is None:
+            raise InputError(
+                "This report has no draws: it was made without a posterior, or it was stored. "
+                "Call pmi.posterior_without(idata, model, cases)."
+            )
+        units, runner = result_table(self.deletion).units, Runner(None, progressbar)
+        tree = tree_without(self._posterior, units, cases, generator(random_seed), runner)
+        return in_type(self._posterior_type, tree)
+
     def __repr__(self) -> str:
-        contents = self._contents
-        headline, *sentences = contents.verdict
-        parts = [
-            wrapped(headline),
-            "\n".join(wrapped(f"- {text}", "  ") for text in sentences),
-            *(
-                text_table(group.top.rename_axis(name))
-                for name, group in contents.shown_groups.items()
-            ),
-            text_table(contents.top),
-        ]
-        if (posterior := contents.posterior) is not None:
-            lines = ["The posterior", text_table(posterior.head(40))]
-            if len(posterior) > 40:
-                lines.append(f"… and {len(posterior) - 40:,} more, in report.to_json()")
-            parts.append("\n".join(lines))
-        if (estimates := contents.estimates) is not None:
-            lines = [
-                *map(wrapped, contents.description),
-                text_table(estimates.head(40), blank=True),
-            ]
-            if len(estimates) > 40:
-                lines.append(f"… and {len(estimates) - 40:,} more, in report.fit.summary()")
-            parts.append("\n".join(lines))
-        return "\n\n".join([*parts, *(wrapped(f"Note: {caveat}") for caveat in self.caveats)])
+        return printed(self, "report.details()")
+
+    def details(self) -> str:
+        """All that was found, as text. ``print(report)`` is the short form."""
+        return text.details_of(self._contents)
+
+    def to_markdown(self) -> str:
+        """The printed report, with all its notes, to paste into a paper."""
+        return text.as_markdown(text.brief_of(self._contents), self.caveats)
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
         """Write one page to explore, which needs no network. Without a path, return it.
@@ -183,3 +202,8 @@ class Report:
     def to_netcdf(self, path: str | PathLike[str]) -> None:
         """Store the report for ``read_report``: whole or not at all, and with checksums."""
         write_whole(path, storage.as_netcdf(self._contents))
+
+
+def printed(report: Report, details: str) -> str:
+    """`details` is how the reader gets the rest."""
+    return text.as_text(text.brief_of(report._contents), details)  # noqa: SLF001

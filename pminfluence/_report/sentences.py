@@ -1,82 +1,105 @@
 """The findings that follow the headline, in plain words."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterable, Iterator
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
-from pminfluence._conclusions.fragility import Fragility
 from pminfluence._core.wording import counted, listing, named, printable, quoted
 from pminfluence._fitting.fit import fitted_of
 from pminfluence._mode.alternatives import Alternative
 from pminfluence._mode.leads import Lead
-from pminfluence._report import phrases
+from pminfluence._report import phrases, question
 from pminfluence._report import posterior_sentences as posterior
 from pminfluence._report.findings import Findings
 from pminfluence._report.headline import (
+    Doubts,
     group_headline,
     leading_groups,
     leads_with_the_suspects,
-    own_headline,
+    of_units,
+    overview,
 )
 from pminfluence._report.phrases import figures, joined, start
-from pminfluence._results.drivers import SEVERAL, handful_size
+from pminfluence._report.ranks import foremost
+from pminfluence._results.intervals import Interval
 from pminfluence._results.result import result_table
 
 _NOTABLE_MOVE = 0.25
 """In standard errors."""
 _MORE_DRIVERS = 2
 """Beside the headline's. The table has the rest."""
-_MOST_FRAGILE = 3
-"""More make a sentence too long to follow."""
 _USUAL_CHANCE = 0.05
 """The usual level of a test."""
 
 
-def sentences(found: Findings, grouping: str | None = None) -> list[str]:
-    makers: list[Callable[[Findings], str]] = [
-        *(_neighbours, posterior.beside_the_mode, partial(posterior.unsettled, grouping=grouping)),
-        *(_handful, _expected, _masking, _together, _far, _leads, _fragility, _alternatives),
-        *(posterior.prior, posterior.robust, posterior.gap, _advice, _passed),
-        *(posterior.unjudged, _method),
-    ]
-    return [
-        *_other_parts(found),
-        *_more_drivers(found),
-        *(text for maker in makers if (text := maker(found))),
-    ]
+class Weight(IntEnum):
+    """Whether a sentence is in the printed report. All are in its details."""
+
+    FINDING = 0
+    REMARK = 1
+    """Printed if there is room."""
+    DETAIL = 2
 
 
-def _other_parts(found: Findings) -> Iterator[str]:
-    """Of the cases and the groupings, those that the headline leaves out."""
+def sentences(found: Findings, doubts: Doubts) -> list[tuple[str, Weight]]:
     leading = leading_groups(found)[:1]
+    first = found.groups[leading[0]] if leading else found
+    # A printed report has one basis, and these are the mode's.
+    of_the_mode = Weight.DETAIL if found.section else Weight.REMARK
+    texts: list[tuple[Iterable[str], Weight]] = [
+        ([overview(found, doubts)] if found.claim else [], Weight.FINDING),
+        ([posterior.unsettled(part) for part in found.parts], Weight.FINDING),
+        ([] if question.does_a_prior_lead(found) else [question.prior(found)], Weight.FINDING),
+        (question.other_flips(found, first), Weight.FINDING),
+        (_other_parts(found, first), Weight.FINDING),
+        ([_neighbours(found), _handful(first), _masking(found)], Weight.FINDING),
+        (_more_drivers(first), Weight.REMARK),
+        ([_expected(first)], of_the_mode),
+        ([] if first is found else [*_more_drivers(found), _handful(found)], Weight.REMARK),
+        ([] if first is found else [_expected(found)], of_the_mode),
+        ([posterior.beside_the_mode(found), _together(found), _alternatives(found)], of_the_mode),
+        ([_far(found), _leads(found), posterior.gap(found)], Weight.REMARK),
+        (map(posterior.robust, found.parts[: 1 + (len(found.groups) == 1)]), Weight.REMARK),
+        ([posterior.unjudged(found), _advice(found)], Weight.REMARK),
+        (_quiet_parts(found, first), Weight.DETAIL),
+        (
+            [_method(found)],
+            Weight.FINDING if found.by_rule_of_thumb and found.main.flagged else Weight.DETAIL,
+        ),
+    ]
+    return [(text, weight) for some, weight in texts for text in some if text]
+
+
+def _other_parts(found: Findings, first: Findings) -> Iterator[str]:
+    """Of the cases and the groupings, those that stand out and that the headline leaves out."""
     for name, part in found.wider_groups.items():
-        if name in leading:
-            yield from _more_drivers(part)
-            yield from filter(None, [_handful(part), _expected(part)])
-        elif part.stands_out:
+        if part is not first and part.stands_out:
             yield group_headline(name, part)
-        elif not found.is_clean:
+    if first is not found and found.stands_out:
+        yield of_units(found)
+
+
+def _quiet_parts(found: Findings, first: Findings) -> Iterator[str]:
+    for name, part in found.wider_groups.items():
+        if not part.stands_out and not found.is_clean:
             yield f"No group by {printable(name)} drives the fit or stands out."
-        yield from filter(None, [posterior.unsettled(part, name)])
-        if len(found.groups) == 1:
-            yield from filter(None, [posterior.robust(part)])
-    if leading:
-        yield own_headline(found)
+    if first is not found and not found.stands_out:
+        yield of_units(found)
 
 
 def _described(found: Findings) -> list[int]:
     """The further drivers that move another estimate, or for another cause."""
     moves, positions = found.drivers.moves, found.drivers.positions.tolist()
     far = found.causes.far if found.causes else {}
-    has_none, moved = np.isnan(moves.sum(axis=1)), np.nan_to_num(np.abs(moves)).argmax(axis=1)
     stories: dict[Any, int] = {}
-    for k in [*range(len(moves))[:1], *(1 + np.argsort(has_none[1:], kind="stable")).tolist()]:
-        if k and positions[k] in found.neighbours:
+    for k in found.drivers_by_rank.tolist():
+        if stories and positions[k] in found.neighbours:
             continue
         cause = far[positions[k]].name if positions[k] in far else None
-        stories.setdefault(None if has_none[k] else (moved[k], cause), k)
+        story = foremost(found.ranks, np.abs(moves[k])), cause
+        stories.setdefault(None if np.isnan(moves[k]).any() else story, k)
     return list(stories.values())[1 : 1 + _MORE_DRIVERS]
 
 
@@ -138,7 +161,7 @@ def _together(found: Findings) -> str:
 
 def _told(found: Findings) -> list[int]:
     drivers = found.drivers.positions
-    return [*drivers[:1].tolist(), *drivers[_described(found)].tolist()]
+    return drivers[[*found.drivers_by_rank[:1], *_described(found)]].tolist()
 
 
 def _far(found: Findings) -> str:
@@ -172,32 +195,13 @@ def _leads(found: Findings) -> str:
     )
 
 
-def _fragile(result: Fragility) -> str:
-    name, cases = printable(result.param), named("case", result.cases)
-    if result.change == "sign":
-        return f"the sign of {name} rests on {cases}"
-    (value, error), (new, new_error) = result._before, result._after  # noqa: SLF001
-    lost = abs(value) / error > abs(new) / new_error
-    return f"that {name} is {'' if lost else 'not '}significant at 5% rests on {cases}"
-
-
-def _fragility(found: Findings) -> str:
-    if not found.fragile:
-        return ""
-    fewest = sorted(found.fragile, key=lambda result: len(result.cases))
-    how = "in the posterior" if found.section else "by refits"
-    text = f"Confirmed {how}, {'; '.join(map(_fragile, fewest[:_MOST_FRAGILE]))}."
-    if more := list(dict.fromkeys(result.param for result in fewest[_MOST_FRAGILE:])):
-        text += f" A few cases also decide {listing(more, 5)}: see pmi.fragility."
-    return text
-
-
 def _conclusions(law: Alternative) -> str:
     if law.largest_move < 1:
         text = "No coefficient then moves by a standard error"
     else:
         move = np.copysign(law.largest_move, law.after - law.before)
-        text = f"Then {phrases.goes(law.moved, law.before, law.after, move)}"
+        ends = Interval.wald(law.before, (law.after - law.before) / move), Interval(law.after)
+        text = f"Then {phrases.goes(law.moved, *ends, phrases.in_se(move))}"
     if law.changed:
         return f"{text}, and the significance of {listing(law.changed, 5)} changes."
     return f"{text}; no coefficient's significance changes."
@@ -244,39 +248,6 @@ def _advice(found: Findings) -> str:
     if found.suspects and found.alternatives is None:
         text += " If they are right, the model may lack something: heavier tails, or a predictor."
     return text
-
-
-def _passed(found: Findings) -> str:
-    passed, noun = [], found.units.noun
-    if found.is_handful_searched and not len(found.named):
-        most = handful_size(int(found.units.counted.sum()))
-        far = (
-            f"a mean by {SEVERAL:g} s.d." if found.section else f"an estimate by {SEVERAL:g} errors"
-        )
-        passed.append(f"{most} {noun}s or fewer that move {far}")
-    if found.unmasking and not found.masked:
-        passed.append("masked cases")
-    if (most := found.fragility_searched) and not found.fragile:
-        few = "one case" if most == 1 else f"{most} cases or fewer"
-        passed.append(f"a coefficient whose significance rests on {few}")
-    if (
-        found.section
-        and found.section.prior is not None
-        and not found.units.are_groups
-        and not posterior.prior(found)
-    ):
-        passed.append("a prior that pulls notably, and harder than any case")
-    if (
-        found.agreement
-        and not found.section
-        and not found.is_held
-        and not posterior.disagreeing(found)
-    ):
-        passed.append(
-            "a clear gap from the posterior's own sensitivity (rank correlation "
-            f"{found.agreement.spearman:.3f})"
-        )
-    return f"Looked for and not found: {'; '.join(passed).removesuffix('.')}." if passed else ""
 
 
 def _method(found: Findings) -> str:

@@ -13,11 +13,14 @@ from pminfluence._core.notes.optional import Cause, needs_a_fit, optional
 from pminfluence._core.runner import Runner
 from pminfluence._core.types import Array
 from pminfluence._data.grouping import Grouping
+from pminfluence._posterior.claim_quantities import Claim
 from pminfluence._posterior.quantities import Choice
 from pminfluence._results.verdict import Rule
 
 MOST_COEFFICIENTS = 30
 """That are checked for resting on a few cases."""
+MOST_AGAINST_A_CLAIM = 10
+"""Units. More can't be named in a sentence, and claim_influence seeks them."""
 SEARCH_SEED = 0
 """For the searches and side figures, so that the user's seed can't change what is named."""
 
@@ -36,6 +39,7 @@ class Settings:
     quantities: Choice
     rng: np.random.Generator
     runner: Runner
+    claim: Claim | None = None
     work: float = budget.MODE_ALONE
     """What the mode's simulations, refits and integrals may cost, in an objective's units."""
 

@@ -16,10 +16,12 @@ from pminfluence._report.checksums import sealed, with_checksums
 from pminfluence._report.contents import Contents
 from pminfluence._report.exports import plain
 from pminfluence._report.listing import Listing
+from pminfluence._results.claim import ClaimInfluence, plain_data
 from pminfluence._results.result import result_table
 
-FORMAT_VERSION = 6
-"""Format 5 has no checksums, and no members for the clusters of `by=`.
+FORMAT_VERSION = 7
+"""Format 6 has no claim, no weights for the sentences, and no ranks or intervals in `listing`.
+Format 5 has no checksums, and no members for the clusters of `by=`.
 Format 4 has one group for each row, and only the means without a case. Format 3 also doesn't
 name the leading grouping, format 2 lacks the group `listing`, and format 1 `alternatives`,
 `pictures` and `page`."""
@@ -46,9 +48,9 @@ def _dataset(table: pd.DataFrame, dim: str) -> xr.Dataset:
 
 
 def as_datatree(contents: Contents) -> xr.DataTree:
-    tree = _own_tree(contents)
+    tree = _tree_of_units(contents)
     for number, part in enumerate(contents.groups.values(), 1):
-        tree[f"groups/grouping_{number}"] = _own_tree(part)
+        tree[f"groups/grouping_{number}"] = _tree_of_units(part)
     return with_checksums(tree)
 
 
@@ -58,7 +60,7 @@ def as_netcdf(contents: Contents) -> bytes:
         return sealed(path.read_bytes())
 
 
-def _own_tree(contents: Contents) -> xr.DataTree:
+def _tree_of_units(contents: Contents) -> xr.DataTree:
     attrs = {
         "format_version": FORMAT_VERSION,
         "verdict": "\n".join(contents.verdict),
@@ -87,6 +89,7 @@ def _own_tree(contents: Contents) -> xr.DataTree:
         **{name: getattr(contents, name) for name in ("description", "is_clean", "rows_are_cut")},
         "leading_grouping": contents.leading_grouping,
         "verdict": contents.verdict,
+        "weights": contents.weights,
         "caveats": contents.caveats,
         "columns": list(contents.table),
         "top": _stored_rows(contents.top, contents.table),
@@ -97,8 +100,18 @@ def _own_tree(contents: Contents) -> xr.DataTree:
         "groups": list(contents.groups),
         "n_effects": 0 if contents.effects is None else len(contents.effects),
     }
+    if contents.claim:
+        groups["claim"], page["claim"] = _stored_claim(contents.claim, contents.table)
     groups["page"] = xr.Dataset({"json": ((), np.array(json.dumps(page), dtype=object))})
     return xr.DataTree.from_dict(groups)
+
+
+def _stored_claim(result: ClaimInfluence, table: pd.DataFrame) -> tuple[xr.Dataset, dict[str, Any]]:
+    facts = plain_data(result)
+    by_case, by_prior = pd.DataFrame(facts.pop("columns"), table.index), facts.pop("by_prior")
+    names = "claim", "baseline", "required"
+    dataset = _dataset(by_case, "case").assign_attrs({name: facts[name] for name in names})
+    return dataset, facts | {"by_prior": by_prior.to_dict(), "caveats": result.caveats}
 
 
 def _stored_listing(listing: Listing) -> xr.Dataset:
@@ -106,6 +119,8 @@ def _stored_listing(listing: Listing) -> xr.Dataset:
         "position": ("listed", listing.positions),
         "estimates": (("param", "figure"), listing.estimates.to_numpy()),
         "moves": (("listed", "param"), listing.moves),
+        "ends": (("listed", "param", "end"), listing.ends),
+        "rank": ("param", np.array(listing.ranks, int)),
     }
     if listing.sizes is not None:
         content["largest_move"] = ("case", listing.sizes)

@@ -8,6 +8,7 @@ import xarray as xr
 
 from pminfluence._mode.deletion import intervals_of
 from pminfluence._report.listing import Listing, listed_positions, literal, most_moved, rows_as_text
+from pminfluence._report.ranks import Rank
 
 
 def stored_listing(
@@ -20,7 +21,10 @@ def stored_listing(
 ) -> Listing:
     if tree.attrs["format_version"] >= 3:
         listing = tree.children["listing"].to_dataset(inherit=False)
+        older = _lacking_before_format_7(listing["moves"].shape)
         return Listing(
+            ranks=listing["rank"].values.tolist() if "rank" in listing else older["ranks"],
+            ends=listing["ends"].values if "ends" in listing else older["ends"],
             positions=listing["position"].values,
             estimates=pd.DataFrame(listing["estimates"].values, listing["param"].values.tolist()),
             moves=listing["moves"].values,
@@ -48,7 +52,11 @@ def stored_listing(
         ways = pd.Series(how, known.index, object).reindex(labels, fill_value="")
     columns, cells = ([], []) if rows is None else rows_as_text(rows)
     places = [-1] * len(labels) if rows is None else rows.index.get_indexer(labels)
-    kept = most_moved(moves) if len(intervals) else np.zeros(0, int)
+    kept = (
+        most_moved(moves, np.full(len(intervals), Rank.OTHER))
+        if len(intervals)
+        else np.zeros(0, int)
+    )
     return Listing(
         positions=positions,
         estimates=intervals.iloc[kept],
@@ -59,4 +67,9 @@ def stored_listing(
         cells=[cells[i] if i >= 0 else None for i in places],
         literals=[literal(label) for label in labels.tolist()],
         n_params=len(intervals),
+        **_lacking_before_format_7((len(labels), len(kept))),
     )
+
+
+def _lacking_before_format_7(shape: tuple[int, ...]) -> dict[str, Any]:
+    return {"ranks": [Rank.OTHER] * shape[1], "ends": np.full((*shape, 2), np.nan)}

@@ -8,6 +8,7 @@ import numpy as np
 
 from pminfluence._core.arrays import largest
 from pminfluence._core.types import Array
+from pminfluence._results.intervals import Interval
 
 _MOST_TO_PRUNE = 25
 """Trying to put a case back takes a refit."""
@@ -34,9 +35,8 @@ class Overturning(NamedTuple):
 
     positions: list[int]
     achieved: bool
-    before: tuple[float, float]
-    after: tuple[float, float]
-    """Those two are the estimate and its standard error, or a posterior mean and s.d."""
+    before: Interval
+    after: Interval
 
 
 @dataclass(frozen=True, eq=False)

@@ -92,7 +92,7 @@ class Units:
 
     def take(self, rows: Array) -> "Units":
         table = None if self.table is None else self.table.iloc[rows]
-        return Units(self.labels[rows], self.counted[rows], table, self.clusters, self.are_groups)
+        return replace(self, labels=self.labels[rows], counted=self.counted[rows], table=table)
 
     def clustered(self, by: pd.Series) -> "Units":
         if note := rounded_labels(by):

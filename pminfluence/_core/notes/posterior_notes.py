@@ -168,6 +168,57 @@ def set_by_reweighting_alone(pareto_k: float, remedy: Note) -> str:
 
 
 @Code
+def set_unconfirmed(noun: str) -> str:
+    return (
+        f"The search for the fewest {noun}s came to sets that short chains could not settle, so a "
+        "small set may have been missed."
+    )
+
+
+@Code
+def claim_at_its_bar(error: float) -> str:
+    return (
+        f"The claim's probability is within Monte Carlo error ({error:.2g}) of the one required, "
+        "so chance decides whether it holds, and nearly any case reverses that. Sample for longer."
+    )
+
+
+@Code
+def claim_without_margin() -> str:
+    return (
+        "Nearly all the draws agree on the claim, so they hardly show which cases pull against it, "
+        "and a small set may have been missed. Write it as a comparison of continuous quantities, "
+        "in text or as a function that gives their difference."
+    )
+
+
+@Code
+def prior_cut_short(name: str) -> str:
+    return (
+        f"The new prior for {quoted([name])} reaches beyond that variable's range in the model, "
+        "and is cut off there. To widen the range, sample again."
+    )
+
+
+@Code
+def unreliable_priors(names: Items, remedy: Note | None) -> str:
+    return (
+        f"With another prior on {listing(names)} the posterior moves too far to follow, so those "
+        f"figures are unreliable, and usually too small. {remedy or 'Sample again with it.'}"
+    )
+
+
+@Code
+def priors_unchecked(cause: Cause) -> str:
+    return f"The priors' influence could not be worked out. {cause}"
+
+
+@Code
+def not_drawn_again(names: Items) -> str:
+    return f"The new draws lack {quoted(names)}, which the model's parameters don't determine."
+
+
+@Code
 def sampling_failed(noun: str, units: Items, cause: Exception) -> str:
     return f"Sampling without {named(noun, units)} failed: {first_line(cause)}"
 

@@ -147,3 +147,8 @@ def stored_in_format_1() -> str:
         "those among the few cases that it refitted, and others may drive the fit. Run diagnose "
         "for those."
     )
+
+
+@Code
+def of_the_claim(note: Note) -> str:
+    return f"For the claim: {note}"
