@@ -67,7 +67,7 @@ def censored(data, kind):
 
 
 def words(report):
-    return " ".join(repr(report).split())
+    return " ".join(getattr(report, "details", report.__repr__)().split())
 
 
 def is_on_purpose(error):

@@ -123,3 +123,65 @@ class Studies:
         masses, means, variances = self._given_tau([i])
         scales = np.sqrt(variances + self.GRID**2 + self.errors[i] ** 2)
         return 2 * min(masses @ stats.norm.cdf(s * (self.y[i] - means) / scales) for s in (1, -1))
+
+
+class NamedLine:
+    """y ~ Normal(a + b·x, 1) with labelled rows, and a normal prior for each of a and b."""
+
+    def __init__(self, x, y, prior_b=10.0):
+        self.X, self.y, self.priors = np.c_[np.ones(len(x)), x], y, (10.0, prior_b)
+        with pm.Model(coords={"row": [f"r{i}" for i in range(len(x))]}) as self.model:
+            a, b = pm.Normal("a", 0, 10), pm.Normal("b", 0, prior_b)
+            pm.Normal("y", a + b * pm.Data("x", x, dims="row"), 1, observed=y, dims="row")
+        draws = np.random.default_rng(0).multivariate_normal(*self._moments((), self.priors), SHAPE)
+        self.idata = tree_of(a=draws[..., 0], b=draws[..., 1])
+
+    def _moments(self, gone, priors):
+        X, y = np.delete(self.X, list(gone), 0), np.delete(self.y, list(gone))
+        cov = np.linalg.inv(X.T @ X + np.diag(np.power(priors, -2.0)))
+        return cov @ X.T @ y, cov
+
+    def slope(self, gone=(), priors=None):
+        """Its law, without rows given by position or by label."""
+        gone = [int(str(row).lstrip("r")) for row in gone]
+        mean, cov = self._moments(gone, priors or self.priors)
+        return stats.norm(mean[1], cov[1, 1] ** 0.5)
+
+
+def with_a_far_row():
+    """The slope's interval takes in 0 only because of r5."""
+    x, y = line(slope=0.7, seed=2)
+    x[5], y[5] = 6.0, -3.0
+    known = NamedLine(x, y)
+    assert known.slope().ppf(0.025) < 0 < known.slope([5]).ppf(0.025)
+    return known
+
+
+class Sites:
+    """Rows in ten sites, with known scales. Site s3 lies high."""
+
+    def __init__(self):
+        rng, self.site = np.random.default_rng(3), np.repeat(np.arange(10), 6)
+        effects = np.append(rng.normal(0, 0.5, 9), 0.0)[[0, 1, 2, 9, 3, 4, 5, 6, 7, 8]]
+        effects[3] = 3.0
+        self.y = 0.4 + effects[self.site] + rng.normal(size=60)
+        with pm.Model(coords={"site": [f"s{j}" for j in range(10)]}) as self.model:
+            mu, u = pm.Normal("mu", 0, 5), pm.Normal("u", 0, 0.7, dims="site")
+            pm.Normal("y", mu + u[self.site], 1, observed=self.y)
+        draws = rng.multivariate_normal(*self._moments(()), SHAPE)
+        variables = {"mu": (("chain", "draw"), draws[..., 0])}
+        variables["u"] = ("chain", "draw", "site"), draws[..., 1:]
+        posterior = xr.Dataset(variables, {"site": list(self.model.coords["site"])})
+        self.idata = xr.DataTree.from_dict({"posterior": posterior})
+
+    def _moments(self, gone):
+        kept = ~np.isin(self.site, [int(str(site).lstrip("s")) for site in gone])
+        X = np.c_[np.ones(60), np.eye(10)[self.site]][kept]
+        cov = np.linalg.inv(X.T @ X + np.diag(np.r_[5.0, [0.7] * 10] ** -2))
+        return cov @ X.T @ self.y[kept], cov
+
+    def law(self, weights, gone=()):
+        """Of mu and the effects, summed with those weights."""
+        mean, cov = self._moments(gone)
+        weights = np.pad(weights, (0, 11 - len(weights)))
+        return stats.norm(weights @ mean, np.sqrt(weights @ cov @ weights))

@@ -14,6 +14,8 @@ import numpy as np
 _SHARE = 0.5
 """Of the sampler's gradients. A pass of ours costs two or three of nutpie's, so a report that
 spends all of this takes about as long as sampling did. Most spend a small part."""
+_UNCOUNTED = 0.3
+"""Of a budget: about what reading the model and the mode's half take."""
 _USUAL_STEPS = 15
 """For each draw, where the sampler recorded none: a tree of depth 4."""
 _LEAST_WORK = 4e9
@@ -55,6 +57,7 @@ class Budget:
     left: float = np.inf
     most_for_one: float = np.inf
     """For one unit's chains, so that a slow one doesn't starve the others."""
+    spent: float = 0.0
 
     @classmethod
     def of_sampling(cls, n_draws: int, mean_steps: float | None, cost: float) -> Self:
@@ -63,8 +66,18 @@ class Budget:
         total = max(_SHARE * 2 * n_draws * per_draw, _LEAST_WORK / cost)
         return cls(total, total / (10 if total > 1e5 else 4))
 
+    @property
+    def is_limited(self) -> bool:
+        """As in a report. A function that the user calls for one answer has no limit."""
+        return bool(np.isfinite(self.left))
+
     def spend(self, passes: float) -> None:
-        self.left = max(self.left - passes, 0.0)
+        self.left, self.spent = max(self.left - passes, 0.0), self.spent + passes
+
+    def as_much_again(self) -> "Budget":
+        """For a claim: what the report has spent, and a share for its work that isn't counted."""
+        whole = self.left + self.spent
+        return Budget(min(self.spent + _UNCOUNTED * whole, whole), self.most_for_one)
 
     def affords(self, passes_each: float, share: float, fewest: int, most: int) -> int:
         """How many items that share of what is left buys, within those bounds."""

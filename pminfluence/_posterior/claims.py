@@ -21,7 +21,7 @@ from pminfluence._core.types import Array, Seed
 from pminfluence._posterior.claim_quantities import PROBABILITY, Claim, read_claim
 from pminfluence._posterior.draws import deletion_draws
 from pminfluence._posterior.monte_carlo import unreliable_k
-from pminfluence._posterior.moves import Moves, reweighted
+from pminfluence._posterior.moves import FAR, Moves, reweighted
 from pminfluence._posterior.priors import prior_draws, prior_moves
 from pminfluence._posterior.quantities import Choice
 from pminfluence._posterior.reading import read_question
@@ -30,6 +30,7 @@ from pminfluence._posterior.settling import (
     SIZE_FOR_INTERVALS,
     SIZE_FOR_QUANTILES,
     Settler,
+    may_reach,
     needs_settling,
     obstacle,
     settler_for,
@@ -39,6 +40,8 @@ from pminfluence._results.units import Units
 
 _GOOD_ERROR = 0.015
 """Of a probability, which is read to two decimals."""
+_MATTERING_MOVE = 0.5
+"""Of the margin, in posterior s.d. A report leaves smaller moves to the weights, however uneven."""
 _FEWEST_SOUGHT, _SHARE_SOUGHT = 5, 0.1
 """How many units may go, by default. With more a claim falls just for want of data."""
 
@@ -133,7 +136,10 @@ class ClaimJudge:
         if judged.posterior.has_priors:
             with optional(caveats, posterior_notes.priors_unchecked):
                 found = prior_moves(judged, prior_draws(judged), self.rng, self.runner, self.budget)
-                caveats += found.caveats
+                # A prior that hardly moves the claim is no reason to doubt it.
+                caveats += found.caveats * bool(
+                    found.sizes[found.is_unsettled].max(initial=0) > FAR / 2
+                )
                 return pd.Series(_probabilities(found), found.draws.units.labels)
         return pd.Series(dtype=float)
 
@@ -162,6 +168,9 @@ class ClaimJudge:
             fewest, after = sure[:1], chances[sure[0]]
         elif most > 1:
             fewest, after = self._fewest(Remover.of(judged, found.draws, settler), most, caveats)
+            if len(fewest) == 1:
+                # Its first figure was within Monte Carlo error of the bar. This one is beyond it.
+                chances[fewest], flips = after, list(dict.fromkeys([*fewest, *flips]))
         return claim_result(
             claim=claim.text,
             required=claim.required,
@@ -182,15 +191,21 @@ class ClaimJudge:
         )
 
     def _settle(self, found: Moves, settler: Settler) -> None:
-        """A probability near a half takes most draws, and poor weights can't say where it is."""
+        """A probability near a half takes most draws, but poor weights can't say where it is."""
         is_unknown = found.pareto_k > unreliable_k(found.draws.n_draws)
-        chances = np.where(is_unknown, 0.5, _probabilities(found))
-        needed = chances * (1 - chances) / _GOOD_ERROR**2
-        needed = np.clip(needed, SIZE_FOR_QUANTILES, SIZE_FOR_INTERVALS)
-        found.is_unsettled = needs_settling(found, needed)
+        sizes = np.where(is_unknown, SIZE_FOR_QUANTILES, _sizes_needed(found))
+        found.is_unsettled = needs_settling(found, sizes)
+        if self.budget.is_limited and self.claim.has_margin:
+            matters = may_reach(found, _MATTERING_MOVE)
+            matters[largest(found.sizes, 1)] = True
+            found.is_unsettled &= matters
         places = np.flatnonzero(found.is_unsettled)
-        settler.settle(found, places, needed[places])
-        if np.isinf(self.budget.left):
+        settler.settle(found, places, sizes[places])
+        sizes = _sizes_needed(found)
+        is_rough = ~found.is_unsettled & (found.effective_sizes < sizes / 1.5)
+        again = places[is_rough[places] & (found.methods[places] == "chains")]
+        settler.settle(found, again, sizes[again])
+        if not self.budget.is_limited:
             settler.settle_by_sampling(found)
 
     def _fewest(self, remover: Remover, most: int, caveats: list[Note]) -> tuple[list[int], float]:
@@ -198,13 +213,18 @@ class ClaimJudge:
         # P(margin > 0) ≥ p just where the margin's quantile at 1 − p is above 0.
         sign, share = (1.0, 1 - claim.required) if claim.holds else (-1.0, claim.required)
         goal = remover.goal(sign, share if claim.has_margin else None)
-        if np.isfinite(self.budget.left) and not remover.is_within_reach(goal, most):
+        if self.budget.is_limited and not remover.is_within_reach(goal, most):
             return [], np.nan
         found = remover.fewest([goal], most)
         caveats += found.caveats
         if not found.achieved:
             return [], np.nan
         return found.positions, float(np.clip(found.sample.means[PROBABILITY], 0, 1))
+
+
+def _sizes_needed(found: Moves) -> Array:
+    chances = _probabilities(found)
+    return np.clip(chances * (1 - chances) / _GOOD_ERROR**2, SIZE_FOR_QUANTILES, SIZE_FOR_INTERVALS)
 
 
 def _probabilities(found: Moves) -> Array:

@@ -233,7 +233,7 @@ def deletion_draws(
     model, points = sampled.model, sampled.sampler_points
     if effects := sampled.effects_of(units.clusters.codes):
         each = passes_per_draw(effects) + 1
-        most = len(points) if np.isinf(budget.left) else min(len(points), _MOST_AUXILIARY)
+        most = min(len(points), _MOST_AUXILIARY) if budget.is_limited else len(points)
         count = budget.affords(each, 0.1, _FEWEST_AUXILIARY, most)
         some = thinned(len(points), posterior.n_chains, count)
         auxiliary = Auxiliary.of(model, effects, points[some])

@@ -213,7 +213,7 @@ class _Fresh:
         rng: np.random.Generator,
         budget: Budget,
     ) -> "_Fresh | None":
-        most = len(auxiliary.points) if np.isinf(budget.left) else _MOST_FRESH
+        most = _MOST_FRESH if budget.is_limited else len(auxiliary.points)
         n_pairs = budget.affords(2 * n_units, 0.2, _FEWEST_FRESH, most)
         if measure is None or 2 * n_pairs * n_units > budget.left:
             return None

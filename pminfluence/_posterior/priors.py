@@ -157,14 +157,24 @@ def _finite(terms: Array, names: list[str]) -> Array:
 
 
 def prior_moves(
-    judged: Quantities, draws: Draws, rng: np.random.Generator, runner: Runner, budget: Budget
+    judged: Quantities,
+    draws: Draws,
+    rng: np.random.Generator,
+    runner: Runner,
+    budget: Budget,
+    foremost: Array | slice = slice(None),
 ) -> Moves:
+    """Under a limited budget, chains run only for a prior that moves a `foremost` quantity."""
     found = reweighted(judged, draws, np.arange(len(draws.units.labels)), rng, budget)
     found.caveats += draws.caveats
     if settler := settler_for(judged, draws, rng, runner, budget):
-        size = SIZE_FOR_INTERVALS if np.isinf(budget.left) else SIZE_FOR_QUANTILES
-        found.is_unsettled = needs_settling(found, SIZE_FOR_QUANTILES)
-        settler.settle(found, np.flatnonzero(found.is_unsettled), size)
+        wanted, size = needs_settling(found, SIZE_FOR_QUANTILES), SIZE_FOR_INTERVALS
+        if budget.is_limited:
+            reach = (np.abs(found.moves) + found.summary.mcse)[:, foremost].max(axis=1, initial=0.0)
+            wanted, size = wanted & (reach >= NOTABLE_MOVE), SIZE_FOR_QUANTILES
+        else:
+            found.is_unsettled[:] = False
+        settler.settle(found, np.flatnonzero(wanted), size)
     if found.is_unsettled.any():
         unsettled = draws.units.labels[found.is_unsettled]
         found.caveats.append(posterior_notes.unreliable_priors(unsettled, obstacle(judged)))

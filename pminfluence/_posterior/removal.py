@@ -18,7 +18,13 @@ from pminfluence._posterior.draws import CHUNK, Draws
 from pminfluence._posterior.matching import GOOD_K
 from pminfluence._posterior.monte_carlo import evenness, leave_out_weights, spread_out, trusted_k
 from pminfluence._posterior.quantities import Quantities
-from pminfluence._posterior.settling import SIZE_FOR_INTERVALS, DeletedPosterior, Settler, obstacle
+from pminfluence._posterior.settling import (
+    SIZE_FOR_INTERVALS,
+    SIZE_FOR_QUANTILES,
+    DeletedPosterior,
+    Settler,
+    obstacle,
+)
 from pminfluence._results.fewest import Goal, Sets, search_sets
 from pminfluence._results.intervals import Interval
 
@@ -83,6 +89,10 @@ class Remover:
             draws = draws.given_effects()
         return cls(judged, draws, settler and replace(settler, draws=draws))
 
+    @property
+    def _is_hurried(self) -> bool:
+        return self.settler is not None and self.settler.budget.is_limited
+
     @cached_property
     def whole(self) -> Sample:
         values = self.judged.values[self.draws.used]
@@ -124,11 +134,13 @@ class Remover:
     def fewest(self, goals: Sequence[Goal[Sample]], limit: int) -> Fewest:
         """The smallest set found that overturns any of the goals, or else the first's closest."""
         counted, settler = self.draws.units.counted, self.settler
-        is_free = settler is not None and bool(np.isinf(settler.budget.left))
-        may_try = settler and is_free and settler.by_chains
+        may_try = settler and settler.by_chains and not self._is_hurried
         tries = 3 if may_try and len(counted) <= _MOST_UNITS_FOR_TRIES else 1
         given = self.whole, self._without_each, counted, tries
-        goal, (positions, found, achieved) = goals[0], search_sets(goals[0], *given, limit)
+        goal, (positions, found, achieved) = (
+            goals[0],
+            search_sets(goals[0], *given, limit, self._is_hurried),
+        )
         for other in goals[1:]:
             searched = search_sets(other, *given, len(positions) - 1 if achieved else limit)
             if searched[2]:
@@ -137,7 +149,7 @@ class Remover:
         caveats = []
         if remedy := obstacle(self.judged):
             caveats.append(posterior_notes.set_by_reweighting_alone(float(found.pareto_k), remedy))
-        elif settler and is_free and achieved and not found.is_settled:
+        elif settler and not self._is_hurried and achieved and not found.is_settled:
             (again,), caveats = settler.sampled_again([positions])
             found = self._sample_of(again) if again else found
             achieved = goal.margin(found) <= 0
@@ -149,7 +161,8 @@ class Remover:
         samples = [self._reweighted(removed) for removed in sets]
         strained = [i for i, sample in enumerate(samples) if not sample.is_settled]
         if self.settler and strained:
-            rule = StoppingRule(np.ones(len(self.judged.names), bool), SIZE_FOR_INTERVALS)
+            size = SIZE_FOR_QUANTILES if self._is_hurried else SIZE_FOR_INTERVALS
+            rule = StoppingRule(np.ones(len(self.judged.names), bool), size)
             results = self.settler.without([sets[i] for i in strained], [rule] * len(strained))
             for i, result in zip(strained, results):
                 samples[i] = self._sample_of(result) if result else samples[i]

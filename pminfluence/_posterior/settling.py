@@ -89,11 +89,11 @@ def needs_settling(found: Moves, least_size: Array | float) -> Array:
     return (is_strained | is_noisy) & (found.methods == "psis")
 
 
-def may_drive(found: Moves) -> Array:
+def may_reach(found: Moves, size: float) -> Array:
     """Weights understate a move, and heavy-tailed ones its error too."""
     is_heavy = found.pareto_k > unreliable_k(found.draws.n_draws)
     reach = np.abs(found.moves) + np.where(is_heavy, 5, 3)[:, None] * found.summary.mcse
-    return reach.max(axis=1) >= 1
+    return reach.max(axis=1) >= size
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,6 +78,15 @@ class Contents:
     priors: PosteriorDeletion | None = None
     """Nor is this, but `facts` has its figures."""
     claim: ClaimInfluence | None = None
+    detail_caveats: tuple[str, ...] = ()
+    """Those of the caveats that concern only what the printed report leaves out."""
+
+    @property
+    def printed_caveats(self) -> list[str]:
+        """Less any that the headline has told."""
+        return [
+            c for c in self.caveats if c not in self.detail_caveats and c not in self.verdict[0]
+        ]
 
     @property
     def is_clustered(self) -> bool:
@@ -157,6 +166,9 @@ def contents_of(found: Findings, notes: list[Note]) -> Contents:
         whole_deletion=deletion,
         priors=priors,
         claim=found.claim,
+        detail_caveats=worded(
+            note for note in notes if note.code is report_notes.curvature_from_fewer_draws
+        ),
     )
 
 

@@ -18,7 +18,6 @@ from pminfluence._core.notes.report_notes import Part
 from pminfluence._core.runner import Runner, generator
 from pminfluence._core.types import Array
 from pminfluence._data.grouping import Grouping
-from pminfluence._posterior.claim_quantities import Claim
 from pminfluence._posterior.claims import ClaimJudge, usual_limit
 from pminfluence._posterior.covariances import prior_sensitivity
 from pminfluence._posterior.draws import Draws, deletion_draws
@@ -31,11 +30,11 @@ from pminfluence._posterior.sets import find_flips, find_handful
 from pminfluence._posterior.settling import (
     SIZE_FOR_QUANTILES,
     Settler,
-    may_drive,
+    may_reach,
     needs_settling,
     settler_for,
 )
-from pminfluence._report.ranks import ranks_in_posterior
+from pminfluence._report.ranks import Rank, ranks_in_posterior
 from pminfluence._report.settings import (
     MOST_AGAINST_A_CLAIM,
     MOST_COEFFICIENTS,
@@ -49,6 +48,8 @@ from pminfluence._results.fewest import Overturning
 from pminfluence._results.units import Units
 from pminfluence.cutoffs import Direction
 
+_SIZE_FOR_PRINTING = 200
+"""The effective draws behind a driver's interval, whose ends are then good to 0.2 s.d."""
 _N_PRINTED = 3
 """The units at the top of a measure, which the report prints whatever they do."""
 
@@ -147,7 +148,7 @@ def posterior_sections(
         _add_priors(sections[None], rng, runner, budget)
     if settings.claim:
         with runner.step("Judging the claim"):
-            _add_claim(sections, settings.claim, rng, runner)
+            _add_claim(sections, ClaimJudge(settings.claim, rng, runner, budget.as_much_again()))
     for name in by_case:
         sections[name] = _relabelled(sections[None], posterior.units(bys[name]))
     return {name: sections[name] for name in bys if name in sections}
@@ -158,20 +159,20 @@ def _add_priors(
 ) -> None:
     judged = section.moves.quantities
     if judged.posterior.has_priors and section.prior is not None:
-        section.priors = prior_moves(judged, prior_draws(judged), rng, runner, budget)
+        foremost = section.ranks <= max(section.ranks.min(), Rank.COEFFICIENT)
+        section.priors = prior_moves(judged, prior_draws(judged), rng, runner, budget, foremost)
 
 
-def _add_claim(
-    sections: PosteriorSections, claim: Claim, rng: np.random.Generator, runner: Runner
-) -> None:
-    """It has a budget of its own, so it costs at most as much again, and changes nothing else."""
-    judge = ClaimJudge(claim, rng, runner, claim.quantities.posterior.budget())
+def _add_claim(sections: PosteriorSections, judge: ClaimJudge) -> None:
+    """It comes last and has a budget of its own, so that it changes nothing else."""
     by_prior = judge.by_priors(sections[None].notes)
     for name, section in reversed(sections.items()):
         units = section.draws.units
         most = min(usual_limit(units), MOST_AGAINST_A_CLAIM)
         with stoppable(False), quietly() as notes:
-            section.claim = judge.by_units(units, most, by_prior, [] if name else claim.caveats())
+            section.claim = judge.by_units(
+                units, most, by_prior, [] if name else judge.claim.caveats()
+            )
         sections[None].notes += map(report_notes.of_the_claim, notes)
 
 
@@ -225,12 +226,9 @@ def _settle(section: PosteriorSection, settler: Settler) -> None:
     """Every unit that may drive the fit or is printed; and all, if the user named quantities."""
     moves, counted = section.moves, section.draws.units.counted
     least_sizes = np.full(len(counted), SIZE_FOR_QUANTILES * section.is_chosen)
-    # The headline gives the interval without the unit that it names.
-    for rank in np.unique(section.ranks)[:2]:
-        least_sizes[np.abs(moves.moves[:, section.ranks == rank]).max(axis=1).argmax()] = (
-            SIZE_FOR_QUANTILES
-        )
-    matters = may_drive(moves) | (least_sizes > 0)
+    if not section.is_chosen:
+        least_sizes[largest(moves.sizes, 2)] = _SIZE_FOR_PRINTING
+    matters = may_reach(moves, 1.0) | (least_sizes > 0)
     for sizes in (section.influence.curvature.values, moves.sizes):
         matters[largest(sizes, _N_PRINTED)] = True
     moves.is_unsettled = needs_settling(moves, least_sizes) & matters & counted

@@ -66,13 +66,15 @@ def asked(found: Findings) -> str:
 
 
 def flips(found: Findings) -> list[Flip]:
-    """Those that rest on the fewest units come first, and of these what matters most."""
+    """Those that rest on one unit come first, and then they go by what matters most."""
     every = [
         Flip(result, int(part.ranks[part.names.get_loc(result.param)]), part)
         for part in found.parts
         for result in part.fragile
     ]
-    return sorted(every, key=lambda flip: (len(flip.result.cases), flip.rank))
+    return sorted(
+        every, key=lambda flip: (len(flip.result.cases) > 1, flip.rank, len(flip.result.cases))
+    )
 
 
 def leading_flip(found: Findings, leading: Findings) -> Flip | None:
@@ -146,6 +148,8 @@ def prior(found: Findings) -> str:
         return ""
     (_, _, place, j), labels = effects[0], priors.draws.units.labels
     move = phrases.in_sd(priors.moves[place, j], priors.is_unsettled[place])
+    if abs(priors.moves[place, j]) < NOTABLE_MOVE:
+        move = f"(its s.d. grows by {priors.summary.sd[place, j] - 1:.0%})"
     text = (
         f"The prior on {printable(labels[place])} matters: with it at half its weight, "
         f"{printable(found.names[j])} goes {from_to(*priors.intervals(place, j))} {move}."

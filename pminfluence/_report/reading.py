@@ -137,6 +137,7 @@ def _contents(tree: xr.DataTree) -> Contents:
         description=page["description"],
         verdict=page["verdict"],
         weights=page.get("weights", [Weight.REMARK] * (len(page["verdict"]) - 1)),
+        detail_caveats=tuple(page.get("detail_caveats", ())),
         claim=_claim(tree, page, table.index) if "claim" in page else None,
         caveats=tuple(page["caveats"]),
         is_clean=page["is_clean"],

@@ -162,7 +162,7 @@ class Report:
 
     def to_markdown(self) -> str:
         """The printed report, with all its notes, to paste into a paper."""
-        return text.as_markdown(text.brief_of(self._contents), self.caveats)
+        return text.as_markdown(self._contents)
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
         """Write one page to explore, which needs no network. Without a path, return it.

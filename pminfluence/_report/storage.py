@@ -90,6 +90,7 @@ def _tree_of_units(contents: Contents) -> xr.DataTree:
         "leading_grouping": contents.leading_grouping,
         "verdict": contents.verdict,
         "weights": contents.weights,
+        "detail_caveats": contents.detail_caveats,
         "caveats": contents.caveats,
         "columns": list(contents.table),
         "top": _stored_rows(contents.top, contents.table),

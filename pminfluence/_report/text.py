@@ -55,10 +55,11 @@ def brief_of(contents: Contents) -> Brief:
     # A gap sets the findings off, if there are any.
     room -= 1
     findings = fitting(of(Weight.FINDING), "- ")
-    notes = fitting(list(contents.caveats), "Note: ")
+    caveats = contents.printed_caveats
+    notes = fitting(caveats, "Note: ")
     n_rows = min(len(rows), _FEWEST_ROWS + room, _MOST_ROWS)
     room -= max(n_rows - _FEWEST_ROWS, 0)
-    n_left = len(of(Weight.FINDING)) - len(findings), len(contents.caveats) - len(notes)
+    n_left = len(of(Weight.FINDING)) - len(findings), len(caveats) - len(notes)
     findings += fitting(of(Weight.REMARK), "- ")
     left = [counted(n, f"more {noun}") for n, noun in zip(n_left, ("finding", "note")) if n]
     table = _table(contents, rows[: max(n_rows, 1)])
@@ -85,8 +86,9 @@ class _Row(NamedTuple):
 def _rows(contents: Contents) -> list[_Row]:
     """What was asked for comes first, then what moves far, and then the rest by rank."""
     furthest: dict[str, _Row] = {}
-    for grouping, part in [(None, contents), *contents.shown_groups.items()]:
-        for row in _furthest(part.listing, part.table.index, grouping):
+    first = "group" if contents.is_clustered else "case"
+    for noun, part in [(first, contents), *contents.shown_groups.items()]:
+        for row in _furthest(part.listing, part.table.index, noun):
             if row.name not in furthest or abs(row.move) > abs(furthest[row.name].move):
                 furthest[row.name] = row
     return sorted(
@@ -95,7 +97,7 @@ def _rows(contents: Contents) -> list[_Row]:
     )
 
 
-def _furthest(listing: Listing, labels: pd.Index, grouping: str | None) -> list[_Row]:
+def _furthest(listing: Listing, labels: pd.Index, noun: str) -> list[_Row]:
     rows = []
     for j, (name, (estimate, scale, low, high)) in enumerate(listing.estimates.iterrows()):
         if np.isnan(moves := listing.moves[:, j]).all() or not scale > 0:
@@ -103,7 +105,7 @@ def _furthest(listing: Listing, labels: pd.Index, grouping: str | None) -> list[
         i = int(np.nanargmax(np.abs(moves)))
         after = Interval(estimate + moves[i] * scale, *listing.ends[i, j])
         label = labels[listing.positions[i]]
-        unit = printable(label) if grouping is None else f"{printable(grouping)} {printable(label)}"
+        unit = f"{printable(noun)} {printable(label)}"
         before, is_bound = Interval(estimate, low, high), listing.ways[i] == "unsettled"
         rows.append(_Row(listing.ranks[j], str(name), before, unit, after, moves[i], is_bound))
     return rows
@@ -137,15 +139,16 @@ def as_text(brief: Brief, details: str) -> str:
     return "\n\n".join(filter(None, parts))
 
 
-def as_markdown(brief: Brief, caveats: tuple[str, ...]) -> str:
+def as_markdown(contents: Contents) -> str:
     """With every note, for a reader of the paper can't ask for the details."""
+    brief = brief_of(contents)
     table = brief.table.reset_index(names="")
     rows = [list(table), ["---"] * table.shape[1], *table.map(_plain).to_numpy().tolist()]
     parts = [
         _plain(brief.headline),
         "\n".join(f"- {_plain(text)}" for text in brief.findings),
         "\n".join(f"| {' | '.join(row)} |" for row in rows) * bool(len(table)),
-        *(f"*Note:* {_plain(note)}" for note in caveats),
+        *(f"*Note:* {_plain(note)}" for note in contents.printed_caveats),
     ]
     return "\n\n".join(filter(None, parts)) + "\n"
 

@@ -152,6 +152,8 @@ def by_units(result: ClaimInfluence, noun: str) -> str:
     place = _most_against(result, chances.to_numpy())
     after = chance_text(chances.iloc[place])
     without = f"without {noun} {printable(chances.index[place])} it is {after}"
+    if result.flips and abs(chances.iloc[place] - result.required) < 2 * result.mcse.values[place]:
+        return f"One {noun} takes it to that bar, within Monte Carlo error: {without}."
     if others := result.flips[1:]:
         also = (
             f"Any one of {listing(others, 3)}" if others[1:] else f"So does {printable(others[0])}"

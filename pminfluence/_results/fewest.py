@@ -53,9 +53,11 @@ def search_sets(
     counted: Array,
     tries: int,
     limit: int,
+    is_hurried: bool = False,
 ) -> tuple[list[int], Found, bool]:
     """Each step removes half as many cases as a linear prediction says are needed, and refits. When
-    few are needed, several candidates are refitted and the best two sets go on.
+    few are needed, several candidates are refitted and the best two sets go on. A hurried search
+    leaps for longer, and doesn't try to put cases back.
     """
 
     def without_each(sets: Sets, start: _State) -> list[_State]:
@@ -77,7 +79,7 @@ def search_sets(
         enough = np.cumsum(gains[order[:room]]) >= state.margin
         needed = int(enough.argmax()) + 1 if enough.any() else room
         singles = [(*state.removed, case) for case in order[: tries + 3].tolist()]
-        if needed < 8:
+        if needed < (4 if is_hurried else 8):
             return singles
         return [(*state.removed, *order[: needed // 2].tolist()), *singles]
 
@@ -109,9 +111,8 @@ def search_sets(
         if len(opening) <= most and (opened := without(opening, whole)):
             other = onward(opened, most)
             best = other if other.margin <= max(best.margin, 0) else best
-    if best.margin <= 0 and len(best.removed) > 1:
-        for case in best.removed[::-1][:_MOST_TO_PRUNE]:
-            smaller = without(tuple(other for other in best.removed if other != case), best)
-            if smaller is not None and smaller.margin <= 0:
-                best = smaller
+    for case in best.removed[::-1][:_MOST_TO_PRUNE] if best.margin <= 0 and not is_hurried else ():
+        others = tuple(other for other in best.removed if other != case)
+        if others and (smaller := without(others, best)) and smaller.margin <= 0:
+            best = smaller
     return list(best.removed), best.found, best.margin <= 0

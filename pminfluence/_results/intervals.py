@@ -55,6 +55,6 @@ def from_to(before: Interval, after: Interval) -> str:
 
 def chance_text(probability: float) -> str:
     """To two decimals, or three near the ends. Draws can't show that anything is certain."""
-    if not 0.0005 <= probability <= 0.9995:
+    if not 0.001 <= probability <= 0.999:
         return "over 0.999" if probability > 0.5 else "under 0.001"
     return f"{probability:.{2 if 0.1 <= probability <= 0.85 else 3}f}"

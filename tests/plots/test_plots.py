@@ -2,6 +2,7 @@ import arviz_plots as azp
 import numpy as np
 import pytest
 from cases import FORMULA, MROZ, MROZ_FLAGGED, sample
+from exact_posteriors import with_a_far_row
 
 import pminfluence as pmi
 
@@ -16,6 +17,7 @@ def calls(tobit):
         HOSTILE: pmi.contamination(tobit, 1, [-5, 5]),
         "t": pmi.contamination(heavy, 1, [0, 5]),
     }
+    known = with_a_far_row()
     return {
         "influence": ({HOSTILE: local, "deletion": pmi.case_deletion(tobit)},),
         "agreement": (local, pmi.local_influence(tobit, params="coefficients")),
@@ -24,6 +26,7 @@ def calls(tobit):
         "contamination": (tables,),
         "deletion": (pmi.case_deletion(tobit),),
         "leverage": (tobit,),
+        "forest": (pmi.posterior_deletion(known.idata, known.model, random_seed=1), "b"),
         "comparison": (pmi.comparison_influence(tobit, heavy),),
     }
 
@@ -41,6 +44,7 @@ def calls(tobit):
         "comparison",
         "deletion",
         "leverage",
+        "forest",
     ],
 )
 def test_every_plot_on_every_backend(calls, plot, backend, tmp_path):
@@ -66,6 +70,19 @@ def test_an_index_plot_shows_the_numbers(tobit, mroz):
     np.testing.assert_array_equal(flagged["y"], result.conformal.sel(case=MROZ_FLAGGED))
     np.testing.assert_allclose(cutoff["y"], result.cutoff / result.curvature.values.sum())
     assert [label["string"] for label in drawn(plot, "labels")] == list(map(str, MROZ_FLAGGED))
+
+
+def test_a_forest_plot_shows_each_interval(calls):
+    result, _ = calls["forest"]
+    plot = pmi.plot_forest(result, "b", backend="none")
+    ends = [line["x"] for line in drawn(plot, "interval")[1:]]
+    np.testing.assert_allclose(ends, np.c_[result.low.sel(param="b"), result.high.sel(param="b")])
+    (flagged,) = drawn(plot, "flagged")
+    assert result.estimates.sel(case="r5", param="b").item() in flagged["x"]
+    with pytest.raises(pmi.InputError, match="Unknown quantity"):
+        pmi.plot_forest(result, "slope")
+    with pytest.raises(pmi.InputError, match="use plot_deletion"):
+        pmi.plot_forest(calls["deletion"][0], "age")
 
 
 def test_a_deletion_plot_shows_the_refits(tobit):

@@ -171,7 +171,8 @@ def set_by_reweighting_alone(pareto_k: float, remedy: Note) -> str:
 def set_unconfirmed(noun: str) -> str:
     return (
         f"The search for the fewest {noun}s came to sets that short chains could not settle, so a "
-        "small set may have been missed."
+        "small set may have been missed. In a report they have little time: pmi.claim_influence "
+        "searches in full."
     )
 
 
