@@ -34,6 +34,7 @@ from ._plots.weights import plot_weights as plot_weights
 from ._posterior.claims import claim_influence as claim_influence
 from ._posterior.deletion import posterior_deletion as posterior_deletion
 from ._posterior.influence import posterior_influence as posterior_influence
+from ._posterior.loo import loo as loo
 from ._posterior.priors import prior_influence as prior_influence
 from ._posterior.without import posterior_without as posterior_without
 from ._regression.fit import fit as fit

@@ -1,6 +1,7 @@
 """Which model wins, and which cases decide that."""
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,26 +9,31 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._conclusions.agreement import aligned
 from pminfluence._conclusions.comparable import comparable
+from pminfluence._conclusions.elpd import (
+    by_groupings,
+    is_with_draws,
+    pointwise,
+    ranking,
+    read_candidate,
+)
 from pminfluence._core.arrays import largest
 from pminfluence._core.checks import check_choice, check_share
-from pminfluence._core.compat import as_datatree
 from pminfluence._core.errors import InputError
 from pminfluence._core.notes import influence_notes
 from pminfluence._core.notes.note import Note, quietly, warned
+from pminfluence._core.runner import Runner
 from pminfluence._core.threads import keeps_settings
-from pminfluence._core.types import Array
-from pminfluence._core.wording import counted, listing, quoted
+from pminfluence._core.types import Array, Seed
+from pminfluence._core.wording import counted, listing, printable, quoted
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import CRITERIA, Fitted
 from pminfluence._fitting.objective import weighted_terms
-from pminfluence._fitting.recording import Responses
 from pminfluence._mode.flips import case_flips, cluster_flips
 from pminfluence._mode.local import local_influence
 from pminfluence._models.observed import effects_left_in
-from pminfluence._posterior.draws import Draws, read_draws
-from pminfluence._posterior.influence import leave_out
+from pminfluence._posterior.loo import Integrate, cross_validate, standard_error
+from pminfluence._posterior.reading import Posterior, read_question
 from pminfluence._results.result import CaseResult, common
 from pminfluence._results.units import Clusters, units_of
 from pminfluence._results.verdict import Cutoff, as_rule, judge
@@ -45,6 +51,10 @@ class ComparisonInfluence(CaseResult):
     winner : {"a", "b"}
     margin : float
         The winner's lead in the criterion.
+    se : float
+        Its standard error, from the spread of ``difference``.
+    groups : dict of Series
+        For posteriors compared by row: ``difference`` summed over each of the models' groupings.
     criterion : str
     flips : list
         The fewest labels found whose removal changes the winner. It is empty if none were found.
@@ -55,6 +65,8 @@ class ComparisonInfluence(CaseResult):
     difference: xr.DataArray
     winner: str
     margin: float
+    se: float
+    groups: dict[str, pd.Series]
     criterion: str
     flips: list[Any]
     confirmed: bool
@@ -66,15 +78,28 @@ class ComparisonInfluence(CaseResult):
 
     def _remarks(self) -> list[str]:
         name = self._names[self.winner == "b"]
-        lead = f"The winner is {name}, by {self.margin:.4g} in {self.criterion}."
-        if not self.flips:
-            return [
-                f"{lead} No set of up to {self._max_share:.0%} of the cases was found to reverse "
-                "that."
-            ]
-        how = "confirmed by refits" if self.confirmed else "by subtraction, without sampling again"
-        cases = f"{counted(len(self.flips), 'case')} ({listing(self.flips)})"
-        return [f"{lead} Leaving out {cases} reverses that, {how}."]
+        noun, lead = (
+            self._units.noun,
+            f"The winner is {name}, by {self.margin:.4g} in {self.criterion}",
+        )
+        doubt = ", which is too little to tell them apart" * (self.margin < 2 * self.se)
+        parts = [f"{lead} (standard error {self.se:.3g}){doubt}."]
+        if self.flips:
+            how = "by subtraction, without sampling again"
+            how = "confirmed by refits" if self.confirmed else how
+            cases = f"{counted(len(self.flips), noun)} ({listing(self.flips)})"
+            parts.append(f"Leaving out {cases} reverses that, {how}.")
+        else:
+            parts.append(
+                f"No set of up to {self._max_share:.0%} of the {noun}s was found to reverse that."
+            )
+        for grouping, sums in self.groups.items():
+            leads = sums * (1 if self.winner == "a" else -1)
+            parts.append(
+                f"By {printable(grouping)}, the rows of {printable(leads.idxmax())} add the most "
+                f"to the margin: {leads.max():.3g}."
+            )
+        return [" ".join(parts)]
 
 
 def _same_cases(a: Fitted, b: Fitted, what: str) -> tuple[Array, list[Note]]:
@@ -82,31 +107,17 @@ def _same_cases(a: Fitted, b: Fitted, what: str) -> tuple[Array, list[Note]]:
 
 
 def _two_posteriors(
-    idatas: tuple[Any, Any], models: Any, var_name: str | None, by: Any, integrate: Any
-) -> tuple[Draws, Draws, Array, list[Note]]:
+    idatas: tuple[Any, Any], models: Any, var_name: Any, integrate: Integrate
+) -> dict[str, Posterior]:
     given = (None, None) if models is None else models
     if not isinstance(given, list | tuple) or len(given) != 2:
         raise InputError(
             "models= takes the two posteriors' models, as in models=[model_a, model_b]."
         )
-    first, second = (
-        read_draws(idata, model, var_name=var_name, by=by, integrate=integrate)
-        for idata, model in zip(idatas, given)
-    )
-    a, b = (
-        Responses(posterior.labels, posterior.observed, posterior.recording())
-        for posterior in (first.posterior, second.posterior)
-    )
-    order, caveats = comparable(
-        a, b, "posteriors", "posteriors" if models is None else "posteriors with models"
-    )
-    if models is None and any(
-        "__obs__" in as_datatree(idata)["log_likelihood"].dims for idata in idatas
-    ):
-        caveats.append(influence_notes.bambi_positions())
-    if by is not None:
-        order = aligned(first.units.labels, second.units.labels, "posteriors")
-    return first, second, order, caveats
+    return {
+        side: read_question(idata, model, var_name, None, integrate)
+        for side, idata, model in zip("ab", idatas, given)
+    }
 
 
 def _terms(fitted: Fitted, clusters: Clusters) -> Array:
@@ -114,34 +125,36 @@ def _terms(fitted: Fitted, clusters: Clusters) -> Array:
     return clusters.of(fitted.objective, lambda objective: weighted_terms(objective, point))[0]
 
 
-def _elpd(draws: Draws) -> tuple[Array, list[Note]]:
-    kl, _, _, caveats = leave_out(draws)
-    return draws.omega_gradients[0].mean(axis=0, dtype=float) - kl, [*draws.caveats, *caveats]
-
-
 @keeps_settings
 def compare(
-    fits: Mapping[Any, Fit],
+    fits: Mapping[Any, Any],
     idatas: Mapping[Any, Any] | None = None,
     *,
     criterion: str = "aic",
     by: Any = None,
     integrate: str | Sequence[str] | None = None,
+    var_name: str | Sequence[str] | None = None,
+    random_seed: Seed = None,
+    executor: Executor | None = None,
+    progressbar: bool = True,
 ) -> pd.DataFrame:
-    """Rank fits of the same responses.
+    """Rank fits, or posteriors, of the same responses.
 
     Parameters
     ----------
     fits : dict
-        Fits by name.
+        Fits by name. Or pairs ``(model, idata)`` by name, which are ranked by ``loo``.
     idatas : dict, optional
-        Their posteriors, by the same names.
+        The fits' posteriors, by the same names.
     criterion : {"aic", "bic", "caic", "hqic", "elpd_loo"}
-        Sets the order.
+        Sets the order of fits.
     by : column name or array, optional
         Clusters: ``top_case`` is then one of those, and ``elpd_loo`` leaves out one at a time.
+        A name need be known to only one of the pairs' models.
     integrate : "auto" or list of str, optional
-        For ``elpd_loo``, as in ``posterior_influence``.
+        As for ``loo``. For pairs the default is ``"auto"``.
+    var_name, random_seed, executor, progressbar
+        As for ``loo``.
 
     Returns
     -------
@@ -150,10 +163,18 @@ def compare(
         case-weight ``curvature`` (which a joint family lacks); with posteriors, ``elpd_loo`` and
         ``elpd_se``.
 
+        For pairs: ``elpd`` and its ``se``; ``elpd_diff``, by which a model trails the best, and its
+        standard error ``dse``; the stacking ``weight``; and the counts of the units with a high
+        Pareto k that were computed another way, ``n_recomputed``, or could not be,
+        ``n_unreliable``.
+
     References
     ----------
     Vehtari, Gelman and Gabry (2017). Practical Bayesian model evaluation using leave-one-out cross-
     validation and WAIC. Statistics and Computing 27.
+
+    Yao, Vehtari, Simpson and Gelman (2018). Using stacking to average Bayesian predictive
+    distributions. Bayesian Analysis 13.
 
     Examples
     --------
@@ -165,6 +186,14 @@ def compare(
     """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("compare takes fits by name, such as {'normal': fit_a, 't': fit_b}.")
+    runner = Runner(executor, progressbar)
+    if any(map(is_with_draws, fits.values())):
+        check_choice("criterion", criterion, [*CRITERIA, "elpd_loo"])
+        if idatas is not None:
+            raise InputError("idatas goes with fits. Each pair has its own, so leave it out.")
+        integrate = "auto" if integrate is None else integrate
+        read = {name: read_candidate(name, x, var_name, integrate) for name, x in fits.items()}
+        return ranking(pointwise(read, by, integrate, random_seed, runner), list(fits))
     check_choice("criterion", criterion, [*CRITERIA, *(["elpd_loo"] if idatas else [])])
     if idatas is not None and (not isinstance(idatas, Mapping) or idatas.keys() != fits.keys()):
         raise InputError(f"idatas must be a dict with a posterior for each of {quoted(fits)}.")
@@ -182,9 +211,10 @@ def compare(
             top, labels = largest(curvature, 1), units_of(fitted, by).labels
             row |= {"top_case": labels[top].tolist()[0], "curvature": curvature[top[0]]}
         if idatas:
-            elpd, caveats = _elpd(read_draws(idatas[name], fit, by=by, integrate=integrate))
-            row |= {"elpd_loo": elpd.sum(), "elpd_se": np.sqrt(len(elpd)) * elpd.std()}
-            notes += [influence_notes.of_a_model(name, caveat) for caveat in caveats]
+            posterior = read_question(idatas[name], fit, var_name, None, integrate)
+            found = cross_validate(posterior, posterior.units(by), integrate, random_seed, runner)
+            row |= {"elpd_loo": found.elpd.sum(), "elpd_se": standard_error(found.elpd)}
+            notes += [influence_notes.of_a_model(name, caveat) for caveat in found.caveats]
         rows.append(row)
     table = pd.DataFrame(rows, pd.Index(list(fits), name="model", tupleize_cols=False))
     if any(row["top_case"] is None for row in rows):
@@ -202,9 +232,12 @@ def comparison_influence(
     models: Sequence[Any] | None = None,
     by: Any = None,
     integrate: str | Sequence[str] | None = None,
-    var_name: str | None = None,
+    var_name: str | Sequence[str] | None = None,
     max_share: float = 0.3,
     cutoff: Cutoff = None,
+    random_seed: Seed = None,
+    executor: Executor | None = None,
+    progressbar: bool = True,
 ) -> ComparisonInfluence:
     """Which cases favour which of two models, and how few decide between them.
 
@@ -216,17 +249,21 @@ def comparison_influence(
         Decides between fits. Between posteriors ``elpd_loo`` does.
     models : pair of models, optional
         The posteriors' models or fits. They give the row labels and any missing log-likelihood,
-        and show whether both censor and weight the same cases.
+        and show whether both censor and weight the same cases. With them, a unit with a high
+        Pareto k is computed as ``loo`` does.
     by : column name or array, optional
         Compare clusters, each left out whole.
     integrate : "auto" or list of str, optional
-        For posteriors, as in ``posterior_influence``. A ``Fit`` is taken as it was fitted.
+        For posteriors, as in ``loo``. By default a group's own effects are held, with a warning. A
+        ``Fit`` is taken as it was fitted.
     var_name : str, optional
         The posteriors' observed variable, if there are several.
     max_share : float, default 0.3
         The largest share of the cases that ``flips`` may hold.
     cutoff : float, str or rule from ``pmi.cutoffs``, default ``MeanPlusSD(3.5)``
         On the size of ``difference``.
+    random_seed, executor, progressbar
+        As for ``loo``.
 
     Returns
     -------
@@ -246,6 +283,7 @@ def comparison_influence(
     rule = as_rule(cutoff, MeanPlusSD())
     if isinstance(a, Fit) != isinstance(b, Fit):
         raise InputError("Compare two fits or two posteriors, not one of each.")
+    groups = {}
     if isinstance(a, Fit):
         if models is not None:
             raise InputError("models= goes with two posteriors. A Fit has its own: leave it out.")
@@ -260,13 +298,15 @@ def comparison_influence(
         lead = getattr(b, criterion) - getattr(a, criterion)
         names = [str(getattr(fit, "family", "")) for fit in (a, b)]
     else:
-        first, second, order, caveats = _two_posteriors((a, b), models, var_name, by, integrate)
-        units = first.units
-        (elpd_a, notes_a), (elpd_b, notes_b) = _elpd(first), _elpd(second)
-        caveats += [influence_notes.of_a_side("a", note) for note in notes_a]
-        caveats += [influence_notes.of_a_side("b", note) for note in notes_b]
-        difference, criterion, names = elpd_a - elpd_b[order], "elpd_loo", ["", ""]
+        posteriors = _two_posteriors((a, b), models, var_name, integrate)
+        given = by, integrate, random_seed, Runner(executor, progressbar)
+        units, (first, second), _, _, caveats = pointwise(
+            posteriors, *given, influence_notes.of_a_side
+        )
+        difference, criterion, names = first - second, "elpd_loo", ["", ""]
         lead = difference.sum()
+        if by is None:
+            groups = by_groupings(list(posteriors.values()), pd.Series(difference, units.labels))
 
     sign = 1.0 if lead >= 0 else -1.0
     limit = int(max_share * np.count_nonzero(units.counted) + 1e-9)
@@ -288,6 +328,9 @@ def comparison_influence(
         difference=units.array(difference, "difference"),
         winner="a" if sign > 0 else "b",
         margin=float(abs(lead)),
+        # The information criteria are on twice the scale of a log-likelihood.
+        se=standard_error(difference[units.counted]) * (2 if isinstance(a, Fit) else 1),
+        groups=groups,
         criterion=criterion,
         flips=flips,
         confirmed=isinstance(a, Fit) and bool(flips),

@@ -95,3 +95,41 @@ def as_native(tree: xr.DataTree) -> Any:
         return tree
     groups = {name: group.to_dataset() for name, group in tree.children.items()}
     return arviz.InferenceData(attrs=tree.attrs, **groups)
+
+
+def _is_older_arviz() -> bool:
+    import arviz
+
+    return int(arviz.__version__.split(".")[0]) < 1
+
+
+def arviz_psis(terms: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.ndarray]:
+    """ArviZ's own log weights (draws × columns) for leaving out each term, and Pareto k."""
+    import arviz
+    from arviz_stats.base import array_stats
+
+    rows = np.ascontiguousarray(terms.T)
+    with np.errstate(all="ignore"):
+        if _is_older_arviz():
+            log_weights, shapes = arviz.psislw(-rows, efficiency)
+        else:
+            log_weights, shapes = array_stats.psislw(rows, efficiency)
+    return log_weights.T, shapes
+
+
+def elpd_data(
+    elpd_i: xr.DataArray, pareto_k: xr.DataArray, se: float, p: float, n_samples: int, good_k: float
+) -> Any:
+    """What the installed `az.loo` returns."""
+    elpd, warning = float(elpd_i.sum()), bool((pareto_k > good_k).any())
+    sizes = {"n_samples": n_samples, "n_data_points": elpd_i.size, "warning": warning}
+    rest = {"pareto_k": pareto_k, "scale": "log", "good_k": good_k}
+    if _is_older_arviz():
+        fields = {"elpd_loo": elpd, "se": se, "p_loo": p, **sizes, "loo_i": elpd_i.rename("loo_i")}
+        fields |= rest
+        return import_module("arviz").ELPDData(data=list(fields.values()), index=list(fields))
+    utils = import_module("arviz_stats.utils")
+    fields = {"elpd": elpd, "se": se, "p": p, **sizes, "elpd_i": elpd_i, **rest}
+    if hasattr(utils, "ELPDDataLOO"):
+        return utils.ELPDDataLOO(**fields)
+    return utils.ELPDData(kind="loo", **fields)

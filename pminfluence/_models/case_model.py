@@ -88,6 +88,12 @@ class CaseModel:
             return self.objective.case_logliks(points)
         return self.graph.terms_of_rows(points, self.objective.y, self.objective.rows[cases])
 
+    def term_of(self, points: Array, kept: Array) -> Array:
+        """The log-likelihood of the cases that are not kept, given the others."""
+        is_gone = kept == 0
+        parts = [self.log_likelihood(points[run])[:, is_gone] for run in self._runs(points)]
+        return np.vstack(parts).sum(axis=1)
+
     def terms(self, points: Array) -> tuple[Array, Array, list[Array]]:
         """The cases' log-likelihoods, the rest of the likelihood, and each variable's priors."""
         cases, rest, *priors = self.graph.density_terms(points, self.objective.y)
@@ -158,6 +164,9 @@ class FieldCaseModel(CaseModel):
     def log_likelihood(self, points: Array, cases: Array | None = None) -> Array:
         terms = self.objective.case_logliks(points)
         return terms if cases is None else terms[:, cases]
+
+    def term_of(self, points: Array, kept: Array) -> Array:
+        return self.objective.gap_terms(points, kept)
 
     def logp(self, points: Array, weights: Array) -> Array:
         whole = np.hstack(self.graph.density_terms(points, self.objective.y)).sum(axis=1)

@@ -1,11 +1,47 @@
-"""One set of weights for samples that were drawn under several powers of a unit's likelihood."""
+"""Bridge sampling between samples that were drawn under several powers of a unit's likelihood."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from pminfluence._core.types import Array
+
+_BATCHES = 16
+"""For the error. States come chain after chain, so a batch is a whole chain or several."""
+
+
+class Bridge(NamedTuple):
+    log_ratio: float
+    low_error: float
+    high_error: float
+    """The Monte Carlo errors that come from each of the two samples."""
+
+
+def bridged(low: Array, high: Array) -> Bridge:
+    """log(Z₁ / Z₀), from log(p₁ / p₀) in a sample of each (Bennett 1976; Meng and Wong 1996).
+
+    It is the c at which both samples agree on their overlap: E₀ expit(ℓ − c) = E₁ expit(c − ℓ).
+    """
+
+    def overlaps(c: float) -> tuple[Array, Array]:
+        return special.log_expit(low - c), special.log_expit(c - high)
+
+    def excess(c: float) -> float:
+        first, second = (special.logsumexp(logs) - np.log(len(logs)) for logs in overlaps(c))
+        return float(first - second)
+
+    ends = min(np.median(low), high.min()) - 50, max(low.max(), high.max()) + 50
+    log_ratio = optimize.brentq(excess, *ends, maxiter=2000)
+    errors = []
+    for logs in overlaps(log_ratio):
+        shares = np.exp(logs - logs.max())
+        means = np.array([batch.mean() for batch in np.array_split(shares, _BATCHES)])
+        # Samples that hardly meet can't show their own error, which then goes by how far apart.
+        gap = max(-np.log(shares.sum()) - logs.max(), 0.0)
+        errors.append(float(means.std(ddof=1) / np.sqrt(_BATCHES) / means.mean() + gap))
+    return Bridge(float(log_ratio), *errors)
 
 
 def pooled_log_weights(terms: Sequence[Array], powers: Sequence[float]) -> Array:

@@ -21,8 +21,8 @@ from pminfluence._core.types import Array, Seed
 from pminfluence._posterior.claim_quantities import PROBABILITY, Claim, read_claim
 from pminfluence._posterior.draws import deletion_draws
 from pminfluence._posterior.monte_carlo import unreliable_k
-from pminfluence._posterior.moves import FAR, Moves, reweighted
-from pminfluence._posterior.priors import prior_draws, prior_moves
+from pminfluence._posterior.moves import Moves, reweighted
+from pminfluence._posterior.priors import NOTABLE_MOVE, prior_draws, prior_moves
 from pminfluence._posterior.quantities import Choice
 from pminfluence._posterior.reading import read_question
 from pminfluence._posterior.removal import Remover
@@ -137,9 +137,8 @@ class ClaimJudge:
             with optional(caveats, posterior_notes.priors_unchecked):
                 found = prior_moves(judged, prior_draws(judged), self.rng, self.runner, self.budget)
                 # A prior that hardly moves the claim is no reason to doubt it.
-                caveats += found.caveats * bool(
-                    found.sizes[found.is_unsettled].max(initial=0) > FAR / 2
-                )
+                if (found.sizes[found.is_unsettled] > NOTABLE_MOVE).any():
+                    caveats += found.caveats
                 return pd.Series(_probabilities(found), found.draws.units.labels)
         return pd.Series(dtype=float)
 

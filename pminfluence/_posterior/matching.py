@@ -161,13 +161,22 @@ class Matcher:
             moved = self._placed(self.points, deviates, frame)
             found = self._weighted(moved, self._values, kept, self._efficiency)
             volume = np.linalg.slogdet(frame.axes)[1] - np.linalg.slogdet(whole.axes)[1]
-            log_ratio, rng = found.log_ratio + volume, np.random.default_rng(seed)
+            found = found._replace(log_ratio=found.log_ratio + volume)
+            rng = np.random.default_rng(seed)
             for _ in range(2 if self.model.is_continuous.all() else 0):
                 if found.pareto_k <= GOOD_K:
                     break
-                fresh = self._afresh(found, frame, kept, rng)
-                found = fresh if fresh.pareto_k < found.pareto_k else found
-        return found._replace(log_ratio=log_ratio)
+                if (fresh := self._afresh(found, frame, kept, rng)).pareto_k < found.pareto_k:
+                    found = fresh._replace(log_ratio=fresh.log_ratio - self._log_evidence)
+        return found
+
+    @cached_property
+    def _log_evidence(self) -> float:
+        """With all the cases."""
+        assert self.whole_frame
+        even = Weighted(self.points, np.full(len(self.points), -np.log(len(self.points))), 0.0, 0.0)
+        rng = np.random.default_rng(0)
+        return self._afresh(even, self.whole_frame, self._everyone, rng).log_ratio
 
     def _afresh(
         self,
@@ -176,7 +185,10 @@ class Matcher:
         kept: Array,
         rng: np.random.Generator,
     ) -> Weighted:
-        """From a Student law: the cases may have given the draws a shape that is now gone."""
+        """From a Student law: the cases may have given the draws a shape that is now gone.
+
+        Its `log_ratio` is the log of the evidence itself.
+        """
         continuous, weights = best.points[:, self.model.is_continuous], np.exp(best.log_weights)
         if 1 / np.sum(weights**2) > 20 * continuous.shape[1]:
             with contextlib.suppress(np.linalg.LinAlgError):
@@ -185,7 +197,8 @@ class Matcher:
         law = stats.multivariate_t(np.zeros(continuous.shape[1]), df=3 + continuous.shape[1] / 2)
         deviates = law.rvs(len(continuous), rng).reshape(continuous.shape)
         moved = self._placed(self.points, deviates, frame)
-        return self._weighted(moved, law.logpdf(deviates), kept, 1.0)
+        proposal = law.logpdf(deviates) - np.linalg.slogdet(frame.axes)[1]
+        return self._weighted(moved, proposal, kept, 1.0)
 
     def _weighted(self, moved: Array, proposal: Array, kept: Array, efficiency: float) -> Weighted:
         ratios = self.model.logp(moved, kept) - proposal

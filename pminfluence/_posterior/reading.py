@@ -111,17 +111,20 @@ def read_posterior(
     return found
 
 
-def read_question(idata: Any, model: Any, var_name: Any = None, data: Any = None) -> Posterior:
+def read_question(
+    idata: Any, model: Any, var_name: Any = None, data: Any = None, integrate: Any = "auto"
+) -> Posterior:
     """As `diagnose` reads them, so that a report's figures can be followed up."""
     if is_posterior(model) and not is_posterior(idata):
         idata, model = model, idata
     if not is_model(model) and not isinstance(model, Fit) and (held := held_by(model)):
         model = held[0]
     if not is_model(model):
-        return read_posterior(idata, model, var_name, None, data)
+        is_default = isinstance(integrate, str) and integrate == "auto"
+        return read_posterior(idata, model, var_name, None if is_default else integrate, data)
     tree = aligned_draws(idata)
     source = read_source(model, tree, data)
-    return read_posterior(tree, source, source.all_observed(var_name), "auto")
+    return read_posterior(tree, source, source.all_observed(var_name), integrate)
 
 
 def _check_draws(values: Array) -> None:

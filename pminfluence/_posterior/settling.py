@@ -117,7 +117,7 @@ class Settler:
         return self.draws.model.suits_chains
 
     def settle(
-        self, found: Moves, places: Array, least_size: Array | float, match: bool = False
+        self, found: Moves, places: Array, least_size: Array | float, by_matching: bool = False
     ) -> None:
         """The likeliest drivers first, as far as the budget goes. The others stay unsettled."""
         urgency = (np.abs(found.moves) + 2 * found.summary.mcse).max(axis=1)[places]
@@ -126,7 +126,7 @@ class Settler:
         found.is_unsettled[places] = True
         stopping_rules = [StoppingRule(self.quantities.is_light, size) for size in sizes]
         for place, result in zip(
-            places, self.without(found.chosen[places, None], stopping_rules, match)
+            places, self.without(found.chosen[places, None], stopping_rules, by_matching)
         ):
             if result is None or (
                 not result.is_settled and _weights_do_better(found, place, result)
@@ -151,10 +151,10 @@ class Settler:
                 found.effective_sizes[place] = result.effective_size
 
     def without(
-        self, sets: Any, stopping_rules: list[StoppingRule], match: bool = False
+        self, sets: Any, stopping_rules: list[StoppingRule], by_matching: bool = False
     ) -> list[DeletedPosterior | None]:
         """None for each set of units that the budget or the time limit didn't reach."""
-        if match or not self.by_chains:
+        if by_matching or not self.by_chains:
             return self._matched(sets)
         runs = zip(self.chains(sets, stopping_rules), stopping_rules)
         return [self._of_run(run, stopping_rule) if run else None for run, stopping_rule in runs]
@@ -253,7 +253,7 @@ class Settler:
             tasks = [
                 (self.draws.kept_without(members), seed) for members, seed in zip(sets[run], seeds)
             ]
-            matched = self.runner.map(_match, matcher, tasks, "Matching draws")
+            matched = self.runner.map(match, matcher, tasks, "Matching draws")
             found += [
                 result and self._of_matched(result, measure(result.points)) for result in matched
             ]
@@ -313,7 +313,7 @@ def _weights_do_better(found: Moves, place: int, other: DeletedPosterior) -> boo
     return is_reliable and found.summary.mcse[place].max() < other.summary.mcse.max()
 
 
-def _match(matcher: Matcher, task: tuple[Array, int]) -> Weighted | None:
+def match(matcher: Matcher, task: tuple[Array, int]) -> Weighted | None:
     return matcher.without(*task)
 
 

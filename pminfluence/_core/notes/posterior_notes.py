@@ -147,6 +147,20 @@ def needs_derived_quantities() -> str:
 
 
 @Code
+def needs_integration() -> str:
+    return "Pass integrate='auto'."
+
+
+@Code
+def elpd_unreliable(noun: str, units: Items, limit: float, remedy: Note | None) -> str:
+    otherwise = "Neither short chains nor sampling again could settle that."
+    return (
+        f"Pareto k is above {limit:.2g} for {named(noun, units)}, whose elpd is therefore "
+        f"unreliable, and likely too high. {remedy or otherwise}"
+    )
+
+
+@Code
 def needs_method_auto() -> str:
     return "Use method='auto'."
 
