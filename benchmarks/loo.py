@@ -1,6 +1,6 @@
 """python benchmarks/loo.py [NAME[:GROUPING] ...]: `pmi.loo` against refits, and `az.loo` beside it.
 
-The truth takes PSIS where ArviZ's Pareto k is below 0.6, and a refit by nutpie for every other unit.
+The truth takes PSIS where ArviZ's Pareto k is below 0.6, and a refit by nutpie for the rest.
 The refits share one compiled model, so they are quicker than those of `az.reloo`.
 """
 
@@ -72,7 +72,9 @@ def one(label: str) -> None:
         part = pmi.diagnose(model, idata, at_mode=False, progressbar=False).groups[by]
         members = np.array([part.rows_of(group) for group in part.table.index], float)
     summed = xr.DataArray(terms.values @ members.T, dims=["chain", "draw", "unit"])
-    idata["log_likelihood"] = xr.Dataset({"y": summed}, idata["posterior"][["chain", "draw"]].coords)
+    idata["log_likelihood"] = xr.Dataset(
+        {"y": summed}, idata["posterior"][["chain", "draw"]].coords
+    )
     theirs = az.loo(idata, pointwise=True)
 
     truth, times = theirs.elpd_i.values.copy(), []
@@ -80,7 +82,9 @@ def one(label: str) -> None:
     for unit in np.flatnonzero(theirs.pareto_k.values > 0.6):
         start = time.process_time()
         options = {"chains": 4, "cores": 1, "seed": 1, "target_accept": 0.9, "progress_bar": False}
-        drawn = nutpie.sample(compiled.with_data(gone=members[unit]), draws=1000 * LONGER, **options)
+        drawn = nutpie.sample(
+            compiled.with_data(gone=members[unit]), draws=1000 * LONGER, **options
+        )
         times.append((time.process_time() - start) * 2 / (1 + LONGER))
         logs = drawn["posterior"]["left_out"].values
         truth[unit] = special.logsumexp(logs) - np.log(logs.size)
@@ -96,6 +100,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable(logging.ERROR)
     counts = "High k in `az.loo`", "Recomputed by us"
-    heading("Analysis", "elpd by refits", "Our error", "`az.loo`'s", *counts, "Ours (s)", "Refits (s)")
+    heading(
+        "Analysis", "elpd by refits", "Our error", "`az.loo`'s", *counts, "Ours (s)", "Refits (s)"
+    )
     for label in sys.argv[1:] or USUAL:
         one(label)

@@ -92,6 +92,8 @@ def main() -> None:
 @click.option("--quantity", metavar="NAME", multiple=True, help="Judge by this posterior variable.")
 @click.option("--claim", metavar="TEXT", help="Say what this rests on, like 'b > 0.5'.")
 @click.option("--probability", metavar="P", type=float, help="That the claim must reach (0.95).")
+@click.option("--without", metavar="LABEL", multiple=True, help="Print the estimates without it.")
+@click.option("--among", metavar="GROUPING", help="The labels of --without are of its groups.")
 @click.option("--details", is_flag=True, help="Print all that was found.")
 @click.option("--markdown", is_flag=True, help="Print the report as Markdown.")
 @click.option("--netcdf", metavar="OUT", help="Store the report, for pmi.read_report.")

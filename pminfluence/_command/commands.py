@@ -12,11 +12,11 @@ import xarray as xr
 from pminfluence._command.console import show
 from pminfluence._command.executors import executor_for
 from pminfluence._conclusions import comparison
-from pminfluence._core.checks import check_share
+from pminfluence._core.checks import check_choice, check_share
 from pminfluence._core.errors import InputError
 from pminfluence._core.layout import text_table, wrapped
 from pminfluence._core.notes.note import quietly, warned
-from pminfluence._core.wording import listing, named, quoted
+from pminfluence._core.wording import listing, named, printable, quoted
 from pminfluence._data import frames
 from pminfluence._data.bundled import SOURCES, load_dataset
 from pminfluence._data.posterior_trees import opened
@@ -25,7 +25,7 @@ from pminfluence._regression.fit import from_arguments
 from pminfluence._report import exports
 from pminfluence._report.diagnose import diagnose as make_report
 from pminfluence._report.files import write_whole
-from pminfluence._report.report import printed
+from pminfluence._report.report import Report, made_by, printed
 from pminfluence._results.verdict import as_rule
 from pminfluence._tables.reader import labelled_by, read_table
 from pminfluence.families._parse import as_family
@@ -33,6 +33,10 @@ from pminfluence.families._parse import as_family
 Options = dict[str, Any]
 _NETCDF = (".nc", ".nc4", ".netcdf", ".h5", ".hdf5")
 _USUAL = {"family": "normal", "method": "ml"}
+_NOT_OF_THE_REPORT = (
+    *("html", "csv", "netcdf", "json", "details", "markdown", "without", "among", "jobs"),
+    "scheduler",
+)
 _OF_A_REGRESSION = (
     *("left", "right", "censoring", "censored", "upper", "restrict", "scale_by", "weights"),
     *("precision", "id", "posterior", "sep", "decimal", "encoding", "sheet", "text", "missing"),
@@ -65,6 +69,7 @@ def diagnose(options: Options, check_interrupt: Callable[[], None]) -> None:
             idata = _sample(fit, options, check_interrupt)
             report = make_report(fit, idata, executor=executor, **given)
     check_interrupt()
+    report = made_by(report, _command_line(options))
     if options["html"]:
         report.to_html(options["html"])
     if options["csv"]:
@@ -74,8 +79,36 @@ def diagnose(options: Options, check_interrupt: Callable[[], None]) -> None:
     forms = {"json": report.to_json, "details": report.details, "markdown": report.to_markdown}
     if chosen := next((form for flag, form in forms.items() if options[flag]), None):
         show(chosen())
+    elif options["without"]:
+        show(text_table(_without(report, options["among"], options["without"]), blank=True))
     else:
         show(printed(report, "--details"))
+
+
+def _command_line(options: Options) -> list[str]:
+    """That makes the same report, and writes nothing."""
+    words = ["pminfluence", "diagnose", *filter(None, [options["file"], options["formula"]])]
+    usual = _USUAL | {"cutoff": "calibrated", "seed": 0}
+    for name, given in sorted(options.items()):
+        if name not in ("file", "formula", *_NOT_OF_THE_REPORT) and given != usual.get(name):
+            flag, values = (
+                f"--{name.replace('_', '-')}",
+                given if isinstance(given, tuple) else [given],
+            )
+            words += [
+                flag if value is True else f"{flag}={value}"
+                for value in values
+                if value is not False
+            ]
+    return words
+
+
+def _without(report: Report, grouping: str | None, texts: tuple[str, ...]) -> pd.DataFrame:
+    if grouping is not None:
+        check_choice("grouping", grouping, report.groups)
+        report = report.groups[grouping]
+    labels = {printable(label): label for label in report.table.index}
+    return report.estimates_without([labels.get(text, text) for text in texts]).rename_axis(None)
 
 
 def compare(options: Options, check_interrupt: Callable[[], None]) -> None:

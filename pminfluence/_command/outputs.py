@@ -21,8 +21,10 @@ def check_outputs(options: dict[str, Any]) -> None:
         check_writable(path)
     if len({Path(path).expanduser().resolve() for path in paths}) < len(paths):
         raise InputError("Two outputs name the same file. Give each its own.")
-    if sum(bool(options.get(name)) for name in ("json", "details", "markdown")) > 1:
-        raise InputError("--json, --details and --markdown each print the report. Choose one.")
+    if sum(bool(options.get(name)) for name in ("json", "details", "markdown", "without")) > 1:
+        raise InputError("Choose one of --json, --details, --markdown and --without.")
+    if options.get("among") and not options["without"]:
+        raise InputError("--among says what the labels of --without are. Add that.")
 
 
 def _is_input(path: Path, file: str) -> bool:

@@ -42,8 +42,12 @@ def data_text(value: object) -> str:
     """A user's own value, with all its digits."""
     if isinstance(value, bool | np.bool_):
         return str(value)
-    text = cell_text(value, blank=True)
-    return f"{value:.12g}" if isinstance(value, float) and text else text
+    if isinstance(value, float | np.floating) and np.isfinite(value):
+        if value % 1 == 0 and abs(value) < 1e21:
+            return str(int(value))
+        # A float32 prints as the shortest text that gives it again, which is what was typed.
+        return f"{value:.15g}" if isinstance(value, float) else str(value)
+    return cell_text(value, blank=True)
 
 
 def text_table(

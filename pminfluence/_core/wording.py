@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Collection, Iterable, Sized
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any, SupportsIndex
 
 Items = Collection[Any]
@@ -24,6 +24,30 @@ def printable(value: object) -> str:
 def clipped(value: object, longest: int) -> str:
     text = printable(value)
     return text if len(text) <= longest else f"{text[: longest - 1]}…"
+
+
+def told_apart(labels: Iterable[Any], longest: int) -> list[str]:
+    """Short forms of labels, less the start and the end that all the long ones share."""
+    texts = [printable(label) for label in labels]
+    long = {text for text in texts if len(text) > longest}
+    if len(long) < 2:
+        return [clipped(text, longest) for text in texts]
+    start = _shared_start(long)
+    end = _shared_start([text[start:][::-1] for text in long])
+
+    def short(text: str) -> str:
+        middle = text[max(min(start, len(text) - end - longest + 2), 0) : len(text) - end]
+        lead = "" if text.startswith(middle) else "…"
+        if len(middle) > longest:
+            middle = f"{middle[: longest // 2 - 1]}…{middle[-(longest // 2 - 1) :]}"
+        return f"{lead}{middle}{'…' * bool(end)}"
+
+    return [short(text) if text in long else text for text in texts]
+
+
+def _shared_start(texts: Collection[str]) -> int:
+    pairs = zip(min(texts), max(texts))
+    return sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], pairs))
 
 
 _BIDI = frozenset(map(chr, [*range(0x202A, 0x202F), *range(0x2066, 0x206A)]))

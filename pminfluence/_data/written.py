@@ -53,6 +53,18 @@ def missing_words(table: pd.DataFrame, name: object) -> list[str]:
     return _recorded(table, name).get("missing", [])
 
 
+def record_padding(table: pd.DataFrame, name: str, cells: pd.Series) -> None:
+    """Of codes such as 01234, which are all of one length."""
+    is_even = all(some.str.len().nunique() == 1 for some in (cells[:100], cells))
+    if is_even and cells.str.fullmatch(r"0\d+").any():
+        entry = _recorded(table, name) | {"width": len(cells.iloc[0])}
+        table.attrs[KEY] = {**table.attrs.get(KEY, {}), name: json.dumps(entry)}
+
+
+def padded_width(table: pd.DataFrame, name: object) -> int:
+    return _recorded(table, name).get("width", 0)
+
+
 def as_text(values: pd.Series) -> pd.Series:
     """A whole number has no decimal point, though a gap made it a float."""
 

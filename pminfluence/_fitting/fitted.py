@@ -70,10 +70,6 @@ class Fitted(ObservedModel):
     def parameter_groups(self) -> dict[str, Sequence[str]]:
         return {"coefficients": list(self.names), "scale": [], "shape": []}
 
-    def other_columns(self) -> pd.DataFrame:
-        """The columns of the user's table that the model doesn't use."""
-        return self.table.iloc[:, :0]
-
 
 def estimates_of(fitted: Fitted) -> pd.DataFrame:
     return pd.DataFrame({"estimate": fitted.params, "se": fitted.se})

@@ -52,6 +52,10 @@ class ObservedModel(ABC):
         """What the model knows of each case but its response, by position."""
         return self.table.drop(columns=self.response_name, errors="ignore").reset_index(drop=True)
 
+    def other_columns(self) -> pd.DataFrame:
+        """The columns of the user's table that the model doesn't use."""
+        return self.table.iloc[:, :0]
+
     def responses(self) -> Responses:
         """What must be the same in two models whose likelihoods are compared."""
         return Responses(self.labels, self.observed(), None)

@@ -7,7 +7,6 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pminfluence._core.errors import FitError, InputError
@@ -27,7 +26,6 @@ from pminfluence._models.field_objective import FieldObjective
 from pminfluence._models.objective import ModelObjective
 from pminfluence._models.observed import PymcModel
 from pminfluence._models.parts import is_bounded
-from pminfluence._models.predictors import columns_behind
 from pminfluence._models.response import is_limited, is_shape_of
 from pminfluence._models.search import find_mode, held_caveats
 
@@ -142,13 +140,6 @@ class FittedModel(PymcModel, Predicts, Samples):
             group = "scale" if scale and is_shape else "shape" if is_shape else "coefficients"
             groups[group] += islice(names, int(np.prod(shape)))
         return dict(groups)
-
-    def other_columns(self) -> pd.DataFrame:
-        table = self.table
-        responses = columns_behind(list(self.observed().T), table)
-        return table.drop(
-            columns=[*self._predictors, *responses, self._cases.name], errors="ignore"
-        )
 
     def description(self) -> list[str]:
         kind = "PyMC" if self._cases.source.table is None else "Bambi"

@@ -199,6 +199,13 @@ class PymcModel(HasCovariates, HasPosterior):
     def predictors(self) -> pd.DataFrame:
         return self._predictors
 
+    def other_columns(self) -> pd.DataFrame:
+        table = self.table
+        responses = columns_behind(list(self.observed().T), table)
+        return table.drop(
+            columns=[*self._predictors, *responses, self._cases.name], errors="ignore"
+        )
+
     def motion(self, covariate: str) -> Any:
         return self._cases.motion(covariate, self._objective.rows)
 

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.dates import AutoDateLocator, date2num, num2date
 
 from pminfluence._core.types import Array
-from pminfluence._core.wording import printable
+from pminfluence._core.wording import printable, told_apart
 from pminfluence._data import frames
 
 Ticks = tuple[Array, list[str]]
@@ -27,8 +27,8 @@ def axis_places(axis: pd.Series, most: int = 6) -> tuple[Array, Ticks | None]:
         texts = [date.year if is_yearly else pd.Timestamp(date).round("ms") for date in dates]
         return date2num(times.to_numpy()), (np.array(ticks), [printable(text) for text in texts])
     codes, levels = pd.factorize(axis, sort=not axis.is_unique)
-    names = [printable(level)[:16] for level in levels[: most * 2]]
+    names = told_apart(levels[: most * 2], 16)
     count = most * 2 if sum(map(len, names)) < 8 * most + 2 else most - 1
     ticks = np.unique(np.linspace(0, len(levels) - 1, min(len(levels), count)).round()).astype(int)
-    texts = [printable(level)[:16] for level in levels[ticks]]
+    texts = told_apart(levels[ticks], 16)
     return np.where(codes < 0, np.nan, codes), (ticks, texts)

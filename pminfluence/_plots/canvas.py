@@ -15,7 +15,7 @@ from arviz_plots import PlotCollection
 from pminfluence._core.checks import check_choice
 from pminfluence._core.errors import InputError
 from pminfluence._core.types import Array
-from pminfluence._core.wording import clipped, printable
+from pminfluence._core.wording import printable, told_apart
 from pminfluence._plots.placement import label_places, thinned
 
 _MOST_LABELS = 20
@@ -140,7 +140,7 @@ class Panel:
         self, x: Array, y: Array, chosen: Array, texts: Sequence[Any], colours: Any = None
     ) -> None:
         """Names the chosen points, which come most important first."""
-        names = [clipped(text, _LONGEST_LABEL) for text in texts[:_MOST_LABELS]]
+        names = told_apart(texts[:_MOST_LABELS], _LONGEST_LABEL)
         places = label_places(x, y, chosen[:_MOST_LABELS], [len(name) for name in names], self.room)
         for i, (name, (across, up, side)) in enumerate(zip(names, places)):
             style = {} if colours is None else {"color": self.canvas.colour(colours[i])}

@@ -11,7 +11,7 @@ from pminfluence._core.checks import check_choice
 from pminfluence._core.errors import InputError
 from pminfluence._core.threads import keeps_settings
 from pminfluence._core.types import Array
-from pminfluence._core.wording import clipped
+from pminfluence._core.wording import told_apart
 from pminfluence._mode.drivers import move_sizes
 from pminfluence._plots.canvas import CASE_VISUALS, Canvas, Panel
 from pminfluence._results.result import CaseResult, result_table
@@ -74,7 +74,7 @@ def plot_deletion(
         columns = intervals.index.get_indexer(names)
     sizes = move_sizes(moves[:, columns])
     rows = largest(sizes, _MOST_CASES)
-    texts = ["all", *(f"without {clipped(label, 20)}" for label in sheet.units.labels[rows])]
+    texts = ["all", *(f"without {label}" for label in told_apart(sheet.units.labels[rows], 20))]
     names = [*CASE_VISUALS, "estimate", "interval", "reference", "moves"]
     canvas = Canvas(len(columns), names, plot_collection, backend, visuals, pc_kwargs, (6.0, 3.2))
     for panel, j in zip(canvas.panels, columns):

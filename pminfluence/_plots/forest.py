@@ -9,7 +9,7 @@ from pminfluence._core.arrays import largest
 from pminfluence._core.checks import check_choice
 from pminfluence._core.errors import InputError
 from pminfluence._core.threads import keeps_settings
-from pminfluence._core.wording import clipped
+from pminfluence._core.wording import told_apart
 from pminfluence._plots.canvas import Canvas
 from pminfluence._posterior.deletion import PosteriorDeletion
 from pminfluence._results.intervals import Interval, intervals_text
@@ -98,7 +98,7 @@ def plot_forest(
     panel.points("flagged", means[is_set_off], levels[is_set_off], colour=1)
 
     is_prior, noun = table.units.noun == "prior", table.units.noun
-    labels = [clipped(label, 28) for label in table.units.labels[shown]]
+    labels = told_apart(table.units.labels[shown], 28)
     panel.ticks("y", levels, ["as fitted" if is_prior else "all the data", *labels])
     title = "With each prior changed" if is_prior else f"Without each {noun}"
     if len(shown) < len(each):

@@ -47,23 +47,26 @@ class _Proposal(NamedTuple):
     """So many of the first may pass the bar without the others."""
 
 
-def _by_weights(
-    quantities: Quantities, draws: Draws, j: int, sets: Sequence[Sequence[int]]
+def by_weights(
+    quantities: Quantities, draws: Draws, chosen: Array, sets: Sequence[Sequence[int]]
 ) -> list[DeletedPosterior]:
-    """For one quantity. Each is settled if its weights are good, and enough for a quantile."""
-    if draws.auxiliary and quantities.involving(draws.auxiliary.effects)[j]:
+    """For the chosen quantities; the others' figures are NaN. Each set is settled if its weights
+    are good, and enough for a quantile.
+    """
+    if draws.auxiliary and quantities.involving(draws.auxiliary.effects)[chosen].any():
         draws = draws.given_effects()
     totals = np.column_stack([draws.columns(members).sum(axis=1, dtype=float) for members in sets])
     log_weights, shapes = leave_out_weights(totals - totals.mean(axis=0), draws.efficiency)
     values = quantities.standard[draws.used]
-    weighting = Weighting(values[:, [j]], draws, quantities.is_light[[j]])
+    weighting = Weighting(values[:, chosen], draws, quantities.is_light[chosen])
     summary, shapes, shares = weighting.of(log_weights, shapes)
     sizes, found = shares * weighting.effective_size, []
     for i, units in enumerate(sets):
         is_good = shapes[i] <= unreliable_k(len(values)) and (draws.add_up or len(units) == 1)
         is_good &= sizes[i] >= min(SIZE_FOR_QUANTILES, weighting.effective_size / 3)
-        unit_summary = Summary(*(np.full(values.shape[1], part[i, 0]) for part in summary))
-        given = unit_summary, None, sizes[i]
+        figures = np.full((len(summary), values.shape[1]), np.nan)
+        figures[:, chosen] = [part[i] for part in summary]
+        given = Summary(*figures), None, sizes[i]
         found.append(DeletedPosterior(*given, "psis", bool(is_good), shapes[i]))
     return found
 
@@ -153,7 +156,7 @@ def find_flips(found: Moves, settler: Settler | None, chosen: Array, most: int) 
             order[: size + 1].tolist()
             for size in np.flatnonzero(_SHORTFALL * np.cumsum(falls[order]) >= claim.margin)
         ]
-        results = _by_weights(judged, found.draws, claim.quantity, sets) if sets else []
+        results = by_weights(judged, found.draws, np.array([claim.quantity]), sets) if sets else []
         for units, outcome in zip(sets, results):
             if len(units) == 1 and found.methods[units[0]] != "psis":
                 summary = Summary(*(part[units[0]] for part in found.summary))

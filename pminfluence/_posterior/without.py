@@ -10,7 +10,7 @@ import xarray as xr
 from pminfluence._core.budget import Budget
 from pminfluence._core.errors import FitError, InputError
 from pminfluence._core.notes import posterior_notes
-from pminfluence._core.notes.note import warned
+from pminfluence._core.notes.note import warn, warned
 from pminfluence._core.runner import Runner, generator
 from pminfluence._core.threads import keeps_settings
 from pminfluence._core.types import Seed
@@ -19,9 +19,15 @@ from pminfluence._data.posterior_trees import is_posterior
 from pminfluence._models.variables import derived_names
 from pminfluence._posterior.chains import StoppingRule
 from pminfluence._posterior.draws import deletion_draws
-from pminfluence._posterior.quantities import usual_quantities
+from pminfluence._posterior.quantities import Quantities, usual_quantities
 from pminfluence._posterior.reading import Posterior, read_question
-from pminfluence._posterior.settling import SIZE_FOR_INTERVALS, DeletedPosterior, Settler, obstacle
+from pminfluence._posterior.sets import by_weights
+from pminfluence._posterior.settling import (
+    SIZE_FOR_INTERVALS,
+    DeletedPosterior,
+    obstacle,
+    settler_for,
+)
 from pminfluence._results.units import Units
 
 
@@ -89,18 +95,32 @@ def tree_without(
     chosen = np.unique(locate(units.labels, cases)).tolist()
     if not chosen:
         raise InputError("cases is empty. Give at least one label.")
-    judged, budget = usual_quantities(posterior, units.are_groups), Budget()
+    judged = usual_quantities(posterior, units.are_groups)
     if remedy := obstacle(judged):
         raise InputError(f"New draws need the model's own. {remedy}")
-    draws = deletion_draws(posterior, units, judged.values, judged.names, budget)
-    settler = Settler(judged, draws, rng, runner, budget)
+    found = deleted_posterior(judged, units, chosen, rng, runner)
+    return xr.DataTree.from_dict({"posterior": _as_dataset(posterior, found)})
+
+
+def deleted_posterior(
+    judged: Quantities, units: Units, chosen: list[int], rng: np.random.Generator, runner: Runner
+) -> DeletedPosterior:
+    """Without all those units: by chains, by sampling again, or with no model by weights."""
+    draws = deletion_draws(judged.posterior, units, judged.values, judged.names, Budget())
+    if not (settler := settler_for(judged, draws, rng, runner, Budget())):
+        (weighted,) = by_weights(judged, draws, np.arange(len(judged.names)), [chosen])
+        if not weighted.is_settled:
+            warn(
+                posterior_notes.unreliable_moves(units.noun, units.labels[chosen], obstacle(judged))
+            )
+        return weighted
     (found,) = settler.without([chosen], [StoppingRule(judged.is_light, SIZE_FOR_INTERVALS)])
     if found is None or not found.is_settled:
         (found,), caveats = settler.sampled_again([chosen])
         if found is None:
             raise FitError(" ".join(map(str, caveats)))
         warned(caveats)
-    return xr.DataTree.from_dict({"posterior": _as_dataset(posterior, found)})
+    return found
 
 
 def _as_dataset(posterior: Posterior, found: DeletedPosterior) -> xr.Dataset:

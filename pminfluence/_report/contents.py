@@ -1,6 +1,7 @@
 """All that a report shows and stores, as plain data."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +13,13 @@ from pminfluence._core.arrays import largest
 from pminfluence._core.notes import report_notes
 from pminfluence._core.notes.note import Note, quietly, worded
 from pminfluence._core.types import Array
-from pminfluence._core.wording import printable
+from pminfluence._core.wording import counted, listing, printable
 from pminfluence._fitting.fit import fitted_of
 from pminfluence._posterior.deletion import PosteriorDeletion, deletion_result
 from pminfluence._posterior.priors import USUAL_POWER, prior_result
 from pminfluence._report.findings import Findings
-from pminfluence._report.headline import Doubts, headline, leading_groups
-from pminfluence._report.listing import MOST_COLUMNS, Listing, listing_of
+from pminfluence._report.headline import Doubts, headline, leading_grouping
+from pminfluence._report.listing import Listing, listing_of, shown_columns
 from pminfluence._report.posterior_section import PosteriorSection
 from pminfluence._report.sentences import sentences
 from pminfluence._results.claim import ClaimInfluence
@@ -34,6 +35,18 @@ class Picture(NamedTuple):
     results: tuple[CaseResult, ...]
     """One for an index plot, or two to set against each other."""
     caption: str
+
+
+class Origin(NamedTuple):
+    """What the report was made of, so that its page can give a call that runs."""
+
+    model: str | None = "model"
+    """The usual name of the user's variable: "model" or "fit". None for a posterior alone."""
+    has_functions: bool = False
+    """Whether the quantities are functions of the draws."""
+    command: Sequence[str] = ()
+    """The command line that made it, less its outputs."""
+    is_stored: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +91,13 @@ class Contents:
     priors: PosteriorDeletion | None = None
     """Nor is this, but `facts` has its figures."""
     claim: ClaimInfluence | None = None
+    origin: Origin = Origin()  # noqa: RUF009
     detail_caveats: tuple[str, ...] = ()
     """Those of the caveats that concern only what the printed report leaves out."""
+
+    def made_of(self, origin: Origin) -> "Contents":
+        groups = {name: group.made_of(origin) for name, group in self.groups.items()}
+        return replace(self, origin=origin, groups=groups)
 
     @property
     def printed_caveats(self) -> list[str]:
@@ -113,7 +131,7 @@ def contents_of(found: Findings, notes: list[Note]) -> Contents:
     table, named, data = found.table(), found.named, found.units.table
     rows, is_cut = None, False
     if len(named) and data is not None and len(data.columns):
-        rows = data.iloc[named[:_MOST_ROWS], :MOST_COLUMNS]
+        rows = data.iloc[named[:_MOST_ROWS], shown_columns(found, data)]
         is_cut = rows.shape != (len(named), len(data.columns))
     of_groups = [note for part in found.groups.values() for note in part.notes]
     # What was left undone is told where the reader looks first, whichever part it was in.
@@ -135,12 +153,12 @@ def contents_of(found: Findings, notes: list[Note]) -> Contents:
         with quietly():
             priors = prior_result(found.section.priors, USUAL_POWER)
     return Contents(
-        description=fit.summary().attrs["description"] if fit else [],
+        description=fit.summary().attrs["description"] if fit else _described(found),
         verdict=[headline(found, doubts), *(text for text, _ in told)],
         weights=[int(weight) for _, weight in told],
         caveats=worded(notes),
         is_clean=found.is_clean and not (any(doubts) or found.is_claim_fragile),
-        leading_grouping=next(iter(leading_groups(found)), None),
+        leading_grouping=leading_grouping(found),
         cutoff=found.main.cutoff,
         rule=found.main.rule,
         drivers=found.labels(found.drivers.positions),
@@ -170,6 +188,15 @@ def contents_of(found: Findings, notes: list[Note]) -> Contents:
             note for note in notes if note.code is report_notes.curvature_from_fewer_draws
         ),
     )
+
+
+def _described(found: Findings) -> list[str]:
+    assert found.section
+    posterior = found.section.draws.posterior
+    return [
+        f"Posterior of {listing(posterior.responses, 4)}, from "
+        f"{counted(len(posterior.labels), 'case')} and {counted(len(posterior.parameters), 'draw')}"
+    ]
 
 
 def _unlisted(found: Findings) -> pd.DataFrame | None:

@@ -34,7 +34,7 @@ from pminfluence._posterior.claim_quantities import read_claim
 from pminfluence._posterior.quantities import Choice
 from pminfluence._posterior.reading import Posterior, read_posterior
 from pminfluence._report.beside_the_mode import PosteriorAtMode
-from pminfluence._report.contents import contents_of
+from pminfluence._report.contents import Origin, contents_of
 from pminfluence._report.examination import examine, main_scheme
 from pminfluence._report.findings import Findings
 from pminfluence._report.posterior_section import PosteriorSections, posterior_sections
@@ -165,7 +165,18 @@ def diagnose(
     faults = faults_in([*notes, *(note for part in found.groups.values() for note in part.notes)])
     tracebacks = tuple(fault.traceback for fault in faults)
     fit, posterior = found.fit or found.set_aside, problem.posterior
-    return Report(contents_of(found, notes), fit, tracebacks, posterior, type(idata))
+    origin = Origin(
+        None if given is None else "fit" if isinstance(given, Fit) else "model",
+        has_functions=quantities is not None and not isinstance(quantities, str | Sequence),
+    )
+    return Report(
+        contents_of(found, notes).made_of(origin),
+        fit,
+        tracebacks,
+        posterior,
+        type(idata),
+        quantities,
+    )
 
 
 def _model_and_posterior(given: Any, idata: Any) -> tuple[Any, Any]:

@@ -70,6 +70,13 @@ def _all_clear(found: Findings) -> str:
     return f"none of the {' or '.join(totals)} {_moves(found)}, and none {other}."
 
 
+def leading_grouping(found: Findings) -> str | None:
+    """The one that the headline begins with, if not with the cases."""
+    if found.is_claim_fragile:
+        return question.by_fragility(found)[0].grouping
+    return next(iter(leading_groups(found)), None)
+
+
 def leading_groups(found: Findings) -> list[str]:
     """A grouping doesn't come before cases that stand out if it is only in doubt, or if one case
     does about as much as its whole group.

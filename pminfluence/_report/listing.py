@@ -10,6 +10,8 @@ from pminfluence._core.arrays import largest
 from pminfluence._core.layout import data_text
 from pminfluence._core.types import Array
 from pminfluence._core.wording import clipped, printable
+from pminfluence._data.written import padded_width
+from pminfluence._fitting.fit import fitted_of
 from pminfluence._mode.deletion import intervals_of
 from pminfluence._report.findings import Findings
 from pminfluence._report.ranks import Rank
@@ -39,8 +41,6 @@ class Listing:
     columns: list[str]
     cells: list[list[str] | None]
     """The user's own rows, as text."""
-    literals: list[str | None]
-    """Each label as Python code, where it can be written so."""
     n_params: int
     ranks: list[int]
     """Of those estimates."""
@@ -63,6 +63,9 @@ def listing_of(found: Findings, table: pd.DataFrame, top: pd.DataFrame) -> Listi
     first = np.concatenate(
         [table.index.get_indexer(top.index), found.named, list(found.neighbours)]
     )
+    if claim := found.claim:
+        # The page opens on the first.
+        first = np.append(found.positions([*claim.fewest, *claim.flips[:_MOST_PARAMS]]), first)
     if section:
         # Each quantity's furthest mover, which the printed table names.
         first = np.append(first, np.abs(section.moves.moves).argmax(axis=0)[:_MOST_PARAMS])
@@ -76,7 +79,7 @@ def listing_of(found: Findings, table: pd.DataFrame, top: pd.DataFrame) -> Listi
         moves, ways = _at_the_mode(found, positions, len(judged))
     columns, cells = list[str](), list[Any]([None] * len(positions))
     if (data := found.units.table) is not None:
-        columns, cells = rows_as_text(data.iloc[positions, :MOST_COLUMNS])
+        columns, cells = rows_as_text(data.iloc[positions, shown_columns(found, data)])
     kept = most_moved(moves, found.ranks)
     ends = np.full((len(positions), len(kept), 2), np.nan)
     if section:
@@ -91,7 +94,6 @@ def listing_of(found: Findings, table: pd.DataFrame, top: pd.DataFrame) -> Listi
         sizes=sizes,
         columns=columns,
         cells=cells,
-        literals=[literal(label) for label in table.index[positions].tolist()],
         n_params=len(estimates),
         ranks=found.ranks[kept].tolist(),
         ends=ends,
@@ -122,20 +124,29 @@ def most_moved(moves: Array, ranks: Array) -> Array:
     return np.sort(pd.unique(order)[:_MOST_PARAMS])
 
 
+def shown_columns(found: Findings, data: pd.DataFrame) -> Array:
+    """Their places. Where some must be left out, the model's own come first."""
+    if data.shape[1] <= MOST_COLUMNS:
+        return np.arange(data.shape[1])
+    sampled = found.section and found.section.draws.posterior.sampled
+    is_unused = np.zeros(data.shape[1], bool)
+    if fit := found.fit or found.set_aside:
+        is_unused = data.columns.isin(fitted_of(fit).other_columns().columns)
+    elif sampled:
+        is_unused = data.columns.isin(sampled.observed_model.other_columns().columns)
+    return np.argsort(is_unused, kind="stable")[:MOST_COLUMNS]
+
+
 def rows_as_text(rows: pd.DataFrame) -> tuple[list[str], list[Any]]:
-    cells = [
-        [clipped(data_text(cell), _LONGEST_CELL) for cell in row]
-        for row in rows.itertuples(False, None)
-    ]
+    by_column = [_as_text(rows, j) for j in range(rows.shape[1])]
+    cells = [list(row) for row in zip(*by_column)]
     return list(map(printable, rows.columns)), cells or [None] * len(rows)
 
 
-def literal(label: Any) -> str | None:
-    if isinstance(label, np.generic) and label.dtype.kind in "iufU":
-        label = label.item()
-    if isinstance(label, tuple):
-        parts = [None if isinstance(part, pd.Timestamp) else literal(part) for part in label]
-        return f"({', '.join(filter(None, parts))})" if len(parts) > 1 and all(parts) else None
-    if isinstance(label, pd.Timestamp):
-        return f"pd.Timestamp({printable(label)!r})" if label.tz is None else None
-    return repr(label) if type(label) in (int, float, str, bool) else None
+def _as_text(rows: pd.DataFrame, j: int) -> list[str]:
+    """Cell by cell, a float32 would become a float64 with digits that the data never had."""
+    column = rows.iloc[:, j]
+    is_single = str(column.dtype).lower().startswith(("float32", "float16", "float["))
+    values = column.to_numpy("float32", na_value=np.nan) if is_single else column.tolist()
+    texts, width = map(data_text, values), padded_width(rows, column.name)
+    return [clipped(text.zfill(width * text.isdecimal()), _LONGEST_CELL) for text in texts]

@@ -32,12 +32,14 @@ class Flip(NamedTuple):
         return self.part.name(self.result.cases)
 
 
+def by_fragility(found: Findings) -> list[Findings]:
+    """The kind of unit of which the fewest reverse the claim comes first."""
+    return sorted(found.parts, key=lambda part: (part.claim and len(part.claim.fewest)) or np.inf)
+
+
 def claim(found: Findings) -> str:
-    """The kind of unit that the claim is most fragile to comes first."""
     assert found.claim
-    kinds = [(part.claim, part.noun) for part in found.parts if part.claim]
-    kinds.sort(key=lambda kind: len(kind[0].fewest) or np.inf)
-    texts = [claims.by_units(result, noun) for result, noun in kinds]
+    texts = [claims.by_units(part.claim, part.noun) for part in by_fragility(found) if part.claim]
     return " ".join(
         filter(None, [claims.standing(found.claim), *texts, claims.by_prior(found.claim)])
     )

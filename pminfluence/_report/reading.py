@@ -19,7 +19,7 @@ from pminfluence._core.types import Array
 from pminfluence._core.wording import printable, quoted
 from pminfluence._data.posterior_trees import opened
 from pminfluence._report.checksums import changed_variables, is_seal_broken
-from pminfluence._report.contents import CAPTIONS, Contents, Picture, moves_text
+from pminfluence._report.contents import CAPTIONS, Contents, Origin, Picture, moves_text
 from pminfluence._report.report import Report
 from pminfluence._report.sentences import Weight
 from pminfluence._report.storage import FORMAT_VERSION, POSTERIOR_COLUMNS
@@ -131,6 +131,7 @@ def _contents(tree: xr.DataTree) -> Contents:
     def rows(stored: dict[str, Any]) -> pd.DataFrame:
         return pd.DataFrame(stored["cells"], table.index[stored["rows"]], stored["columns"])
 
+    older = {"model": "model" if "means" in tree.children else "fit"}
     named = page["rows"] and rows(page["rows"])
     return Contents(
         listing=stored_listing(tree, page, table, estimates, _posterior(tree), named),
@@ -138,6 +139,7 @@ def _contents(tree: xr.DataTree) -> Contents:
         verdict=page["verdict"],
         weights=page.get("weights", [Weight.REMARK] * (len(page["verdict"]) - 1)),
         detail_caveats=tuple(page.get("detail_caveats", ())),
+        origin=Origin(**page.get("origin", older))._replace(is_stored=True),
         claim=_claim(tree, page, table.index) if "claim" in page else None,
         caveats=tuple(page["caveats"]),
         is_clean=page["is_clean"],

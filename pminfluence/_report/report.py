@@ -1,6 +1,7 @@
 """What `diagnose` returns."""
 
 import html
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
@@ -14,10 +15,12 @@ from pminfluence._core.runner import Runner, generator
 from pminfluence._core.types import Array, Seed
 from pminfluence._data.cases import locate
 from pminfluence._fitting.fit import Fit, fitted_of
+from pminfluence._models.fit import fit_model
 from pminfluence._posterior.deletion import PosteriorDeletion
-from pminfluence._posterior.reading import Posterior
+from pminfluence._posterior.quantities import Choice
+from pminfluence._posterior.reading import Posterior, read_question
 from pminfluence._posterior.without import in_type, tree_without
-from pminfluence._report import exports, storage, text
+from pminfluence._report import estimates_without, exports, storage, text
 from pminfluence._report.contents import Contents
 from pminfluence._report.files import write_whole
 from pminfluence._results.claim import ClaimInfluence
@@ -33,10 +36,11 @@ class Report:
     _faults: tuple[str, ...] = ()
     _posterior: Posterior | None = None
     _posterior_type: type = xr.DataTree
+    _quantities: Choice = None
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the draws, which are large and which the user has."""
-        return vars(self) | {"_posterior": None}
+        return vars(self) | {"_posterior": None, "_quantities": None}
 
     @property
     def faults(self) -> tuple[str, ...]:
@@ -140,6 +144,41 @@ class Report:
             )
         return self._fit.without(fitted_of(self._fit).labels[self.rows_of(cases)])
 
+    def estimates_without(
+        self,
+        cases: Any,
+        model: Any = None,
+        idata: Any = None,
+        *,
+        quantities: Choice = None,
+        random_seed: Seed = 0,
+        progressbar: bool = True,
+    ) -> pd.DataFrame:
+        """The report's estimates ``with`` and ``without`` one label or several, the ends ``low``
+        and ``high`` of the 95% interval without them, and the ``move``.
+
+        They come from a refit; or with a posterior, from short chains. A stored report has the
+        figures of single cases. For a set, give it the ``model`` or the ``Fit``, any ``idata``, and
+        any ``quantities`` that were functions.
+        """
+        contents, rows = self._contents, self.rows_of(cases)
+        positions, model = locate(self.table.index, cases), self._fit if model is None else model
+        if not len(positions):
+            raise InputError("cases is empty. Give at least one label.")
+        if contents.posterior is None and model is not None:
+            fit = model if isinstance(model, Fit) else fit_model(model, integrate="auto")
+            return estimates_without.by_a_refit(fit, rows)
+        if (listed := estimates_without.as_listed(contents, positions)) is not None:
+            return listed
+        posterior = self._posterior if idata is None else read_question(idata, model)
+        if posterior is None or contents.posterior is None:
+            needed = "model=" if contents.posterior is None else "model= and idata="
+            raise InputError(f"A stored report can't work that out alone. Pass {needed} as well.")
+        quantities = self._quantities if quantities is None else quantities
+        judged = estimates_without.judged_again(contents, posterior, quantities)
+        rng, runner = generator(random_seed), Runner(None, progressbar)
+        return estimates_without.in_the_posterior(contents, judged, positions, rng, runner)
+
     def posterior_without(
         self, cases: Any, *, random_seed: Seed = None, progressbar: bool = True
     ) -> Any:
@@ -207,3 +246,8 @@ class Report:
 def printed(report: Report, details: str) -> str:
     """`details` is how the reader gets the rest."""
     return text.as_text(text.brief_of(report._contents), details)  # noqa: SLF001
+
+
+def made_by(report: Report, command: Sequence[str]) -> Report:
+    contents = report._contents  # noqa: SLF001
+    return replace(report, _contents=contents.made_of(contents.origin._replace(command=command)))

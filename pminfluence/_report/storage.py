@@ -25,7 +25,7 @@ Format 5 has no checksums, and no members for the clusters of `by=`.
 Format 4 has one group for each row, and only the means without a case. Format 3 also doesn't
 name the leading grouping, format 2 lacks the group `listing`, and format 1 `alternatives`,
 `pictures` and `page`."""
-LISTED_TEXT = ("ways", "columns", "cells", "literals", "n_params")
+LISTED_TEXT = ("ways", "columns", "cells", "n_params")
 POSTERIOR_COLUMNS = {"mean": "mean", "sd": "sd", "2.5%": "lower", "97.5%": "upper"}
 POSTERIOR_COLUMNS |= {"robust se": "robust_se", "prior pull": "prior_sensitivity"}
 _LISTS = ("drivers", "flagged", "masked")
@@ -89,6 +89,7 @@ def _tree_of_units(contents: Contents) -> xr.DataTree:
         **{name: getattr(contents, name) for name in ("description", "is_clean", "rows_are_cut")},
         "leading_grouping": contents.leading_grouping,
         "verdict": contents.verdict,
+        "origin": contents.origin._asdict(),
         "weights": contents.weights,
         "detail_caveats": contents.detail_caveats,
         "caveats": contents.caveats,

@@ -7,8 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from pminfluence._mode.deletion import intervals_of
-from pminfluence._report.listing import Listing, listed_positions, literal, most_moved, rows_as_text
+from pminfluence._report.listing import Listing, listed_positions, most_moved, rows_as_text
 from pminfluence._report.ranks import Rank
+from pminfluence._report.storage import LISTED_TEXT
 
 
 def stored_listing(
@@ -29,7 +30,7 @@ def stored_listing(
             estimates=pd.DataFrame(listing["estimates"].values, listing["param"].values.tolist()),
             moves=listing["moves"].values,
             sizes=listing["largest_move"].values if "largest_move" in listing else None,
-            **page["listing"],
+            **{name: page["listing"][name] for name in LISTED_TEXT},
         )
     sizes = table["posterior_move"].to_numpy() if "posterior_move" in table else None
     first = np.concatenate([page["top"]["rows"], page["drivers"], page["flagged"], page["masked"]])
@@ -65,7 +66,6 @@ def stored_listing(
         sizes=sizes,
         columns=columns,
         cells=[cells[i] if i >= 0 else None for i in places],
-        literals=[literal(label) for label in labels.tolist()],
         n_params=len(intervals),
         **_lacking_before_format_7((len(labels), len(kept))),
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pminfluence._core.layout import text_table, wrapped
-from pminfluence._core.wording import clipped, counted, printable
+from pminfluence._core.wording import clipped, counted, told_apart
 from pminfluence._report.contents import Contents
 from pminfluence._report.listing import Listing
 from pminfluence._report.ranks import Rank
@@ -98,17 +98,20 @@ def _rows(contents: Contents) -> list[_Row]:
 
 
 def _furthest(listing: Listing, labels: pd.Index, noun: str) -> list[_Row]:
-    rows = []
+    rows, short = [], told_apart(labels[listing.positions], _LONGEST_NAME)
     for j, (name, (estimate, scale, low, high)) in enumerate(listing.estimates.iterrows()):
         if np.isnan(moves := listing.moves[:, j]).all() or not scale > 0:
             continue
         i = int(np.nanargmax(np.abs(moves)))
         after = Interval(estimate + moves[i] * scale, *listing.ends[i, j])
-        label = labels[listing.positions[i]]
-        unit = f"{printable(noun)} {printable(label)}"
+        unit = f"{clipped(noun, 12)} {short[i]}"
         before, is_bound = Interval(estimate, low, high), listing.ways[i] == "unsettled"
         rows.append(_Row(listing.ranks[j], str(name), before, unit, after, moves[i], is_bound))
     return rows
+
+
+def summary_table(contents: Contents, most: int) -> pd.DataFrame:
+    return _table(contents, _rows(contents)[:most])
 
 
 def _table(contents: Contents, rows: list[_Row]) -> pd.DataFrame:
@@ -120,12 +123,12 @@ def _table(contents: Contents, rows: list[_Row]) -> pd.DataFrame:
         "without it",
         f"move ({'sd' if is_posterior else 'se'})",
     ]
-    cells = []
+    cells, names = [], told_apart((row.name for row in rows), _LONGEST_NAME)
     for row in rows:
         before, after = intervals_text(row.before, row.after)
         move = f"{row.move:+.2f}{' or more' * row.is_bound}"
-        cells.append([before, clipped(row.unit, _LONGEST_NAME), after, move])
-    return pd.DataFrame(cells, [clipped(row.name, _LONGEST_NAME) for row in rows], columns, object)
+        cells.append([before, row.unit, after, move])
+    return pd.DataFrame(cells, names, columns, object)
 
 
 def as_text(brief: Brief, details: str) -> str:

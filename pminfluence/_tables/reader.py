@@ -151,6 +151,8 @@ def _record_spellings(table: pd.DataFrame, position: int, cells: pd.Series) -> N
     # Among numbers NA is surely missing.
     words = [] if is_numeric else [cell for cell in cells[values.isna()].unique() if cell]
     written.record(table, name, pd.concat([merged, written.rounded_cells(values, cells)]), words)
+    if is_numeric:
+        written.record_padding(table, name, cells[values.notna()])
     is_like_labels = (
         len(merged) and merged.value_counts().min() > 1 and cells.nunique() <= len(cells) / 2
     )

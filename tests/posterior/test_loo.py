@@ -165,7 +165,9 @@ def test_posteriors_are_compared_as_arviz_does_it(sites):
     known, pooled, (by_sites, by_pooled) = sites
     pairs = {"pooled": pooled, "sites": (known.model, known.idata)}
     ours = pmi.compare(pairs, by="site", **QUIET)
-    results = {name: pmi.loo(x, model, by=known.site, **QUIET) for name, (model, x) in pairs.items()}
+    results = {
+        name: pmi.loo(x, model, by=known.site, **QUIET) for name, (model, x) in pairs.items()
+    }
     theirs, gaps = az.compare(results), by_sites - by_pooled
     assert list(ours.index) == list(theirs.index) == ["sites", "pooled"]
     assert ours["elpd_diff"].tolist() == pytest.approx([0, gaps.sum()], abs=0.5)
@@ -175,7 +177,9 @@ def test_posteriors_are_compared_as_arviz_does_it(sites):
 
     given = {"models": (known.model, pooled[0]), "integrate": "auto", **QUIET}
     both = pmi.comparison_influence(known.idata, pooled[1], by="site", **given)
-    assert (both.margin, both.se) == pytest.approx(ours.loc["pooled", ["elpd_diff", "dse"]].tolist())
+    assert (both.margin, both.se) == pytest.approx(
+        ours.loc["pooled", ["elpd_diff", "dse"]].tolist()
+    )
     assert both.flips[0] == "s3" and "standard error" in repr(both)
     by_row = pmi.comparison_influence(known.idata, pooled[1], **given)
     assert by_row.groups["site"].idxmax() == "s3"

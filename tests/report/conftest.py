@@ -1,7 +1,35 @@
 import os
 import shutil
+from pathlib import Path
 
 import pytest
+
+TOOLS = Path(__file__).parents[2] / ".venv-browser"
+
+
+def needed(name, *paths):
+    """The first that is there. `make test` installs them, and CI insists."""
+    if found := next((str(path) for path in paths if path and Path(path).exists()), None):
+        return found
+    return (pytest.fail if "CI" in os.environ else pytest.skip)(f"needs {name}: run .ci/browser")
+
+
+@pytest.fixture(scope="module")
+def axe():
+    return Path(needed("axe-core", TOOLS / "node_modules/axe-core/axe.min.js")).read_text("utf-8")
+
+
+@pytest.fixture
+def firefox():
+    from selenium import webdriver
+
+    options = webdriver.FirefoxOptions()
+    options.binary_location = needed("Firefox", *map(shutil.which, ["firefox", "firefox-esr"]))
+    options.add_argument("-headless")
+    path = needed("geckodriver", shutil.which("geckodriver"), TOOLS / "gecko/bin/geckodriver")
+    with webdriver.Firefox(options, webdriver.FirefoxService(path)) as driver:
+        driver.set_window_size(1300, 950)
+        yield driver
 
 
 @pytest.fixture(scope="module")

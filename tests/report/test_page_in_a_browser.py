@@ -1,14 +1,20 @@
 """The page as a user explores it."""
 
+import io
 import re
+import shlex
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from cases import MROZ_FLAGGED, sample
+from click.testing import CliRunner
+from exact_posteriors import Sites
 
 import pminfluence as pmi
+from pminfluence.cli import main
 
 pytestmark = pytest.mark.slow
 HOSTILE = [
@@ -43,20 +49,29 @@ def without(page, part):
     return pd.Series({own[0]: float(own[-2].replace("−", "-")) for own in texts})
 
 
+def assert_gives(page, part, table, allowed=0.011):
+    """In the unit of the moves."""
+    scales = (table["without"] - table["with"]) / table["move"]
+    assert ((without(page, part) - table["without"]) / scales).abs().max(skipna=False) < allowed
+
+
 def assert_shows(page, part, fit, refit):
     shown = without(page, part)
     assert len(shown) == len(fit.params)
     assert ((shown - refit.params) / fit.se).abs().max(skipna=False) < 0.011
 
 
-def called(page, part, report):
-    return eval(page.inner_text(f"{part} pre"), {"report": report, "pd": pd})
+def called(page, part, report, **names):
+    return eval(page.inner_text(f"{part} pre"), {"report": report, **names})
 
 
 @pytest.mark.parametrize("size", [(1300, 850), (375, 740)])
 def test_the_first_screen_has_the_answer_and_a_picture(visit, wages, size):
     page = visit(wages, *size)
-    assert page.inner_text(".verdict").startswith("Cases 408, 349, 185 drive the fit.")
+    assert page.inner_text(".verdict").startswith(
+        "Cases 408, 349, 185 drive only the errors' scale"
+    )
+    assert "wage ~ age" in page.inner_text(".model")
     box = page.locator(".lead .frame").bounding_box()
     assert box["y"] + box["height"] < size[1]
     assert page.evaluate("document.documentElement.scrollWidth") <= size[0]
@@ -71,7 +86,7 @@ def test_choosing_a_point_marks_it_everywhere(visit, wages, mroz):
     for plot in page.locator("figure").all():
         ring, point = plot.locator(".ring"), plot.locator(f'circle[data-i="{place}"]')
         assert all(ring.get_attribute(name) == point.get_attribute(name) for name in ("cx", "cy"))
-    names, values = (page.locator(f"#chosen .row {own}").all_inner_texts() for own in ("dt", "dd"))
+    names, values = (page.locator(f"#chosen .row {tag}").all_inner_texts() for tag in ("dt", "dd"))
     assert float(dict(zip(names, values))["wage"]) == pytest.approx(mroz.loc[394, "wage"])
     assert page.inner_text("#chosen .basis") == "A refit without it."
     assert_shows(page, "#chosen", wages.fit, wages.fit.without(394))
@@ -84,13 +99,17 @@ def test_ticking_tells_sums_from_refits(visit, wages):
     assert "sum of 2 single moves (2 by a refit), not a refit" in page.inner_text("#ticked .basis")
     added = fit.without(349).params + fit.without(408).params - fit.params
     assert ((without(page, "#ticked") - added) / fit.se).abs().max() < 0.011
-    assert called(page, "#ticked", wages).params.equals(fit.without([349, 408]).params)
+    assert (
+        called(page, "#ticked", wages)["without"].tolist()
+        == fit.without([349, 408]).params.tolist()
+    )
     assert page.locator(".lead circle.ticked").count() == 2
 
-    page.get_by_role("button", name=re.compile("Tick the . flagged")).click()
+    page.get_by_role("button", name=re.compile("Tick the . surprising")).click()
     suspects = [*MROZ_FLAGGED, *wages.masked]
     assert page.inner_text("#ticked .basis") == f"A refit without all {len(suspects)}."
     assert_shows(page, "#ticked", fit, fit.without(suspects))
+    assert_gives(page, "#ticked", called(page, "#ticked", wages))
     page.get_by_role("button", name="Untick all").click()
     assert not page.locator("input:checked").count()
 
@@ -102,7 +121,13 @@ def test_searching_and_sorting(visit, wages):
     assert shown.all_inner_texts() == ["349"]
     page.fill("input[type=search]", "Drives")
     assert {*map(int, shown.all_inner_texts())} == {*wages.drivers}
+    page.fill("input[type=search]", "flagged")
+    assert {*map(int, shown.all_inner_texts())} == {*wages.flagged}
+    page.fill("input[type=search]", f"{wages.table.loc[394, 'curvature']:.4g}")
+    assert "394" in shown.all_inner_texts()
     page.fill("input[type=search]", "")
+    page.locator(".whole").get_by_role("button", name="move").click()
+    assert shown.first.inner_text() == str(wages.drivers[0])
     for expected in (wages.table["residual"].idxmax(), wages.table["residual"].idxmin()):
         page.locator(".whole").get_by_role("button", name="residual").click()
         assert shown.first.inner_text() == str(expected)
@@ -110,10 +135,18 @@ def test_searching_and_sorting(visit, wages):
 
 def test_by_keyboard_alone(visit, wages):
     page = visit(wages)
-    for key in ("Tab", "Tab", "Home", "ArrowDown", "Space"):
+
+    def tab_to(selector):
+        for _ in range(80):
+            page.keyboard.press("Tab")
+            if page.evaluate("selector => document.activeElement.matches(selector)", selector):
+                break
+
+    tab_to(".lead .frame")
+    for key in ("Home", "ArrowDown", "Space"):
         page.keyboard.press(key)
     assert page.inner_text("#chosen h2") == f"Case {wages.drivers[1]}"
-    page.keyboard.press("Tab")
+    tab_to("section .scroll")
     for key in ("Home", "ArrowDown", "ArrowDown", "Space"):
         page.keyboard.press(key)
     assert page.inner_text("#ticked h2") == "Without the 2 ticked cases"
@@ -126,24 +159,168 @@ def test_a_view_for_each_grouping(visit, sleep):
     data = pmi.load_dataset("sleepstudy")
     refit = sleep.fit.without(data.index[data["subject"] == "s331"])
     assert_shows(page, "#chosen", sleep.fit, refit)
-    assert called(page, "#chosen", sleep).params.equals(refit.params)
+    assert_gives(page, "#chosen", called(page, "#chosen", sleep))
+    page.locator("section:visible summary").click()
+    cutoffs = [f"is {part.cutoff:.3g} (" for part in (sleep.groups["subject"], sleep)]
+    assert [cutoff in page.inner_text("main") for cutoff in cutoffs] == [True, False]
     page.locator("#chosen p button").first.click()
     assert page.inner_text("nav [aria-pressed=true]") == "Cases"
     assert data.loc[int(page.inner_text("#chosen h2").split()[1]), "subject"] == "s331"
+    page.fill("section:visible input[type=search]", "s331")
+    assert page.locator("section:visible .whole tbody tr:visible").count() == 10
 
 
-def test_the_posteriors_call_gives_its_moves(visit):
-    fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
-    idata = fit.sample(2000, chains=2, cores=1, random_seed=0)
-    report = pmi.diagnose(fit, idata, cutoff=1.0, random_seed=0)
+@pytest.fixture(scope="module")
+def sites():
+    known, quantities = Sites(), {"twice": lambda draws: 2 * draws["mu"]}
+    options = {"claim": "twice > 0.2", "probability": 0.9, "quantities": quantities}
+    report = pmi.diagnose(known.model, known.idata, at_mode=False, **options)
+    return known, quantities, report
+
+
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_a_posterior_s_call_gives_the_page_s_figures(visit, sites, is_stored):
+    known, quantities, report = sites
+    names = {}
+    if is_stored:
+        report = pmi.read_report(report.to_datatree())
+        names = {"model": known.model, "idata": known.idata, "quantities": quantities}
     page = visit(report)
-    assert page.inner_text("#chosen h2") == "Case 16"
-    assert page.inner_text("#chosen .basis").startswith("From short chains")
-    first, last = page.inner_text("#chosen pre").splitlines()
-    names = {"pmi": pmi, "report": report, "idata": idata, "model": fit}
-    exec(first, names)
-    exact = eval(last, names).estimates.to_pandas().iloc[0]
-    assert ((without(page, "#chosen") - exact) / fit.se).abs().max(skipna=False) < 0.5
+    page.get_by_role("button", name="By site").click()
+    row(page, "s3").locator("input").check()
+    assert_gives(page, "#ticked", called(page, "#ticked", report, **names))
+    row(page, "s5").locator("input").check()
+    table, law = called(page, "#ticked", report, **names), known.law([2], [3, 5])
+    assert table.loc["twice", "without"] == pytest.approx(law.mean(), abs=0.1 * law.std())
+    # The page says that its figure is a sum, which lacks the widening of the posterior.
+    assert "sum of 2 single moves" in page.inner_text("#ticked .basis")
+    assert_gives(page, "#ticked", table, 0.3)
+
+
+def test_a_stored_fit_s_call_gives_the_page_s_figures(visit, wages):
+    stored = pmi.read_report(wages.to_datatree())
+    page = visit(stored)
+    assert_gives(page, "#chosen", called(page, "#chosen", stored, fit=wages.fit))
+    assert_gives(page, "#chosen", stored.estimates_without(408))
+    page.get_by_role("button", name=re.compile("Tick the . surprising")).click()
+    assert_gives(page, "#ticked", called(page, "#ticked", stored, fit=wages.fit))
+    with pytest.raises(pmi.InputError, match="Pass model= as well"):
+        stored.estimates_without([408, 349])
+
+
+def test_the_command_s_call_is_a_command(visit, tmp_path):
+    table, stored = tmp_path / "my data.csv", tmp_path / "report.nc"
+    data = sample(40).assign(name=[f"-o'{i}" for i in range(40)], code=np.arange(40) + 980)
+    data.assign(code=data["code"].map("{:05}".format)).to_csv(table, index=False)
+    arguments = ["diagnose", table, "y ~ x", "--id", "name", "--cutoff", 1, "--netcdf", stored]
+    assert CliRunner().invoke(main, list(map(str, arguments))).exit_code == 0
+    page = visit(pmi.read_report(stored))
+    assert re.search(r"code\s+0\d{4}", page.inner_text("#chosen .row"))
+    _, *words = shlex.split(page.inner_text("#chosen pre"))
+    printed = CliRunner().invoke(main, words).stdout
+    assert_gives(page, "#chosen", pd.read_csv(io.StringIO(printed), sep=r"\s+"), 0.02)
+
+
+def test_the_call_can_be_copied(visit, wages):
+    page = visit(wages, permissions=["clipboard-read"])
+    page.get_by_role("button", name="Copy").click()
+    assert page.evaluate("navigator.clipboard.readText()") == "report.estimates_without([408])"
+
+
+def test_it_leads_with_the_claim_a_forest_and_the_priors(visit, sites):
+    known, _, report = sites
+    page, claim = visit(report), report.groups["site"].claim
+    assert page.inner_text(".verdict").startswith("The probability of twice > 0.2")
+    assert page.inner_text(".lead:visible .y-name") == "probability of the claim"
+    assert page.inner_text("#chosen h2") == f"site {claim.fewest[0]}"
+    texts = page.locator(".forest:visible tbody tr").all_inner_texts()
+    shown = {text.split("\t")[0]: re.findall(r"−?\d+\.\d+", text) for text in texts}
+    for j in range(10):
+        law, figures = known.law([2], [j]), [float(x.replace("−", "-")) for x in shown[f"s{j}"]]
+        assert figures == pytest.approx([law.mean(), *law.interval(0.95)], abs=0.4 * law.std())
+    assert "mu" in page.get_by_role("region", name="The priors").inner_text()
+
+
+def test_the_forest_is_of_the_estimate_that_is_picked(visit, wages):
+    page = visit(wages)
+    page.get_by_label("Estimate", exact=True).select_option("sigma")
+    name, _, figure = page.locator(".forest tbody tr").nth(1).inner_text().split("\t")
+    assert name == "408"
+    assert float(figure) == pytest.approx(wages.fit.without(408).params["sigma"], abs=0.01)
+
+
+def test_a_word_leads_to_its_meaning(visit, wages):
+    page = visit(wages)
+    page.locator(".verdict").get_by_role("link", name="surprising").click()
+    assert page.evaluate("document.activeElement.textContent") == "surprising"
+    assert "sigma belongs to the error law" in page.inner_text("main")
+    assert "flagged" not in page.inner_text("main").partition("What the words mean")[0]
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    data = sample(60, heavy=False)
+    notes = {f"a long note {j}": np.arange(60) * 1000.25 for j in range(40)}
+    data = data.assign(
+        level=["a", "b"] * 29 + ["a", "lone"], y=data["y"] + 9 * (np.arange(60) == 3)
+    )
+    exact = {"single": np.float32(0.1), "long": 1234567890123456.0, "id": 2**62 + 1}
+    data = pd.concat([pd.DataFrame(exact | notes, data.index), data], axis=1)
+    data.index = [f"St Mary's General Hospital, ward {i}, east wing" for i in range(60)]
+    return pmi.diagnose(pmi.fit("y ~ x + level", data), cutoff=0.3)
+
+
+def test_the_data_are_shown_as_they_are(visit, awkward):
+    page = visit(awkward)
+    names, values = (page.locator(f"#chosen .row {tag}").all_inner_texts() for tag in ("dt", "dd"))
+    assert set(names[:3]) == {"y", "x", "level"} and len(names) == 30
+    assert values[3:6] == ["0.1", "1234567890123456", str(2**62 + 1)]
+
+
+def test_a_case_that_an_estimate_needs_is_marked_as_the_largest(visit, awkward):
+    page = visit(awkward)
+    (lost,) = page.locator(".lead circle.lost").all()
+    heights = [float(x.get_attribute("cy")[:-1]) for x in page.locator(".lead circle[cy]").all()]
+    assert float(lost.get_attribute("cy")[:-1]) == min(heights)
+    assert re.search(
+        "ward 59.*∞.*no estimate", page.locator(".whole tbody tr").first.inner_text(), re.S
+    )
+
+
+def test_long_labels_are_told_apart_and_stay_in_sight(visit, awkward):
+    page = visit(awkward, 375, 740)
+    labels = page.locator(".lead .name:not(.crowded)")
+    assert 1 < labels.count() == len(set(labels.all_text_contents()))
+    for a, b in combinations([label.bounding_box() for label in labels.all()], 2):
+        left, right = sorted([a, b], key=lambda box: box["x"])
+        assert left["x"] + left["width"] <= right["x"] + 3 or abs(a["y"] - b["y"]) > 9
+    page.locator(".whole").evaluate("box => { box.scrollLeft = 400; }")
+    box = page.locator(".whole tbody th").first.bounding_box()
+    assert 0 <= box["x"] < 30 and box["width"] < 200
+
+
+def test_a_print_has_all_of_a_search_and_of_a_wide_table(visit, awkward):
+    page = visit(awkward, 700, 1000)
+    page.fill("input[type=search]", "east wing")
+    page.fill("input[type=search]", "ward 4")
+    page.emulate_media(media="print")
+    page.wait_for_selector(".printed")
+    assert page.locator(".whole + .printed table").first.locator("tbody tr").count() == 11
+    heads = page.locator(".printed thead th").all_inner_texts()
+    assert all(heads) and "a long note 20" in heads
+    assert page.evaluate("document.documentElement.scrollWidth") <= 700
+
+
+@pytest.mark.parametrize("scheme", ["light", "dark"])
+@pytest.mark.parametrize("size", [(1300, 850), (375, 740)])
+def test_axe_finds_nothing(visit, axe, sites, sleep, scheme, size):
+    for report in sites[2], sleep:
+        page = visit(report, *size, color_scheme=scheme)
+        page.locator("section:visible summary").click()
+        page.locator("section:visible .whole input").first.check()
+        page.evaluate(axe)
+        found = page.evaluate("axe.run()")["violations"]
+        assert not [(x["id"], [node["html"][:200] for node in x["nodes"][:3]]) for x in found]
 
 
 def test_users_text_stays_text(visit):
@@ -165,9 +342,9 @@ def test_users_text_stays_text(visit):
         ).click()
         assert page.inner_text("#chosen h2") == f"Case {label}"
         assert all(own in page.inner_text("#chosen") for own in ("<b>note</b>", "<i>x</i>"))
-        assert label not in called(page, "#chosen", report).case_loglik["case"]
+        assert called(page, "#chosen", report)["without"].equals(fit.without([label]).params)
     page.get_by_role("button", name="By </title>").click()
-    assert called(page, "#chosen", report).n_cases == 90
+    assert_gives(page, "#chosen", called(page, "#chosen", report))
     assert not page.locator("img, b, i").count()
     assert page.locator("script").count() == 2
 
@@ -176,7 +353,7 @@ def test_dates_are_labels_in_the_call(visit):
     data = sample(40).set_axis(pd.date_range("2020-01-01", periods=40, freq="12h"))
     report = pmi.diagnose(pmi.fit("y ~ x", data), cutoff=1.0)
     page = visit(report)
-    assert_shows(page, "#chosen", report.fit, called(page, "#chosen", report))
+    assert_gives(page, "#chosen", called(page, "#chosen", report))
 
 
 @pytest.mark.parametrize(
@@ -212,9 +389,10 @@ def test_light_dark_and_print(visit, sleep):
     assert not is_dark()
     page.click("#theme")
     page.emulate_media(media="print")
+    page.wait_for_selector(".printed")
     assert not is_dark()
     assert page.locator(".lead:visible").count() == 2
-    assert page.locator(".whole tbody tr:visible").count() == 30 + 18
+    assert page.locator(".whole + .printed table:first-child tbody tr").count() == 30 + 18
     assert not page.locator("input:visible").count()
 
 

@@ -1,6 +1,6 @@
 """Scatter plots for the page's template, in percentages, so that their text keeps its size."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from pminfluence._core.types import Array
-from pminfluence._core.wording import clipped
+from pminfluence._core.wording import told_apart
 from pminfluence._plots.axes import Ticks, axis_places
 from pminfluence._plots.placement import label_places
 
@@ -100,18 +100,24 @@ def chart(
     marks: Marks,
     caption: str,
     levels: Sequence[float] = (),
-    named: Sequence[str] = ("drives", "odd"),
+    named: Collection[str] = ("lost", "drives", "odd"),
     sizes: Array | None = None,
     is_diagonal: bool = False,
+    first: Sequence[int] = (),
 ) -> dict[str, Any]:
-    """`levels` get dashed lines, and the cases of the kinds in `named` get their labels."""
+    """`levels` get dashed lines, and the cases of the kinds in `named` get their labels,
+    after those at the places `first`.
+    """
     across, up = x.shares[marks.positions], y.shares[marks.positions]
     shown = np.flatnonzero(np.isfinite(across + up)).tolist()
     radii = np.where(np.array(marks.kinds) == "", 3.0, 4.5)
     if sizes is not None:
         radii = 2 + 6 * np.sqrt(np.minimum(np.nan_to_num(sizes[marks.positions]), 2))
-    chosen = np.array([i for i in shown if marks.kinds[i] in named][:_MOST_LABELS], int)
-    texts = [clipped(marks.labels[i], 16) for i in chosen]
+    radii[np.array(marks.kinds) == "lost"] = 7.0
+    chosen = pd.unique(np.array([*first, *(i for i in shown if marks.kinds[i] in named)], int))
+    chosen = chosen[:_MOST_LABELS]
+    short = told_apart(marks.labels, 16)
+    texts = [short[i] for i in chosen]
     # The corners give the panel's own extent; and on a phone a letter is wide.
     corners = np.append(across, [0, 1]), np.append(up, [0, 1])
     places = label_places(*corners, chosen, [int(1.5 * len(text)) + 1 for text in texts], 0, 0.075)

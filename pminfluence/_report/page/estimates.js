@@ -22,7 +22,7 @@ function movesWithout(view, cases) {
     const each = cases.map(i => view.moves[i][j]);
     return each.includes(null) ? null : each.reduce((sum, move) => sum + move);
   });
-  if (cases.length === 1) return { moves, isExact: ways[cases[0]] === "refit", basis: WAYS[ways[cases[0]]][0] };
+  if (cases.length === 1) return { moves, isExact: !["step", "unsettled"].includes(ways[cases[0]]), basis: WAYS[ways[cases[0]]][0] };
   const parts = Object.entries(WAYS)
     .map(([way, [, text]]) => [cases.filter(i => ways[i] === way).length, text])
     .filter(([count]) => count)
@@ -32,11 +32,16 @@ function movesWithout(view, cases) {
   return { moves, isExact: false, basis };
 }
 
-function exactCall(view, cases) {
-  const labels = `[${cases.map(i => view.literals[i] ?? `${view.report}.table.index[${view.positions[i]}]`).join(", ")}]`;
-  if (!view.isPosterior) return `${view.report}.without(${labels})`;
-  return `rows = ${view.report}.rows_of(${labels})\n`
-    + 'pmi.posterior_deletion(idata, model, by=rows, cases=[True], method="refit")';
+function exactCall({ call }, cases) {
+  return call.before + cases.map(i => call.labels[i]).join(call.between) + call.after;
+}
+
+// A notebook's frame has no clipboard of its own, but it may copy a selection.
+function copyButton(code) {
+  return button("Copy", ({ target }) => {
+    getSelection().selectAllChildren(code);
+    target.textContent = document.execCommand("copy") ? "Copied" : "Selected: now copy it";
+  });
 }
 
 // With enough digits to show a hundredth of a standard error.
@@ -70,7 +75,7 @@ function estimatesWithout(view, cases) {
     const reach = Math.max(3, ...known.map(j => Math.abs(moves[j])));
     const rows = known.map(j => moveRow(view, j, moves[j], reach)), rest = rows.splice(FIRST_ESTIMATES);
     const body = element("tbody", {}, rows);
-    const head = ["", "interval", "with", "without", "move"];
+    const head = ["estimate", "interval", "with", "without", "move"];
     parts.push(element("table", { class: "moves" },
       element("thead", {}, element("tr", {}, head.map(text => element("th", { scope: "col" }, text)))), body));
     if (rest.length) parts.push(element("p", {}, button(`${rest.length} more`, event => {
@@ -80,6 +85,7 @@ function estimatesWithout(view, cases) {
     const some = known.length < view.nParams ? ` These are ${known.length} of ${counted(view.nParams, "estimate")}.` : "";
     parts.push(element("p", { class: "quiet" }, `95% intervals; moves in ${unit}${some}`));
   }
-  const lead = isExact ? "The same in Python:" : "For the exact figures:";
-  return [...parts, element("p", { class: "quiet" }, lead), element("pre", {}, exactCall(view, cases))];
+  const lead = `${view.call.lead}, this gives ${isExact ? "the same" : "the exact"} figures: `;
+  const code = element("pre", {}, exactCall(view, cases));
+  return [...parts, element("p", { class: "quiet" }, lead, copyButton(code)), code];
 }

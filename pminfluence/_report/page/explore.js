@@ -9,6 +9,28 @@ function show(view) {
   all("[data-view]").forEach(part => { part.hidden = views[part.dataset.view] !== view; });
   all("[data-show]").forEach(tab => tab.setAttribute("aria-pressed", views[tab.dataset.show] === view));
   draw(view);
+  thinLabels();
+}
+
+// How much room a plot has is known only here. The earlier of two labels that collide stays.
+function thinLabels() {
+  for (const frame of all(".frame")) {
+    const kept = [], labels = all(".name, .tick.middle", frame);
+    labels.forEach(label => label.classList.remove("crowded"));
+    for (const [label, box] of labels.map(label => [label, label.getBoundingClientRect()])) {
+      const collides = other => box.left < other.right && other.left < box.right && box.top < other.bottom - 3 && other.top < box.bottom - 3;
+      if (kept.some(collides)) label.classList.add("crowded");
+      else kept.push(box);
+    }
+  }
+}
+
+// In a notebook's frame, a link to an anchor would load the notebook's own address.
+function followWithin(link) {
+  link.addEventListener("click", event => {
+    event.preventDefault();
+    document.getElementById(link.getAttribute("href").slice(1)).focus();
+  });
 }
 
 function draw(view) {
@@ -54,8 +76,8 @@ function tick(view, cases, alone = false) {
   cases.forEach(i => view.ticked.delete(i) || view.ticked.add(i));
   document.body.classList.add("open");
   draw(view);
-  const panel = document.querySelector("aside"), own = document.getElementById("ticked");
-  if (view.ticked.size) panel.scrollTop = own.offsetTop - 8;
+  const panel = document.querySelector("aside"), ticked = document.getElementById("ticked");
+  if (view.ticked.size) panel.scrollTop = ticked.offsetTop - 8;
   document.getElementById("spoken").textContent = `${counted(view.ticked.size, view.noun)} ticked`;
 }
 
@@ -127,8 +149,13 @@ views.forEach((view, index) => {
   all(`table[data-of="${index}"]`).forEach(table => prepareTable(table, view));
   all(`figure[data-of="${index}"]`).forEach(plot => preparePlot(plot, view));
   makeSearchable(document.querySelector(`section[data-view="${index}"]`), view);
+  prepareForest(document.querySelector(`.forest[data-view="${index}"]`), view, choose);
 });
-all("main table").forEach(makeSortable);
+all("main table").filter(table => !table.closest(".forest")).forEach(makeSortable);
+all("a").forEach(followWithin);
+addEventListener("resize", thinLabels);
+all("details").forEach(fold => fold.addEventListener("toggle", thinLabels));
+preparePrinting();
 all("[data-show]").forEach(tab => tab.addEventListener("click", () => show(views[tab.dataset.show])));
 const closePanel = () => document.body.classList.remove("open");
 document.getElementById("close").addEventListener("click", closePanel);

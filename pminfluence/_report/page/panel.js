@@ -26,6 +26,14 @@ function relatives(views, view, i, go) {
     groups.map(other => button(titleOf(other, other.ofCase[i]), () => go(other, other.ofCase[i]))));
 }
 
+// Probabilities don't add up, so of the sets only the one that was settled has a figure.
+function claimWithout({ claim }, cases) {
+  if (!claim) return false;
+  const isFewest = cases.length === claim.fewest.length && cases.every(i => claim.fewest.includes(i));
+  const after = cases.length === 1 ? claim.without[cases[0]] : isFewest && claim.withoutFewest;
+  return after && element("p", { class: "claim" }, `The probability of ${claim.text} goes from ${claim.baseline} to ${after}.`);
+}
+
 function chosenPanel(views, view, actions) {
   const i = view.chosen;
   const box = element("input", { type: "checkbox", checked: view.ticked.has(i), change: () => actions.tick(view, [i]) });
@@ -35,6 +43,7 @@ function chosenPanel(views, view, actions) {
       element("label", {}, box, "Tick it")),
     dataRow(view, i),
     relatives(views, view, i, actions.go),
+    claimWithout(view, [i]),
     element("h3", {}, view.isPosterior ? "The posterior means without it" : "The estimates without it"),
     ...estimatesWithout(view, [i]),
   ].filter(Boolean);
@@ -43,7 +52,11 @@ function chosenPanel(views, view, actions) {
 function tickedPanel(view, actions) {
   const cases = [...view.ticked], flagged = view.refit?.cases ?? [];
   const replace = chosen => () => actions.tick(view, chosen, true);
-  const offer = flagged.length > 1 && button(`Tick the ${flagged.length} flagged or masked`, replace(flagged));
+  const fewest = view.claim?.fewest ?? [];
+  const offer = [
+    fewest.length > 1 && button(`Tick the ${fewest.length} that reverse the claim`, replace(fewest)),
+    flagged.length > 1 && button(`Tick the ${flagged.length} ${view.odd} or masked`, replace(flagged)),
+  ];
   if (!cases.length) {
     return [element("p", { class: "quiet none" }, `Tick ${view.noun}s to see the estimates without them all.`), element("p", {}, offer)];
   }
@@ -51,7 +64,8 @@ function tickedPanel(view, actions) {
   return [
     element("h2", {}, `Without the ${cases.length > 1 ? counted(cases.length, `ticked ${view.noun}`) : `ticked ${view.noun}`}`),
     element("p", {}, names),
+    claimWithout(view, cases),
     ...estimatesWithout(view, cases),
     element("p", {}, button("Untick all", replace([])), offer),
-  ];
+  ].filter(Boolean);
 }

@@ -18,13 +18,16 @@ function makeSortable(table) {
 
 function makeSearchable(section, view) {
   const input = section.querySelector("input[type=search]"), rows = all(".whole tbody tr", section);
-  const texts = view.labels.map((label, i) => [label, ...view.verdicts[i], ...view.cells[i] ?? []].join("\n").toLowerCase());
+  const plain = text => text.trim().toLowerCase().replaceAll("−", "-");
+  const cells = new Map(rows.map(row => {
+    const i = row.dataset.i, verdicts = view.verdicts[i].flatMap(word => word === view.odd ? ["surprising", "flagged"] : word);
+    return [row, [view.labels[i], ...verdicts, ...view.cells[i] ?? [], ...[...row.cells].map(cell => cell.textContent)].map(plain)];
+  }));
   input.addEventListener("input", () => {
-    const wanted = input.value.trim().toLowerCase();
-    // Among many numbers, the digits of a label are found everywhere.
-    const isLabel = /^\d+$/.test(wanted) && view.labels.includes(wanted);
-    const matches = i => isLabel ? view.labels[i] === wanted : texts[i].includes(wanted);
-    rows.forEach(row => { row.hidden = !matches(row.dataset.i); });
+    const wanted = plain(input.value);
+    // Among many numbers a few digits are found everywhere, so a whole cell of them goes first.
+    const isWhole = /^\d+$/.test(wanted) && rows.some(row => cells.get(row).includes(wanted));
+    rows.forEach(row => { row.hidden = !cells.get(row).some(text => isWhole ? text === wanted : text.includes(wanted)); });
     const count = rows.filter(row => !row.hidden).length;
     section.querySelector("output").value = wanted && `${count} of the ${rows.length.toLocaleString("en")} listed`;
   });
