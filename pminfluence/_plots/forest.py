@@ -34,7 +34,8 @@ def plot_forest(
     """Plot a quantity's 95% interval with all the data, and without each case or group.
 
     An interval is set off if it changes its side of 0, or if its mean moves by a posterior s.d. Of
-    more than 40, those are shown whose ends move furthest.
+    more than 40, those are shown whose ends move furthest. One from too few effective draws, as a
+    report may leave it, is marked "roughly".
 
     Parameters
     ----------
@@ -84,14 +85,16 @@ def plot_forest(
     if lows.min() - reach / 4 < 0 < highs.max() + reach / 4:
         panel.draw("zero", "line", np.zeros(2), span, color="#333333", width=0.8)
         right = max(right, 0.0)
-    for level, low, high, is_off, text in zip(
-        levels, lows, highs, is_set_off, intervals_text(*intervals)
-    ):
+    is_rough = [False, *result._has_rough_interval[shown]]  # noqa: SLF001
+    texts = [
+        f"{'roughly ' * bool(x)}{text}" for x, text in zip(is_rough, intervals_text(*intervals))
+    ]
+    for level, low, high, is_off, text in zip(levels, lows, highs, is_set_off, texts):
         style = {"color": canvas.colour(int(is_off)), "width": 1.5 if level else 3.5}
         panel.draw("interval", "line", np.array([low, high]), np.full(2, level), **style)
-        panel.text(right + 0.5 * reach, level, text, "right")
+        panel.text(right + 0.6 * reach, level, text, "right")
     # An unseen point makes room for the figures.
-    panel.points("points", np.array([right + 0.48 * reach]), np.zeros(1), alpha=0.0)
+    panel.points("points", np.array([right + 0.58 * reach]), np.zeros(1), alpha=0.0)
     panel.points(
         "points", means[~is_set_off], levels[~is_set_off], alpha=1.0, size=1.5 * panel.size
     )

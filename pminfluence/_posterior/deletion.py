@@ -17,7 +17,7 @@ from pminfluence._core.notes import posterior_notes
 from pminfluence._core.notes.note import Note
 from pminfluence._core.runner import Runner, generator
 from pminfluence._core.threads import keeps_settings
-from pminfluence._core.types import Seed
+from pminfluence._core.types import Array, Seed
 from pminfluence._core.wording import printable
 from pminfluence._data.cases import locate
 from pminfluence._posterior.draws import deletion_draws
@@ -71,6 +71,7 @@ class PosteriorDeletion(CaseResult):
     move: xr.DataArray
     method: xr.DataArray
     pareto_k: xr.DataArray
+    _has_rough_interval: Array
     _removal: str
     """Says what was changed, with a place for the label."""
 
@@ -213,6 +214,7 @@ def deletion_result(
     }
     return PosteriorDeletion(
         _intervals=judged.summary.rename(columns={"sd": "posterior s.d."}),
+        _has_rough_interval=found.has_rough_interval,
         _removal=removal or f"Without {units.noun} {{}}",
         **arrays,
         move=units.array(found.sizes, "move"),

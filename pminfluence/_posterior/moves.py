@@ -25,6 +25,8 @@ from pminfluence._results.intervals import Interval
 
 FAR = 0.5
 """In posterior s.d. Strained weights fall short of a move beyond this."""
+_FEWEST_FOR_ENDS = 150
+"""Effective draws. With fewer, the error of an interval's end is above a fifth of a s.d."""
 _BATCHES = 40
 """Enough to estimate a variance to a quarter, each longer than usual autocorrelations."""
 _UNEVEN = 0.5
@@ -71,6 +73,13 @@ class Moves:
     @property
     def sizes(self) -> Array:
         return np.abs(self.moves).max(axis=1)
+
+    @property
+    def has_rough_interval(self) -> Array:
+        """A report settles the means of most units, but not the ends of their intervals."""
+        is_heavy = (self.methods == "psis") & (self.pareto_k > unreliable_k(self.draws.n_draws))
+        least_size = min(_FEWEST_FOR_ENDS, 0.5 * self.effective_sizes.max())
+        return self.is_unsettled | is_heavy | (self.effective_sizes < least_size)
 
     def intervals(self, place: int, j: int) -> tuple[Interval, Interval]:
         """Of one quantity: with all the units, and without that one."""

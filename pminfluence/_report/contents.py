@@ -15,6 +15,7 @@ from pminfluence._core.notes.note import Note, quietly, worded
 from pminfluence._core.types import Array
 from pminfluence._core.wording import counted, listing, printable
 from pminfluence._fitting.fit import fitted_of
+from pminfluence._fitting.fitted import Fitted
 from pminfluence._posterior.deletion import PosteriorDeletion, deletion_result
 from pminfluence._posterior.priors import USUAL_POWER, prior_result
 from pminfluence._report.findings import Findings
@@ -51,6 +52,8 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Contents:
+    title: str
+    """What the model is."""
     description: list[str]
     verdict: list[str]
     """The headline, and the sentences after it."""
@@ -153,7 +156,8 @@ def contents_of(found: Findings, notes: list[Note]) -> Contents:
         with quietly():
             priors = prior_result(found.section.priors, USUAL_POWER)
     return Contents(
-        description=fit.summary().attrs["description"] if fit else _described(found),
+        title=_title(found),
+        description=fit.summary().attrs["description"] if fit else [],
         verdict=[headline(found, doubts), *(text for text, _ in told)],
         weights=[int(weight) for _, weight in told],
         caveats=worded(notes),
@@ -190,13 +194,15 @@ def contents_of(found: Findings, notes: list[Note]) -> Contents:
     )
 
 
-def _described(found: Findings) -> list[str]:
-    assert found.section
+def _title(found: Findings) -> str:
+    if not found.section:
+        return fitted_of(found.fit).description()[0]
     posterior = found.section.draws.posterior
-    return [
-        f"Posterior of {listing(posterior.responses, 4)}, from "
-        f"{counted(len(posterior.labels), 'case')} and {counted(len(posterior.parameters), 'draw')}"
-    ]
+    draws = counted(len(posterior.parameters), "draw")
+    if posterior.sampled and isinstance(model := posterior.sampled.observed_model, Fitted):
+        return f"{model.description()[0]}; and its posterior, from {draws}"
+    cases = counted(len(posterior.labels), "case")
+    return f"The posterior of a model of {listing(posterior.responses, 4)}: {cases}, {draws}"
 
 
 def _unlisted(found: Findings) -> pd.DataFrame | None:

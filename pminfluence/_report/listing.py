@@ -86,6 +86,7 @@ def listing_of(found: Findings, table: pd.DataFrame, top: pd.DataFrame) -> Listi
         judged, summary = section.moves.quantities, section.moves.summary
         for k, end in enumerate((summary.low, summary.high)):
             ends[..., k] = judged.means[kept] + end[np.ix_(positions, kept)] * judged.scales[kept]
+        ends[section.moves.has_rough_interval[positions]] = np.nan
     return Listing(
         positions=positions,
         estimates=estimates.iloc[kept],

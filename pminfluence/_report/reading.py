@@ -135,6 +135,7 @@ def _contents(tree: xr.DataTree) -> Contents:
     named = page["rows"] and rows(page["rows"])
     return Contents(
         listing=stored_listing(tree, page, table, estimates, _posterior(tree), named),
+        title=page.get("title", next(iter(page["description"]), "")),
         description=page["description"],
         verdict=page["verdict"],
         weights=page.get("weights", [Weight.REMARK] * (len(page["verdict"]) - 1)),

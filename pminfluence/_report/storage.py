@@ -90,6 +90,7 @@ def _tree_of_units(contents: Contents) -> xr.DataTree:
         "leading_grouping": contents.leading_grouping,
         "verdict": contents.verdict,
         "origin": contents.origin._asdict(),
+        "title": contents.title,
         "weights": contents.weights,
         "detail_caveats": contents.detail_caveats,
         "caveats": contents.caveats,

@@ -22,7 +22,7 @@ _LONGEST_NAME = 22
 """In letters, so that the table's rows don't wrap."""
 _MOST_ESTIMATES = 40
 """In the details. The JSON has them all."""
-_MARKUP = re.compile(r"[\\`*\[\]<>|$~&]|(?<![^\W_])_|_(?![^\W_])|^[#+-]|(?<=^\d)[.)]")
+_MARKUP = re.compile(r"[\\`*\[\]<>|$~&]|(?<![^\W_])_|_(?![^\W_])|^[#+-]|(?<=^\d)[.)](?= )")
 
 
 class Brief(NamedTuple):

@@ -8,9 +8,11 @@ function forestRow(name, [estimate, low, high], unit, scale, attributes = {}) {
     zero && line("zero", at(0), at(0), 0, "100%"), line("guide", at(whole), at(whole), 0, "100%"),
     low !== null && line("interval", at(low), at(high)),
     shape("circle", { cx: at(estimate), cy: "50%", r: 4, class: isFar && "drives" }));
-  const ends = low === null ? "" : ` [${figure(low, 10 * unit)}, ${figure(high, 10 * unit)}]`;
+  const decimals = Math.max(1 - Math.floor(Math.log10(2 * unit)), 0);
+  const text = value => decimals > 6 ? figure(value, unit) : value.toFixed(decimals).replace("-", "−");
+  const ends = low === null ? "" : ` [${text(low)}, ${text(high)}]`;
   return element("tr", attributes,
-    element("th", { scope: "row" }, name), element("td", {}, picture), element("td", {}, figure(estimate, 10 * unit) + ends));
+    element("th", { scope: "row" }, name), element("td", {}, picture), element("td", {}, text(estimate) + ends));
 }
 
 function drawForest(part, view, j, choose) {
@@ -26,7 +28,9 @@ function drawForest(part, view, j, choose) {
     element("thead", {}, element("tr", {}, head.map(text => element("th", { scope: "col" }, text)))),
     element("tbody", {}, forestRow("all the data", [whole, ...ends], unit, scale, { class: "all" }), rows)));
   const some = units.length < view.nCases ? `These are the ${units.length} that move it most. ` : "";
-  part.querySelector(".quiet").textContent = `${some}The dashed line is the estimate with all the data${zero ? ", and the solid one is 0" : ""}.`;
+  const isRough = view.isPosterior && units.some(([, , end]) => end === null);
+  const rough = isRough ? "Where an interval is missing, only the mean was worked out: name the estimate in quantities= for it. " : "";
+  part.querySelector(".quiet").textContent = `${some}${rough}The dashed line is the estimate with all the data${zero ? ", and the solid one is 0" : ""}.`;
 }
 
 function prepareForest(part, view, choose) {

@@ -88,6 +88,7 @@ def _filled(contents: Contents, most: int) -> str:
     columns = {"move", *(name for section in all_contents.values() for name in section.table)}
     meanings = {name: text for name, text in glossary.COLUMNS.items() if name in columns}
     return environment.get_template("page.html").render(
+        title=contents.title,
         description=contents.description,
         headline=contents.verdict[0],
         has_claim=contents.claim is not None,

@@ -87,8 +87,7 @@ class View:
             "lead": lead,
             "beside": charts.pop("posterior", None),
             "charts": list(charts.values()),
-            # The page's top has the rows' headline and findings.
-            "remarks": [*contents.verdict[: bool(self.name)], *self.sentences(Weight.REMARK)],
+            "remarks": self.sentences(Weight.REMARK),
             "details": self.sentences(Weight.DETAIL),
             "top": self.grid(contents.top),
             "rows": self._named_rows(),
