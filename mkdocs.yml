@@ -5,6 +5,8 @@ theme:
 nav:
   - Reading the results: index.md
   - From a model to a decision: tutorial.md
+  - Your own question: question.md
+  - Comparing models: comparing.md
   - The page: page.md
   - Coming from R, statsmodels or ArviZ: coming-from.md
   - Your own model: own-models.md

@@ -74,6 +74,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(CLAIMS))
     parser.add_argument("--again", action="store_true")
+    parser.add_argument("--print", action="store_true", help="each report with its claim")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     logging.disable(logging.ERROR)
@@ -84,6 +85,8 @@ def main() -> None:
         alone, _ = timed_report(name, idata)
         both, report = timed_report(name, idata, claim=claim, probability=probability)
         row(name, f"`{claim}`", alone, both, both / alone)
+        if options.print:
+            print(report)
         if options.again:
             check(name, idata, report)
 

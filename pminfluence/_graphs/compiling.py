@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pymc.logprob.utils import CheckParameterValue, local_check_parameter_to_ninf_switch
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Constant
@@ -47,6 +47,15 @@ def _inline(graph: Any, node: Any) -> Any:
     return inlined(node)
 
 
+@node_rewriter([CheckParameterValue])
+def _check_to_nan(graph: Any, node: Any) -> Any:
+    """A check outside the density would raise at one wild proposal, and stop the whole stack."""
+    value, *conditions = node.inputs
+    if not value.dtype.startswith("float"):
+        return None
+    return [pt.switch(pt.all(conditions), value, np.array(np.nan, value.dtype))]
+
+
 @node_rewriter(None)
 def _fold(graph: Any, node: Any) -> Any:
     """Without a compiler, PyTensor folds some elementwise operations one element at a time."""
@@ -78,6 +87,7 @@ def rewritten(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> FunctionGr
         with pytensor.config.change_flags(cxx="", traceback__limit=0):
             in2out(_inline).rewrite(graph)
             in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+            in2out(_check_to_nan).rewrite(graph)
             wider = in_double(graph.inputs, graph.outputs)
             if wider != (graph.inputs, graph.outputs):
                 graph = FunctionGraph(*wider, clone=True)

@@ -3,9 +3,11 @@
 import pickle
 
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 from exact_posteriors import KnownScale, NamedLine, Sites, line, with_a_far_row
+from pymc.logprob.utils import CheckParameterValue
 
 import pminfluence as pmi
 from pminfluence._posterior.claim_text import parse_claim
@@ -204,3 +206,18 @@ def test_fragility_of_a_fit_by_clusters():
     assert result.achieved and abs(again.params[name] / again.se[name]) < 1.96
     assert result.fit.params[name] == pytest.approx(again.params[name])
     assert result.share == len(result.cases) / 27
+
+
+@pytest.mark.pymc
+def test_a_check_that_raises_only_rejects_a_chain_s_proposal():
+    """PyMC-Marketing has such checks in its mean."""
+    x, y = line(slope=0.7, seed=2)
+    x[5], y[5] = 6.0, -3.0
+    known, check = NamedLine(x, y), CheckParameterValue("b < 0.9", can_be_replaced_by_ninf=False)
+    with pm.Model() as model:
+        a, b = pm.Normal("a", 0, 10), pm.Normal("b", 0, 10)
+        pm.Normal("y", a + check(b, b < 0.9) * x, 1, observed=y)
+    drawn = pmi.posterior_without(known.idata, model, [5], **QUIET)["posterior"]["b"]
+    law = known.slope([5])
+    below = law.expect(ub=0.9, conditional=True)
+    assert drawn.max() < 0.9 and float(drawn.mean()) == pytest.approx(below, abs=0.12 * law.std())
