@@ -13,9 +13,9 @@ import pandas as pd
 from scipy import stats
 
 import pminfluence as pmi
+from pminfluence._core import budget
 from pminfluence._core.runner import Runner
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._mode import drivers
 from pminfluence._mode.removal import Removal
 from pminfluence._mode.screen import Screen
 from pminfluence._report.examination import surprises
@@ -70,7 +70,7 @@ def screened_drivers(fit):
     fitted = fitted_of(fit)
     estimate = fitted.estimate
     needed = estimate.objective.indispensable(estimate.point, None)
-    with mock.patch.object(drivers, "_ALL_REFITS", 0):
+    with mock.patch.object(budget, "REFITTING_ALL", 0):
         found = drivers.find_drivers(
             Removal(estimate), Screen.of(estimate), fitted.counted, needed, Runner(None, False)
         )

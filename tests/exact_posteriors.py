@@ -166,10 +166,13 @@ class Sites:
         effects[3] = 3.0
         self.y = 0.4 + effects[self.site] + rng.normal(size=60)
         with pm.Model(coords={"site": [f"s{j}" for j in range(10)]}) as self.model:
-            mu, u = pm.Normal("mu", 0, 5), pm.Normal("u", 0, 0.7, dims="site")
+            # It is all but fixed, and yet makes the effects a grouping.
+            tau = pm.Normal("tau", 0.7, 1e-5)
+            mu, u = pm.Normal("mu", 0, 5), pm.Normal("u", 0, tau, dims="site")
             pm.Normal("y", mu + u[self.site], 1, observed=self.y)
         draws = rng.multivariate_normal(*self._moments(()), SHAPE)
         variables = {"mu": (("chain", "draw"), draws[..., 0])}
+        variables["tau"] = ("chain", "draw"), rng.normal(0.7, 1e-5, SHAPE)
         variables["u"] = ("chain", "draw", "site"), draws[..., 1:]
         posterior = xr.Dataset(variables, {"site": list(self.model.coords["site"])})
         self.idata = xr.DataTree.from_dict({"posterior": posterior})

@@ -28,8 +28,8 @@ _TOKEN = re.compile(
     r"(?P<number>(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)|(?P<word>\w+)|\*\*|[<>=!]=|[-+*/()<>\s]"
 )
 _SYNONYMS = {"≥": ">=", "≤": "<=", "−": "-", "^": "**"}
-_LONGEST = 1000
-"""Characters. Python's parser runs out of stack on far deeper expressions."""
+_LONGEST, _DEEPEST = 1000, 100
+"""Characters, and operations within each other. Far deeper ones would run out of stack."""
 _TIE = 1e-150
 """The margin of a tie, on the side that the comparison gives it. Its square is still a number."""
 _GRAMMAR = (
@@ -132,9 +132,15 @@ def parse_claim(text: str, variables: Collection[str]) -> ParsedClaim:
         tree = ast.parse(" ".join("".join(pieces).split()), mode="eval").body
     except (SyntaxError, RecursionError, MemoryError):
         raise _refusal(text, "can't be read") from None
+    if _is_deeper(tree, _DEEPEST):
+        raise _refusal(text, "is nested too deeply")
     if not names:
         raise _refusal(text, "names nothing in the posterior")
     return ParsedClaim(text, names, tree)
+
+
+def _is_deeper(node: ast.AST, depth: int) -> bool:
+    return depth < 0 or any(_is_deeper(part, depth - 1) for part in ast.iter_child_nodes(node))
 
 
 def _name_at(text: str, place: int, variables: list[str]) -> str | None:

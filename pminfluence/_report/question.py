@@ -16,6 +16,8 @@ from pminfluence._results.intervals import from_to, intervals_text
 
 _MOST_FLIPS = 2
 """Told in full, beside the headline's. Each takes two lines."""
+_FEW_COEFFICIENTS = 7
+"""Among more, as of a spline, some interval nearly always ends close to 0. That is no headline."""
 _WIDENING = 1.2
 """Of a posterior s.d., with a prior at half its weight. That prior holds 3/5 of the information."""
 _LEADING_MOVE = 0.5
@@ -83,6 +85,9 @@ def leading_flip(found: Findings, leading: Findings) -> Flip | None:
     """One that rests on one unit, and matters more than what the leading units drive."""
     first = next(iter(flips(found)), None)
     if first is None or len(first.result.cases) > 1 or first.rank > Rank.COEFFICIENT:
+        return None
+    is_one_of_many = np.count_nonzero(found.ranks == first.rank) > _FEW_COEFFICIENTS
+    if first.rank == Rank.COEFFICIENT and is_one_of_many:
         return None
     return first if first.rank < leading.leading_rank else None
 

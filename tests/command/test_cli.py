@@ -161,4 +161,4 @@ def test_output_to_an_open_log_is_appended(tmp_path, target):
         options = ["--cutoff", "9", "--csv", target]
         subprocess.run([*command, *options], stdout=stream, cwd=tmp_path, check=True)
     assert log.read_text().startswith("earlier\ncase,curvature")
-    assert "log-likelihood" in log.read_text()
+    assert "--details gives" in log.read_text()

@@ -5,6 +5,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from cases import words
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
@@ -101,7 +102,7 @@ def test_a_coarser_rule_is_taken_only_where_it_agrees():
 @pytest.mark.parametrize(("n_groups", "way"), [(6, "each refitted"), (50, "with no refit")])
 def test_the_report_says_how_it_calibrated(n_groups, way):
     report = pmi.diagnose(counts(n_groups, 6.0 * (n_groups > 6))[0], **QUIET)
-    assert way in " ".join(str(report).split())
+    assert way in words(report)
     assert report.groups["site"].flagged == [0] * (n_groups > 6)
 
 

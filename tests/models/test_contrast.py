@@ -5,13 +5,12 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from exact_posteriors import with_a_far_row
+from exact_posteriors import SHAPE, NamedLine, tree_of, with_a_far_row
 from scipy import special
 
 import pminfluence as pmi
 from pminfluence._core.compat import as_native
 
-pytestmark = pytest.mark.pymc
 QUIET = {"random_seed": 1, "progressbar": False}
 
 
@@ -23,15 +22,17 @@ def assert_same(idata, model, stated, by_hand, **options):
     return result
 
 
+@pytest.mark.pymc
 def test_of_a_pm_data():
     known = with_a_far_row()
     result = assert_same(known.idata, known.model, pmi.contrast("x", 1, 3), lambda d: 2 * d["b"])
     assert result.method.sel(case="r5") == "chains"
     x = known.X[:, 1]
-    shifted = pmi.contrast("x", x + 100, 2 * x + 100, "ratio")
+    known = NamedLine(x, known.y + 5)
+    shifted = pmi.contrast("x", 0, 2 * x + 1, "ratio")
 
     def ratio(d):
-        return (d["a"] + d["b"] * (2 * x.mean() + 100)) / (d["a"] + d["b"] * (x.mean() + 100))
+        return (d["a"] + d["b"] * (2 * x.mean() + 1)) / d["a"]
 
     assert_same(known.idata, known.model, shifted, ratio, cases=["r1"])
     for stated, said in [(("z", 0, 1), "Unknown pm.Data"), (("x", "low", 1), "can't be set")]:
@@ -67,6 +68,7 @@ def linear(draws, data, on_drug):
 
 
 @pytest.mark.slow
+@pytest.mark.pymc
 def test_of_a_bambi_column_and_a_function_that_calls_predict(trial):
     idata, model = fitted("cured ~ x + arm", trial, "bernoulli")
 
@@ -86,9 +88,9 @@ def test_of_a_bambi_column_and_a_function_that_calls_predict(trial):
     for stated in effect, by_predict:
         assert assert_same(idata, model, stated, by_hand, **given).method.item() == "chains"
     result = pmi.claim_influence(
-        idata, model, "effect > 0", quantities={"effect": effect}, max_cases=0
+        idata, model, "effect > 0.2", quantities={"effect": effect}, max_cases=0
     )
-    assert result.baseline == (by_hand(idata["posterior"]) > 0).mean()
+    assert result.baseline == (by_hand(idata["posterior"]) > 0.2).mean()
     priors = pmi.prior_influence(idata, model, **QUIET)
     assert set(priors.move["case"].values) == {"Intercept", "x", "arm"}
     other = pmi.posterior_without(idata, model, [3], **QUIET)
@@ -114,11 +116,13 @@ def test_the_mean_of_a_bambi_family_with_extra_zeros(trial):
 
 def test_of_categories_it_is_each_one_s_probability():
     rng = np.random.default_rng(0)
-    x = rng.normal(size=60)
+    x, y = rng.normal(size=12), rng.integers(3, size=12)
     with pm.Model() as model:
         logits = pm.Data("x", x)[:, None] * pm.Normal("b", shape=3)
-        pm.Categorical("y", logit_p=logits, observed=rng.integers(3, size=60))
-        idata = pm.sample(500, tune=300, chains=2, cores=1, **QUIET)
+        pm.Categorical("y", logit_p=logits, observed=y)
+    prior = rng.normal(size=(100_000, 3))
+    logs = special.log_softmax(x[:, None] * prior[:, None], axis=2)[:, np.arange(12), y].sum(axis=1)
+    idata = tree_of(b=rng.choice(prior, SHAPE, p=special.softmax(logs)))
 
     def by_hand(draws):
         return special.softmax(draws["b"].values, axis=-1) - 1 / 3

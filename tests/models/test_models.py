@@ -97,7 +97,7 @@ def test_glms_are_statsmodels(kind):
     np.testing.assert_allclose(
         pmi.case_deletion(fit, method="exact", cases=0).estimates[0], without, 1e-6
     )
-    assert "calibrated" in repr(pmi.diagnose(fit, random_seed=0))
+    assert "calibrated" in pmi.diagnose(fit, random_seed=0).details()
     for scheme, missing in [("response", "not a continuous"), ("scale", "no scale")]:
         with pytest.raises(pmi.InputError, match=missing):
             pmi.local_influence(fit, scheme)

@@ -60,7 +60,7 @@ def test_the_margin_is_positive_just_where_the_text_is_true(text, truth):
         ("b[0] > 0", "Unknown element"),
         ("log(a - 5) > 0", "neither true nor false"),
         ("(" * 400 + "b" + ")" * 400 + " > 0", "can't be read"),
-        ("-" * 990 + "b > 0", "can't be read"),
+        ("-" * 990 + "b > 0", "nested too deeply"),
         (0.5, "takes text"),
         (lambda draws: draws["b"].mean() > 0, "each chain and draw"),
     ],

@@ -264,6 +264,6 @@ def test_fragility_is_confirmed(slope, change):
     assert result.achieved and result.fit is None
     assert not stands(result.cases, 0.05)
     assert stands(result.cases[: len(result.cases) // 2], 0.0)
-    assert "its posterior mean goes from" in " ".join(repr(result).split())
+    assert "Its posterior mean and interval go from" in " ".join(repr(result).split())
     with pytest.warns(pmi.InfluenceWarning, match="reweighting alone"):
         pmi.fragility(known.idata, "beta[1]", change)

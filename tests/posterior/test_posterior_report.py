@@ -42,8 +42,9 @@ def test_the_posterior_leads_and_the_mode_stands_beside(far_row, tmp_path):
     report = pmi.diagnose(far_row.model, far_row.idata, **QUICK)
     text = words(report)
     assert report.drivers == [4]
-    assert "without it, the posterior mean of beta[1] goes from -0.3" in text
-    assert f"to {far_row.exact([4])[0][1]:.2f}" in text
+    assert "without it, the posterior mean of at_three goes from -1.2" in text
+    after = report.estimates_without(4).loc["beta[1]", "without"]
+    assert after == pytest.approx(far_row.exact([4])[0][1], abs=0.01)
     assert "It has a far x (25" in text
     assert "the mode of beta[1] goes from" in text
     stored = json.loads(report.to_json())
@@ -73,17 +74,14 @@ def test_clean_data_say_little():
     known = FreeScale(*ordinary())
     text = words(pmi.diagnose(known.model, known.idata, **QUICK))
     assert text.startswith("Nothing stands out: none of the 100 cases moves a posterior mean")
-    assert "robust standard" not in text and "The prior moves" not in text
+    assert "robust standard" not in text and "The prior on" not in text
 
 
 def test_the_prior_and_the_robust_error_are_told():
     x, y = line(200, slope=2)
     known = KnownScale(x, 2 * x + (y - 2 * x) * (1 + np.abs(x)), prior=0.15)
     text = words(pmi.diagnose(known.model, known.idata, cutoff=99))
-    assert (
-        "The prior moves beta[1], at_three further than any case does. It pulls beta[1] down"
-        in text
-    )
+    assert "The prior on beta matters: with it at half its weight, at_three goes from" in text
     assert "The robust standard error of beta[1] is" in text
 
 
@@ -94,7 +92,7 @@ def test_draws_alone_as_stan_stores_them(far_row, tmp_path):
     report = pmi.diagnose(tree)
     text = words(report)
     assert (report.drivers, report.flagged, report.fit) == ([4], [], None)
-    assert "posterior s.d. or more. It has a far x" in text
+    assert "posterior s.d. or more). It has a far x" in text
     assert "can't be judged from these draws alone" in text
     assert "pmi.posterior_deletion(idata, model, cases=[4" in text
 
@@ -107,9 +105,22 @@ def test_draws_alone_as_stan_stores_them(far_row, tmp_path):
     arguments = ["diagnose", str(path), "--quantity", "beta[1]", "--json", "--html", str(page)]
     assert json.loads(CliRunner().invoke(main, arguments).stdout)["drivers"] == [4]
     assert "leave-one-out predictive draws" in page.read_text()
+    claim = ["diagnose", str(path), "--claim", "beta[1] < -0.2", "--probability", "0.9"]
+    stored = json.loads(CliRunner().invoke(main, [*claim, "--json"]).stdout)["claim"]
+    assert stored["baseline"] == np.mean(far_row.beta[..., 1] < -0.2) and stored["required"] == 0.9
+    forms = {
+        flag: CliRunner().invoke(main, [*claim, flag]).stdout
+        for flag in ("--markdown", "--details")
+    }
+    assert all(text.startswith("The probability of beta[1] < -0.2") for text in forms.values())
+    assert "| --- |" in forms["--markdown"] and "curvature" in forms["--details"]
+    assert all("Reweighting can't follow the posterior" in text for text in forms.values())
     for arguments, message in [
         ([str(path), "--left", "0"], "--left is for a table"),
         (["mroz"], "needs a FORMULA"),
+        ([str(path), "--probability", "0.9"], "Add --claim"),
+        ([str(path), "--json", "--details"], "Choose one"),
+        (["mroz", "wage ~ age", "--claim", "age > 0"], "Add --posterior"),
         ([str(tmp_path / "absent.nc")], "no such file"),
     ]:
         done = CliRunner().invoke(main, ["diagnose", *arguments])

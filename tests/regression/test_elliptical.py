@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from cases import FORMULA, JOINT, SALINITY, sample
+from cases import FORMULA, JOINT, SALINITY, sample, words
 from scipy import optimize
 
 import pminfluence as pmi
@@ -88,4 +88,4 @@ def test_joint_deletion_is_exact_only(family):
     for call in (pmi.local_influence, pmi.case_deletion):
         with pytest.raises(pmi.InputError, match="no sum over cases"):
             call(fit)
-    assert "response scheme" in " ".join(repr(pmi.diagnose(fit, random_seed=0)).split())
+    assert "response scheme" in words(pmi.diagnose(fit, random_seed=0))

@@ -124,7 +124,7 @@ def test_a_dummy_of_one_case(method, options, tmp_path):
     assert np.isfinite(result.cutoff)
     assert "4 (∞)" in [t.get_text() for t in pmi.plot_influence(result).viz["plot"].item().texts]
     with pytest.warns(pmi.InfluenceWarning, match="case 4 alone"):
-        assert "no estimate without it" in repr(report_everything(fit, tmp_path))
+        assert "no estimate without it" in report_everything(fit, tmp_path).details()
 
 
 def test_a_level_that_is_all_censored():

@@ -23,7 +23,7 @@ def test_em_climbs_to_newtons_maximum(family, censoring):
     assert (np.diff(values) > -1e-9).all()
     assert values[-1] == pytest.approx(fit.loglik, abs=0.05)
 
-    q = fitted.view("q")(fitted.estimate)
+    q = fitted.view("q", False)(fitted.estimate)
     axes = np.eye(len(point))[~q.held]
     scores = [own.delta(point, CASE_WEIGHT, axes) for own in (objective, q.objective)]
     np.testing.assert_allclose(*scores, atol=1e-8)

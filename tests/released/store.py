@@ -91,7 +91,7 @@ def games_report():
         mean = pm.Normal("advantage") + skill[home] - skill[away]
         pm.Normal("margin", mean, pm.HalfNormal("sigma", 2), observed=margin)
         idata = pm.sample(chains=4, cores=1, random_seed=0)
-    return pmi.diagnose(model, idata, at_mode=False, random_seed=0)
+    return pmi.diagnose(model, idata, at_mode=False, claim="advantage > 0", random_seed=0)
 
 
 if __name__ == "__main__":
@@ -118,4 +118,7 @@ if __name__ == "__main__":
     (folder.parent / "posterior_report.json").write_text(sampled.to_json())
     clusters = pmi.fit("distance ~ age", pmi.load_dataset("orthodont"))
     pmi.diagnose(clusters, by="subject", random_seed=0).to_netcdf(folder.parent / "clusters.nc")
+    (games := games_report()).to_netcdf(folder.parent / "games.nc")
+    games.to_html(folder.parent / "games.html")
+    (folder.parent / "games.json").write_text(games.to_json())
     (folder / "numbers.json").write_text(json.dumps({n: numbers(f) for n, f in made.items()}))

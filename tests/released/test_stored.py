@@ -136,7 +136,8 @@ def test_a_stored_report_has_its_listing():
     report = pmi.read_report(STORED / "format-3" / "groups.nc")
     stored = xr.load_datatree(STORED / "format-3" / "groups.nc")
     for group in ("listing", "groups/grouping_1/listing"):
-        assert report.to_datatree()[group].to_dataset().equals(stored[group].to_dataset())
+        before = stored[group].to_dataset()
+        assert report.to_datatree()[group].to_dataset()[list(before)].equals(before)
     assert '"refit"' in report.to_html()
 
 
@@ -155,6 +156,7 @@ def test_a_stored_report_has_cases_in_two_groups():
     report = pmi.read_report(STORED / "format-5" / "games.nc")
     stored = json.loads((STORED / "format-5" / "games.json").read_text())
     found = json.loads(report.to_json())
+    assert found["groups"]["team"].pop("claim") is None
     assert {key: found[key] for key in stored} == stored
     assert sum(report.groups["team"].rows_of(team).sum() for team in "ABCDEF") == 2 * 30
     assert "All groups by team" in report.to_html()
@@ -164,6 +166,16 @@ def test_a_stored_report_has_the_rows_of_its_clusters():
     report = pmi.read_report(STORED / "format-6" / "clusters.nc")
     subjects = pmi.load_dataset("orthodont")["subject"]
     np.testing.assert_array_equal(report.rows_of("M09"), subjects == "M09")
+
+
+def test_a_stored_report_has_its_claim():
+    folder = STORED / "format-7"
+    report, stored = pmi.read_report(folder / "games.nc"), (folder / "games.json").read_text()
+    found, stored = json.loads(report.to_json()), json.loads(stored)
+    assert all(found[key] == stored[key] for key in ("claim", "priors", "verdict"))
+    assert report.groups["team"].claim.fewest == stored["groups"]["team"]["claim"]["fewest"]
+    assert repr(report).startswith("The probability of advantage > 0")
+    assert "What does this claim rest on?" in report.to_html()
 
 
 def test_a_stored_posterior_knows_its_censoring():

@@ -1,6 +1,7 @@
 """What the report says drives a fit, on data whose story is known."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,7 @@ def test_a_far_row_on_the_line_drives_the_fit(family):
     assert report.table.index[report.table["drives"]].tolist() == sorted(report.drivers)
     assert "far x (60, where the others lie from" in headline
     assert "to be expected" not in words(report)
-    assert "that x is significant at 5% rests on case 7" in words(report)
+    assert "so its 95% interval then takes in 0" in verdict(report)[0]
     if family == "normal":
         assert f"x goes from {slope(data):.4g} to {slope(data.drop(7)):.4g}" in headline
         assert len(repr(report).split("\n\n")[0].splitlines()) <= 3
@@ -49,7 +50,7 @@ def test_two_far_rows_that_hide_each_other():
     report = pmi.diagnose(pmi.fit("y ~ x", data), **QUICK)
     assert not report.drivers
     assert json.loads(report.to_json())["handful"] == [7, 8]
-    assert f"to {slope(data.drop([7, 8])):.4g}" in verdict(report)[0]
+    assert f"to {slope(data.drop([7, 8])):.3f}" in verdict(report)[0]
 
 
 @pytest.mark.filterwarnings("ignore:A coefficient rests on")
@@ -70,7 +71,7 @@ def test_a_cluster_drives_the_fit():
     report = pmi.diagnose(fit, by="site", **QUICK)
     rest = pmi.fit("y ~ x", data[data["site"] != "d"])
     assert report.drivers[0] == "d"
-    assert f"to {rest.params['sigma']:.4g}" in verdict(report)[0]
+    assert f"to {rest.params['Intercept']:.2f}" in verdict(report)[0]
     design = np.column_stack([np.ones(200), data["x"]])
     hats = pd.Series(np.diag(design @ np.linalg.pinv(design))).groupby(data["site"]).sum()
     np.testing.assert_allclose(report.table["leverage"], hats, 1e-8)
@@ -155,4 +156,6 @@ def test_a_conclusion_that_rests_on_one_case_is_named():
     data = sample(40, heavy=False).assign(w=np.append(8.0, np.resize([0.1, -0.1], 39)))
     data.loc[0, "y"] += 6
     report = pmi.diagnose(pmi.fit(f"{FORMULA} + w", data), **QUICK)
-    assert "that w is significant at 5% rests on case 0" in words(report)
+    assert re.search(
+        r"without it, w goes .* so its 95% interval then takes in 0", verdict(report)[0]
+    )

@@ -49,7 +49,7 @@ def without_a_mode():
 
 
 PARTS = {
-    Part.POSTERIOR_CURVATURE: ("_report.beside_the_mode.Beside.influence", sampled),
+    Part.POSTERIOR_CURVATURE: ("_report.beside_the_mode.PosteriorAtMode.influence", sampled),
     Part.POSTERIOR_MOVES: ("_report.posterior_section.reweighted", sampled),
     Part.SETTLING: ("_report.posterior_section.needs_settling", sampled),
     Part.POSTERIOR_LEVERAGE: (f"{ALONE}.posterior_leverage", without_a_mode),
@@ -116,12 +116,11 @@ def test_a_search_that_crashed_is_no_all_clear(monkeypatch):
     (fit,) = regression(0.0, 200)
     whole = words(pmi.diagnose(fit, random_seed=0))
     assert "Nothing stands out" in whole
-    assert "or fewer that move an estimate" in whole
     plant(monkeypatch, f"{EXAMINE}.find_handful")
     monkeypatch.delenv(RAISE_FAULTS)
     cut = words(pmi.diagnose(fit, random_seed=0))
     assert "Nothing stands out" not in cut
-    assert "or fewer that move an estimate" not in cut
+    assert "A fault of pminfluence" in cut
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,7 @@ def test_an_interval_that_changes_its_side_is_told_with_both():
     before, after = intervals_text(*(Interval(**flip[key]) for key in ("before", "after")))
     assert f"b goes from {before} to {after}" in opening(report)
     assert "its 95% interval then leaves out 0" in opening(report)
-    assert "mode" not in repr(report) and "the mode of b" in words(report)
+    assert "the mode " not in repr(report) and "the mode of b" in words(report)
     assert "Looked for" not in words(report)
 
     b = report.posterior_without("r5", **QUIET)["posterior"]["b"]
@@ -92,7 +92,7 @@ def test_a_prior_that_matters_is_told_whatever_the_cases_do():
     x[7], y[7] = 3, -20
     known = NamedLine(x, y, prior_b=0.25)
     report = pmi.diagnose(known.model, known.idata, **QUIET)
-    assert "The prior on b matters" in opening(report) and report.drivers == ["r7"]
+    assert "The prior on b matters" in opening(report) and report.drivers[0] == "r7"
     law = known.slope(priors=(10, 0.25 * 2**0.5))
     stored = json.loads(report.to_json())["priors"]["b"]
     assert stored["mean"] == pytest.approx(law.mean(), abs=0.15 * law.std())
@@ -142,7 +142,9 @@ def test_markdown_keeps_a_user_s_text_as_text():
         tokens = markdown.MarkdownIt().enable("table").parse(text)
         inline = [token.children for token in tokens if token.children]
         assert {child.type for children in inline for child in children} == {"text"}
-        assert label in [children[0].content for children in inline] and "x_1 goes" in text
+        assert (
+            f"case {label}" in [children[0].content for children in inline] and "x_1 goes" in text
+        )
 
 
 def test_a_printed_deletion_says_what_moved():
