@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from analyses import ANALYSES, sample
+from analyses import ANALYSES, row_terms, sample
 from common import heading, row
 
 import pminfluence as pmi
@@ -41,9 +41,7 @@ def timed_report(name: str, idata: Any, **options: Any) -> tuple[float, pmi.Repo
 
 def sampled_without(name: str, rows: np.ndarray) -> Any:
     with ANALYSES[name]() as model:
-        (response,) = model.observed_RVs
-        terms = pm.logp(response, model.rvs_to_values[response], warn_rvs=False)
-        pm.Potential("taken_out", -terms[np.flatnonzero(rows)].sum())
+        pm.Potential("taken_out", -row_terms(model)[np.flatnonzero(rows)].sum())
     return sample(name, model, random_seed=2, draws=2500)["posterior"]
 
 

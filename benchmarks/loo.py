@@ -15,7 +15,7 @@ import numpy as np
 import nutpie
 import pymc as pm
 import xarray as xr
-from analyses import ANALYSES, sample
+from analyses import ANALYSES, row_terms, sample
 from common import heading, row
 from scipy import special, stats
 
@@ -50,9 +50,7 @@ def exact_for_outlier(case: int) -> float:
 def refitter(model: pm.Model, n_rows: int) -> Any:
     """The model with a mask that takes rows out, and their summed log-likelihood as a variable."""
     with model:
-        (response,) = model.observed_RVs
-        terms = pm.logp(response, model.rvs_to_values[response], warn_rvs=False)
-        gone = pm.math.switch(pm.Data("gone", np.zeros(n_rows)) > 0, terms, 0).sum()
+        gone = pm.math.switch(pm.Data("gone", np.zeros(n_rows)) > 0, row_terms(model), 0).sum()
         pm.Potential("taken_out", -pm.Deterministic("left_out", gone))
     return nutpie.compile_pymc_model(model, var_names=["left_out"])
 
@@ -73,7 +71,7 @@ def one(label: str) -> None:
         members = np.array([part.rows_of(group) for group in part.table.index], float)
     summed = xr.DataArray(terms.values @ members.T, dims=["chain", "draw", "unit"])
     idata["log_likelihood"] = xr.Dataset(
-        {"y": summed}, idata["posterior"][["chain", "draw"]].coords
+        {"y": summed}, {dim: terms[dim] for dim in summed.dims[:2]}
     )
     theirs = az.loo(idata, pointwise=True)
 

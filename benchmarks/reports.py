@@ -16,6 +16,7 @@ import pminfluence as pmi
 from pminfluence._core import budget
 from pminfluence._core.runner import Runner
 from pminfluence._fitting.fit import fitted_of
+from pminfluence._mode import drivers
 from pminfluence._mode.removal import Removal
 from pminfluence._mode.screen import Screen
 from pminfluence._report.examination import surprises

@@ -164,7 +164,7 @@ class Sites:
         rng, self.site = np.random.default_rng(3), np.repeat(np.arange(10), 6)
         effects = np.append(rng.normal(0, 0.5, 9), 0.0)[[0, 1, 2, 9, 3, 4, 5, 6, 7, 8]]
         effects[3] = 3.0
-        self.y = 0.4 + effects[self.site] + rng.normal(size=60)
+        self.y = 0.7 + effects[self.site] + rng.normal(size=60)
         with pm.Model(coords={"site": [f"s{j}" for j in range(10)]}) as self.model:
             # It is all but fixed, and yet makes the effects a grouping.
             tau = pm.Normal("tau", 0.7, 1e-5)

@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
 
 import pminfluence as pmi
 
@@ -186,6 +189,18 @@ _TARGET_ACCEPT = {"vaccine_trials": 0.95, "baseball": 0.95, "nile": 0.99}
 def sample(name: str, model: pm.Model, **options: Any) -> Any:
     options = {"chains": 4, "cores": 1, "random_seed": 1, "progressbar": False} | options
     return pm.sample(model=model, target_accept=_TARGET_ACCEPT.get(name, 0.9), **options)
+
+
+def row_terms(model: pm.Model) -> Any:
+    """Each row's log-likelihood, for a `Potential` that takes some out again."""
+    (response,) = model.observed_RVs
+    observed = model.rvs_to_values[response]
+    terms = pm.logp(response, observed, warn_rvs=False)
+    # A censored law's density reads its shape off a random variable, which nutpie can't compile.
+    found = ancestors([terms], blockers=model.basic_RVs)
+    inner = [x for x in found if x.owner and isinstance(x.owner.op, RandomVariable)]
+    shapes = {x: pt.zeros_like(observed, x.dtype) for x in inner if x not in model.basic_RVs}
+    return graph_replace(terms, shapes) if shapes else terms
 
 
 def against_long_chains(name: str, report: Any) -> pd.DataFrame:

@@ -19,6 +19,7 @@ from pminfluence._conclusions.elpd import (
 )
 from pminfluence._core.arrays import largest
 from pminfluence._core.checks import check_choice, check_share
+from pminfluence._core.compat import arviz_se
 from pminfluence._core.errors import InputError
 from pminfluence._core.notes import influence_notes
 from pminfluence._core.notes.note import Note, quietly, warned
@@ -323,13 +324,15 @@ def comparison_influence(
         f"{key} ({name})" if names[0] != names[1] and name else key
         for key, name in zip("ab", names)
     ]
+    # The information criteria are on twice the scale of a log-likelihood.
+    counts = difference[units.counted]
+    se = 2 * standard_error(counts) if isinstance(a, Fit) else arviz_se(counts)
     verdict = judge(rule, np.abs(difference), units.counted)
     return ComparisonInfluence(
         difference=units.array(difference, "difference"),
         winner="a" if sign > 0 else "b",
         margin=float(abs(lead)),
-        # The information criteria are on twice the scale of a log-likelihood.
-        se=standard_error(difference[units.counted]) * (2 if isinstance(a, Fit) else 1),
+        se=se,
         groups=groups,
         criterion=criterion,
         flips=flips,

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import optimize, special
 
 from pminfluence._conclusions.comparable import comparable
+from pminfluence._core.compat import arviz_se
 from pminfluence._core.errors import InputError
 from pminfluence._core.notes import influence_notes
 from pminfluence._core.notes.note import Note, warned
@@ -18,7 +19,7 @@ from pminfluence._core.wording import quoted
 from pminfluence._data.posterior_trees import is_posterior, variables_in
 from pminfluence._fitting.recording import Responses
 from pminfluence._models.sources import held_by
-from pminfluence._posterior.loo import Integrate, cross_validate, standard_error
+from pminfluence._posterior.loo import Integrate, cross_validate
 from pminfluence._posterior.reading import Posterior, read_question
 from pminfluence._results.units import Clusters, Units
 
@@ -98,7 +99,9 @@ def is_with_draws(candidate: object) -> bool:
 
 
 def read_candidate(name: Any, candidate: Any, var_name: Any, integrate: Integrate) -> Posterior:
-    pair = (None, candidate) if is_posterior(candidate) else held_by(candidate) or candidate
+    pair = (None, candidate) if is_posterior(candidate) else candidate
+    if hasattr(candidate, "idata"):
+        pair = held_by(candidate)
     if not isinstance(pair, tuple | list) or len(pair) != 2 or not any(map(is_posterior, pair)):
         raise InputError(
             f"{quoted([name])} must be a pair (model, idata), as the others are. Compare fits "
@@ -112,9 +115,9 @@ def ranking(found: Pointwise, names: Sequence[Any]) -> pd.DataFrame:
     best = elpds[elpds.sum(axis=1).argmax()]
     columns = {
         "elpd": elpds.sum(axis=1),
-        "se": list(map(standard_error, elpds)),
+        "se": list(map(arviz_se, elpds)),
         "elpd_diff": (best - elpds).sum(axis=1),
-        "dse": list(map(standard_error, best - elpds)),
+        "dse": list(map(arviz_se, best - elpds)),
         "weight": stacking_weights(elpds),
         "n_recomputed": found.n_recomputed,
         "n_unreliable": found.n_unreliable,

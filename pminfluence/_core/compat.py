@@ -117,11 +117,18 @@ def arviz_psis(terms: np.ndarray, efficiency: float) -> tuple[np.ndarray, np.nda
     return log_weights.T, shapes
 
 
+def arviz_se(pointwise: np.ndarray) -> float:
+    """The standard error of their sum. ArviZ 1 takes the variance over n − 1, and 0.23 over n."""
+    spread = pointwise.std(ddof=int(not _is_older_arviz() and len(pointwise) > 1))
+    return float(np.sqrt(len(pointwise)) * spread)
+
+
 def elpd_data(
-    elpd_i: xr.DataArray, pareto_k: xr.DataArray, se: float, p: float, n_samples: int, good_k: float
+    elpd_i: xr.DataArray, pareto_k: xr.DataArray, p: float, n_samples: int, good_k: float
 ) -> Any:
     """What the installed `az.loo` returns."""
     elpd, warning = float(elpd_i.sum()), bool((pareto_k > good_k).any())
+    se = arviz_se(elpd_i.values)
     sizes = {"n_samples": n_samples, "n_data_points": elpd_i.size, "warning": warning}
     rest = {"pareto_k": pareto_k, "scale": "log", "good_k": good_k}
     if _is_older_arviz():

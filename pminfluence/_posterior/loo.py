@@ -117,7 +117,6 @@ def loo(
     return elpd_data(
         elpd_i=units.array(found.elpd, "elpd_i"),
         pareto_k=pareto_k.assign_coords(method=("case", found.methods.astype(str))),
-        se=standard_error(found.elpd),
         p=float(np.sum(found.lppd - found.elpd)),
         n_samples=found.n_draws,
         good_k=unreliable_k(found.n_draws),

@@ -313,7 +313,7 @@ def _top_cases(found: Findings, table: pd.DataFrame) -> pd.DataFrame:
         "drives": drivers,
         "drives the mode": found.mode_only,
         "drives with others": found.movers[len(drivers) :],
-        "surprising" if found.is_calibrated else "flagged": found.positions(main.flagged),
+        found.odd: found.positions(main.flagged),
         "masked": found.positions(found.masked),
         "borderline": found.borderline,
         "neighbour": found.neighbours,

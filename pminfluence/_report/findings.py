@@ -89,6 +89,11 @@ class Findings:
         return f"{self.noun} {listing(labels)}"
 
     @property
+    def odd(self) -> str:
+        """The one word for the units beyond the cutoff."""
+        return "surprising" if self.is_calibrated else "flagged"
+
+    @property
     def parts(self) -> list["Findings"]:
         return [self, *self.wider_groups.values()]
 

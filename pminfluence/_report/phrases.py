@@ -185,10 +185,10 @@ def masking(found: Findings) -> str:
     masked = found.masked
     return (
         f"{start(named('case', masked, 12))} {are(masked)} masked: implausible under a fit of the "
-        "bulk of the data, though not flagged one at a time."
+        f"bulk of the data, though not {found.odd} one at a time."
     )
 
 
 def suspects(found: Findings) -> str:
-    kinds = ["flagged"] * bool(found.main.flagged) + ["masked"] * bool(found.masked)
+    kinds = [found.odd] * bool(found.main.flagged) + ["masked"] * bool(found.masked)
     return f"the {len(found.suspects):,} {' or '.join(kinds)} cases"

@@ -188,7 +188,7 @@ def _leads(found: Findings) -> str:
     if not found.leads:
         return ""
     count = len(found.leads[0].positions)
-    kind = "flagged" if count == len(found.main.flagged) else "flagged or masked"
+    kind = found.odd if count == len(found.main.flagged) else f"{found.odd} or masked"
     return (
         f"A lead, not a finding: in {'both' if count == 2 else f'all {count:,}'} {kind} cases, "
         f"{joined([_lead(lead) for lead in found.leads])}."
@@ -211,7 +211,7 @@ def _alternatives(found: Findings) -> str:
     others, noun = found.alternatives, found.units.noun
     if others is None:
         return ""
-    parts = []
+    parts, odd = [], f"{found.odd} {noun}s"
     better = [law for law in others.tried if law.bic < others.fitted_bic]
     better.sort(key=lambda law: law.is_extreme)
     if better:
@@ -219,12 +219,12 @@ def _alternatives(found: Findings) -> str:
         gain = f"BIC is better by {figures(others.fitted_bic - law.bic, 0.0)[0]}"
         if law.n_flagged:
             parts.append(
-                f"No other error law tried explains the flags. Under the best, {law.name}, {gain}, "
-                f"but it flags {counted(law.n_flagged, noun)}."
+                f"No other error law tried explains the {odd}. Under the best, {law.name}, {gain}, "
+                f"but it leaves {counted(law.n_flagged, noun)} {found.odd}."
             )
         else:
             parts.append(
-                f"With {law.name} errors the flags are explained: none is left, and {gain}."
+                f"With {law.name} errors the {odd} are explained: none is left, and {gain}."
             )
         parts.append(_conclusions(law))
         if law.is_extreme:
@@ -232,7 +232,7 @@ def _alternatives(found: Findings) -> str:
     elif others.tried:
         names = joined([law.name for law in others.tried])
         parts.append(
-            f"Other errors fit no better by BIC ({names}), so they don't explain the flags."
+            f"Other errors fit no better by BIC ({names}), so they don't explain the {odd}."
         )
     if others.slow:
         parts.append(f"At this size {joined(others.slow)} errors are slow, and were not tried.")

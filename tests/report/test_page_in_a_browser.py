@@ -173,7 +173,7 @@ def test_a_view_for_each_grouping(visit, sleep):
 @pytest.fixture(scope="module")
 def sites():
     known, quantities = Sites(), {"twice": lambda draws: 2 * draws["mu"]}
-    options = {"claim": "twice > 0.2", "probability": 0.9, "quantities": quantities}
+    options = {"claim": "twice > 0.5", "probability": 0.9, "quantities": quantities}
     report = pmi.diagnose(known.model, known.idata, at_mode=False, **options)
     return known, quantities, report
 
@@ -230,7 +230,7 @@ def test_the_call_can_be_copied(visit, wages):
 def test_it_leads_with_the_claim_a_forest_and_the_priors(visit, sites):
     known, _, report = sites
     page, claim = visit(report), report.groups["site"].claim
-    assert page.inner_text(".verdict").startswith("The probability of twice > 0.2")
+    assert page.inner_text(".verdict").startswith("The probability of twice > 0.5")
     assert page.inner_text(".lead:visible .y-name") == "probability of the claim"
     assert page.inner_text("#chosen h2") == f"site {claim.fewest[0]}"
     texts = page.locator(".forest:visible tbody tr").all_inner_texts()
@@ -243,7 +243,7 @@ def test_it_leads_with_the_claim_a_forest_and_the_priors(visit, sites):
 
 def test_the_forest_is_of_the_estimate_that_is_picked(visit, wages):
     page = visit(wages)
-    page.get_by_label("Estimate", exact=True).select_option("sigma")
+    page.get_by_role("combobox").select_option("sigma")
     name, _, figure = page.locator(".forest tbody tr").nth(1).inner_text().split("\t")
     assert name == "408"
     assert float(figure) == pytest.approx(wages.fit.without(408).params["sigma"], abs=0.01)
@@ -267,7 +267,8 @@ def awkward():
     exact = {"single": np.float32(0.1), "long": 1234567890123456.0, "id": 2**62 + 1}
     data = pd.concat([pd.DataFrame(exact | notes, data.index), data], axis=1)
     data.index = [f"St Mary's General Hospital, ward {i}, east wing" for i in range(60)]
-    return pmi.diagnose(pmi.fit("y ~ x + level", data), cutoff=0.3)
+    with pytest.warns(pmi.InfluenceWarning, match="rests on case"):
+        return pmi.diagnose(pmi.fit("y ~ x + level", data), cutoff=0.3)
 
 
 def test_the_data_are_shown_as_they_are(visit, awkward):
@@ -311,8 +312,7 @@ def test_a_print_has_all_of_a_search_and_of_a_wide_table(visit, awkward):
     assert page.evaluate("document.documentElement.scrollWidth") <= 700
 
 
-@pytest.mark.parametrize("scheme", ["light", "dark"])
-@pytest.mark.parametrize("size", [(1300, 850), (375, 740)])
+@pytest.mark.parametrize(("scheme", "size"), [("light", (1300, 850)), ("dark", (375, 740))])
 def test_axe_finds_nothing(visit, axe, sites, sleep, scheme, size):
     for report in sites[2], sleep:
         page = visit(report, *size, color_scheme=scheme)

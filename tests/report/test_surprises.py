@@ -99,7 +99,7 @@ def test_heavy_tails_explain_their_flags():
     move = ((heavy.params - fit.params) / fit.se)[["Intercept", "x"]].abs().max()
     np.testing.assert_allclose(table.loc["student_t"], [heavy.bic, 0, move], 1e-8)
     assert table.loc["skew_normal", "n_flagged"] > 0
-    assert "With student_t errors the flags are explained" in words(report)
+    assert "With student_t errors the surprising cases are explained" in words(report)
 
 
 def test_leads_are_found_and_chance_gives_few():

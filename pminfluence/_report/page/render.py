@@ -100,7 +100,7 @@ def _filled(contents: Contents, most: int) -> str:
         findings=views[0].sentences(Weight.FINDING),
         caveats=contents.printed_caveats,
         detail_caveats=contents.detail_caveats,
-        summary=grid(summary_table(contents, _SUMMARY_ROWS).rename_axis("estimate")),
+        summary=grid(summary_table(contents, _SUMMARY_ROWS).rename_axis("name")),
         priors=_priors(contents),
         views=[view.shown() for view in views],
         first=list(all_contents).index(contents.leading_grouping),
