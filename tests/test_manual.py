@@ -53,9 +53,9 @@ def test_snippets_run_and_print_what_the_page_shows(page, tmp_path):
     assert printed
     for shown in blocks(page, "text"):
         assert all(part in printed for part in shown.split("…\n"))
-    # The digits of what was sampled differ between machines, so only its first sentence must hold.
+    # The digits of what was sampled differ between machines, so only its first words must hold.
     for shown in blocks(page, "output"):
-        assert re.split(r"\.\s", shown)[0] in printed
+        assert re.split(r"\.\s| is \d", shown)[0] in printed
 
 
 def test_every_public_name_is_documented():

@@ -193,14 +193,13 @@ def sample(name: str, model: pm.Model, **options: Any) -> Any:
 
 def row_terms(model: pm.Model) -> Any:
     """Each row's log-likelihood, for a `Potential` that takes some out again."""
-    (response,) = model.observed_RVs
-    observed = model.rvs_to_values[response]
-    terms = pm.logp(response, observed, warn_rvs=False)
-    # A censored law's density reads its shape off a random variable, which nutpie can't compile.
-    found = ancestors([terms], blockers=model.basic_RVs)
-    inner = [x for x in found if x.owner and isinstance(x.owner.op, RandomVariable)]
-    shapes = {x: pt.zeros_like(observed, x.dtype) for x in inner if x not in model.basic_RVs}
-    return graph_replace(terms, shapes) if shapes else terms
+    (terms,) = model.logp(model.observed_RVs, sum=False)
+    variables = {
+        model.rvs_to_values[rv]: transform.forward(rv, *rv.owner.inputs) if transform else rv
+        for rv in model.free_RVs
+        for transform in [model.rvs_to_transforms[rv]]
+    }
+    return graph_replace(terms, variables, strict=False)
 
 
 def against_long_chains(name: str, report: Any) -> pd.DataFrame:

@@ -21,7 +21,7 @@ from pminfluence._data.posterior_trees import flat, variables_in
 from pminfluence._models.prior_model import PriorModel, is_cut_short, laws_for, prior_names
 from pminfluence._posterior.deletion import PosteriorDeletion, deletion_result
 from pminfluence._posterior.draws import Draws
-from pminfluence._posterior.moves import Moves, reweighted
+from pminfluence._posterior.moves import FAR, Moves, reweighted
 from pminfluence._posterior.quantities import Choice, Quantities, quantities_of, usual_quantities
 from pminfluence._posterior.reading import read_question
 from pminfluence._posterior.settling import (
@@ -173,6 +173,8 @@ def prior_moves(
             reach = (np.abs(found.moves) + found.summary.mcse)[:, foremost].max(axis=1, initial=0.0)
             wanted, size = wanted & (reach >= NOTABLE_MOVE), SIZE_FOR_QUANTILES
         else:
+            # The far end of a moved interval lies where there are few draws to weight.
+            wanted |= found.sizes > FAR
             found.is_unsettled[:] = False
         settler.settle(found, np.flatnonzero(wanted), size)
     if found.is_unsettled.any():

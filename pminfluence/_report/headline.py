@@ -120,7 +120,7 @@ def _drivers(found: Findings) -> str:
     noun, order = found.units.noun, found.drivers_by_rank
     drivers, first = found.labels(found.drivers.positions[order]), int(order[0])
     is_of_errors = found.leading_rank == Rank.ERROR_LAW
-    what = "only the errors' scale or shape" if is_of_errors else "the fit"
+    what = "the fit, through the errors' scale or shape alone" if is_of_errors else "the fit"
     if len(drivers) == 1:
         opening = f"{start(named(noun, drivers))} drives {what}: without it,"
     else:

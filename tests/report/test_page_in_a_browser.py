@@ -68,9 +68,7 @@ def called(page, part, report, **names):
 @pytest.mark.parametrize("size", [(1300, 850), (375, 740)])
 def test_the_first_screen_has_the_answer_and_a_picture(visit, wages, size):
     page = visit(wages, *size)
-    assert page.inner_text(".verdict").startswith(
-        "Cases 408, 349, 185 drive only the errors' scale"
-    )
+    assert page.inner_text(".verdict").startswith("Cases 408, 349, 185 drive the fit, through")
     assert "wage ~ age" in page.inner_text(".model")
     box = page.locator(".lead .frame").bounding_box()
     assert box["y"] + box["height"] < size[1]
