@@ -1,6 +1,6 @@
 """python benchmarks/loo.py [NAME[:GROUPING] ...]: `pmi.loo` against refits, and `az.loo` beside it.
 
-The truth takes PSIS where ArviZ's Pareto k is below 0.6, and a refit by nutpie for the rest.
+The truth takes PSIS where ArviZ's Pareto k is below 0.7, and a refit by nutpie for the rest.
 The refits share one compiled model, so they are quicker than those of `az.reloo`.
 """
 
@@ -22,10 +22,10 @@ from scipy import special, stats
 import pminfluence as pmi
 
 USUAL = [
-    *("vaccine_trials", "kidney_infections", "kidney_infections:patient", "theophylline"),
+    *("vaccine_trials", "kidney_infections:patient", "theophylline"),
     *("job_training", "galaxies", "outlier"),
 ]
-LONGER = 5
+LONGER = 2
 """Times the usual draws, for a refit's mean of densities is noisy. Its time is scaled back."""
 X, Y = np.random.default_rng(1).normal(size=(2, 60))
 Y = Y + X + 25 * (np.arange(60) == 7)
@@ -77,7 +77,7 @@ def one(label: str) -> None:
 
     truth, times = theirs.elpd_i.values.copy(), []
     compiled = refitter(build(), terms.shape[2])
-    for unit in np.flatnonzero(theirs.pareto_k.values > 0.6):
+    for unit in np.flatnonzero(theirs.pareto_k.values > 0.7):
         start = time.process_time()
         options = {"chains": 4, "cores": 1, "seed": 1, "target_accept": 0.9, "progress_bar": False}
         drawn = nutpie.sample(

@@ -102,7 +102,7 @@ def test_priors_are_stored_as_plain_data(salinity):
         np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).params, fit.params, 1e-6)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
 def test_a_stored_report_opens(version):
     report = pmi.read_report(STORED / f"format-{version}" / "report.nc")
     stored = json.loads((STORED / f"format-{version}" / "report.json").read_text())
