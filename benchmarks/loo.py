@@ -1,6 +1,8 @@
 """python benchmarks/loo.py [NAME[:GROUPING] ...]: `pmi.loo` against refits, and `az.loo` beside it.
 
-The truth takes PSIS where ArviZ's Pareto k is below 0.7, and a refit by nutpie for the rest.
+The truth takes PSIS where ArviZ's Pareto k is below 0.7, or 0.5 for a group, and a refit by nutpie
+for the rest. A refit's mean of the unit's density is off by up to 0.5 for one outlier, so the refit's
+draws are joined to the full fit's by bridge sampling.
 The refits share one compiled model, so they are quicker than those of `az.reloo`.
 """
 
@@ -17,16 +19,17 @@ import pymc as pm
 import xarray as xr
 from analyses import ANALYSES, row_terms, sample
 from common import heading, row
-from scipy import special, stats
+from scipy import stats
 
 import pminfluence as pmi
+from pminfluence._posterior.bridge import bridged
 
 USUAL = [
     *("vaccine_trials", "kidney_infections:patient", "theophylline"),
     *("job_training", "galaxies", "outlier"),
 ]
 LONGER = 2
-"""Times the usual draws, for a refit's mean of densities is noisy. Its time is scaled back."""
+"""Times the usual draws, for a steadier truth. Its time is scaled back."""
 X, Y = np.random.default_rng(1).normal(size=(2, 60))
 Y = Y + X + 25 * (np.arange(60) == 7)
 
@@ -63,6 +66,8 @@ def one(label: str) -> None:
     ours = pmi.loo(idata, model, by=by or None, progressbar=False)
     seconds = time.process_time() - start
 
+    # PyMC refuses to copy a model with starting values.
+    model.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
     pm.compute_log_likelihood(idata, model=model, progressbar=False)
     (terms,) = idata["log_likelihood"].data_vars.values()
     members = np.eye(terms.shape[2])
@@ -77,7 +82,7 @@ def one(label: str) -> None:
 
     truth, times = theirs.elpd_i.values.copy(), []
     compiled = refitter(build(), terms.shape[2])
-    for unit in np.flatnonzero(theirs.pareto_k.values > 0.7):
+    for unit in np.flatnonzero(theirs.pareto_k.values > (0.5 if by else 0.7)):
         start = time.process_time()
         options = {"chains": 4, "cores": 1, "seed": 1, "target_accept": 0.9, "progress_bar": False}
         drawn = nutpie.sample(
@@ -85,7 +90,7 @@ def one(label: str) -> None:
         )
         times.append((time.process_time() - start) * 2 / (1 + LONGER))
         logs = drawn["posterior"]["left_out"].values
-        truth[unit] = special.logsumexp(logs) - np.log(logs.size)
+        truth[unit] = bridged(logs.ravel(), summed.values[..., unit].ravel()).log_ratio
         truth[unit] = exact_for_outlier(unit) if name == "outlier" else truth[unit]
     n_high = int((theirs.pareto_k > 0.7).sum())
     n_ours = int((ours.pareto_k["method"] != "psis").sum())

@@ -19,7 +19,6 @@ from pminfluence._conclusions.elpd import (
 )
 from pminfluence._core.arrays import largest
 from pminfluence._core.checks import check_choice, check_share
-from pminfluence._core.compat import arviz_se
 from pminfluence._core.errors import InputError
 from pminfluence._core.notes import influence_notes
 from pminfluence._core.notes.note import Note, quietly, warned
@@ -325,8 +324,7 @@ def comparison_influence(
         for key, name in zip("ab", names)
     ]
     # The information criteria are on twice the scale of a log-likelihood.
-    counts = difference[units.counted]
-    se = 2 * standard_error(counts) if isinstance(a, Fit) else arviz_se(counts)
+    se = standard_error(difference[units.counted]) * (2 if isinstance(a, Fit) else 1)
     verdict = judge(rule, np.abs(difference), units.counted)
     return ComparisonInfluence(
         difference=units.array(difference, "difference"),

@@ -19,7 +19,7 @@ from pminfluence._core.wording import quoted
 from pminfluence._data.posterior_trees import is_posterior, variables_in
 from pminfluence._fitting.recording import Responses
 from pminfluence._models.sources import held_by
-from pminfluence._posterior.loo import Integrate, cross_validate
+from pminfluence._posterior.loo import Integrate, cross_validate, standard_error
 from pminfluence._posterior.reading import Posterior, read_question
 from pminfluence._results.units import Clusters, Units
 
@@ -117,7 +117,7 @@ def ranking(found: Pointwise, names: Sequence[Any]) -> pd.DataFrame:
         "elpd": elpds.sum(axis=1),
         "se": list(map(arviz_se, elpds)),
         "elpd_diff": (best - elpds).sum(axis=1),
-        "dse": list(map(arviz_se, best - elpds)),
+        "dse": list(map(standard_error, best - elpds)),
         "weight": stacking_weights(elpds),
         "n_recomputed": found.n_recomputed,
         "n_unreliable": found.n_unreliable,

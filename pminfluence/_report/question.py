@@ -146,7 +146,8 @@ def does_a_prior_lead(found: Findings) -> bool:
     priors, effects = _notable_priors(found)
     if priors is None or not effects or effects[0].rank > Rank.COEFFICIENT:
         return False
-    return bool(abs(priors.moves[effects[0].place, effects[0].quantity]) >= _LEADING_MOVE)
+    _, _, place, j = effects[0]
+    return bool(abs(priors.moves[place, j]) >= _LEADING_MOVE and not priors.is_unsettled[place])
 
 
 def prior(found: Findings) -> str:

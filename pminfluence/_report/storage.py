@@ -89,7 +89,7 @@ def _tree_of_units(contents: Contents) -> xr.DataTree:
         **{name: getattr(contents, name) for name in ("description", "is_clean", "rows_are_cut")},
         "leading_grouping": contents.leading_grouping,
         "verdict": contents.verdict,
-        "origin": contents.origin._asdict(),
+        "origin": contents.origin._replace(is_stored=False)._asdict(),
         "title": contents.title,
         "weights": contents.weights,
         "detail_caveats": contents.detail_caveats,

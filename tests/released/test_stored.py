@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -191,7 +192,9 @@ def test_a_report_comes_back_whole(tmp_path):
     report.to_datatree().to_netcdf(tmp_path / "report.nc")
     again = pmi.read_report(tmp_path / "report.nc")
     assert (repr(again), again.to_json()) == (repr(report), report.to_json())
-    assert again.to_html() == report.to_html()
+    # Only the call differs, since a stored report has no fit.
+    pages = [re.sub(r'"call":{.*?},"claim"', "", x.to_html()) for x in (again, report)]
+    assert pages[0] == pages[1]
     pd.testing.assert_frame_equal(again.table, report.table)
     pd.testing.assert_frame_equal(again.alternatives, report.alternatives)
     assert again.to_datatree().equals(report.to_datatree())

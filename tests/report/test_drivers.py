@@ -40,7 +40,9 @@ def test_a_far_row_on_the_line_drives_the_fit(family):
     assert "to be expected" not in words(report)
     assert "so its 95% interval then takes in 0" in verdict(report)[0]
     if family == "normal":
-        assert f"x goes from {slope(data):.4g} to {slope(data.drop(7)):.4g}" in headline
+        assert re.search(
+            rf"x goes from {slope(data):.3f} \S+ \S+ to {slope(data.drop(7)):.3f}", headline
+        )
         assert len(repr(report).split("\n\n")[0].splitlines()) <= 3
 
 

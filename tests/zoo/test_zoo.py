@@ -3,6 +3,7 @@
 import re
 
 import pytest
+from cases import words
 from zoo import CASE, ZOO, model_of, posterior_of
 
 import pminfluence as pmi
@@ -29,7 +30,8 @@ def report_on(name, planted):
 def test_the_planted_case_is_named_first(name):
     report = report_on(name, True)
     assert [*report.drivers, *report.flagged][0] in (CASE, ("y", CASE))
-    assert re.search(r"\d+", str(report))[0] == str(CASE) or not report.drivers
+    named = re.search(r"[Cc]ases? \D{0,4}(\d+)", words(report))
+    assert not report.drivers or named[1] == str(CASE)
 
 
 @pytest.mark.parametrize("name", ZOO)

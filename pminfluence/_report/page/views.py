@@ -95,8 +95,13 @@ class View:
             "cases": self.grid(self._listed()),
             "estimates": estimates_grid(estimates),
             "has_refit": estimates is not None and "without" in estimates,
-            "alternatives": estimates_grid(contents.alternatives),
+            "alternatives": estimates_grid(self._alternatives()),
         }
+
+    def _alternatives(self) -> pd.DataFrame | None:
+        names = {"bic": "BIC", "n_flagged": f"still {self.odd}", "largest_move": "largest move"}
+        others = self.contents.alternatives
+        return None if others is None else others.rename(columns=names)
 
     def _named_rows(self) -> dict[str, Any] | None:
         if self.contents.rows is None:
