@@ -1,7 +1,7 @@
 """python benchmarks/loo.py [NAME[:GROUPING] ...]: `pmi.loo` against refits, and `az.loo` beside it.
 
 The truth takes PSIS where ArviZ's Pareto k is below 0.7, or 0.5 for a group, and a refit by nutpie
-for the rest. A refit's mean of the unit's density is off by up to 0.5 for one outlier, so the refit's
+for the rest. A refit's mean of the unit's density is off by up to 0.5 for one outlier, so its
 draws are joined to the full fit's by bridge sampling.
 The refits share one compiled model, so they are quicker than those of `az.reloo`.
 """

@@ -43,7 +43,7 @@ def data_text(value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return str(value)
     if isinstance(value, float | np.floating) and np.isfinite(value):
-        if value % 1 == 0 and abs(value) < 1e21:
+        if value % 1 == 0 and abs(float(value)) < 1e21:
             return str(int(value))
         # A float32 prints as the shortest text that gives it again, which is what was typed.
         return f"{value:.15g}" if isinstance(value, float) else str(value)

@@ -76,6 +76,6 @@ def plot_agreement(
     apart = ratios.index[~ratios.between(1 / CLEAR_RATIO, CLEAR_RATIO) & labels.isin(both.disagree)]
     named = list(dict.fromkeys([*a.flagged, *b.flagged, *apart]))
     panel.cases(x, y, labels.get_indexer(pd.Index(named, tupleize_cols=False)), labels)
-    axis_names = (f"{sheet.title}: {sheet.measure}" for sheet in sheets)
+    axis_names = (f"{per_case.title}: {per_case.measure}" for per_case in sheets)
     panel.frame(f"Rank correlation {both.spearman:.3f}", *axis_names)
     return canvas.collection

@@ -55,8 +55,8 @@ def plot_deletion(
     >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
     >>> plots = pmi.plot_deletion(pmi.case_deletion(fit))
     """
-    sheet = result_table(result)
-    if (intervals := sheet.intervals) is None:
+    per_case = result_table(result)
+    if (intervals := per_case.intervals) is None:
         raise InputError(
             "plot_deletion takes what case_deletion or posterior_deletion returns. For other "
             "results use plot_influence."
@@ -74,7 +74,7 @@ def plot_deletion(
         columns = intervals.index.get_indexer(names)
     sizes = move_sizes(moves[:, columns])
     rows = largest(sizes, _MOST_CASES)
-    texts = ["all", *(f"without {label}" for label in told_apart(sheet.units.labels[rows], 20))]
+    texts = ["all", *(f"without {label}" for label in told_apart(per_case.units.labels[rows], 20))]
     names = [*CASE_VISUALS, "estimate", "interval", "reference", "moves"]
     canvas = Canvas(len(columns), names, plot_collection, backend, visuals, pc_kwargs, (6.0, 3.2))
     for panel, j in zip(canvas.panels, columns):

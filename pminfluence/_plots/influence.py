@@ -59,16 +59,16 @@ def plot_influence(
     if not results:
         raise InputError("The dict of results is empty. Give at least one.")
     for shown in results.values():
-        sheet = result_table(shown)
-        check_choice("measure", measure or sheet.judged, sheet.columns)
+        per_case = result_table(shown)
+        check_choice("measure", measure or per_case.judged, per_case.columns)
     axes = [case_axis(result, x) for result in results.values()]
     names = [*CASE_VISUALS, "cutoff"]
     canvas = Canvas(len(results), names, plot_collection, backend, visuals, pc_kwargs)
     for panel, (title, shown), axis in zip(canvas.panels, results.items(), axes):
-        sheet = result_table(shown)
-        name = measure or sheet.judged
+        per_case = result_table(shown)
+        name = measure or per_case.judged
         draw_index(panel, shown, name, axis)
-        panel.frame(sheet.title if title is None else title, axis.name, name.replace("_", " "))
+        panel.frame(per_case.title if title is None else title, axis.name, name.replace("_", " "))
     return canvas.collection
 
 
@@ -82,9 +82,9 @@ def case_axis(result: CaseResult, x: Any = None) -> pd.Series:
 
 
 def draw_index(panel: Panel, result: CaseResult, measure: str, axis: pd.Series) -> None:
-    sheet = result_table(result)
-    values = sheet.columns[measure].astype(float)
-    labels, (across, ticks) = sheet.units.labels, axis_places(axis)
+    per_case = result_table(result)
+    values = per_case.columns[measure].astype(float)
+    labels, (across, ticks) = per_case.units.labels, axis_places(axis)
     if ticks:
         panel.ticks("x", *ticks)
     flagged = labels.get_indexer(pd.Index(result.flagged, tupleize_cols=False))
@@ -96,10 +96,10 @@ def draw_index(panel: Panel, result: CaseResult, measure: str, axis: pd.Series) 
         labels = texts
     panel.cases(across, values, flagged, labels)
 
-    cutoff = result.cutoff if measure == sheet.judged else np.nan
-    if measure == "conformal" and sheet.judged == "curvature":
-        cutoff = result.cutoff / (sheet.columns["curvature"].sum() or np.nan)
+    cutoff = result.cutoff if measure == per_case.judged else np.nan
+    if measure == "conformal" and per_case.judged == "curvature":
+        cutoff = result.cutoff / (per_case.columns["curvature"].sum() or np.nan)
     if abs(cutoff) < 1e300:
         ends = np.array([np.nanmin(across), np.nanmax(across)])
-        for sign in (1, -1) if sheet.signed or measure == "direction" else (1,):
+        for sign in (1, -1) if per_case.signed or measure == "direction" else (1,):
             panel.guide("cutoff", "line", ends, np.full(2, sign * cutoff))

@@ -89,7 +89,7 @@ class Contents:
     posterior: pd.DataFrame | None = None
     posterior_deletion: xr.Dataset | None = None
     """For the top cases."""
-    whole_deletion: PosteriorDeletion | None = None
+    all_deletions: PosteriorDeletion | None = None
     """For all of them. It is not stored."""
     priors: PosteriorDeletion | None = None
     """Nor is this, but `facts` has its figures."""
@@ -185,7 +185,7 @@ def contents_of(found: Findings, notes: list[Note]) -> Contents:
         listing=listing_of(found, table, top),
         posterior=found.section and found.section.table,
         posterior_deletion=_posterior_deletion(found.section, deletion, table.index, top.index),
-        whole_deletion=deletion,
+        all_deletions=deletion,
         priors=priors,
         claim=found.claim,
         detail_caveats=worded(

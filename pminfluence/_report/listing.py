@@ -140,7 +140,7 @@ def shown_columns(found: Findings, data: pd.DataFrame) -> Array:
 
 def rows_as_text(rows: pd.DataFrame) -> tuple[list[str], list[Any]]:
     by_column = [_as_text(rows, j) for j in range(rows.shape[1])]
-    cells = [list(row) for row in zip(*by_column)]
+    cells: list[Any] = [list(row) for row in zip(*by_column)]
     return list(map(printable, rows.columns)), cells or [None] * len(rows)
 
 

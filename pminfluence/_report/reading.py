@@ -197,10 +197,10 @@ def _leading_grouping(page: dict[str, Any]) -> str | None:
 class _Drawn(CaseResult):
     """As much of a result as its picture needs."""
 
-    sheet: ResultTable
+    per_case: ResultTable
 
     def _result_table(self) -> ResultTable:
-        return self.sheet
+        return self.per_case
 
 
 def _drawn(part: dict[str, Any], labels: pd.Index, stored: dict[str, Array]) -> CaseResult:
@@ -208,7 +208,7 @@ def _drawn(part: dict[str, Any], labels: pd.Index, stored: dict[str, Array]) -> 
     units = Units(labels, np.ones(len(labels), dtype=bool), None, clusters)
     columns = {name: stored[place] for name, place in part["columns"].items()}
     return _Drawn(
-        sheet=ResultTable(
+        per_case=ResultTable(
             part["title"], units, columns, next(iter(columns)), part["judged"], part["signed"]
         ),
         cutoff=part["cutoff"],

@@ -99,7 +99,7 @@ class Report:
 
         None unless a posterior leads the report, and in one that was read from a file.
         """
-        return self._contents.whole_deletion
+        return self._contents.all_deletions
 
     @property
     def claim(self) -> ClaimInfluence | None:

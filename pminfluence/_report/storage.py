@@ -156,17 +156,17 @@ def _stored_pictures(contents: Contents) -> tuple[xr.Dataset, list[dict[str, Any
 
     for results, caption in contents.pictures:
         parts = []
-        for result, sheet in zip(results, map(result_table, results)):
+        for result, per_case in zip(results, map(result_table, results)):
             wanted = [
                 n
-                for n in dict.fromkeys([sheet.measure, sheet.judged, "mcse"])
-                if n in sheet.columns
+                for n in dict.fromkeys([per_case.measure, per_case.judged, "mcse"])
+                if n in per_case.columns
             ]
             parts.append(
-                {name: getattr(sheet, name) for name in ("title", "judged", "signed")}
-                | {"columns": {name: place(sheet.columns[name]) for name in wanted}}
+                {name: getattr(per_case, name) for name in ("title", "judged", "signed")}
+                | {"columns": {name: place(per_case.columns[name]) for name in wanted}}
                 | {"cutoff": result.cutoff, "flagged": _positions(table, result.flagged)}
-                | {"is_clustered": sheet.units.clusters.codes is not None}
+                | {"is_clustered": per_case.units.clusters.codes is not None}
             )
         pictures.append({"caption": caption, "parts": parts})
     return xr.Dataset(extra), pictures

@@ -106,8 +106,8 @@ class View:
     def _named_rows(self) -> dict[str, Any] | None:
         if self.contents.rows is None:
             return None
-        listing, places = self.contents.listing, self.places(self.contents.rows.index)
-        places = [place for place in places if place >= 0 and listing.cells[place]]
+        listing, named = self.contents.listing, self.places(self.contents.rows.index)
+        places = [place for place in named if place >= 0 and listing.cells[place]]
         cells = [listing.cells[place] for place in places]
         return self.grid(pd.DataFrame(cells, self.labels[places], listing.columns), is_data=True)
 
@@ -227,7 +227,7 @@ class View:
         listing = self.contents.listing
         sizes = np.nan_to_num(np.abs(listing.moves)).max(axis=0, initial=0.0)
         is_shown = (sizes > 0) & listing.estimates.notna().all(axis=1).to_numpy()
-        return [j for j in np.lexsort((-sizes, listing.ranks)).tolist() if is_shown[j]]
+        return [j for j in np.lexsort((-sizes, np.array(listing.ranks))).tolist() if is_shown[j]]
 
     @cached_property
     def _verdicts(self) -> list[list[str]]:
