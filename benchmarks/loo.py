@@ -1,8 +1,8 @@
 """python benchmarks/loo.py [NAME[:GROUPING] ...]: `pmi.loo` against refits, and `az.loo` beside it.
 
-The truth takes PSIS where ArviZ's Pareto k is below 0.7, or 0.5 for a group, and a refit by nutpie
-for the rest. A refit's mean of the unit's density is off by up to 0.5 for one outlier, so its
-draws are joined to the full fit's by bridge sampling.
+The truth is a refit by nutpie for every group, and for every row whose Pareto k is above 0.7. The
+other rows keep ArviZ's figure. A refit's mean of the unit's density is off by up to 0.5 for one
+outlier, so its draws are joined to the full fit's by bridge sampling.
 The refits share one compiled model, so they are quicker than those of `az.reloo`.
 """
 
@@ -82,7 +82,7 @@ def one(label: str) -> None:
 
     truth, times = theirs.elpd_i.values.copy(), []
     compiled = refitter(build(), terms.shape[2])
-    for unit in np.flatnonzero(theirs.pareto_k.values > (0.5 if by else 0.7)):
+    for unit in np.flatnonzero((theirs.pareto_k.values > 0.7) | bool(by)):
         start = time.process_time()
         options = {"chains": 4, "cores": 1, "seed": 1, "target_accept": 0.9, "progress_bar": False}
         drawn = nutpie.sample(
