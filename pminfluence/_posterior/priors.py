@@ -168,14 +168,12 @@ def prior_moves(
     found = reweighted(judged, draws, np.arange(len(draws.units.labels)), rng, budget)
     found.caveats += draws.caveats
     if settler := settler_for(judged, draws, rng, runner, budget):
-        wanted, size = needs_settling(found, SIZE_FOR_QUANTILES), SIZE_FOR_INTERVALS
+        # The far end of a moved interval lies where there are few draws to weight.
+        found.is_unsettled = needs_settling(found, SIZE_FOR_QUANTILES) | (found.sizes > FAR)
+        wanted, size = found.is_unsettled, SIZE_FOR_INTERVALS
         if budget.is_limited:
             reach = (np.abs(found.moves) + found.summary.mcse)[:, foremost].max(axis=1, initial=0.0)
             wanted, size = wanted & (reach >= NOTABLE_MOVE), SIZE_FOR_QUANTILES
-        else:
-            # The far end of a moved interval lies where there are few draws to weight.
-            wanted |= found.sizes > FAR
-            found.is_unsettled[:] = False
         settler.settle(found, np.flatnonzero(wanted), size)
     if found.is_unsettled.any():
         unsettled = draws.units.labels[found.is_unsettled]
