@@ -230,7 +230,7 @@ def test_the_report_names_the_row_the_group_and_the_law(tmp_path):
     table = pd.read_csv(tmp_path / "out.csv")
     assert (table["group[s]"] == "'" + data["s"]).all()
     assert table["flagged[s]"][data["s"] == "=g3"].all()
-    assert "What the top groups by s move" in (tmp_path / "out.html").read_text()
+    assert "The top groups by s" in (tmp_path / "out.html").read_text()
     by_t = json.loads(CliRunner().invoke(main, [*command, "--by", "t", "--cutoff", "9"]).stdout)
     assert {own["case"] for own in by_t["top_cases"]} <= set("pqrst")
 
