@@ -15,9 +15,9 @@ pytestmark = pytest.mark.manual
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXPECTED = {
-    "alcantara_salinity": "0.23  102.56",
+    "alcantara_salinity": "0.23 102.56",
     "alcantara_simulations": "kurtosis",
-    "bambi_clusters": "By school: group G drives the fit",
+    "bambi_clusters": "1 of 20 groups is surprising under the model: G.",
     "compare_error_laws": "confirmed by refits",
     "ferreira_simulation": "lowered, case_weight: flagged [58]",
     "liu_restrictions": "p = 0.0116",
@@ -25,7 +25,7 @@ EXPECTED = {
     "oliveira_mroz": "-1416.821",
     "own_model": "plate 17",
     "river_gauge": "odd only beside case 1964-01-01",
-    "zevallos_salinity": "points at nothing: a tie; the residuals at case 1\n",
+    "zevallos_salinity": "points at nothing: a tie; the residuals at case 1 ",
 }
 
 
@@ -43,7 +43,7 @@ def blocks(page, language):
 def test_example(path, tmp_path):
     replicates = ["10"] if "simulations" in path.stem else []
     analysis, conclusion = output_of(tmp_path, path, *replicates).split("Conclusion:")
-    assert EXPECTED[path.stem] in analysis
+    assert EXPECTED[path.stem] in re.sub(r"\s+", " ", analysis)
     assert conclusion
 
 

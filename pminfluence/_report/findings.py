@@ -126,8 +126,10 @@ class Findings:
 
     @property
     def drivers_by_rank(self) -> Array:
-        """Places among the drivers: by what they drive, and then by how far."""
-        return np.argsort(self._ranks_driven, kind="stable")
+        """Places among the drivers: by what they drive, and then by how far. One kind of scale
+        matters no more than another.
+        """
+        return np.argsort(np.minimum(self._ranks_driven, Rank.OTHER), kind="stable")
 
     @property
     def leading_rank(self) -> int:
