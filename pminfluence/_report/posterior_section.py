@@ -50,6 +50,8 @@ from pminfluence.cutoffs import Direction
 
 _SIZE_FOR_PRINTING = 200
 """The effective draws behind a driver's interval, whose ends are then good to 0.2 s.d."""
+_SIZE_FOR_FURTHEST = 500
+"""Effective draws. With fewer, the weights of crossed groups gave 0.34 for a move of 0.5."""
 _N_PRINTED = 3
 """The units at the top of a measure, which the report prints whatever they do."""
 
@@ -232,6 +234,9 @@ def _settle(section: PosteriorSection, settler: Settler) -> None:
     for sizes in (section.influence.curvature.values, moves.sizes):
         matters[largest(sizes, _N_PRINTED)] = True
     moves.is_unsettled = needs_settling(moves, least_sizes) & matters & counted
+    if section.draws.auxiliary and counted[furthest := int(moves.sizes.argmax())]:
+        # Uneven weights fall short of a group's move by more than their error shows.
+        moves.is_unsettled[furthest] |= moves.effective_sizes[furthest] < _SIZE_FOR_FURTHEST
     places = np.flatnonzero(moves.is_unsettled)
     settler.settle(moves, places, least_sizes[places])
     if n_left := int(np.sum(moves.is_unsettled[places] & (moves.methods[places] == "psis"))):
