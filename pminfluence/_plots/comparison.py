@@ -60,7 +60,8 @@ def plot_comparison(
         title += f", and loses without the {counted(len(result.flips), units.noun)} ringed"
         places = units.labels.get_indexer(pd.Index(result.flips, tupleize_cols=False))
         x, y = axis_places(axis)[0], result.difference.values
-        style = {"facecolor": "none", "edgecolor": "#333333", "width": 1, "size": 6 * panel.size}
+        clear = "none" if canvas.backend == "matplotlib" else "rgba(0,0,0,0)"
+        style = {"facecolor": clear, "edgecolor": "#333333", "width": 1, "size": 6 * panel.size}
         panel.draw("flips", "scatter", x[places], y[places], **style)
         is_new = ~units.labels[places].isin(result.flagged)
         panel.label(x, y, places[is_new], units.labels[places[is_new]])
