@@ -19,7 +19,7 @@ from pminfluence._graphs.derived import Derived, Differentiable
 from pminfluence._graphs.stacked import in_pieces
 from pminfluence._models import parts
 from pminfluence._models.case_model import CaseModel
-from pminfluence._models.sampler_graph import SamplerGraph
+from pminfluence._models.sampler_graph import SamplerGraph, continuous_among
 
 Changes = Mapping[int, float | Tensor]
 """By a free variable's place: the power of its prior, or another law for it."""
@@ -62,8 +62,7 @@ class PriorModel(CaseModel):
             shares = pt.tensor(dtype="float64", shape=(len(ratios),))
             # Not a plain product, since a change that isn't made may have an infinite term.
             total = pt.add(0.0, *(pt.switch(s > 0, r, 0.0) * s for s, r in zip(shares, ratios)))
-            continuous = [value for value in values if value.dtype.startswith("float")]
-            return [*values, shares], [], [total, *gradient(total, continuous)]
+            return [*values, shares], [], [total, *gradient(total, continuous_among(values))]
 
         return Derived(self._ratios, derive)
 

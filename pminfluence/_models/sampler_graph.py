@@ -43,7 +43,7 @@ class SamplerGraph(ModelDerivatives):
         # Not a plain product, since a case without weight may have an infinite term.
         weighted = pt.switch(self._weights > 0, terms, 0.0) * self._weights
         total = pt.add(weighted.sum(), *(other.sum() for other in others))
-        first_derivatives = gradient(total, _continuous(values))
+        first_derivatives = gradient(total, continuous_among(values))
         return [*values, self._weights], [y], [total, *outputs, *first_derivatives]
 
     @property
@@ -65,7 +65,7 @@ class SamplerGraph(ModelDerivatives):
             raise UnsupportedError("That takes a gradient, which this model doesn't have.")
         first = 3 + len(self.rvs)
         values = range(1, first) if by_term else range(1)
-        first_derivatives = range(first, first + len(_continuous(self._values)))
+        first_derivatives = range(first, first + len(continuous_among(self._values)))
         stacks = [*self.as_stacks(points[:, None]), weights[:, None]]
         program = program.for_far_points() if may_be_far else program
         found = [
@@ -78,11 +78,11 @@ class SamplerGraph(ModelDerivatives):
 
         def derive(values: list[Tensor], priors: list[Tensor]) -> Any:
             total = pt.add(0.0, *(prior.sum() for prior in priors))
-            return values, [], [total, *priors, *gradient(total, _continuous(values))]
+            return values, [], [total, *priors, *gradient(total, continuous_among(values))]
 
         program = self._if_possible("prior's gradient", lambda: self._priors(True), derive)
         assert program
-        wanted = range(1, 1 + len(self.rvs) + len(_continuous(self._values)))
+        wanted = range(1, 1 + len(self.rvs) + len(continuous_among(self._values)))
         stacks = self.as_stacks(points[:, None])
         found = [result[:, 0] for result in self._run(program.for_far_points(), wanted, stacks)]
         return found[: len(self.rvs)], np.concatenate(found[len(self.rvs) :], axis=1)
@@ -130,5 +130,5 @@ class SamplerGraph(ModelDerivatives):
         return priors.mapped(ratios)
 
 
-def _continuous(values: list[Tensor]) -> list[Tensor]:
+def continuous_among(values: list[Tensor]) -> list[Tensor]:
     return [value for value in values if value.dtype.startswith("float")]

@@ -67,7 +67,7 @@ def plot_forest(
     if quantity is not None:
         check_choice("quantity", quantity, names)
     j = int(moves.max(axis=0).argmax()) if quantity is None else names.get_loc(quantity)
-    whole = Interval(*table.intervals.iloc[j][["mean", "2.5%", "97.5%"]])
+    whole = Interval.in_summary(table.intervals.iloc[j])
     each = np.column_stack([x.values[:, j] for x in (result.estimates, result.low, result.high)])
     shown = np.sort(largest(np.abs(each - whole).max(axis=1), _MOST_ROWS))
     intervals = [whole, *(Interval(*row) for row in each[shown])]

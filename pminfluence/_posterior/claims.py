@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from pminfluence._core.runner import Runner, generator
 from pminfluence._core.threads import keeps_settings
 from pminfluence._core.types import Array, Seed
 from pminfluence._posterior.claim_quantities import PROBABILITY, Claim, read_claim
-from pminfluence._posterior.draws import deletion_draws
+from pminfluence._posterior.draws import Draws, deletion_draws
 from pminfluence._posterior.monte_carlo import unreliable_k
 from pminfluence._posterior.moves import Moves, reweighted
 from pminfluence._posterior.priors import NOTABLE_MOVE, prior_draws, prior_moves
@@ -111,9 +111,11 @@ def claim_influence(
     with runner.step("Reweighting the draws"):
         posterior = read_question(idata, model, var_name, data)
         stated = read_claim(posterior, claim, quantities, float(probability))
-    judge = ClaimJudge(stated, rng, runner, Budget())
+        judged, budget = stated.quantities, Budget()
+        terms = deletion_draws(posterior, posterior.units(by), judged.values, judged.names, budget)
+    judge = ClaimJudge(stated, rng, runner, budget)
     caveats = [*posterior.caveats, *stated.caveats()]
-    return judge.by_units(posterior.units(by), max_cases, judge.by_priors(caveats), caveats)
+    return judge.by_units(terms, max_cases, judge.by_priors(caveats), caveats)
 
 
 def usual_limit(units: Units) -> int:
@@ -143,10 +145,11 @@ class ClaimJudge:
         return pd.Series(dtype=float)
 
     def by_units(
-        self, units: Units, most: int | None, by_prior: pd.Series, caveats: Sequence[Note] = ()
+        self, terms: Draws, most: int | None, by_prior: pd.Series, caveats: Sequence[Note] = ()
     ) -> ClaimInfluence:
         claim, judged, caveats = self.claim, self.claim.quantities, list(caveats)
-        draws = deletion_draws(judged.posterior, units, judged.values, judged.names, self.budget)
+        units = terms.units
+        draws = replace(terms, parameters=judged.values[terms.used], names=judged.names)
         found = reweighted(judged, draws, np.arange(len(units.labels)), self.rng, self.budget)
         settler = settler_for(judged, found.draws, self.rng, self.runner, self.budget)
         if settler:

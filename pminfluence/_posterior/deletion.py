@@ -82,7 +82,7 @@ class PosteriorDeletion(CaseResult):
         remarks = []
         for i in largest(self.move.values, min(max(len(self.flagged), 1), _MOST_TOLD)):
             j = int(np.abs(self.dfbetas.values[i]).argmax())
-            before = Interval(*self._intervals.iloc[j][["mean", "2.5%", "97.5%"]])
+            before = Interval.in_summary(self._intervals.iloc[j])
             after = Interval(*(x.values[i, j] for x in (self.estimates, self.low, self.high)))
             remarks.append(
                 f"{self._removal.format(printable(self._units.labels[i]))}, "

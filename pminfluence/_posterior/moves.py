@@ -60,6 +60,8 @@ class Moves:
     summary: Summary
     pareto_k: Array
     effective_sizes: Array
+    size_if_even: float
+    """The effective number of draws under equal weights. No weights are worth more."""
     methods: Array
     is_unsettled: Array
     states: dict[int, Array] = field(default_factory=dict)
@@ -78,7 +80,7 @@ class Moves:
     def has_rough_interval(self) -> Array:
         """A report settles the means of most units, but not the ends of their intervals."""
         is_heavy = (self.methods == "psis") & (self.pareto_k > unreliable_k(self.draws.n_draws))
-        least_size = min(_FEWEST_FOR_ENDS, 0.5 * self.effective_sizes.max())
+        least_size = min(_FEWEST_FOR_ENDS, 0.5 * self.size_if_even)
         return self.is_unsettled | is_heavy | (self.effective_sizes < least_size)
 
     def intervals(self, place: int, j: int) -> tuple[Interval, Interval]:
@@ -127,6 +129,7 @@ def reweighted(
         summary=summary,
         pareto_k=pareto_k,
         effective_sizes=shares * weighting.effective_size,
+        size_if_even=weighting.effective_size,
         methods=np.full(len(chosen), "psis", object),
         is_unsettled=(pareto_k > unreliable_k(draws.n_draws)) | is_short,
     )

@@ -92,7 +92,7 @@ class Quantities:
         return pd.DataFrame(columns, pd.Index(self.names, name="param"))
 
     def interval(self, j: int) -> Interval:
-        return Interval(*self.summary.iloc[j][["mean", "2.5%", "97.5%"]])
+        return Interval.in_summary(self.summary.iloc[j])
 
     @cached_property
     def standard(self) -> Array:

@@ -41,6 +41,8 @@ SIZE_FOR_QUANTILES = 400
 """The effective number of draws at which an end of a 95% interval is good to 0.13 s.d."""
 SIZE_FOR_INTERVALS = 1000
 """The same for 0.085 s.d. Chains whose interval is given to the user run so long."""
+_SIZE_FOR_FURTHEST = 500
+"""Effective draws. With fewer, the weights of crossed groups gave 0.34 for a move of 0.5."""
 _USUAL_PASSES = 3000
 """What chains spend on an easy unit. With less of the budget left, no more are started."""
 _CALL = 6e5
@@ -83,8 +85,12 @@ def needs_settling(found: Moves, least_size: Array | float) -> Array:
     sizes = np.abs(moves).max(axis=1, initial=0.0)
     is_strained = (found.pareto_k > GOOD_K) & (sizes > FAR)
     is_strained |= found.pareto_k > unreliable_k(found.draws.n_draws)
-    # No weights are worth more than the draws, and even ones need no chains however few those are.
-    least_size = np.minimum(least_size, 0.5 * found.effective_sizes.max())
+    # Nearly even weights need no chains, however few the draws are.
+    least_size = np.minimum(least_size, 0.5 * found.size_if_even)
+    if found.draws.auxiliary:
+        # Uneven weights fall short of a group's move by more than their error shows.
+        is_furthest = np.arange(len(sizes)) == found.sizes.argmax()
+        least_size = np.maximum(least_size, _SIZE_FOR_FURTHEST * is_furthest)
     is_noisy = (errors > GOOD_ERROR).any(axis=1) | (found.effective_sizes < least_size)
     return (is_strained | is_noisy) & (found.methods == "psis")
 

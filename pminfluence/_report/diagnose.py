@@ -34,7 +34,8 @@ from pminfluence._posterior.claim_quantities import read_claim
 from pminfluence._posterior.quantities import Choice
 from pminfluence._posterior.reading import Posterior, read_posterior
 from pminfluence._report.beside_the_mode import PosteriorAtMode
-from pminfluence._report.contents import Origin, contents_of
+from pminfluence._report.composing import contents_of
+from pminfluence._report.contents import Origin
 from pminfluence._report.examination import examine, main_scheme
 from pminfluence._report.findings import Findings
 from pminfluence._report.posterior_section import PosteriorSections, posterior_sections

@@ -42,6 +42,17 @@ def as_listed(contents: Contents, positions: Array) -> pd.DataFrame | None:
     return _table(before, scales, np.column_stack([means, listing.ends[place]]))
 
 
+def beside_the_sum(table: pd.DataFrame, contents: Contents, positions: Array) -> pd.DataFrame:
+    """For several units, adds what the page shows at once: the sum of their single moves."""
+    if len(positions) == 1:
+        return table
+    listing = contents.listing
+    places = pd.Index(listing.positions).get_indexer(positions)
+    moves = np.nan if (places < 0).any() else listing.moves[places].sum(axis=0)
+    before, scales = listing.estimates.iloc[:, 0], listing.estimates.iloc[:, 1]
+    return table.assign(summed=before + moves * scales)
+
+
 def _check_rows(n_given: int, n_reported: int) -> None:
     if n_given != n_reported:
         raise InputError(

@@ -35,6 +35,11 @@ from pminfluence._results.result import CaseResult, result_table
 from pminfluence._results.units import Units
 
 
+def beyond_cutoff(is_calibrated: bool) -> str:
+    """The one word for the units beyond the cutoff."""
+    return "surprising" if is_calibrated else "flagged"
+
+
 @dataclass(eq=False)
 class Findings:
     main: LocalInfluence | PosteriorInfluence
@@ -90,8 +95,7 @@ class Findings:
 
     @property
     def odd(self) -> str:
-        """The one word for the units beyond the cutoff."""
-        return "surprising" if self.is_calibrated else "flagged"
+        return beyond_cutoff(self.is_calibrated)
 
     @property
     def parts(self) -> list["Findings"]:

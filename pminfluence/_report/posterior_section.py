@@ -50,8 +50,6 @@ from pminfluence.cutoffs import Direction
 
 _SIZE_FOR_PRINTING = 200
 """The effective draws behind a driver's interval, whose ends are then good to 0.2 s.d."""
-_SIZE_FOR_FURTHEST = 500
-"""Effective draws. With fewer, the weights of crossed groups gave 0.34 for a move of 0.5."""
 _N_PRINTED = 3
 """The units at the top of a measure, which the report prints whatever they do."""
 
@@ -60,6 +58,8 @@ _N_PRINTED = 3
 class PosteriorSection:
     """What the posterior says of one kind of unit."""
 
+    terms: Draws
+    """Before any quantity decided which of them to weight by, so that a claim can use them too."""
     moves: Moves
     influence: PosteriorInfluence
     is_chosen: bool
@@ -169,11 +169,10 @@ def _add_claim(sections: PosteriorSections, judge: ClaimJudge) -> None:
     """It comes last and has a budget of its own, so that it changes nothing else."""
     by_prior = judge.by_priors(sections[None].notes)
     for name, section in reversed(sections.items()):
-        units = section.draws.units
-        most = min(usual_limit(units), MOST_AGAINST_A_CLAIM)
+        most = min(usual_limit(section.terms.units), MOST_AGAINST_A_CLAIM)
         with stoppable(False), quietly() as notes:
             section.claim = judge.by_units(
-                units, most, by_prior, [] if name else judge.claim.caveats()
+                section.terms, most, by_prior, [] if name else judge.claim.caveats()
             )
         sections[None].notes += map(report_notes.of_the_claim, notes)
 
@@ -190,6 +189,7 @@ def _relabelled(section: PosteriorSection, units: Units) -> PosteriorSection:
     )
     return replace(
         section,
+        terms=replace(section.terms, units=units),
         moves=replace(section.moves, draws=draws),
         influence=influence,
         fragile=[],
@@ -221,7 +221,7 @@ def _weighted(
     is_chosen = settings.quantities is not None
     claimed = settings.claim.quantities.inputs if settings.claim else ()
     ranks = ranks_in_posterior(judged, is_chosen, claimed)
-    return PosteriorSection(moves, influence, is_chosen, ranks, notes=notes)
+    return PosteriorSection(draws, moves, influence, is_chosen, ranks, notes=notes)
 
 
 def _settle(section: PosteriorSection, settler: Settler) -> None:
@@ -234,9 +234,6 @@ def _settle(section: PosteriorSection, settler: Settler) -> None:
     for sizes in (section.influence.curvature.values, moves.sizes):
         matters[largest(sizes, _N_PRINTED)] = True
     moves.is_unsettled = needs_settling(moves, least_sizes) & matters & counted
-    if section.draws.auxiliary and counted[furthest := int(moves.sizes.argmax())]:
-        # Uneven weights fall short of a group's move by more than their error shows.
-        moves.is_unsettled[furthest] |= moves.effective_sizes[furthest] < _SIZE_FOR_FURTHEST
     places = np.flatnonzero(moves.is_unsettled)
     settler.settle(moves, places, least_sizes[places])
     if n_left := int(np.sum(moves.is_unsettled[places] & (moves.methods[places] == "psis"))):

@@ -155,7 +155,8 @@ class Report:
         progressbar: bool = True,
     ) -> pd.DataFrame:
         """The report's estimates ``with`` and ``without`` one label or several, the ends ``low``
-        and ``high`` of the 95% interval without them, and the ``move``.
+        and ``high`` of the 95% interval without them, and the ``move``. For several, ``summed`` is
+        the rough figure that the page shows, from adding up their single moves.
 
         They come from a refit; or with a posterior, from short chains. A stored report has the
         figures of single cases. For a set, give it the ``model`` or the ``Fit``, any ``idata``, and
@@ -167,7 +168,8 @@ class Report:
             raise InputError("cases is empty. Give at least one label.")
         if contents.posterior is None and model is not None:
             fit = model if isinstance(model, Fit) else fit_model(model, integrate="auto")
-            return estimates_without.by_a_refit(fit, rows)
+            table = estimates_without.by_a_refit(fit, rows)
+            return estimates_without.beside_the_sum(table, contents, positions)
         if (listed := estimates_without.as_listed(contents, positions)) is not None:
             return listed
         posterior = self._posterior if idata is None else read_question(idata, model)
@@ -177,7 +179,8 @@ class Report:
         quantities = self._quantities if quantities is None else quantities
         judged = estimates_without.judged_again(contents, posterior, quantities)
         rng, runner = generator(random_seed), Runner(None, progressbar)
-        return estimates_without.in_the_posterior(contents, judged, positions, rng, runner)
+        table = estimates_without.in_the_posterior(contents, judged, positions, rng, runner)
+        return estimates_without.beside_the_sum(table, contents, positions)
 
     def posterior_without(
         self, cases: Any, *, random_seed: Seed = None, progressbar: bool = True

@@ -3,6 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 _DIGITS = 3
@@ -22,6 +23,11 @@ class Interval(NamedTuple):
     def wald(cls, estimate: float, error: float, level: float = 0.05) -> Self:
         half_width = float(-special.ndtri(level / 2) * error)
         return cls(float(estimate), float(estimate - half_width), float(estimate + half_width))
+
+    @classmethod
+    def in_summary(cls, row: pd.Series) -> Self:
+        """From a quantity's row in a table of the posterior."""
+        return cls(*row[["mean", "2.5%", "97.5%"]])
 
     @property
     def side(self) -> int:

@@ -49,10 +49,10 @@ def without(page, part):
     return pd.Series({own[0]: float(own[-2].replace("−", "-")) for own in texts})
 
 
-def assert_gives(page, part, table, allowed=0.011):
+def assert_gives(page, part, table, allowed=0.011, column="without"):
     """In the unit of the moves."""
     scales = (table["without"] - table["with"]) / table["move"]
-    assert ((without(page, part) - table["without"]) / scales).abs().max(skipna=False) < allowed
+    assert ((without(page, part) - table[column]) / scales).abs().max(skipna=False) < allowed
 
 
 def assert_shows(page, part, fit, refit):
@@ -97,10 +97,9 @@ def test_ticking_tells_sums_from_refits(visit, wages):
     assert "sum of 2 single moves (2 by a refit), not a refit" in page.inner_text("#ticked .basis")
     added = fit.without(349).params + fit.without(408).params - fit.params
     assert ((without(page, "#ticked") - added) / fit.se).abs().max() < 0.011
-    assert (
-        called(page, "#ticked", wages)["without"].tolist()
-        == fit.without([349, 408]).params.tolist()
-    )
+    table = called(page, "#ticked", wages)
+    assert table["without"].tolist() == fit.without([349, 408]).params.tolist()
+    assert_gives(page, "#ticked", table, column="summed")
     assert page.locator(".lead circle.ticked").count() == 2
 
     page.get_by_role("button", name=re.compile("Tick the . surprising")).click()
@@ -190,9 +189,8 @@ def test_a_posterior_s_call_gives_the_page_s_figures(visit, sites, is_stored):
     row(page, "s5").locator("input").check()
     table, law = called(page, "#ticked", report, **names), known.law([2], [3, 5])
     assert table.loc["twice", "without"] == pytest.approx(law.mean(), abs=0.1 * law.std())
-    # The page says that its figure is a sum, which lacks the widening of the posterior.
     assert "sum of 2 single moves" in page.inner_text("#ticked .basis")
-    assert_gives(page, "#ticked", table, 0.3)
+    assert_gives(page, "#ticked", table, column="summed")
 
 
 def test_a_stored_fit_s_call_gives_the_page_s_figures(visit, wages):
@@ -200,6 +198,9 @@ def test_a_stored_fit_s_call_gives_the_page_s_figures(visit, wages):
     page = visit(stored)
     assert_gives(page, "#chosen", called(page, "#chosen", stored, fit=wages.fit))
     assert_gives(page, "#chosen", stored.estimates_without(408))
+    for label in (349, 185):
+        row(page, label).locator("input").check()
+    assert_gives(page, "#ticked", called(page, "#ticked", stored, fit=wages.fit), column="summed")
     page.get_by_role("button", name=re.compile("Tick the . surprising")).click()
     assert_gives(page, "#ticked", called(page, "#ticked", stored, fit=wages.fit))
     with pytest.raises(pmi.InputError, match="Pass model= as well"):

@@ -85,7 +85,9 @@ function estimatesWithout(view, cases) {
     const some = known.length < view.nParams ? ` These are ${known.length} of ${counted(view.nParams, "estimate")}.` : "";
     parts.push(element("p", { class: "quiet" }, `95% intervals; moves in ${unit}${some}`));
   }
-  const lead = `${view.call.lead}, this gives ${isExact ? "the same" : "the exact"} figures: `;
+  const isSum = moves && !isExact && cases.length > 1;
+  const gives = isExact ? "the same figures" : `the exact figures${isSum ? ", with these beside them as “summed”" : ""}`;
+  const lead = `${view.call.lead}, this gives ${gives}: `;
   const code = element("pre", {}, exactCall(view, cases));
   return [...parts, element("p", { class: "quiet" }, lead, copyButton(code)), code];
 }

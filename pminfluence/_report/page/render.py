@@ -43,7 +43,7 @@ def _priors(contents: Contents) -> dict[str, Any] | None:
         return None
     rows = {}
     for name, found in priors.items():
-        before = Interval(*contents.posterior.loc[found["quantity"], ["mean", "2.5%", "97.5%"]])
+        before = Interval.in_summary(contents.posterior.loc[found["quantity"]])
         texts = intervals_text(before, Interval(found["mean"], found["low"], found["high"]))
         rows[name] = [found["quantity"], *texts, round(found["move"], 2)]
     table = pd.DataFrame.from_dict(rows, "index", columns=["moves most", "from", "to", "move"])

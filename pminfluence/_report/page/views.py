@@ -12,6 +12,7 @@ from pminfluence._core.types import Array
 from pminfluence._core.wording import clipped, printable
 from pminfluence._report.contents import CAPTIONS, Contents
 from pminfluence._report.exports import plain
+from pminfluence._report.findings import beyond_cutoff
 from pminfluence._report.page.calls import call_of
 from pminfluence._report.page.charts import Axis, Marks, chart
 from pminfluence._report.page.grids import estimates_grid, grid
@@ -63,8 +64,7 @@ class View:
 
     @property
     def odd(self) -> str:
-        """The one word for the cases beyond the cutoff."""
-        return "surprising" if "p_value" in self.contents.table else "flagged"
+        return beyond_cutoff("p_value" in self.contents.table)
 
     def grid(self, frame: pd.DataFrame, is_data: bool = False) -> dict[str, Any]:
         places = self.places(frame.index).tolist()
