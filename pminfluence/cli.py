@@ -45,7 +45,14 @@ def _shared(command: Callable[..., Any]) -> Callable[..., Any]:
         text("--weights", "COL", "Case weights: how many times each row counts."),
         text("--precision", "COL", "Inverse variances, like the weights of R's lm."),
         text("--method", "NAME", "ml (the default), em or map.", default="ml"),
-        text("--by", "COL", "Judge clusters of rows. A formula's groups are judged without it."),
+        text(
+            "--by",
+            "COL",
+            (
+                "Judge the clusters of rows that share this column's value. A formula's own groups "
+                "always are."
+            ),
+        ),
         text("--id", "COL", "Case labels. The default is data rows counted from 1."),
         click.option("--posterior", is_flag=True, help="Sample the posterior as well."),
         text("--seed", "N", "Random seed (default 0).", type=click.IntRange(0), default=0),
@@ -79,7 +86,9 @@ def main() -> None:
 )
 @click.argument("file")
 @click.argument("formula", required=False)
-@click.option("--family", metavar="TEXT", default="normal", help=f"The error law: {_FAMILIES}")
+@click.option(
+    "--family", metavar="TEXT", default="normal", help=(f"The errors' distribution: {_FAMILIES}")
+)
 @_shared
 @click.option(
     "--cutoff",
@@ -105,8 +114,11 @@ def diagnose(**options: Any) -> None:
 
 
 @main.command(
-    short_help="Say which error law wins, and which cases decide that.",
-    help=f"Fit several error laws, and say which wins and which cases decide that.\n\n{_FILE_HELP}",
+    short_help="Say which error distribution wins, and which cases decide that.",
+    help=(
+        "Fit several error distributions, and say which wins and which cases decide "
+        f"that.\n\n{_FILE_HELP}"
+    ),
     epilog=_COMPARE_EXAMPLES,
 )
 @click.argument("file")

@@ -7,6 +7,9 @@ from contextlib import contextmanager
 
 from pminfluence._core.wording import first_line
 
+A_RULE_OF_THUMB = "a rule of thumb, such as cutoff=pmi.cutoffs.MeanPlusSD()"
+"""The remedy wherever a cutoff can't be calibrated."""
+
 
 class InputError(ValueError):
     """The data or an argument cannot be used. The message names the cause and the remedy."""

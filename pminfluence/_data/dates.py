@@ -43,7 +43,7 @@ def day_comes_first(values: pd.Series) -> bool:
     first, second = (max(int(match[place]) for match in parts) > 12 for place in (1, 3))
     if first == second and not (parts[0][2] == "." and not first):
         raise InputError(
-            f"The dates in {quoted([values.name])} ({quoted(texts, 3)}) don't settle whether the "
+            f"The dates in {quoted([values.name])} ({quoted(texts, 3)}) don't show whether the "
             "day or the month comes first. Convert them by pd.to_datetime(..., format=...), or "
             "write them as 2020-01-31."
         )

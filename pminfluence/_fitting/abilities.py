@@ -215,7 +215,7 @@ class ClosedFormDeletion(Objective):
 
 
 class JointLaw(Objective):
-    """Its errors are one draw, and it has no term for a case."""
+    """Its errors are jointly distributed, and it has no term for a case."""
 
     is_sum_over_cases = False
 

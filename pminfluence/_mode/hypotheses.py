@@ -118,9 +118,10 @@ def _variance_test(fitted: HasVarianceComponents, name: str, n_equations: int) -
     null = fitted.without_variance(name) if n_equations == 1 and fitted.method != "map" else None
     if null is None:
         raise InputError(
-            f"The hypothesis puts {quoted([name])} on the edge of its range, where the χ² laws "
-            "don't hold. What can be tested there is one standard deviation of 0, by itself and "
-            "by maximum likelihood. Otherwise fit the simpler formula, and use pmi.compare."
+            f"The hypothesis puts {quoted([name])} on the edge of its range, where the χ² "
+            "distribution doesn't hold. What can be tested there is one standard deviation of 0, "
+            "by itself and by maximum likelihood. Otherwise fit the simpler formula, and use "
+            "pmi.compare."
         )
     loglik, df = null
     statistic = 2 * (fitted.loglik - loglik)

@@ -10,7 +10,7 @@ import numpy as np
 from pminfluence._core import budget
 from pminfluence._core.arrays import blocks, largest
 from pminfluence._core.ascent import ascend
-from pminfluence._core.errors import FitError
+from pminfluence._core.errors import A_RULE_OF_THUMB, FitError
 from pminfluence._core.runner import Runner, task_seeds
 from pminfluence._core.types import Array, Seed
 from pminfluence._fitting.abilities import Integrated, batch_size, derivatives_of_each
@@ -56,7 +56,7 @@ def simulate(
     if (n_failed := sum(result is None for result in results)) > n_sim / 2:
         raise FitError(
             f"{n_failed} of {n_sim} simulated data sets could not be refitted, so the rest say "
-            "little. Use a simpler model or method='map', or a rule-of-thumb cutoff."
+            f"little. Use a simpler model or method='map', or {A_RULE_OF_THUMB}."
         )
     return results
 

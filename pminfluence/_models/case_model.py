@@ -148,7 +148,7 @@ class CaseModel:
 
 
 class FieldCaseModel(CaseModel):
-    """For cases that are one draw. A case without weight leaves a gap, which is integrated out."""
+    """For jointly distributed cases. One without weight leaves a gap, which is integrated out."""
 
     objective: FieldObjective
 

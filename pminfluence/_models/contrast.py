@@ -129,7 +129,10 @@ def _of_data(model: PymcModel, name: str, value: Any) -> Average:
     # Whole numbers stay whole, for they may be an index.
     new = new.astype(old.dtype) if (new.astype(old.dtype) == new).all() else new
     if new.dtype != old.dtype and old.dtype.kind != "f":
-        raise InputError(f"{quoted([name])} holds whole numbers. Make it of floats, or give those.")
+        raise InputError(
+            f"{quoted([name])} holds whole numbers. Give it whole numbers, or build the model "
+            "with floats in it."
+        )
     mean = graph_replace(mean, {held[name]: pt.constant(new.astype(old.dtype))})
     mean = pt.atleast_2d(mean) if is_categorical else pt.atleast_1d(mean)
     average = mean.mean(axis=0) if is_categorical else mean.mean()

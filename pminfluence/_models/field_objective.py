@@ -1,4 +1,4 @@
-"""The objective of a model whose cases are one draw. A deleted case leaves a gap."""
+"""The objective of a model whose cases are jointly distributed. A deleted case leaves a gap."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, Self
@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import stats
 
-from pminfluence._core.errors import InputError, UnsupportedError
+from pminfluence._core.errors import A_RULE_OF_THUMB, InputError, UnsupportedError
 from pminfluence._core.types import Array
 from pminfluence._data.censoring import Kind, Response
 from pminfluence._fitting.abilities import LocationScale
@@ -138,7 +138,7 @@ class FieldObjective(Differenced, ModelObjective, LocationScale):
             return spread * self._by_case(lambda field: field.first_derivatives, points)
         if perturbation.scheme == "scale":
             raise InputError(
-                "The scale scheme widens one case's own error, and cases that are one draw have "
+                "The scale scheme widens one case's own error, and jointly distributed cases have "
                 "none. Use case weights, or the response scheme."
             )
         if len(self.gaps()):
@@ -154,8 +154,8 @@ class FieldObjective(Differenced, ModelObjective, LocationScale):
 
     def independent_scores(self, point: Array, left: Array) -> Array:
         raise InputError(
-            "The cases are one draw, so their scores' outer product estimates nothing. Use "
-            "cov('observed')."
+            "The cases are not independent but jointly distributed, so the outer product of their "
+            "scores estimates nothing. Use cov('observed')."
         )
 
     # The graph's own ways to these know nothing of the gaps.
@@ -180,8 +180,8 @@ class FieldObjective(Differenced, ModelObjective, LocationScale):
             moves = field.draw(self._n_given(point), rng)
         except np.linalg.LinAlgError:
             raise UnsupportedError(
-                "The responses' law is improper, so no new ones can be drawn. Give the first "
-                "values a proper law, or use a rule-of-thumb cutoff."
+                "The responses' distribution is improper, so no new ones can be drawn. Give the "
+                f"first values a proper distribution, or use {A_RULE_OF_THUMB}."
             ) from None
         return self.changed(y=(self.y + moves.reshape(self.y.shape)).astype(self.y.dtype))
 

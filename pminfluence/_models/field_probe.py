@@ -59,7 +59,7 @@ class Probe:
     def _run(self, wanted: list[int], points: Array, y: Array, along: Array) -> list[Array]:
         """`y` or `along` may have several rows."""
         stacks = points[:, None], np.atleast_2d(y)[None], np.atleast_2d(along)[None]
-        with running_model("the responses' joint law"):
+        with running_model("the responses' joint distribution"):
             found = self.program(wanted, *stacks)
         return [np.broadcast_to(result, (len(points), *result.shape[1:])) for result in found]
 

@@ -169,6 +169,7 @@ def _fitted(
 def _check_cost(cost: float, most_cost: float, n_effects: int) -> None:
     if cost > most_cost:
         raise UnsupportedError(
-            f"With about {n_effects:,} effects, the mode's half would take several times as long "
-            "as sampling did. For it, call pmi.diagnose(model) without the posterior."
+            f"With about {n_effects:,} effects, the diagnostics at the mode would take several "
+            "times as long as sampling did. For them, call pmi.diagnose(model) without the "
+            "posterior."
         )

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 
-from pminfluence._core.errors import InputError, UnsupportedError
+from pminfluence._core.errors import A_RULE_OF_THUMB, InputError, UnsupportedError
 from pminfluence._core.types import Array, Tensor
 from pminfluence._core.wording import quoted
 from pminfluence._fitting.recording import Recording
@@ -218,7 +218,7 @@ class ModelGraph(SamplerGraph):
         if not self.drawn_members:
             raise UnsupportedError(
                 f"The model can't draw new values of {self.title}. Write the likelihood as an "
-                "observed variable, or use a rule-of-thumb cutoff."
+                f"observed variable, or use {A_RULE_OF_THUMB}."
             )
         draws = [
             np.broadcast_to(predictive.draw(self._split(point), rng), predictive.observed.shape)

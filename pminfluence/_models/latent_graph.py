@@ -14,7 +14,12 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.graph.replace import graph_replace
 
-from pminfluence._core.errors import NotIntegrableError, UnsupportedError, running_model
+from pminfluence._core.errors import (
+    A_RULE_OF_THUMB,
+    NotIntegrableError,
+    UnsupportedError,
+    running_model,
+)
 from pminfluence._core.types import Array, Tensor
 from pminfluence._core.wording import first_line, quoted
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient, kept
@@ -219,8 +224,8 @@ class LatentGraph(ModelGraph):
                 return self.flatten(function(*self._split(self.whole(point))))
             except NotImplementedError:
                 raise UnsupportedError(
-                    f"The model can't draw new values of {quoted(self.latent)}. Give them a law "
-                    "that PyMC can draw from, or use a rule-of-thumb cutoff."
+                    f"The model can't draw new values of {quoted(self.latent)}. Give them a "
+                    f"distribution that PyMC can draw from, or use {A_RULE_OF_THUMB}."
                 ) from None
 
 

@@ -59,7 +59,7 @@ def check_whole_data(model: Any) -> None:
 
 
 def draw_with_gaps(rv: Tensor) -> Tensor | None:
-    """The whole of an observed variable that is one draw, and of which some values are missing."""
+    """The whole of a jointly distributed observed variable, of which some values are missing."""
     if not isinstance(getattr(rv.owner, "op", None), PartialObservedRV):
         return None
     whole = rv.owner.inputs[0]

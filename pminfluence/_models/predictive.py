@@ -13,7 +13,7 @@ from pymc.distributions.custom import CustomDistRV
 from pymc.logprob.abstract import _logcdf
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 
-from pminfluence._core.errors import UnsupportedError, running_model
+from pminfluence._core.errors import A_RULE_OF_THUMB, UnsupportedError, running_model
 from pminfluence._core.types import Array, Tensor
 from pminfluence._core.wording import first_line, quoted
 from pminfluence._graphs.calculus import BUILD_LOCK
@@ -89,8 +89,8 @@ class Predictive:
     def _sample(self, values: Sequence[Array], seed: int) -> Array:
         fault = f"The model can't draw new values of {quoted([self.response.name])}"
         cannot = UnsupportedError(
-            f"{fault}. Give its distribution a random=, dist= or logcdf= function, or use a "
-            "rule-of-thumb cutoff."
+            f"{fault}. Give its distribution a random=, dist= or logcdf= function, or use "
+            f"{A_RULE_OF_THUMB}."
         )
         if self.response not in self.model.observed_RVs:
             raise cannot
@@ -107,7 +107,7 @@ class Predictive:
                 # Drawing runs the user's code or PyMC's, so it can raise anything.
                 raise UnsupportedError(
                     f"{fault}: {first_line(error).rstrip('.')}. Check that PyMC's own predictive "
-                    "sampling works on it, or use a rule-of-thumb cutoff."
+                    f"sampling works on it, or use {A_RULE_OF_THUMB}."
                 ) from error
 
     def _invert(self, values: Sequence[Array], rng: np.random.Generator) -> Array:

@@ -49,7 +49,7 @@ class PriorModel(CaseModel):
 
     @property
     def suits_chains(self) -> bool:
-        """Also where the cases are one draw, for none of them leaves a gap."""
+        """Also where the cases are jointly distributed, for none of them leaves a gap."""
         return bool(self.is_continuous.all()) and self.graph.has_gradient
 
     @cached_property
@@ -110,8 +110,8 @@ def prior_names(graph: SamplerGraph) -> list[str]:
 def laws_for(graph: SamplerGraph, priors: Any) -> dict[int, Tensor]:
     if not isinstance(priors, Mapping) or not priors:
         raise InputError(
-            "priors takes a dict from a variable's name to a law, such as "
-            "{'b': pm.Normal.dist(0, 2.5)}."
+            "priors takes a dict from a variable's name to a distribution, such as {'b': "
+            "pm.Normal.dist(0, 2.5)}."
         )
     names, laws = prior_names(graph), {}
     for name, given in priors.items():
@@ -121,13 +121,15 @@ def laws_for(graph: SamplerGraph, priors: Any) -> dict[int, Tensor]:
         is_law = getattr(getattr(getattr(law, "owner", None), "op", None), "ndim_supp", None)
         if is_law is None or any(x.name and _is_drawn(x) for x in ancestors([law])):
             raise InputError(
-                f"The prior for {quoted([name])} must be a law with fixed parameters, made by "
-                ".dist(), such as pm.Normal.dist(0, 2.5). For any other change, sample again."
+                f"The prior for {quoted([name])} must be a distribution with fixed parameters, "
+                "made by .dist(), such as pm.Normal.dist(0, 2.5). For any other change, sample "
+                "again."
             )
         if law.ndim > rv.ndim or law.dtype[:3] != rv.dtype[:3]:
             raise InputError(
                 f"The prior for {quoted([name])} doesn't fit that variable: it has more "
-                "dimensions, or only one of the two is discrete. Give a law of its kind and shape."
+                "dimensions, or only one of the two is discrete. Give a distribution of its kind "
+                "and shape."
             )
         laws[place] = law
     return laws

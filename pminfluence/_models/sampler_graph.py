@@ -62,7 +62,7 @@ class SamplerGraph(ModelDerivatives):
         `weights` have a first axis, of the points or of 1.
         """
         if (program := self._gradient_program) is None:
-            raise UnsupportedError("That takes a gradient, which this model doesn't have.")
+            raise UnsupportedError("The log-density's gradient is needed, and this model has none.")
         first = 3 + len(self.rvs)
         values = range(1, first) if by_term else range(1)
         first_derivatives = range(first, first + len(continuous_among(self._values)))

@@ -148,8 +148,8 @@ def not_converged(objective: Objective, point: Array, priors: str) -> FitError:
     detail = listing([f"{name} (at {value:.3g})" for name, value in unsettled], 4)
     remedy = "method='map'" if priors == "none" else "stronger priors"
     where = (
-        f": it had not settled {detail}. The mode may be infinite, not identified, on the edge of "
-        "a prior's range, or on a corner such as a Laplace density has"
+        f": it had not converged {detail}. The mode may be infinite, not identified, on the edge "
+        "of a prior's range, or on a corner such as a Laplace density has"
     )
     return NoModeError(
         f"The search for the model's mode did not converge{where if detail else ''}.",

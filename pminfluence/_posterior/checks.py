@@ -101,7 +101,9 @@ def _fails_steins_identity(sampled: Sampled, points: Array) -> bool:
         raise UnsupportedError("The model's gradient is not finite at some of them.")
     values, continuous = points[:, model.is_continuous], chosen[:, model.is_continuous]
     spreads = values.std(axis=0)
-    too_alike = UnsupportedError("They don't vary in every direction. Sample for longer.")
+    too_alike = UnsupportedError(
+        "The draws are too few or too alike to span all the parameters. Sample for longer."
+    )
     if not spreads.all():
         raise too_alike
     # Where a correlation was lost, the gradient is wider than a coordinate's own spread explains.

@@ -162,7 +162,9 @@ def posterior_deletion(
         found = reweighted(judged, draws, chosen, rng, budget)
     remedy = None if method == "psis" and not found.is_unsettled.any() else obstacle(judged)
     if remedy and method not in ("auto", "psis"):
-        raise InputError(f"method='{method}' needs the model's own draws. {remedy}")
+        raise InputError(
+            f"method='{method}' needs the model, and draws of all its variables. {remedy}"
+        )
     if method != "psis" and not remedy:
         _settle(found, method, Settler(judged, found.draws, rng, runner, budget))
     caveats = [*posterior.caveats, *judged.caveats()]
@@ -177,8 +179,8 @@ def posterior_deletion(
 def _settle(found: Moves, method: str, settler: Settler) -> None:
     if method == "chains" and not settler.by_chains:
         raise InputError(
-            "method='chains' needs continuous variables, a gradient, and cases that are not one "
-            "draw. Use method='auto'."
+            "method='chains' needs continuous variables, a gradient, and cases that are "
+            "independent given the parameters. Use method='auto'."
         )
     wanted = needs_settling(found, SIZE_FOR_QUANTILES) | (method != "auto")
     found.is_unsettled = wanted.copy()

@@ -3,7 +3,7 @@
 The map is affine. It takes the mode and the information of the whole posterior to those without the
 cases, where both are of the log-density averaged over a cloud of draws. That has a top even where
 the density itself has a corner. It serves the models that chains can't: those with discrete
-variables, which it holds as they are, and those whose cases are one draw.
+variables, which it holds as they are, and those whose cases are jointly distributed.
 """
 
 import contextlib

@@ -125,7 +125,10 @@ def prior_draws(judged: Quantities, power: float = USUAL_POWER, priors: Any = No
         laws = {} if priors is None else laws_for(graph, priors)
         changes = laws or dict.fromkeys(graph.top_level, power)
         if not changes:
-            raise UnsupportedError("The model has no top-level prior. Name one in priors=.")
+            raise UnsupportedError(
+                "No prior of this model has fixed parameters, and only those are varied by "
+                "default. Name a variable in priors=."
+            )
         model, names = PriorModel(sampled.model, changes), [prior_names(graph)[j] for j in changes]
         terms = model.log_likelihood(points)
         caveats = [
@@ -138,8 +141,8 @@ def prior_draws(judged: Quantities, power: float = USUAL_POWER, priors: Any = No
         terms = (1 - power) * np.column_stack([flat(logs).sum(axis=1) for logs in stored.values()])
     else:
         raise UnsupportedError(
-            "That needs the model, and draws of all its variables. Pass both; or for a power, a "
-            "posterior with its log_prior group, which pm.stats.compute_log_prior adds."
+            "Changing a prior needs the model, and draws of all its variables. Pass both; or for "
+            "a power, a posterior with its log_prior group, which pm.stats.compute_log_prior adds."
         )
     units = Priors(case_labels(pd.Index(names)), np.ones(len(names), bool))
     terms = _finite(terms, names)

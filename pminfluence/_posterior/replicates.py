@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from pminfluence._core.errors import UnsupportedError
+from pminfluence._core.errors import A_RULE_OF_THUMB, UnsupportedError
 from pminfluence._core.types import Array
 from pminfluence._data.posterior_trees import counterpart, flat
 from pminfluence._posterior.draws import Draws
@@ -97,8 +97,9 @@ def _replicates(draws: Draws, rng: np.random.Generator) -> tuple[Draws, Array, A
         objective, observed = observed_model.objective, observed_model.observed()
         if not observed.size:
             raise UnsupportedError(
-                f"The cases of {objective.graph.title} have no one law to draw from. Choose an "
-                "observed variable by var_name=, or use a rule-of-thumb cutoff."
+                f"The cases of {objective.graph.title} don't come from one observed variable, so "
+                "no new ones can be drawn. Choose an observed variable by var_name=, or use "
+                f"{A_RULE_OF_THUMB}."
             )
         chosen = thinned(n_draws, draws.posterior.n_chains, max(_HELD_VALUES / observed.size, 400))
         made = [
@@ -129,7 +130,7 @@ def _stored(draws: Draws, name: str, terms: xr.DataArray) -> tuple[Array, Array]
     if made is None or given is None:
         raise UnsupportedError(
             "A calibrated cutoff needs the model, or the groups posterior_predictive and "
-            "observed_data. Add either, or use a rule-of-thumb cutoff."
+            f"observed_data. Add either, or use {A_RULE_OF_THUMB}."
         )
     if (values := flat(made)).shape != (n_draws, given.size) or given.size % n_cases:
         raise UnsupportedError(

@@ -10,7 +10,7 @@ from scipy import special
 from pminfluence._core import budget
 from pminfluence._core.arrays import blocks, largest
 from pminfluence._core.budget import Budget
-from pminfluence._core.errors import UnsupportedError
+from pminfluence._core.errors import A_RULE_OF_THUMB, UnsupportedError
 from pminfluence._core.notes import posterior_notes
 from pminfluence._core.runner import Runner, task_seeds
 from pminfluence._core.types import Array
@@ -73,8 +73,8 @@ def surprise_of(
         unresolved, how = np.flatnonzero(beyond_all & is_short), "predictive draws"
     if np.isnan(tails[:, units.counted]).any():
         raise UnsupportedError(
-            f"The model's log-cdf is not defined for {units.name(np.isnan(tails.sum(axis=0)))}, so "
-            "the cutoff can't be calibrated. Use a rule-of-thumb cutoff."
+            f"The model's log-cdf is not defined for {units.name(np.isnan(tails.sum(axis=0)))}, "
+            f"so the cutoff can't be calibrated. Use {A_RULE_OF_THUMB}."
         )
     smallest = tails.min(axis=0)
     p_values = np.minimum(len(tails) * count * np.exp(smallest), 1.0)

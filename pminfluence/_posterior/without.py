@@ -97,7 +97,7 @@ def tree_without(
         raise InputError("cases is empty. Give at least one label.")
     judged = usual_quantities(posterior, units.are_groups)
     if remedy := obstacle(judged):
-        raise InputError(f"New draws need the model's own. {remedy}")
+        raise InputError(f"New draws need the model, and draws of all its variables. {remedy}")
     found = deleted_posterior(judged, units, chosen, rng, runner)
     return xr.DataTree.from_dict({"posterior": _as_dataset(posterior, found)})
 

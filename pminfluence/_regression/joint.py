@@ -29,8 +29,9 @@ def _generator_kernel(kind: type[Generator]) -> Program:
 
 def no_cases() -> InputError:
     return InputError(
-        "A joint family's errors are one draw, so its likelihood is no sum over cases and has no "
-        "case weights or scores. Use scheme='response', 'scale' or 'covariate', or exact deletion."
+        "A joint family's errors are not independent, so its likelihood is not a sum over cases, "
+        "and has no case weights or scores. Use scheme='response', 'scale' or 'covariate', or "
+        "exact deletion."
     )
 
 

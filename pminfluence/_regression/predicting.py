@@ -91,8 +91,8 @@ class Rows:
     def _read(self, argument: str) -> Any:
         if np.ndim(self.given[argument]):
             raise InputError(
-                f"This prediction needs {argument}= for the new rows, which they have only if it "
-                "names a column. Refit with that."
+                f"This prediction needs {argument}= for the new rows, so the fit must have been "
+                f"given it as a column's name. Refit with {argument}='that column'."
             )
         if argument in SIGNS:
             return read_limit(self.arguments, argument, self.given[argument])

@@ -152,8 +152,8 @@ def _check_family(problem: Problem) -> None:
         require_q(family, "method='em'")
     if declaration.generator and (sample.response.is_censored or (sample.weights != 1).any()):
         raise InputError(
-            f"The errors of {family} are one draw, so it takes neither censoring nor weights. Use "
-            f"{str(family).removeprefix('joint_')}, whose errors are independent."
+            f"The errors of {family} have one joint distribution, which takes neither censoring "
+            f"nor weights. Use {str(family).removeprefix('joint_')}, whose errors are independent."
         )
     shapes = [np.inf if value is None else value for value in declaration.values]
     if declaration.form.law.peak_order(*shapes) <= 1:
@@ -185,7 +185,7 @@ def _cusp_caveats(
 def failure(objective: Objective, point: Array, problem: Problem) -> FitError:
     unsettled = drifting(objective, point)
     detail = listing([f"{name} (at {value:.3g})" for name, value in unsettled], 4)
-    detail = f" It had not settled {detail}." if unsettled else ""
+    detail = f" It had not converged {detail}." if unsettled else ""
     if any(name in problem.sample.scale_names for name, _ in unsettled):
         detail += " A scale that goes to 0 means that many cases can be fitted exactly."
     remedy = (

@@ -129,7 +129,7 @@ def _drivers(found: Findings) -> str:
         )
     position = int(found.drivers.positions[first])
     effect = phrases.effect(found, position, found.drivers.moves[first])
-    hint = "That is a sign of a poor error law." * is_of_errors
+    hint = "That suggests a poorly fitting error distribution." * is_of_errors
     return " ".join(filter(None, [opening, effect, hint, phrases.why(found, position)]))
 
 

@@ -60,7 +60,7 @@ def unsettled(found: Findings) -> str:
         f"pmi.posterior_deletion({', '.join(arguments + ['quantities=…'] * section.is_chosen)})"
     )
     lack = obstacle(section.moves.quantities) if sampled else None
-    remedy = f"{call} settles that, by sampling again if it must."
+    remedy = f"{call} gives reliable figures, by sampling again if it must."
     cases = named(found.units.noun, labels, _MOST_SHOWN)
     return (
         f"Reweighting can't follow the posterior without {cases}, "

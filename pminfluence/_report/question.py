@@ -115,7 +115,9 @@ def other_flips(found: Findings, leading: Findings) -> list[str]:
     ]
     texts = list(map(flip_text, rest[:_MOST_FLIPS]))
     if more := list(dict.fromkeys(flip.result.param for flip in rest[_MOST_FLIPS:])):
-        texts[-1] += f" A few also decide {listing(more, 5)}: see pmi.fragility."
+        texts[-1] += (
+            f" The conclusions on {listing(more, 5)} rest on a few cases too: see pmi.fragility."
+        )
     return texts
 
 

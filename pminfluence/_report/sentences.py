@@ -138,8 +138,8 @@ def _expected(found: Findings) -> str:
         return ""
     what = "A driver" if found.chance_of_a_driver else "Such a handful"
     return (
-        f"{what} is to be expected in data this small: about {chance:.0%} of "
-        "the data sets simulated from the fit have one. By itself it is no sign of a fault."
+        f"{what} is to be expected in data this small: about {chance:.0%} of the data sets "
+        "simulated from the fit have one. By itself it is no sign of a fault."
     )
 
 
@@ -219,8 +219,8 @@ def _alternatives(found: Findings) -> str:
         gain = f"BIC is better by {figures(others.fitted_bic - law.bic, 0.0)[0]}"
         if law.n_flagged:
             parts.append(
-                f"No other error law tried explains the {odd}. Under the best, {law.name}, {gain}, "
-                f"but it leaves {counted(law.n_flagged, noun)} {found.odd}."
+                f"No other error distribution tried explains the {odd}. Under the best, "
+                f"{law.name}, {gain}, but it leaves {counted(law.n_flagged, noun)} {found.odd}."
             )
         else:
             parts.append(

@@ -171,7 +171,7 @@ class JointNormal(Family):
 
 @dataclass(frozen=True, repr=False)
 class JointLogistic(Family):
-    """All errors as one draw with generator ``exp(-s) / (1 + exp(-s))**2``, ``joint_logistic``."""
+    """Joint errors with the generator ``exp(-s) / (1 + exp(-s))**2``, ``joint_logistic``."""
 
     _name = "joint_logistic"
     _generator = _joint.LogisticGenerator
@@ -194,7 +194,7 @@ class JointStudentT(Family):
 
 @dataclass(frozen=True, repr=False)
 class JointPowerExponential(Family):
-    """All errors as one draw with generator ``exp(-s ** eta / 2)``, ``joint_power_exponential``.
+    """Joint errors with the generator ``exp(-s ** eta / 2)``, ``joint_power_exponential``.
 
     Parameters
     ----------

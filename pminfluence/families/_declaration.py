@@ -38,4 +38,4 @@ class Declaration:
     values: tuple[float | None, ...]
     """Each shape's fixed value, or None where it is estimated."""
     generator: Generator | None = None
-    """Set for a joint family, whose errors are one draw."""
+    """Set for a joint family, whose errors are not independent."""

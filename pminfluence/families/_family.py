@@ -34,8 +34,9 @@ class Family:
             domain = shape_named(name).domain
             if value is None and self._generator:
                 raise InputError(
-                    f"{self._name} needs {name}, which has no estimate from one draw of the "
-                    f"errors. Write {self._name}({name}=3), for example."
+                    f"{self._name} needs {name}, which can't be estimated: under a joint family, "
+                    f"all the errors are a single observation. Write {self._name}({name}=3), for "
+                    "example."
                 )
             number = isinstance(value, numbers.Real) and not isinstance(value, bool)
             if value is not None and not (number and domain.contains(value)):

@@ -198,7 +198,7 @@ def test_residuals_leverage_and_responses():
     move = (up.params - down.params) / 2e-3 * Y.std(ddof=1)
     curvature = pmi.local_influence(fit, "response").curvature.values[row]
     assert curvature == pytest.approx(2 * move @ np.linalg.solve(fit.cov(), move), rel=1e-3)
-    with pytest.raises(pmi.InputError, match="one draw"):
+    with pytest.raises(pmi.InputError, match="jointly distributed"):
         pmi.local_influence(fit, "scale")
 
 

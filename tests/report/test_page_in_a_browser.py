@@ -252,7 +252,7 @@ def test_a_word_leads_to_its_meaning(visit, wages):
     page = visit(wages)
     page.locator(".verdict").get_by_role("link", name="surprising").click()
     assert page.evaluate("document.activeElement.textContent") == "surprising"
-    assert "sigma belongs to the error law" in page.inner_text("main")
+    assert "sigma belongs to the error distribution" in page.inner_text("main")
     assert "flagged" not in page.inner_text("main").partition("What the words mean")[0]
 
 

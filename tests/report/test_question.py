@@ -84,7 +84,8 @@ def test_a_scale_comes_after_what_the_analysis_is_for():
         pm.Deterministic("effect", known.model["beta"][1])
     text = opening(pmi.diagnose(known.model, known.idata, at_mode=False, **QUIET))
     assert text.startswith("The posterior mean of effect is")
-    assert "Case 3 drives the fit, through the errors' scale" in text and "poor error law" in text
+    assert "Case 3 drives the fit, through the errors' scale" in text
+    assert "poorly fitting error distribution" in text
 
 
 def test_a_prior_that_matters_is_told_whatever_the_cases_do():

@@ -69,10 +69,10 @@ def covariance_held(grouping: str, names: Items, values: Items, is_zero: bool) -
     where = listing([f"{name} at {value:.0f}" for name, value in zip(names, values)])
     remedy = "Make the effects independent with ||, leave a slope out"
     return (
-        f"The maximum has {where or f'the covariance by {quoted([grouping])} singular'}, and it is "
-        "held there. A held parameter's standard error is given as 0, and the other errors and the "
-        f"mode's diagnostics are conditional on it. {'Leave the term out' if is_zero else remedy}, "
-        "or use method='map'."
+        f"The maximum has {where or f'the covariance by {quoted([grouping])} singular'}, and it "
+        "is held there. A held parameter's standard error is given as 0, and the other errors and "
+        "the diagnostics at the mode are conditional on it. "
+        f"{'Leave the term out' if is_zero else remedy}, or use method='map'."
     )
 
 
@@ -82,17 +82,18 @@ def parameters_held(names: Items, values: Items, at_zero: bool) -> str:
     fate = f"it is held at {next(iter(values)):.3g}" if len(names) == 1 else "each is held"
     return (
         f"The maximum has {listing(names, 4)} at {where}, so {fate}. Its standard error is given "
-        "as 0, and the other errors and the mode's diagnostics are conditional on it. The "
-        "posterior doesn't hold it; nor does the mode under a prior that vanishes at 0, such as a "
-        "Gamma(2)."
+        "as 0, and the other errors and the diagnostics at the mode are conditional on it. "
+        "Figures from a posterior's draws are not affected. To keep the mode away from 0, use a "
+        "prior that vanishes there, such as a Gamma(2)."
     )
 
 
 @Code
 def groups_of_one_row(grouping: str) -> str:
     return (
-        f"Each group of {quoted([grouping])} has one row, so only the errors' law or precision "
-        "tells its effect from the row's error. Check that this is the grouping that you meant."
+        f"Each group of {quoted([grouping])} has one row, so its effect can hardly be told from "
+        "that row's error: only their assumed distributions or weights separate them. Check that "
+        "this is the grouping that you meant."
     )
 
 
@@ -108,8 +109,8 @@ def laplace_approximation() -> str:
 @Code
 def quadrature_unsettled(error: float) -> str:
     return (
-        f"The quadrature did not settle: a case's term may be off by {error:.1g}. The effects' "
-        "conditional law is far from normal."
+        f"The quadrature did not converge: a case's log-likelihood may be off by {error:.1g}. "
+        "Given the data, the effects' distribution is far from normal."
     )
 
 
@@ -180,6 +181,6 @@ def potential_not_judged(judged: Items, potentials: Items) -> str:
 @Code
 def one_draw_as_one_case(names: Items) -> str:
     return (
-        f"{quoted(names)} is one draw, and counts as one case. For its own values, choose it by "
-        "var_name=."
+        f"{quoted(names)} has a joint distribution for all its values, and counts as one case. To "
+        "judge each value, choose it by var_name=."
     )

@@ -85,7 +85,10 @@ def shifts_without_fit(shifts: Items) -> str:
 
 @Code
 def cases_on_the_bound() -> str:
-    return "Some cases lie on the bound, and went in and out. They count as plausible."
+    return (
+        "Some cases lie so near the bound for an outlier that the search took them out and put "
+        "them back in turn. They are not counted as outliers."
+    )
 
 
 @Code

@@ -12,8 +12,8 @@ def not_the_posterior(has_other_density: bool) -> str:
     return f"{other_density_recorded()} " * has_other_density + (
         "These draws are not the model's posterior: they may be variational, or another "
         "approximation's. Their covariance with the log-density's gradient is not what true draws "
-        "have. Every figure from them may be wrong, even in sign. Sample by NUTS, or read the "
-        "mode's."
+        "have. Every figure from them may be wrong, even in sign. Sample by NUTS, or call "
+        "pmi.diagnose(model) without the draws."
     )
 
 
@@ -87,7 +87,7 @@ def heavy_tails(names: Items, pareto_k: float) -> str:
 @Code
 def effects_held(effects: Items) -> str:
     return (
-        f"These figures hold the latent effects {quoted(effects)} fixed, so a cluster with an "
+        f"These figures hold the latent effects {quoted(effects)} fixed, so a group with an "
         "effect of its own seems to move nothing else, and its Pareto k is high. Pass the model, "
         "with integrate='auto'."
     )
@@ -153,7 +153,7 @@ def needs_integration() -> str:
 
 @Code
 def elpd_unreliable(noun: str, units: Items, limit: float, remedy: Note | None) -> str:
-    otherwise = "Neither short chains nor sampling again could settle that."
+    otherwise = "Neither short chains nor sampling again gave a reliable figure."
     return (
         f"Pareto k is above {limit:.2g} for {named(noun, units)}, whose elpd is therefore "
         f"unreliable, and likely too high. {remedy or otherwise}"
@@ -184,9 +184,9 @@ def set_by_reweighting_alone(pareto_k: float, remedy: Note) -> str:
 @Code
 def set_unconfirmed(noun: str) -> str:
     return (
-        f"The search for the fewest {noun}s came to sets that short chains could not settle, so a "
-        "small set may have been missed. In a report they have little time: pmi.claim_influence "
-        "searches in full."
+        f"The search for the fewest {noun}s found sets whose effect short chains could not "
+        "confirm, so a small set may have been missed. A report limits the time for those chains; "
+        "pmi.claim_influence searches in full."
     )
 
 

@@ -15,20 +15,20 @@ class Part(Enum):
     POSTERIOR_CURVATURE = "the posterior's curvature"
     POSTERIOR_MOVES = "the posterior's moves"
     POSTERIOR_LEVERAGE = "leverage"
-    SETTLING = "the chains that settle the largest moves"
+    SETTLING = "the short chains that check the largest moves"
     PRIOR = "the prior's pull"
-    NEIGHBOURS = "the search for neighbours"
+    NEIGHBOURS = "the search for cases that look odd only beside another"
     RESIDUALS = "residuals"
-    LEVERAGE = "∂ŷ/∂y, so its leverage is the information's"
+    LEVERAGE = "the leverage ∂ŷ/∂y, and gives each case's share of the information instead"
     MASKED = "the search for masked cases"
     REFIT = "a fit without the cases named"
     LEADS = "leads"
     HANDFUL = "the search for a few {noun}s that drive the fit together"
     SINGLE_MOVES = "each {noun}'s own move"
     FRAGILITY = "the search for conclusions that rest on a few cases"
-    CAUSES = "the causes"
+    CAUSES = "the reasons why the cases named stand out"
     CHANCE = "the chance of such influence in data that follow the model"
-    OTHER_LAWS = "other error laws"
+    OTHER_LAWS = "fits with other error distributions"
 
 
 @Code
@@ -44,16 +44,16 @@ def lacks_grouping(name: str, cause: Cause) -> str:
 @Code
 def overlapping_groups(name: str) -> str:
     return (
-        f"The groups by {printable(name)} are not judged: some cases are in several of them, or in "
-        "none, which takes the posterior. Pass that as well."
+        f"The groups by {printable(name)} are not judged: some cases are in several of them, or "
+        "in none. Such groups need the posterior's draws: pass idata as well."
     )
 
 
 @Code
 def budget_spent(noun: str, count: int) -> str:
     return (
-        f"The report's budget, which is set by what sampling cost, ran out with "
-        f"{counted(count, noun)} still unsettled."
+        "The report limits its work to about what sampling cost, and reached that limit before "
+        f"short chains had checked {counted(count, noun)}."
     )
 
 
@@ -103,7 +103,10 @@ def not_simulated(variables: Items) -> str:
 
 @Code
 def quantities_unused() -> str:
-    return "quantities= was not used, because the posterior doesn't lead this report."
+    return (
+        "quantities= was not used, because this report's moves are those of the mode, and not of "
+        "a posterior's draws."
+    )
 
 
 @Code
@@ -118,7 +121,7 @@ def not_compiled() -> str:
 def more_may_drive(noun: str, count: int) -> str:
     return (
         f"{counted(count, f'more {noun}')} may drive the fit, but refits without each would take "
-        "long. pmi.case_deletion(fit, method='exact') settles them."
+        "long. pmi.case_deletion(fit, method='exact') checks them all."
     )
 
 

@@ -35,8 +35,8 @@ def check_groups(problem: Problem) -> None:
     sample, family = problem.sample, problem.family
     if declaration_of(family).generator:
         raise InputError(
-            f"The errors of {family} are one draw, which takes no group effects. Use "
-            f"{str(family).removeprefix('joint_')}, whose errors are independent."
+            f"The errors of {family} have one joint distribution, which takes no group effects. "
+            f"Use {str(family).removeprefix('joint_')}, whose errors are independent."
         )
     if problem.method == "em":
         raise InputError(

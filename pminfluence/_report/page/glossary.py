@@ -23,7 +23,7 @@ WORDS = {
     "with unusual predictors has a high one.",
     "residual": "How far the response lies from what the model expects, on the scale of a standard "
     "normal variable. For a count or a censored case it is drawn at random within its range.",
-    "error law": "The distribution of the responses about their means, such as a normal or a "
+    "error distribution": "How the responses are spread about their means, such as a normal or a "
     "Student-t. Its scale, often called sigma, says how widely they scatter.",
     "half its weight": "The prior's density is raised to the power 0.5, which doubles the variance "
     "of a normal prior. A prior matters if that moves a mean by 0.2 posterior s.d.",
@@ -55,7 +55,7 @@ _FORMS = {
     "standard errors": "standard errors?",
     "residual": "residuals?",
     "posterior s.d.": r"posterior s\.d\.|standard deviation",
-    "error law": "error law|errors' scale",
+    "error distribution": "error distribution|errors' scale",
 }
 _PATTERN = re.compile(
     "|".join(rf"(?<![\w\[])({_FORMS.get(word, word)})(?![\w\]])" for word in WORDS)
