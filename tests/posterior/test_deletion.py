@@ -58,6 +58,19 @@ def test_the_spread_and_the_interval_without_each_case(far_row, method):
     assert method == "auto" or set(result.method.values) == {method}
 
 
+@pytest.mark.parametrize("residual", [3, 4, 5])
+def test_a_row_is_judged_alone_as_among_the_others(residual):
+    x, y = line()
+    x[4], y[4] = 1, 0.5 + residual
+    known = KnownScale(x, y, shape=(4, 150))
+    alone, together = (
+        pmi.posterior_deletion(known.idata, known.model, cases=cases, random_seed=1)
+        for cases in ([4], None)
+    )
+    assert alone.method.item() == together.method.values[4]
+    assert np.abs(alone.dfbetas.values - known.dfbetas()[4]).max() < 0.15
+
+
 @pytest.mark.slow
 def test_processes_give_the_same_chains(far_row):
     given = far_row.idata, far_row.model
