@@ -58,7 +58,7 @@ class CaseModel:
     @property
     def cost(self) -> float:
         """Of a pass, the density at one point among many: about a nanosecond each."""
-        return self.graph.n_operations * (self.n_cases + len(self.is_continuous) / 4 + 10)
+        return self.graph.work_per_case * (self.n_cases + len(self.is_continuous) / 4 + 10)
 
     @property
     def suits_chains(self) -> bool:

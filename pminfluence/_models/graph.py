@@ -15,6 +15,7 @@ from pminfluence._core.types import Array, Tensor
 from pminfluence._core.wording import quoted
 from pminfluence._fitting.recording import Recording
 from pminfluence._graphs.calculus import gradient
+from pminfluence._graphs.smooth import SmoothOp
 from pminfluence._models.bambi_design import DesignDerivatives, derivatives_of_array
 from pminfluence._models.parameters import dot, frozen, without_draws
 from pminfluence._models.predictive import Predictive
@@ -137,6 +138,22 @@ class ModelGraph(SamplerGraph):
             return sum(x.owner is not None for x in ancestors(self.differentiable.given[1]))
 
         return self.built(("operations", self.priors), count)
+
+    @property
+    def work_per_case(self) -> float:
+        """In arithmetic operations. One node of the graph may be a whole quadrature, which a
+        gradient repeats for each of the node's inputs.
+        """
+
+        def count() -> float:
+            nodes = {x.owner for x in ancestors(self.differentiable.given[1]) if x.owner}
+            return self.n_operations + sum(
+                (1 + len(node.inputs)) * node.op.function.cost(((),), len(node.inputs))
+                for node in nodes
+                if isinstance(node.op, SmoothOp)
+            )
+
+        return self.built(("work", self.priors), count)
 
     @cached_property
     def is_slant(self) -> Array:

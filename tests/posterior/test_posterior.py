@@ -11,6 +11,7 @@ from cases import FORMULA, MROZ, MROZ_FLAGGED, sample
 from scipy import signal, stats
 
 import pminfluence as pmi
+from pminfluence._core.budget import Budget
 from pminfluence._core.compat import as_datatree
 
 SAMPLING = {
@@ -218,13 +219,19 @@ def test_discrete_latents_and_other_priors_get_a_message():
 
 @pytest.mark.slow
 @SHORT_RUN
+@pytest.mark.filterwarnings("ignore:The report limits its work")
 @pytest.mark.parametrize("family", ["skew_t", "slash(normal, q=3)", "joint_student_t(nu=3)"])
-def test_other_families_sample_in_parallel_chains(family):
+def test_other_families_sample_in_parallel_chains(family, monkeypatch):
     data = sample(120).set_axis(pd.MultiIndex.from_product([list("abc"), range(40)]))
     fit = pmi.fit(FORMULA, data, family, left=-1 if "slash" in family else None)
     idata = fit.sample(**{**SAMPLING, "cores": 2})
     assert idata.posterior["x"].mean().item() == pytest.approx(fit.params["x"], abs=fit.se["x"] / 2)
+    passes, spend = [], Budget.spend
+    monkeypatch.setattr(Budget, "spend", lambda own, n: (passes.append(n), spend(own, n)))
     assert pmi.diagnose(fit, idata, cutoff=9).table["posterior_curvature"].gt(0).all()
+    if family == "skew_t":
+        # Each row takes a quadrature, so the report can't afford more gradients than the sampler.
+        assert sum(passes) < 2 * idata.sample_stats["n_steps"].sum()
 
 
 def test_posteriors_are_compared_by_elpd_loo(tobit, tobit_posterior):
