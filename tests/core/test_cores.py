@@ -11,6 +11,7 @@ import statsmodels.formula.api as smf
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pminfluence as pmi
+from pminfluence._core import budget
 from pminfluence._core import cores as _cores
 from pminfluence._core.arrays import cross
 from pminfluence._report import examination
@@ -101,6 +102,8 @@ def test_a_fault_is_raised_and_leaves_blas_as_it_was(three_threads):
 @pytest.mark.slow
 def test_a_large_report_refits_by_weights_to_the_same_estimates(data, monkeypatch):
     monkeypatch.setattr(examination, "_MANY_CASES", ROWS)
+    # Fits with other errors would take most of the time, and play no part.
+    monkeypatch.setattr(budget, "OTHER_LAWS", 0)
     fit = pmi.fit("y ~ x + z", data.assign(y=data["y"].where(data.index != 5, 12.0)), left=0)
     report = pmi.diagnose(fit, random_seed=0)
     expected = fit.without(report.flagged).params.to_dict()

@@ -241,7 +241,7 @@ def test_a_spent_budget_is_told(far_row, monkeypatch):
     monkeypatch.setattr(Budget, "of_sampling", lambda *given: Budget(100.0))
     report = pmi.diagnose(far_row.model, far_row.idata, at_mode=False)
     assert json.loads(report.to_json())["unsettled"] == [4]
-    assert "ran out with 1 case still unsettled" in report.caveats[0]
+    assert "before short chains had checked 1 case" in report.caveats[0]
 
 
 def test_a_time_limit_gives_what_is_finished():

@@ -86,6 +86,6 @@ def test_joint_deletion_is_exact_only(family):
     found = pmi.case_deletion(fit, method="exact").estimates.sel(case=7)
     np.testing.assert_allclose(found, fit.without(7).params, 1e-7)
     for call in (pmi.local_influence, pmi.case_deletion):
-        with pytest.raises(pmi.InputError, match="no sum over cases"):
+        with pytest.raises(pmi.InputError, match="not a sum over cases"):
             call(fit)
     assert "response scheme" in words(pmi.diagnose(fit, random_seed=0))

@@ -13,7 +13,11 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:R-hat", "ignore:The maximum has local"),
 ]
 # PyMC has no mean for the first of these laws, and no distribution function for the others.
-LACKS = {"hurdle": ["∂ŷ/∂y"], "directions": ["residuals"], "two_outcomes": ["residuals"]}
+LACKS = {
+    "hurdle": ["the leverage ∂ŷ/∂y"],
+    "directions": ["residuals"],
+    "two_outcomes": ["residuals"],
+}
 
 
 def report_on(name, planted):
