@@ -4,7 +4,12 @@ BIN := $(VENV)/bin
 # A worker that runs out of tests takes some from another, so that all end together.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest \
 	-n auto --maxprocesses 8 --dist worksteal
-PIP := $(BIN)/python -m pip install --quiet
+# uv takes seconds where pip takes minutes, so it is used if it is there.
+ifneq ($(shell command -v uv),)
+INSTALL := uv pip install --quiet --python $(BIN)/python
+else
+INSTALL := $(BIN)/python -m pip install --quiet
+endif
 
 .PHONY: demo test quick other-pymc examples samplers lint docs everything
 
@@ -39,16 +44,16 @@ docs: $(VENV)/.docs
 
 # Installs what all the targets above need, in one go.
 everything: | $(BIN)/python
-	$(PIP) --editable ".[test,samplers,dev,docs]"
+	$(INSTALL) --editable ".[test,samplers,dev,docs]"
 	touch $(addprefix $(VENV)/.,base test samplers dev docs)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
-	$(PIP) --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(PIP) --editable ".[$*]"
+	$(INSTALL) --editable ".[$*]"
 	touch $@
