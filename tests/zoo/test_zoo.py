@@ -2,6 +2,7 @@
 
 import re
 
+import pymc as pm
 import pytest
 from cases import words
 from zoo import CASE, ZOO, model_of, posterior_of
@@ -18,6 +19,10 @@ LACKS = {
     "directions": ["residuals"],
     "two_outcomes": ["residuals"],
 }
+if pm.__version__.startswith("5."):
+    # Its Wald logcdf is wrong, and the report must notice: at y = 1, with mu = 1.3 and lam = 8,
+    # it gives -0.236 where SciPy and PyMC 6 give -1.142.
+    LACKS["inverse_gaussian"] = ["residuals"]
 
 
 def report_on(name, planted):
