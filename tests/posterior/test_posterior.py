@@ -219,7 +219,6 @@ def test_discrete_latents_and_other_priors_get_a_message():
 
 @pytest.mark.slow
 @SHORT_RUN
-@pytest.mark.filterwarnings("ignore:The report limits its work")
 @pytest.mark.parametrize("family", ["skew_t", "slash(normal, q=3)", "joint_student_t(nu=3)"])
 def test_other_families_sample_in_parallel_chains(family, monkeypatch):
     data = sample(120).set_axis(pd.MultiIndex.from_product([list("abc"), range(40)]))
