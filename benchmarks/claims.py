@@ -1,7 +1,6 @@
 """python benchmarks/claims.py [NAME ...] [--again]: what a claim costs, on the real analyses.
 
-With --again, nutpie samples without the fewest units found, and under each weakened prior that
-needed chains.
+With --again, nutpie samples without the fewest units found.
 """
 
 import argparse
@@ -45,27 +44,13 @@ def sampled_without(name: str, rows: np.ndarray) -> Any:
     return sample(name, model, random_seed=2, draws=2500)["posterior"]
 
 
-def sampled_with_half_of(name: str, prior: str) -> Any:
-    with ANALYSES[name]() as model:
-        pm.Potential("halved", -0.5 * pm.logp(model[prior], model[prior], warn_rvs=False).sum())
-    return sample(name, model, random_seed=2, draws=2500)["posterior"]
-
-
-def check(name: str, idata: Any, report: pmi.Report) -> None:
+def check(name: str, report: pmi.Report) -> None:
     quantity, bound, _ = CLAIMS[name]
     for kind, part in {"rows": report, **report.groups}.items():
         if fewest := part.claim.fewest:
             again = float((sampled_without(name, part.rows_of(fewest))[quantity] > bound).mean())
             ours = part.claim.fewest_probability
             print(f"  Without {kind} {fewest}: {ours:.3f}, and sampled again {again:.3f}")
-    priors = pmi.prior_influence(idata, ANALYSES[name](), random_seed=1, progressbar=False)
-    for prior in priors.method["case"].values[priors.method.values == "chains"]:
-        moved = str(np.abs(priors.dfbetas.sel(case=prior)).idxmax().item())
-        if moved in idata["posterior"]:
-            before, after = idata["posterior"][moved], sampled_with_half_of(name, prior)[moved]
-            ours = -priors.dfbetas.sel(case=prior, param=moved).item()
-            again = float((after.mean() - before.mean()) / before.std())
-            print(f"  Half of {prior}'s prior moves {moved} by {ours:+.2f}, and again {again:+.2f}")
 
 
 def main() -> None:
@@ -86,7 +71,7 @@ def main() -> None:
         if options.print:
             print(report)
         if options.again:
-            check(name, idata, report)
+            check(name, report)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ SHAPE = (4, 1000)
 def hierarchy(n_rows: int, n_groups: int, outlier: float = 8.0, seed: int = 1) -> tuple[Any, Any]:
     """y = a + b·x + the group's effect + a standard normal error. Group 3 may be an outlier."""
     rng, group = np.random.default_rng(seed), np.arange(n_rows) % n_groups
-    x, size = rng.normal(size=n_rows), n_rows // n_groups
+    x, size = np.random.default_rng(n_rows).normal(size=n_rows), n_rows // n_groups
     x -= (np.bincount(group, x) / size)[group]
     effects = rng.normal(size=n_groups)
     effects[3] = outlier or effects[3]

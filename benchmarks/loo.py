@@ -22,7 +22,7 @@ from common import heading, row
 from scipy import stats
 
 import pminfluence as pmi
-from pminfluence._posterior.bridge import bridged
+from pminfluence._posterior.evidence import bridged
 
 USUAL = [
     *("vaccine_trials", "kidney_infections:patient", "theophylline"),

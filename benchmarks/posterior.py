@@ -5,6 +5,7 @@ import sys
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,13 +13,18 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from common import heading, row, timed
-from growth import hierarchy
+from growth import SHAPE, hierarchy
 from scipy import special, stats
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._models.observed import PymcModel
-from pminfluence._posterior.draws import read_draws
+from pminfluence._models.fitted import PymcModel
+from pminfluence._models.integrated import read_model
+from pminfluence._posterior.draws import deletion_draws, read_draws
+from pminfluence._posterior.outcomes import Changes, Tolerance
+from pminfluence._posterior.quantities import usual_quantities
+from pminfluence._posterior.reading import Posterior, read_posterior
+from pminfluence._posterior.settling import Work, settle
 from pminfluence._posterior.surprise import surprise_of
 
 SAMPLING = {"chains": 4, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
@@ -172,18 +178,63 @@ def clusters(count: int = 1000) -> None:
             row(kind, n_clusters, count, f"{np.mean([len(own) > 0 for own in found]):.1%}")
 
 
-def groups(count: int = 100) -> None:
-    """Normal hierarchies with 8 rows in each group, judged with no mode."""
+def counts(n_rows: int, n_groups: int, outlier: float, seed: int) -> tuple[Any, Any]:
+    """Poisson counts near 4, with exposures. The groups' log rates have an s.d. of 0.5.
 
-    def flagged(n_groups: int, outlier: float, seed: int) -> tuple[list[Any], list[Any]]:
-        report = pmi.diagnose(*hierarchy(8 * n_groups, n_groups, outlier, seed), at_mode=False)
-        return report.groups["site"].flagged, report.flagged
+    The draws are exact but for their grids: of the top level, and of each group's level given it.
+    """
+    rng, group = np.random.default_rng(seed), np.arange(n_rows) % n_groups
+    effects, exposure = rng.normal(size=n_groups), np.linspace(0.5, 1.5, n_rows)
+    effects[3] = outlier or effects[3]
+    y = rng.poisson(exposure * np.exp(1.3 + 0.5 * effects[group]))
+    with pm.Model(coords={"site": range(n_groups)}) as model:
+        level = pm.Normal("level", pm.Flat("a"), pm.HalfFlat("tau"), dims="site")
+        pm.Poisson("y", exposure * pm.math.exp(level[group]), observed=y)
 
-    heading("Groups", "Data sets", "Any group flagged", "Any row flagged", "A group 6 s.d. out")
-    for n_groups in (10, 50):
-        clean = [[bool(own) for own in flagged(n_groups, 0.0, seed)] for seed in range(count)]
-        hits = [3 in flagged(n_groups, 6.0, seed)[0] for seed in range(count // 10)]
-        row(n_groups, count, *(f"{share:.1%}" for share in (*np.mean(clean, 0), np.mean(hits))))
+    levels, step = np.linspace(-2, 5.5, 251, retstep=True)
+    logs = np.outer(levels, np.bincount(group, y))
+    likelihoods = special.softmax(logs - np.outer(np.exp(levels), np.bincount(group, exposure)), 0)
+    a, tau = (x.ravel() for x in np.meshgrid(np.arange(-0.3, 3.2, 0.03), np.arange(0.03, 3, 0.03)))
+    priors = np.exp(-0.5 * ((levels - a[:, None]) / tau[:, None]) ** 2) / tau[:, None]
+    at = rng.choice(len(a), SHAPE, p=special.softmax(np.log(priors @ likelihoods + 1e-300).sum(1)))
+    drawn, priors = np.empty((*SHAPE, n_groups)), priors[at]
+    for j, likelihood in enumerate(likelihoods.T):
+        masses = np.cumsum(priors * likelihood, axis=-1)
+        drawn[..., j] = levels[np.sum(masses < rng.random((*SHAPE, 1)) * masses[..., -1:], axis=-1)]
+    blur, dims = rng.uniform(-0.5, 0.5, (2 + n_groups, *SHAPE)), ("chain", "draw")
+    variables = {"a": (dims, a[at] + 0.03 * blur[0]), "tau": (dims, tau[at] + 0.03 * blur[1])}
+    variables["level"] = (*dims, "site"), drawn + step * np.moveaxis(blur[2:], 0, -1)
+    return model, xr.DataTree.from_dict({"posterior": xr.Dataset(variables)})
+
+
+def flagged_in_groups(make: Any, n_groups: int, outlier: float, count: int) -> list[list[Any]]:
+    """The groups and the rows that a report with no mode flags. One graph serves all the data."""
+    first, found = read_model(make(8 * n_groups, n_groups, 0.0, 0)[0], None), []
+    for seed in range(count):
+        model, tree = make(8 * n_groups, n_groups, outlier, seed)
+        objective = first.objective.reweighted(first.objective.weights)
+        objective.y = model.rvs_to_values[model["y"]].data.astype(float)
+        posterior = read_posterior(tree, PymcModel(first._cases, objective), None, "auto")  # noqa: SLF001
+        work = replace(Work.unlimited(seed), budget=posterior.budget())
+        found.append([flagged_by(posterior, by, work) for by in ("site", None)])
+    return found
+
+
+def flagged_by(posterior: Posterior, by: str | None, work: Work) -> list[int]:
+    judged = usual_quantities(posterior, by is not None)
+    draws = deletion_draws(posterior, posterior.units(by), judged.values, judged.names, work.budget)
+    moves = settle(Changes.each(draws), judged, Tolerance(printed=False), work)
+    return surprise_of(draws, 0.05, work.rng, moves).verdict.order.tolist()
+
+
+def groups(count: int = 200) -> None:
+    """Hierarchies with 8 rows in each group."""
+    heading("Response", "Groups", "Any group flagged", "Any row flagged", "A group 6 s.d. out")
+    for name, make in {"Measurements": hierarchy, "Counts": counts}.items():
+        for n_groups in (10, 30):
+            clean = [list(map(bool, own)) for own in flagged_in_groups(make, n_groups, 0.0, count)]
+            hits = [3 in own for own, _ in flagged_in_groups(make, n_groups, 6.0, count // 15)]
+            row(name, n_groups, *(f"{x:.1%}" for x in (*np.mean(clean, 0), np.mean(hits))))
 
 
 def memory(size: int = 100_000) -> None:

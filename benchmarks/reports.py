@@ -17,9 +17,9 @@ from pminfluence._core import budget
 from pminfluence._core.runner import Runner
 from pminfluence._fitting.fit import fitted_of
 from pminfluence._mode import drivers
-from pminfluence._mode.removal import Removal
-from pminfluence._mode.screen import Screen
-from pminfluence._report.examination import surprises
+from pminfluence._mode.deletion import Removal
+from pminfluence._mode.drivers import Screen
+from pminfluence._report.from_mode import surprises
 from pminfluence._report.settings import Settings
 
 FORMULA = "y ~ x1 + x2"
@@ -96,7 +96,14 @@ def drivers_found(n_sets):
 def false_alarms(family, n, censored, n_sets):
     rng, rows = np.random.default_rng([2, n, censored, len(family)]), []
     for _ in range(n_sets):
-        settings = Settings(pmi.cutoffs.Calibrated(), False, None, None, rng, Runner(None, False))
+        settings = Settings(
+            pmi.cutoffs.Calibrated(),
+            False,
+            None,
+            None,
+            int(rng.integers(2**63)),
+            Runner(None, False),
+        )
         ((result, borderline, _),) = surprises(
             clean_fit(rng, n, family, censored), settings, [None]
         )

@@ -11,7 +11,8 @@ __all__ = ["main"]
 
 _FILE_HELP = """FILE is a table (text, a workbook, Parquet, Stata, SPSS, SAS or R), - for standard
 input, or a bundled data set: mroz, salinity, cabletv, rdchem, skewsim, sleepstudy or orthodont.
-FORMULA may have group terms, such as (1 | g) and (x | g), and is run as code."""
+FORMULA may have group terms, such as (1 | g) and (x | g), and common functions, such as
+log, sqrt, I, C and poly. No other code is run."""
 _FAMILIES = (
     "normal, student_t, logistic, skew_normal, sahu_skew_normal, skew_t, contaminated_normal, "
     "power_exponential, slash(BASE) or a joint_ family. Fix a shape like 'student_t(nu=3)'."
@@ -103,6 +104,7 @@ def main() -> None:
 @click.option("--probability", metavar="P", type=float, help="That the claim must reach (0.95).")
 @click.option("--without", metavar="LABEL", multiple=True, help="Print the estimates without it.")
 @click.option("--among", metavar="GROUPING", help="The labels of --without are of its groups.")
+@click.option("--columns", metavar="COL", multiple=True, help="Show it, though it is not used.")
 @click.option("--details", is_flag=True, help="Print all that was found.")
 @click.option("--markdown", is_flag=True, help="Print the report as Markdown.")
 @click.option("--netcdf", metavar="OUT", help="Store the report, for pmi.read_report.")
@@ -133,7 +135,7 @@ def _run(command: str, options: dict[str, Any]) -> None:
     from pminfluence._command.console import reporting_failures
 
     with reporting_failures() as check_interrupt:
-        from pminfluence._command.outputs import check_outputs
+        from pminfluence._command.console import check_outputs
 
         check_outputs(options)
         from pminfluence._command import commands

@@ -8,9 +8,8 @@ import math
 import numbers
 from dataclasses import dataclass
 
-from pminfluence._core.checks import check_count, check_share
-from pminfluence._core.errors import InputError
-from pminfluence._core.types import Seed
+from pminfluence._core.arrays import Seed
+from pminfluence._core.errors import InputError, check_count, check_share
 
 __all__ = ["Calibrated", "Direction", "MeanPlusSD", "TimesMean"]
 

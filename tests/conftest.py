@@ -6,7 +6,7 @@ from cases import MROZ
 from hypothesis import settings
 
 import pminfluence as pmi
-from pminfluence._core.notes.optional import RAISE_FAULTS
+from pminfluence._core.notes import RAISE_FAULTS
 
 # In the environment, so that it holds in workers, the command and the examples too.
 os.environ[RAISE_FAULTS] = "1"
@@ -17,7 +17,7 @@ settings.load_profile("seeded")
 
 LEANS_ON_PYMC = (
     *("models/", "posterior/", "plots/", "released/", "latent/", "zoo/test_derivatives"),
-    *("distributions/test_distributions", "report/test_faults", "data/test_labels"),
+    *("distributions/test_distributions", "report/test_faults", "snapshots/", "data/test_labels"),
 )
 """What differs between PyMC 5 and 6, or between their PyTensors and ArviZes."""
 

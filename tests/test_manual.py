@@ -14,17 +14,18 @@ import pminfluence as pmi
 pytestmark = pytest.mark.manual
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = r"(?<![\w.])([-+]?\d+(?:\.\d+)?)"
 EXPECTED = {
     "alcantara_salinity": "0.23 102.56",
     "alcantara_simulations": "kurtosis",
-    "bambi_clusters": "1 of 20 groups is surprising under the model: G.",
+    "bambi_clusters": "school G is surprising",
     "compare_error_laws": "confirmed by refits",
     "ferreira_simulation": "lowered, case_weight: flagged [58]",
     "liu_restrictions": "p = 0.0116",
-    "mroz_tobit": "5 of 753 cases are surprising",
+    "mroz_tobit": "are surprising under the model",
     "oliveira_mroz": "-1416.821",
     "own_model": "plate 17",
-    "river_gauge": "odd only beside case 1964-01-01",
+    "river_gauge": "Without row 1964-01-01",
     "zevallos_salinity": "points at nothing: a tie; the residuals at case 1 ",
 }
 
@@ -37,6 +38,15 @@ def output_of(folder, *arguments):
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+# A program that today's manual still shows is run as that.
+SHOWN = {"\n".join(blocks(page, "python")) for page in PAGES}
+RELEASED = [
+    path
+    for path in sorted((ROOT / "tests/released/manual").glob("*.txt"))
+    if path.read_text(encoding="utf-8") not in SHOWN
+]
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
@@ -53,9 +63,24 @@ def test_snippets_run_and_print_what_the_page_shows(page, tmp_path):
     assert printed
     for shown in blocks(page, "text"):
         assert all(part in printed for part in shown.split("…\n"))
-    # The digits of what was sampled differ between machines, so only its first words must hold.
     for shown in blocks(page, "output"):
-        assert re.split(r"\.\s| is \d", shown)[0] in printed
+        for part in shown.split("…"):
+            assert_printed_but_for_chance(part, printed)
+
+
+def assert_printed_but_for_chance(shown, printed):
+    """What was sampled differs between machines. Its words must hold, and its figures nearly."""
+    pieces = re.split(NUMBER, " ".join(shown.split()))
+    match = re.search(NUMBER.join(map(re.escape, pieces[::2])), " ".join(printed.split()))
+    assert match, f"{shown}\nis not in\n{printed}"
+    for ours, theirs in zip(pieces[1::2], match.groups()):
+        last_digit = 10.0 ** -len(ours.partition(".")[2])
+        assert float(theirs) == pytest.approx(float(ours), rel=0.05, abs=3 * last_digit), shown
+
+
+@pytest.mark.parametrize("path", RELEASED, ids=lambda p: p.stem)
+def test_a_program_of_the_released_manual_runs(path, tmp_path):
+    assert output_of(tmp_path, path)
 
 
 def test_every_public_name_is_documented():

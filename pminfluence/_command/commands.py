@@ -1,8 +1,12 @@
-"""diagnose and compare, from their options to their output."""
+"""`diagnose` and `compare`, from their options to their output, and where their refits run."""
 
 import contextlib
+import multiprocessing
+import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,25 +14,78 @@ import pandas as pd
 import xarray as xr
 
 from pminfluence._command.console import show
-from pminfluence._command.executors import executor_for
 from pminfluence._conclusions import comparison
-from pminfluence._core.checks import check_choice, check_share
-from pminfluence._core.errors import InputError
-from pminfluence._core.layout import text_table, wrapped
-from pminfluence._core.notes.note import quietly, warned
-from pminfluence._core.wording import listing, named, printable, quoted
+from pminfluence._core.errors import FitError, InputError, check_choice, check_share
+from pminfluence._core.notes import Note, quietly, warned
+from pminfluence._core.wording import listing, named, printable, quoted, text_table, wrapped
 from pminfluence._data import frames
-from pminfluence._data.bundled import SOURCES, load_dataset
+from pminfluence._data.frames import SOURCES, load_dataset
 from pminfluence._data.posterior_trees import opened
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._regression.fit import from_arguments
-from pminfluence._report import exports
 from pminfluence._report.diagnose import diagnose as make_report
 from pminfluence._report.files import write_whole
 from pminfluence._report.report import Report, made_by, printed
+from pminfluence._report.storage import as_csv, as_json
 from pminfluence._results.verdict import as_rule
 from pminfluence._tables.reader import labelled_by, read_table
-from pminfluence.families._parse import as_family
+from pminfluence.families._catalogue import as_family
+
+# Where the command's refits run.
+
+
+@contextmanager
+def executor_for(jobs: int | None, scheduler: str | None) -> Iterator[Executor | None]:
+    if jobs and scheduler:
+        raise InputError("Give --jobs or --scheduler, not both.")
+    if scheduler:
+        with _cluster(scheduler) as executor:
+            yield executor
+    elif jobs and jobs > 1:
+        with _processes(jobs) as executor:
+            yield executor
+    else:
+        yield None
+
+
+@contextmanager
+def _processes(jobs: int) -> Iterator[Executor]:
+    others = set(multiprocessing.active_children())
+    pool = ProcessPoolExecutor(
+        jobs, multiprocessing.get_context("spawn"), signal.signal, (signal.SIGINT, signal.SIG_IGN)
+    )
+    try:
+        yield pool
+    except BaseException as error:
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.terminate()
+        if isinstance(error, BrokenExecutor):
+            raise FitError("A worker process died, perhaps for memory. Use fewer --jobs.") from None
+        raise
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Run: pip install 'pminfluence[dask]'") from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError):
+        raise InputError(
+            f"No Dask scheduler answers at {quoted([address])}. Check the address, and that it "
+            "runs."
+        ) from None
+    with client:
+        if not client.nthreads():
+            raise InputError(f"The Dask cluster at {quoted([address])} has no workers. Start some.")
+        yield client.get_executor()
+
+
+# diagnose and compare, from their options to their output.
 
 Options = dict[str, Any]
 _NETCDF = (".nc", ".nc4", ".netcdf", ".h5", ".hdf5")
@@ -47,7 +104,7 @@ def diagnose(options: Options, check_interrupt: Callable[[], None]) -> None:
     as_rule(options["cutoff"], 0.0)
     given = {name: options[name] for name in ("cutoff", "by", "var_name")}
     given |= {"quantities": list(options["quantity"]) or None, "random_seed": options["seed"]}
-    given["claim"] = options["claim"]
+    given |= {"claim": options["claim"], "columns": options["columns"]}
     if options["probability"] is not None:
         if options["claim"] is None:
             raise InputError("--probability is what a claim must reach. Add --claim.")
@@ -65,7 +122,7 @@ def diagnose(options: Options, check_interrupt: Callable[[], None]) -> None:
                 data = _table(options)
             warned(notes)
             fit = _fit(options, data, options["family"])
-            fitted_of(fit).caveats[:0] = notes
+            fitted_of(fit).caveats[:0] = [Note(note.without_cells or note.text) for note in notes]
             idata = _sample(fit, options, check_interrupt)
             report = make_report(fit, idata, executor=executor, **given)
     check_interrupt()
@@ -86,8 +143,9 @@ def diagnose(options: Options, check_interrupt: Callable[[], None]) -> None:
 
 
 def _command_line(options: Options) -> list[str]:
-    """That makes the same report, and writes nothing."""
-    words = ["pminfluence", "diagnose", *filter(None, [options["file"], options["formula"]])]
+    """That makes the same report, and writes nothing. Its file is named without the folder."""
+    file = Path(options["file"]).name
+    words = ["pminfluence", "diagnose", *filter(None, [file, options["formula"]])]
     usual = _USUAL | {"cutoff": "calibrated", "seed": 0}
     for name, given in sorted(options.items()):
         if name not in ("file", "formula", *_NOT_OF_THE_REPORT) and given != usual.get(name):
@@ -133,14 +191,14 @@ def compare(options: Options, check_interrupt: Callable[[], None]) -> None:
         )
     check_interrupt()
     if options["csv"]:
-        write_whole(options["csv"], exports.as_csv(table))
+        write_whole(options["csv"], as_csv(table))
     if options["json"]:
         models = {
             name: {**row, "params": fits[name].params.to_dict(), "se": fits[name].se.to_dict()}
             for name, row in table.to_dict("index").items()
         }
         content = {"best": best, "n_cases": fits[best].n_cases, "models": models}
-        show(exports.as_json(content | {"flips": flips, "verdict": verdict}))
+        show(as_json(content | {"flips": flips, "verdict": verdict}))
         return
     criteria = [
         name for name in ("loglik", "aic", "bic", "caic", "hqic", "elpd_loo") if name in table
@@ -185,10 +243,8 @@ def _fit(options: Options, data: pd.DataFrame, family: str) -> Fit:
         with contextlib.suppress(TypeError, ValueError):
             columns[side] = float(columns[side])
     restrictions = list(options["restrict"]) or None
-    fitted = from_arguments(
-        options["formula"], data, family, columns, restrictions, None, options["method"], {}
-    )
-    return Fit(fitted)
+    given = options["formula"], data, family, columns, restrictions, None, options["method"]
+    return Fit(from_arguments(*given, {}, runs_any_code=False))
 
 
 def _sample(fit: Fit, options: Options, check_interrupt: Callable[[], None]) -> Any:

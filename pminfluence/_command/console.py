@@ -1,5 +1,6 @@
-"""Messages, exit codes and Ctrl-C."""
+"""Messages, exit codes and Ctrl-C; and refusing a bad output path before any work is done."""
 
+import contextlib
 import logging
 import os
 import re
@@ -9,12 +10,16 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import click
 
 from pminfluence._core.errors import FitError, InfluenceWarning, InputError
-from pminfluence._core.wording import printable
+from pminfluence._core.wording import printable, quoted
+from pminfluence._report.files import check_writable
+
+# Messages, exit codes and Ctrl-C.
 
 _FLAGS = {"restrictions": "restrict", "scale_by": "scale-by", "var_name": "var-name"}
 _FLAGS |= {"quantities": "quantity"}
@@ -76,3 +81,29 @@ def reporting_failures() -> Iterator[Callable[[], None]]:
         logging.disable(logging.NOTSET)
         if earlier is not None:
             signal.signal(signal.SIGINT, earlier)
+
+
+# Refusing a bad output path before any work is done.
+
+
+def check_outputs(options: dict[str, Any]) -> None:
+    paths = [options[name] for name in ("csv", "html", "netcdf") if options.get(name) is not None]
+    for path in paths:
+        if path == "-":
+            raise InputError("An output must be a file. For standard output, use --json.")
+        if _is_input(Path(path).expanduser(), options["file"]):
+            raise InputError(f"{quoted([path])} is the input file. Choose another output path.")
+        check_writable(path)
+    if len({Path(path).expanduser().resolve() for path in paths}) < len(paths):
+        raise InputError("Two outputs name the same file. Give each its own.")
+    if sum(bool(options.get(name)) for name in ("json", "details", "markdown", "without")) > 1:
+        raise InputError("Choose one of --json, --details, --markdown and --without.")
+    if options.get("among") and not options["without"]:
+        raise InputError("--among says what the labels of --without are. Add that.")
+
+
+def _is_input(path: Path, file: str) -> bool:
+    with contextlib.suppress(OSError, ValueError):
+        source = os.fstat(sys.stdin.fileno()) if file == "-" else Path(file).expanduser().stat()
+        return path.is_file() and os.path.samestat(path.stat(), source)
+    return False

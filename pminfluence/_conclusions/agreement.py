@@ -7,9 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy import special, stats
 
+from pminfluence._core.arrays import Array
 from pminfluence._core.errors import InputError
-from pminfluence._core.threads import keeps_settings
-from pminfluence._core.types import Array
 from pminfluence._core.wording import listing
 from pminfluence._results.result import CaseResult, common, result_table
 from pminfluence._results.verdict import Verdict, above
@@ -64,7 +63,6 @@ def aligned(first: Any, second: Any, what: str) -> Array:
     return positions
 
 
-@keeps_settings
 def agreement(a: CaseResult, b: CaseResult) -> Agreement:
     """Set two results side by side, such as Cook's curvature and the posterior's.
 

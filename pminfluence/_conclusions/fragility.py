@@ -3,20 +3,17 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pminfluence._core.checks import check_choice, check_share
-from pminfluence._core.errors import InputError
-from pminfluence._core.layout import wrapped
+from pminfluence._core.arrays import Seed
+from pminfluence._core.errors import InputError, check_choice, check_share
 from pminfluence._core.runner import generator
-from pminfluence._core.threads import keeps_settings
-from pminfluence._core.types import Seed
-from pminfluence._core.wording import counted, listing, printable
+from pminfluence._core.wording import counted, listing, printable, wrapped
 from pminfluence._data.posterior_trees import is_posterior
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._mode.fragility import fit_fragility
-from pminfluence._posterior.fragility import posterior_fragility
 from pminfluence._posterior.reading import read_posterior
+from pminfluence._posterior.removal import posterior_fragility
 from pminfluence._results.fewest import Overturning
-from pminfluence._results.intervals import Interval, from_to
+from pminfluence._results.result import Interval, from_to
 from pminfluence._results.units import Units, units_of
 
 _WHAT = {"sign": "its sign", "significance": "significance"}
@@ -70,7 +67,6 @@ class Fragility:
         )
 
 
-@keeps_settings
 def fragility(
     fit: Any,
     param: str,
@@ -131,16 +127,16 @@ def fragility(
     if is_posterior(fit):
         posterior = read_posterior(fit, model, data=data)
         units, rng = posterior.units(by), generator(random_seed)
-        found = posterior_fragility(posterior, units, param, change, level, max_share, rng)
-        return fragility_result(param, change, units, found, max_share, None)
+        overturning = posterior_fragility(posterior, units, param, change, level, max_share, rng)
+        return fragility_result(param, change, units, overturning, max_share, None)
     fitted = fitted_of(fit)
     if model is not None or data is not None:
         raise InputError(
             "model= and data= go with a posterior. A Fit knows its own, so leave them out."
         )
     units = units_of(fitted, by)
-    found, refitted = fit_fragility(fit, units, param, change, level, max_share)
-    return fragility_result(param, change, units, found, max_share, refitted)
+    overturning, refitted = fit_fragility(fit, units, param, change, level, max_share)
+    return fragility_result(param, change, units, overturning, max_share, refitted)
 
 
 def intervals_in(result: Fragility) -> tuple[Interval, Interval]:
@@ -148,18 +144,27 @@ def intervals_in(result: Fragility) -> tuple[Interval, Interval]:
 
 
 def fragility_result(
-    param: str, change: str, units: Units, found: Overturning, max_share: float, refit: Fit | None
+    param: str,
+    change: str,
+    units: Units,
+    overturning: Overturning,
+    max_share: float,
+    refit: Fit | None,
 ) -> Fragility:
     return Fragility(
         param=param,
         change=change,
-        cases=units.labels[found.positions].tolist(),
-        achieved=found.achieved,
+        cases=units.labels[overturning.positions].tolist(),
+        achieved=overturning.achieved,
         fit=refit,
-        share=len(found.positions) / units.counted.sum(),
-        direction="reverses" if change == "sign" else "loses" if found.before.side else "gains",
+        share=len(overturning.positions) / units.counted.sum(),
+        direction="reverses"
+        if change == "sign"
+        else "loses"
+        if overturning.before.side
+        else "gains",
         _noun=units.noun,
-        _before=found.before,
-        _after=found.after,
+        _before=overturning.before,
+        _after=overturning.after,
         _max_share=max_share,
     )

@@ -1,1 +1,1 @@
-"""What every layer uses: errors, notes, the budget, threads and compatibility."""
+"""What every layer uses: errors, notes, the budget and compatibility."""

@@ -1,13 +1,102 @@
-"""Passes over many rows, in pieces that stay in the cache."""
+"""Arrays, and passes over many rows: in pieces that stay in the cache, on several cores."""
 
-from collections.abc import Iterator
-from typing import Any
+import itertools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from functools import cache
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
+import numpy.typing as npt
 import scipy.sparse
+from threadpoolctl import ThreadpoolController
 
-from pminfluence._core.cores import MANY_ROWS, on_cores
-from pminfluence._core.types import Array
+# Type aliases shared by every layer.
+
+Array: TypeAlias = npt.NDArray[Any]
+Tensor: TypeAlias = Any
+"""A PyTensor variable, or a number that PyTensor converts to one."""
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+
+# Passes over large data on several cores, and never on more than the user allows.
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+MANY_ROWS = 80_000
+"""On fewer, handing pieces to threads costs more than it saves."""
+_MOST_COLUMNS = 100
+"""With more, the time goes to matrix products, which BLAS shares out itself."""
+_MOST_THREADS = 4
+"""Between NumPy's calls a thread holds Python's lock, so more would only wait for it."""
+_PIECES_AT_ONCE = 32
+"""Enough to keep every thread busy, without holding all the results."""
+_HELD = ContextVar[int | None]("cores", default=None)
+_IN_USE = threading.Lock()
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def n_threads() -> int:
+    """BLAS's own limit follows its environment variables and `threadpoolctl`."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [library["num_threads"] for library in _blas().info()]
+    return min(_MOST_THREADS, cores or 1, *(limits or [1]))
+
+
+def _pays(n_rows: int, n_columns: int) -> bool:
+    """In a wide design the products take the time, and BLAS shares those out by itself."""
+    return n_rows >= MANY_ROWS and n_columns <= _MOST_COLUMNS
+
+
+@contextmanager
+def cores_for(n_rows: int, n_columns: int) -> Iterator[int]:
+    """Takes the cores from BLAS, whose idle threads would spin on them, and says how many."""
+    if (held := _HELD.get()) is not None:
+        yield held
+    elif (
+        not _pays(n_rows, n_columns)
+        or (count := n_threads()) == 1
+        or not _IN_USE.acquire(blocking=False)
+    ):
+        yield 1
+    else:
+        token = _HELD.set(count)
+        try:
+            with _blas().limit(limits=1):
+                yield count
+        finally:
+            _HELD.reset(token)
+            _IN_USE.release()
+
+
+def on_cores(
+    function: Callable[[Item], Result], pieces: Iterable[Item], n_rows: int, n_columns: int = 1
+) -> Iterator[Result]:
+    """Like `map`. The pieces and their order are the caller's, whatever the threads."""
+    if not _pays(n_rows, n_columns) or (_HELD.get() or n_threads()) == 1:
+        yield from map(function, pieces)
+        return
+
+    def alone(piece: Item) -> Result:
+        _HELD.set(1)
+        return function(piece)
+
+    waiting = iter(pieces)
+    while some := list(itertools.islice(waiting, _PIECES_AT_ONCE)):
+        with cores_for(n_rows, n_columns) as count, ThreadPoolExecutor(count) as pool:
+            futures = [pool.submit(copy_context().run, alone, piece) for piece in some]
+        yield from (future.result() for future in futures)
+
+
+# Passes over many rows, in pieces that stay in the cache.
 
 BLOCK_ROWS = 16_384
 """A block's few working columns then stay in the processor's cache."""

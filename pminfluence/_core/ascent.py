@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pminfluence._core.types import Array
+from pminfluence._core.arrays import Array
 
 
 class StepRule(Protocol):

@@ -6,21 +6,31 @@ The posterior's half spends a `Budget` of passes, which are evaluations at one p
 runs once has a fixed allowance below, and uses fewer draws, starts or refits on a costly model.
 """
 
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-_SHARE = 0.5
-"""Of the sampler's gradients. A pass of ours costs two or three of nutpie's, so a report that
-spends all of this takes about as long as sampling did. Most spend a small part."""
+from pminfluence._core.errors import UnsupportedError
+
+SHARE = 2 / 3
+"""Of the sampler's gradients, with its tuning. A pass of ours costs two or three of nutpie's, so a
+report that spends all of this takes longer than sampling did. Most spend a small part."""
 _UNCOUNTED = 0.3
 """Of a budget: about what reading the model and the mode's half take."""
 _USUAL_STEPS = 15
 """For each draw, where the sampler recorded none: a tree of depth 4."""
-_LEAST_WORK = 4e9
+_LEAST_WORK = 7e9
 """In units of a model's `cost`: a few seconds, which is what a sampler takes to compile."""
 
+PASSES_OF_CHAINS = 3000
+"""What chains spend on an easy change. With less of the budget left, no more are started."""
+COMPILING = 1e10
+"""Chains that will take longer have their gradient compiled, which takes 2 to 8 seconds."""
 CHECKING_DRAWS = 3e9
 """For gradients that show whether the draws are the model's. A wrong model spoils all the rest."""
 TAILS, TAILS_IN_A_REPORT = 2e9, 1e8
@@ -63,8 +73,8 @@ class Budget:
     def of_sampling(cls, n_draws: int, mean_steps: float | None, cost: float) -> Self:
         per_draw = _USUAL_STEPS if mean_steps is None else mean_steps
         # Tuning takes as many draws again.
-        total = max(_SHARE * 2 * n_draws * per_draw, _LEAST_WORK / cost)
-        return cls(total, total / (10 if total > 1e5 else 4))
+        total = max(SHARE * 2 * n_draws * per_draw, _LEAST_WORK / cost)
+        return cls(total, total / 5)
 
     @property
     def is_limited(self) -> bool:
@@ -74,6 +84,16 @@ class Budget:
     def spend(self, passes: float) -> None:
         self.left, self.spent = max(self.left - passes, 0.0), self.spent + passes
 
+    @contextmanager
+    def up_to(self, share: float) -> Iterator[None]:
+        """The rest is held back for what comes later."""
+        held = (1 - share) * self.left if self.is_limited else 0.0
+        self.left -= held
+        try:
+            yield
+        finally:
+            self.left += held
+
     def as_much_again(self) -> "Budget":
         """For a claim: what the report has spent, and a share for its work that isn't counted."""
         whole = self.left + self.spent
@@ -82,3 +102,46 @@ class Budget:
     def affords(self, passes_each: float, share: float, fewest: int, most: int) -> int:
         """How many items that share of what is left buys, within those bounds."""
         return int(np.clip(share * self.left / passes_each, min(fewest, most), most))
+
+
+# A report's time limit. It can stop only a part that the report can do without.
+
+_deadline: ContextVar[float] = ContextVar("deadline", default=float("inf"))
+_may_stop: ContextVar[bool] = ContextVar("may_stop", default=False)
+
+
+class OutOfTimeError(UnsupportedError):
+    def __init__(self, message: str = "The time limit was reached. Raise time_limit=.") -> None:
+        super().__init__(message)
+
+
+@contextmanager
+def limited_to(seconds: float | None) -> Iterator[None]:
+    token = _deadline.set(float("inf") if seconds is None else time.time() + seconds)
+    try:
+        yield
+    finally:
+        _deadline.reset(token)
+
+
+@contextmanager
+def stoppable(may_stop: bool = True) -> Iterator[None]:
+    token = _may_stop.set(may_stop)
+    try:
+        yield
+    finally:
+        _may_stop.reset(token)
+
+
+def deadline() -> float:
+    """By `time.time`, so that a worker in another process can keep to it."""
+    return _deadline.get()
+
+
+def is_late() -> bool:
+    return time.time() > deadline()
+
+
+def check_time() -> None:
+    if _may_stop.get() and is_late():
+        raise OutOfTimeError

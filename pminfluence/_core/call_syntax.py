@@ -1,15 +1,14 @@
 """The syntax of families and cutoff rules: ``name(inner, key=1.5)``. Parsed, never evaluated."""
 
+import ast
 import re
 from dataclasses import dataclass
-from typing import Any
 
 from pminfluence._core.errors import InputError
 from pminfluence._core.wording import quoted
 
 MAX_LENGTH = 500
 """No real call is so long, and Python's parser can exhaust its stack on longer text."""
-_TOKEN = re.compile(r"[A-Za-z_][\w-]*|[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\S")
 
 
 @dataclass(frozen=True)
@@ -25,36 +24,26 @@ def parse_call(text: str, kind: str, example: str) -> Call:
             f"The {kind} is nested too deeply or too long: {len(text):,} characters, where the "
             f"limit is {MAX_LENGTH}. Write it like {example}."
         )
-    tokens = ["", *reversed(_TOKEN.findall(text))]
     try:
-        call = _value(tokens)
-        if tokens != [""] or not isinstance(call, Call):
+        spelled = re.sub(r"(?<=[a-z])-(?=[a-z])", "_", text.strip().lower())
+        if not isinstance(call := _value(ast.parse(spelled, mode="eval").body), Call):
             raise ValueError
-    except (ValueError, IndexError):
+    except (SyntaxError, ValueError, TypeError, OverflowError, MemoryError):
         raise InputError(
             f"Cannot read the {kind} {quoted([text])}. Write it like {example}."
         ) from None
     return call
 
 
-def _value(tokens: list[str]) -> Call | float:
-    token = tokens.pop()
-    if not token[0].isalpha():
-        return float(token)
-    arguments: list[Any] = []
-    keywords: dict[str, Any] = {}
-    if tokens[-1] == "(":
-        tokens.pop()
-        while tokens[-1] != ")":
-            if tokens[-2] == "=" and tokens[-1] not in keywords:
-                key, _ = tokens.pop(), tokens.pop()
-                keywords[key] = _value(tokens)
-            else:
-                arguments.append(_value(tokens))
-            if tokens[-1] != ")" and tokens.pop() != ",":
+def _value(node: ast.expr) -> Call | float:
+    match node:
+        case ast.Name(name):
+            return Call(name)
+        case ast.Call(ast.Name(name), arguments, keywords) if all(k.arg for k in keywords):
+            if len(named := {str(k.arg): _value(k.value) for k in keywords}) < len(keywords):
                 raise ValueError
-        tokens.pop()
-    return Call(token.lower().replace("-", "_"), tuple(arguments), tuple(keywords.items()))
+            return Call(name, tuple(map(_value, arguments)), tuple(named.items()))
+    return float(ast.literal_eval(node))
 
 
 def number_text(value: float) -> str:

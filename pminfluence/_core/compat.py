@@ -2,12 +2,15 @@
 
 import sys
 from collections.abc import Mapping
+from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
+from inspect import signature
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc
 import pytensor
 import xarray as xr
 from pytensor.graph.basic import clone_get_equiv
@@ -35,6 +38,7 @@ INDEXING_BY_ARRAYS = _types(subtensor, "AdvancedSubtensor", "AdvancedSubtensor1"
 """PyTensor 2 has separate Ops for a single vector of indexes."""
 INCREMENTING_BY_A_VECTOR = _types(subtensor, "AdvancedIncSubtensor1")
 SOFTMAX_GRADIENT = _types(special, "SoftmaxGrad")
+MODELS = _types(pymc, "Model", "FrozenModel")
 SOLVERS = (Solve, CholeskySolve, SolveTriangular)
 IfElse = import_module(
     "pytensor.conditional.op" if find_spec("pytensor.conditional") else "pytensor.ifelse"
@@ -47,10 +51,15 @@ def is_generator_with_dims(variable: Any) -> bool:
     return isinstance(variable.type, _types(module, "XRandomGeneratorType"))
 
 
-def inlined(node: Any) -> Any:
-    """The outputs of an OpFromGraph's node, as a plain graph."""
-    inner = node.op.fgraph
-    replacements = dict(zip(inner.inputs, node.inputs))
+def has_a_compiler() -> bool:
+    """PyTensor 3 compiles with Numba, and PyTensor 2 needs one for C."""
+    return int(pytensor.__version__.split(".")[0]) >= 3 or bool(pytensor.config.cxx)
+
+
+def inner_graph(op: Any, inputs: Any) -> Any:
+    """The outputs of an OpFromGraph or of a scan's step, as a plain graph of those inputs."""
+    inner = op.fgraph
+    replacements = dict(zip(inner.inputs, inputs))
     if hasattr(inner, "bind"):
         return inner.bind(replacements)
     # Not clone_replace, which copies all that lies upstream, and so doubles the graph each time.
@@ -89,7 +98,6 @@ def in_order(tree: xr.DataTree, coords: Mapping[str, Any]) -> xr.DataTree:
 def as_native(tree: xr.DataTree) -> Any:
     """The type that the installed pm.sample returns."""
     import arviz
-    import pymc
 
     if int(pymc.__version__.split(".")[0]) >= 6:
         return tree
@@ -124,19 +132,36 @@ def arviz_se(pointwise: np.ndarray) -> float:
 
 
 def elpd_data(
-    elpd_i: xr.DataArray, pareto_k: xr.DataArray, p: float, n_samples: int, good_k: float
+    elpd_i: xr.DataArray,
+    pareto_k: xr.DataArray,
+    n_samples: int,
+    good_k: float,
+    **further: xr.DataArray,
 ) -> Any:
-    """What the installed `az.loo` returns."""
+    """What the installed `az.loo` returns. `further` has p_loo_i, and ArviZ 1's other arrays."""
     elpd, warning = float(elpd_i.sum()), bool((pareto_k > good_k).any())
-    se = arviz_se(elpd_i.values)
+    se, p = arviz_se(elpd_i.values), float(further["p_loo_i"].sum())
     sizes = {"n_samples": n_samples, "n_data_points": elpd_i.size, "warning": warning}
     rest = {"pareto_k": pareto_k, "scale": "log", "good_k": good_k}
     if _is_older_arviz():
         fields = {"elpd_loo": elpd, "se": se, "p_loo": p, **sizes, "loo_i": elpd_i.rename("loo_i")}
-        fields |= rest
+        fields |= rest | {"influence_pareto_k": further["influence_pareto_k"]}
         return import_module("arviz").ELPDData(data=list(fields.values()), index=list(fields))
     utils = import_module("arviz_stats.utils")
-    fields = {"elpd": elpd, "se": se, "p": p, **sizes, "elpd_i": elpd_i, **rest}
-    if hasattr(utils, "ELPDDataLOO"):
-        return utils.ELPDDataLOO(**fields)
-    return utils.ELPDData(kind="loo", **fields)
+    kind = getattr(utils, "ELPDDataLOO", None) or partial(utils.ELPDData, kind="loo")
+    return kind(elpd=elpd, se=se, p=p, **sizes, elpd_i=elpd_i, **rest, **further)
+
+
+def arviz_compare(results: list[Any]) -> pd.DataFrame:
+    """The installed ArviZ's table, unrounded, and indexed by the results' places."""
+    import arviz
+
+    # Its stacking exponentiates each unit's elpd, which underflows for a large group. Neither the
+    # weights nor the differences change if each unit's best is taken off.
+    key = "loo_i" if _is_older_arviz() else "elpd_i"
+    best = np.max([result[key].values for result in results], axis=0)
+    for result in results:
+        result[key] = result[key] - best
+    options = {"round_to": "none"} if "round_to" in signature(arviz.compare).parameters else {}
+    table = arviz.compare({str(i): x for i, x in enumerate(results)}, method="stacking", **options)
+    return table.rename(index=int)

@@ -14,11 +14,10 @@ import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from pminfluence._core.deadline import check_time
+from pminfluence._core.arrays import Seed
+from pminfluence._core.budget import check_time
 from pminfluence._core.errors import InputError
-from pminfluence._core.notes.note import quietly
-from pminfluence._core.threads import keeps_settings
-from pminfluence._core.types import Seed
+from pminfluence._core.notes import quietly
 
 _BATCHES = 8
 """An executor gets the data this many times at most, however many refits there are."""
@@ -128,7 +127,6 @@ def _unpack(packed: bytes) -> _Parcel:
     return _Parcel(pickle.loads(packed))
 
 
-@keeps_settings
 def _run_batch(
     function: Callable[[Any, Any], Any], parcel: _Parcel, tasks: Sequence[Any]
 ) -> list[Any]:

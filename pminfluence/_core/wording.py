@@ -1,9 +1,17 @@
-"""Labels, lists and counts as they stand in a message."""
+"""Labels, lists, counts and tables as plain text. It has no markup, so a user's text stays text."""
 
+import numbers
+import textwrap
 import unicodedata
-from collections.abc import Collection, Iterable, Sized
+from collections.abc import Collection, Iterable, Mapping, Sized
 from itertools import islice, takewhile
-from typing import Any, SupportsIndex
+from typing import Any, NamedTuple, SupportsIndex
+
+import numpy as np
+import pandas as pd
+from rich.cells import cell_len
+
+# Labels, lists and counts as they stand in a message.
 
 Items = Collection[Any]
 
@@ -74,5 +82,90 @@ def named(noun: str, items: Iterable[Any], most: int = 8) -> str:
     return f"{noun}{'' if len(known) == 1 else 's'} {listing(known, most)}"
 
 
+class Noun(NamedTuple):
+    """What a kind of unit is called."""
+
+    word: str
+    of: str = ""
+    is_ours: bool = True
+    """A user's own word has no plural that we know."""
+
+    def naming(self, labels: Items, most: int = 5) -> str:
+        """Such as "rows 3, 5", "subject s1, s4" or "group 2 of alpha"."""
+        word = printable(self.word) + "s" * (self.is_ours and len(labels) != 1)
+        return (
+            f"{word} {listing(labels, most + (len(labels) == most + 1))}"
+            + f" of {printable(self.of)}" * bool(self.of)
+        )
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def joined(parts: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
 def counted(count: SupportsIndex, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+# Plain text for terminals and reprs. It has no markup, so a user's text stays text.
+
+WIDTH = 92
+"""It fits a notebook's cell and a code block in the docs."""
+
+
+def wrapped(text: str, indent: str = "", width: int = WIDTH) -> str:
+    return textwrap.fill(
+        text, width, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
+
+
+def missing_as_nan(value: object) -> object:
+    return np.nan if value is None or value is pd.NA or value is pd.NaT else value
+
+
+def cell_text(value: object, blank: bool = False) -> str:
+    value = missing_as_nan(value)
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else ""
+    if isinstance(value, numbers.Integral):
+        return str(value)
+    if isinstance(value, numbers.Real):
+        number = float(value)
+        if np.isnan(number):
+            return "" if blank else "n/a"
+        return f"{number:.0f}" if 9999 < abs(number) < 1e9 else f"{number + 0.0:.4g}"
+    return printable(value)
+
+
+def data_text(value: object) -> str:
+    """A user's own value, with all its digits."""
+    if isinstance(value, bool | np.bool_):
+        return str(value)
+    if isinstance(value, float | np.floating) and np.isfinite(value):
+        if value % 1 == 0 and abs(float(value)) < 1e21:
+            return str(int(value))
+        # A float32 prints as the shortest text that gives it again, which is what was typed.
+        return f"{value:.15g}" if isinstance(value, float) else str(value)
+    return cell_text(value, blank=True)
+
+
+def text_table(
+    frame: pd.DataFrame, blank: bool = False, decimals: Mapping[str, int] | None = None
+) -> str:
+    """Numbers to four digits or `decimals`, right-aligned. `blank` leaves missing values empty."""
+    columns = [([printable(frame.index.name or ""), *map(printable, frame.index)], False)]
+    for name, values in frame.items():
+        cells = [printable(name), *(cell_text(value, blank) for value in values)]
+        if decimals and name in decimals:
+            cells[1:] = [f"{value:.{decimals[name]}f}" for value in values]
+        columns.append((cells, values.dtype.kind in "iuf"))
+    padded = []
+    for cells, right in columns:
+        width = max(map(cell_len, cells))
+        gaps = [" " * (width - cell_len(cell)) for cell in cells]
+        padded.append([gap + cell if right else cell + gap for cell, gap in zip(cells, gaps)])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*padded))

@@ -1,5 +1,6 @@
 """The variables of a posterior's groups, as matrices with a row for each draw."""
 
+import math
 import os
 from itertools import product
 from pathlib import Path
@@ -9,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pminfluence._core.arrays import Array
 from pminfluence._core.errors import InputError
-from pminfluence._core.types import Array
 from pminfluence._core.wording import first_line, printable, quoted
 
 SAMPLE_DIMS = ("chain", "draw")
@@ -49,6 +50,15 @@ def variables_in(tree: xr.DataTree, group: str) -> dict[str, xr.DataArray]:
     return {str(name): values for name, values in tree[group].to_dataset().data_vars.items()}
 
 
+def is_from_bambi(tree: xr.DataTree) -> bool:
+    return "posterior" in tree and tree["posterior"].attrs.get("modeling_interface") == "bambi"
+
+
+def stored_priors(tree: xr.DataTree) -> dict[str, xr.DataArray]:
+    """Bambi's are taken at its reported intercept, which is not the one that has the prior."""
+    return {} if is_from_bambi(tree) else variables_in(tree, "log_prior")
+
+
 def flat(variable: xr.DataArray) -> Array:
     if not set(SAMPLE_DIMS) <= set(variable.dims):
         raise InputError(
@@ -56,7 +66,7 @@ def flat(variable: xr.DataArray) -> Array:
             "the sampler returned it, or a selection of its draws."
         )
     values = variable.transpose(*SAMPLE_DIMS, ...).values
-    return values.reshape(values.shape[0] * values.shape[1], -1)
+    return values.reshape(values.shape[0] * values.shape[1], math.prod(values.shape[2:]))
 
 
 def axes_of(variable: xr.DataArray) -> list[pd.Index]:
@@ -64,7 +74,12 @@ def axes_of(variable: xr.DataArray) -> list[pd.Index]:
 
 
 def cell_names(name: Any, variable: xr.DataArray) -> list[str]:
-    cells = product(*axes_of(variable))
+    return element_names(name, axes_of(variable))
+
+
+def element_names(name: Any, axes: list[pd.Index]) -> list[str]:
+    """Along an axis whose labels repeat, the elements go by their positions."""
+    cells = product(*(axis if axis.is_unique else range(len(axis)) for axis in axes))
     return [f"{name}[{', '.join(map(printable, cell))}]" if cell else str(name) for cell in cells]
 
 

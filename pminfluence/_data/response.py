@@ -8,17 +8,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pminfluence._core.arrays import Array
 from pminfluence._core.errors import InputError
-from pminfluence._core.notes import data_notes
-from pminfluence._core.types import Array
-from pminfluence._core.wording import named, quoted
-from pminfluence._data import frames, limits, marks
-from pminfluence._data.censoring import Kind, Response, response_at_limits, response_of_kinds
-from pminfluence._data.design import materialize
-from pminfluence._data.expressions import Arguments
+from pminfluence._core.notes import Note
+from pminfluence._core.wording import counted, named, quoted
+from pminfluence._data import frames
+from pminfluence._data.censoring import (
+    SIGNS,
+    Kind,
+    Response,
+    Scale,
+    at_their_limits,
+    check_not_a_flag,
+    check_scale,
+    check_upper_scale,
+    is_remarks,
+    note_no_effect,
+    note_swapped_sides,
+    read_flags,
+    read_kinds,
+    read_mark,
+    response_at_limits,
+    response_of_kinds,
+    split_marks,
+)
+from pminfluence._data.design import Arguments, materialize
 from pminfluence._data.formula import ParsedFormula
-from pminfluence._data.limits import SIGNS, Scale
-from pminfluence._data.table_rules import TableRules
+from pminfluence._data.frames import TableRules
 
 ARGUMENTS = ("left", "right", "censoring", "censored", "upper")
 _SIDES = {"left": Kind.LEFT, "right": Kind.RIGHT, "interval": Kind.INTERVAL}
@@ -53,7 +69,7 @@ class ResponseReader:
         """Whether limits may stand beside the kinds, as they do in a laboratory's file."""
         if "censored" in given:
             flags = arguments.read("censored", given["censored"])
-            kinds = marks.read_flags(flags) * self._side_of_flags()
+            kinds = read_flags(self._with_blank_remarks(flags)) * self._side_of_flags()
             self.kinds = pd.Series(kinds, flags.index, name=flags.name)
         elif "censoring" in given and not self._only_names_the_side():
             self.kinds = self._read_kinds(arguments, given["censoring"])
@@ -62,6 +78,21 @@ class ResponseReader:
                 "upper= holds the upper ends of intervals, and needs a censoring= column that "
                 "marks them. For a ceiling on the response, use right=."
             )
+
+    def _with_blank_remarks(self, flags: pd.Series) -> pd.Series:
+        """`remark == "<"` of nullable text is missing for a blank, which is no non-detect."""
+        if flags.dtype.kind != "b" or not flags.hasnans:
+            return flags
+        for _, column in self.table.items():
+            is_text = pd.api.types.infer_dtype(column) == "string"
+            if is_text and np.array_equal(column.isna(), flags.isna()):
+                remarks = column[flags.fillna(False).to_numpy(bool)].unique()
+                are_marks = all((mark := read_mark(x)) and mark[0] for x in remarks)
+                if are_marks and self.table_rules.mends(
+                    "It takes a blank remark for a measured value."
+                ):
+                    return flags.fillna(False)
+        return flags
 
     def _only_names_the_side(self) -> bool:
         side = self.given["censoring"]
@@ -90,15 +121,15 @@ class ResponseReader:
                 "censored='status == 1'. Or give the limit, by left= or right=."
             )
         codes = arguments.read("censoring", given)
-        self.takes_limits = marks.is_remarks(codes)
-        return pd.Series(marks.read_kinds(codes), codes.index, name=codes.name)
+        self.takes_limits = is_remarks(codes)
+        return pd.Series(read_kinds(codes), codes.index, name=codes.name)
 
     def needed(self, formula: ParsedFormula) -> list[pd.Series]:
         """Reads the response's columns, and returns all in which a gap leaves a row out."""
         self.formula, self.columns, self.marks = formula, {}, None
         for name in formula.variables(formula.response):
             values = frames.column(self.table, name)
-            if not frames.is_numeric(values) and (split := marks.split_marks(values)):
+            if not frames.is_numeric(values) and (split := split_marks(values)):
                 (values, self.marks), self.marked = split, name
             self.columns[name] = values
         if not self.columns:
@@ -153,8 +184,14 @@ class ResponseReader:
             words = (
                 values[blank].dropna().astype(str).unique() if values.dtype.kind in "OUT" else ()
             )
-            if remarks := [text for text in words if (mark := marks.read_mark(text)) and mark[0]]:
-                self.table_rules.note(data_notes.blanks_like_non_detects(name, remarks))
+            if remarks := [text for text in words if (mark := read_mark(text)) and mark[0]]:
+                self.table_rules.note(
+                    Note(
+                        f"Rows without a response have {quoted(remarks, 3)} in {quoted([name])}. "
+                        "If they are non-detects, to leave them out biases the estimates. Give "
+                        f"censoring={quoted([name])}, and their limit by left=."
+                    )
+                )
 
     def response(self, rows: Any, labels: pd.Index) -> Response:
         scale, to_fill = self._scale(rows, labels), self.to_fill[rows]
@@ -162,11 +199,9 @@ class ResponseReader:
             s: limit_values(limit, s, len(self.table))[rows] for s, limit in self.limits.items()
         }
         for side, end in ends.items():
-            limits.check_not_a_flag(side, self.limits[side], end, scale.values, self.table_rules)
-            scale = replace(
-                scale, values=limits.at_their_limits(side, scale, end, self.table_rules)
-            )
-            limits.check_scale(side, self.given[side], scale, end, self.table_rules)
+            check_not_a_flag(side, self.limits[side], end, scale.values, self.table_rules)
+            scale = replace(scale, values=at_their_limits(side, scale, end, self.table_rules))
+            check_scale(side, self.given[side], scale, end, self.table_rules)
         left, right = (
             ends.get(side, np.broadcast_to(sign * np.inf, len(labels)))
             for side, sign in SIGNS.items()
@@ -178,7 +213,7 @@ class ResponseReader:
             return self._of_marks(scale, self.marks[rows], to_fill, left, right, labels)
         response = response_at_limits(scale.values, left, right, labels)
         for side, end in ends.items():
-            limits.note_no_effect(side, scale.values, end, self.n_blank, self.table_rules)
+            note_no_effect(side, scale.values, end, self.n_blank, self.table_rules)
         return response
 
     def _scale(self, rows: Any, labels: pd.Index) -> Scale:
@@ -210,17 +245,20 @@ class ResponseReader:
             upper = frames.numbers(self.upper.iloc[rows], "upper=")
             is_interval = kinds == Kind.INTERVAL
             if not self._is_on_the_scale():
-                limits.check_upper_scale(
-                    self.given["upper"], scale, upper, is_interval, self.table_rules
-                )
+                check_upper_scale(self.given["upper"], scale, upper, is_interval, self.table_rules)
             is_open = self.upper.iloc[rows].isna().to_numpy() & is_interval
             upper = np.where(is_open, np.inf, upper)
             values = np.where(
                 to_fill & np.isnan(values), np.where(is_interval, -np.inf, upper), values
             )
             if is_open.any():
-                self.table_rules.note(data_notes.open_intervals(int(is_open.sum())))
-        limits.note_swapped_sides(values, kinds, self.table_rules)
+                self.table_rules.note(
+                    Note(
+                        f"{counted(int(is_open.sum()), 'interval')} without an upper end "
+                        f"{'was' if int(is_open.sum()) == 1 else 'were'} read as right-censored."
+                    )
+                )
+        note_swapped_sides(values, kinds, self.table_rules)
         return _with_limits(response_of_kinds(values, kinds, upper, labels), left, right)
 
     def _is_on_the_scale(self) -> bool:
@@ -259,7 +297,7 @@ class ResponseReader:
                 "the opposite limit given by left= or right=. Correct one of them."
             )
         if count := int(np.count_nonzero(kinds)):
-            self.table_rules.note(data_notes.marked_responses(count, bool(to_fill.any())))
+            self.table_rules.note(_marked_responses(count, bool(to_fill.any())))
         kinds = np.where(kinds != Kind.NONE, kinds, response.kinds)
         marked = response_of_kinds(response.values, kinds, None, labels)
         return _with_limits(marked, left, right) if to_fill.any() else marked
@@ -275,3 +313,11 @@ def _with_limits(response: Response, left: Array, right: Array) -> Response:
     )
     is_known = explained.all() and response.is_censored
     return replace(response, limits=(left, right)) if is_known else response
+
+
+def _marked_responses(count: int, by_words: bool) -> Note:
+    how = "marked as beyond a limit" if by_words else "written with < or >"
+    return Note(
+        f"{counted(count, 'response')} {how} {'was' if count == 1 else 'were'} read as censored at "
+        "that limit."
+    )

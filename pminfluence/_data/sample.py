@@ -1,30 +1,214 @@
 """Everything that a regression reads from the user's table, checked and lined up by case."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pminfluence._core.arrays import Array
 from pminfluence._core.errors import InputError
-from pminfluence._core.notes import data_notes
-from pminfluence._core.notes.note import Note
-from pminfluence._core.types import Array
-from pminfluence._core.wording import quoted
+from pminfluence._core.notes import Note
+from pminfluence._core.wording import counted, named, printable, quoted
 from pminfluence._data import frames
-from pminfluence._data.bars import split_bars
 from pminfluence._data.cases import case_labels
 from pminfluence._data.censoring import Response
-from pminfluence._data.design import Design, build_design, undefined_levels
-from pminfluence._data.expressions import Arguments
-from pminfluence._data.formula import ParsedFormula, parse_formula
-from pminfluence._data.group_terms import GroupTerm, labels_in, read_terms, take_terms
+from pminfluence._data.design import Arguments, Design, build_design, undefined_levels
+from pminfluence._data.formula import Bar, ParsedFormula, parse_formula, split_bars
+from pminfluence._data.frames import TableRules, as_labels, missing_words
 from pminfluence._data.response import ARGUMENTS, ResponseReader
-from pminfluence._data.table_rules import TableRules
-from pminfluence._data.variables import Trend, predictor, prepare, tidied
-from pminfluence._data.weights import read_weights
-from pminfluence._data.written import as_labels, missing_words
+from pminfluence._data.variables import Trend, known_as, predictor, prepare, rounded_labels, tidied
+
+# Case weights, which count a row so many times, and precisions, which narrow its error.
+
+
+def read_weights(
+    weights: pd.Series | None,
+    precision: pd.Series | None,
+    labels: pd.Index,
+    table_rules: TableRules,
+) -> tuple[Array, Array | None]:
+    """As in R, a row with a precision of 0 doesn't count."""
+    counts = np.ones(len(labels))
+    if weights is not None:
+        counts = _checked(
+            weights, labels, "weight", "weights=", "multiply each case's log-likelihood"
+        )
+        if precision is None and (counts != np.round(counts)).any():
+            table_rules.note(
+                Note(
+                    "weights= counts each row so many times, so their sum sets the standard "
+                    "errors. These are not whole numbers. If they are inverse variances, like the "
+                    "weights of R's lm, give them as precision=."
+                )
+            )
+    if precision is None:
+        return counts, None
+    precisions = _checked(
+        precision, labels, "precision", "precision=", "divide each error's variance"
+    )
+    return counts * (precisions > 0), np.where(precisions > 0, precisions, precisions.max())
+
+
+def _checked(given: pd.Series, labels: pd.Index, noun: str, argument: str, job: str) -> Array:
+    values, plural = frames.numbers(given, argument), f"{noun.capitalize()}s"
+    frames.check_finite(values, labels, f"The {noun}", f"{plural} must be finite.")
+    if (values < 0).any():
+        raise InputError(
+            f"The {noun} is negative in {named('row', labels[values < 0])}. {plural} {job}, and "
+            "must be 0 or more."
+        )
+    if not values.any():
+        raise InputError(f"Every {noun} is 0, so there is nothing to fit. Check {argument}.")
+    return values
+
+
+# A formula's group terms on the data: who is in which group, and what varies by group.
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    codes: Array
+    levels: pd.DataFrame
+    """A row for each group, with its value in each of the columns that make it."""
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.levels.columns)
+
+    @property
+    def labels(self) -> pd.Index:
+        if self.levels.shape[1] == 1:
+            return pd.Index(self.levels.iloc[:, 0], name=self.name)
+        rows = list(self.levels.itertuples(False, None))
+        joined = pd.Index([":".join(map(printable, row)) for row in rows], name=self.name)
+        return joined if joined.is_unique else pd.Index(rows, name=self.name, tupleize_cols=False)
+
+    def take(self, rows: Array) -> "Groups":
+        present, codes = np.unique(self.codes[rows], return_inverse=True)
+        return Groups(codes, self.levels.iloc[present])
+
+    def codes_of(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+        """For new rows: their groups, with -1 for a new one; and the mark of a missing label."""
+        codes, missing, known = [], np.zeros(len(frame), bool), []
+        for name, term_levels in self.levels.items():
+            values = labels_in(frame, str(name))
+            missing |= values.isna().to_numpy()
+            fitted, levels = pd.factorize(term_levels)
+            places, given = pd.factorize(values)
+            found = pd.Index(levels).get_indexer(known_as(given, levels))
+            codes.append(np.append(found, -1)[places])
+            known.append(fitted)
+        wanted = pd.MultiIndex.from_arrays(codes)
+        return pd.MultiIndex.from_arrays(known).get_indexer(wanted), missing
+
+
+@dataclass(frozen=True, eq=False)
+class GroupTerm:
+    """Effects that are correlated with each other, and with no others."""
+
+    groups: Groups
+    design: Design
+    columns: list[int]
+    """Its own, of the design's."""
+
+    @property
+    def matrix(self) -> Array:
+        return self.design.matrix[:, self.columns]
+
+    @property
+    def slopes(self) -> list[str]:
+        names = [self.design.names[j] for j in self.columns]
+        return ["1" if name == "Intercept" else name for name in names]
+
+    @property
+    def effect_names(self) -> list[str]:
+        return [f"{slope}|{self.groups.name}" for slope in self.slopes]
+
+    @property
+    def names(self) -> list[str]:
+        """Its standard deviations, and then its correlations."""
+        pairs = combinations(self.slopes, 2)
+        correlations = [f"cor[{a},{b}|{self.groups.name}]" for a, b in pairs]
+        return [*(f"sd[{name}]" for name in self.effect_names), *correlations]
+
+
+def take_terms(terms: Sequence[GroupTerm], rows: Array) -> tuple[GroupTerm, ...]:
+    taken = {term.groups: term.groups.take(rows) for term in terms}
+    return tuple(replace(t, groups=taken[t.groups], design=t.design.take(rows)) for t in terms)
+
+
+def labels_in(table: pd.DataFrame, name: str) -> pd.Series:
+    """With a blank label missing."""
+    values = as_labels(table, name)
+    if frames.is_numeric(values):
+        return values
+    blank = [
+        level for level in values.dropna().unique() if isinstance(level, str) and not level.strip()
+    ]
+    return values.mask(values.isin(blank)) if blank else values
+
+
+def read_terms(
+    bars: Sequence[Bar],
+    designs: Sequence[Design],
+    labels: Mapping[str, pd.Series],
+    table_rules: TableRules,
+) -> tuple[GroupTerm, ...]:
+    """`labels` holds the fitted rows of the columns that make groups."""
+    levels = {name: _levels(name, values, table_rules) for name, values in labels.items()}
+    groupings: dict[frozenset[str], Groups] = {}
+    terms = []
+    for bar, design in zip(bars, designs):
+        if (key := frozenset(bar.columns)) not in groupings:
+            groupings[key] = _crossed({name: levels[name] for name in bar.columns})
+        if not design.names or design.offset_spec is not None:
+            raise InputError(
+                f"The group term by {quoted([groupings[key].name])} needs something that varies by "
+                "group, and takes no offset. Write it like (1 | g), (x | g) or (0 + x | g)."
+            )
+        columns = list(range(len(design.names)))
+        sets = [columns] if bar.is_correlated else [[j] for j in columns]
+        terms += [GroupTerm(groupings[key], design, members) for members in sets]
+    names = pd.Index([name for term in terms for name in term.effect_names])
+    if names.has_duplicates:
+        raise InputError(
+            f"The effect {quoted(names[names.duplicated()])} is in the formula twice. A term such "
+            "as (x | g) has an intercept of its own: for a slope alone write (0 + x | g)."
+        )
+    return tuple(terms)
+
+
+def _levels(name: str, values: pd.Series, table_rules: TableRules) -> tuple[Array, Any]:
+    if pd.api.types.infer_dtype(values) == "string":
+        values = tidied(pd.Categorical(values), f"The column {quoted([name])}", table_rules)
+    if note := rounded_labels(values):
+        table_rules.note(note)
+    codes, levels = pd.factorize(values, sort=True)
+    levels = pd.Index(np.asarray(levels) if levels.dtype.kind != "M" else levels)
+    # A gap turns a column of whole numbers into floats.
+    if (
+        levels.dtype.kind == "f"
+        and (np.abs(levels) < frames.LONGEST_EXACT).all()
+        and not (levels % 1).any()
+    ):
+        levels = levels.astype(int)
+    return codes, levels
+
+
+def _crossed(columns: Mapping[str, tuple[Array, Any]]) -> Groups:
+    (codes, _), *others = columns.values()
+    for level_set, levels in others:
+        codes = pd.factorize(codes * len(levels) + level_set, sort=True)[0]
+    members = np.empty(codes.max() + 1, int)
+    members[codes] = np.arange(len(codes))
+    table = {name: levels[level_set[members]] for name, (level_set, levels) in columns.items()}
+    return Groups(codes, pd.DataFrame(table))
+
+
+# Everything that a regression reads from the user's table, checked and lined up by case.
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,11 +375,21 @@ def _complete_variables(
         dropped = table.index[missing]
         words = {column: missing_words(table, column) for column in gappy}
         worded = [
-            data_notes.words_for_missing(name, found_words)
+            Note(
+                f"In {quoted([name])} the file has {quoted(found_words, 4)}, which was read as "
+                "missing. If that is a label, keep it by text= or missing= in read_table (--text "
+                "or --missing)."
+            )
             for name, found_words in words.items()
             if found_words
         ]
-        table_rules.notes[:0] = [data_notes.rows_left_out(dropped, dict.fromkeys(gappy)), *worded]
+        table_rules.notes[:0] = [
+            Note(
+                f"Left out {counted(len(dropped), 'row')} with missing values in "
+                f"{quoted(dict.fromkeys(gappy))}: {named('case', dropped)}."
+            ),
+            *worded,
+        ]
     return rows, prepared
 
 
@@ -206,14 +400,26 @@ def _note_circular(
     for argument in ("censoring", "upper") if "." in formula.text.partition("~")[2].split() else ():
         for name in arguments.columns.get(argument, ()):
             if used.intersection(frames.matching_columns(table, name)):
-                table_rules.note(data_notes.response_among_predictors(name, argument))
+                table_rules.note(
+                    Note(
+                        f"The column {quoted([name])} describes the response ({argument}=), and "
+                        "the formula's dot makes it a predictor too. To leave it out, write '. - "
+                        f"{name}'."
+                    )
+                )
 
 
 def _note_binary(response: Response, name: str, table_rules: TableRules) -> None:
     values = response.values
     is_binary = np.isin(values[:100], (0, 1)).all() and np.isin(values, (0, 1)).all()
     if is_binary and np.ptp(values) and not response.widths.any():
-        table_rules.note(data_notes.binary_response(name))
+        table_rules.note(
+            Note(
+                f"The response {quoted([name])} is only 0 or 1, but this is a linear regression "
+                "with continuous errors. Even family='logistic' is no logistic regression. For "
+                "that, pass diagnose a Bambi model with family='bernoulli'."
+            )
+        )
 
 
 def _groups(

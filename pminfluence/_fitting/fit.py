@@ -5,32 +5,83 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
-from pminfluence._core.arrays import qr_triangle
-from pminfluence._core.checks import check_choice, check_count
+from pminfluence._core.arrays import Array, Seed, qr_triangle
 from pminfluence._core.compat import as_native
-from pminfluence._core.errors import InputError
+from pminfluence._core.errors import InputError, check_choice, check_count
+from pminfluence._core.notes import worded
 from pminfluence._core.runner import generator
-from pminfluence._core.threads import keeps_settings
-from pminfluence._core.types import Array, Seed
+from pminfluence._core.wording import printable, text_table, wrapped
 from pminfluence._data.cases import locate, on_cases
-from pminfluence._fitting.abilities import (
-    empirical_information,
-    expected_information,
-    independent_scores,
-)
-from pminfluence._fitting.fit_abilities import (
+from pminfluence._fitting.fitted import (
+    Fitted,
     HasDesign,
     HasEffects,
     HasErrorLaw,
     Predicts,
     Samples,
     able,
+    criterion_of,
+    estimates_of,
     listed_estimates,
 )
-from pminfluence._fitting.fitted import Fitted, criterion_of, estimates_of
-from pminfluence._fitting.objective import weighted_terms
-from pminfluence._fitting.summary import Summary, summarize
+from pminfluence._fitting.objective import (
+    empirical_information,
+    expected_information,
+    independent_scores,
+    weighted_terms,
+)
+
+# A fit's table of estimates.
+
+
+class Summary(pd.DataFrame):
+    """Columns ``estimate``, ``se``, ``z``, ``p_value`` and ``note``, with the rest in ``attrs``."""
+
+    def __repr__(self) -> str:
+        table = self.drop(columns=[] if self["note"].any() else "note")
+        lines = [*map(wrapped, self.attrs["description"]), "", text_table(table, blank=True)]
+        if (multipliers := self.attrs.get("lagrange_multipliers")) is not None:
+            frame = pd.Series(multipliers, name="Lagrange multiplier").rename_axis("restriction")
+            lines += ["", text_table(frame.to_frame())]
+        if "unbiased_variance" in self.attrs:
+            lines += ["", f"Unbiased variance {self.attrs['unbiased_variance']:.6g}"]
+        if self.attrs["caveats"]:
+            lines += ["", *(wrapped(f"Note: {caveat}") for caveat in self.attrs["caveats"])]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> None:
+        """None, so that a notebook shows the whole text and not only the table."""
+
+
+def summarize(fit: Fitted) -> Summary:
+    params, se = fit.params, fit.se
+    estimate = fit.estimate
+    # Zero is no hypothesis for a scale or a tail shape.
+    tested = params.index.isin(fit.parameter_groups()["coefficients"]) & (se > 0)
+    z = (params / se.where(tested)).to_numpy()
+    held = (estimate.jacobian * estimate.held).any(axis=1)
+    summary = Summary(
+        {
+            "estimate": params,
+            "se": se,
+            "z": z,
+            "p_value": 2 * special.ndtr(-np.abs(z)),
+            "note": np.select([se > 0, held], ["", "held"], "fixed"),
+        }
+    )
+    aic, bic = criterion_of(fit, "aic"), criterion_of(fit, "bic")
+    criteria = f"log-likelihood {fit.loglik:.3f}, AIC {aic:.2f}, BIC {bic:.2f}"
+    summary.attrs = {
+        "description": [*map(printable, fit.description()), criteria],
+        "caveats": list(worded(fit.caveats)),
+        **(fit.restriction_details() if isinstance(fit, HasDesign) else {}),
+    }
+    return summary
+
+
+# The public face of a fit.
 
 
 class Fit:
@@ -209,12 +260,10 @@ class Fit:
         }
         return on_cases(draws, self._fitted.labels, "response", **others).transpose("draw", ...)
 
-    @keeps_settings
     def without(self, cases: Any) -> "Fit":
         """The refit without one label or several."""
         return Fit(self._fitted.without(locate(self._fitted.labels, cases)))
 
-    @keeps_settings
     def sample(self, draws: int = 1000, *, native: bool = False, **kwargs: Any) -> Any:
         """The posterior from ``pm.sample``, which takes the keywords, with ``log_likelihood``.
 

@@ -2,19 +2,67 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from pminfluence._core.checks import check_choice
-from pminfluence._core.errors import InputError, UnsupportedError
-from pminfluence._core.types import Array
-from pminfluence._data.grouping import Grouping
-from pminfluence._data.lookup import Lookup
-from pminfluence._fitting.abilities import Dependent
-from pminfluence._fitting.objective import CASE_WEIGHT, SCHEMES, Objective, Perturbation
-from pminfluence._fitting.recording import Responses
+from pminfluence._core.arrays import Array
+from pminfluence._core.errors import InputError, UnsupportedError, check_choice
+from pminfluence._data.cases import Grouping
+from pminfluence._data.frames import Lookup
+from pminfluence._fitting.objective import CASE_WEIGHT, SCHEMES, Dependent, Objective, Perturbation
+
+# How each response was recorded, which says what kind of number its likelihood is.
+
+FORMAT_VERSION = 1
+_PARTS = ("censoring", "width", "weight", "is_discrete")
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    kinds: Array
+    widths: Array
+    weights: Array
+    is_discrete: bool = False
+
+    def matrix(self) -> Array:
+        return np.column_stack([self.kinds, self.widths, self.weights])
+
+    def take(self, rows: Array) -> Self:
+        return type(self)(self.kinds[rows], self.widths[rows], self.weights[rows], self.is_discrete)
+
+    def store(self, tree: xr.DataTree, response: str, labels: pd.Index) -> None:
+        """With a posterior, so that it can be held against another without its model."""
+        values = np.column_stack([self.matrix(), np.full(len(labels), self.is_discrete)])
+        coords = {"case": labels, "recorded_part": list(_PARTS)}
+        recorded = xr.DataArray(
+            values, coords, list(coords), attrs={"format_version": FORMAT_VERSION}
+        )
+        tree["recording"] = xr.Dataset({response: recorded})
+
+    @classmethod
+    def stored(cls, tree: xr.DataTree, response: str, labels: pd.Index) -> Self | None:
+        recorded = tree["recording"].get(response) if "recording" in tree.children else None
+        if recorded is None or recorded.attrs.get("format_version") != FORMAT_VERSION:
+            return None
+        kinds, widths, weights, is_discrete = np.asarray(recorded).T
+        return (
+            cls(kinds, widths, weights, bool(is_discrete[0])) if len(kinds) == len(labels) else None
+        )
+
+
+class Responses(NamedTuple):
+    """Whatever is not known is None."""
+
+    labels: pd.Index
+    values: Array | None
+    recording: Recording | None
+
+
+# A model with its cases: all that the posterior's diagnostics need, for they need no mode.
 
 
 class ObservedModel(ABC):
@@ -22,6 +70,7 @@ class ObservedModel(ABC):
 
     labels: pd.Index
     response_name: str
+    case_noun = "row"
 
     @property
     @abstractmethod
@@ -52,9 +101,9 @@ class ObservedModel(ABC):
         """What the model knows of each case but its response, by position."""
         return self.table.drop(columns=self.response_name, errors="ignore").reset_index(drop=True)
 
-    def other_columns(self) -> pd.DataFrame:
-        """The columns of the user's table that the model doesn't use."""
-        return self.table.iloc[:, :0]
+    def used_columns(self) -> Array:
+        """Marks the table's columns that the model is made of. A report shows no others."""
+        return self.table.columns.isin([self.response_name, *self.predictors()])
 
     def responses(self) -> Responses:
         """What must be the same in two models whose likelihoods are compared."""
@@ -62,6 +111,14 @@ class ObservedModel(ABC):
 
     def error_parameters(self) -> Sequence[str]:
         """The scales and shapes of the response's law, which don't enter its mean."""
+        return []
+
+    def intercepts(self) -> Sequence[str]:
+        """The coefficients of no predictor, which are seldom what an analysis is for."""
+        return ["Intercept"]
+
+    def wider_laws(self) -> list[str]:
+        """Likelihoods that nest the model's own, and allow for more surprises."""
         return []
 
     def groupings(self) -> dict[str, Grouping]:

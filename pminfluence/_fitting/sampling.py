@@ -7,8 +7,8 @@ import pymc as pm
 import xarray as xr
 from rich.console import Console
 
+from pminfluence._core.arrays import Array
 from pminfluence._core.compat import as_datatree
-from pminfluence._core.types import Array
 from pminfluence._fitting.objective import Objective, weighted_terms
 
 

@@ -1,4 +1,4 @@
-"""Derivatives of scalar graphs."""
+"""Derivatives of scalar graphs, and the place of our Ops' rewrites in PyTensor's database."""
 
 import threading
 from collections.abc import Callable, Hashable, Sequence
@@ -7,12 +7,16 @@ from typing import Any
 
 import pytensor
 import pytensor.tensor as pt
+from pytensor.compile.mode import optdb
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.math import ProdWithoutZeros
 
-from pminfluence._core.types import Tensor
+from pminfluence._core.arrays import Tensor
+
+# Derivatives of scalar graphs.
 
 NO_DERIVATIVE = NullTypeGradError, NotImplementedError, MethodNotDefined
 """What PyTensor raises for a derivative that it lacks."""
@@ -85,3 +89,14 @@ def kept(cache: dict[Hashable, Any], key: Hashable, build: Callable[[], Any]) ->
         if key not in cache:
             cache[key] = build()
         return cache[key]
+
+
+# Our Ops' rewrites, which join PyTensor's database only once a graph has such an Op.
+
+
+def register_once(name: str, rewriter: Any, tag: str, position: float) -> None:
+    """An Op has no other way to bring its rewrites, and the user's sampler picks the mode."""
+    if name not in optdb:
+        with BUILD_LOCK:
+            if name not in optdb:
+                optdb.register(name, in2out(rewriter), tag, position=position)

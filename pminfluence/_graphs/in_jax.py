@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from pytensor.link.jax.dispatch import jax_funcify
 
-from pminfluence._core.types import Array
+from pminfluence._core.arrays import Array
 from pminfluence._graphs.calculus import BUILD_LOCK, gradient, scalars
 from pminfluence._graphs.program import Program
 from pminfluence._graphs.smooth import SmoothOp
@@ -24,12 +24,8 @@ def _program(op: SmoothOp, n_inputs: int, moving: tuple[int, ...]) -> Program:
     with BUILD_LOCK:
         inputs = scalars(n_inputs)
         outputs = op.make_node(*inputs).outputs
-        first_derivatives = [
-            gradient(output, [inputs[i] for i in moving]) for output in outputs if moving
-        ]
-        return Program(
-            inputs, [*outputs, *(x for slope in first_derivatives for x in slope)], inputs[:1]
-        )
+        slopes = [gradient(output, [inputs[i] for i in moving]) for output in outputs if moving]
+        return Program(inputs, [*outputs, *(x for slope in slopes for x in slope)], inputs[:1])
 
 
 def _run(program: Program, *inputs: Any) -> Array:
@@ -56,17 +52,15 @@ def _call_back(op: SmoothOp, **_: Any) -> Callable[..., Any]:
     def with_tangents(inputs: Any, tangents: Any) -> tuple[Any, Any]:
         zero = jax.custom_derivatives.SymbolicZero
         moving = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, zero))
-        found = evaluate(inputs, moving)
-        first_derivatives = found[count:].reshape(count, len(moving), *found.shape[1:])
-        return found[:count], sum(
-            first_derivatives[:, j] * tangents[i] for j, i in enumerate(moving)
-        )
+        stack = evaluate(inputs, moving)
+        slopes = stack[count:].reshape(count, len(moving), *stack.shape[1:])
+        return stack[:count], sum(slopes[:, j] * tangents[i] for j, i in enumerate(moving))
 
     smooth = jax.custom_jvp(lambda *inputs: evaluate(inputs))
     smooth.defjvp(with_tangents, symbolic_zeros=True)
 
     def call(*inputs: Any) -> Any:
-        found = smooth(*(jnp.asarray(x, float) for x in inputs))
-        return found[0] if count == 1 else tuple(found)
+        stack = smooth(*(jnp.asarray(x, float) for x in inputs))
+        return stack[0] if count == 1 else tuple(stack)
 
     return call

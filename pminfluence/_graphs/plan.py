@@ -4,18 +4,20 @@ import math
 import operator
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
-from pminfluence._core.types import Array, Tensor
-from pminfluence._graphs.op_types import scalar_type
+from pminfluence._core.arrays import Array, Tensor
+from pminfluence._core.compat import inner_graph
+from pminfluence._graphs.operations import NotVectorisedError, scalar_type, stacked_function
 from pminfluence._graphs.program import Step, run
-from pminfluence._graphs.stacked_operations import stacked_function
 
 Shapes = dict[Tensor, tuple[int, ...]]
 
@@ -63,8 +65,8 @@ class Plan:
         for node in toposort(outputs, blockers=inputs):
             arguments = [*map(self._slot, node.inputs)]
             simpler = None if shapes is None else self._simpler(node, arguments)
-            found = [simpler] if simpler else self._results(node, arguments, shapes is None)
-            self._slots.update(zip(node.outputs, found))
+            slots = [simpler] if simpler else self._results(node, arguments, shapes is None)
+            self._slots.update(zip(node.outputs, slots))
         self._finish(given, [*map(self._slot, outputs)])
         del self._calls, self._numbers, self._slots
 
@@ -89,13 +91,18 @@ class Plan:
         return self._calls.setdefault((key, *arguments), call)[2]
 
     def _results(self, node: Any, arguments: list[_Slot], records: bool) -> list[_Slot]:
-        function, is_stacked = stacked_function(node, [bool(slot.stacks) for slot in arguments])
+        flags = [bool(slot.stacks) for slot in arguments]
+        function, is_stacked = (
+            (_Loop(node, flags), True)
+            if isinstance(node.op, Scan)
+            else stacked_function(node, flags)
+        )
         kind, count = scalar_type(node), len(node.outputs)
         if records:
             function = self._recording(function, node.outputs, is_stacked)
-        elif all(slot.constant is not None for slot in arguments):
-            found = function(*map(_data, arguments))
-            return [*map(self._constant, [found] if count == 1 else found)]
+        elif not is_stacked and all(slot.constant is not None for slot in arguments):
+            folded = function(*map(_data, arguments))
+            return [*map(self._constant, [folded] if count == 1 else folded)]
         key = node if records else (kind, node.outputs[0].dtype) if kind else _key_of(node)
         results = self._call(key, function, arguments, count)
         if kind is ps.Neg:
@@ -111,11 +118,11 @@ class Plan:
 
     def _recording(self, function: Any, outputs: Sequence[Tensor], is_stacked: bool) -> Any:
         def call(*inputs: Any) -> Any:
-            found = function(*inputs)
-            for variable, value in zip(outputs, [found] if len(outputs) == 1 else found):
+            results = function(*inputs)
+            for variable, value in zip(outputs, [results] if len(outputs) == 1 else results):
                 if isinstance(value, np.ndarray | np.generic):
                     self.shapes[variable] = value.shape[2 * is_stacked :]
-            return found
+            return results
 
         return call
 
@@ -229,6 +236,52 @@ class Plan:
             values[i] if is_stacked else np.asarray(values[i])[None, None]
             for i, is_stacked in self._ends
         ]
+
+
+def runs_forward(op: Scan) -> bool:
+    """A gradient's scan doesn't. That is called many times at a few points, so it is compiled."""
+    info = op.info
+    return not (
+        info.as_while
+        or info.n_mit_mot
+        or len(op.inner_outputs) > info.n_mit_sot + info.n_sit_sot + info.n_nit_sot
+    )
+
+
+class _Loop:
+    """A scan's steps, each on the whole stack. For many draws that beats compiling it."""
+
+    def __init__(self, node: Any, flags: Sequence[bool]) -> None:
+        op = node.op
+        if not runs_forward(op) or flags[0]:
+            raise NotVectorisedError(str(op))
+        self._info, self._flags = op.info, flags
+        inputs = [x.type() for x in op.inner_inputs]
+        self._step = Plan(inputs, inner_graph(op, inputs), len(inputs))
+
+    def __call__(self, *inputs: Any) -> Any:
+        info, n_steps = self._info, int(inputs[0])
+        stacks = [x if flag else np.asarray(x)[None, None] for x, flag in zip(inputs, self._flags)]
+        shape = np.broadcast_shapes(*(x.shape[:2] for x in stacks))
+        all_taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]
+        ends = np.cumsum([1, info.n_seqs, len(all_taps), info.n_nit_sot])
+        _, sequences, starts, lengths, fixed = (stacks[a:b] for a, b in pairwise([0, *ends, None]))
+        series = [
+            list(np.moveaxis(x[:, :, : -min(taps)], 2, 0)) for x, taps in zip(starts, all_taps)
+        ]
+        series += [[] for _ in lengths]
+        for t in range(n_steps):
+            earlier = [past[tap] for past, taps in zip(series, all_taps) for tap in taps]
+            for past, value in zip(
+                series, self._step(*(x[:, :, t] for x in sequences), *earlier, *fixed)
+            ):
+                past.append(value)
+        kept = [*(x.shape[2] for x in starts), *(int(x.item()) for x in lengths)]
+        results = [
+            np.stack([np.broadcast_to(x, shape + x.shape[2:]) for x in past[-count:]], axis=2)
+            for past, count in zip(series, kept)
+        ]
+        return results if len(results) > 1 else results[0]
 
 
 _NONE = object()

@@ -17,9 +17,8 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 
-from pminfluence._core.types import Array, Tensor
-from pminfluence._graphs.op_types import scalar_type
-from pminfluence._graphs.operations import numpy_function
+from pminfluence._core.arrays import Array, Tensor
+from pminfluence._graphs.operations import numpy_function, scalar_type
 from pminfluence._graphs.smooth import Smooth, SmoothOp
 
 

@@ -17,10 +17,9 @@ from pytensor.graph.op import Op
 from pytensor.graph.replace import _vectorize_node, vectorize_graph
 from pytensor.graph.rewriting.basic import node_rewriter
 
+from pminfluence._core.arrays import Array, Tensor
 from pminfluence._core.compat import PULLBACK
-from pminfluence._core.types import Array, Tensor
-from pminfluence._graphs.calculus import gradient, scalars
-from pminfluence._graphs.rewrites import register_once
+from pminfluence._graphs.calculus import gradient, register_once, scalars
 
 Partial = tuple[int, ...]
 """The inputs that a derivative is taken in: () is the value, (0, 2) a mixed second derivative."""

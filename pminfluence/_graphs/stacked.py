@@ -5,21 +5,28 @@ calls: compiled code is up to five times as quick on small data and no quicker o
 function takes longer to compile than a whole report takes without it.
 """
 
+import copy
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
-from pminfluence._core.arrays import blocks
-from pminfluence._core.types import Array, Tensor
-from pminfluence._graphs.backends import Compiled, CompileKwargs
-from pminfluence._graphs.compiling import compiled, rewritten
-from pminfluence._graphs.op_types import is_made_by
-from pminfluence._graphs.operations import NotVectorisedError
-from pminfluence._graphs.plan import Plan
-from pminfluence._graphs.stacked_operations import looped
+from pminfluence._core.arrays import Array, Tensor, blocks
+from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE
+from pminfluence._graphs.compiling import (
+    Compiled,
+    CompileKwargs,
+    compiled,
+    rewritten,
+    with_plain_products,
+    without_inner_graphs,
+)
+from pminfluence._graphs.operations import NotVectorisedError, is_made_by, looped
+from pminfluence._graphs.plan import Plan, runs_forward
 
 _IN_CACHE = 2**16
 """Half a megabyte for an array, so that a step's operands stay in the cache."""
@@ -34,7 +41,11 @@ class Runs(Protocol):
 
 
 def has_loop(outputs: Sequence[Tensor]) -> bool:
-    return any(is_made_by(x, Scan) for x in ancestors(outputs))
+    return bool(_loops(outputs))
+
+
+def _loops(outputs: Sequence[Tensor]) -> list[Scan]:
+    return [x.owner.op for x in ancestors(outputs) if is_made_by(x, Scan)]
 
 
 class StackedProgram:
@@ -51,8 +62,8 @@ class StackedProgram:
         self._compile_kwargs = compile_kwargs
         self._given = self._graph = list(inputs), list(outputs)
         self._n_stacked, self.is_masked = n_stacked, False
-        self._has_loop = not is_rewritten and has_loop(outputs)
-        if not (is_rewritten or self._has_loop):
+        self._is_compiled = not is_rewritten and not all(map(runs_forward, _loops(outputs)))
+        if not (is_rewritten or self._is_compiled):
             graph = rewritten(inputs, outputs)
             self._graph = graph.inputs, graph.outputs
         self._plans: dict[tuple[tuple[int, ...], bool], Any] = {}
@@ -76,7 +87,7 @@ class StackedProgram:
         return self._plans[key]
 
     def _on_stacks(self, wanted: Sequence[int], given: Sequence[Any]) -> Plan | Compiled:
-        if self._has_loop:
+        if self._is_compiled:
             raise NotVectorisedError("Scan")
         inputs, outputs, count = self._graph[0], self._graph[1], self._n_stacked
         outputs = [outputs[i] for i in wanted]
@@ -124,13 +135,152 @@ def in_pieces(
                 x if x is None else x[a if len(x) > 1 else _ALL, b if x.shape[1] > 1 else _ALL]
                 for x in stacks
             ]
-            found = [
+            flat = [
                 piece.reshape(*piece.shape[:2], -1) for piece in program(wanted, *pieces, *plain)
             ]
-            results = results or [np.empty((*shape, piece.shape[2])) for piece in found]
-            for result, piece in zip(results, found):
+            results = results or [np.empty((*shape, piece.shape[2])) for piece in flat]
+            for result, piece in zip(results, flat):
                 result[a, b] = piece
     return results
 
 
 _ALL = slice(None)
+
+
+# Programs of a graph's derivatives, for which only the graph itself is rewritten. PyTensor's
+# rewrites make a density stable, but on its second derivatives they take far longer than all the
+# work that follows. So PyTensor differentiates the rewritten density, and that is run as it is.
+# Only where it gives no number are the derivatives of the original graph rewritten too.
+
+Derive = Callable[[list[Tensor], list[Tensor]], tuple[list[Tensor], list[Tensor], list[Tensor]]]
+"""From a graph's inputs and outputs to stacked inputs, plain inputs and outputs. The first output
+is the value, and where that is not finite no derivative matters."""
+
+Change = Callable[[list[Tensor], list[Tensor]], tuple[list[Tensor], list[Tensor]]]
+"""From a graph's inputs and outputs to another's."""
+
+_OWN_RULES = ("lop_overrides", "grad_overrides", "pullback_overrides")
+_FAR_OUT = 1e12
+"""A log-density beyond this is rejected anyway, so its derivatives needn't be finite."""
+
+
+class Differentiable:
+    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
+        self.given = list(inputs), list(outputs)
+
+    @cached_property
+    def stable(self) -> tuple[list[Tensor], list[Tensor]] | None:
+        """None where rewriting would lose a rule for the derivatives."""
+        operations = {x.owner.op for x in ancestors(self.given[1]) if x.owner}
+        if has_loop(self.given[1]) or any(
+            getattr(op, name, None) not in (None, "default")
+            for op in operations
+            for name in _OWN_RULES
+        ):
+            return None
+        graph = with_plain_products(rewritten(*self.given))
+        return graph.inputs, graph.outputs
+
+    def beside(self, other: "Differentiable") -> "Differentiable":
+        """With the outputs of both. `other` has the first few of these inputs. Neither graph is
+        rewritten again.
+        """
+        both = Differentiable(self.given[0], [*self.given[1], *other.given[1]])
+        both.stable = None
+        if self.stable and other.stable:
+            same = dict(zip(other.stable[0], self.stable[0]))
+            more = graph_replace(other.stable[1], same, strict=False)
+            both.stable = self.stable[0], [*self.stable[1], *more]
+        return both
+
+    def mapped(self, change: Change) -> "Differentiable":
+        """With further steps before or after it, which need no rewriting."""
+        other = Differentiable(*change(*self.given))
+        other.stable = self.stable and change(*self.stable)
+        return other
+
+    def program(self, n_stacked: int) -> StackedProgram:
+        return StackedProgram(*(self.stable or self.given), n_stacked, self.stable is not None)
+
+
+class Derived:
+    """Called like a StackedProgram. It raises NO_DERIVATIVE when it is made."""
+
+    def __init__(
+        self, graph: Differentiable, derive: Derive, compile_kwargs: CompileKwargs = None
+    ) -> None:
+        self._graph, self._derive, self._compile_kwargs = graph, derive, compile_kwargs
+        self._rewritten: dict[tuple[int, ...], StackedProgram] = {}
+        self._quick: StackedProgram | None = None
+        self._may_rewrite = True
+        with BUILD_LOCK:
+            try:
+                if graph.stable:
+                    stacked, plain, outputs = derive(*graph.stable)
+                    flat = without_inner_graphs([*stacked, *plain], outputs)
+                    self._quick = StackedProgram(*flat, len(stacked), True, compile_kwargs)
+                    self._n_stacked = len(stacked)
+            except (*NO_DERIVATIVE, TypeError, ValueError):
+                # A rewrite may bring in an operation whose gradient PyTensor can't build. The
+                # original graph is differentiated below, and a real fault is raised there.
+                self._quick = None
+            if self._quick is None:
+                self._n_stacked = len(self._original[0])
+
+    @cached_property
+    def _original(self) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
+        return self._derive(*self._graph.given)
+
+    def _thorough(self, wanted: Sequence[int]) -> StackedProgram:
+        with BUILD_LOCK:
+            if (key := tuple(wanted)) not in self._rewritten:
+                stacked, plain, outputs = self._original
+                chosen = [outputs[i] for i in wanted]
+                self._rewritten[key] = StackedProgram(
+                    [*stacked, *plain], chosen, len(stacked), False, self._compile_kwargs
+                )
+            return self._rewritten[key]
+
+    def widths(self, wanted: Sequence[int], *inputs: Any) -> list[int]:
+        if self._quick:
+            return self._quick.widths(wanted, *inputs)
+        return self._thorough(wanted).widths(range(len(wanted)), *inputs)
+
+    def for_far_points(self) -> "Derived":
+        """For a sampler, whose wild proposals overflow and are rejected. If the typical points so
+        far had no need of the rewritten derivatives, those are not built for the wild ones.
+        """
+        other = copy.copy(self)
+        other._may_rewrite = bool(self._rewritten)  # noqa: SLF001
+        return other
+
+    def __call__(self, wanted: Sequence[int], *inputs: Any) -> list[Array]:
+        if not self._quick:
+            return self._thorough(wanted)(range(len(wanted)), *inputs)
+        was_masked, results = self._quick.is_masked, self._quick(wanted, *inputs)
+        if (was_masked and not self._may_rewrite) or not self._lacks_numbers(results, inputs):
+            return results
+        if not was_masked:
+            self._quick.is_masked = True
+            return self(wanted, *inputs)
+        try:
+            again = self._thorough(wanted)(range(len(wanted)), *inputs)
+        except NO_DERIVATIVE:
+            return results
+        return [
+            np.where(np.isfinite(values), values, other) for values, other in zip(results, again)
+        ]
+
+    def _lacks_numbers(self, results: list[Array], inputs: Sequence[Any]) -> bool:
+        assert self._quick
+        with np.errstate(all="ignore"):
+            if all(np.isfinite(values.sum()) for values in results):
+                return False
+            given = [x for x in inputs[: self._n_stacked] if x is not None]
+            matters = np.abs(_total(self._quick([0], *inputs)[0])) < _FAR_OUT
+            matters = matters & np.isfinite(sum(map(_total, given)))
+            return bool((matters & ~np.isfinite(sum(map(_total, results)))).any())
+
+
+def _total(stack: Array) -> Array:
+    return stack.reshape(*stack.shape[:2], -1).sum(axis=2)

@@ -11,9 +11,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from pminfluence._core.types import Array
-from pminfluence._fitting.abilities import Dependent, Irregular
-from pminfluence._fitting.objective import Perturbable, Perturbation
+from pminfluence._core.arrays import Array
+from pminfluence._fitting.objective import Dependent, Irregular, Perturbable, Perturbation
 
 STEP = 1e-3
 """In standard errors. A central difference then errs by 1e-6, and so does its rounding."""

@@ -4,20 +4,208 @@ Any first derivative of its logarithm is then the weighted sum of the joint's de
 """
 
 from abc import ABC, abstractmethod
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from scipy import special
 
-from pminfluence._core.arrays import group_sums, membership
-from pminfluence._core.types import Array
-from pminfluence._latent.colouring import Colouring
-from pminfluence._latent.modes import Modes, weighted
-from pminfluence._latent.pieces import Piece, Units
-from pminfluence._latent.predictor import PredictorJoint
-from pminfluence._latent.rules import Grid, Hermite
+from pminfluence._core.arrays import Array, group_sums, membership
+from pminfluence._latent.blocks import NARROW, Blocks, Colouring, Joint, is_too_wide
+from pminfluence._latent.modes import Modes, PredictorJoint, weighted
+
+# Quadrature rules in standard deviations about a mode, and the choice of one that is enough.
+
+_BEND = 2.5
+"""The grid is even within about so many standard deviations, and geometric beyond."""
+_SPACINGS = (0.9, 0.6, 0.4, 0.27, 0.18, 0.12, 0.08)
+"""In s.d., each two thirds of the last, which cuts the trapezoid rule's error severalfold."""
+_REACHES = (7.0, 14.0, 40.0, 150.0, 1000.0)
+"""In s.d. The first covers a normal law, and the others ever heavier tails."""
+_TOLERANCES = {1: 1e-7, 2: 1e-5, 3: 1e-4}
+_MOST_NODES = {1: 500, 2: 2500, 3: 2500}
+_MOST_NODE_TERMS = 2e7
+"""Nodes times terms: 160 MB for one point's values."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A trapezoid rule about the mode, in standard deviations. Unlike Gauss–Hermite nodes it
+    reaches a second mode, a heavy tail, and the wider integrand of a block without one row.
+    """
+
+    width: int
+    spacing: float
+    reach: float
+
+    @cached_property
+    def rule(self) -> tuple[Array, Array]:
+        end = _BEND * np.arcsinh(self.reach / _BEND)
+        line = self.spacing * np.arange(-int(end / self.spacing + 0.5), end / self.spacing + 0.5)
+        arcs = np.stack(np.meshgrid(*[line] * self.width), axis=-1).reshape(-1, self.width)
+        nodes = _BEND * np.sinh(arcs / _BEND)
+        lengths = np.linalg.norm(nodes, axis=1)
+        order = np.argsort(lengths)[: np.count_nonzero(lengths <= np.abs(nodes).max() * 1.001)]
+        return nodes[order], np.log(self.spacing * np.cosh(arcs[order] / _BEND)).sum(axis=1)
+
+
+def rough_grids(width: int) -> list[Grid]:
+    """They are good to two or three digits where a block's law is not far from normal."""
+    return [Grid(width, 1.2, 4.0), Grid(width, _SPACINGS[0], _REACHES[0])]
+
+
+@dataclass(frozen=True)
+class Hermite:
+    """Three nodes an axis, which give the variance of a quadratic under a normal law exactly."""
+
+    width: int
+
+    @cached_property
+    def rule(self) -> tuple[Array, Array]:
+        nodes = np.array([*product([0.0, -np.sqrt(3), np.sqrt(3)], repeat=self.width)])
+        logs = np.log(np.where(nodes == 0, 2 / 3, 1 / 6)) + (nodes**2 + np.log(2 * np.pi)) / 2
+        return nodes, logs.sum(axis=1)
+
+
+def settling_grids(
+    terms: Callable[[Grid], Array], width: int, n_terms: int
+) -> list[tuple[Grid, float]]:
+    """Ever finer ones until those terms settle, each with how far they may still be off."""
+    most = min(_MOST_NODES[width], _MOST_NODE_TERMS / n_terms)
+
+    def grid(level: tuple[int, int]) -> Grid:
+        return Grid(width, _SPACINGS[level[0]], _REACHES[level[1]])
+
+    at = cache(lambda level: terms(grid(level)))
+    level, error, tried = (0, 0), np.inf, []
+    while True:
+        finer = [(level[0] + 1, level[1]), (level[0], level[1] + 1)]
+        finer = [
+            candidate
+            for candidate in finer
+            if candidate[0] < len(_SPACINGS) and candidate[1] < len(_REACHES)
+        ]
+        finer = [candidate for candidate in finer if len(grid(candidate).rule[0]) <= 2 * most]
+        gaps = [np.nanmax(np.abs(at(candidate) - at(level)), initial=0.0) for candidate in finer]
+        error = max(gaps, default=error)
+        tried.append((grid(level), float(error)))
+        if not gaps or error <= _TOLERANCES[width]:
+            break
+        if len(grid(best := finer[int(np.argmax(gaps))]).rule[0]) > most:
+            break
+        level = best
+    return tried
+
+
+def lightest_like(terms: Callable[[Grid], Array], grids: list[Grid]) -> Grid:
+    """The one with the fewest nodes that gives those terms as the last one does."""
+    *coarser, finest = grids
+    short = [replace(candidate, reach=5.0) for candidate in coarser[:1]]
+    for grid in [*short, *coarser]:
+        if (np.abs(terms(grid) - terms(finest)) <= _TOLERANCES[grid.width]).all():
+            return grid
+    return finest
+
+
+# Runs of whole blocks that are integrated together, and the units within them.
+
+_ROW_NODES = 2**17
+"""So many values of a piece stay in the cache."""
+_WIDE_EFFECTS = 1500
+"""Effects of wide blocks in one piece of the data, whose factors then fit in memory."""
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """The rows of one unit in one block are a part, which is deleted from that block."""
+
+    of_row: Array
+    unit: Array
+    block: Array
+    is_whole: Array
+    """Marks the parts without which their block is the effects' own law alone."""
+    numbers: Array
+    """What these units are called in all the data."""
+
+    @cached_property
+    def of_rows(self) -> Any:
+        return membership(self.of_row, len(self.unit))
+
+    @cached_property
+    def of_parts(self) -> Any:
+        return membership(self.unit, len(self.numbers))
+
+    @cached_property
+    def by_size(self) -> list[tuple[Array, Array]]:
+        """The parts of each size that are not whole, and their rows (parts × size)."""
+        sizes = np.bincount(self.of_row)
+        order, starts = np.argsort(self.of_row, kind="stable"), np.cumsum(sizes) - sizes
+        groups = []
+        for size in np.unique(sizes[~self.is_whole]):
+            parts = np.flatnonzero((sizes == size) & ~self.is_whole)
+            groups.append((parts, order[starts[parts, None] + np.arange(size)]))
+        return groups
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    joint: Joint
+    blocks: Blocks
+    rows: Array
+    effects: Array
+    """Those two are places in all the data."""
+    clusters: Array | None = None
+    """The unit of every row in all the data, unless each is its own."""
+    kept: dict[str, Any] = field(default_factory=dict)
+    """What an integral has worked out of the piece's pattern, for the next one."""
+
+    @property
+    def is_sparse(self) -> bool:
+        is_wide = is_too_wide(self.blocks.width, len(self.rows))
+        return is_wide and isinstance(self.joint, PredictorJoint)
+
+    @cached_property
+    def units(self) -> Units:
+        blocks, n_rows = self.blocks, len(self.rows)
+        codes = self.rows if self.clusters is None else self.clusters[self.rows]
+        size = blocks.count + 1
+        keys, of_row = np.unique(codes * size + blocks.of_term[:n_rows], return_inverse=True)
+        unit, block = np.divmod(keys, size)
+        numbers, unit = np.unique(unit, return_inverse=True)
+        others = blocks.of_term[n_rows:][~self.joint.is_effects_law]
+        is_alone = np.bincount(np.append(block, others), minlength=size)[block] == 1
+        return Units(of_row, unit, block, is_alone & (block < blocks.count), numbers)
+
+
+def pieces_of(joint: Joint, blocks: Blocks, n_nodes: int) -> list[Piece]:
+    whole = Piece(joint, blocks, np.arange(joint.n_rows), np.arange(len(blocks.of_effect)))
+    if not isinstance(joint, PredictorJoint):
+        return [whole]
+    of_row = blocks.of_term[: joint.n_rows]
+    counts, widths = np.bincount(of_row, minlength=blocks.count), blocks.sizes
+    is_wide = widths > NARROW
+    nodes = n_nodes if blocks.width <= NARROW else 2 * np.minimum(widths, NARROW) + 1
+    loads = np.where(is_wide, widths / _WIDE_EFFECTS, counts * nodes / _ROW_NODES)
+    if loads.sum() <= 2 and (is_wide.all() or not is_wide.any()):
+        return [whole]
+    order, numbers = np.argsort(widths, kind="stable"), np.empty(blocks.count, int)
+    numbers[order] = np.cumsum(loads[order]).astype(int) + is_wide[order]
+    rows = np.argsort(numbers[of_row], kind="stable")
+    runs = np.split(rows, np.flatnonzero(np.diff(numbers[of_row[rows]])) + 1)
+    pieces = []
+    for run in runs:
+        part, effects = joint.part(run)
+        of_effect = np.unique(blocks.of_effect[effects], return_inverse=True)[1]
+        piece_blocks = Blocks(np.append(of_effect[part.places[0]], of_effect), of_effect)
+        pieces.append(Piece(part, piece_blocks, run, effects))
+    return pieces
+
+
+# The integral over each block, as nodes with weights.
 
 _SHORT_STEP = 2e-3
 """A share of the way to the effects' mean: short, so that a difference is a derivative."""
@@ -120,8 +308,8 @@ class Laplace(Integral):
 
     def _to_mean(self) -> Array:
         """The move from the mode to the mean, which the third derivative makes."""
-        roots, first_derivatives = self.modes.roots, self.blocks.gather(self._mean_gradients()[1])
-        return self.blocks.scatter((roots.mT @ (roots @ first_derivatives[..., None]))[..., 0])
+        roots, gradients = self.modes.roots, self.blocks.gather(self._mean_gradients()[1])
+        return self.blocks.scatter((roots.mT @ (roots @ gradients[..., None]))[..., 0])
 
     @cached_property
     def _skewed(self) -> Array:
@@ -244,13 +432,13 @@ class ColouredLaplace(Laplace):
 
     def _along_axes(self, values: Array) -> Array:
         places, blocks = self._colouring.places[:, : values.shape[-1]], self.blocks
-        first_derivatives = super()._along_axes(values)[:, : len(places)] * (places >= 0)
+        slopes = super()._along_axes(values)[:, : len(places)] * (places >= 0)
         loadings = blocks.scatter(self.modes.roots.swapaxes(1, 2)) / self._spreads[:, None]
         # As one sparse product for all the points, of rows × effects with effects × axes.
         count, _, size = loadings.shape
         columns = np.maximum(places.T, 0) + size * np.arange(count)[:, None, None]
         entries = (
-            first_derivatives.mT.ravel(),
+            slopes.mT.ravel(),
             columns.ravel(),
             np.arange(0, columns.size + 1, len(places)),
         )
@@ -360,3 +548,38 @@ class Quadrature(Integral):
                 self._n_lost[..., units.block] > group_sums(units.of_rows, self._is_lost[..., rows])
             ] = -np.inf
         return rest
+
+
+# The law of each row's shift, given the other rows.
+
+
+class Cavity(NamedTuple):
+    shifts: Array
+    log_masses: Array
+    """Those two are B × Q × n. The nodes are densest where the row's own response puts them, so
+    that its smaller tail is accurate however far out it lies.
+    """
+    means: Array
+    variances: Array
+
+
+def cavity_of(integral: Integral) -> Cavity:
+    joint, points = integral.joint, integral.points
+    assert isinstance(joint, PredictorJoint)
+    shifts = joint.shifts(points, integral.effects)
+    if isinstance(integral, Quadrature):
+        units = integral.piece.units
+        heights = integral.heights_without(units)[..., units.of_row]
+        masses = np.exp(logs := heights - log_sum(heights)[:, None])
+        means = np.sum(masses * shifts, axis=1)
+        return Cavity(shifts, logs, means, np.sum(masses * (shifts - means[:, None]) ** 2, axis=1))
+    mode, variances = shifts[:, :1], integral.covariance(shifts, shifts, integral.of_row)[:, None]
+    weights = integral.weights[:, None, : joint.n_rows]
+    _, slopes, second_derivatives = weighted(joint.shifted_terms(points, mode, 2), weights)
+    spare, spreads = np.maximum(1 + second_derivatives * variances, 1e-15), np.sqrt(variances)
+    away = slopes * spreads / spare
+    reach = np.nanmax(np.abs(away) + 8 / np.sqrt(spare), initial=8.0)
+    nodes, log_weights = Grid(1, 0.35, min(float(reach), 1e6)).rule
+    logs = log_weights[:, None] + (np.log(spare / (2 * np.pi)) - spare * (nodes + away) ** 2) / 2
+    means = mode - away * spreads
+    return Cavity(mode + spreads * nodes, logs, means[:, 0], (variances / spare)[:, 0])

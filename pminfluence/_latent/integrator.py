@@ -8,21 +8,27 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from pminfluence._core.arrays import Array
 from pminfluence._core.arrays import blocks as runs
-from pminfluence._core.notes import fit_notes
-from pminfluence._core.notes.note import Note
-from pminfluence._core.types import Array
+from pminfluence._core.notes import Note
 from pminfluence._core.wording import counted
-from pminfluence._fitting.abilities import Batched, Integrated
-from pminfluence._fitting.objective import Objective
-from pminfluence._latent.blocks import Blocks
+from pminfluence._fitting.objective import Batched, Integrated, Objective
+from pminfluence._latent.blocks import Blocks, Joint
 from pminfluence._latent.differences import Differenced
-from pminfluence._latent.integrals import ColouredLaplace, Integral, Laplace, Quadrature
-from pminfluence._latent.joint import Joint
-from pminfluence._latent.modes import Modes, find_modes
-from pminfluence._latent.pieces import Piece, pieces_of
-from pminfluence._latent.predictor import PredictorJoint
-from pminfluence._latent.rules import Grid, Hermite, lightest_like, rough_grids, settling_grids
+from pminfluence._latent.integrals import (
+    ColouredLaplace,
+    Grid,
+    Hermite,
+    Integral,
+    Laplace,
+    Piece,
+    Quadrature,
+    lightest_like,
+    pieces_of,
+    rough_grids,
+    settling_grids,
+)
+from pminfluence._latent.modes import Modes, PredictorJoint, find_modes
 from pminfluence._latent.sparse import SparseLaplace
 
 _HELD_VALUES = 2**20
@@ -78,7 +84,17 @@ class Integrator(Differenced, Integrated, Batched):
         return "by Laplace's method, which is an approximation"
 
     def caveats(self) -> list[Note]:
-        return [fit_notes.quadrature_unsettled(self.grid_error)] if self.grid_error > 1e-3 else []
+        return (
+            [
+                Note(
+                    "The quadrature did not converge: a case's log-likelihood may be off by "
+                    f"{self.grid_error:.1g}. Given the data, the effects' distribution is far from "
+                    "normal."
+                )
+            ]
+            if self.grid_error > 1e-3
+            else []
+        )
 
     @property
     def refinement(self) -> Grid | None:
@@ -256,14 +272,16 @@ class Integrator(Differenced, Integrated, Batched):
         total: Any = None
         for piece in self.pieces:
             with np.errstate(all="ignore"):
-                found = np.concatenate(
+                joined = np.concatenate(
                     [*map(read, self._integrals(piece, points, weights, order, n_near))]
                 )
                 if len(self.pieces) == 1:
-                    return found
-                places, size = self._places(piece, over) if over else (slice(None), found.shape[-1])
-                total = np.zeros((*found.shape[:-1], size)) if total is None else total
-                total[..., places] += found
+                    return joined
+                places, size = (
+                    self._places(piece, over) if over else (slice(None), joined.shape[-1])
+                )
+                total = np.zeros((*joined.shape[:-1], size)) if total is None else total
+                total[..., places] += joined
         return total
 
     def _places(self, piece: Piece, over: Over) -> tuple[Array, int]:

@@ -1,4 +1,4 @@
-"""The likelihood with the latent effects integrated out.
+"""The likelihood with the latent effects integrated out, and its maximum.
 
 Its gradient is PyTensor's, averaged over the nodes. So is its information, where a joint has
 conditional second derivatives. Other second derivatives are central differences.
@@ -7,21 +7,27 @@ conditional second derivatives. Other second derivatives are central differences
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from pminfluence._core.arrays import Array
 from pminfluence._core.errors import InputError
-from pminfluence._core.types import Array
 from pminfluence._core.wording import counted
-from pminfluence._fitting.abilities import HasTails
 from pminfluence._fitting.objective import (
     CASE_WEIGHT,
     Derivatives,
+    Estimate,
+    HasTails,
     Perturbation,
 )
-from pminfluence._latent.integrals import Integral, Quadrature
+from pminfluence._fitting.search import Maxima, approach, maximize, search
+from pminfluence._latent.blocks import Joint
+from pminfluence._latent.differences import Differenced
+from pminfluence._latent.integrals import Integral, Quadrature, rough_grids
 from pminfluence._latent.integrator import Integrator
+
+# The likelihood with the latent effects integrated out.
 
 _COSTLY_WIDTH = 2000
 """Of a block whose factor takes most of a pass's time."""
@@ -60,9 +66,9 @@ class IntegratedObjective(Integrator, HasTails):
         if not self.by_moments:
             return self._differenced(points, weights, simulated)
         objective, points = self._beside(simulated, points)
-        found = objective.each(_moments, points, weights, 2)
-        square = found[:, 1 + self.size :].reshape(-1, self.size, self.size)
-        return Derivatives(found[:, 0], found[:, 1 : 1 + self.size], (square + square.mT) / 2)
+        moments = objective.each(_moments, points, weights, 2)
+        square = moments[:, 1 + self.size :].reshape(-1, self.size, self.size)
+        return Derivatives(moments[:, 0], moments[:, 1 : 1 + self.size], (square + square.mT) / 2)
 
     @property
     def has_cheap_gradients(self) -> bool:
@@ -98,12 +104,12 @@ class IntegratedObjective(Integrator, HasTails):
             return np.column_stack([_value(integral), integral.gradient()])
 
         objective, points = self._beside(simulated, points)
-        found = objective._for_whole_blocks.each(read, points, weights, 1, n_near=n_near)  # noqa: SLF001
+        sums = objective._for_whole_blocks.each(read, points, weights, 1, n_near=n_near)  # noqa: SLF001
         if len(simulated) == len(points) and len(objective.pieces) == 1:
             # A simulation belongs to one search, whose next modes are near these.
             for other, modes in zip(simulated, np.vstack(centres)):
                 other.effects_start = np.where(np.isfinite(modes), modes, other.effects_start)
-        return found[:, 0].copy(), found[:, 1:]
+        return sums[:, 0].copy(), sums[:, 1:]
 
     def _around(self, points: Array) -> tuple[Array, int]:
         """Each point, and then the ends of its axes: on one side only, where three digits do."""
@@ -126,12 +132,12 @@ class IntegratedObjective(Integrator, HasTails):
             return Derivatives(*self._first_order(points, weights, ()), information)
         around, n_near = self._around(points)
         many = None if weights is None else np.repeat(weights, n_near, axis=0)
-        found = np.column_stack(self._first_order(around, many, simulated, n_near))
-        found = found.reshape(len(points), n_near, -1)
+        table = np.column_stack(self._first_order(around, many, simulated, n_near))
+        table = table.reshape(len(points), n_near, -1)
         with np.errstate(all="ignore"):
-            hessian = self._gradients_from(found[..., 1:])
+            hessian = self._gradients_from(table[..., 1:])
             return Derivatives(
-                found[:, 0, 0].copy(), found[:, 0, 1:].copy(), -(hessian + hessian.mT) / 2
+                table[:, 0, 0].copy(), table[:, 0, 1:].copy(), -(hessian + hessian.mT) / 2
             )
 
     def case_logliks(self, points: Array) -> Array:
@@ -163,8 +169,8 @@ class IntegratedObjective(Integrator, HasTails):
         for codes, terms in zip(clusterings, objective.unit_logliks(around, clusterings, n_near)):
             with np.errstate(all="ignore"):
                 scores = self._gradients_from(terms.reshape(len(points), n_near, -1))
-            for other, point, found in zip(simulated or [self], points, scores):
-                other.keep_scores(point, codes, found)
+            for other, point, own_scores in zip(simulated or [self], points, scores):
+                other.keep_scores(point, codes, own_scores)
 
     @property
     def is_simulated(self) -> Array | None:  # type: ignore[override]
@@ -267,3 +273,106 @@ def _moments(integral: Integral) -> Array:
     scores, information = integral.moments()
     flat = information.reshape(len(information), -1)
     return np.column_stack([_value(integral), scores.sum(axis=2).T, flat])
+
+
+# The maximum of an integrated likelihood, at which a scale may be 0.
+
+Kind = TypeVar("Kind", bound=Differenced)
+_FLAT = 1e-6
+"""A change in the log-likelihood that the integrals' own error could cause."""
+_PROBES = np.arange(0.0, 22.0)
+
+
+def is_quadratic(joint: Joint, point: Array, effects: Array) -> bool:
+    """Whether every term's third difference vanishes along lines through the effects."""
+    rng = np.random.default_rng(0)
+    sizes = np.array([0.3, 3.0])[:, None, None] * (1 + np.abs(effects))
+    lines = effects + sizes * np.arange(-1.5, 2)[:, None] * rng.normal(size=(2, 1, len(effects)))
+    terms = joint.terms(np.tile(point, (2, 1)), lines)
+    with np.errstate(all="ignore"):
+        third = np.abs(np.diff(terms, 3, axis=1)[:, 0])
+        return bool((third <= 1e-11 * (1 + np.abs(terms).max(axis=1))).all())
+
+
+def climb_from_draws(
+    objective: IntegratedObjective, points: Array, effects: Array
+) -> tuple[IntegratedObjective, Maxima] | None:
+    """The posterior's draws give the start, the first metric and the effects' first modes, so that
+    gradients alone get there. None if they don't, as when a scale goes to 0.
+    """
+    start, held = np.median(points, axis=0), np.zeros(objective.size, bool)
+    try:
+        information = np.linalg.inv(np.atleast_2d(np.cov(points.T)))
+        objective = objective.with_axes(information, held)
+    except np.linalg.LinAlgError:
+        return None
+    rough = objective.changed(effects_start=effects.mean(axis=0), grid=None).ready_for(start[None])
+    rough = rough.changed(
+        grid=objective.grid and rough_grids(objective.blocks.width)[objective.blocks.width < 3]
+    )
+    near = approach(Estimate(rough, start, information, held), rough, start[None])
+    if (near == start).all():
+        return None
+    if rough.grid:
+        information = rough.coarser()[0].derivatives(near).information[0]
+    bounded = _with_bounds(rough.coarser()[0], near[0])
+    objective = rough.changed(lower=bounded.lower, upper=bounded.upper).ready_for(near)
+    if rough.grid:
+        near = approach(Estimate(objective, near[0], information, held), objective, near)
+    maxima = search(objective, near)
+    return (objective, maxima) if maxima.converged[0] and not maxima.held[0].any() else None
+
+
+def climb(objective: Kind, start: Array, may_restart: bool = True) -> tuple[Kind, Maxima]:
+    """Also fits the objective's steps, bounds and nodes to where the maximum is."""
+    point, iterations = start, 0
+    for most in (3, 8):
+        objective = objective.with_axes(objective.derivatives(point[None]).information[0])
+        maxima = maximize(objective, point[None], max_iterations=most)
+        point, iterations = maxima.points[0], iterations + int(maxima.iterations[0])
+    objective = _with_bounds(objective, point)
+    for _ in range(3):
+        before, objective = objective.refinement, objective.ready_for(point[None])
+        objective = objective.with_axes(
+            maxima.information[0], maxima.held[0] | ~maxima.converged[0]
+        )
+        was_done, maxima = maxima.converged[0], search(objective, point[None])
+        point, iterations = maxima.points[0], iterations + int(maxima.iterations[0])
+        if not maxima.converged[0] or (was_done and before == objective.refinement):
+            break
+    if may_restart and (maxima.held[0].any() or not maxima.converged[0]):
+        # Near 0 a scale's slope vanishes, which can trap a search that passed by there.
+        again = np.where(maxima.held[0] | objective.may_be_held, start, point)
+        other = search(
+            objective.with_axes(objective.derivatives(again[None]).information[0]), again[None]
+        )
+        if other.converged[0] and not other.values[0] < maxima.values[0] + _FLAT:
+            return climb(objective, other.points[0], may_restart=False)
+    maxima.iterations[0] = iterations
+    return objective, maxima
+
+
+def _with_bounds(objective: Kind, point: Array) -> Kind:
+    """Where the likelihood has gone flat, as it does when a group scale nears 0."""
+    lower, upper = objective.lower.copy(), objective.upper.copy()
+    for j in np.flatnonzero(~objective.is_linear):
+        for sign, bounds in ((-1, lower), (1, upper)):
+            points = np.tile(point, (len(_PROBES), 1))
+            points[:, j] += sign * _PROBES
+            logliks = objective.logliks(points[:4])
+            # A fall that is steep, or as steady as a growing scale's, never goes flat.
+            falls = -np.diff(logliks)
+            if not falls.sum() < 50 * objective.n_cases or (
+                sign > 0 and falls[2] > max(falls[1], 1)
+            ):
+                continue
+            for end in (12, len(_PROBES)):
+                logliks = np.append(logliks, objective.logliks(points[len(logliks) : end]))
+                with np.errstate(invalid="ignore"):
+                    is_flat = np.abs(np.diff(logliks)) < _FLAT
+                if (settled := is_flat[:-1] & is_flat[1:]).any():
+                    bounds[j] = points[settled.argmax(), j]
+                    break
+    is_unseen = (lower == point) & (upper == point)
+    lower[is_unseen], upper[is_unseen] = point[is_unseen] - 10, point[is_unseen] + 10
+    return objective.changed(lower=lower, upper=upper)

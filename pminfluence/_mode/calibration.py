@@ -7,12 +7,10 @@ from functools import partial
 import numpy as np
 
 from pminfluence._core import budget
+from pminfluence._core.arrays import Array
 from pminfluence._core.runner import Runner
-from pminfluence._core.types import Array
-from pminfluence._fitting.abilities import Integrated
-from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.fit_abilities import CurvatureTail, as_it_is, curvature_tail_of
-from pminfluence._fitting.fitted import Fitted
+from pminfluence._fitting.fitted import CurvatureTail, Fitted, as_it_is, curvature_tail_of
+from pminfluence._fitting.objective import Estimate, Integrated
 from pminfluence._fitting.observed import perturbations_of
 from pminfluence._mode.local import Measure
 from pminfluence._mode.simulation import coarsest, quickest, simulate
@@ -96,8 +94,8 @@ class NullCurvatures:
         measures = [self.measure(units) for units in self.kinds]
         codes = [units.clusters.codes for units in self.kinds] * (self.scheme == "case_weight")
         given = self.estimate, partial(_each, measures), count, rng, runner, "Calibrating"
-        found = simulate(*given, self.refits, codes)
-        return np.array([verdict or [np.nan] * len(measures) for verdict in found])
+        simulated = simulate(*given, self.refits, codes)
+        return np.array([verdict or [np.nan] * len(measures) for verdict in simulated])
 
 
 def _each(measures: list[Measure], estimate: Estimate, rng: np.random.Generator) -> list[float]:

@@ -1,8 +1,8 @@
-"""Case deletion."""
+"""Case deletion: the estimate without each case, and how far that lies from the full one."""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,25 +10,165 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from pminfluence._core.arrays import largest
-from pminfluence._core.checks import check_choice
-from pminfluence._core.errors import InputError
-from pminfluence._core.notes import influence_notes
-from pminfluence._core.notes.note import Note
+from pminfluence._core.arrays import Array, Seed, blocks, largest
+from pminfluence._core.errors import FitError, InputError, check_choice
+from pminfluence._core.notes import Note, warn
 from pminfluence._core.runner import Runner
-from pminfluence._core.threads import keeps_settings
-from pminfluence._core.types import Array, Seed
+from pminfluence._core.wording import listing, named, quoted
 from pminfluence._data.cases import locate
-from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.fit_abilities import ObjectiveView, select, view_of
-from pminfluence._fitting.fitted import Fitted
-from pminfluence._mode.removal import Removal
+from pminfluence._fitting.fitted import Fitted, ObjectiveView, Predicts, able, select, view_of
+from pminfluence._fitting.objective import CASE_WEIGHT, ClosedFormDeletion, Estimate, Integrated
+from pminfluence._fitting.search import refit_many, search
 from pminfluence._mode.simulation import null_of
 from pminfluence._results.result import CaseResult, common, title_of
 from pminfluence._results.units import Clusters, Units, units_of
 from pminfluence._results.verdict import Cutoff, Null, Rule, as_rule, judge
 from pminfluence.cutoffs import MeanPlusSD
+
+# The estimate without each case, and how far that lies from the full one.
+
+_STACKED_ROWS = 100_000
+"""Refits share calls until Python's overhead is small beside the arithmetic."""
+_STACKED_COST = 3e7
+"""The same bound for a model whose rows are costly."""
+_SHORT_STEP = 0.25
+"""Up to this Cook's distance the one-step estimate is a safe start for a refit."""
+
+
+@dataclass(frozen=True, eq=False)
+class Removal:
+    estimate: Estimate
+    clusters: Clusters = Clusters()  # noqa: RUF009
+    params: Array | None = None
+    known: dict[int, Array] = field(default_factory=dict)
+    """The refits so far, by unit."""
+
+    def scores(self, units: Array | None = None) -> Array:
+        """Whitened, so that a column's squared length is the one-step Cook's distance."""
+        point, root = self.estimate.point, self.estimate.root
+        scores = self.clusters.of(
+            self.estimate.objective, lambda piece: piece.delta(point, CASE_WEIGHT, root)
+        )
+        return scores if units is None or len(units) == scores.shape[1] else scores[:, units]
+
+    def one_step(self, scores: Array) -> Array:
+        moves = -self.estimate.root.T @ scores
+        moves += self.estimate.point[:, None]
+        return moves.T
+
+    def cook(self, whitened: Array) -> Array:
+        """From scores, or from moves that `whiten` has put on their scale."""
+        if self.params is not None:
+            whitened = self.estimate.spanning(self.params).T @ whitened
+        return np.einsum("kn,kn->n", whitened, whitened)
+
+    def whiten(self, points: Array) -> Array:
+        """The moves to those points as measured on the natural scale, times the information."""
+        estimate = self.estimate
+        is_known = np.asarray(np.isfinite(points).all(axis=1))
+        moves = estimate.objective.tangent(
+            estimate.point,
+            points if is_known.all() else np.where(is_known[:, None], points, estimate.point),
+        )
+        whitened = (estimate.root @ estimate.information) @ moves.T
+        whitened[:, ~is_known] = np.nan
+        return whitened
+
+    def at_hand(self, units: Array) -> Array:
+        """The refits that a closed form gives or that were made already, and else NaN."""
+        objective = self.estimate.objective
+        if self.clusters.codes is None and isinstance(objective, ClosedFormDeletion):
+            points = objective.without_each(self.estimate.point, units)
+        else:
+            points = np.full((len(units), objective.size), np.nan)
+        for row in np.flatnonzero(np.isin(units, list(self.known))):
+            points[row] = self.known[units[row]]
+        return points
+
+    def exact(self, units: Array, skipped: Array, runner: Runner) -> Array:
+        """NaN where the unit is marked as skipped, or its refit failed."""
+        objective, points = self.estimate.objective, self.at_hand(units)
+        points[skipped] = np.nan
+        rows = np.flatnonzero(np.isnan(points[:, 0]) & ~skipped)
+        if len(new := np.setdiff1d(units[rows], list(self.known))):
+            starts = np.tile(self.estimate.point, (len(new), 1))
+            if objective.is_sum_over_cases:
+                scores = self.scores(new)
+                starts = self.one_step(scores * (np.sum(scores**2, axis=0) < _SHORT_STEP))
+            self.known.update(zip(new.tolist(), self._refits(new[:, None], starts, runner)))
+        if len(rows):
+            points[rows] = [self.known[unit] for unit in units[rows].tolist()]
+        return points
+
+    def without_sets(self, sets: Sequence[Sequence[int]], runner: Runner) -> Array:
+        """The maximum without each set of units, or NaN where there is none."""
+        return self._refits(sets, np.tile(self.estimate.point, (len(sets), 1)), runner)
+
+    def _refits(self, sets: Any, starts: Array, runner: Runner) -> Array:
+        tasks = [(sets[stack], starts[stack]) for stack in self._stacks(len(sets))]
+        return np.vstack([starts[:0], *runner.map(_refit, self, tasks, "Deleting cases")])
+
+    def moves(self, points: Array) -> Array:
+        """How far each parameter goes to those points, in standard errors; NaN for a NaN point."""
+        estimate, is_known = self.estimate, np.isfinite(points).all(axis=1)
+        moves = np.full((len(points), len(estimate.natural)), np.nan)
+        errors = np.where(estimate.standard_errors > 0, estimate.standard_errors, np.inf)
+        moves[is_known] = (estimate.objective.natural(points[is_known]) - estimate.natural) / errors
+        return moves
+
+    def shared_moves(self, units: Array, points: Array) -> Array:
+        """Of the shared effects, at each point and without its unit."""
+        objective, pieces = self.estimate.objective, []
+        if not (isinstance(objective, Integrated) and len(units)):
+            return np.zeros((len(units), 0))
+        usable = np.where(np.isfinite(points), points, self.estimate.point)
+        for stack in blocks(len(units), max(1, _STACKED_ROWS // objective.n_cases)):
+            weights = self.clusters.weights_without(objective.weights, units[stack, None])
+            pieces.append(objective.shared_moves(usable[stack], weights))
+        return np.vstack(pieces)
+
+    def displacement(self, points: Array, runner: Runner) -> Array:
+        """2[objective(θ̂) − objective(point)], with the parameters outside `params` maximised."""
+        objective = self.estimate.objective
+        if self.params is None and objective.values_are_cheap:
+            # On a stack, so that the top is rounded as the others are.
+            count = np.clip(len(points), 1, objective.size + 1)
+            top = objective.values(np.tile(self.estimate.point, (count, 1)))[0]
+            others = objective.values(points)
+        else:
+            top = objective.values(self.estimate.point[None])[0]
+            tasks = [points[stack] for stack in self._stacks(len(points))]
+            others = np.concatenate([[], *runner.map(_value, self, tasks, "Displacement")])
+        return np.maximum(2 * (top - others), 0.0)
+
+    def _stacks(self, count: int) -> list[slice]:
+        """Refits that share kernel calls. The same for any executor, so the digits are too."""
+        objective = self.estimate.objective
+        size = min(_STACKED_ROWS // objective.n_cases, int(_STACKED_COST / objective.cost))
+        return list(blocks(count, max(size, 1)))
+
+
+def _refit(removal: Removal, task: tuple[Any, Array]) -> Array:
+    (sets, starts), estimate = task, removal.estimate
+    weights = removal.clusters.weights_without(estimate.objective.weights, sets)
+    objective = estimate.objective
+    if isinstance(objective, Integrated):
+        objective = objective.for_searches()
+    refits = refit_many(estimate, objective, weights, starts=starts)
+    return np.array([again.point if again else np.nan * estimate.point for again in refits])
+
+
+def _value(removal: Removal, points: Array) -> Array:
+    estimate = removal.estimate
+    if removal.params is None:
+        return estimate.objective.values(points)
+    kept = estimate.directions(removal.params)
+    maxima = search(estimate.objective, points, held=estimate.held, constraints=kept)
+    return np.where(maxima.converged, maxima.values, np.nan)
+
+
+# Case deletion.
 
 _ALL_DISPLACEMENTS = 3000
 """Each takes a pass over the data, so all of them cost the square of this."""
@@ -83,7 +223,6 @@ class _LargestCook:
         return float(cook.max()) if len(cook) else None
 
 
-@keeps_settings
 def case_deletion(
     fit: Fit,
     *,
@@ -179,12 +318,12 @@ def deletion_of(
     else:
         scores = removal.scores(chosen)
         points, cook = removal.one_step(scores), removal.cook(scores)
-    found = ~np.isnan(cook) & ~needed
-    caveats = _caveats(units, needed, ~found & ~needed)
+    is_known = ~np.isnan(cook) & ~needed
+    caveats = _caveats(units, needed, ~is_known & ~needed)
 
-    points[~found] = estimate.point
+    points[~is_known] = estimate.point
     estimates = estimate.objective.natural(points)
-    estimates[~found] = np.nan
+    estimates[~is_known] = np.nan
     changes = estimate.natural - estimates
     selection = slice(None) if selected is None else selected
     relative = np.sqrt(np.einsum("nk,nk->n", changes[:, selection], changes[:, selection]))
@@ -192,17 +331,28 @@ def deletion_of(
     errors = fitted.estimate.standard_errors
     changes /= np.where(errors > 0, errors, np.inf)
 
-    displaced = np.flatnonzero(found)
+    displaced = np.flatnonzero(is_known)
     cheap = estimate.objective.values_are_cheap and selected is None
     if cases is None and not cheap and len(displaced) > _ALL_DISPLACEMENTS:
         displaced = displaced[largest(cook[displaced], _TOP_DISPLACEMENTS)]
-        caveats.append(influence_notes.few_displacements(_TOP_DISPLACEMENTS))
+        caveats.append(
+            Note(
+                "Each displacement takes a pass over the data, so it is given for the "
+                f"{_TOP_DISPLACEMENTS} largest Cook's distances and is NaN for the rest. Name "
+                "others with cases=."
+            )
+        )
     displacement = np.full(len(chosen), np.nan)
     displacement[displaced] = removal.displacement(
         points if len(displaced) == len(points) else points[displaced], runner
     )
     if len(lost := displaced[np.isnan(displacement[displaced])]):
-        caveats.append(influence_notes.no_displacement(units.noun, units.labels[lost]))
+        caveats.append(
+            Note(
+                f"The displacement of {named(units.noun, units.labels[lost])} could not be found, "
+                "and is NaN. Read cook."
+            )
+        )
     cook[needed] = displacement[needed] = relative[needed] = np.inf
 
     verdict = judge(rule, cook, units.counted, null=null, population=population)
@@ -226,7 +376,108 @@ def intervals_of(estimates: pd.Series, errors: pd.Series) -> pd.DataFrame:
 def _caveats(units: Units, needed: Array, failed: Array) -> list[Note]:
     caveats = []
     if needed.any():
-        caveats.append(influence_notes.leverage_of_one(units.noun, units.labels[needed]))
+        caveats.append(
+            Note(
+                f"A coefficient rests on {named(units.noun, units.labels[needed])} alone (leverage "
+                "1), so there is no deletion estimate, and Cook's distance is infinite. Merge the "
+                "rare level with another, or read that coefficient as a description of it."
+            )
+        )
     if failed.any():
-        caveats.append(influence_notes.refit_failed(units.noun, units.labels[failed]))
+        caveats.append(
+            Note(
+                f"The refit without {named(units.noun, units.labels[failed])} has no maximum or "
+                "did not converge, so its results are NaN. That is strong influence in itself: "
+                "try fit.without() to see why."
+            )
+        )
     return caveats
+
+
+# Percent changes of the estimates, when cases are left out or a response is moved.
+
+
+def percent_change(fit: Fit, cases: Any) -> pd.Series:
+    """The change of each estimate in a refit without some cases: 100 (new − old) / old.
+
+    Parameters
+    ----------
+    fit : Fit
+    cases : label or list of labels
+
+    Returns
+    -------
+    pandas.Series
+        A positive value is a move away from 0.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> round(float(pmi.percent_change(fit, [16])["discharge"]))
+    94
+    """
+    fitted = fitted_of(fit)
+    after = fit.without(cases).params.reindex(fitted.names)
+    if len(lost := after.index[after.isna()]):
+        warn(Note(f"Without those cases {quoted(lost)} has no estimate, so its change is NaN."))
+    return pd.Series(_percent(fit, after.to_numpy()), fitted.names, name="percent_change")
+
+
+def contamination(
+    fit: Fit,
+    case: Any,
+    shifts: Any,
+    *,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+) -> pd.DataFrame:
+    """The percent change of each estimate when one response is moved, by a refit for each shift.
+
+    Parameters
+    ----------
+    fit : Fit
+    case : label
+    shifts : array
+        In the response's units. A censored case's limit is moved.
+    executor, progressbar
+        As for ``case_deletion``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Shift × param, with changes as in ``percent_change``.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> pmi.contamination(fit, 16, [-2, 2], progressbar=False)["discharge"].round().tolist()
+    [34.0, -34.0]
+    """
+    fitted = fitted_of(fit)
+    rows = locate(fitted.labels, case)
+    if len(rows) != 1:
+        raise InputError("contamination moves one response. Give a single label.")
+    given = np.ravel(shifts)
+    if given.dtype.kind not in "iuf" or not len(given) or not np.isfinite(given).all():
+        raise InputError("shifts must be finite numbers, such as np.linspace(-10, 10, 21).")
+    runner = Runner(executor, progressbar)
+    after = np.array(runner.map(_shifted, (fit, rows[0]), given.tolist(), "Contaminating"))
+    if (failed := np.isnan(after).any(axis=1)).any():
+        warn(
+            Note(f"There is no fit at the shifts {listing(given[failed])}, so their rows are NaN.")
+        )
+    return pd.DataFrame(_percent(fit, after), pd.Index(given, name="shift"), fitted.names)
+
+
+def _shifted(shared: tuple[Fit, int], shift: float) -> Array:
+    fit, row = shared
+    try:
+        return able(fitted_of(fit), Predicts, "contamination").shifted(row, shift).estimate.natural
+    except FitError:
+        return np.full(len(fitted_of(fit).names), np.nan)
+
+
+def _percent(fit: Fit, after: Array) -> Array:
+    before = fitted_of(fit).params.to_numpy()
+    with np.errstate(all="ignore"):
+        return np.where(after == before, 0.0, 100 * (after - before) / before)

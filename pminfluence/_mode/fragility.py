@@ -1,4 +1,5 @@
-"""The fewest cases without which an estimate changes its sign or its significance."""
+"""The fewest cases without which an estimate changes its sign or significance, or another fit
+wins."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,24 +9,25 @@ import numpy as np
 from scipy import special
 
 from pminfluence._core import budget
-from pminfluence._core.arrays import largest
-from pminfluence._core.checks import check_choice
-from pminfluence._core.errors import InputError
-from pminfluence._core.types import Array
+from pminfluence._core.arrays import Array, largest
+from pminfluence._core.errors import FitError, InputError, check_choice
+from pminfluence._core.notes import quietly
 from pminfluence._core.wording import quoted
-from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.fitted import Fitted
+from pminfluence._fitting.fitted import Fitted, criterion_of, penalty_of
+from pminfluence._fitting.objective import CASE_WEIGHT, Estimate, weighted_terms
 from pminfluence._fitting.search import refit, refit_many
-from pminfluence._mode.screen import Screen
+from pminfluence._mode.drivers import Screen
 from pminfluence._results.fewest import (
     Goal,
     Overturning,
     Sets,
     search_sets,
 )
-from pminfluence._results.intervals import Interval
+from pminfluence._results.result import Interval
 from pminfluence._results.units import Clusters, Units
+
+# The fewest cases without which an estimate changes its sign or its significance.
 
 _MOST_LEVERS = 10
 """Each opens a search of its own, at several refits."""
@@ -165,19 +167,81 @@ def fewest(
 
     def refits(sets: Sets, starts: Sequence[Estimate]) -> list[Sequence[Estimate] | None]:
         kept = clusters.weights_without(np.ones(len(weights)), sets)
-        found = [
+        points = [
             refit_many(near, full.objective, full.objective.weights * kept[:, order])
             for full, near, order in zip(estimates, starts, goal.orders)
         ]
-        return [refits if all(refits) else None for refits in zip(*found)]
+        return [refits if all(refits) else None for refits in zip(*points)]
 
     if clusters.codes is not None:
         by_case = goal.gains
         goal = replace(
             goal,
-            gains=lambda found: clusters.sum(np.nan_to_num(by_case(found))[None])[0],
+            gains=lambda points: clusters.sum(np.nan_to_num(by_case(points))[None])[0],
             openings=(),
         )
     counted = clusters.sum(1.0 * (weights > 0)[None])[0] > 0
     positions, _, achieved = search_sets(goal, estimates, refits, counted, tries, limit)
     return positions, achieved
+
+
+# The fewest cases or clusters without which the other of two fits wins.
+
+
+def case_flips(
+    a: Fitted, b: Fitted, order: Array, criterion: str, sign: float, limit: int, jacobians: Array
+) -> list[Any]:
+    """`jacobians` put b's terms on a's scale."""
+
+    def margin(estimates: Sequence[Estimate]) -> float:
+        n_cases = int(np.count_nonzero(estimates[0].objective.weights))
+        first, second = (
+            penalty_of(fit, criterion, n_cases) - 2 * estimate.objective.loglik(estimate.point)
+            for fit, estimate in zip((a, b), estimates)
+        )
+        return sign * (second - 2 * jacobians @ (estimates[0].objective.weights > 0) - first) + 1e-9
+
+    def falls(estimate: Estimate) -> Array:
+        """Of twice the maximum, without each case: its own term, less what the refit regains."""
+        terms = weighted_terms(estimate.objective, estimate.point[None])[0]
+        cook = np.sum(estimate.whitened_delta(CASE_WEIGHT) ** 2, axis=0)
+        return 2 * terms - cook
+
+    def gains(estimates: Sequence[Estimate]) -> Array:
+        return sign * (falls(estimates[0]) - falls(estimates[1])[order] - 2 * jacobians)
+
+    limit = min(
+        limit, int(np.count_nonzero(a.counted)) - max(a.objective.size, b.objective.size) - 1
+    )
+    goal = Goal(margin, gains, [slice(None), np.argsort(order)])
+    estimates = [a.estimate, b.estimate]
+    positions, achieved = fewest(goal, estimates, limit, Clusters())
+    if not achieved:
+        return []
+    labels = a.labels[positions].tolist()
+    with quietly():
+        first, second = (
+            criterion_of(fit.without(fit.labels.get_indexer(a.labels[positions])), criterion)
+            for fit in (a, b)
+        )
+    second -= 2 * np.delete(jacobians, positions).sum()
+    return labels if sign * (second - first) < 0 else []
+
+
+def cluster_flips(
+    a: Fitted, b: Fitted, units: Units, ranked: Array, criterion: str, sign: float, jacobians: Array
+) -> list[Any]:
+    """Takes the clusters out in that order."""
+    assert units.clusters.codes is not None
+    for count in range(1, len(ranked) + 1):
+        labels = a.labels[is_out := np.isin(units.clusters.codes, ranked[:count])]
+        try:
+            with quietly():
+                first, second = (fit.without(fit.labels.get_indexer(labels)) for fit in (a, b))
+        except (FitError, InputError):
+            # Without these clusters one of the models has no fit, so they reverse nothing.
+            continue
+        lead = criterion_of(second, criterion) - criterion_of(first, criterion)
+        if sign * (lead - 2 * jacobians[~is_out].sum()) < 0:
+            return units.labels[ranked[:count]].tolist()
+    return []

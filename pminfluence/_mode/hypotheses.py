@@ -7,28 +7,25 @@ import pandas as pd
 import scipy.linalg
 from scipy import stats
 
-from pminfluence._core.arrays import qr_triangle
+from pminfluence._core.arrays import Array, qr_triangle
 from pminfluence._core.errors import FitError, InputError
-from pminfluence._core.notes import influence_notes
-from pminfluence._core.notes.note import Note, warned
-from pminfluence._core.threads import keeps_settings
-from pminfluence._core.types import Array
+from pminfluence._core.notes import Note, warned
 from pminfluence._core.wording import quoted
-from pminfluence._data.equations import with_labels
-from pminfluence._data.restrictions import Restrictions, read_restrictions
-from pminfluence._fitting.abilities import empirical_information, expected_information
-from pminfluence._fitting.estimate import Estimate
+from pminfluence._data.restrictions import Restrictions, read_restrictions, with_labels
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.fit_abilities import HasDesign, HasErrorLaw, HasVarianceComponents
-from pminfluence._fitting.fitted import Fitted
-from pminfluence._fitting.objective import Objective
+from pminfluence._fitting.fitted import Fitted, HasDesign, HasErrorLaw, HasVarianceComponents
+from pminfluence._fitting.objective import (
+    Estimate,
+    Objective,
+    empirical_information,
+    expected_information,
+)
 from pminfluence._fitting.search import estimate_of, search
 
 _SINGULAR = 1e-8
 """Inverting a scaled matrix with a smaller eigenvalue would lose half the digits."""
 
 
-@keeps_settings
 def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
     """Test a linear hypothesis on the coefficients, scales or shapes.
 
@@ -70,7 +67,7 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
     )
     notes = []
     if fit.method == "map":
-        notes.append(influence_notes.statistics_include_priors())
+        notes.append(Note("The fit is a posterior mode, so these statistics include the priors."))
     if value[0] > top[0] + 1e-6 * (1 + abs(top[0])):
         raise FitError(
             "The fit under the hypothesis is better than the fit itself, which is therefore only "
@@ -79,7 +76,9 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
 
     wald = np.nan
     if (matrix @ estimate.jacobian * estimate.held).any():
-        notes.append(influence_notes.no_wald_statistic())
+        notes.append(
+            Note("There is no Wald statistic: the shape is held, and has no standard error.")
+        )
     else:
         triangle = qr_triangle((matrix @ estimate.natural_root).T)
         gaps = scipy.linalg.solve_triangular(
@@ -92,9 +91,16 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
         kind, information = _semidefinite_information(null)
         score = _score(information, gradient[0], free)
         notes.append(
-            influence_notes.no_score_statistic()
+            Note(
+                "There is no score statistic: under the hypothesis the information is singular, "
+                "as a skew-normal's is at a slant of 0. Use the likelihood ratio."
+            )
             if np.isnan(score)
-            else influence_notes.score_by_other_information(kind)
+            else Note(
+                "The observed information is not positive definite under the hypothesis, as "
+                f"happens far from the estimate. So the score statistic uses the {kind} "
+                "information."
+            )
         )
     statistics = [max(2 * (top[0] - value[0]), 0.0), wald, score]
     return _table(statistics, len(matrix), stats.chi2.sf(statistics, len(matrix)), notes)
@@ -127,7 +133,11 @@ def _variance_test(fitted: HasVarianceComponents, name: str, n_equations: int) -
     statistic = 2 * (fitted.loglik - loglik)
     statistic = statistic if statistic > 1e-6 else 0.0
     fewer = stats.chi2.sf(statistic, df - 1) if df > 1 else float(statistic == 0)
-    note = influence_notes.variance_on_the_edge(df)
+    note = Note(
+        "A variance of 0 is on the edge of its range, so the likelihood ratio's p-value is from "
+        f"an even mixture of χ² with {df - 1} and {df} degrees of freedom. It is too large with "
+        "few groups. There is no Wald or score statistic."
+    )
     p_value = (fewer + stats.chi2.sf(statistic, df)) / 2
     return _table([statistic, np.nan, np.nan], df, [p_value, np.nan, np.nan], [note])
 
@@ -188,12 +198,12 @@ def _independent(given: Restrictions, estimate: Estimate) -> tuple[Array, Array]
 def _project(objective: Objective, point: Array, matrix: Array, targets: Array) -> Array | None:
     """A point near this one at which the hypothesis holds, by Gauss–Newton steps."""
     for _ in range(200):
-        first_derivatives = matrix @ objective.jacobian(point)
-        sizes = np.linalg.norm(first_derivatives, axis=1)
+        gradients = matrix @ objective.jacobian(point)
+        sizes = np.linalg.norm(gradients, axis=1)
         if not (np.isfinite(sizes) & (sizes > 0)).all():
             break
         gaps = targets - matrix @ objective.natural(point[None])[0]
-        step = np.linalg.lstsq(first_derivatives / sizes[:, None], gaps / sizes, rcond=1e-15)[0]
+        step = np.linalg.lstsq(gradients / sizes[:, None], gaps / sizes, rcond=1e-15)[0]
         reach = np.max(np.abs(step) / objective.max_step * ~objective.is_linear, initial=1.0)
         point = point + step / reach
         if np.abs(step).max() <= 1e-9 * (1 + np.abs(point).max()):
@@ -212,17 +222,17 @@ def _null_estimate(fitted: Fitted, matrix: Array, targets: Array) -> Estimate:
         for _ in range(50):
             if point is None:
                 break
-            first_derivatives = matrix @ objective.jacobian(point)
-            across = np.linalg.qr(
-                (first_derivatives / np.linalg.norm(first_derivatives, axis=1, keepdims=True)).T
-            )[0]
-            found = search(objective, point[None], constraints=across.T)
-            if not found.converged[0]:
+            gradients = matrix @ objective.jacobian(point)
+            across = np.linalg.qr((gradients / np.linalg.norm(gradients, axis=1, keepdims=True)).T)[
+                0
+            ]
+            maxima = search(objective, point[None], constraints=across.T)
+            if not maxima.converged[0]:
                 break
-            point = _project(objective, found.points[0], matrix, targets)
-            if point is not None and np.allclose(point, found.points[0], 1e-9, 1e-9):
-                if found.values[0] > highest:
-                    best, highest = estimate_of(objective, found), found.values[0]
+            point = _project(objective, maxima.points[0], matrix, targets)
+            if point is not None and np.allclose(point, maxima.points[0], 1e-9, 1e-9):
+                if maxima.values[0] > highest:
+                    best, highest = estimate_of(objective, maxima), maxima.values[0]
                 break
     if not reachable:
         raise InputError(

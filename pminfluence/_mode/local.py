@@ -1,4 +1,4 @@
-"""Cook's local influence."""
+"""Cook's local influence, on the estimates and on predictions; and generalised leverage."""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -8,21 +8,29 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pminfluence._core.arrays import gram_of
-from pminfluence._core.notes import influence_notes
+from pminfluence._core.arrays import Array, Seed, gram_of
+from pminfluence._core.errors import InputError
+from pminfluence._core.notes import Code, Note, quietly
 from pminfluence._core.runner import Runner
-from pminfluence._core.threads import keeps_settings
-from pminfluence._core.types import Array, Seed
-from pminfluence._fitting.estimate import Estimate
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.fit_abilities import ObjectiveView, select, view_of
-from pminfluence._fitting.objective import Perturbable, Perturbation, omega_gradient
-from pminfluence._fitting.observed import perturbations_of
+from pminfluence._fitting.fitted import HasDesign, ObjectiveView, select, view_of
+from pminfluence._fitting.objective import (
+    Estimate,
+    Perturbable,
+    Perturbation,
+    omega_gradient,
+    only_for_regressions,
+    perturbable,
+)
+from pminfluence._fitting.observed import components_of, perturbations_of
+from pminfluence._mode.drivers import Screen
 from pminfluence._mode.simulation import null_of
 from pminfluence._results.result import CaseResult, common, shares, title_of, unit_direction
-from pminfluence._results.units import Clusters, units_of
-from pminfluence._results.verdict import Cutoff, as_rule, judge
-from pminfluence.cutoffs import MeanPlusSD
+from pminfluence._results.units import Clusters, Units, units_of
+from pminfluence._results.verdict import NOTHING_MOVES, Cutoff, as_rule, judge
+from pminfluence.cutoffs import MeanPlusSD, TimesMean
+
+# Cook's local influence.
 
 _TIED = 1e-8
 """Eigenvalues that agree to half the digits have no eigenvector of their own."""
@@ -107,7 +115,6 @@ class Measure:
         return float((curvature if is_drawn is None else curvature[is_drawn]).max())
 
 
-@keeps_settings
 def local_influence(
     fit: Fit,
     scheme: str = "case_weight",
@@ -174,15 +181,15 @@ def local_influence(
     caveats, residual_direction = [], None
     if not fitted.objective.is_sum_over_cases or (n_tied > 1 and scheme == "response"):
         at = fitted.estimate.point[None]
-        first_derivatives = [
+        slopes = [
             omega_gradient(fitted.objective, at, p) for p in perturbations_of(fitted, "response")
         ]
-        residuals = unit_direction([units.clusters.sum(part)[0] for part in first_derivatives])
+        residuals = unit_direction([units.clusters.sum(part)[0] for part in slopes])
         residual_direction = units.array(residuals, "residual_direction")
     if not eigenvalues[0]:
-        caveats.append(influence_notes.nothing_moves())
+        caveats.append(NOTHING_MOVES)
     elif n_tied > 1:
-        caveats.append(influence_notes.tied_direction(int(n_tied), residual_direction is not None))
+        caveats.append(_tied_direction(int(n_tied), residual_direction is not None))
 
     null = null_of(fitted.estimate, measure, random_seed, Runner(executor, progressbar))
     verdict = judge(rule, curvature, units.counted, direction=direction, null=null)
@@ -196,4 +203,185 @@ def local_influence(
         direction_is_unique=bool(n_tied == 1 and eigenvalues[0] > 0),
         residual_direction=residual_direction,
         **common(title, units, verdict, "curvature", caveats),
+    )
+
+
+def _tied_direction(n_tied: int, has_residual_direction: bool) -> Note:
+    instead = "residual_direction or curvature" if has_residual_direction else "curvature"
+    return Note(
+        f"The largest eigenvalue is tied {n_tied} ways, so the direction is not unique: it is one "
+        f"of many, and singles out no case. Read {instead} instead.",
+        Code.TIED_DIRECTION,
+    )
+
+
+# Local influence on predictions.
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PredictionInfluence(CaseResult):
+    """What ``prediction_influence`` returns.
+
+    Attributes
+    ----------
+    own : DataArray
+        The size of a case's own entry in the unit perturbation that moves its prediction most.
+    c_max : DataArray
+        The squared slope of its prediction in that direction.
+    directions : DataArray or None
+        With ``at=``, the unit perturbation that raises each new row's prediction most
+        (row × case).
+    """
+
+    own: xr.DataArray
+    c_max: xr.DataArray
+    directions: xr.DataArray | None
+
+    _measures = ("own", "c_max")
+
+
+def prediction_influence(
+    fit: Fit,
+    scheme: str = "response",
+    *,
+    covariate: str | Sequence[str] | None = None,
+    at: Any = None,
+    cutoff: Cutoff = None,
+) -> PredictionInfluence:
+    """Which cases move the predicted means (Thomas and Cook 1990).
+
+    Parameters
+    ----------
+    fit : Fit
+    scheme, covariate
+        As for ``local_influence``.
+    at : DataFrame, optional
+        New rows, for whose predictions ``directions`` is given.
+    cutoff : float, str or rule from ``pmi.cutoffs``, default ``MeanPlusSD(3.5)``
+        On the scale of ``own``.
+
+    Returns
+    -------
+    PredictionInfluence
+
+    References
+    ----------
+    Thomas and Cook (1990). Assessing influence on predictions from generalized linear models.
+    Technometrics 32.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> pmi.prediction_influence(fit, "case_weight").flagged
+    [16]
+    """
+    fitted = fitted_of(fit)
+    if len(components_of(fitted)) > 1:
+        raise InputError("prediction_influence needs one response for each case. Use leverage.")
+    if fitted.is_dependent:
+        raise InputError(
+            "prediction_influence follows a case through the parameters alone, and would miss what "
+            "it does through its group or its neighbours. With dependent cases, use leverage."
+        )
+    rule, units, estimate = as_rule(cutoff, MeanPlusSD()), units_of(fitted), fitted.estimate
+    factors = [estimate.whitened_delta(p) for p in perturbations_of(fitted, scheme, covariate)]
+    directions = None
+    with quietly() as caveats:
+        means = perturbable(estimate.objective).mean_gradient(estimate.point, estimate.root)
+        if at is not None:
+            if not isinstance(fitted, HasDesign):
+                raise only_for_regressions("at=", "leave it out")
+            rows, _, gradients = fitted.means_at(at)
+            slopes = _length([gradients @ estimate.root.T @ factor for factor in factors])
+            slopes = _ratio(slopes, np.linalg.norm(slopes, axis=1, keepdims=True))
+            directions = units.array(slopes.T, "directions", row=rows.rename("row")).T
+    gram = np.sum([gram_of(factor) for factor in factors], axis=0)
+    c_max = np.maximum(np.einsum("kn,kn->n", gram @ means, means), 0.0)
+    on_itself = np.abs(_length([np.einsum("kn,kn->n", means, factor) for factor in factors]))
+    on_itself = _ratio(on_itself, np.sqrt(c_max))
+    if not gram.any():
+        caveats.append(NOTHING_MOVES)
+    title = title_of("Influence on predictions", scheme, covariate)
+    return PredictionInfluence(
+        own=units.array(on_itself, "own"),
+        c_max=units.array(c_max, "c_max"),
+        directions=directions,
+        **common(title, units, judge(rule, on_itself, units.counted), "own", caveats),
+    )
+
+
+def _length(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.linalg.norm(parts, axis=0)
+
+
+def _ratio(above: Array, below: Array) -> Array:
+    return above / np.where(below > 0, below, 1.0)
+
+
+# Generalised leverage.
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Leverage(CaseResult):
+    """What ``leverage`` returns.
+
+    Attributes
+    ----------
+    leverage : DataArray
+        ∂ŷᵢ/∂yᵢ. Under heavy tails it can be negative.
+    """
+
+    leverage: xr.DataArray
+
+    _measures = ("leverage",)
+
+
+def information_leverage(screen: Screen, units: Units) -> Leverage:
+    """For what has no ∂ŷ/∂y, such as a discrete response or a cluster."""
+    verdict = judge(TimesMean(), screen.leverage, units.counted)
+    fields = common("Information leverage", units, verdict, "leverage")
+    return Leverage(leverage=units.array(screen.leverage, "leverage"), **fields)
+
+
+def leverage(fit: Fit, *, objective: str = "likelihood", cutoff: Cutoff = None) -> Leverage:
+    """How strongly each case's fitted mean follows its own response (Wei, Hu and Fung 1998).
+
+    Parameters
+    ----------
+    fit : Fit
+    objective : {"likelihood", "q", "lagrangian"}
+    cutoff : float, str or rule from ``pmi.cutoffs``, default ``TimesMean(2)``
+
+    Returns
+    -------
+    Leverage
+        For least squares, the hat values. A multivariate response's components are added up.
+
+    References
+    ----------
+    Wei, Hu and Fung (1998). Generalized leverage and its applications. Scandinavian Journal of
+    Statistics 25.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> pmi.leverage(fit).flagged
+    [16, 5]
+    """
+    fitted = fitted_of(fit)
+    rule, units = as_rule(cutoff, TimesMean()), units_of(fitted)
+    estimate = view_of(fitted, objective)(fitted.estimate)
+    values = np.zeros(fit.n_cases)
+    with quietly() as caveats:
+        for part in components_of(fitted):
+            pulls = estimate.whitened_delta(Perturbation("response", part, in_sd=False))
+            means = perturbable(estimate.objective).mean_gradient(
+                estimate.point, estimate.root, part
+            )
+            values += np.einsum("kn,kn->n", means, pulls)
+        values += perturbable(estimate.objective).direct_leverage(estimate.point)
+    verdict = judge(rule, values, units.counted)
+    return Leverage(
+        leverage=units.array(values, "leverage"),
+        **common(title_of("Leverage", objective=objective), units, verdict, "leverage", caveats),
     )

@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 
 from pminfluence._core import budget
-from pminfluence._core.arrays import blocks, largest
+from pminfluence._core.arrays import Array, Seed, blocks, largest
 from pminfluence._core.ascent import ascend
 from pminfluence._core.errors import A_RULE_OF_THUMB, FitError
 from pminfluence._core.runner import Runner, task_seeds
-from pminfluence._core.types import Array, Seed
-from pminfluence._fitting.abilities import Integrated, batch_size, derivatives_of_each
-from pminfluence._fitting.approach import BFGS
-from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.objective import CASE_WEIGHT, Objective
-from pminfluence._fitting.search import refit_many
+from pminfluence._fitting.objective import (
+    CASE_WEIGHT,
+    Estimate,
+    Integrated,
+    Objective,
+    batch_size,
+    derivatives_of_each,
+)
+from pminfluence._fitting.search import BFGS, refit_many
 from pminfluence._results.units import Clusters
 from pminfluence._results.verdict import Null
 from pminfluence.cutoffs import Calibrated
@@ -51,8 +54,8 @@ def simulate(
     """
     seeds = task_seeds(seed, n_sim)
     tasks = [seeds[batch] for batch in blocks(n_sim, batch_size(estimate.objective))]
-    found = runner.map(_replicate, (estimate, statistic, refits, clusterings), tasks, title)
-    results = [result for batch in found for result in batch]
+    batches = runner.map(_replicate, (estimate, statistic, refits, clusterings), tasks, title)
+    results = [result for batch in batches for result in batch]
     if (n_failed := sum(result is None for result in results)) > n_sim / 2:
         raise FitError(
             f"{n_failed} of {n_sim} simulated data sets could not be refitted, so the rest say "
@@ -68,16 +71,16 @@ def _replicate(
     rngs, results = [*map(np.random.default_rng, seeds)], [None] * len(seeds)
     with contextlib.suppress(FitError):
         drawn = [estimate.objective.simulate(estimate.point, rng) for rng in rngs]
-        found = (
+        refits_made = (
             refit_many(estimate, estimate.objective, simulated=drawn)
             if refits
             else _step_each(estimate, drawn)
         )
-        fits = list(filter(None, found))
+        fits = list(filter(None, refits_made))
         if clusterings and fits and isinstance(first := fits[0].objective, Integrated):
             simulated: list[Any] = [fit.objective for fit in fits]
             first.prepare_scores(simulated, np.array([fit.point for fit in fits]), clusterings)
-        for i, (again, rng) in enumerate(zip(found, rngs)):
+        for i, (again, rng) in enumerate(zip(refits_made, rngs)):
             with contextlib.suppress(FitError):
                 results[i] = None if again is None else statistic(again, rng)
     return results
@@ -89,17 +92,17 @@ def _step_each(estimate: Estimate, simulated: Sequence[Objective]) -> list[Estim
     rule = BFGS(estimate.root, simulated[0], starts, _NEAR_THE_TOP, simulated=simulated)
     ascend(rule, len(starts), _MOST_STEPS)
     points = rule.points
-    found = [
+    stepped = [
         replace(estimate, objective=sample, point=point) for sample, point in zip(simulated, points)
     ]
     if not (
         0 < _n_effects(simulated[0]) < _MANY_EFFECTS and simulated[0].cost <= budget.QUICK_COST
     ):
-        return [*found]
+        return [*stepped]
     informations = derivatives_of_each(simulated[0], simulated, points).information
     return [
         _with_information(refitted, information)
-        for refitted, information in zip(found, informations)
+        for refitted, information in zip(stepped, informations)
     ]
 
 
@@ -156,7 +159,7 @@ def coarsest(estimate: Estimate, kinds: Sequence[Clusters]) -> Estimate:
 def null_of(estimate: Estimate, statistic: Statistic, seed: Seed, runner: Runner) -> Null:
     def maxima(rule: Calibrated) -> Array:
         chosen_seed = rule.random_seed if seed is None else seed
-        found = simulate(estimate, statistic, rule.n_sim, chosen_seed, runner, "Calibrating")
-        return np.array(found, dtype=float)
+        simulated = simulate(estimate, statistic, rule.n_sim, chosen_seed, runner, "Calibrating")
+        return np.array(simulated, dtype=float)
 
     return maxima

@@ -1,24 +1,120 @@
 """A user's model seen case by case: labels, covariates, and posterior draws in its coordinates."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pytensor.scalar as ps
+from pymc.distributions.censored import CensoredRV
+from pymc.distributions.continuous import TruncatedNormalRV
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.truncated import TruncatedRV
+from pytensor.graph.traversal import ancestors, toposort, walk
+from pytensor.tensor.random.op import RandomVariable
 
-from pminfluence._core.checks import unknown
-from pminfluence._core.errors import InputError
-from pminfluence._core.types import Array
+from pminfluence._core.arrays import Array, Tensor
+from pminfluence._core.compat import INDEXING_BY_ARRAYS
+from pminfluence._core.errors import InputError, unknown
 from pminfluence._core.wording import quoted
-from pminfluence._data.case_frames import frame_labels
-from pminfluence._data.cases import case_labels
-from pminfluence._data.lookup import Lookup
-from pminfluence._models import parts
+from pminfluence._data.cases import case_labels, columns_behind, frame_labels
+from pminfluence._data.frames import Lookup
+from pminfluence._graphs.operations import INCREMENTING, INDEXING, is_made_by, scalar_type
 from pminfluence._models.field_objective import FieldObjective
-from pminfluence._models.members import VarName
+from pminfluence._models.likelihood import VarName
 from pminfluence._models.objective import DataMotion, ModelObjective
+from pminfluence._models.parameters import axis_labels, cell_labels, observed_cases, whole_variable
 from pminfluence._models.sources import Source
+
+# The arrays in a user's graph that have a row for each case, under the best names to be had.
+
+
+def predictors_of(model: Any, response: Tensor, shape: tuple[int, ...]) -> dict[str, Array]:
+    """One with no name of its own is called after its coefficient."""
+    by_name: dict[str, Array] = {}
+    for variable, values in _arrays(model, response):
+        name = variable.name or _by_its_coefficient(model, response, variable)
+        if values.shape == shape:
+            columns = [(name, values.ravel())]
+        elif values.ndim == 2 and values.shape[:1] == shape:
+            labels = axis_labels(model, variable.name, values.shape)[1]
+            columns = [(f"{name}[{j}]", column) for j, column in zip(labels, values.T)]
+        else:
+            continue
+        for name, column in columns:
+            if variable.name or np.ptp(column.astype(float)):
+                by_name[f"{name} {len(by_name) + 1}" if name in by_name else name] = column
+    return by_name
+
+
+def _by_its_coefficient(model: Any, response: Tensor, array: Tensor) -> str:
+    free = set(model.free_RVs)
+    for node in toposort([response], blockers=free):
+        if array in set(ancestors(node.inputs, free)) and not _is_draw(node.outputs[-1]):
+            named = [x for x in ancestors(node.inputs, {*free, *model.deterministics}) if x.name]
+            named = [x for x in named if not free.isdisjoint(ancestors([x]))]
+            if named:
+                return f"predictor of {named[0].name}" if len(named) == 1 else "predictor"
+    return "predictor"
+
+
+def with_predictors(model: Any, response: Tensor) -> set[Tensor]:
+    """All that meets a predictor otherwise than by being added to it, and a factor's levels."""
+    data, meeting = {x for x, values in _arrays(model, response) if values.size > 1}, set[Tensor]()
+    for node in toposort([response]):
+        if isinstance(node.op, INDEXING_BY_ARRAYS):
+            meeting.update(x for x in ancestors(node.inputs[:1]) if getattr(x, "ndim", 0))
+        if not data.isdisjoint(node.inputs):
+            data.update(node.outputs)
+            if scalar_type(node) not in (ps.Add, ps.Sub) and not _is_draw(node.outputs[-1]):
+                meeting.update(ancestors([x for x in node.inputs if x not in data]))
+    return meeting
+
+
+def _predicting_inputs(variable: Tensor) -> list[Tensor]:
+    """Censoring limits, bounds of truncation and numbers of trials predict nothing."""
+    if (node := variable.owner) is None:
+        return []
+    if isinstance(node.op, CensoredRV):
+        return node.inputs[:1]
+    inputs = (
+        node.inputs[:-2] if isinstance(node.op, TruncatedRV | TruncatedNormalRV) else node.inputs
+    )
+    is_law = isinstance(node.op, RandomVariable | SymbolicRandomVariable)
+    return [
+        x for x in inputs if not (is_law and "int" in getattr(x, "dtype", "") and not _is_draw(x))
+    ]
+
+
+def _is_draw(variable: Tensor) -> bool:
+    """As a mixture's component is."""
+    return isinstance(getattr(variable.owner, "op", None), RandomVariable | SymbolicRandomVariable)
+
+
+def _arrays(model: Any, response: Tensor) -> Iterator[tuple[Tensor, Array]]:
+    free = set(model.free_RVs)
+    graph = list(walk([response], lambda x: [] if x in free else _predicting_inputs(x)))
+    picks = [x for x in graph if is_made_by(x, (*INDEXING, *INCREMENTING))]
+    indexes = set(ancestors([index for x in picks for index in x.owner.inputs[1:]]))
+    for variable in graph:
+        if variable.owner or variable in indexes or not hasattr(variable, "dtype"):
+            continue
+        values = variable.get_value() if hasattr(variable, "get_value") else variable.data
+        if isinstance(values, np.ndarray):
+            yield variable, values
+
+
+def named_by(predictors: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """With each array that was made of one of the table's columns replaced by that column."""
+    columns: dict[Any, Any] = {}
+    for name, values in predictors.items():
+        behind = columns_behind([values.to_numpy()], table)
+        columns |= {variable: table[variable].array for variable in behind} or {name: values.array}
+    return pd.DataFrame(columns, pd.RangeIndex(len(table)))
+
+
+# A user's model seen case by case: labels, covariates, and posterior draws in its coordinates.
 
 
 class ModelCases:
@@ -27,7 +123,7 @@ class ModelCases:
     ) -> None:
         self.source, self._member_labels = source, list[tuple[str, pd.Index]]()
         self.graph = graph = source.graph(var_name, priors, latent)
-        self.name, observed = parts.whole_variable(source.model, graph.response)
+        self.name, observed = whole_variable(source.model, graph.response)
         self.case_shape = graph.observed.shape if graph.probe else graph.case_shape
         if np.prod(self.case_shape) == 1:
             raise InputError(
@@ -40,13 +136,13 @@ class ModelCases:
             is_case = np.ones(self.case_shape, bool) if observed is None else observed
             self.objective = FieldObjective(graph, np.flatnonzero(is_case))
         elif not graph.is_several:
-            observed = parts.observed_cases(graph.response, observed, self.case_shape)
+            observed = observed_cases(graph.response, observed, self.case_shape)
         shape = self.case_shape if observed is None or graph.is_several else observed.shape
-        axes = parts.axis_labels(source.model, self.name, shape)
+        axes = axis_labels(source.model, self.name, shape)
         if source.kept is not None and shape == (source.kept.sum(),):
             shape, observed = source.kept.shape, source.kept
         has_table = source.table is not None and shape == (len(source.table),)
-        index = parts.cell_labels(axes)
+        index = cell_labels(axes)
         if graph.is_several:
             self.name, index, observed = self._of_several()
             shape, has_table = observed.shape, False
@@ -70,13 +166,13 @@ class ModelCases:
                 response = np.full(len(index), np.nan)
                 rows = slice(None) if is_observed is None else is_observed.ravel()
                 response[rows] = self.objective.by_case(graph.observed)
-            return frame.set_axis(frame_labels(frame, index, response))
+            predictors = predictors_of(graph.model, graph.response, index.shape).values()
+            return frame.set_axis(frame_labels(frame, index, response, predictors))
         labels, pieces = list[Any](), []
         for member, (name, member_labels) in zip(graph.members, self._member_labels):
             response = graph.responses.get(member, np.zeros(0)).ravel()
-            member_labels = frame_labels(
-                frame, member_labels, response if len(response) == len(member_labels) else None
-            )
+            predictors = predictors_of(graph.model, member, member_labels.shape).values()
+            member_labels = frame_labels(frame, member_labels, response, predictors)
             labels += [(name, label) for label in case_labels(member_labels).tolist()]
             pieces.append(frame)
         return pd.concat(pieces).set_axis(pd.Index(labels, dtype=object, tupleize_cols=False))
@@ -85,12 +181,12 @@ class ModelCases:
         """Their names; a label for each value, missing or not; and which are observed."""
         graph, names, labels, masks = self.graph, [], list[Any](), []
         for member, shape in zip(graph.members, graph.member_shapes):
-            name, observed = parts.whole_variable(graph.model, member)
-            observed = parts.observed_cases(member, observed, shape)
+            name, observed = whole_variable(graph.model, member)
+            observed = observed_cases(member, observed, shape)
             masks.append(np.ones(shape, bool) if observed is None else observed)
-            axes = parts.axis_labels(graph.model, name, masks[-1].shape or (1,))
-            self._member_labels.append((name, parts.cell_labels(axes)))
-            cell_names = case_labels(parts.cell_labels(axes)).tolist()
+            axes = axis_labels(graph.model, name, masks[-1].shape or (1,))
+            self._member_labels.append((name, cell_labels(axes)))
+            cell_names = case_labels(cell_labels(axes)).tolist()
             is_plain = list(graph.responses) == [member]
             labels += cell_names if is_plain else [(name, label) for label in cell_names]
             names.append(name)
@@ -143,7 +239,7 @@ class ModelCases:
             if values.shape == self._shape:
                 choices[data.name] = data.name, None, values
             elif values.ndim == 2 and values.shape[:1] == self._shape:
-                columns = parts.axis_labels(self.source.model, data.name, values.shape)[1]
+                columns = axis_labels(self.source.model, data.name, values.shape)[1]
                 for j, label in enumerate(columns):
                     choices[f"{data.name}[{label}]"] = data.name, j, values[:, j]
         if self.source.table is not None and (names := self.graph.design_derivatives):
@@ -156,10 +252,10 @@ class ModelCases:
         if covariate not in choices:
             position = re.fullmatch(r"(.*)\[(\d+)\]", str(covariate))
             wanted = position and (position[1], int(position[2]))
-            found = [name for name, choice in choices.items() if choice[:2] == wanted]
-            if not found:
+            matches = [name for name, choice in choices.items() if choice[:2] == wanted]
+            if not matches:
                 raise unknown("covariate", covariate, choices)
-            covariate = found[0]
+            covariate = matches[0]
         name, column, values = choices[covariate]
         spread = float(np.std(values.ravel()[self._rows[rows]], ddof=1))
         if not spread > 0:

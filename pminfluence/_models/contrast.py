@@ -13,15 +13,13 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
-from pminfluence._core.arrays import blocks
-from pminfluence._core.checks import check_choice, unknown
-from pminfluence._core.errors import InputError, UnsupportedError
-from pminfluence._core.types import Array, Tensor
+from pminfluence._core.arrays import Array, Tensor, blocks
+from pminfluence._core.errors import InputError, UnsupportedError, check_choice, unknown
 from pminfluence._core.wording import printable, quoted
 from pminfluence._data.posterior_trees import SAMPLE_DIMS, flat
 from pminfluence._graphs.stacked import StackedProgram, in_pieces
 from pminfluence._models.bambi_model import mean_parameter, predicted_parameters, predictor_names
-from pminfluence._models.observed import PymcModel
+from pminfluence._models.fitted import PymcModel
 from pminfluence._models.parameters import frozen, without_draws
 from pminfluence._models.response import mean_of
 from pminfluence._models.sampled import Sampled
@@ -140,9 +138,9 @@ def _of_data(model: PymcModel, name: str, value: Any) -> Average:
 
     def at(drawn: xr.Dataset) -> xr.DataArray:
         points = model.all_points(drawn)
-        (found,) = graph.on_stack(key, lambda: ([], [without_draws(average)]), [0], points)
-        found = found.reshape(drawn.sizes["chain"], drawn.sizes["draw"], -1)
-        by_draw = xr.DataArray(found, dims=[*SAMPLE_DIMS, "category"])
+        (averages,) = graph.on_stack(key, lambda: ([], [without_draws(average)]), [0], points)
+        averages = averages.reshape(drawn.sizes["chain"], drawn.sizes["draw"], -1)
+        by_draw = xr.DataArray(averages, dims=[*SAMPLE_DIMS, "category"])
         return by_draw if is_categorical else by_draw.squeeze("category")
 
     return at

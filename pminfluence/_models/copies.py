@@ -1,10 +1,13 @@
 """A private copy of a user's model, and what is mended in it."""
 
 import contextlib
+import sys
 from typing import Any
 
 import cloudpickle
 import numpy as np
+import pymc as pm
+import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 import xarray as xr
@@ -13,16 +16,22 @@ from pymc.distributions.distribution import _support_point
 from pymc.distributions.shape_utils import _change_dist_size
 from pymc.logprob.abstract import _logcdf, _logprob
 from pytensor.compile.ops import ViewOp
-from pytensor.graph.traversal import ancestors
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import SpecifyShape
 
+from pminfluence._core.arrays import Array, Tensor
+from pminfluence._core.compat import is_generator_with_dims
 from pminfluence._core.errors import ModelError, running_model
-from pminfluence._core.notes import fit_notes
-from pminfluence._core.notes.note import warn
-from pminfluence._core.types import Array
+from pminfluence._core.notes import Note, warn
 from pminfluence._data.censoring import Kind, Response
 from pminfluence._graphs.compiling import compiled
-from pminfluence._graphs.op_types import is_made_by
+from pminfluence._graphs.operations import is_made_by
 from pminfluence._models.parameters import frozen
 from pminfluence._models.response import CUSTOM_LAWS
 
@@ -73,7 +82,12 @@ def snapshot(model: Any, content: bytes | None) -> Any:
                 loaded.pminfluence_laws = laws
             other = loaded
     if other is model and model.data_vars:
-        warn(fit_notes.model_not_copied())
+        warn(
+            Note(
+                "The model can't be pickled, so it is used as it is, and not as a copy. After "
+                "pm.set_data on it, fit again."
+            )
+        )
     return _with_observed_once(other)
 
 
@@ -99,12 +113,17 @@ def changed_data(model: Any, tree: xr.DataTree) -> dict[str, xr.DataArray]:
                     variable = variable.owner.inputs[0]
             if hasattr(variable, "set_value") and variable in model.data_vars:
                 recorded[variable.name] = values
-    used = set(ancestors([*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()]))
+    used = data_in_use(model)
     return {
         name: values
         for name, values in recorded.items()
-        if model[name] in used and not _are_equal(model[name].get_value(), values.values)
+        if name in used and not _are_equal(model[name].get_value(), values.values)
     }
+
+
+def data_in_use(model: Any) -> list[str]:
+    graph = set(ancestors([*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()]))
+    return [data.name for data in model.data_vars if data in graph]
 
 
 _UNCHANGING = (ps.Cast, ps.Identity, SpecifyShape, ViewOp)
@@ -154,3 +173,99 @@ def complete_limits(model: Any) -> None:
             if is_open.any() and not is_open.all() and (is_open == (kinds != side)).all():
                 whole = pt.constant(np.array(drawn[j], limits[j].dtype))
                 rv.owner.inputs[1 + j] = limits[j].type.filter_variable(whole)
+
+
+# A model that is written in pymc.dims, as a plain one.
+
+_TRANSFORMS = {
+    "log": pm.distributions.transforms.log,
+    "logodds": pm.distributions.transforms.logodds,
+}
+
+
+def _has_dims(variable: Any) -> bool:
+    # Importing pytensor.xtensor warns, and a model can't have its types unless it is imported.
+    module = sys.modules.get("pytensor.xtensor.type")
+    return module is not None and isinstance(variable.type, module.XTensorType)
+
+
+def lowered(model: Any) -> Any:
+    if not any(map(_has_dims, model.named_vars.values())):
+        return model
+    variables = [*model.basic_RVs, *model.deterministics, *model.potentials, *model.data_vars]
+    given = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+    tensors = _as_tensors([*variables, *given])
+    plain = {variable.name: tensor for variable, tensor in zip(variables, tensors)}
+    observed = dict(zip((rv.name for rv in model.observed_RVs), tensors[len(variables) :]))
+    dims = dict(model.named_vars_to_dims)
+    for rv in model.basic_RVs:
+        _untransposed(rv.name, plain, observed, dims)
+
+    other = pm.Model(model=None)
+    other.coords.update(model.coords)
+    other.dim_lengths.update(model.dim_lengths)
+    for data in model.data_vars:
+        plain[data.name].name = data.name
+        other.register_data_var(plain[data.name], dims.get(data.name))
+    for rv in model.free_RVs:
+        transform, options = model.rvs_to_transforms.get(rv), {}
+        if transform is None or not _has_dims(rv):
+            options = {"default_transform": transform}
+        elif transform.name in _TRANSFORMS:
+            options = {"default_transform": _TRANSFORMS[transform.name]}
+        start = model.rvs_to_initial_values.get(rv)
+        start = start if isinstance(start, str | float | int) else None
+        other.register_rv(plain[rv.name], rv.name, dims=dims.get(rv.name), initval=start, **options)
+    for name, values in observed.items():
+        values = values.data if isinstance(values, Constant) else values
+        other.register_rv(plain[name], name, observed=values, dims=dims.get(name))
+    for variable in model.deterministics:
+        pm.Deterministic(variable.name, plain[variable.name], other, dims.get(variable.name))
+    for variable in model.potentials:
+        pm.Potential(variable.name, plain[variable.name].copy(), other, dims.get(variable.name))
+    return other
+
+
+def _as_tensors(variables: list[Any]) -> list[Tensor]:
+    from pytensor.xtensor.basic import xtensor_from_tensor
+
+    outputs, leaves = [x.values if _has_dims(x) else x for x in variables], {}
+    for x in graph_inputs(outputs):
+        if _has_dims(x) and isinstance(x, SharedVariable):
+            shared = pytensor.shared(np.asarray(x.get_value()), shape=x.type.shape)
+            leaves[x] = xtensor_from_tensor(shared, dims=x.type.dims)
+        elif _has_dims(x) and isinstance(x, Constant):
+            leaves[x] = xtensor_from_tensor(pt.constant(x.data, dtype=x.dtype), dims=x.type.dims)
+        elif is_generator_with_dims(x):
+            from pytensor.xtensor.random.type import rng_to_xrng
+
+            leaves[x] = rng_to_xrng(pytensor.shared(np.random.default_rng(0)))
+    return rewrite_graph(clone_replace(outputs, leaves), include=("lower_xtensor",), clone=False)
+
+
+def _untransposed(
+    name: str, plain: dict[str, Any], observed: dict[str, Any], dims: dict[str, Any]
+) -> None:
+    """A variable is drawn in its parameters' order of dimensions, and then put in the user's."""
+    node = plain[name].owner
+    if not (isinstance(node.op, DimShuffle) and node.op.is_transpose):
+        return
+    inner, order = node.inputs[0], list(node.op.new_order)
+    back = np.argsort(order).tolist()
+    if not isinstance(inner.owner.op, RandomVariable) or inner.owner.op.ndim_supp:
+        plain[name], dims[name] = inner, tuple(dims[name][i] for i in back)
+        if name in observed:
+            observed[name] = observed[name].transpose(back)
+        return
+    rng, size, *parameters = inner.owner.inputs
+    size = pt.stack([size[i] for i in order]) if hasattr(size, "ndim") else size
+    drawn = inner.owner.op.make_node(rng, size, *(x.transpose(order) for x in parameters)).outputs[
+        1
+    ]
+    # In place, so that the other variables stay the ones that they are.
+    for variable in list(ancestors(list(plain.values()))):
+        if variable.owner and inner in variable.owner.inputs:
+            variable.owner.inputs[:] = [
+                drawn.transpose(back) if x is inner else x for x in variable.owner.inputs
+            ]
+    plain[name] = drawn

@@ -6,12 +6,16 @@ from typing import Any, Self
 import numpy as np
 from scipy import stats
 
+from pminfluence._core.arrays import Array
 from pminfluence._core.errors import A_RULE_OF_THUMB, InputError, UnsupportedError
-from pminfluence._core.types import Array
 from pminfluence._data.censoring import Kind, Response
-from pminfluence._fitting.abilities import LocationScale
-from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.objective import Derivatives, Objective, Perturbation
+from pminfluence._fitting.objective import (
+    Derivatives,
+    Estimate,
+    LocationScale,
+    Objective,
+    Perturbation,
+)
 from pminfluence._latent.differences import Differenced
 from pminfluence._models.field import Field
 from pminfluence._models.graph import ModelGraph
@@ -135,7 +139,7 @@ class FieldObjective(Differenced, ModelObjective, LocationScale):
             return self.case_logliks(points)
         if perturbation.scheme == "response":
             spread = np.std(self.by_case(self.y), ddof=1) if perturbation.in_sd else 1.0
-            return spread * self._by_case(lambda field: field.first_derivatives, points)
+            return spread * self._by_case(lambda field: field.gradient, points)
         if perturbation.scheme == "scale":
             raise InputError(
                 "The scale scheme widens one case's own error, and jointly distributed cases have "

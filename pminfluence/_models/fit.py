@@ -5,35 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._core.checks import check_choice
-from pminfluence._core.errors import NotDifferentiableError, UnsupportedError
-from pminfluence._core.notes import fit_notes
-from pminfluence._core.notes.note import warn
-from pminfluence._core.threads import keeps_settings
-from pminfluence._core.types import Array
-from pminfluence._core.wording import named
+from pminfluence._core.arrays import Array
+from pminfluence._core.errors import NotDifferentiableError, UnsupportedError, check_choice
+from pminfluence._core.notes import Note, warn
+from pminfluence._core.wording import Items, counted, named, quoted
 from pminfluence._fitting.fit import Fit
 from pminfluence._fitting.storage import Recipe
 from pminfluence._models.cases import ModelCases
-from pminfluence._models.effects import chosen_effects
-from pminfluence._models.fitted import METHOD_NAMES, FittedField, FittedModel
+from pminfluence._models.fitted import METHOD_NAMES, FittedField, FittedModel, PymcModel
 from pminfluence._models.integrated import FittedIntegrated, integrated_cases
 from pminfluence._models.latent_graph import LatentGraph
-from pminfluence._models.members import VarName
-from pminfluence._models.observed import PymcModel
-from pminfluence._models.parts import Reporting, free_variables
-from pminfluence._models.search import finite_start, starting_point
+from pminfluence._models.likelihood import VarName
+from pminfluence._models.objective import finite_start, starting_point
+from pminfluence._models.parameters import Reporting, chosen_effects, free_variables
 from pminfluence._models.sources import Source, read_source
 
 
-@keeps_settings
 def fit_model(
     model: Any,
     *,
     var_name: VarName = None,
     method: str = "map",
     start: Mapping[str, Any] | None = None,
-    integrate: str | Sequence[str] | None = None,
+    integrate: str | Sequence[str] | None = "auto",
     data: Any = None,
 ) -> Fit:
     """Find the mode of any PyMC or Bambi model with continuous parameters.
@@ -43,17 +37,16 @@ def fit_model(
     model : pm.Model or bambi.Model
         It is never changed. Case labels come from its coords, or from Bambi's data frame.
     var_name : str or list of str, optional
-        Whose cases are studied. The default is every observed variable's, and with several they
-        are labelled ``(variable, label)``. It may also name a ``pm.Potential`` with a term for each
-        case.
+        Whose cases are studied. The default is every observed variable's, and those of a
+        ``pm.Potential`` that holds data. With several they are labelled ``(variable, label)``.
     method : {"map", "ml"}
         The posterior mode on the natural scale, with no Jacobian; or the maximum without priors.
     start : dict, optional
         Starting values on the natural scale, by variable.
-    integrate : "auto" or list of str, optional
-        Integrate latent effects out: those that are found, such as group effects and imputed
-        values, or the free variables named. Without it they are parameters of a joint mode, which
-        hides what a group does to the fit. ``method="ml"`` keeps the effects' own law.
+    integrate : "auto", list of str or None, default "auto"
+        The latent effects to integrate out: those that are found, such as group effects and imputed
+        values, or the free variables named. With ``None`` they are parameters of a joint mode,
+        which hides what a group does to the fit. ``method="ml"`` keeps the effects' own law.
     data : DataFrame, optional
         A row for each case, in the model's order. It gives the labels, and the columns of ``by``.
 
@@ -77,7 +70,7 @@ def fit_model(
     {'rate': 4.0}
     """
     source = read_source(model, None, data)
-    return fit_source(source, model, var_name, method, start, integrate)
+    return fit_source(source, model, source.all_observed(var_name), method, start, integrate)
 
 
 def fit_source(
@@ -90,7 +83,7 @@ def fit_source(
     draws: Array | None = None,
     most_cost: float = np.inf,
 ) -> Fit:
-    """`draws` of the posterior, on the sampler's scale, speed the search. A model with effects is
+    """`draws` of the posterior, on the sampler's scale, speed the search. The model is
     refused if one Hessian would cost more than `most_cost`.
     """
     result = _fitted(source, var_name, method, start, integrate, draws, most_cost)
@@ -136,13 +129,24 @@ def _fitted(
     cases = ModelCases(source, var_name, "natural" if method == "map" else "none", latent)
     caveats = PymcModel(cases).term_caveats()
     if integrate is None and (effects := PymcModel(cases).effects_left_in()):
-        caveats.append(fit_notes.joint_mode(effects))
+        caveats.append(
+            Note(
+                f"This is the joint mode, with the latent effects {quoted(effects)} as parameters. "
+                "That distorts their scale, and hides what a group does to the fit. Use "
+                "integrate='auto'."
+            )
+        )
     if cases.dropped:
-        caveats.append(fit_notes.missing_left_out(cases.dropped, kept is not None))
+        caveats.append(_missing_left_out(cases.dropped, kept is not None))
     if method == "ml" and (
         terms := [p.name for p in model.potentials if p not in cases.graph.members]
     ):
-        caveats.append(fit_notes.potential_as_likelihood(terms))
+        caveats.append(
+            Note(
+                f"method='ml' counts the Potential {quoted(terms)} as likelihood. If it is a "
+                "prior, take it out of the model."
+            )
+        )
     for caveat in caveats:
         warn(caveat)
     point = starting_point(cases.graph, start)
@@ -151,12 +155,12 @@ def _fitted(
     result: FittedModel
     if isinstance(cases.graph, LatentGraph):
         objective, pattern = integrated_cases(cases)
-        _check_cost(objective.coarser()[0].cost, most_cost, int(cases.graph.is_effect.sum()))
+        _check_cost(objective.coarser()[0].cost, most_cost)
         point = point[~cases.graph.is_effect]
         result = FittedIntegrated(cases, objective, pattern, point, method, caveats, draws)
     else:
-        if cases.graph.effects:
-            _check_cost(cases.objective.cost, most_cost, cases.objective.size)
+        # A scan's Hessian takes longer to compile than the sampler took in all.
+        _check_cost(np.inf if cases.graph.has_loop else cases.objective.cost, most_cost)
         kind = FittedField if cases.graph.probe else FittedModel
         result = kind(cases, cases.objective, point, method, caveats, start is not None)
     arguments = {"model": model, "var_name": var_name, "method": method, "start": start}
@@ -166,10 +170,15 @@ def _fitted(
     return result
 
 
-def _check_cost(cost: float, most_cost: float, n_effects: int) -> None:
+def _check_cost(cost: float, most_cost: float) -> None:
     if cost > most_cost:
         raise UnsupportedError(
-            f"With about {n_effects:,} effects, the diagnostics at the mode would take several "
-            "times as long as sampling did. For them, call pmi.diagnose(model) without the "
-            "posterior."
+            "It would take over half of what sampling did. For it, call "
+            "pmi.local_influence(pmi.fit_model(model))."
         )
+
+
+def _missing_left_out(cases: Items, whole_rows: bool) -> Note:
+    rows = f"{counted(len(cases), 'row')} with missing values"
+    what = rows if whole_rows else counted(len(cases), "missing response")
+    return Note(f"Left out {what}: {named('case', cases)}.")

@@ -5,7 +5,7 @@ written. Only where effects are tied together, as by a zero sum, are its index a
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 from pytensor.graph.traversal import ancestors
 
-from pminfluence._core.arrays import membership, ranks_within
+from pminfluence._core.arrays import Array, Tensor, membership, ranks_within
 from pminfluence._core.compat import INDEXING_BY_ARRAYS
-from pminfluence._core.types import Array, Tensor
-from pminfluence._data.grouping import Grouping
-from pminfluence._models import parts
+from pminfluence._core.wording import Noun
+from pminfluence._data.cases import Grouping
 from pminfluence._models.case_model import CaseModel, Effects
+from pminfluence._models.parameters import axis_labels, whole_variable
 
 _NONE, _SEVERAL = -1, -2
 """In place of the one group on whose effects a term depends."""
@@ -55,22 +55,26 @@ class Structure:
 
     @cached_property
     def groupings(self) -> dict[str, Grouping]:
-        """By the effects, and by each dimension that several observed variables share."""
+        """By the effects, by a dimension that observed variables share, and by a matrix's axes."""
         axes: dict[str, list[_Axis]] = {}
         for axis in filter(None, map(self._axis, self._effects)):
             axes.setdefault(self._name(axis), []).append(axis)
-        candidates = {
-            name: Grouping.of(
-                variable_axes[0].labels, _union([axis.members for axis in variable_axes])
+        candidates = {}
+        for name, (first, *others) in axes.items():
+            grouping = Grouping.of(
+                first.labels, _union([axis.members for axis in (first, *others)])
             )
-            for name, variable_axes in axes.items()
-        }
-        found: dict[str, Grouping] = {}
-        for name, grouping in (candidates | self._shared_dimensions(candidates)).items():
-            is_new = not any(grouping.has_the_groups_of(other) for other in found.values())
+            candidates[name] = replace(
+                grouping, noun=None if first.labels.name else Noun("group", name)
+            )
+        by_name: dict[str, Grouping] = {}
+        for name, grouping in (
+            candidates | self._shared_dimensions(candidates) | self._of_a_matrix(candidates)
+        ).items():
+            is_new = not any(grouping.has_the_groups_of(other) for other in by_name.values())
             if is_new and len(grouping.labels) >= _FEWEST_GROUPS and not self._is_process(grouping):
-                found[name] = grouping
-        return found
+                by_name[name] = grouping
+        return by_name
 
     def _is_process(self, grouping: Grouping) -> bool:
         """Values that are tied together, one for each case, make no groups."""
@@ -78,7 +82,23 @@ class Structure:
         return is_by_case and self._among(self._effects, grouping.members[:, 0]) is None
 
     def _name(self, axis: _Axis) -> str:
-        return str(axis.labels.name or self._names[axis.variable]).removesuffix("__factor_dim")
+        rv = self._graph.rvs[axis.variable]
+        name = (
+            axis.labels.name or self._graph.scaled_forms.get(rv.name) or self._names[axis.variable]
+        )
+        return str(name).removesuffix("__factor_dim")
+
+    def _of_a_matrix(self, by_effects: dict[str, Grouping]) -> dict[str, Grouping]:
+        graph, by_name = self._graph, {}
+        if graph.is_several or len(graph.case_shape) != 2 or graph.probe:
+            return {}
+        name = whole_variable(graph.model, graph.response)[0]
+        axes = axis_labels(graph.model, name, graph.case_shape)
+        for word, labels, codes in zip(("row", "column"), axes, np.indices(graph.case_shape)):
+            grouping = Grouping.of(labels, codes.ravel()[self._rows])
+            noun = None if labels.name else Noun(word, name)
+            by_name[str(labels.name or f"{word}s of {name}")] = replace(grouping, noun=noun)
+        return {name: grouping for name, grouping in by_name.items() if name not in by_effects}
 
     def _dims(self, name: str) -> tuple[str, ...]:
         return tuple(self._graph.model.named_vars_to_dims.get(name) or ())
@@ -90,11 +110,19 @@ class Structure:
         variables = [axis.variable for axis in by_effects if self._name(axis) in self.groupings]
         dims = {*self.groupings, *(f"{name}__factor_dim" for name in self.groupings)}
         along = [j for j, name in enumerate(self._names) if dims.intersection(self._dims(name))]
-        return sorted({*variables, *along})
+        return sorted({*variables, *along, *filter(self._has_a_grouping, range(len(self._names)))})
+
+    def _has_a_grouping(self, variable: int) -> bool:
+        """Whether it has a value for each group of some grouping, which enters that group alone."""
+        shape = self._graph.variables[self._names[variable]]
+        fitting = [x for x in self.groupings.values() if len(x.labels) in shape]
+        if not fitting or (axis := self._axis(variable)) is None:
+            return False
+        return any(map(Grouping.of(axis.labels, axis.members).has_the_groups_of, fitting))
 
     def _shared_dimensions(self, by_effects: dict[str, Grouping]) -> dict[str, Grouping]:
-        graph, found = self._graph, {}
-        wholes = [parts.whole_variable(graph.model, member) for member in graph.members]
+        graph, by_name = self._graph, {}
+        wholes = [whole_variable(graph.model, member) for member in graph.members]
         all_dims = [dim for name, _ in wholes for dim in self._dims(name) if dim]
         for dim in dict.fromkeys(all_dims):
             codes, labels = [], []
@@ -103,13 +131,13 @@ class Structure:
                 slice_of_cell = np.full(whole, _NONE)
                 if dim in (dims := self._dims(name)[: len(whole)]):
                     slice_of_cell = np.indices(whole)[dims.index(dim)]
-                    labels.append(parts.axis_labels(graph.model, name, whole)[dims.index(dim)])
+                    labels.append(axis_labels(graph.model, name, whole)[dims.index(dim)])
                 codes.append(
                     slice_of_cell.ravel() if is_observed is None else slice_of_cell[is_observed]
                 )
             if len(labels) > 1 and dim not in by_effects:
-                found[dim] = Grouping.of(labels[0], np.concatenate(codes)[self._rows])
-        return found
+                by_name[dim] = Grouping.of(labels[0], np.concatenate(codes)[self._rows])
+        return by_name
 
     @property
     def _rows(self) -> Array:
@@ -135,7 +163,7 @@ class Structure:
             if (touched < 0).any():
                 members = self._completed(variable, axis, slices, touched)
             if (members != _SEVERAL).all() and len(np.unique(members[members >= 0])) > 1:
-                labels = parts.axis_labels(graph.model, name, shape)[axis]
+                labels = axis_labels(graph.model, name, shape)[axis]
                 yield _Axis(variable, slices, labels, members)
 
     def _completed(self, variable: int, axis: int, slices: Array | None, touched: Array) -> Array:
@@ -160,12 +188,12 @@ class Structure:
         graph, pieces = self._graph, []
         size = graph.variables[self._names[variable]][axis]
         for member, shape in zip(graph.members, graph.member_shapes):
-            found = [
+            indexes = [
                 index.reshape(-1, 1) % size
                 for index in _indexes(graph.model, member, graph.rvs[variable], axis, shape)
                 if -size <= index.min() and index.max() < size
             ]
-            pieces.append(_union(found) if found else np.full((int(np.prod(shape)), 1), _NONE))
+            pieces.append(_union(indexes) if indexes else np.full((int(np.prod(shape)), 1), _NONE))
         width = max(piece.shape[1] for piece in pieces)
         filled = [np.pad(x, ((0, 0), (0, width - x.shape[1])), constant_values=-1) for x in pieces]
         members = np.vstack(filled)[self._rows]
@@ -178,27 +206,28 @@ class Structure:
             codes[self._graph.coordinates_of(variable)] = units
         return codes
 
-    def _changes(self, moved: Array) -> list[Array]:
+    def _changes(self, moved: Array, nudges: Array | None = None) -> list[Array]:
         """For each row of marks on the coordinates, which terms change when those are moved: of the
         cases, of the rest of the likelihood, and of each variable's prior.
         """
-        nudges = np.random.default_rng(0).uniform(0.05, 0.15, len(self._point))
+        if nudges is None:
+            nudges = np.random.default_rng(0).uniform(0.05, 0.15, len(self._point))
         with np.errstate(all="ignore"):
             points = self._point + np.vstack([0 * nudges, moved * nudges])
             cases, rest, priors = self._model.terms(points)
         return [~np.isclose(x[1:], x[0], 1e-13, 0, equal_nan=True) for x in (cases, rest, *priors)]
 
-    def _owners(self, codes: Array) -> list[Array]:
+    def _owners(self, codes: Array, nudges: Array | None = None) -> list[Array]:
         """The group on which each term depends. Moving the groups by the bits of their numbers
         spells that out, in a few passes however many they are.
         """
         shifts = np.arange(max(int(codes.max()).bit_length(), 1))[:, None]
-        bits, found = ((codes >> shifts) & 1) == 1, []
-        for changed in self._changes(np.vstack([bits, ~bits]) & (codes >= 0)):
+        bits, changes = ((codes >> shifts) & 1) == 1, []
+        for changed in self._changes(np.vstack([bits, ~bits]) & (codes >= 0), nudges):
             ones, zeros = np.split(changed, 2)
             owners = np.where(changed.any(axis=0), (ones << shifts).sum(axis=0), _NONE)
-            found.append(np.where((ones & zeros).any(axis=0), _SEVERAL, owners))
-        return found
+            changes.append(np.where((ones & zeros).any(axis=0), _SEVERAL, owners))
+        return changes
 
     def _with_children(self, codes: Array) -> Array:
         """A centred class's prior depends on its school's effect, and so it is the school's too."""
@@ -216,6 +245,27 @@ class Structure:
         """For the unit of each case. None if no variable is nested in those units."""
         return self._among(sorted({*self._effects, *self.variables_of_groups}), units)
 
+    @cached_property
+    def own_discrete(self) -> Effects | None:
+        """A variable that gives each row a class or an indicator, which enters that row alone."""
+        graph, rows = self._graph, np.arange(self._model.n_cases)
+        for j, rv in enumerate(graph.rvs):
+            places, law = graph.coordinates_of(j).ravel(), getattr(rv.owner.op, "name", "")
+            if law not in ("bernoulli", "categorical") or len(places) != len(rows):
+                continue
+            count = 2 if law == "bernoulli" else graph.shape_of(rv.owner.inputs[-1])[-1]
+            codes = self._codes({j: rows.reshape(graph.coordinates_of(j).shape)})
+            nudges = np.zeros(len(codes))
+            nudges[places] = (self._point[places] + 1) % count - self._point[places]
+            if self._are_independent(codes, rows, nudges):
+                terms = self._model.terms(self._point[None])[2]
+                owners = [
+                    rows if i == j else np.full(x.shape[1], _NONE) for i, x in enumerate(terms)
+                ]
+                marks = membership(rows, len(rows)), membership(np.concatenate(owners), len(rows))
+                return Effects(places[:, None], *marks, count)
+        return None
+
     def _among(self, variables: Sequence[int], units: Array) -> Effects | None:
         codes = self._codes({})
         for axis in filter(None, map(self._axis, variables)):
@@ -232,16 +282,16 @@ class Structure:
                     codes = np.maximum(codes, nested)
         return self._gathered(codes, units) if (codes >= 0).any() else None
 
-    def _are_independent(self, codes: Array, units: Array) -> bool:
+    def _are_independent(self, codes: Array, units: Array, nudges: Array | None = None) -> bool:
         """Whether each unit's effects enter only its own cases and their own priors."""
-        cases, rest, *priors = self._owners(codes)
+        cases, rest, *priors = self._owners(codes, nudges)
         if not ((cases == _NONE) | (cases == units)).all() or (rest != _NONE).any():
             return False
         for variable, owners in enumerate(priors):
             variable_codes = codes[self._graph.coordinates_of(variable)]
             if (owners == _SEVERAL).any() or ((variable_codes < 0).all() and (owners >= 0).any()):
                 return False
-        return bool(self._graph.is_continuous[codes >= 0].all())
+        return nudges is not None or bool(self._graph.is_continuous[codes >= 0].all())
 
     def _gathered(self, codes: Array, units: Array) -> Effects | None:
         places, count = np.flatnonzero(codes >= 0), int(units.max()) + 1

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -14,20 +16,22 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import find_rng_nodes, reseed_rngs
 from pytensor.graph.replace import graph_replace
 
+from pminfluence._core.arrays import Array, Tensor
 from pminfluence._core.errors import (
     A_RULE_OF_THUMB,
     NotIntegrableError,
     UnsupportedError,
     running_model,
 )
-from pminfluence._core.types import Array, Tensor
 from pminfluence._core.wording import first_line, quoted
 from pminfluence._graphs.calculus import BUILD_LOCK, NO_DERIVATIVE, gradient, kept
-from pminfluence._graphs.derived import Derive, Derived, Differentiable
-from pminfluence._graphs.stacked import Runs, StackedProgram
+from pminfluence._graphs.stacked import Derive, Derived, Differentiable, Runs, StackedProgram
+from pminfluence._latent.blocks import Blocks
+from pminfluence._latent.integrals import Integral
 from pminfluence._latent.modes import weighted
+from pminfluence._latent.objective import IntegratedObjective
 from pminfluence._models.graph import ModelGraph, Target
-from pminfluence._models.parameters import dot, frozen
+from pminfluence._models.parameters import FEW_EFFECTS, dot, frozen
 
 TERMS, BY_POINT, BY_EFFECTS, BENDS = range(4)
 
@@ -52,12 +56,12 @@ class LatentGraph(ModelGraph):
 
     def places(self) -> dict[str, Array]:
         """Each latent variable's positions among the effects, in its own shape."""
-        found, start = {}, 0
+        by_variable, start = {}, 0
         for rv, shape in zip(self.rvs, self._shapes):
             if rv.name in self.latent:
-                found[rv.name] = start + np.arange(int(np.prod(shape))).reshape(shape)
-                start += found[rv.name].size
-        return found
+                by_variable[rv.name] = start + np.arange(int(np.prod(shape))).reshape(shape)
+                start += by_variable[rv.name].size
+        return by_variable
 
     def whole(self, point: Array, effects: Array | None = None) -> Array:
         whole = self.start.copy()
@@ -117,16 +121,16 @@ class LatentGraph(ModelGraph):
 
         def build() -> tuple[list[Tensor], list[Tensor]]:
             on_terms, along = pt.tensor(dtype="float64", shape=terms.type.shape), effects.type()
-            first_derivatives = gradient(dot([on_terms], [terms]), [point, effects])
-            second_derivatives = gradient(dot(first_derivatives[1:], [along]), [effects])
+            gradients = gradient(dot([on_terms], [terms]), [point, effects])
+            second_derivatives = gradient(dot(gradients[1:], [along]), [effects])
             return [point, effects, on_terms, along], [
                 terms,
-                *first_derivatives,
+                *gradients,
                 *second_derivatives,
             ]
 
-        stacked, found = kept(self._functions, ("joint", terms), build)
-        return ([*stacked, y], [], found) if many_y else (stacked, [y], found)
+        stacked, tensors = kept(self._functions, ("joint", terms), build)
+        return ([*stacked, y], [], tensors) if many_y else (stacked, [y], tensors)
 
     def joint(
         self,
@@ -148,9 +152,9 @@ class LatentGraph(ModelGraph):
         program = self._derived_from_terms("joint", self._joint)
         if BY_POINT not in wanted or not self.largest_matrix:
             return self._run(program, wanted, stacks, y)
-        found = self._run(program, [output for output in wanted if output != BY_POINT], stacks, y)
-        found.insert(wanted.index(BY_POINT), self._by_parameters(points, effects, stacks[2], y))
-        return found
+        outputs = self._run(program, [output for output in wanted if output != BY_POINT], stacks, y)
+        outputs.insert(wanted.index(BY_POINT), self._by_parameters(points, effects, stacks[2], y))
+        return outputs
 
     def find_matrices(self, point: Array, effects: Array) -> None:
         """A gradient at each node would go back through a process's Cholesky factor. Going forward
@@ -176,23 +180,23 @@ class LatentGraph(ModelGraph):
     ) -> Array:
         def build() -> Runs:
             total, moving, extra = self._total(target)
-            first_derivatives = self._on_vectors(
-                frozen([self._per_case(total, target, moving)]), self._values
-            )
+            slopes = self._on_vectors(frozen([self._per_case(total, target, moving)]), self._values)
             inputs = [self._point, self._effects, self._y, self._weights, *extra]
-            return StackedProgram(inputs, first_derivatives, 2)
+            return StackedProgram(inputs, slopes, 2)
 
         plain = y, np.ones(self.case_shape), *self._unmoved(target)
-        found = self._run(self._program(target, build), [0], (points[:, None], effects), *plain)[0]
+        outputs = self._run(self._program(target, build), [0], (points[:, None], effects), *plain)[
+            0
+        ]
         shape = plain[2].shape if target[0] == "covariate" else self.case_shape
-        return found.reshape(*found.shape[:2], *shape)
+        return outputs.reshape(*outputs.shape[:2], *shape)
 
     def _stacked(
         self, key: str, tensors: Callable[[], list[Tensor]], points: Array, effects: Array
     ) -> Array:
         whole = self.wholes(points, effects)
-        found = self.values_of(key, tensors, whole.reshape(-1, whole.shape[-1]))
-        return np.hstack(found).reshape(*whole.shape[:2], -1)
+        flat = self.values_of(key, tensors, whole.reshape(-1, whole.shape[-1]))
+        return np.hstack(flat).reshape(*whole.shape[:2], -1)
 
     def stacked_means(self, points: Array, effects: Array) -> Array:
         return self._stacked("mean", self._mean_tensors, points, effects)
@@ -249,3 +253,63 @@ def _forward(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
 @lru_cache(maxsize=2)
 def _load(pickled: bytes, latent: tuple[str, ...]) -> LatentGraph:
     return LatentGraph(ModelGraph(*cloudpickle.loads(pickled)), latent)
+
+
+# The integrated effects' conditional means and errors, on their own scale.
+
+
+def _variables(graph: LatentGraph) -> list[tuple[Array, tuple[int, ...]]]:
+    """Each latent variable's places, and its own shape, which a constraint makes larger."""
+    shapes = [s for rv, s in zip(graph.rvs, graph.variables.values()) if rv.name in graph.latent]
+    return list(zip(graph.places().values(), shapes))
+
+
+def shared_effects(graph: LatentGraph, pattern: Any) -> Array:
+    """Marks a few effects that most rows share, such as shrunken coefficients."""
+    reach = pattern[: graph.n_rows].sum(axis=0) / graph.n_rows
+    marks = [
+        np.full(
+            np.prod(shape),
+            variable.shape == shape
+            and variable.size <= FEW_EFFECTS
+            and reach[variable].max() > 0.5,
+        )
+        for variable, shape in _variables(graph)
+    ]
+    return np.concatenate(marks)
+
+
+@dataclass(frozen=True, eq=False)
+class EffectsReader:
+    graph: LatentGraph
+    of_value: Array
+    """Each value's block."""
+
+    @classmethod
+    def of(cls, graph: LatentGraph, blocks: Blocks) -> "EffectsReader":
+        places = [
+            variable.ravel()
+            if variable.shape == shape
+            else np.full(np.prod(shape), variable.flat[0])
+            for variable, shape in _variables(graph)
+        ]
+        return cls(graph, blocks.of_effect[np.concatenate(places)])
+
+    def _natural(self, points: Array, effects: Array) -> Array:
+        return self.graph.stacked_natural(points, effects)[..., self.graph.names_effect]
+
+    def table(self, objective: IntegratedObjective, point: Array) -> pd.DataFrame:
+        def read(integral: Integral) -> Array:
+            values = self._natural(integral.points, integral.effects)
+            variances = integral.covariance(values, values, self.of_value)
+            return np.vstack([integral.mean(self._natural, self.of_value), np.sqrt(variances)])
+
+        names = [
+            name for name, is_effect in zip(self.graph.names, self.graph.names_effect) if is_effect
+        ]
+        moments = objective.for_effects.each(read, point[None]).T
+        return pd.DataFrame(moments, pd.Index(names, name="param"), ["estimate", "se"])
+
+    def moves(self, chosen: Array, fitted: pd.DataFrame, integral: Integral) -> Array:
+        means = integral.mean(self._natural, self.of_value)[:, chosen]
+        return (means - fitted["estimate"].to_numpy()) / fitted["se"].to_numpy()

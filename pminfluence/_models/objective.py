@@ -1,27 +1,159 @@
-"""The objective of any PyMC model."""
+"""The objective of any PyMC model, and its mode."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
+import scipy.optimize
 
-from pminfluence._core.errors import UnsupportedError
-from pminfluence._core.notes import fit_notes
-from pminfluence._core.notes.note import warn
-from pminfluence._core.types import Array
-from pminfluence._fitting.abilities import Batched, HasTails
+from pminfluence._core.arrays import Array, Tensor
+from pminfluence._core.errors import FitError, InputError, NoModeError, UnsupportedError, unknown
+from pminfluence._core.notes import Note, warn
+from pminfluence._core.wording import Items, listing, quoted
 from pminfluence._fitting.objective import (
     CASE_WEIGHT,
+    Batched,
     Derivatives,
+    Estimate,
+    HasTails,
     Objective,
     Perturbable,
     Perturbation,
 )
+from pminfluence._fitting.search import Maxima, drifting, estimate_of, maximize
+from pminfluence._graphs.calculus import BUILD_LOCK
 from pminfluence._models.graph import ModelGraph, Target
 from pminfluence._models.response import has_fixed_censoring
-from pminfluence._models.tails import log_tails, summed_tails
+
+# The chance of a response as low, and of one as high, under a user's model.
+
+_MOST_COUNTS = 1000
+"""A tail summed term by term costs a pass for each count."""
+_TIED = 1e-10
+"""Outcomes that are equally probable may differ by rounding."""
+_LOST_BELOW = np.array([-700.0, -28.0])
+"""Below these logarithms a lower tail may have underflowed, and an upper one be rounding."""
+
+
+def log_tails(graph: ModelGraph, points: Array, y: Array) -> Array | None:
+    """log P(Y ≤ y) and log P(Y ≥ y) (2 × points × cases), or None without a log-cdf."""
+    if graph.is_stepwise or any(member not in graph.responses for member in graph.members):
+        return None
+    parts = []
+    for (rv, response), shape in zip(graph.by_member(y).items(), graph.member_shapes):
+        if response.shape != shape or (tails := _of_member(graph, rv, points, y)) is None:
+            return None
+        parts.append(tails)
+    return np.concatenate(parts, axis=-1)
+
+
+def _of_member(graph: ModelGraph, rv: Tensor, points: Array, whole: Array) -> Array | None:
+    if (chances := graph.nominal_chances.get(rv)) is not None:
+        return _without_order(graph, rv, points, whole, graph.shape_of(chances)[-1])
+    with BUILD_LOCK:
+        if (built := graph.predictives[rv].log_cdf_graph) is None:
+            return None
+
+    def log_cdf(at: Array) -> list[Array]:
+        return graph.on_stack(("log_cdf", rv), lambda: built, [0, 1, 2], points, at)
+
+    y = graph.by_member(whole)[rv]
+    if not graph.built(
+        (rv, "fits"), lambda: _fits_the_density(graph, rv, built, points[:1], whole)
+    ):
+        return None
+    below, lower, upper = log_cdf(y)
+    short = below
+    # A count has mass at its own value, and so has a hurdle's zero.
+    if y.dtype.kind != "f" or (y == 0).any():
+        less = y - 1 if y.dtype.kind != "f" else np.where(y == 0, -np.finfo(y.dtype).tiny, y)
+        short = np.nan_to_num(log_cdf(less.astype(y.dtype))[0], nan=-np.inf, neginf=-np.inf)
+    with np.errstate(all="ignore"):
+        above = np.log(-np.expm1(np.minimum(short, 0.0)))
+    is_left, is_right = y.ravel() <= lower, y.ravel() >= upper
+    tails = np.stack([np.where(is_right, 0.0, below), np.where(is_left, 0.0, above)])
+    terms = partial(_terms_at, graph, rv, points, whole)
+    for tail, bar, side, is_censored in zip(tails, _LOST_BELOW, (-1, 1), (is_left, is_right)):
+        if (is_lost := tail < bar).any():
+            with np.errstate(all="ignore"):
+                far = np.where(is_censored, terms(y), _far_tail(terms, y, side))
+                is_lost &= (far < bar / 2) & ~(np.abs(far - tail) < 0.01)
+            tail[is_lost] = far[is_lost]
+    return tails
+
+
+def _without_order(
+    graph: ModelGraph, rv: Tensor, points: Array, whole: Array, n_categories: int
+) -> Array:
+    """With p the chance of an outcome no more probable than the one seen, the upper tail is p/2."""
+    y = graph.by_member(whole)[rv]
+    seen = _terms_at(graph, rv, points, whole, y)
+    log_p = np.full(seen.shape, -np.inf)
+    for category in range(n_categories):
+        log_chances = _terms_at(graph, rv, points, whole, np.full_like(y, category))
+        log_p = np.logaddexp(log_p, np.where(log_chances <= seen + _TIED, log_chances, -np.inf))
+    above = np.minimum(log_p, 0.0) - np.log(2)
+    return np.stack([np.log1p(-np.exp(above)), above])
+
+
+def _fits_the_density(
+    graph: ModelGraph, rv: Tensor, built: Any, point: Array, whole: Array
+) -> bool:
+    """A log-cdf may be wrong: a user's own, and some of PyMC's. So it must rise by the density."""
+    y = graph.by_member(whole)[rv]
+    step = 1e-5 * (np.std(y) or 1.0)
+    ends, width = ((y - step, y + step), 2 * step) if y.dtype.kind == "f" else ((y - 1, y), 1.0)
+    (start, lower, upper), (end, *_) = (
+        graph.on_stack(("log_cdf", rv), lambda: built, [0, 1, 2], point, end) for end in ends
+    )
+    is_central = (start > np.log(0.01)) & (start < np.log(0.99))
+    is_usable = is_central & (y.ravel() > lower) & (y.ravel() < upper) & (y.ravel() != 0)
+    with np.errstate(all="ignore"):
+        rises = np.log((np.exp(end) - np.exp(start)) / width)
+        gaps = np.abs(rises - _terms_at(graph, rv, point, whole, y))[is_usable]
+    return bool(np.sum(gaps < 1e-3) >= 0.8 * len(gaps))
+
+
+def summed_tails(graph: ModelGraph, point: Array, y: Array) -> Array | None:
+    """The same at one point, for one count that has no log-cdf, by adding up its masses."""
+    if graph.lacks_a_law or graph.is_stepwise or y.dtype.kind != "i" or y.shape != graph.case_shape:
+        return None
+    here = graph.case_terms(point, y).ravel()
+    tails = np.stack([here, here])
+    for tail, side in zip(tails, (-1, 1)):
+        for step in range(1, _MOST_COUNTS):
+            masses = np.nan_to_num(graph.case_terms(point, y + side * step).ravel(), nan=-np.inf)
+            tail[:] = np.logaddexp(tail, masses)
+            if step > np.ptp(y) and (masses < tail - 25).all():
+                break
+    is_whole = np.allclose(np.exp(tails).sum(axis=0) - np.exp(here), 1.0, rtol=0, atol=1e-6)
+    return tails if is_whole else None
+
+
+def _terms_at(graph: ModelGraph, rv: Tensor, points: Array, whole: Array, y: Array) -> Array:
+    """One variable's terms, with other values for it."""
+    given = graph.by_member(whole) | {rv: y.astype(graph.responses[rv].dtype)}
+    whole = graph.flatten(list(given.values())) if graph.is_several else given[rv]
+    start = sum(int(np.prod(shape)) for shape in graph.member_shapes[: graph.members.index(rv)])
+    return graph.stacked_terms(points, whole)[:, start : start + y.size]
+
+
+def _far_tail(terms: Callable[[Array], Array], y: Array, side: int) -> Array:
+    """From the density's decay at y, as for a geometric or a generalised Pareto tail."""
+    if y.dtype.kind != "f":
+        here, near, far = (terms(y + side * step) for step in range(3))
+        further = np.exp(near - here) / -np.expm1(far - near)
+        return here + np.log1p(np.where(np.isfinite(near), further, 0.0))
+    step = 1e-4 * (np.std(y) or 1.0)
+    here, near, far = (terms(y - side * step * count) for count in range(3))
+    fall, second_derivative = 2 * near - 1.5 * here - 0.5 * far, here - 2 * near + far
+    return here + np.log(step / (fall - second_derivative / fall))
+
+
+# The objective of any PyMC model.
 
 _SIDE_BY_SIDE = 2**18
 """Refits share calls until their arrays would leave the cache."""
@@ -43,9 +175,9 @@ def _difference(function: Callable[[Array], Array], point: Array, step: Array) -
     return (8 * near - far) / 12
 
 
-def _as_derivatives(values: Array, first_derivatives: Array, hessians: Array) -> Derivatives:
+def _as_derivatives(values: Array, slopes: Array, hessians: Array) -> Derivatives:
     with np.errstate(invalid="ignore", over="ignore"):
-        return Derivatives(values, first_derivatives, -(hessians + hessians.mT) / 2)
+        return Derivatives(values, slopes, -(hessians + hessians.mT) / 2)
 
 
 class ModelObjective(Perturbable, HasTails, Batched):
@@ -95,8 +227,8 @@ class ModelObjective(Perturbable, HasTails, Batched):
 
     def value_and_gradient(self, point: Array, weights: Array | None = None) -> tuple[float, Array]:
         given = point[None], self.y, self.all_weights(weights)[None]
-        values, first_derivatives = self.graph.values_and_gradients(*given)
-        return float(values[0]), first_derivatives[0]
+        values, gradients = self.graph.values_and_gradients(*given)
+        return float(values[0]), gradients[0]
 
     def gradient(self, point: Array) -> Array:
         return self.value_and_gradient(point)[1]
@@ -108,25 +240,25 @@ class ModelObjective(Perturbable, HasTails, Batched):
 
     def derivatives(self, points: Array, weights: Array | None = None) -> Derivatives:
         given = points, self.y, self._weights_by_point(weights)
-        if (found := self.graph.with_hessians(*given)) is not None:
-            return _as_derivatives(*found)
-        values, first_derivatives = self.graph.values_and_gradients(*given)
+        if (exact := self.graph.with_hessians(*given)) is not None:
+            return _as_derivatives(*exact)
+        values, gradients = self.graph.values_and_gradients(*given)
         hessians = np.full((*points.shape, self.size), np.nan)
         for i in np.flatnonzero(np.isfinite(values)):
             hessians[i] = self._hessian(points[i], None if weights is None else weights[i])
-        return _as_derivatives(values, first_derivatives, hessians)
+        return _as_derivatives(values, gradients, hessians)
 
     @property
     def n_side_by_side(self) -> int:
         if not (self.graph.takes_many_responses and self.graph.has_hessians):
             return 1
-        return int(np.clip(_SIDE_BY_SIDE // (self.y.size * self.size), 1, 50))
+        return int(np.clip(_SIDE_BY_SIDE // (max(self.y.size, 1) * self.size), 1, 50))
 
     def side_by_side(self, simulated: Sequence[Self], points: Array) -> Derivatives:
         responses = np.stack([sample.y for sample in simulated])
-        found = self.graph.with_hessians(points, responses, self.all_weights()[None])
-        assert found is not None
-        return _as_derivatives(*found)
+        exact = self.graph.with_hessians(points, responses, self.all_weights()[None])
+        assert exact is not None
+        return _as_derivatives(*exact)
 
     @property
     def has_cheap_gradients(self) -> bool:
@@ -211,7 +343,7 @@ class ModelObjective(Perturbable, HasTails, Batched):
         return (
             scheme,
             None,
-        ), lambda first_derivatives: spread * self._component(first_derivatives, motion)
+        ), lambda slopes: spread * self._component(slopes, motion)
 
     def _component(self, like_response: Array, component: int | None) -> Array:
         by_case = np.reshape(like_response, (int(np.prod(self.graph.case_shape)), -1))
@@ -238,12 +370,12 @@ class ModelObjective(Perturbable, HasTails, Batched):
         if exact is not None:
             return self._stacked(map(read, exact), len(left))
 
-        def first_derivatives(at: Array) -> Array:
+        def gradients(at: Array) -> Array:
             return self.omega_gradient(at[None], perturbation)[0]
 
         # The rows of `left` are a standard error long.
         return self._stacked(
-            (100 * _difference(first_derivatives, point, 0.01 * row) for row in left), len(left)
+            (100 * _difference(gradients, point, 0.01 * row) for row in left), len(left)
         )
 
     def case_information(self, point: Array, left: Array) -> Array:
@@ -271,7 +403,12 @@ class ModelObjective(Perturbable, HasTails, Batched):
                 f"PyMC doesn't know the mean of {graph.title}, which predictions and leverage "
                 "need. Use curvature or deletion."
             )
-        warn(fit_notes.location_for_mean(graph.title))
+        warn(
+            Note(
+                f"PyMC doesn't know the mean of {graph.title}. Its location, the first parameter, "
+                "stands in for it."
+            )
+        )
 
     def means(self, point: Array) -> Array:
         self.require_mean(point)
@@ -337,3 +474,166 @@ class ModelObjective(Perturbable, HasTails, Batched):
             left = np.linalg.eigvalsh(root @ rest.information[0] @ root.T)
             marked[cluster] = np.abs(left).min() < 1e-9
         return marked
+
+
+# The mode of a user's model.
+
+_MANY_PARAMETERS = 25
+"""With more, Hessians cost so much that gradients alone should come near first."""
+
+
+def starting_point(graph: ModelGraph, start: Any) -> Array:
+    """`start` maps variables, or single elements such as `beta[age]`, to natural values."""
+    if start is None:
+        return graph.start
+    if not isinstance(start, Mapping) and not hasattr(start, "items"):
+        raise InputError("start must be a dict of parameter values, such as {'sigma': 2.0}.")
+    natural = graph.natural(graph.start)
+    for name, value in start.items():
+        places = [
+            i
+            for i, label in enumerate(graph.names)
+            if label == name or label.startswith(f"{name}[")
+        ]
+        if not places:
+            raise unknown("parameter in start", name, graph.variables)
+        try:
+            natural[places] = np.broadcast_to(value, graph.variables.get(name, ())).ravel()
+        except ValueError:
+            raise InputError(
+                f"start has the wrong shape for {quoted([name])}. Give it {len(places)} values."
+            ) from None
+    point = graph.unconstrain(natural)
+    if not np.isfinite(point).all():
+        raise InputError("start has a value outside its parameter's range. Correct it.")
+    return point
+
+
+def finite_start(objective: ModelObjective, start: Array) -> Array:
+    """A prior's centre times a predictor in the thousands may overflow, or leave a law's range."""
+
+    def height(point: Array) -> float:
+        value, slope = objective.value_and_gradient(point)
+        return value if np.isfinite(value + slope.sum()) else -np.inf
+
+    if np.isfinite(height(start)):
+        return start
+    rng, is_linear = np.random.default_rng(0), objective.is_linear
+    tries = [np.where(is_linear, start * factor, start) for factor in (0.1, 0.01, 1e-3, 0.0)]
+    for size in 10.0 ** np.array([-3, -1, 0, 1, 2, 3]):
+        steps = np.where(is_linear, size, min(size, 3.0))
+        axes = np.eye(len(start))[:20] * steps
+        tries += [
+            *(tries[3] + axes),
+            *(tries[3] - axes),
+            *(start + steps * rng.normal(size=(10, len(start)))),
+        ]
+    heights = [height(point) for point in tries]
+    return tries[int(np.argmax(heights))] if np.isfinite(max(heights)) else start
+
+
+def find_mode(objective: ModelObjective, start: Array, warm: bool) -> tuple[Estimate, int]:
+    value, slope = objective.value_and_gradient(start)
+    if not np.isfinite(value + slope.sum()):
+        raise FitError(
+            "The model's log-density or its gradient is not finite at the starting point. Pass "
+            "start= with plausible values, and check the data against the likelihood's range."
+        )
+    starts = [start]
+    if not warm and (slants := objective.graph.is_slant).any():
+        # Azzalini's slant has no unit, and Sahu's has the response's.
+        sizes = {2.0, float(np.std(objective.y))}
+        starts = [np.where(slants, sign * size, start) for size in sizes for sign in (1, -1)]
+    searches = [_climb(objective, point, warm) for point in starts]
+    best = max(searches, key=lambda s: (s.converged[0], np.nan_to_num(s.values[0], nan=-np.inf)))
+    if not best.converged[0]:
+        raise _failure(objective, best.points[0])
+    return estimate_of(objective, best), int(best.iterations[0])
+
+
+def _climb(objective: ModelObjective, point: Array, warm: bool) -> Maxima:
+    iterations = 0
+    bounded = objective.graph.is_bounded
+    # Group effects start out equal, which would send their scale straight to 0. So scales wait.
+    if bounded.any() and not bounded.all() and not warm:
+        point, iterations = _approach(objective, point, bounded | objective.graph.is_slant)
+    if objective.size > _MANY_PARAMETERS:
+        point, more = _approach(objective, point, np.zeros_like(bounded))
+        iterations += more
+    limit = 30 if objective.size > _MANY_PARAMETERS else 200
+    maxima = maximize(objective, point[None], max_iterations=limit)
+    maxima.iterations += iterations
+    return maxima
+
+
+def _approach(objective: ModelObjective, point: Array, held: Array) -> tuple[Array, int]:
+    """Gets near the maximum: with many parameters, without the cost of Hessians."""
+    if objective.size <= _MANY_PARAMETERS:
+        maxima = maximize(objective, point[None], held=held, max_iterations=10)
+        return maxima.points[0], int(maxima.iterations[0])
+
+    def loss(at: Array) -> tuple[float, Array]:
+        value, slope = objective.value_and_gradient(at)
+        return (-value, -slope * ~held) if np.isfinite(value + slope.sum()) else (1e300, 0 * at)
+
+    options = {"maxiter": 100 if held.any() else 2000, "maxcor": 30, "ftol": 1e-14}
+    with np.errstate(all="ignore"):
+        result = scipy.optimize.minimize(loss, point, jac=True, method="L-BFGS-B", options=options)
+    return result.x, result.nit
+
+
+def _failure(objective: ModelObjective, point: Array) -> FitError:
+    graph = objective.graph
+    natural = objective.natural(point[None])[0]
+    collapsed = np.abs(
+        objective.jacobian(point)[:, graph.is_bounded & (point < graph.start - 10)]
+    ).sum(axis=1)
+    vanishing = [
+        name
+        for name, moves, value in zip(graph.names, collapsed, natural)
+        if moves and 0 <= value < 1e-3
+    ]
+    if vanishing:
+        return NoModeError(
+            f"The model's joint mode is degenerate: {listing(vanishing, 4)} goes to 0, as a group "
+            "scale often does in a hierarchical model. There is no curvature there.",
+            "Use posterior_influence, which needs no mode; or for group effects, integrate='auto'.",
+        )
+    return not_converged(objective, point, graph.priors)
+
+
+def not_converged(objective: Objective, point: Array, priors: str) -> FitError:
+    unsettled = drifting(objective, point)
+    detail = listing([f"{name} (at {value:.3g})" for name, value in unsettled], 4)
+    remedy = "method='map'" if priors == "none" else "stronger priors"
+    where = (
+        f": it was still moving in {detail}. The mode may be infinite, not identified, on the edge "
+        "of a prior's range, or on a corner such as a Laplace density has"
+    )
+    return NoModeError(
+        f"The search for the model's mode did not converge{where if detail else ''}.",
+        f"Try start= or {remedy}, or use posterior_influence, which needs no mode.",
+    )
+
+
+def held_caveats(estimate: Estimate) -> list[Note]:
+    objective, by_place = estimate.objective, dict[bool, list[int]]()
+    for j in np.flatnonzero(estimate.held):
+        coordinate = int(np.abs(estimate.jacobian[:, j]).argmax())
+        is_zero = estimate.point[j] <= objective.lower[j] and 0 < estimate.natural[coordinate] < 1
+        by_place.setdefault(bool(is_zero), []).append(coordinate)
+    return [
+        _parameters_held([objective.names[j] for j in held], estimate.natural[held], zero)
+        for zero, held in by_place.items()
+    ]
+
+
+def _parameters_held(names: Items, values: Items, at_zero: bool) -> Note:
+    where = "0" if at_zero else "the edge of its range, or nowhere in particular"
+    fate = f"it is held at {next(iter(values)):.3g}" if len(names) == 1 else "each is held"
+    return Note(
+        f"The maximum has {listing(names, 4)} at {where}, so {fate}. Its standard error is given "
+        "as 0, and the other errors and the diagnostics at the mode are conditional on it. "
+        "Figures from a posterior's draws are not affected. To keep the mode away from 0, use a "
+        "prior that vanishes there, such as a Gamma(2)."
+    )

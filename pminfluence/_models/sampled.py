@@ -8,25 +8,27 @@ from typing import Any, cast
 
 import numpy as np
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
+from pminfluence._core.arrays import Array, Tensor
 from pminfluence._core.compat import in_order
 from pminfluence._core.errors import InputError
-from pminfluence._core.notes.note import Note, quietly
-from pminfluence._core.types import Array
+from pminfluence._core.notes import Note, quietly
 from pminfluence._core.wording import quoted
-from pminfluence._data.grouping import Grouping
+from pminfluence._data.cases import Grouping
 from pminfluence._data.posterior_trees import SAMPLE_DIMS
-from pminfluence._fitting.abilities import ready_for
-from pminfluence._fitting.objective import Objective
+from pminfluence._fitting.objective import Objective, ready_for
 from pminfluence._fitting.observed import HasPosterior
+from pminfluence._models.bambi_model import Scaling
 from pminfluence._models.case_model import CaseModel, Effects
-from pminfluence._models.effects import chosen_effects
+from pminfluence._models.fitted import PymcModel
+from pminfluence._models.graph import derived_names
 from pminfluence._models.groupings import Structure
 from pminfluence._models.integrated import read_model
 from pminfluence._models.latent_graph import LatentGraph
-from pminfluence._models.observed import PymcModel
-from pminfluence._models.prior_model import PriorModel
-from pminfluence._models.variables import derived_names
+from pminfluence._models.likelihood import potentials_with_data
+from pminfluence._models.parameters import chosen_effects
+from pminfluence._models.prior_model import Width, log_priors, prior_names, width_of
 
 
 class Sampled:
@@ -119,6 +121,10 @@ class Sampled:
         return not is_plain and bool(self.effects or self.model.graph.effects)
 
     @property
+    def has_loop(self) -> bool:
+        return self._pymc is not None and self.model.graph.has_loop and not self.are_cases_one_draw
+
+    @property
     def are_cases_one_draw(self) -> bool:
         return self._pymc is not None and self.model.graph.probe is not None
 
@@ -142,6 +148,18 @@ class Sampled:
         graph = self.model.graph
         return [name for rv, name in zip(graph.rvs, graph.variables) if rv.name in self.effects]
 
+    def standard_deviates(self) -> list[str]:
+        """The effects that have a fixed prior, and so only serve the sampler."""
+        if self._pymc is None:
+            return []
+        graph = self.model.graph
+        return [rv.name for rv in graph.standard_deviates if rv.name in graph.variables]
+
+    @property
+    def derived(self) -> list[str]:
+        """The Deterministics that the user named."""
+        return derived_names(self.model.graph) if self._pymc else []
+
     def usual_variables(self, for_groups: bool) -> tuple[list[str], list[str]]:
         """For a report: the variables that belong to a case or a group, whose values always follow
         it and say nothing about the fit; and what is judged beside the other parameters.
@@ -150,9 +168,12 @@ class Sampled:
             return self.effect_variables(), []
         graph, names = self.model.graph, list(self.model.graph.variables)
         latent = self.as_sampled.latent_variables(self.effects or graph.effects, for_groups)
-        if self.has_effects or graph.is_several:
+        if self.has_effects or graph.is_several or for_groups:
             latent += [names[j] for j in self.structure.variables_of_groups]
         further = [name for name in derived_names(graph) if not graph.model[name].ndim]
+        further += [
+            name for z, name in graph.scaled_forms.items() if z in names and z not in latent
+        ]
         if self.is_integrated:
             # The fit's own parameters lack the effects, of which the shared ones are judged too.
             further += [name for name in self.effect_variables() if name not in latent]
@@ -161,8 +182,8 @@ class Sampled:
     def effects_of(self, codes: Array | None) -> Effects | None:
         """Those that belong to each cluster alone, or with no codes to each case."""
         codes = np.arange(len(self.everyone)) if codes is None else codes
-        may_share_a_dimension = (
-            self.observed_model is self.as_sampled and len(self.model.graph.members) > 1
+        may_share_a_dimension = self.observed_model is self.as_sampled and (
+            self.model.graph.is_several or len(self.model.graph.case_shape) > 1
         )
         if (
             not (self.has_effects or may_share_a_dimension)
@@ -171,6 +192,56 @@ class Sampled:
         ):
             return None
         return self.structure.effects_of(codes) if self.model.graph.has_gradient else None
+
+    @property
+    def own_discrete(self) -> Effects | None:
+        return None if self.model.is_continuous.all() else self.structure.own_discrete
+
+    @property
+    def prior_scalings(self) -> dict[int, Scaling]:
+        """By a free variable's place, the data that its prior was scaled by."""
+        graph = self.model.graph if self._pymc else None
+        known = getattr(graph and graph.model, "pminfluence_scalings", {})
+        names = prior_names(graph) if graph and known else []
+        return {j: known[name] for j, name in enumerate(names) if name in known}
+
+    @cached_property
+    def _prior_terms(self) -> list[Tensor]:
+        """The variables whose priors are the user's beliefs, and not the groups' law; and the
+        Potentials that hold no data.
+        """
+        graph, model = self.model.graph, self.model.graph.model
+        if self.sampler_points is None:
+            return [graph.rvs[j] for j in graph.top_level]
+        of_groups = {graph.rvs[j] for j in self.structure.variables_of_groups}
+
+        def behind(tensors: Sequence[Tensor]) -> set[str]:
+            return {x.name for x in ancestors(tensors, model.basic_RVs) if x in graph.rvs}
+
+        # Coefficients whose prior is scaled by the errors' own scale look like effects.
+        of_errors = behind([x for rv in model.observed_RVs for x in rv.owner.inputs])
+
+        def is_belief(rv: Tensor) -> bool:
+            parents = behind(rv.owner.inputs)
+            is_effect = rv.name in graph.effects and not (parents and parents <= of_errors)
+            return "float" in rv.dtype and not (is_effect or rv in of_groups)
+
+        rvs = [rv for j, rv in enumerate(graph.rvs) if j in graph.top_level or is_belief(rv)]
+        data = {*graph.members, *potentials_with_data(model)}
+        names = {rv.name for rv in rvs}
+        return rvs + [x for x in model.potentials if x not in data and behind([x]) & names]
+
+    @cached_property
+    def widths(self) -> list[Width]:
+        """The priors that can be made wider."""
+        graph, points = self.model.graph, self.points_for_priors
+        widths = [width_of(graph, term) for term in self._prior_terms] if points is not None else []
+        return [width for width in widths if isinstance(width, Width)]
+
+    @property
+    def unvaried_priors(self) -> list[str]:
+        graph = self.model.graph
+        return [term.name for term in self._prior_terms if width_of(graph, term) == "unknown"]
 
     @cached_property
     def points_for_priors(self) -> Array | None:
@@ -186,9 +257,7 @@ class Sampled:
         """Their log-density at each draw."""
         if (points := self.points_for_priors) is None or not self.model.graph.top_level:
             return None if points is None else np.zeros(len(points))
-        # A prior to the power 0 is taken away, so each term is that prior's log-density.
-        without = PriorModel(self.model, dict.fromkeys(self.model.graph.top_level, 0.0))
-        return without.log_likelihood(points).sum(axis=1)
+        return log_priors(self.model, self.model.graph.top_level, points).sum(axis=1)
 
 
 def with_its_model(

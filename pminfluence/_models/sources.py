@@ -8,31 +8,30 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
-import pymc as pm
 import xarray as xr
 
-from pminfluence._core.compat import in_order
+from pminfluence._core.arrays import Array
+from pminfluence._core.compat import MODELS, in_order
 from pminfluence._core.errors import InputError, running_model
-from pminfluence._core.notes import fit_notes
-from pminfluence._core.notes.note import warn
-from pminfluence._core.types import Array
+from pminfluence._core.notes import Note, warn
 from pminfluence._core.wording import quoted
 from pminfluence._data.frames import as_frame
-from pminfluence._graphs.backends import CompileKwargs
+from pminfluence._data.posterior_trees import is_from_bambi
 from pminfluence._graphs.calculus import BUILD_LOCK, kept
+from pminfluence._graphs.compiling import CompileKwargs
 from pminfluence._models.bambi_model import BambiModel, is_bambi, read_bambi
 from pminfluence._models.copies import (
     changed_data,
     complete_limits,
+    lowered,
     pickled,
     restore_data,
     snapshot,
 )
 from pminfluence._models.graph import ModelGraph
 from pminfluence._models.latent_graph import LatentGraph
-from pminfluence._models.lowering import lowered
-from pminfluence._models.members import VarName, all_members, choose_members
-from pminfluence._models.parts import Reporting
+from pminfluence._models.likelihood import VarName, all_members, choose_members
+from pminfluence._models.parameters import Reporting, check_has_a_density
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +52,7 @@ class Source:
         return Source, (self.model, self.reporting, self.table, self.kept, self.compile_kwargs)
 
     def all_observed(self, var_name: VarName) -> VarName:
-        """What a report judges, unless the user has chosen."""
+        """All of the likelihood, unless the user has chosen."""
         return all_members(self.model) if var_name is None and self.table is None else var_name
 
     def graph(self, var_name: VarName, priors: str, latent: Sequence[str] = ()) -> ModelGraph:
@@ -76,7 +75,7 @@ class Source:
 
 
 def is_model(candidate: object) -> bool:
-    return isinstance(candidate, pm.Model) or is_bambi(candidate)
+    return isinstance(candidate, MODELS) or is_bambi(candidate)
 
 
 def held_by(thing: Any) -> tuple[Any, Any] | None:
@@ -120,6 +119,7 @@ _COPIES: weakref.WeakKeyDictionary[Any, tuple[bytes, Source]] = weakref.WeakKeyD
 
 def _copy_of(model: Any) -> Source:
     """The pickle holds all of a model, so it shows any change: pm.set_data, or a new term."""
+    check_has_a_density(model)
     content = pickled(model)
     digest = hashlib.sha256(content or b"").digest()
     if model in _COPIES and _COPIES[model][0] == digest:
@@ -131,6 +131,11 @@ def _copy_of(model: Any) -> Source:
 
 
 def _from_pymc(model: Any, tree: xr.DataTree | None) -> Source:
+    if tree is not None and is_from_bambi(tree):
+        raise InputError(
+            "These draws are Bambi's, whose intercept is not that of the PyMC model inside it. "
+            "Pass the bambi.Model itself."
+        )
     source = _copy_of(model)
     private = source.model
     if tree is None or not (recorded := changed_data(private, in_order(tree, private.coords))):
@@ -142,13 +147,20 @@ def _from_pymc(model: Any, tree: xr.DataTree | None) -> Source:
         )
     private = lowered(snapshot(model, pickled(model)))
     restore_data(private, recorded)
-    warn(fit_notes.data_changed_after_sampling(recorded))
+    warn(
+        Note(
+            f"The model's {quoted(recorded)} changed after sampling, as by pm.set_data. What is "
+            "judged is the data that the posterior records."
+        )
+    )
     return Source(private, Reporting(), None)
 
 
 def _from_bambi(read: BambiModel) -> Source:
     source = _copy_of(read.model)
     if source.model is not read.model:
-        source.model.pminfluence_slopes = read.first_derivatives
+        source.model.pminfluence_slopes = read.slopes
         source.model.pminfluence_is_ordinal = read.is_ordinal
+        source.model.pminfluence_columns = read.columns
+        source.model.pminfluence_scalings = read.scalings
     return replace(source, reporting=read.reporting, table=read.table, kept=read.kept)

@@ -1,52 +1,367 @@
 """What a claim's posterior probability rests on."""
 
-from collections.abc import Callable, Sequence
+import ast
+import itertools
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
-from pminfluence._core.arrays import largest
-from pminfluence._core.budget import Budget
-from pminfluence._core.checks import check_count, check_share
-from pminfluence._core.notes import posterior_notes
-from pminfluence._core.notes.note import Note
-from pminfluence._core.notes.optional import optional
-from pminfluence._core.runner import Runner, generator
-from pminfluence._core.threads import keeps_settings
-from pminfluence._core.types import Array, Seed
-from pminfluence._posterior.claim_quantities import PROBABILITY, Claim, read_claim
-from pminfluence._posterior.draws import Draws, deletion_draws
-from pminfluence._posterior.monte_carlo import unreliable_k
-from pminfluence._posterior.moves import Moves, reweighted
-from pminfluence._posterior.priors import NOTABLE_MOVE, prior_draws, prior_moves
-from pminfluence._posterior.quantities import Choice
-from pminfluence._posterior.reading import read_question
-from pminfluence._posterior.removal import Remover
-from pminfluence._posterior.settling import (
-    SIZE_FOR_INTERVALS,
-    SIZE_FOR_QUANTILES,
-    Settler,
-    may_reach,
-    needs_settling,
-    obstacle,
-    settler_for,
+from pminfluence._core.arrays import Array, Seed, largest
+from pminfluence._core.errors import InputError, check_count, check_share, unknown
+from pminfluence._core.notes import Note, optional
+from pminfluence._core.runner import Runner
+from pminfluence._core.wording import clipped, printable, quoted
+from pminfluence._data.posterior_trees import variables_in
+from pminfluence._models.graph import derived_names
+from pminfluence._posterior.assumptions import (
+    USUAL_SCALES,
+    as_wide,
+    has_wider_laws,
+    under_wider_laws,
+    widened,
 )
-from pminfluence._results.claim import ClaimInfluence, claim_result
+from pminfluence._posterior.deletion import unsettled_notes
+from pminfluence._posterior.draws import Draws, deletion_draws
+from pminfluence._posterior.monte_carlo import mean_error
+from pminfluence._posterior.outcomes import Changes, Outcomes, Tolerance
+from pminfluence._posterior.quantities import Choice, Quantities, quantities_of
+from pminfluence._posterior.reading import Posterior, read_question
+from pminfluence._posterior.removal import HURRIED_SIZE, Remover
+from pminfluence._posterior.settling import Work, settle
+from pminfluence._results.claim import Assumptions, ClaimInfluence, claim_result
 from pminfluence._results.units import Units
 
-_GOOD_ERROR = 0.015
-"""Of a probability, which is read to two decimals."""
-_MATTERING_MOVE = 0.5
-"""Of the margin, in posterior s.d. A report leaves smaller moves to the weights, however uneven."""
+# A claim such as ``rate[east] > rate[west]``, parsed into its margin. It is never run as code.
+
+_FUNCTIONS = {"abs": np.abs, "exp": np.exp, "log": np.log}
+_WORDS = (*_FUNCTIONS, "and", "or", "not")
+_OPERATORS: dict[type, Callable[..., Array]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+_TOKEN = re.compile(
+    r"(?P<number>(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)|(?P<word>\w+)|\*\*|[<>=!]=|[-+*/()<>\s]"
+)
+_SYNONYMS = {"≥": ">=", "≤": "<=", "−": "-", "^": "**"}
+_LONGEST, _DEEPEST = 1000, 100
+"""Characters, and operations within each other. Far deeper ones would run out of stack."""
+_TIE = 1e-150
+"""The margin of a tie, on the side that the comparison gives it. Its square is still a number."""
+_GRAMMAR = (
+    "Write a comparison such as 'b > 0', of the posterior's names, numbers, + - * / **, abs, exp "
+    "and log. Join several by and, or."
+)
+
+Term = Callable[[Array], Array]
+"""Of draws × the names that the claim reads."""
+
+
+@dataclass(frozen=True, eq=False)
+class ParsedClaim:
+    text: str
+    names: list[str]
+    tree: ast.expr
+
+    def margin(self, drawn: Array) -> Term:
+        """Positive exactly where the claim is true. `drawn` sets the scale of each comparison."""
+        return self._condition(self.tree, drawn)
+
+    def _condition(self, node: ast.expr, drawn: Array) -> Term:
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
+            inner = self._condition(node.operand, drawn)
+            return lambda values: -inner(values)
+        if isinstance(node, ast.BoolOp):
+            parts = [self._condition(part, drawn) for part in node.values]
+            return _joined(parts, np.min if isinstance(node.op, ast.And) else np.max, drawn)
+        if isinstance(node, ast.Compare):
+            sides = list(pairwise(map(self._number, [node.left, *node.comparators])))
+            for op, (left, right) in zip(node.ops, sides):
+                if isinstance(op, ast.Eq | ast.NotEq) and _never_meet(left(drawn), right(drawn)):
+                    raise InputError(
+                        f"The claim {quoted([self.text])} asks whether a continuous quantity "
+                        "equals a value, which it never does, whatever the data. Write an "
+                        "inequality, such as 'b > 0' or 'abs(b) > 0.1'."
+                    )
+            parts = [_comparison(op, *pair) for op, pair in zip(node.ops, sides)]
+            return _joined(parts, np.min, drawn)
+        if isinstance(node, ast.Name) and np.isin(self._number(node)(drawn), (0, 1)).all():
+            indicator = self._number(node)
+            return lambda values: indicator(values) - 0.5
+        raise _refusal(self.text, "compares nothing")
+
+    def _number(self, node: ast.expr) -> Term:
+        match node:
+            case ast.Constant(value=int() | float() as constant):
+                return lambda values: np.full(len(values), float(constant))
+            case ast.Name(id=place) if place not in _WORDS:
+                return lambda values: values[:, int(place[1:])]
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                function, arguments = _OPERATORS[type(op)], [left, right]
+            case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
+                function, arguments = _OPERATORS[type(sign)], [operand]
+            case ast.Call(ast.Name(id=name), [argument], []) if name in _FUNCTIONS:
+                function, arguments = _FUNCTIONS[name], [argument]
+            case _:
+                raise _refusal(self.text, "has a part that is no number")
+        terms = [self._number(argument) for argument in arguments]
+        return lambda values: function(*(term(values) for term in terms))
+
+
+def _never_meet(left: Array, right: Array) -> bool:
+    """A count may be a value that no draw has, and a spike gives some draws that are."""
+    gaps = left - right
+    return bool(gaps.all() and (gaps % 1).any() and len(np.unique(gaps)) > len(gaps) / 20)
+
+
+def _comparison(op: ast.cmpop, left: Term, right: Term) -> Term:
+    def margin(values: Array) -> Array:
+        gaps = left(values) - right(values)
+        if isinstance(op, ast.Eq | ast.NotEq):
+            gaps = np.abs(gaps)
+        gaps = -gaps if isinstance(op, ast.Lt | ast.LtE | ast.Eq) else gaps
+        tie = _TIE if isinstance(op, ast.GtE | ast.LtE | ast.Eq) else -_TIE
+        return np.where(gaps == 0, tie, gaps)
+
+    return margin
+
+
+def _joined(parts: list[Term], pick: Callable[..., Array], drawn: Array) -> Term:
+    """The margin of `and` is the least of its parts', and that of `or` the greatest."""
+    if len(parts) == 1:
+        return parts[0]
+    spreads = [np.std(part(drawn)) for part in parts]
+    scales = [spread if _TIE < spread < np.inf else 1.0 for spread in spreads]
+    return lambda values: pick([part(values) / s for part, s in zip(parts, scales)], axis=0)
+
+
+def parse_claim(text: str, variables: Collection[str]) -> ParsedClaim:
+    """Names may hold anything, as Bambi's `1|site_sigma` does, so each is put aside first."""
+    if len(text) > _LONGEST:
+        raise _refusal(text, "is too long")
+    longest_first = sorted(variables, key=len, reverse=True)
+    names: list[str] = []
+    pieces, place = [], 0
+    while place < len(text):
+        if name := _name_at(text, place, longest_first):
+            names += [name] * (name not in names)
+            piece, length = f" _{names.index(name)} ", len(name)
+        elif text[place] in _SYNONYMS:
+            piece, length = _SYNONYMS[text[place]], 1
+        elif not (token := _TOKEN.match(text, place)):
+            raise _refusal(text, f"can't have {quoted([text[place]])}")
+        elif token["word"] and token["word"] not in _WORDS:
+            raise unknown("name in the claim", token["word"], sorted(variables))
+        else:
+            piece = f" {min(float(token[0]), 1e300)} " if token["number"] else token[0]
+            length = len(token[0])
+        pieces.append(piece)
+        place += length
+    try:
+        tree = ast.parse(" ".join("".join(pieces).split()), mode="eval").body
+    except (SyntaxError, RecursionError, MemoryError):
+        raise _refusal(text, "can't be read") from None
+    if _is_deeper(tree, _DEEPEST):
+        raise _refusal(text, "is nested too deeply")
+    if not names:
+        raise _refusal(text, "names nothing in the posterior")
+    return ParsedClaim(text, names, tree)
+
+
+def _is_deeper(node: ast.AST, depth: int) -> bool:
+    return depth < 0 or any(_is_deeper(part, depth - 1) for part in ast.iter_child_nodes(node))
+
+
+def _name_at(text: str, place: int, variables: list[str]) -> str | None:
+    """With its element's labels, if it has any."""
+    for variable in variables:
+        end = place + len(variable)
+        if not variable or not text.startswith(variable, place):
+            continue
+        is_cut = re.fullmatch(r"\w\w", text[end - 1 : end + 1])
+        if is_cut or (variable in _FUNCTIONS and text.startswith("(", end)):
+            continue
+        return text[place : _end_of_labels(text, end)]
+    return None
+
+
+def _end_of_labels(text: str, start: int) -> int:
+    if not text.startswith("[", start):
+        return start
+    depth = 0
+    for place in range(start, len(text)):
+        depth += (text[place] == "[") - (text[place] == "]")
+        if not depth:
+            return place + 1
+    raise _refusal(text, "has a [ that is never closed")
+
+
+def _refusal(text: str, fault: str) -> InputError:
+    return InputError(f"The claim '{clipped(text, 80)}' {fault}. {_GRAMMAR}")
+
+
+# A claim as two quantities of the posterior: its margin, and whether it is true.
+
+MARGIN, PROBABILITY = 0, 1
+"""The quantities' places. The second is 1 where the claim is true, so its mean is that."""
+_WIDEST = 0.5
+"""An indicator's largest s.d. It is the unit of its moves, for its own may be 0."""
+_FEW = 20
+"""Draws on one side of an indicator. With fewer, its covariance with the cases is mostly noise."""
+_FEW_VALUES = 0.1
+"""A margin with fewer distinct values than this share of the draws has no smooth quantile."""
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    text: str
+    required: float
+    quantities: Quantities
+    has_margin: bool
+    """If not, the first quantity is the indicator less the required probability."""
+
+    @property
+    def baseline(self) -> float:
+        return float(self.quantities.means[PROBABILITY])
+
+    @property
+    def holds(self) -> bool:
+        return self.baseline >= self.required
+
+    @property
+    def keeps_its_meaning(self) -> bool:
+        """Under a wider likelihood. The errors' scale doesn't."""
+        of_errors = self.quantities.posterior.with_model.observed_model.error_parameters()
+        return set(of_errors).isdisjoint(self.quantities.inputs)
+
+    def against(self, chances: Array) -> Array:
+        """How far each goes towards reversing the verdict."""
+        return (self.baseline - chances) * (1 if self.holds else -1)
+
+    def caveats(self) -> list[Note]:
+        indicator, notes = self.quantities.values[:, [PROBABILITY]], []
+        (error,) = mean_error(indicator.reshape(self.quantities.posterior.n_chains, -1, 1))
+        if abs(self.baseline - self.required) < 2 * error:
+            notes.append(
+                Note(
+                    f"The claim's probability is within Monte Carlo error ({float(error):.2g}) of "
+                    "the one required, so chance decides whether it holds, and nearly any case "
+                    "reverses that. Sample for longer."
+                )
+            )
+        if not self.has_margin and min(self.baseline, 1 - self.baseline) * len(indicator) < _FEW:
+            notes.append(
+                Note(
+                    "Nearly all the draws agree on the claim, so they hardly show which cases "
+                    "pull against it, and a small set may have been missed. Write it as a "
+                    "comparison of continuous quantities, in text or as a function that gives "
+                    "their difference."
+                )
+            )
+        return notes
+
+
+def read_claim(posterior: Posterior, claim: Any, quantities: Choice, required: float) -> Claim:
+    if isinstance(claim, str):
+        text, (parts, margin) = claim.strip(), _of_text(posterior, claim, quantities)
+    elif callable(claim):
+        name = getattr(claim, "__name__", "")
+        text, parts = name if name.isidentifier() else "the claim", _one(posterior, "claim", claim)
+        margin = _first_column
+    else:
+        raise InputError(
+            "claim takes text such as 'b > 0', or a function of the posterior such as "
+            f"lambda draws: draws['b'] > 0, not {type(claim).__name__}."
+        )
+    with np.errstate(all="ignore"):
+        margins = margin(parts.values)
+    if np.isnan(margins).any():
+        raise InputError(
+            f"The claim {quoted([text])} is neither true nor false at some draws, as with the log "
+            "of a negative number. Write it in a way that is defined for all."
+        )
+    has_margin = len(np.unique(margins)) > _FEW_VALUES * len(margins)
+    low, middle, high = np.quantile(np.clip(margins, -1e150, 1e150), [0.25, 0.5, 0.75])
+    reach = abs(middle) + 5 * (high - low) or 1.0
+
+    def columns(values: Array) -> Array:
+        with np.errstate(all="ignore"):
+            found = np.nan_to_num(margin(values), nan=0.0)
+            # Nearly linear over the draws, but a ratio's heavy tails can't swamp the covariances.
+            guide = np.arcsinh(np.clip(found / reach, -1e6, 1e6))
+        return np.column_stack([guide if has_margin else (found > 0) - required, found > 0])
+
+    def read(drawn: xr.Dataset) -> tuple[list[str], Array]:
+        return names, columns(np.hstack([part(drawn)[1] for part in parts.readers], dtype=float))
+
+    names, least = ["margin", "probability"], np.array([0.0 if has_margin else _WIDEST, _WIDEST])
+    judged = Quantities(posterior, names, columns(parts.values), [read], parts.names, least)
+    return Claim(text, required, judged, has_margin)
+
+
+def _first_column(values: Array) -> Array:
+    return values[:, 0]
+
+
+def _of_text(posterior: Posterior, text: str, quantities: Choice) -> tuple[Quantities, Term]:
+    functions = quantities if isinstance(quantities, Mapping) else {}
+    variables = [*variables_in(posterior.tree, "posterior"), *functions]
+    if posterior.sampled:
+        variables += [name.partition("[")[0] for name in posterior.names]
+        variables += derived_names(posterior.sampled.model.graph)
+    parsed = parse_claim(text, set(map(str, variables)))
+    parts = [
+        _one(posterior, name, functions.get(name) or functions.get(name.partition("[")[0]))
+        for name in parsed.names
+    ]
+    values = np.hstack([part.values for part in parts])
+    readers = [read for part in parts for read in part.readers]
+    with np.errstate(all="ignore"):
+        return Quantities(posterior, parsed.names, values, readers), parsed.margin(values)
+
+
+def _one(posterior: Posterior, name: str, function: Any) -> Quantities:
+    """One number for each draw. Its labels may be written with quotes, or without spaces."""
+    variable, _, labels = name.partition("[")
+    if function is None:
+        cells = [label.strip().strip("'\"") for label in labels[:-1].split(",")]
+        tidy = f"{variable}[{', '.join(cells)}]" if labels else name
+        is_known = name in posterior.names or name in variables_in(posterior.tree, "posterior")
+        named_one = quantities_of(posterior, [name if is_known else tidy])
+    else:
+        named_one = quantities_of(posterior, {variable: function})
+        if labels and name in named_one.names:
+            (read,), place = named_one.readers, [named_one.names.index(name)]
+            readers = [lambda drawn: ([name], read(drawn)[1][:, place])]
+            named_one = Quantities(posterior, [name], named_one.values[:, place], readers)
+    if len(named_one.names) > 1 or (function and labels and named_one.names != [name]):
+        raise InputError(
+            f"A claim needs one number for each draw, and {quoted([name])} is not one. Its "
+            f"elements are {quoted(named_one.names)}."
+        )
+    return named_one
+
+
+# What a claim's posterior probability rests on.
+
+_MOST_DOUBLINGS = 5
+"""Of a prior's width. One that is 32 times as wide, or as narrow, is another belief."""
 _FEWEST_SOUGHT, _SHARE_SOUGHT = 5, 0.1
 """How many units may go, by default. With more a claim falls just for want of data."""
 
 
-@keeps_settings
 def claim_influence(
     idata: Any,
     model: Any,
@@ -107,15 +422,25 @@ def claim_influence(
     check_share("probability", probability)
     if max_cases is not None:
         check_count("max_cases", max_cases, 0)
-    rng, runner = generator(random_seed), Runner(executor, progressbar)
-    with runner.step("Reweighting the draws"):
+    work = Work.unlimited(random_seed, Runner(executor, progressbar))
+    with work.runner.step("Reading the model"):
         posterior = read_question(idata, model, var_name, data)
         stated = read_claim(posterior, claim, quantities, float(probability))
-        judged, budget = stated.quantities, Budget()
-        terms = deletion_draws(posterior, posterior.units(by), judged.values, judged.names, budget)
-    judge = ClaimJudge(stated, rng, runner, budget)
-    caveats = [*posterior.caveats, *stated.caveats()]
-    return judge.by_units(terms, max_cases, judge.by_priors(caveats), caveats)
+        judged, units = stated.quantities, posterior.units(by)
+        terms = deletion_draws(posterior, units, judged.values, judged.names, work.budget)
+    judge, caveats = ClaimJudge(stated, work), [*posterior.caveats, *stated.caveats()]
+    outcomes, assumed = judge.after_each(terms), Assumed()
+    if posterior.has_priors:
+        with optional(caveats, Note("The priors' influence could not be worked out.")):
+            assumed.priors = judge.after_each(widened(judged))
+            caveats += [*assumed.priors.draws.caveats, *unsettled_notes(assumed.priors)]
+            judge.seek_tipping(assumed, caveats)
+    if has_wider_laws(posterior) and stated.keeps_its_meaning:
+        with optional(caveats, Note("No wider likelihood could be tried.")):
+            assumed.laws = judge.after_each(under_wider_laws(judged, work))
+            caveats += unsettled_notes(assumed.laws)
+    caveats += [*unsettled_notes(outcomes), *filter(None, [posterior.doubt])]
+    return judge.result(outcomes, max_cases, assumed, caveats)
 
 
 def usual_limit(units: Units) -> int:
@@ -123,113 +448,216 @@ def usual_limit(units: Units) -> int:
     return min(max(_FEWEST_SOUGHT, int(np.ceil(_SHARE_SOUGHT * n_units))), max(n_units // 3, 1))
 
 
+@dataclass(eq=False)
+class Assumed:
+    """A claim under other assumptions."""
+
+    priors: Outcomes | None = None
+    """Each at the usual scales."""
+    laws: Outcomes | None = None
+    curves: dict[str, dict[float, float]] = field(default_factory=dict)
+    tipping: dict[str, float] = field(default_factory=dict)
+
+    def plain(self, claim: Claim) -> Assumptions:
+        priors, wordings = self._nearest(claim, self.priors)
+        laws, law_wordings = self._nearest(claim, self.laws)
+        posterior, tipping = claim.quantities.posterior, self.tipping
+        at_tips = {
+            name: as_wide(posterior, name, float(f"{scale:.2g}")).wording
+            for name, scale in tipping.items()
+            if not np.isnan(scale)
+        }
+        curves = {name: sorted(curve.items()) for name, curve in self.curves.items()}
+        return Assumptions(priors, laws, wordings, law_wordings, tipping, at_tips, curves)
+
+    @staticmethod
+    def _nearest(
+        claim: Claim, outcomes: Outcomes | None
+    ) -> tuple[dict[str, float], dict[str, str]]:
+        """For each name, the change that is nearest to reversing the verdict. One that is unsettled
+        may be that, unless another does reverse it.
+        """
+        if outcomes is None:
+            return {}, {}
+        chances = np.where(outcomes.is_unsettled, np.nan, probabilities(outcomes))
+        at_the_bar = claim.against(np.array(claim.required))
+        against = pd.Series(np.nan_to_num(claim.against(chances), nan=float(at_the_bar)))
+        places = against.groupby(outcomes.draws.units.labels, sort=False).idxmax()
+        return (
+            {name: float(chances[i]) for name, i in places.items()},
+            {name: outcomes.draws.assumptions[i].wording for name, i in places.items()},
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class ClaimJudge:
-    """With a limit on its budget, as in a report, it never samples again."""
-
     claim: Claim
-    rng: np.random.Generator
-    runner: Runner
-    budget: Budget
+    work: Work
+    only_extremes: bool = False
+    """Whether only the lowest and the highest probability are printed, as in a report."""
 
-    def by_priors(self, caveats: list[Note]) -> pd.Series:
-        """The claim's probability with each top-level prior weakened, where that can be had."""
+    @property
+    def _wanted(self) -> Tolerance:
+        judged, is_chance = self.claim.quantities, np.arange(2) == PROBABILITY
+        bars = np.where(is_chance, (self.claim.required - judged.means) / judged.scales, np.nan)
+        return Tolerance(bars[None], printed=_extremes if self.only_extremes else is_chance)
+
+    def after_each(self, terms: Draws, earlier: Outcomes | None = None) -> Outcomes:
+        """Without each unit of those terms, or with each change of an assumption."""
         judged = self.claim.quantities
-        if judged.posterior.has_priors:
-            with optional(caveats, posterior_notes.priors_unchecked):
-                found = prior_moves(judged, prior_draws(judged), self.rng, self.runner, self.budget)
-                # A prior that hardly moves the claim is no reason to doubt it.
-                if (found.sizes[found.is_unsettled] > NOTABLE_MOVE).any():
-                    caveats += found.caveats
-                return pd.Series(_probabilities(found), found.draws.units.labels)
-        return pd.Series(dtype=float)
-
-    def by_units(
-        self, terms: Draws, most: int | None, by_prior: pd.Series, caveats: Sequence[Note] = ()
-    ) -> ClaimInfluence:
-        claim, judged, caveats = self.claim, self.claim.quantities, list(caveats)
-        units = terms.units
         draws = replace(terms, parameters=judged.values[terms.used], names=judged.names)
-        found = reweighted(judged, draws, np.arange(len(units.labels)), self.rng, self.budget)
-        settler = settler_for(judged, found.draws, self.rng, self.runner, self.budget)
-        if settler:
-            self._settle(found, settler)
-        if found.is_unsettled.any():
-            unsettled = units.labels[found.is_unsettled]
-            caveats.append(
-                posterior_notes.unreliable_moves(units.noun, unsettled, obstacle(judged))
-            )
+        return settle(Changes.each(draws), judged, self._wanted, self.work, earlier)
 
-        chances, sizes = _probabilities(found), found.effective_sizes
-        against = (claim.baseline - chances) * (1 if claim.holds else -1)
-        is_flip = ((chances >= claim.required) != claim.holds) & units.counted
+    def seek_tipping(self, assumed: Assumed, caveats: list[Note]) -> None:
+        """By factors of 2 in both directions, and then once more between the last two."""
+        claim, first = self.claim, assumed.priors
+        assert first
+        names = first.draws.units.labels
+        curves = assumed.curves = {name: {1.0: claim.baseline} for name in names}
+        sought = (
+            [names[claim.against(probabilities(first)).argmax()]]
+            if self.only_extremes
+            else list(curves)
+        )
+
+        def note(pairs: Sequence[tuple[str, float]], outcomes: Outcomes) -> None:
+            for (name, scale), chance, is_lost in zip(
+                pairs, probabilities(outcomes), outcomes.is_unsettled
+            ):
+                curves[name][scale] = np.nan if is_lost else float(chance)
+
+        def follow(pairs: Sequence[tuple[str, float]]) -> None:
+            if pairs:
+                judge = replace(self, only_extremes=False)
+                note(pairs, judge.after_each(widened(claim.quantities, chosen=pairs)))
+
+        note(list(zip(names, itertools.cycle(USUAL_SCALES))), first)
+        for step in range(2, _MOST_DOUBLINGS + 1):
+            waiting = [name for name in sought if np.isnan(_crossing(claim, curves[name]))]
+            follow(
+                [
+                    (name, k**step)
+                    for name in waiting
+                    for k in USUAL_SCALES
+                    if np.isfinite(curves[name].get(k ** (step - 1), np.nan))
+                ]
+            )
+        guesses = {name: _crossing(claim, curves[name]) for name in sought}
+        follow(
+            [
+                (name, scale)
+                for name, scale in guesses.items()
+                if scale > 0 and scale not in curves[name]
+            ]
+        )
+        for name in sought:
+            scale, curve = _crossing(claim, curves[name]), curves[name]
+            reach = np.abs(np.log([x for x in curve if np.isnan(curve[x])]))
+            if not (reach < np.nan_to_num(abs(np.log(scale)), nan=np.inf) - 1e-9).any():
+                assumed.tipping[name] = scale
+            elif not self.only_extremes:
+                caveats.append(
+                    Note(
+                        f"The width at which the prior on {printable(name)} would tip the claim "
+                        "is not known: some are unsettled.",
+                        is_warning=False,
+                    )
+                )
+        assumed.curves = {
+            name: {x: p for x, p in own.items() if np.isfinite(p)} for name, own in curves.items()
+        }
+
+    def result(
+        self,
+        outcomes: Outcomes,
+        most: int | None,
+        assumed: Assumed,
+        caveats: Sequence[Note] = (),
+    ) -> ClaimInfluence:
+        claim, caveats, units = self.claim, list(caveats), outcomes.draws.units
+        reach, scale = probabilities(outcomes), claim.quantities.scales[PROBABILITY]
+        errors = outcomes.stated.mcse[:, PROBABILITY] * scale
+        against = claim.against(reach)
+        is_flip = ((reach >= claim.required) != claim.holds) & units.counted
         flips = np.flatnonzero(is_flip)[largest(against[is_flip], int(is_flip.sum()))].tolist()
         most = min(usual_limit(units) if most is None else most, int(units.counted.sum()) - 1)
-        fewest, after = [], np.nan
-        if most and (sure := [flip for flip in flips if not found.is_unsettled[flip]]):
-            fewest, after = sure[:1], chances[sure[0]]
+        chances, fewest, after = np.where(outcomes.is_unsettled, np.nan, reach), [], np.nan
+        if most and flips:
+            fewest = sorted(flips, key=outcomes.is_unsettled.__getitem__)[:1]
+            after = chances[fewest[0]]
         elif most > 1:
-            fewest, after = self._fewest(Remover.of(judged, found.draws, settler), most, caveats)
+            fewest, after, error = self._fewest(outcomes.draws, most, caveats)
             if len(fewest) == 1:
                 # Its first figure was within Monte Carlo error of the bar. This one is beyond it.
-                chances[fewest], flips = after, list(dict.fromkeys([*fewest, *flips]))
+                chances[fewest], reach[fewest], errors[fewest], flips = after, after, error, fewest
+        posterior, by_prior = claim.quantities.posterior, assumed.priors
+        is_doubted = posterior.doubt is not None
         return claim_result(
+            is_doubted=is_doubted,
+            are_priors_doubted=is_doubted
+            or bool(by_prior and by_prior.is_unchecked.any())
+            or bool(posterior.sampled and posterior.sampled.unvaried_priors),
             claim=claim.text,
             required=claim.required,
             baseline=claim.baseline,
             units=units,
             columns={
                 "probability": chances,
-                "mcse": np.maximum(np.sqrt(chances * (1 - chances) / sizes), 1 / sizes),
-                "method": found.methods.astype(str),
-                "pareto_k": found.pareto_k,
+                "mcse": errors,
+                "method": outcomes.methods.astype(str),
+                "pareto_k": outcomes.pareto_k,
+                "reach": reach,
+                "is_unchecked": outcomes.is_unchecked & units.counted,
             },
             flips=flips,
             fewest=fewest,
             fewest_probability=float(after),
             max_cases=most,
-            by_prior=by_prior,
-            caveats=[*caveats, *found.caveats],
+            assumptions=assumed.plain(claim),
+            caveats=caveats,
         )
 
-    def _settle(self, found: Moves, settler: Settler) -> None:
-        """A probability near a half takes most draws, but poor weights can't say where it is."""
-        is_unknown = found.pareto_k > unreliable_k(found.draws.n_draws)
-        sizes = np.where(is_unknown, SIZE_FOR_QUANTILES, _sizes_needed(found))
-        found.is_unsettled = needs_settling(found, sizes)
-        if self.budget.is_limited and self.claim.has_margin:
-            matters = may_reach(found, _MATTERING_MOVE)
-            matters[largest(found.sizes, 1)] = True
-            found.is_unsettled &= matters
-        places = np.flatnonzero(found.is_unsettled)
-        settler.settle(found, places, sizes[places])
-        sizes = _sizes_needed(found)
-        is_rough = ~found.is_unsettled & (found.effective_sizes < sizes / 1.5)
-        again = places[is_rough[places] & (found.methods[places] == "chains")]
-        settler.settle(found, again, sizes[again])
-        if not self.budget.is_limited:
-            settler.settle_by_sampling(found)
-
-    def _fewest(self, remover: Remover, most: int, caveats: list[Note]) -> tuple[list[int], float]:
-        claim = self.claim
+    def _fewest(
+        self, draws: Draws, most: int, caveats: list[Note]
+    ) -> tuple[list[int], float, float]:
+        claim, judged, is_hurried = self.claim, self.claim.quantities, self.work.budget.is_limited
+        wanted = replace(
+            self._wanted, printed=False, most_size=HURRIED_SIZE if is_hurried else 1000
+        )
+        remover = Remover(judged, draws.serving(judged.involving), wanted, self.work)
         # P(margin > 0) ≥ p just where the margin's quantile at 1 − p is above 0.
         sign, share = (1.0, 1 - claim.required) if claim.holds else (-1.0, claim.required)
         goal = remover.goal(sign, share if claim.has_margin else None)
-        if self.budget.is_limited and not remover.is_within_reach(goal, most):
-            return [], np.nan
-        found = remover.fewest([goal], most)
-        caveats += found.caveats
-        if not found.achieved:
-            return [], np.nan
-        return found.positions, float(np.clip(found.sample.means[PROBABILITY], 0, 1))
+        if is_hurried and not remover.is_within_reach(goal, most):
+            return [], np.nan, np.nan
+        smallest = remover.fewest([goal], most)
+        caveats += smallest.caveats
+        if not smallest.achieved:
+            return [], np.nan, np.nan
+        chance = float(np.clip(smallest.sample.means[PROBABILITY], 0, 1))
+        return smallest.positions, chance, smallest.sample.errors[PROBABILITY]
 
 
-def _sizes_needed(found: Moves) -> Array:
-    chances = _probabilities(found)
-    return np.clip(chances * (1 - chances) / _GOOD_ERROR**2, SIZE_FOR_QUANTILES, SIZE_FOR_INTERVALS)
+def _crossing(claim: Claim, curve: Mapping[float, float]) -> float:
+    """The scale nearest 1 at which it meets the bar, by its probit against the log of the scale."""
+    known = np.array(sorted(item for item in curve.items() if np.isfinite(item[1])))
+    logs, gaps = np.log(known[:, 0]), special.ndtri(np.clip(known[:, 1], 1e-4, 1 - 1e-4))
+    gaps -= special.ndtri(np.clip(claim.required, 2e-4, 1 - 2e-4))
+    if not len(places := np.flatnonzero(np.diff(gaps >= 0))):
+        return np.nan
+    crossings = logs[places] - gaps[places] * np.diff(logs)[places] / np.diff(gaps)[places]
+    return float(np.exp(crossings[np.abs(crossings).argmin()]))
 
 
-def _probabilities(found: Moves) -> Array:
-    judged = found.quantities
-    chances = judged.means[PROBABILITY] + found.moves[:, PROBABILITY] * judged.scales[PROBABILITY]
+def _extremes(moves: Array) -> Array:
+    is_extreme = (moves == moves.min(axis=0)) | (moves == moves.max(axis=0))
+    return is_extreme & (np.arange(2) == PROBABILITY)
+
+
+def probabilities(outcomes: Outcomes) -> Array:
+    """An unsettled change has its weights', which fall short of the truth."""
+    judged = outcomes.quantities
+    chances = (
+        judged.means[PROBABILITY] + outcomes.moves[:, PROBABILITY] * judged.scales[PROBABILITY]
+    )
     return np.clip(chances, 0.0, 1.0)

@@ -1,26 +1,23 @@
 """Each unit's term at each draw, and the weights that leave the unit out."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pminfluence._core.arrays import blocks
-from pminfluence._core.budget import Budget
-from pminfluence._core.checks import check_choice
-from pminfluence._core.deadline import check_time
-from pminfluence._core.errors import InputError, UnsupportedError
-from pminfluence._core.notes import posterior_notes
-from pminfluence._core.notes.note import Note
-from pminfluence._core.types import Array
+from pminfluence._core.arrays import Array, blocks
+from pminfluence._core.budget import Budget, check_time
+from pminfluence._core.errors import InputError, UnsupportedError, check_choice
+from pminfluence._core.notes import Code, Note
+from pminfluence._core.wording import quoted
 from pminfluence._data.posterior_trees import variables_in
 from pminfluence._fitting.objective import SCHEMES, Objective, Perturbation, omega_gradient
 from pminfluence._fitting.observed import perturbations_of
-from pminfluence._models.case_model import CaseModel
-from pminfluence._models.observed import effects_left_in
-from pminfluence._posterior.auxiliary import Auxiliary
-from pminfluence._posterior.laplace import passes_per_draw
+from pminfluence._models.case_model import CaseModel, Effects
+from pminfluence._models.fitted import effects_left_in
+from pminfluence._posterior.auxiliary import Auxiliary, SummedOut, passes_per_draw
 from pminfluence._posterior.monte_carlo import efficiency_of, leave_out_weights, thinned
 from pminfluence._posterior.reading import Posterior, read_posterior
 from pminfluence._results.units import Units
@@ -29,11 +26,14 @@ CHUNK = 2**18
 """The number of values that are worked on at a time, which stay in the cache."""
 _HELD_VALUES = 2**23
 """Draws × cases, 64 MB, up to which terms and weights are kept and not worked out again."""
-_FEWEST_AUXILIARY, _MOST_AUXILIARY = 1000, 2000
+_FEWEST_AUXILIARY, _MOST_AUXILIARY = 500, 2000
 """Draws for the groups' weights in a report. Their errors fall little with more, for what is
 skipped is correlated with what is kept."""
-_PASSES_TO_WEIGHT = 20
-"""What one draw's weights cost for all the cases, with their smoothing and their summaries."""
+_COST_OF_A_WEIGHT = 200
+"""For one unit at one draw, with its smoothing and its summaries, in the units of a model's
+cost."""
+_PASSES_IN_DOUBT = 10_000
+"""About what chains spend on a change that lies near a bar."""
 _FEWEST_WEIGHTED, _FREE_VALUES = 500, 2**21
 """Enough draws for a curvature good to a tenth; and draws × units that take under a second."""
 
@@ -55,6 +55,16 @@ class _CasesOnDemand:
         return self._held[draws, cases.start - self._start : cases.stop - self._start]
 
 
+class Assumption(NamedTuple):
+    """Another prior, or a wider likelihood."""
+
+    code: str
+    """The new law, as PyMC has it."""
+    wording: str
+    """Such as "with the prior on b widened to Normal(0, 5)"."""
+    obstacle: Note | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Draws:
     posterior: Posterior
@@ -71,7 +81,16 @@ class Draws:
     are_as_sampled: bool = False
     """Whether the terms are the PyMC model's own, and not a `Fit`'s."""
     changed: CaseModel | None = None
-    """Where the units are changes of priors, the model whose cases they are."""
+    assumptions: Sequence[Assumption] = ()
+    """Where the units are other priors or likelihoods: the model whose cases they are, and each."""
+    points: Array | None = None
+    """Of all the draws, where that model has more coordinates than the user's."""
+    summed: SummedOut | None = None
+    given_summed: SummedOut | None = None
+    """The rows' own discrete variables: where the weights sum them out, and where they can't."""
+    smoother: Callable[[Array], tuple[Array, Array]] | None = None
+    """In place of our own Pareto smoothing."""
+    _on_all: list["Draws"] = field(default_factory=list, init=False)
     _weights: dict[int, tuple[Array, Array]] = field(default_factory=dict, init=False)
 
     @property
@@ -119,15 +138,21 @@ class Draws:
     @property
     def log_ratios(self) -> Any:
         """Minus the raw log weights."""
-        return self.auxiliary.log_ratios if self.auxiliary else self.omega_gradients[0]
+        exact = self.auxiliary or self.summed
+        return exact.log_ratios if exact else self.omega_gradients[0]
+
+    def smoothed(self, ratios: Array) -> tuple[Array, Array]:
+        return (
+            self.smoother(ratios) if self.smoother else leave_out_weights(ratios, self.efficiency)
+        )
 
     def weights(self, chunk: slice) -> tuple[Array, Array]:
         """The log weights that leave out each unit of a chunk, and Pareto k."""
-        if (found := self._weights.get(chunk.start)) is None:
-            found = leave_out_weights(self.centred(self.log_ratios, chunk)[0], self.efficiency)
+        if (cached := self._weights.get(chunk.start)) is None:
+            cached = self.smoothed(self.centred(self.log_ratios, chunk)[0])
             if np.prod(self.omega_gradients[0].shape) <= _HELD_VALUES:
-                self._weights[chunk.start] = found
-        return found
+                self._weights[chunk.start] = cached
+        return cached
 
     def rows(self, chosen: Array) -> Array:
         """The log ratios at some of these draws."""
@@ -145,20 +170,59 @@ class Draws:
         everyone = np.ones(self.model.n_cases)
         return self.units.clusters.weights_without(everyone, [units])[0]
 
-    def given_effects(self) -> "Draws":
-        """With the terms that the sampler saw, whose weights serve for the effects too."""
+    def on_all_draws(self, sets: Sequence[Any], budget: Budget) -> "tuple[Draws, Any] | None":
+        """Terms of those sets of units at every draw, and the sets in the new terms' own numbers.
+        None if these have every draw already, or the others would cost more than chains.
+        """
+        posterior, model = self.posterior, self.model
+        if (
+            self.n_draws == len(posterior.parameters)
+            or self.summed
+            or self.given_summed
+            or self.changed
+        ):
+            return None
+        points, chosen = posterior.with_model.sampler_points, np.unique(np.concatenate(sets))
+        assert points is not None
+        whole = replace(self, parameters=posterior.parameters, used=slice(None))
         if self.auxiliary:
+            passes = (passes_per_draw(self.auxiliary.effects) + 1) * len(points)
+            if not self._on_all and passes > min(0.8 * budget.left, _PASSES_IN_DOUBT * len(sets)):
+                return None
+            if not self._on_all:
+                budget.spend(passes)
+                auxiliary = Auxiliary.of(model, self.auxiliary.effects, points)
+                self._on_all.append(
+                    replace(whole, omega_gradients=[auxiliary.integrated], auxiliary=auxiliary)
+                )
+            return (
+                (self._on_all[0], sets) if np.isfinite(self._on_all[0].log_ratios).all() else None
+            )
+        cases = np.arange(model.n_cases)[self.units.clusters.cases_of(chosen)]
+        if len(points) * len(cases) > _HELD_VALUES:
+            return None
+        budget.spend(
+            len(points) * (len(cases) / model.n_cases + _COST_OF_A_WEIGHT * len(sets) / model.cost)
+        )
+        # A graph is built for each count of cases, so only a few counts are used.
+        terms = model.log_likelihood(
+            points, np.resize(cases, 4 ** int(np.ceil(np.log(len(cases) + 15) / np.log(4))))
+        )
+        marks = np.array([self.kept_without([unit])[cases] == 0 for unit in chosen], float)
+        whole = replace(
+            whole, omega_gradients=[terms[:, : len(cases)] @ marks.T], units=self.units.take(chosen)
+        )
+        places = [np.searchsorted(chosen, units) for units in sets]
+        return whole, np.array(places) if isinstance(sets, np.ndarray) else places
+
+    def serving(self, involving: Callable[[Effects], Array]) -> "Draws":
+        """Quantities that involve the units' own effects need the terms that the sampler saw."""
+        if self.auxiliary and involving(self.auxiliary.effects).any():
             terms = self.auxiliary.given_effects
             return replace(self, omega_gradients=[terms], auxiliary=None, are_as_sampled=True)
-        sampled = self.posterior.with_model
-        if (
-            self.are_as_sampled
-            or sampled.observed_model is sampled.as_sampled
-            or sampled.sampler_points is None
-        ):
-            return self
-        terms = _summed(sampled.model, sampled.sampler_points[self.used], self.units)
-        return replace(self, omega_gradients=[terms], are_as_sampled=True)
+        if self.summed and involving(self.summed.effects).any():
+            return replace(self, summed=None, given_summed=self.summed)
+        return self
 
 
 def read_draws(
@@ -210,7 +274,14 @@ def exact_draws(
             for perturbation in perturbations
         ]
     if is_clustered and held:
-        caveats.append(posterior_notes.effects_held(held))
+        caveats.append(
+            Note(
+                f"These figures hold the latent effects {quoted(held)} fixed, so a group with an "
+                "effect of its own seems to move nothing else, and its Pareto k is high. Pass the "
+                "model, and leave integrate= at 'auto'.",
+                Code.EFFECTS_HELD,
+            )
+        )
     return Draws(posterior, units, omega_gradients, posterior.parameters, posterior.names, caveats)
 
 
@@ -234,7 +305,7 @@ def deletion_draws(
     if effects := sampled.effects_of(units.clusters.codes):
         each = passes_per_draw(effects) + 1
         most = min(len(points), _MOST_AUXILIARY) if budget.is_limited else len(points)
-        count = budget.affords(each, 0.1, _FEWEST_AUXILIARY, most)
+        count = budget.affords(each, 0.03, _FEWEST_AUXILIARY, most)
         some = thinned(len(points), posterior.n_chains, count)
         auxiliary = Auxiliary.of(model, effects, points[some])
         budget.spend(each * len(some))
@@ -249,15 +320,17 @@ def deletion_draws(
         omega_gradients = _CasesOnDemand(model, points)
     else:
         omega_gradients = _summed(model, points, units)
-    return Draws(
-        posterior, units, [omega_gradients], values[used], names, caveats, used, are_as_sampled=True
-    )
+    summed = SummedOut.of(model, sampled.own_discrete, points, units.clusters)
+    given = values[used], names, caveats, used
+    return Draws(posterior, units, [omega_gradients], *given, are_as_sampled=True, summed=summed)
 
 
 def _afforded(posterior: Posterior, n_units: int, budget: Budget) -> Array | slice:
     """The draws to weight. A move's error goes with its size, and one among many units is small."""
     n_draws, fewest = len(posterior.parameters), max(_FEWEST_WEIGHTED, _FREE_VALUES // n_units)
-    count = budget.affords(_PASSES_TO_WEIGHT, 0.2, fewest, n_draws)
+    count = budget.affords(
+        1 + _COST_OF_A_WEIGHT * n_units / posterior.with_model.model.cost, 0.05, fewest, n_draws
+    )
     return slice(None) if count == n_draws else thinned(n_draws, posterior.n_chains, count)
 
 

@@ -10,22 +10,106 @@ import pandas as pd
 import xarray as xr
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from pminfluence._core.arrays import blocks
+from pminfluence._core import budget
+from pminfluence._core.arrays import Array, Seed, blocks
 from pminfluence._core.budget import Budget
 from pminfluence._core.errors import InputError, UnsupportedError
-from pminfluence._core.notes import influence_notes, posterior_notes
-from pminfluence._core.notes.note import Note
+from pminfluence._core.notes import Code, Note
 from pminfluence._core.runner import generator
-from pminfluence._core.threads import keeps_settings
-from pminfluence._core.types import Array, Seed
-from pminfluence._posterior.covariances import covariance_weights, prior_sensitivity, robust_ratios
+from pminfluence._core.wording import named
+from pminfluence._data.posterior_trees import flat, stored_priors
+from pminfluence._fitting.objective import Objective
 from pminfluence._posterior.draws import CHUNK, Draws, deletion_draws, read_draws
-from pminfluence._posterior.leverage import posterior_leverage
-from pminfluence._posterior.monte_carlo import mean_error, unreliable_k
+from pminfluence._posterior.monte_carlo import mean_error, spread_out, unreliable_k
+from pminfluence._posterior.reading import Posterior
 from pminfluence._posterior.surprise import surprise_of
 from pminfluence._results.result import CaseResult, common, shares, title_of, unit_direction
-from pminfluence._results.verdict import Cutoff, Rule, Verdict, as_rule, judge
+from pminfluence._results.verdict import NOTHING_MOVES, Cutoff, Rule, Verdict, as_rule, judge
 from pminfluence.cutoffs import Calibrated, MeanPlusSD
+
+# What the draws' covariances say about the prior, and about errors under a wrong model.
+
+
+def covariance_weights(values: Array) -> Array:
+    """A series times these is its covariance with each column, over that column's s.d."""
+    centred = values - values[0]
+    centred -= centred.mean(axis=0)
+    spreads = centred.std(axis=0, ddof=1)
+    return centred / (np.where(spreads > 0, spreads, 1.0) * (len(values) - 1))
+
+
+def prior_sensitivity(draws: Draws) -> Array | None:
+    logs = None
+    if sampled := draws.posterior.sampled:
+        logs = sampled.top_priors
+    elif stored := stored_priors(draws.posterior.tree):
+        logs = np.sum([flat(values).sum(axis=1) for values in stored.values()], axis=0)
+    if logs is None or len(logs) != len(draws.posterior.parameters) or not np.isfinite(logs).all():
+        return None
+    logs = logs[draws.used]
+    return (logs - logs.mean()) @ covariance_weights(draws.parameters)
+
+
+def robust_ratios(draws: Draws, sensitivity: Array) -> Array | None:
+    """The infinitesimal jackknife's standard errors, over the posterior s.d."""
+    units, sampled = draws.units, draws.posterior.sampled
+    are_dependent = sampled and (sampled.observed_model.is_dependent or sampled.effects)
+    if (are_dependent and units.clusters.codes is None) or units.clusters.overlap:
+        return None
+    counted = sensitivity[units.counted]
+    # A case of weight w is w cases, each with a wth of its pull.
+    by_case = sampled and units.clusters.codes is None
+    counts = (
+        sampled.observed_model.objective.weights[units.counted]
+        if sampled and by_case
+        else np.ones(len(counted))
+    )
+    return np.sqrt(counts @ (counted / counts[:, None] - counted.sum(axis=0) / counts.sum()) ** 2)
+
+
+# Plummer's leverage: the mean divergence between a case's laws under two independent draws.
+
+_PARTNERS = 8
+"""Each draw is set against so many others, which averages out the choice of them."""
+_FEWEST, _MOST = 50, 4000
+"""Draws: from enough for one digit, to a usual posterior's number."""
+
+
+def posterior_leverage(
+    posterior: Posterior, rng: np.random.Generator, work: float = budget.LEVERAGE
+) -> Array | None:
+    """For each case. None without a model. One that can't draw responses raises UnsupportedError.
+
+    With y drawn under one draw, and r its log-ratio to the other's density, the divergence has the
+    mean of r·tanh(r/2), because the two can be swapped. That is far less noisy than r.
+    """
+    if (sampled := posterior.sampled) is None:
+        return None
+    if work < budget.LEVERAGE and sampled.has_loop:
+        raise UnsupportedError("Drawing from a scan is slow. pmi.posterior_influence gives it.")
+    objective: Objective = sampled.observed_model.objective
+    points = sampled.points
+    if (
+        sampled.observed_model is not sampled.as_sampled
+        and sampled.has_effects
+        and sampled.sampler_points is not None
+    ):
+        objective, points = sampled.as_sampled.objective, sampled.sampler_points
+    elif sampled.observed_model.is_dependent:
+        objective = sampled.objective
+    count = np.clip(work * (1 + objective.size) / objective.cost, _FEWEST, _MOST)
+    chosen, total = spread_out(len(points), count), np.zeros((1, objective.n_cases))
+    with np.errstate(all="ignore"):
+        objective.case_logliks(points[chosen[:200]])
+        for i in chosen:
+            partners = rng.integers(len(points), size=_PARTNERS)
+            terms = objective.simulate(points[i], rng).case_logliks(points[[i, *partners]])
+            ratios = terms[0] - terms[1:]
+            total += np.mean(ratios * np.tanh(ratios / 2), axis=0)
+    return total[0] * objective.weights / len(chosen)
+
+
+# The posterior's own sensitivity to each case.
 
 _USUAL_SEED = 0
 """So that a call with no seed gives the same figures each time."""
@@ -83,7 +167,6 @@ class PosteriorInfluence(CaseResult):
     )
 
 
-@keeps_settings
 def posterior_influence(
     idata: Any,
     model: Any = None,
@@ -92,7 +175,7 @@ def posterior_influence(
     covariate: str | Sequence[str] | None = None,
     var_name: str | Sequence[str] | None = None,
     by: Any = None,
-    integrate: str | Sequence[str] | None = None,
+    integrate: str | Sequence[str] | None = "auto",
     data: Any = None,
     cutoff: Cutoff = None,
     random_seed: Seed = None,
@@ -112,9 +195,9 @@ def posterior_influence(
         ``posterior_predictive`` group, and has no value on the scale of ``curvature``.
     var_name : str or list of str, optional
         As for ``fit_model``.
-    integrate : "auto" or list of str, optional
-        Integrate latent effects out at each draw, as ``fit_model`` does. It needs the model.
-        Without it a group's own effect is held, so the group seems to move nothing else.
+    integrate : "auto", list of str or None, default "auto"
+        The model's latent effects, which are integrated out at each draw as ``fit_model`` does.
+        With ``None`` a group's own effect is held, so the group seems to move nothing else.
     data : DataFrame, optional
         A row for each case, in the model's order. It gives the labels, and the columns of ``by``.
     random_seed : int, optional
@@ -177,6 +260,7 @@ def influence_of(
     leverage: Array | None = None,
     prior: Array | None = None,
     with_direction: bool = True,
+    with_kl: bool = True,
 ) -> PosteriorInfluence:
     units, caveats, names = draws.units, list(draws.caveats), pd.Index(draws.names, name="param")
     spreads = draws.parameters.std(axis=0, ddof=1)
@@ -191,15 +275,15 @@ def influence_of(
     columns = {"curvature": curvature, "mcse": mcse}
     columns |= {"conformal": shares(curvature), "direction": direction}
     by_parameter = {"prior_sensitivity": prior}
-    if scheme == "case_weight":
+    if scheme == "case_weight" and with_kl:
         kl, kl_mcse, pareto_k, notes = leave_out(draws)
         columns |= {"kl": kl, "kl_mcse": kl_mcse, "pareto_k": pareto_k}
         columns["kl_probability"] = (1 + np.sqrt(-np.expm1(-2 * kl))) / 2
         caveats += notes
         if (ratios := robust_ratios(draws, sensitivity)) is not None:
             by_parameter["robust_se"] = ratios * spreads
-    elif not c_max:
-        caveats.append(influence_notes.nothing_moves())
+    elif c_max == 0:
+        caveats.append(NOTHING_MOVES)
     if leverage is not None:
         columns["leverage"] = leverage
     if not isinstance(verdict := rule, Verdict):
@@ -248,7 +332,13 @@ def leave_out(draws: Draws) -> tuple[Array, Array, Array, list[Note]]:
     caveats, limit = [], unreliable_k(draws.n_draws)
     if (high := pareto_k > limit).any():
         caveats.append(
-            posterior_notes.high_pareto_k(draws.units.noun, draws.units.labels[high], limit)
+            Note(
+                f"Pareto k is above {limit:.2g} for "
+                f"{named(draws.units.noun, draws.units.labels[high])}. Leaving one of those out "
+                "moves the posterior too far for importance sampling, so its kl is likely too "
+                "small and its elpd_loo too high. Read its curvature, which is not affected.",
+                Code.HIGH_PARETO_K,
+            )
         )
     return np.maximum(kl, 0.0), error, pareto_k, caveats
 

@@ -2,8 +2,8 @@
 
 The map is affine. It takes the mode and the information of the whole posterior to those without the
 cases, where both are of the log-density averaged over a cloud of draws. That has a top even where
-the density itself has a corner. It serves the models that chains can't: those with discrete
-variables, which it holds as they are, and those whose cases are jointly distributed.
+the density itself has a corner. It serves the models that chains can't: those with many
+discrete variables, which it holds as they are, and those whose cases are jointly distributed.
 """
 
 import contextlib
@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from pminfluence._core.arrays import Array
 from pminfluence._core.ascent import ascend
-from pminfluence._core.types import Array
 from pminfluence._models.case_model import CaseModel
 from pminfluence._posterior.monte_carlo import (
     efficiency_of,
+    evenness,
     leave_out_weights,
     spread_out,
-    trusted_k,
 )
 
 _MOST_COORDINATES = 1000
@@ -30,7 +30,7 @@ _MOST_STEPS = 160
 """A far move takes many short maps, each as long as its weights allow."""
 _NEAR = 0.02
 """In standard deviations. The weights take up what is left."""
-GOOD_K = 0.5
+_GOOD_K = 0.5
 """Below it, importance weights have a finite variance (Vehtari et al. 2024)."""
 
 
@@ -159,16 +159,16 @@ class Matcher:
                 return None
             deviates = np.linalg.solve(whole.axes.T, (self._continuous - whole.centre).T).T
             moved = self._placed(self.points, deviates, frame)
-            found = self._weighted(moved, self._values, kept, self._efficiency)
+            weighted = self._weighted(moved, self._values, kept, self._efficiency)
             volume = np.linalg.slogdet(frame.axes)[1] - np.linalg.slogdet(whole.axes)[1]
-            found = found._replace(log_ratio=found.log_ratio + volume)
+            weighted = weighted._replace(log_ratio=weighted.log_ratio + volume)
             rng = np.random.default_rng(seed)
             for _ in range(2 if self.model.is_continuous.all() else 0):
-                if found.pareto_k <= GOOD_K:
+                if weighted.pareto_k <= _GOOD_K or evenness(weighted.log_weights) > 0.9:
                     break
-                if (fresh := self._afresh(found, frame, kept, rng)).pareto_k < found.pareto_k:
-                    found = fresh._replace(log_ratio=fresh.log_ratio - self._log_evidence)
-        return found
+                if (fresh := self._afresh(weighted, frame, kept, rng)).pareto_k < weighted.pareto_k:
+                    weighted = fresh._replace(log_ratio=fresh.log_ratio - self._log_evidence)
+        return weighted
 
     @cached_property
     def _log_evidence(self) -> float:
@@ -208,6 +208,4 @@ class Matcher:
         ratios = np.where(usable, ratios - ratios[usable].max(), -1e4)
         log_weights, shapes = leave_out_weights(-ratios[:, None], efficiency)
         moved = np.where(usable[:, None], moved, self.points)
-        return Weighted(
-            moved, log_weights[:, 0], float(trusted_k(log_weights, shapes)[0]), log_ratio
-        )
+        return Weighted(moved, log_weights[:, 0], float(shapes[0]), log_ratio)

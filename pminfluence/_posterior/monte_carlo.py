@@ -1,15 +1,63 @@
-"""Averages over posterior draws, for many columns at once."""
+"""Figures from draws, with their Monte Carlo errors, for many columns at once."""
+
+from typing import NamedTuple
 
 import numpy as np
 from arviz_stats.base import array_stats
-from scipy import fft
+from scipy import fft, special
 
-from pminfluence._core.types import Array
-from pminfluence._posterior.pareto import smoothed
+from pminfluence._core.arrays import Array
+
+# Pareto smoothing (Vehtari et al. 2024) of many rows of log weights at once. ArviZ takes a row at a
+# time, which costs more than all else that `posterior_influence` does.
+
+_PRIOR_SHAPE, _PRIOR_DRAWS = 0.5, 10
+"""The weak prior on k of Vehtari et al. (2024), as in ArviZ and loo."""
+
+
+def smoothed(ratios: Array, efficiency: float) -> tuple[Array, Array]:
+    """Normalised log weights (rows × draws), and k. That is NaN where no tail can be fitted."""
+    count, n_draws = ratios.shape
+    size = int(3 * np.sqrt(n_draws / efficiency) if n_draws * efficiency > 225 else n_draws / 5)
+    logs = ratios - ratios.max(axis=1, keepdims=True)
+    if not 5 <= size < n_draws:
+        return logs, np.full(count, np.nan)
+    rows = np.arange(count)[:, None]
+    top = np.argpartition(logs, -size - 1, axis=1)[:, -size - 1 :]
+    top = top[rows, np.argsort(logs[rows, top], axis=1)]
+    weights = np.exp(logs[rows, top])
+    floor = weights[:, :1]
+    shapes, scales = _generalised_pareto(weights[:, 1:] - floor)
+    shapes[weights[:, 1] == weights[:, -1]] = np.nan
+    hazards = -np.log1p(-(np.arange(size) + 0.5) / size)
+    quantiles = floor + scales[:, None] * hazards * special.exprel(shapes[:, None] * hazards)
+    logs[rows, top[:, 1:]] = np.minimum(np.log(quantiles), 0.0)
+    logs -= np.log(np.exp(logs).sum(axis=1, keepdims=True))
+    return logs, shapes
+
+
+def _generalised_pareto(excess: Array) -> tuple[Array, Array]:
+    """Shape and scale for sorted rows, by Zhang and Stephens' (2009) mean over a grid of θ."""
+    size = excess.shape[1]
+    n_nodes = 30 + int(np.sqrt(size))
+    quartile, largest = excess[:, [int(size / 4 + 0.5) - 1, -1]].T[..., None]
+    grid = 1 / largest + (1 - np.sqrt(n_nodes / (np.arange(n_nodes) + 0.5))) / (3 * quartile)
+
+    def shape_at(theta: Array) -> Array:
+        return np.log1p(-theta[:, None] * excess).mean(axis=1)
+
+    shapes = np.column_stack([shape_at(theta) for theta in grid.T])
+    profile = size * (np.log(-grid / shapes) - shapes - 1)
+    theta = np.sum(grid * special.softmax(profile, axis=1), axis=1)
+    shape = shape_at(theta)
+    return (size * shape + _PRIOR_DRAWS * _PRIOR_SHAPE) / (size + _PRIOR_DRAWS), -shape / theta
+
+
+# Averages over posterior draws, for many columns at once.
 
 _BLOCKS = 64
 """Enough batches to estimate a variance, each longer than usual autocorrelations."""
-_COLLAPSED, _EVEN = 0.05, 0.95
+_COLLAPSED, _EVEN = 0.05, 0.5
 """Effective shares of the draws, beyond which weights are plainly bad or good."""
 
 
@@ -30,6 +78,22 @@ def mean_error(series: Array) -> Array:
     pairs = np.minimum.accumulate(np.maximum(pairs, 0), axis=0)
     variance = np.maximum(2 * pairs.sum(axis=0) - covariances[0], covariances[0] / 2)
     return np.sqrt(variance / (n_chains * count - 1))
+
+
+def chains_error(series: Array) -> Array:
+    """The same, or by the spread of many chains if that says more, as when one is stuck."""
+    if len(series) < 8:
+        return mean_error(series)
+    between = series.mean(axis=1).std(axis=0, ddof=1) / np.sqrt(len(series))
+    return np.maximum(mean_error(series), between)
+
+
+def effective_sizes(values: Array, n_chains: int) -> Array:
+    """Of each column's mean. One that never varies has mixed no better than the others."""
+    errors = mean_error(values.reshape(n_chains, -1, values.shape[1]))
+    sizes = values.var(axis=0) / np.where(np.ptp(values, axis=0) > 0, errors, np.nan) ** 2
+    sizes = np.minimum(sizes, len(values))
+    return np.where(np.isnan(sizes), np.fmin.reduce(sizes, initial=len(values)), sizes)
 
 
 def efficiency_of(values: Array, n_chains: int) -> float:
@@ -81,10 +145,117 @@ def evenness(log_weights: Array) -> Array:
     return 1 / np.exp(2 * log_weights).sum(axis=0) / len(log_weights)
 
 
-def trusted_k(log_weights: Array, shapes: Array) -> Array:
-    """Weights that are all but equal can have a tail of any shape, and it does no harm."""
-    return np.where(evenness(log_weights) > _EVEN, np.minimum(shapes, 0.5), shapes)
+def are_usable(shares: Array, pareto_k: Array | float, n_draws: int) -> Array:
+    """The one test of weights. Even ones can have a tail of any shape, and it does no harm."""
+    return (shares >= _EVEN) | (pareto_k <= unreliable_k(n_draws))
 
 
 def unreliable_k(n_draws: int) -> float:
     return float(min(1 - 1 / np.log10(n_draws), 0.7))
+
+
+# What is known of some quantities in a changed posterior: each figure, with its error.
+
+INTERVAL = 0.025, 0.975
+"""The central 95%, which is what papers report."""
+_DISAGREEING = 2.5
+"""Errors between two estimates, which chance exceeds once in a hundred."""
+NORMAL_SLOPE = 17.1
+"""Of a normal law's quantile in the probability, at those ends."""
+
+
+class Scale(NamedTuple):
+    """What the errors of a summary need to know of the user's own draws, for each quantity."""
+
+    mean_error: Array
+    spread_error: Array
+    """Of their mean and of their s.d., which a move is measured from and in."""
+    indicators: Array
+    """For a quantity that is only 0 or 1, where those two stand: 2 × quantities. Otherwise NaN."""
+
+    @classmethod
+    def of(cls, standard: Array, indicators: Array) -> "Scale":
+        """From chains × draws × quantities."""
+        return cls(mean_error(standard), mean_error(standard**2) / 2, indicators)
+
+    def least_errors(self, moves: Array, sizes: Array) -> Array:
+        """Draws that all agree on an indicator still leave its probability an error. With four
+        more on either side, two errors reach the exact binomial bound of 3.7 draws.
+        """
+        zero, one = self.indicators
+        chances = (np.clip((moves - zero) / (one - zero), 0, 1) * sizes + 4) / (sizes + 8)
+        return np.nan_to_num((one - zero) * np.sqrt(chances * (1 - chances) / sizes))
+
+
+class Summary(NamedTuple):
+    """Each array is … × quantities, in posterior s.d. from the means of the user's draws."""
+
+    moves: Array
+    mcse: Array
+    sd: Array
+    low: Array
+    high: Array
+    low_mcse: Array
+    high_mcse: Array
+    sizes: Array
+    """The effective numbers of draws."""
+
+    def take(self, chosen: Array | int) -> "Summary":
+        return Summary(*(part[chosen] for part in self))
+
+    def put(self, chosen: Array | slice | int, other: "Summary") -> None:
+        for whole, part in zip(self, other):
+            whole[chosen] = part
+
+    def pooled(self, other: "Summary | None") -> "Summary":
+        """With an independent estimate of the same figures, each by its precision. Where the two
+        disagree, that one has missed something and is left out.
+        """
+        if other is None:
+            return self
+        figures = {"sizes": self.sizes + other.sizes}
+        for name, error in ("moves", "mcse"), ("low", "low_mcse"), ("high", "high_mcse"):
+            ours, theirs = (getattr(x, error) ** 2 + 1e-300 for x in (self, other))
+            gaps = getattr(self, name) - getattr(other, name)
+            share = np.where(
+                gaps**2 > _DISAGREEING**2 * (ours + theirs), 1.0, theirs / (ours + theirs)
+            )
+            figures[name] = share * getattr(self, name) + (1 - share) * getattr(other, name)
+            figures[error] = np.sqrt(share * ours)
+        return Summary(sd=np.where(self.sizes > other.sizes / 4, self.sd, other.sd), **figures)
+
+    def with_further_error(self, errors: Array) -> "Summary":
+        names = "mcse", "low_mcse", "high_mcse"
+        return self._replace(**{name: np.hypot(getattr(self, name), errors) for name in names})
+
+
+def summary_of(
+    values: Array, scale: Scale, steadied: Array | None = None, logp: Array | None = None
+) -> Summary:
+    """Of chains × iterations × quantities. `steadied` have the same means, and less noise."""
+    steadied = values if steadied is None else steadied
+    flat = values.reshape(-1, values.shape[2])
+    moves, spreads = steadied.mean(axis=(0, 1)), flat.std(axis=0, ddof=1)
+    near = [share * k for share in INTERVAL[:1] for k in (0.5, 1, 2)]
+    outer, low, inner = np.quantile(flat, near, axis=0)
+    upper_outer, high, upper_inner = np.quantile(flat, 1 - np.array(near), axis=0)
+    slopes = np.abs([inner - outer, upper_inner - upper_outer]) / (1.5 * INTERVAL[0])
+    distances = np.abs(values - np.median(flat, axis=0))
+    series = [values, steadied, distances, values <= low, values >= high]
+    series += [] if logp is None else [logp[..., None]]
+    errors = chains_error(np.concatenate(series, axis=2))
+    of_values, of_means, of_distances, *of_ends = errors[: 5 * len(moves)].reshape(5, -1)
+    sizes = np.where(spreads > 1e-9, (spreads / np.maximum(of_values, 1e-300)) ** 2, np.nan)
+    # What never varied has mixed no better than the rest.
+    worst = np.fmin.reduce([*sizes, len(flat) if logp is None else (logp.std() / errors[-1]) ** 2])
+    sizes = np.where(np.isnan(sizes), worst, np.minimum(sizes, 2 * len(flat)))
+    # Too few states lie beyond an end to show how well its tail has mixed.
+    in_tails = np.fmin(distances.var(axis=(0, 1)) / np.maximum(of_distances, 1e-150) ** 2, sizes)
+    in_tails = np.where(in_tails > 0, np.minimum(in_tails, len(flat)), sizes)
+    of_tails = np.maximum(of_ends, np.sqrt(INTERVAL[0] * INTERVAL[1] / in_tails))
+    mcse = np.hypot(of_means, np.hypot(scale.mean_error, moves * scale.spread_error))
+    mcse = np.where(
+        np.isnan(scale.indicators[0]), mcse, np.maximum(of_means, scale.least_errors(moves, sizes))
+    )
+    low_mcse, high_mcse = np.maximum(slopes, NORMAL_SLOPE * spreads) * of_tails
+    return Summary(moves, mcse, spreads, low, high, low_mcse, high_mcse, sizes)

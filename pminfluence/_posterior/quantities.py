@@ -10,26 +10,26 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._core.arrays import blocks
-from pminfluence._core.checks import unknown
-from pminfluence._core.errors import InputError, UnsupportedError
-from pminfluence._core.notes import posterior_notes
-from pminfluence._core.notes.note import Note
-from pminfluence._core.types import Array
+from pminfluence._core.arrays import Array, blocks
+from pminfluence._core.errors import InputError, UnsupportedError, unknown
+from pminfluence._core.notes import Note
 from pminfluence._core.wording import first_line, quoted
 from pminfluence._data.posterior_trees import SAMPLE_DIMS, cell_names, flat, variables_in
 from pminfluence._models.case_model import CaseModel, Effects
 from pminfluence._models.contrast import Contrast, contrast_function
-from pminfluence._models.variables import derived_names
-from pminfluence._posterior.monte_carlo import spread_out
-from pminfluence._posterior.pareto import smoothed
-from pminfluence._posterior.reading import Posterior
-from pminfluence._results.intervals import Interval
+from pminfluence._models.graph import derived_names
+from pminfluence._posterior.monte_carlo import (
+    INTERVAL,
+    Scale,
+    effective_sizes,
+    smoothed,
+    spread_out,
+)
+from pminfluence._posterior.reading import Posterior, not_finite_note
+from pminfluence._results.result import Interval
 
 Choice = str | Sequence[str] | Mapping[str, Callable[[xr.Dataset], Any] | Contrast] | None
 Reader = Callable[[xr.Dataset], tuple[list[str], Array]]
-INTERVAL = 0.025, 0.975
-"""The central 95%, which is what papers report."""
 _MOST_MOVES = 5e7
 """Units times quantities: 400 MB for each array of a result."""
 _HELD_VALUES = 2**21
@@ -53,11 +53,13 @@ class Measure:
     scales: Array
 
     def __call__(self, points: Array) -> Array:
-        found = []
+        parts = []
         for run in blocks(len(points), max(1, _HELD_VALUES // points.shape[1])):
-            posterior = self.model.constrain(points[run], self.like, self.derived)
-            found.append(np.hstack([read(posterior)[1] for read in self.readers], dtype=float))
-        return (np.vstack(found) - self.means) / self.scales
+            posterior = self.model.constrain(
+                points[run, : len(self.model.is_continuous)], self.like, self.derived
+            )
+            parts.append(np.hstack([read(posterior)[1] for read in self.readers], dtype=float))
+        return (np.vstack(parts) - self.means) / self.scales
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +101,27 @@ class Quantities:
         return (self.values - self.means) / self.scales
 
     @cached_property
+    def scale(self) -> Scale:
+        is_indicator = np.isin(self.values, (0, 1)).all(axis=0)
+        ends = np.where(is_indicator, (np.array([[0], [1]]) - self.means) / self.scales, np.nan)
+        return Scale.of(self.standard.reshape(self.posterior.n_chains, -1, len(self.names)), ends)
+
+    @cached_property
+    def effective_sizes(self) -> Array:
+        return effective_sizes(self.standard, self.posterior.n_chains)
+
+    def take(self, columns: Array) -> "Quantities":
+        names, readers = [self.names[j] for j in columns], self.readers
+
+        def read(drawn: xr.Dataset) -> tuple[list[str], Array]:
+            return names, np.hstack([each(drawn)[1] for each in readers])[:, columns]
+
+        least = np.broadcast_to(self.least_scales, len(self.names))[columns]
+        return Quantities(
+            self.posterior, names, self.values[:, columns], [read], self.inputs or self.names, least
+        )
+
+    @cached_property
     def tail_shapes(self) -> Array:
         """Pareto k of each one's distance from its median. An indicator or a count has no tail."""
         distances = np.abs(self.values - np.median(self.values, axis=0)).T
@@ -112,7 +135,14 @@ class Quantities:
 
     def caveats(self) -> list[Note]:
         heavy = np.array(self.names)[~self.is_light]
-        return [posterior_notes.heavy_tails(heavy, self.tail_shapes.max())] * bool(len(heavy))
+        return [
+            Note(
+                f"The tails of {quoted(heavy)} are so heavy (Pareto k "
+                f"{self.tail_shapes.max():.2g}) that its mean and s.d. are mostly noise, and so "
+                "are their moves. Read low and high, or judge its logarithm or the chance that it "
+                "passes a bound."
+            )
+        ] * bool(len(heavy))
 
     @cached_property
     def measure(self) -> Measure | None:
@@ -140,6 +170,9 @@ class Quantities:
         assert whole is not None
         points = whole[spread_out(len(whole), _PROBES)]
         drawn, before = effects.of(points), self.measure(points)
+        if not self.measure.model.is_continuous[effects.coordinates].all():
+            others = drawn.min() + (drawn + 1 - drawn.min()) % (np.ptp(drawn) + 1)
+            return (self.measure(effects.placed(points, others)) != before).any(axis=0)
         # An indicator that all the draws agree on changes only when the effects go far.
         shifts = _FAR_OUT * drawn.std(axis=0) * np.random.default_rng(0).normal(size=drawn.shape)
         with np.errstate(all="ignore"):
@@ -168,9 +201,9 @@ def quantities_of(posterior: Posterior, chosen: Choice) -> Quantities:
         for name in dict.fromkeys(items):
             names = _matching(name, posterior.names) if posterior.sampled else []
             readers.append(_parameters(posterior, names) if names else _variable(name, drawn))
-    found = [read(drawn) for read in readers]
-    names = [name for element_names, _ in found for name in element_names]
-    values = np.hstack([cell_values for _, cell_values in found], dtype=float)
+    parts = [read(drawn) for read in readers]
+    names = [name for element_names, _ in parts for name in element_names]
+    values = np.hstack([cell_values for _, cell_values in parts], dtype=float)
     if (broken := ~np.isfinite(values).all(axis=0)).any():
         raise InputError(
             f"{quoted(np.array(names)[broken])} is not finite at some draws, so it has no "
@@ -187,6 +220,12 @@ def check_size(quantities: Quantities, n_units: int) -> None:
             f"{len(quantities.names):,} quantities for each of {n_units:,} cases are too many. "
             "Choose some by a function, such as {'some': lambda d: d['mu'][..., :10]}."
         )
+
+
+def asked_or_usual(posterior: Posterior, chosen: Choice, for_groups: bool = False) -> Quantities:
+    if chosen is None:
+        return usual_quantities(posterior, for_groups)
+    return quantities_of(posterior, chosen)
 
 
 def usual_quantities(posterior: Posterior, for_groups: bool) -> Quantities:
@@ -217,13 +256,21 @@ def _judged(posterior: Posterior, parameters: list[str], variables: list[str]) -
     for variable in variables:
         element_names, elements = (read := _variable(variable, drawn))(drawn)
         if not np.isfinite(elements).all():
-            if (note := posterior_notes.not_finite([variable])) not in posterior.caveats:
+            if (note := not_finite_note([variable])) not in posterior.caveats:
                 posterior.caveats.append(note)
-        elif variable not in places and np.ptp(elements.astype(float), axis=0).any():
+        elif variable not in places and _varies(elements.astype(float), values[0]):
             names += element_names
             values.append(elements)
             readers.append(read)
     return Quantities(posterior, names, np.hstack(values, dtype=float), readers)
+
+
+def _varies(values: Array, parameters: Array) -> bool:
+    """By more than rounding, which is all that is left of such as a zero-sum vector's mean."""
+    is_tiny = np.abs(values).max() < 1e-12 * np.abs(parameters).max()
+    return bool(np.ptp(values, axis=0).any()) and not (
+        is_tiny and len(np.unique(values)) < len(values) / 2
+    )
 
 
 def _matching(name: Any, names: Sequence[str]) -> list[str]:
@@ -249,8 +296,8 @@ def _with_derived(posterior: Posterior, drawn: xr.Dataset, names: Sequence[str])
     derived = [name for name in derived_names(sampled.model.graph) if name in absent]
     if not derived:
         return drawn
-    found = sampled.model.constrain(sampled.sampler_points, drawn, derived)[derived]
-    return drawn.assign(found.assign_coords({dim: drawn[dim] for dim in SAMPLE_DIMS}))
+    constrained = sampled.model.constrain(sampled.sampler_points, drawn, derived)[derived]
+    return drawn.assign(constrained.assign_coords({dim: drawn[dim] for dim in SAMPLE_DIMS}))
 
 
 def _variable(name: Any, given: xr.Dataset) -> Reader:
@@ -280,7 +327,7 @@ def _function(posterior: Posterior, name: Any, function: Any) -> Reader:
 
     def read(drawn: xr.Dataset) -> tuple[list[str], Array]:
         try:
-            found = function(drawn)
+            given = function(drawn)
         except MemoryError:
             raise
         except Exception as error:
@@ -290,14 +337,14 @@ def _function(posterior: Posterior, name: Any, function: Any) -> Reader:
                 f"gets a Dataset of {quoted(drawn.data_vars)}."
             ) from error
         leading = tuple(drawn.sizes[dim] for dim in SAMPLE_DIMS)
-        if isinstance(found, np.ndarray) and found.shape[:2] == leading:
-            found = xr.DataArray(found, dims=[*SAMPLE_DIMS, *map(str, range(found.ndim - 2))])
-        is_drawn = isinstance(found, xr.DataArray) and set(SAMPLE_DIMS) <= set(found.dims)
-        if not is_drawn or found.dtype.kind not in "biuf":
+        if isinstance(given, np.ndarray) and given.shape[:2] == leading:
+            given = xr.DataArray(given, dims=[*SAMPLE_DIMS, *map(str, range(given.ndim - 2))])
+        is_drawn = isinstance(given, xr.DataArray) and set(SAMPLE_DIMS) <= set(given.dims)
+        if not is_drawn or given.dtype.kind not in "biuf":
             raise InputError(
                 f"The quantity {quoted([name])} must give a number for each chain and draw. Don't "
                 "average over the draws: its posterior mean is what is judged."
             )
-        return cell_names(name, found), flat(found)
+        return cell_names(name, given), flat(given)
 
     return read

@@ -1,325 +1,657 @@
-"""What weights can't settle: by chains, by matched draws, or by sampling again."""
+"""The one engine: the posterior after each of some changes, with an honest error.
 
-from dataclasses import dataclass
+Each change takes the cheapest means that reaches the caller's tolerance: weights on the user's
+draws; then short chains, or matched draws where those don't suit; then, outside a report, PyMC's
+own sampler. What none of them reaches is unsettled, and its figures are withheld.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 
-from pminfluence._core.arrays import blocks, largest
-from pminfluence._core.budget import Budget
-from pminfluence._core.deadline import deadline, is_late, stoppable
-from pminfluence._core.errors import InputError, ModelError, running_model
-from pminfluence._core.notes import posterior_notes
-from pminfluence._core.notes.note import Note
-from pminfluence._core.runner import Runner, task_seeds
-from pminfluence._core.types import Array
-from pminfluence._models.objective import ModelObjective
-from pminfluence._models.resampling import sample_without
-from pminfluence._posterior.chains import (
-    GOOD_ERROR,
-    ChainSetup,
-    Run,
-    StoppingRule,
-    Task,
-    run_chains,
+from pminfluence._core.arrays import Array, Seed, blocks, largest
+from pminfluence._core.budget import (
+    COMPILING,
+    PASSES_OF_CHAINS,
+    Budget,
+    deadline,
+    is_late,
+    stoppable,
 )
-from pminfluence._posterior.draws import Draws
-from pminfluence._posterior.matching import GOOD_K, Matcher, Weighted
-from pminfluence._posterior.mixing import UNMIXED_R_HAT, r_hats
+from pminfluence._core.errors import InputError, ModelError, running_model
+from pminfluence._core.notes import Note
+from pminfluence._core.runner import Runner, generator, task_seeds
+from pminfluence._core.wording import counted, first_line
+from pminfluence._models.case_model import sample_without
+from pminfluence._models.objective import ModelObjective
+from pminfluence._models.prior_model import log_priors
+from pminfluence._posterior.chains import RUNAWAY, Run, Setup, Task, run_chains
+from pminfluence._posterior.checks import OUT_OF_TIME, UNMIXED_R_HAT, r_hats
+from pminfluence._posterior.draws import CHUNK
+from pminfluence._posterior.evidence import Ladder
+from pminfluence._posterior.matching import Matcher, Weighted
 from pminfluence._posterior.monte_carlo import (
+    Summary,
+    are_usable,
+    evenness,
     leave_out_weights,
     mean_error,
     resampled,
+    spread_out,
+    summary_of,
     thinned,
-    unreliable_k,
 )
-from pminfluence._posterior.moves import FAR, Moves, Summary, moves_of, summary_of
+from pminfluence._posterior.outcomes import (
+    GOOD_ELPD,
+    GOOD_ELPD_SHARE,
+    GOOD_ERROR,
+    UNSETTLED,
+    Changes,
+    Goal,
+    Outcomes,
+    Tolerance,
+)
 from pminfluence._posterior.quantities import Quantities
+from pminfluence._posterior.reading import NEEDS_ALL_VARIABLES, NEEDS_THE_MODEL
+from pminfluence._posterior.weights import Weighting, weigh
 
-SIZE_FOR_QUANTILES = 400
-"""The effective number of draws at which an end of a 95% interval is good to 0.13 s.d."""
-SIZE_FOR_INTERVALS = 1000
-"""The same for 0.085 s.d. Chains whose interval is given to the user run so long."""
-_SIZE_FOR_FURTHEST = 500
-"""Effective draws. With fewer, the weights of crossed groups gave 0.34 for a move of 0.5."""
-_USUAL_PASSES = 3000
-"""What chains spend on an easy unit. With less of the budget left, no more are started."""
+# The changes that reweighting would get wrong with no sign of it.
+
+_LEAST_MASS = 0.01
+"""That an unvisited region must hold after a change, beside the draws' own."""
+_DOUBT = 3.0
+"""In the log of that mass, which a few states give only roughly."""
+_TYPICAL = 64
+"""Draws at which a change's usual term is taken."""
+
+
+def unseen_points(changes: Changes) -> dict[int, Array]:
+    """By a change's place: points of the regions that it gives mass to, and no draw visits."""
+    draws, by_change = changes.draws, dict[int, list[Array]]()
+    if (regions := draws.posterior.regions) is None:
+        return {}
+    if draws.given_summed is not None:
+        # The quantities read a row's own discrete variable, which is not free to follow its prior.
+        stuck = changes.sum(draws.units.clusters.sum(1.0 * draws.given_summed.is_stuck[None]))[0]
+        by_change = {place: [regions.cloud] for place in np.flatnonzero(stuck).tolist()}
+    if len(regions.modes) or len(regions.beyond_bounds):
+        with np.errstate(all="ignore"):
+            for place, points in _gaining(changes):
+                by_change.setdefault(place, []).append(points)
+    return {place: np.vstack(points) for place, points in by_change.items()}
+
+
+def _gaining(changes: Changes) -> list[tuple[int, Array]]:
+    draws, whole = changes.draws, changes.draws.posterior.with_model.model
+    regions, everyone = draws.posterior.regions, np.ones(whole.n_cases)
+    assert regions
+
+    def terms_at(points: Array) -> Array:
+        return changes.sum(draws.units.clusters.sum(draws.model.log_likelihood(points)))
+
+    typical = regions.cloud[spread_out(len(regions.cloud), _TYPICAL)]
+    terms, logp = terms_at(typical), whole.logp(typical, everyone)
+    usual, least = np.median(logp[:, None] - terms, axis=0), np.min(logp[:, None] - terms, axis=0)
+    # A relabelling, or a mode that differs elsewhere, leaves a unit's own term as it was.
+    misfit = 2 * terms.min(axis=0) - np.median(terms, axis=0) - 1
+    gains = []
+    for points, log_volume in zip(regions.modes, regions.log_volumes):
+        there = terms_at(points).mean(axis=0)
+        log_mass = whole.logp(points, everyone).mean() - there + log_volume - usual
+        is_gaining = (there < misfit) & (log_mass > np.log(_LEAST_MASS) - _DOUBT)
+        gains += [(place, points) for place in np.flatnonzero(is_gaining).tolist()]
+    beyond = regions.beyond_bounds if draws.changed is None else regions.beyond_bounds[:0]
+    for run in blocks(len(beyond), max(1, CHUNK // whole.n_cases)):
+        is_barred = np.isneginf(whole.log_likelihood(beyond[run]))
+        counts = changes.sum(draws.units.clusters.sum(1.0 * is_barred))
+        bars_alone = (counts > 0) & (counts >= is_barred.sum(axis=1)[:, None])
+        for place in np.flatnonzero(bars_alone.any(axis=0)).tolist():
+            points = beyond[run][bars_alone[:, place]]
+            is_likely = whole.logp(points, changes.kept(place)) > least[place] + np.log(_LEAST_MASS)
+            gains += [(place, points[is_likely])] * bool(is_likely.any())
+    return gains
+
+
+def rest_on_rescaled_priors(outcomes: Outcomes) -> list[int]:
+    """Bambi scales its default priors by the data's spreads, so its refit has other priors. These
+    are the changes after which that would move a mean by more than its error may be.
+
+    A normal prior that is c times as wide is the old one to the power 1/c², and no mean moves by
+    more s.d. than the log of their ratio has.
+    """
+    draws, changes, sampled = (
+        outcomes.draws,
+        outcomes.changes,
+        outcomes.quantities.posterior.with_model,
+    )
+    scalings, points = sampled.prior_scalings, sampled.points_for_priors
+    if draws.changed or not scalings or points is None:
+        return []
+
+    def spreads_left(columns: Array) -> Array:
+        """Columns × changes, as shares of the whole data's."""
+        standard = ((columns - columns.mean(axis=0)) / columns.std(axis=0)).T
+        count = len(columns) - changes.sum(draws.units.clusters.sum(np.ones((1, len(columns)))))
+        sums, squares = (changes.sum(draws.units.clusters.sum(standard**k)) for k in (1, 2))
+        return np.sqrt(np.maximum((len(columns) - squares) / count - (sums / count) ** 2, 1e-24))
+
+    powers = np.ones((len(scalings), len(changes)))
+    for row, (response, predictors) in zip(powers, scalings.values()):
+        widths = np.ones((1, len(changes))) if predictors is None else 1 / spreads_left(predictors)
+        widths = widths * (1.0 if response is None else spreads_left(response))
+        row[:] = np.abs(widths**-2.0 - 1).max(axis=0)
+    # A change of a fifth in a weak prior's width is far below Monte Carlo error.
+    places = np.flatnonzero(powers.max(axis=0) > 0.4).tolist()
+    affected = []
+    for place in places:
+        own = (
+            outcomes.points[place][0.0].reshape(-1, points.shape[1])
+            if place in outcomes.points
+            else points
+        )
+        logs = log_priors(sampled.model, list(scalings), own[spread_out(len(own), 4 * _TYPICAL)])
+        if np.linalg.norm(logs.std(axis=0) * powers[:, place]) > 2 * GOOD_ERROR:
+            affected.append(place)
+    return affected
+
+
+# The one engine: the posterior after each of some changes, with an honest error.
+
+_CHAINS_FAILED = Note(
+    "Short chains could not follow the posterior there. Sample the changed model yourself."
+)
+_MAY_BE_IMPROPER = Note(
+    "The posterior may then be improper, for short chains run off. Give a firmer prior."
+)
+_UNSEEN_REGION = Note(
+    "The posterior then reaches a region that the draws never visit, such as another mode. "
+    "Sample the changed model yourself, from many starting points."
+)
+
 _CALL = 6e5
 """Python's own time for a call of the model, in the units of its cost. Up to that much work, more
 chains come free; and beyond a few times that, densities gain nothing by sharing a call."""
 _FEWEST_CHAINS, _MOST_CHAINS = 16, 48
 """Enough for their spread to give an error; and few enough that each must run for a while."""
 _SIDE_BY_SIDE = 12
-"""With so many units in a stack, Python's overhead is already small."""
+"""With so many changes in a stack, Python's overhead is already small."""
 _FEWEST_IN_CLOUD, _MOST_IN_CLOUD = 256, 600
-"""Draws that estimate the metric. Each costs a gradient for each unit."""
-_FAILED = 2.5
-"""Times the error allowed. Chains that end with more have settled nothing."""
+"""Draws that estimate the metric. Each costs a gradient for each change."""
+_FIRST_FEW = 3
+"""Changes that may take an interval across 0, which are tried before the others."""
+_RUNG_SIZE, _MOST_LADDER_ROUNDS = 400, 7
+"""Effective draws at each power of a unit's likelihood. Each round may double the powers."""
+_STOPPING_BIAS = 1.25
+"""A ladder stops as soon as its error looks small, which favours errors that came out low."""
+_MOST_DIVERGENT = 0.005
+"""The share of PyMC's draws, as for the short chains."""
 
 
-class DeletedPosterior(NamedTuple):
-    """The posterior without one set of units."""
+@dataclass(frozen=True, eq=False)
+class Work:
+    """What a call may spend, and with which random numbers."""
 
-    summary: Summary
-    points: Array | None
-    """Draws of the whole model, unless they are the user's own."""
-    effective_size: float
-    method: str
-    is_settled: bool
-    pareto_k: float = np.nan
+    rng: np.random.Generator
+    runner: Runner
+    budget: Budget
+
+    @classmethod
+    def unlimited(cls, random_seed: Seed, runner: Runner | None = None) -> Self:
+        return cls(generator(random_seed), runner or Runner(None, False), Budget())
 
 
 def obstacle(quantities: Quantities) -> Note | None:
     """Why nothing but weights can be had, if so."""
     if (sampled := quantities.posterior.sampled) is None:
-        return posterior_notes.needs_the_model()
+        return NEEDS_THE_MODEL
     if sampled.sampler_points is None:
-        return posterior_notes.needs_all_variables()
-    return None if quantities.measure else posterior_notes.needs_derived_quantities()
+        return NEEDS_ALL_VARIABLES
+    return (
+        None
+        if quantities.measure
+        else Note(
+            "The model doesn't give these quantities: write them as functions of its variables."
+        )
+    )
 
 
-def needs_settling(found: Moves, least_size: Array | float) -> Array:
-    """Marks the units whose weights are strained, or leave too large an error."""
-    moves, errors = (moment[:, found.quantities.is_light] for moment in found.summary[:2])
-    sizes = np.abs(moves).max(axis=1, initial=0.0)
-    is_strained = (found.pareto_k > GOOD_K) & (sizes > FAR)
-    is_strained |= found.pareto_k > unreliable_k(found.draws.n_draws)
-    # Nearly even weights need no chains, however few the draws are.
-    least_size = np.minimum(least_size, 0.5 * found.size_if_even)
-    if found.draws.auxiliary:
-        # Uneven weights fall short of a group's move by more than their error shows.
-        is_furthest = np.arange(len(sizes)) == found.sizes.argmax()
-        least_size = np.maximum(least_size, _SIZE_FOR_FURTHEST * is_furthest)
-    is_noisy = (errors > GOOD_ERROR).any(axis=1) | (found.effective_sizes < least_size)
-    return (is_strained | is_noisy) & (found.methods == "psis")
+def settle(
+    changes: Changes,
+    quantities: Quantities,
+    wanted: Tolerance,
+    work: Work,
+    earlier: Outcomes | None = None,
+) -> Outcomes:
+    """`earlier` are of the same changes for other quantities, whose chains may serve again."""
+    with work.runner.step("Reweighting the draws"):
+        outcomes = weigh(changes, quantities, work.rng, work.budget, wanted.with_elpd)
+    if "psis" not in wanted.methods:
+        outcomes.methods[:] = UNSETTLED
+    with stoppable(False):
+        settler = _Settler(outcomes, wanted, work)
+        outcomes.methods[[*settler.unseen, *settler.barred]] = UNSETTLED
+        if not (remedy := obstacle(quantities)):
+            settler.refine(earlier)
+        settler.finish(remedy)
+    return outcomes
 
 
-def may_reach(found: Moves, size: float) -> Array:
-    """Weights understate a move, and heavy-tailed ones its error too."""
-    is_heavy = found.pareto_k > unreliable_k(found.draws.n_draws)
-    reach = np.abs(found.moves) + np.where(is_heavy, 5, 3)[:, None] * found.summary.mcse
-    return reach.max(axis=1) >= size
+class _Settler:
+    def __init__(self, outcomes: Outcomes, wanted: Tolerance, work: Work) -> None:
+        self._outcomes, self._wanted, self._work = outcomes, wanted, work
+        self._changes, self._quantities = outcomes.changes, outcomes.quantities
+        self._draws, self._posterior = outcomes.draws, outcomes.quantities.posterior
+        self.unseen = unseen_points(outcomes.changes)
+        """By a change's place: points that it gives weight to, and that no draw comes near."""
+        made = (
+            [self._draws.assumptions[i] for i in outcomes.chosen] if self._draws.assumptions else []
+        )
+        self.barred: dict[int, Note] = {
+            place: x.obstacle for place, x in enumerate(made) if x.obstacle
+        }
+        """The changes that no method can make, each with the cause."""
+        outcomes.causes.update(self.barred)
+        self._is_tried = np.isin(np.arange(len(outcomes.changes)), list(self.barred))
+        self._lacks_draws = ~np.isin(np.arange(len(outcomes.changes)), list(self.unseen))
+        own = self._quantities.effective_sizes
+        self._enough = np.minimum(wanted.most_size, own / 2)
 
+    def _goal(self, with_ends: bool = True) -> Goal:
+        wanted, judged, moves = self._wanted, self._quantities, self._outcomes.moves
+        printed = wanted.printed(moves) if callable(wanted.printed) else wanted.printed
+        zero, one = judged.scale.indicators
+        goal = Goal(
+            wanted, self._enough, judged.is_light, one - zero, np.broadcast_to(printed, moves.shape)
+        )
+        if with_ends and not self._is_decided(goal):
+            return goal
+        return replace(goal, tolerance=replace(wanted, zeros=np.nan))
 
-@dataclass(frozen=True, eq=False)
-class Settler:
-    """For quantities that meet no `obstacle`."""
+    def _is_decided(self, goal: Goal) -> bool:
+        outcomes, wanted, is_bound = (
+            self._outcomes,
+            self._wanted,
+            self._outcomes.is_unsettled[:, None],
+        )
+        if not np.any(wanted.deciding):
+            return False
+        moves = outcomes.moves[:, None, :]
+        is_past = (moves / wanted.bars >= 1).any(axis=1) & goal.is_light
+        is_past &= is_bound | ~goal.in_doubt(outcomes.summary)
+        crosses = (outcomes.side_changes > 0) & ~np.isnan(wanted.zeros)
+        crosses &= is_bound | ~goal.ends_in_doubt(outcomes.summary, wanted.zeros)
+        return bool(((is_past | crosses) & wanted.deciding).any())
 
-    quantities: Quantities
-    draws: Draws
-    rng: np.random.Generator
-    runner: Runner
-    budget: Budget
+    def _is_open(self, with_ends: bool = True) -> Array:
+        outcomes = self._outcomes
+        is_open = outcomes.is_unsettled | self._goal(with_ends).is_open(outcomes.summary)
+        return (is_open | self._has_rough_elpd()) & (
+            self._changes.sum(self._draws.units.counted) > 0
+        )
 
-    @property
+    def _waiting(self) -> tuple[Array, bool]:
+        """And whether only their intervals are in doubt. Those wait, for another may decide."""
+        is_open = self._is_open() & ~self._is_tried
+        if not np.any(self._wanted.deciding):
+            return is_open, False
+        is_urgent = is_open & self._is_open(with_ends=False)
+        return (is_urgent, False) if is_urgent.any() else (is_open, True)
+
+    def _next(self) -> Array:
+        """The furthest first. Of intervals the likeliest few, and then twice as many each time."""
+        outcomes, (is_open, are_ends) = self._outcomes, self._waiting()
+        places, count = np.flatnonzero(is_open), len(is_open)
+        reach = np.abs(outcomes.moves) + 4 * outcomes.summary.mcse
+        if are_ends:
+            reach = np.where(np.isnan(self._wanted.zeros), -np.inf, outcomes.side_changes)
+            count = max(int(self._is_tried.sum()), _FIRST_FEW)
+        return places[largest(reach[places].max(axis=1), count)]
+
+    def _has_rough_elpd(self) -> Array:
+        outcomes = self._outcomes
+        allowed = np.maximum(GOOD_ELPD, GOOD_ELPD_SHARE * np.abs(outcomes.elpd))
+        return ~(outcomes.elpd_mcse <= allowed) & self._wanted.with_elpd
+
+    def refine(self, earlier: Outcomes | None) -> None:
+        outcomes, methods, model = self._outcomes, self._wanted.methods, self._draws.model
+        if earlier:
+            self._reuse(earlier)
+        # Once some are refined, another may turn out to be the one that is printed.
+        while len(places := self._next()):
+            if self._by_all_draws():
+                continue
+            self._is_tried[places] = True
+            if "matched" in methods and not (model.suits_chains and "chains" in methods):
+                self._by_matching(places)
+            elif "chains" in methods and model.suits_chains:
+                self._by_chains(places)
+        if "refit" in methods and not self._draws.changed and not self._work.budget.is_limited:
+            places = np.flatnonzero(outcomes.is_unsettled | self._has_rough_elpd())
+            # PyMC's chains would each stay in one mode, and might agree; or would never end.
+            hopeless = [_MAY_BE_IMPROPER]
+            hopeless += [_UNSEEN_REGION] * bool(model.is_continuous.all())
+            self._by_sampling(
+                [i for i in places.tolist() if outcomes.causes.get(i) not in hopeless]
+            )
+
+    def finish(self, remedy: Note | None) -> None:
+        outcomes, sampled = self._outcomes, self._posterior.sampled
+        outcomes.methods[self._has_rough_elpd()] = UNSETTLED
+        if sampled and not self._wanted.with_elpd:
+            for place in rest_on_rescaled_priors(outcomes):
+                outcomes.methods[place], outcomes.causes[place] = (
+                    UNSETTLED,
+                    Note(
+                        "Bambi scales its default priors by the data, and would then choose "
+                        "others that matter. Fit again in Bambi, or state the priors."
+                    ),
+                )
+        goal, judged = self._goal(), self._quantities
+        outcomes.is_decided, outcomes.doubts = (
+            self._is_decided(goal),
+            goal.in_doubt(outcomes.summary),
+        )
+        outcomes.end_doubts = goal.ends_in_doubt(outcomes.summary, -judged.means / judged.scales)
+        doubts = outcomes.doubts | (outcomes.end_doubts & ~np.isnan(goal.tolerance.zeros))
+        outcomes.is_unchecked = outcomes.is_unsettled | doubts.any(axis=1)
+        otherwise = (
+            OUT_OF_TIME
+            if is_late()
+            else Note(
+                "A report's limit on work was reached. pmi.posterior_deletion and "
+                "pmi.claim_influence have none."
+            )
+        )
+        if not (self._work.budget.is_limited or is_late()):
+            otherwise = Note("Use method='auto'.")
+        for place in np.flatnonzero(outcomes.is_unchecked).tolist():
+            outcomes.causes.setdefault(place, remedy or otherwise)
+
+    def _known(self, place: int) -> Summary | None:
+        """Where the outcome's own draws are wanted, the weights are no help."""
+        outcomes, wanted = self._outcomes, self._wanted
+        is_of_use = outcomes.methods[place] == "psis" and not (
+            wanted.with_elpd or wanted.least_size
+        )
+        # A set was chosen by those very weights, so their error favours it.
+        is_of_use &= self._changes.are_single
+        return Summary(*(part[place].copy() for part in outcomes.summary)) if is_of_use else None
+
+    def _put(self, place: int, summary: Summary, method: str, points: Array) -> None:
+        outcomes = self._outcomes
+        # Matched draws are the user's own again, so the better of the two must do.
+        if method == "matched" and (known := self._known(place)):
+            summary = min(summary, known, key=lambda own: np.max(own.mcse))
+        outcomes.summary.put(
+            place, summary.pooled(self._known(place) if method == "chains" else None)
+        )
+        outcomes.points[place], outcomes.methods[place] = {0.0: points}, method
+
+    def _measured(self, points: Array) -> Array:
+        assert self._quantities.measure
+        return self._quantities.measure(points.reshape(-1, points.shape[2])).reshape(
+            *points.shape[:2], -1
+        )
+
+    def _by_all_draws(self) -> bool:
+        """On large data the weights were of some of the draws, which settles most changes."""
+        outcomes, changes, work = self._outcomes, self._changes, self._work
+        places = np.flatnonzero(self._is_open() & ~self._is_tried & self._lacks_draws)
+        if "psis" not in self._wanted.methods or not len(places) or is_late():
+            return False
+        self._lacks_draws[places] = False
+        given: Any = changes.sets
+        sets: Any = given[places] if isinstance(given, np.ndarray) else [given[i] for i in places]
+        if whole := self._draws.on_all_draws(sets, work.budget):
+            again = weigh(Changes(*whole), self._quantities, work.rng, work.budget)
+            outcomes.summary.put(places, again.summary)
+            outcomes.methods[places], outcomes.pareto_k[places] = again.methods, again.pareto_k
+        return bool(whole)
+
+    def _reuse(self, earlier: Outcomes) -> None:
+        for place in np.flatnonzero(self._is_open() & ~self._is_tried).tolist():
+            if earlier.methods[place] == "chains":
+                points = earlier.points[place][0.0]
+                summary = summary_of(self._measured(points), self._quantities.scale)
+                if np.isfinite(summary).all() and self._goal().of(place, self._known(place))(
+                    summary
+                ):
+                    self._put(place, summary, "chains", points)
+            elif place in earlier.diagnostics and not earlier.diagnostics[place].are_good:
+                self._is_tried[place], self._outcomes.causes[place] = True, self._failure(place)
+
+    def _failure(self, place: int) -> Note:
+        return _UNSEEN_REGION if place in self.unseen else _CHAINS_FAILED
+
+    @cached_property
     def _points(self) -> Array:
-        points = self.quantities.posterior.with_model.sampler_points
+        points = self._draws.points
+        points = self._posterior.with_model.sampler_points if points is None else points
         assert points is not None
         return points
 
-    @property
-    def by_chains(self) -> bool:
-        return self.draws.model.suits_chains
-
-    def settle(
-        self, found: Moves, places: Array, least_size: Array | float, by_matching: bool = False
-    ) -> None:
-        """The likeliest drivers first, as far as the budget goes. The others stay unsettled."""
-        urgency = (np.abs(found.moves) + 2 * found.summary.mcse).max(axis=1)[places]
-        order = largest(urgency, len(places))
-        places, sizes = places[order], np.broadcast_to(least_size, len(order))[order]
-        found.is_unsettled[places] = True
-        stopping_rules = [StoppingRule(self.quantities.is_light, size) for size in sizes]
-        for place, result in zip(
-            places, self.without(found.chosen[places, None], stopping_rules, by_matching)
-        ):
-            if result is None or (
-                not result.is_settled and _weights_do_better(found, place, result)
-            ):
-                continue
-            assert result.points is not None
-            found.put(place, result.summary, result.method, result.is_settled)
-            found.effective_sizes[place] = result.effective_size
-            found.states[int(found.chosen[place])] = result.points
-            if result.method == "matched":
-                found.pareto_k[place] = result.pareto_k
-
-    def settle_by_sampling(self, found: Moves) -> None:
-        """Those that are still unsettled."""
-        if not len(places := np.flatnonzero(found.is_unsettled)):
-            return
-        results, caveats = self.sampled_again(found.chosen[places, None])
-        found.caveats += caveats
-        for place, result in zip(places.tolist(), results):
-            if result:
-                found.put(place, result.summary, result.method)
-                found.effective_sizes[place] = result.effective_size
-
-    def without(
-        self, sets: Any, stopping_rules: list[StoppingRule], by_matching: bool = False
-    ) -> list[DeletedPosterior | None]:
-        """None for each set of units that the budget or the time limit didn't reach."""
-        if by_matching or not self.by_chains:
-            return self._matched(sets)
-        runs = zip(self.chains(sets, stopping_rules), stopping_rules)
-        return [self._of_run(run, stopping_rule) if run else None for run, stopping_rule in runs]
-
     @cached_property
-    def _setup(self) -> ChainSetup:
-        posterior, points, measure = (
-            self.quantities.posterior,
-            self._points,
-            self.quantities.measure,
-        )
-        assert measure
-        model, n_chains = self.draws.model, posterior.n_chains
+    def _setup(self) -> Setup:
+        points, judged, model = self._points, self._quantities, self._draws.model
+        assert judged.measure
+        n_chains = self._posterior.n_chains
         count = np.clip(4 * points.shape[1], _FEWEST_IN_CLOUD, _MOST_IN_CLOUD)
         cloud = points[thinned(len(points), n_chains, count)]
         gradients = model.logp_and_gradient(cloud, np.ones(model.n_cases))[1]
-        # Not so where the density ends or jumps, as at a hard bound.
-        errors = mean_error(gradients.reshape(n_chains, -1, points.shape[1]))
+        # Not so where the density ends or jumps.
+        errors = mean_error(gradients.reshape(n_chains, -1, gradients.shape[1]))
         has_mean_zero = model.is_smooth and (np.abs(gradients.mean(axis=0)) <= 6 * errors).all()
-        directions = points.T @ self.quantities.standard / len(points) if has_mean_zero else None
-        return ChainSetup(model, cloud, measure, directions, deadline())
+        directions = points[:, model.is_continuous].T @ judged.standard / len(points)
+        return Setup(
+            model,
+            cloud,
+            judged.measure,
+            judged.scale,
+            directions if has_mean_zero else None,
+            deadline(),
+        )
 
-    def chains(
-        self, sets: Any, stopping_rules: list[StoppingRule], powers: Array | None = None
-    ) -> list[Run | None]:
-        """Without each set; or with its likelihood to the power given."""
-        runs: list[Run | None] = []
-        powers = np.zeros(len(sets)) if powers is None else powers
-        while (n_left := len(sets) - len(runs)) and not is_late():
-            if not (count := self.budget.affords(_USUAL_PASSES, 1.0, 0, n_left)):
+    def _by_chains(self, places: Array) -> None:
+        outcomes, goal = self._outcomes, self._goal()
+        goals = [goal.of(place, self._known(place)) for place in places]
+        if self._wanted.with_elpd:
+            goals = [
+                replace(
+                    own,
+                    tolerance=replace(
+                        self._wanted, least_size=max(self._wanted.least_size, _RUNG_SIZE)
+                    ),
+                )
+                for own in goals
+            ]
+        others = [self.unseen.get(place) for place in places]
+        for place, run in zip(
+            places.tolist(), self._chains(places, np.zeros(len(places)), goals, others)
+        ):
+            outcomes.diagnostics[place] = run.diagnostics
+            if run.diagnostics.are_good and np.isfinite(run.summary).all():
+                self._put(place, run.summary, "chains", run.points)
+            elif not run.summary.sd.max() < RUNAWAY:
+                outcomes.causes[place] = _MAY_BE_IMPROPER
+            elif run.passes < self._work.budget.most_for_one and not is_late():
+                outcomes.causes[place] = self._failure(place)
+        if self._wanted.with_elpd:
+            self._climb([place for place in places.tolist() if place in outcomes.points], goals[0])
+
+    def _chains(
+        self,
+        places: Sequence[int] | Array,
+        powers: Array,
+        goals: Sequence[Callable[[Summary], bool]],
+        others: Sequence[Array | None],
+    ) -> list[Run]:
+        """With what each change leaves out to that power, for as many of the first as the budget
+        and the time allow. Some chains start at the `others`.
+        """
+        runs, budget = list[Run](), self._work.budget
+        while (n_left := len(places) - len(runs)) and not is_late():
+            if not (count := budget.affords(PASSES_OF_CHAINS, 1.0, 0, n_left)):
                 break
-            size = int(
-                np.clip(3 * _CALL / self._setup.model.cost / _FEWEST_CHAINS, 1, _SIDE_BY_SIDE)
-            )
+            setup = self._setup
+            size = int(np.clip(3 * _CALL / setup.model.cost / _FEWEST_CHAINS, 1, _SIDE_BY_SIDE))
             # Enough at a time for an executor's workers, and no more, for each holds its weights.
             stacks = [
                 slice(len(runs) + run.start, len(runs) + run.stop) for run in blocks(count, size)
             ][:16]
-            allowance = min(self.budget.left / count, self.budget.most_for_one)
+            allowance = min(3 * budget.left / (count + 2), budget.most_for_one)
             tasks = [
-                self._task(sets[stack], stopping_rules[stack], powers[stack], allowance, seed)
-                for stack, seed in zip(stacks, task_seeds(self.rng, len(stacks)))
+                self._task(
+                    places[stack], powers[stack], goals[stack], others[stack], allowance, seed
+                )
+                for stack, seed in zip(stacks, task_seeds(self._work.rng, len(stacks)))
             ]
-            with stoppable(False):
-                found = self.runner.map(run_chains, self._setup, tasks, "Running short chains")
-            runs += [run for stack in found for run in stack]
-            self.budget.spend(sum(run.passes for stack in found for run in stack))
-        return runs + [None] * (len(sets) - len(runs))
+            # By the work alone, so that one seed gives one answer whatever was compiled before.
+            if count * PASSES_OF_CHAINS * setup.model.cost > COMPILING:
+                setup = replace(setup, model=self._setup.model.compiled(setup.cloud[:4]))
+            done = self._work.runner.map(run_chains, setup, tasks, "Running short chains")
+            runs += [run for stack in done for run in stack]
+            budget.spend(sum(run.passes for stack in done for run in stack))
+        return runs
 
     def _task(
         self,
-        sets: Any,
-        stopping_rules: list[StoppingRule],
+        places: Sequence[int] | Array,
         powers: Array,
+        goals: Sequence[Callable[[Summary], bool]],
+        others: Sequence[Array | None],
         allowance: float,
         seed: int,
     ) -> Task:
-        draws, rng, cost = self.draws, np.random.default_rng(seed), self._setup.model.cost
-        n_chains = int(np.clip(_CALL / cost / len(sets), _FEWEST_CHAINS, _MOST_CHAINS))
-        terms = [draws.columns(members).sum(axis=1) for members in sets]
-        log_weights = leave_out_weights(np.transpose(terms) * (1 - powers), draws.efficiency)[0]
+        draws, rng = self._draws, np.random.default_rng(seed)
+        cost = self._setup.model.cost + min(self._points.shape[1], 300) ** 2 / 3
+        n_chains = int(np.clip(_CALL / cost / len(places), _FEWEST_CHAINS, _MOST_CHAINS))
+        terms = np.transpose([self._changes.log_ratio(place) for place in places])
+        log_weights = leave_out_weights(terms * (1 - powers), draws.efficiency)[0]
         # No draw starts more than a few chains, which would all need the same luck to move.
         tops = np.sort(log_weights, axis=0)[-_FEWEST_CHAINS]
         chances, points = np.exp(np.minimum(log_weights - tops, 1.0)), self._points[draws.used]
-        starts = [points[resampled(unit_chances, n_chains, rng)] for unit_chances in chances.T]
-        weights = [
-            np.maximum(draws.kept_without(members), power) for members, power in zip(sets, powers)
-        ]
-        return Task(np.array(weights), np.array(starts), stopping_rules, allowance, seed)
+        starts = np.array([points[resampled(own, n_chains, rng)] for own in chances.T])
+        for own, elsewhere in zip(starts, others):
+            if elsewhere is not None:
+                own[::2, : elsewhere.shape[1]] = elsewhere[
+                    rng.integers(len(elsewhere), size=len(own[::2]))
+                ]
+        weights = [np.maximum(self._changes.kept(i), power) for i, power in zip(places, powers)]
+        return Task(np.array(weights), starts, goals, allowance, seed)
 
-    def _of_run(self, run: Run, stopping_rule: StoppingRule) -> DeletedPosterior | None:
-        if not np.isfinite(run.moves).all():
-            return None
-        errors = np.hypot(run.errors, self._error_of_the_draws(run.moves))
-        summary = summary_of(run.values, run.moves, errors)
-        is_settled = run.meets(stopping_rule, _FAILED) and bool(run.has_arrived)
-        return DeletedPosterior(summary, run.points, run.effective_size, "chains", is_settled)
+    def _ladder(self, place: int) -> Ladder:
+        kept = self._changes.kept(place)
+        ladder = Ladder(
+            self._draws.model,
+            kept,
+            self._points.reshape(self._posterior.n_chains, -1, self._points.shape[1]),
+        )
+        ladder.add(0.0, self._outcomes.points[place][0.0])
+        return ladder
 
-    def _error_of_the_draws(self, moves: Array) -> Array:
-        """A move is from the user's mean, in units of their s.d., and both have errors."""
-        before = self.quantities.standard
-        return mean_error(self.draws.by_chain(before + moves * before**2 / 2))
+    def _climb(self, places: list[int], goal: Goal) -> None:
+        """Chains at powers in between, until the evidences with and without are joined."""
+        ladders = {place: self._ladder(place) for place in places}
+        for _ in range(_MOST_LADDER_ROUNDS):
+            if not (rungs := [(i, power) for i, own in ladders.items() for power in own.wanted()]):
+                break
+            chosen, powers = zip(*rungs)
+            # From both sides, so that chains which can't cross between them disagree.
+            below = [ladders[place].points_below(power) for place, power in rungs]
+            runs = self._chains(chosen, np.array(powers), [goal] * len(rungs), below)
+            for (place, power), run in zip(rungs, runs):
+                ladders[place].add(power, run.points if run.diagnostics.are_good else None)
+        for place, ladder in ladders.items():
+            self._put_evidence(place, ladder)
 
-    def _matched(self, sets: Any) -> list[DeletedPosterior | None]:
-        matcher, measure = self.quantities.posterior.matcher, self.quantities.measure
-        assert measure
-        if self.draws.changed:
-            matcher = Matcher(self.draws.changed, self._points, self.quantities.posterior.n_chains)
+    def _put_evidence(self, place: int, ladder: Ladder) -> None:
+        outcomes, (elpd, error) = self._outcomes, ladder.evidence()
+        error *= _STOPPING_BIAS
+        outcomes.points[place] = ladder.points
+        outcomes.causes[place] = _CHAINS_FAILED
+        if error <= max(GOOD_ELPD, GOOD_ELPD_SHARE * abs(elpd)):
+            outcomes.elpd[place], outcomes.elpd_mcse[place] = elpd, error
+        else:
+            outcomes.elpd_mcse[place] = np.inf
+
+    def _by_matching(self, places: Array) -> None:
+        outcomes, budget, posterior = self._outcomes, self._work.budget, self._posterior
+        for place in places.tolist():
+            outcomes.causes[place] = self._failure(place)
+        # It holds the discrete variables, and its one map can't reach another region.
+        places = np.array(
+            [i for i in places if i not in self.unseen and not self._draws.summed], int
+        )
+        changed = self._draws.changed
+        matcher = (
+            Matcher(changed, self._points, posterior.n_chains) if changed else posterior.matcher
+        )
         with np.errstate(all="ignore"):
-            count = 0 if matcher.whole_frame is None else len(sets)
-        count = self.budget.affords(matcher.passes, 1.0, 3, count)
-        self.budget.spend(count * matcher.passes)
-        found: list[DeletedPosterior | None] = []
-        for run in blocks(count, 16):
-            seeds = task_seeds(self.rng, run.stop - run.start)
-            tasks = [
-                (self.draws.kept_without(members), seed) for members, seed in zip(sets[run], seeds)
-            ]
-            matched = self.runner.map(match, matcher, tasks, "Matching draws")
-            found += [
-                result and self._of_matched(result, measure(result.points)) for result in matched
-            ]
-        return found + [None] * (len(sets) - count)
+            if not len(places) or is_late() or matcher.whole_frame is None:
+                return
+        count = budget.affords(matcher.passes, 1.0, 3, len(places))
+        budget.spend(count * matcher.passes)
+        for place in places[count:].tolist():
+            del outcomes.causes[place]
+        for run in (places[part] for part in blocks(count, 16) if not is_late()):
+            tasks = list(zip(map(self._changes.kept, run), task_seeds(self._work.rng, len(run))))
+            done = self._work.runner.map(_match, matcher, tasks, "Matching draws")
+            for place, matched in zip(run.tolist(), done):
+                if matched is not None:
+                    self._put_matched(place, matched)
 
-    def _of_matched(self, matched: Weighted, values: Array) -> DeletedPosterior | None:
-        weights = np.exp(matched.log_weights)
-        (moves,), (errors,) = moves_of(self.quantities.standard, values, weights[:, None])
-        if not np.isfinite(moves).all():
-            return None
-        picks = resampled(weights, len(weights), self.rng)
-        is_settled = matched.pareto_k <= unreliable_k(len(weights))
-        summary, size = summary_of(values[picks], moves, errors), 1 / np.sum(weights**2)
-        given = summary, matched.points[picks], size
-        return DeletedPosterior(*given, "matched", is_settled, matched.pareto_k)
+    def _put_matched(self, place: int, matched: Weighted) -> None:
+        outcomes, judged, n_chains = self._outcomes, self._quantities, self._posterior.n_chains
+        log_weights = matched.log_weights[:, None]
+        if not are_usable(evenness(log_weights), matched.pareto_k, len(log_weights)):
+            return
+        values = self._measured(matched.points[None])[0]
+        offsets = (values - judged.standard).reshape(n_chains, -1, values.shape[1])
+        weighting = Weighting(values, n_chains, judged.scale, values.mean(axis=0))
+        summary = weighting.of(log_weights).take(0).with_further_error(mean_error(offsets))
+        if np.isfinite(summary).all():
+            picks = resampled(np.exp(matched.log_weights), len(values), self._work.rng)
+            self._put(
+                place,
+                summary,
+                "matched",
+                matched.points[picks].reshape(n_chains, -1, matched.points.shape[1]),
+            )
+            if self._wanted.with_elpd:
+                outcomes.elpd[place] = -matched.log_ratio
+                outcomes.elpd_mcse[place] = weighting.error_of_evidence(log_weights)[0]
 
-    def sampled_again(self, sets: Any) -> tuple[list[DeletedPosterior | None], list[Note]]:
+    def _by_sampling(self, places: list[int]) -> None:
         """By PyMC's own sampler, with as many chains and draws."""
-        draws, posterior, measure = self.draws, self.quantities.posterior, self.quantities.measure
-        assert measure
-        objective, n_chains = posterior.with_model.as_sampled.objective, posterior.n_chains
+        outcomes, n_chains = self._outcomes, self._posterior.n_chains
+        objective = self._posterior.with_model.as_sampled.objective
         shared = objective, n_chains, len(self._points) // n_chains
-        seeds = task_seeds(self.rng, len(sets))
-        tasks = [(draws.kept_without(members), seed) for members, seed in zip(sets, seeds)]
-        results: list[DeletedPosterior | None] = []
-        caveats = []
-        for units, result in zip(sets, self.runner.map(_sample, shared, tasks, "Sampling again")):
-            named = draws.units.noun, draws.units.labels[np.asarray(units)]
+        tasks = list(zip(map(self._changes.kept, places), task_seeds(self._work.rng, len(places))))
+        for place, result in zip(
+            places, self._work.runner.map(_sample, shared, tasks, "Sampling again")
+        ):
             if isinstance(result, InputError):
-                caveats.append(posterior_notes.sampling_failed(*named, result))
-                results.append(None)
+                outcomes.causes[place] = Note(f"Sampling again failed: {first_line(result)}")
                 continue
             points, n_divergences = result
-            moves = (values := measure(points)).mean(axis=0)
-            errors = mean_error(draws.by_chain(values))
-            size = float(np.min(values.var(axis=0) / np.maximum(errors, 1e-150) ** 2))
-            summary = summary_of(values, moves, np.hypot(errors, self._error_of_the_draws(moves)))
-            results.append(DeletedPosterior(summary, points, size, "refit", True))
-            r_hat = r_hats(values, n_chains).max()
-            if n_divergences or r_hat > UNMIXED_R_HAT:
-                high = r_hat if r_hat > UNMIXED_R_HAT else None
-                caveats.append(posterior_notes.sampling_was_poor(*named, n_divergences, high))
-        return results, caveats
+            values = self._measured(points.reshape(n_chains, -1, points.shape[1]))
+            r_hat = r_hats(np.hstack([values.reshape(len(points), -1), points]), n_chains).max()
+            if n_divergences > _MOST_DIVERGENT * len(points) or r_hat > UNMIXED_R_HAT:
+                outcomes.causes[place] = Note(
+                    f"Sampling again had {counted(n_divergences, 'divergence')} and an R-hat of "
+                    f"{r_hat:.2f}. The model may need a firmer prior without those data."
+                )
+                continue
+            summary = summary_of(values, self._quantities.scale)
+            self._put(place, summary, "refit", points.reshape(n_chains, -1, points.shape[1]))
+            if self._wanted.with_elpd:
+                self._put_evidence(place, self._ladder(place))
 
 
-def settler_for(
-    quantities: Quantities, draws: Draws, rng: np.random.Generator, runner: Runner, budget: Budget
-) -> Settler | None:
-    return None if obstacle(quantities) else Settler(quantities, draws, rng, runner, budget)
-
-
-def _weights_do_better(found: Moves, place: int, other: DeletedPosterior) -> bool:
-    """As they may in a model that mixes slowly, for the user has far more draws."""
-    if other.method == "matched":
-        return other.pareto_k > found.pareto_k[place]
-    is_reliable = found.pareto_k[place] <= unreliable_k(found.draws.n_draws)
-    return is_reliable and found.summary.mcse[place].max() < other.summary.mcse.max()
-
-
-def match(matcher: Matcher, task: tuple[Array, int]) -> Weighted | None:
+def _match(matcher: Matcher, task: tuple[Array, int]) -> Weighted | None:
     return matcher.without(*task)
 
 

@@ -8,10 +8,9 @@ import numpy as np
 from scipy import special
 
 from pminfluence._core import budget
-from pminfluence._core.types import Array
-from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.fit_abilities import CurvatureTail
-from pminfluence._fitting.objective import CASE_WEIGHT
+from pminfluence._core.arrays import Array
+from pminfluence._fitting.fitted import CurvatureTail
+from pminfluence._fitting.objective import CASE_WEIGHT, Estimate
 from pminfluence._regression.likelihood import RegressionObjective
 
 _GRID_SIZES = 16_000, 400_000
@@ -32,7 +31,7 @@ def curvature_tail(estimate: Estimate) -> CurvatureTail:
     variances = objective.location_variances(point, estimate.root.T @ estimate.root)
     hats = np.minimum(objective.weights * variances, 1.0)
     # A fit follows a far case, which shrinks its residual; and the scale shrinks with them all.
-    shrinking = np.sqrt((1 - hats) / (1 - hats[counted].mean()))
+    shrinking = np.sqrt((1 - hats) / max(1 - hats[counted].mean(), 1e-9))
 
     def curvatures(rows: Array, deviates: Array) -> Array:
         at_rows = objective.take(rows)

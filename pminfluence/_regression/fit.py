@@ -1,32 +1,42 @@
-"""`fit`."""
+"""The public functions of a regression: its fit, its shapes' profile and the Goldfeld–Quandt
+test."""
 
 import inspect
 from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
-from pminfluence._core.checks import check_choice
-from pminfluence._core.errors import InputError
-from pminfluence._core.notes.note import Note, quietly, warned
-from pminfluence._core.threads import keeps_settings
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from pminfluence._core.arrays import Array
+from pminfluence._core.errors import FitError, InputError, check_choice, check_count, unknown
+from pminfluence._core.notes import Note, quietly, warn, warned
+from pminfluence._core.runner import Runner
+from pminfluence._core.wording import counted, listing, named
 from pminfluence._data import frames
+from pminfluence._data.frames import CURRENT, TableRules
 from pminfluence._data.restrictions import read_restrictions
 from pminfluence._data.sample import read_sample
-from pminfluence._data.table_rules import CURRENT, TableRules
 from pminfluence._fitting.fit import Fit
+from pminfluence._fitting.fitted import criterion_of
 from pminfluence._fitting.storage import Recipe
-from pminfluence._regression.fitted import METHOD_NAMES, FittedRegression
+from pminfluence._regression.fitted import METHOD_NAMES, FittedRegression, as_regression
 from pminfluence._regression.mixed.fitted import FittedMixed
 from pminfluence._regression.priors import check_priors
 from pminfluence._regression.solving import (
     Problem,
     parameter_names,
 )
-from pminfluence.families._family import Family, declaration_of
-from pminfluence.families._parse import as_family
+from pminfluence.families._catalogue import as_family
+from pminfluence.families._family import Family, declaration_of, shapes_of, with_shapes
+
+# `fit`.
 
 
-@keeps_settings
 def fit(
     formula: str,
     data: Any,
@@ -101,8 +111,7 @@ def fit(
     {'Intercept': 13.09, 'lag': 0.75, 'discharge': -0.43, 'sigma': 0.9}
     """
     frame = inspect.currentframe()
-    wrapper = frame and frame.f_back
-    caller = wrapper and wrapper.f_back
+    caller = frame and frame.f_back
     scope = {**caller.f_globals, **caller.f_locals} if caller else {}
     columns = {"left": left, "right": right, "censoring": censoring, "upper": upper}
     columns |= {"censored": censored, "scale_by": scale_by}
@@ -120,6 +129,7 @@ def from_arguments(
     method: str,
     scope: Mapping[str, Any],
     rules: int = CURRENT,
+    runs_any_code: bool = True,
 ) -> FittedRegression:
     """Stored fits call this by keyword."""
     family = as_family(family)
@@ -147,7 +157,7 @@ def from_arguments(
         kind = FittedMixed if sample.group_terms else FittedRegression
         return kind.of(Problem(sample, family, restricted, method, given))
 
-    result = _with_dates_as_needed(fitted, rules)
+    result = _with_dates_as_needed(fitted, rules, runs_any_code)
     problem = result.problem
     if isinstance(restrictions, tuple | list) and not all(isinstance(r, str) for r in restrictions):
         restrictions = (problem.restrictions.matrix, problem.restrictions.targets)
@@ -159,10 +169,10 @@ def from_arguments(
 
 
 def _with_dates_as_needed(
-    fitted: Callable[[TableRules], FittedRegression], rules: int
+    fitted: Callable[[TableRules], FittedRegression], rules: int, runs_any_code: bool
 ) -> FittedRegression:
     """Dates written as text are levels; or a trend, if a level for each can't be fitted."""
-    table_rules, caveats = TableRules(rules), list[Note]()
+    table_rules, caveats = TableRules(rules, runs_any_code=runs_any_code), list[Note]()
     try:
         try:
             with quietly() as caveats:
@@ -170,9 +180,163 @@ def _with_dates_as_needed(
         except InputError:
             if not table_rules.has_text_dates:
                 raise
-        table_rules = TableRules(rules, dates_as_days=True)
+        table_rules = TableRules(rules, dates_as_days=True, runs_any_code=runs_any_code)
         with quietly() as caveats:
             return fitted(table_rules)
     finally:
         # How the table was read may well be why the fit failed.
         warned([*table_rules.notes, *table_rules.objections, *caveats])
+
+
+# The likelihood over a grid of fixed shapes.
+
+
+def profile_shape(
+    fit: Fit, *, executor: Executor | None = None, progressbar: bool = True, **grid: Any
+) -> pd.DataFrame:
+    """Refit with the family's shapes fixed at each point of a grid.
+
+    Parameters
+    ----------
+    fit : Fit
+    **grid
+        Values for one shape or several, such as ``nu=[2, 3, 4], q=[3, 5]``. Every combination is
+        fitted, and other shapes stay as they are in ``fit``.
+    executor, progressbar
+        As for ``case_deletion``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``loglik``, ``aic`` and ``bic``, indexed by the shapes, best first. Fixed shapes are not
+        counted as parameters.
+
+    Examples
+    --------
+    >>> data = pmi.load_dataset("salinity")
+    >>> fit = pmi.fit("salinity ~ lag + discharge", data, "student_t(nu=4)")
+    >>> pmi.profile_shape(fit, nu=[3, 30], progressbar=False)["loglik"].round(1).tolist()
+    [-44.8, -45.6]
+    """
+    fitted = as_regression(fit, "profile_shape", "build it once for each value")
+    shapes = shapes_of(fitted.family)
+    if not shapes:
+        raise InputError(f"{fitted.family} has no shapes. Fit a family such as student_t.")
+    for name in grid.keys() - shapes.keys():
+        raise unknown("shape", name, shapes)
+    axes = {name: list(dict.fromkeys(np.ravel(values).tolist())) for name, values in grid.items()}
+    points = list(product(*axes.values()))
+    if not grid or not points:
+        raise InputError(f"Give values for a shape, such as {next(iter(shapes))}=[2, 3, 4].")
+    families = [with_shapes(fitted.family, dict(zip(axes, point))) for point in points]
+    rows = Runner(executor, progressbar).map(
+        _criteria, (type(fitted), fitted.problem), families, "Profiling"
+    )
+    index = pd.MultiIndex.from_tuples(points, names=list(axes))
+    table = pd.DataFrame(
+        rows, index if len(axes) > 1 else index.get_level_values(0), ["loglik", "aic", "bic"]
+    )
+    if len(failed := table.index[table["loglik"].isna()]):
+        warn(
+            Note(
+                f"There is no fit at {counted(len(failed), 'point')} of the grid, left as NaN: "
+                f"{listing(failed)}. Fit one by itself to see why."
+            )
+        )
+    return table.sort_values("bic", kind="stable")
+
+
+def _criteria(
+    shared: tuple[type[FittedRegression], Problem], family: Family
+) -> tuple[float, float, float]:
+    kind, problem = shared
+    try:
+        fit = kind.of(replace(problem, family=family, priors=None))
+    except FitError:
+        return np.nan, np.nan, np.nan
+    return fit.loglik, criterion_of(fit, "aic"), criterion_of(fit, "bic")
+
+
+# The Goldfeld–Quandt test.
+
+
+class GoldfeldQuandt(NamedTuple):
+    """What ``goldfeld_quandt`` returns.
+
+    Attributes
+    ----------
+    statistic : float
+        The upper half's residual variance over the lower half's.
+    p_value : float
+    """
+
+    statistic: float
+    p_value: float
+
+
+def goldfeld_quandt(
+    fit: Fit, order_by: Any, *, alternative: str = "increasing", drop: int = 0
+) -> GoldfeldQuandt:
+    """Test whether the errors' variance changes along a variable.
+
+    Each half is fitted by least squares on the whole design, without the fit's restrictions or
+    scale groups. The p-value assumes normal errors.
+
+    Parameters
+    ----------
+    fit : Fit
+        An uncensored regression.
+    order_by : column name or array
+    alternative : {"increasing", "decreasing", "two-sided"}
+    drop : int, default 0
+        The number of cases in the middle to leave out.
+
+    Returns
+    -------
+    GoldfeldQuandt
+
+    References
+    ----------
+    Goldfeld and Quandt (1965). Some tests for homoscedasticity. JASA 60.
+
+    Examples
+    --------
+    >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))
+    >>> round(pmi.goldfeld_quandt(fit, "discharge").p_value, 2)
+    0.32
+    """
+    fitted = as_regression(fit, "goldfeld_quandt", "plot the residuals")
+    check_choice("alternative", alternative, ("increasing", "decreasing", "two-sided"))
+    check_count("drop", drop, 0)
+    sample, keys = fitted.problem.sample, fitted.column(order_by, "order_by")
+    if sample.response.is_censored or sample.group_terms:
+        raise InputError(
+            "The Goldfeld–Quandt test needs independent, uncensored responses. Fit with scale_by= "
+            "instead, and test 'sigma[a] = sigma[b]' with hypothesis_test."
+        )
+    if (missing := keys.isna().to_numpy()).any():
+        raise InputError(f"order_by is missing for {named('case', sample.labels[missing])}.")
+    order = np.asarray(keys.array.argsort(kind="stable"))
+    order = order[fitted.counted[order]]
+    half = max(len(order) - drop, 0) // 2
+    weights = sample.weights * (1.0 if sample.precision is None else sample.precision)
+    values = sample.response.values - sample.design.offset
+
+    def variance(rows: Array) -> tuple[float, int]:
+        roots = np.sqrt(weights[rows])
+        design, response = sample.design.matrix[rows], values[rows] * roots
+        sizes = np.linalg.norm(design, axis=0)
+        design = design / np.where(sizes > 0, sizes, 1.0) * roots[:, None]
+        solution, _, rank, _ = np.linalg.lstsq(design, response)
+        squares = np.sum((response - design @ solution) ** 2)
+        if len(rows) <= rank or squares <= 1e-26 * (response @ response):
+            raise InputError(
+                f"A half of {len(rows)} cases is fitted exactly, so it has no variance. Use more "
+                "cases, or fewer terms."
+            )
+        return squares / (len(rows) - rank), int(len(rows) - rank)
+
+    (lower, lower_df), (upper, upper_df) = variance(order[:half]), variance(order[half + drop :])
+    law, ratio = stats.f(upper_df, lower_df), upper / lower
+    tails = {"increasing": law.sf(ratio), "decreasing": law.cdf(ratio)}
+    return GoldfeldQuandt(float(ratio), float(tails.get(alternative, 2 * min(tails.values()))))

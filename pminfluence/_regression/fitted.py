@@ -3,57 +3,169 @@
 import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pminfluence._core import budget
+from pminfluence._core.arrays import Array
 from pminfluence._core.errors import FitError, InputError
-from pminfluence._core.notes.note import quietly, warn
+from pminfluence._core.notes import quietly, warn
 from pminfluence._core.runner import Runner
-from pminfluence._core.types import Array
 from pminfluence._core.wording import counted
 from pminfluence._data import frames
 from pminfluence._data.cases import on_cases
 from pminfluence._data.censoring import Kind
-from pminfluence._data.design import Design
-from pminfluence._data.lookup import Lookup
-from pminfluence._data.motion import covariate_motion
+from pminfluence._data.design import Design, covariate_motion
+from pminfluence._data.frames import Lookup
+from pminfluence._data.restrictions import read_restrictions
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._fitting.fit_abilities import (
+from pminfluence._fitting.fitted import (
     CurvatureTail,
+    Fitted,
     HasDesign,
     HasErrorLaw,
     ObjectiveView,
     OtherLaw,
     Samples,
 )
-from pminfluence._fitting.fitted import Fitted
-from pminfluence._fitting.objective import only_for_regressions
-from pminfluence._fitting.observed import HasCovariates
-from pminfluence._fitting.recording import Recording, Responses
+from pminfluence._fitting.objective import (
+    Estimate,
+    Perturbation,
+    omega_gradient,
+    only_for_regressions,
+)
+from pminfluence._fitting.observed import HasCovariates, Recording, Responses
 from pminfluence._fitting.storage import Recipe
-from pminfluence._regression import lagrangian
+from pminfluence._regression.coordinates import Basis, least_squares_basis
 from pminfluence._regression.curvature_tail import curvature_tail
-from pminfluence._regression.likelihood import RegressionObjective
-from pminfluence._regression.other_laws import is_quick, other_problems
+from pminfluence._regression.em import QObjective, q_estimate
+from pminfluence._regression.likelihood import RegressionObjective, kernel_cost
 from pminfluence._regression.predicting import Rows
-from pminfluence._regression.pymc_model import RegressionModel, build_model, variable_names
-from pminfluence._regression.q import QObjective, q_estimate
-from pminfluence._regression.readmission import readmit
-from pminfluence._regression.sampling import natural_draws, sample_regression
+from pminfluence._regression.pymc_model import (
+    RegressionModel,
+    build_model,
+    natural_draws,
+    sample_regression,
+    variable_names,
+)
 from pminfluence._regression.solving import (
     Problem,
     Solution,
+    parameter_names,
     priors_of,
     require_q,
     solve,
+    starting_points,
 )
-from pminfluence._regression.starts import starting_points
-from pminfluence._regression.trimming import trimmed_fit
-from pminfluence.families import Normal
+from pminfluence._regression.trimming import readmit, trimmed_fit
+from pminfluence.families._catalogue import JointNormal, Normal, SkewNormal, SkewT, StudentT
+from pminfluence.families._family import Family, declaration_of
+
+# The error laws that are worth a try where a regression has surprising cases.
+
+_PILOTED_CASES = 20_000
+"""Above this a part of the data finds the start, so a fit takes few passes over the whole."""
+
+
+def other_problems(problem: Problem) -> list[Problem]:
+    families = [law for law in (StudentT(), SkewNormal(), SkewT()) if law != problem.family]
+    return [_under(problem, family) for family in families]
+
+
+def _under(problem: Problem, family: Family) -> Problem:
+    shapes, design = declaration_of(family).form.estimated, problem.sample.design
+    renamed = {s.name: f"`{s.name}`" for s in shapes if s.name in design.names}
+    design = replace(design, names=tuple(renamed.get(name, name) for name in design.names))
+    sample = replace(problem.sample, design=design)
+    names = parameter_names(sample, family)
+    priors = {renamed.get(name, name): prior for name, prior in problem.given_priors.items()}
+    priors = {name: prior for name, prior in priors.items() if name in names}
+    method = "map" if problem.method == "map" else "ml"
+    return Problem(sample, family, problem.restrictions, method, priors)
+
+
+def is_quick(problem: Problem) -> bool:
+    n_cases, n_columns = problem.sample.design.matrix.shape
+    one_pass = kernel_cost(declaration_of(problem.family).form, problem.sample.response)
+    one_pass += n_cases * n_columns**2 / 8
+    return one_pass * (10 if n_cases > _PILOTED_CASES else 80) <= budget.OTHER_LAWS
+
+
+# Restrictions seen through Lagrange multipliers, as in Liu et al.
+
+
+def is_plain_normal(problem: Problem) -> bool:
+    normal = isinstance(problem.family, Normal | JointNormal)
+    is_plain = not (problem.sample.response.is_censored or problem.sample.group_terms)
+    return normal and is_plain and problem.method != "map"
+
+
+def lagrangian_view(problem: Problem, feasible: bool) -> ObjectiveView:
+    """The restricted estimate in the unrestricted space, with block-diagonal information."""
+    if not is_plain_normal(problem):
+        raise InputError(
+            "objective='lagrangian' is for maximum likelihood with normal, uncensored errors and "
+            "no group effects. Use objective='likelihood', which gives the curvature of the "
+            "restricted fit."
+        )
+    if feasible:
+        return _block_diagonal
+    sample = problem.sample
+    try:
+        basis = least_squares_basis(sample, read_restrictions(None, sample.design.names))
+    except InputError:
+        raise InputError(
+            "objective='lagrangian' uses the unrestricted information, and without the "
+            "restrictions this design is collinear. Use objective='likelihood'."
+        ) from None
+    return partial(_unrestricted, basis)
+
+
+def _unrestricted(basis: Basis, estimate: Estimate) -> Estimate:
+    restricted = estimate.objective
+    assert isinstance(restricted, RegressionObjective)
+    coordinates = replace(restricted.coordinates, basis=basis)
+    objective = type(restricted)(
+        restricted.names, coordinates, restricted.response, restricted.weights, restricted.groups
+    )
+    point = coordinates.points(estimate.natural[None])[0]
+    return _block_diagonal(Estimate.at(objective, point, np.zeros(objective.size, bool)))
+
+
+def _block_diagonal(estimate: Estimate) -> Estimate:
+    assert isinstance(estimate.objective, RegressionObjective)
+    is_coefficient = np.arange(len(estimate.point)) < estimate.objective.coordinates.n_axes
+    blocks = estimate.information * np.equal.outer(is_coefficient, is_coefficient)
+    return replace(estimate, information=blocks)
+
+
+def restriction_details(problem: Problem, estimate: Estimate) -> dict[str, Any]:
+    """The multipliers λ of ℓ − λᵀ(Rβ − r); and for plain normal errors, the unbiased variance."""
+    restrictions, sample, objective = problem.restrictions, problem.sample, estimate.objective
+    details: dict[str, Any] = {}
+    if not len(restrictions):
+        return details
+    gradients = omega_gradient(
+        objective, estimate.point[None], Perturbation("response", in_sd=False)
+    )[0]
+    # A prior is on the free coefficients alone, so the others' scores are the likelihood's.
+    bound = np.setdiff1d(np.arange(len(sample.design.names)), restrictions.free)
+    scores = -gradients @ sample.design.matrix[:, bound]
+    multipliers = np.linalg.solve(restrictions.matrix[:, bound].T, scores)
+    texts = restrictions.texts
+    texts = tuple(t if texts.count(t) == 1 else f"{t} ({i + 1})" for i, t in enumerate(texts))
+    details["lagrange_multipliers"] = dict(zip(texts, multipliers.tolist()))
+    if is_plain_normal(problem) and sample.groups is None and (sample.weights == 1).all():
+        n = len(sample.labels)
+        details["unbiased_variance"] = estimate.natural[-1] ** 2 * n / (n - len(restrictions.free))
+    return details
+
+
+# A fitted regression.
 
 METHOD_NAMES = {
     "ml": "maximum likelihood",
@@ -192,13 +304,15 @@ class FittedRegression(HasErrorLaw, HasDesign, Samples, HasCovariates):
     def predictors(self) -> pd.DataFrame:
         return predictors_in(self._sample.design)
 
-    def other_columns(self) -> pd.DataFrame:
-        table, formula = self.table, self._sample.design.formula
+    def used_columns(self) -> Array:
+        table, sample = self.table, self._sample
+        formula = sample.design.formula
         names = [*formula.variables(formula.response), *formula.predictors]
-        given = self._sample.argument_columns
-        names += [name for key in given.keys() - {"scale_by"} for name in given[key]]
-        used = {j for name in names for j in frames.matching_columns(table, name)}
-        return table.iloc[:, [j for j in range(table.shape[1]) if j not in used]]
+        names += [name for columns in sample.argument_columns.values() for name in columns]
+        for term in sample.group_terms:
+            names += [*term.groups.levels, *term.design.variables]
+        used = [j for name in names for j in frames.matching_columns(table, name)[:1]]
+        return np.isin(np.arange(table.shape[1]), used)
 
     def curvature_tail(self) -> CurvatureTail | None:
         return curvature_tail(self.estimate) if self.objective.is_sum_over_cases else None
@@ -244,7 +358,7 @@ class FittedRegression(HasErrorLaw, HasDesign, Samples, HasCovariates):
 
     def view(self, objective: str, feasible: bool) -> ObjectiveView:
         if objective == "lagrangian":
-            return lagrangian.lagrangian_view(self.problem, feasible)
+            return lagrangian_view(self.problem, feasible)
         require_q(self.family, "objective='q'")
         return q_estimate
 
@@ -271,7 +385,7 @@ class FittedRegression(HasErrorLaw, HasDesign, Samples, HasCovariates):
         return METHOD_NAMES[self.method]
 
     def restriction_details(self) -> dict[str, Any]:
-        return lagrangian.restriction_details(self.problem, self.estimate)
+        return restriction_details(self.problem, self.estimate)
 
 
 def predictors_in(design: Design) -> pd.DataFrame:

@@ -7,16 +7,20 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pminfluence._core.arrays import weighted_gram
+from pminfluence._core.arrays import Array, weighted_gram
 from pminfluence._core.errors import InputError
-from pminfluence._core.types import Array
-from pminfluence._fitting.abilities import JointLaw
-from pminfluence._fitting.objective import Derivatives, Objective, Perturbation, Result, Use
+from pminfluence._fitting.objective import (
+    Derivatives,
+    JointLaw,
+    Objective,
+    Perturbation,
+    Result,
+    Use,
+)
 from pminfluence._graphs.calculus import BUILD_LOCK, scalars, taylor_terms
 from pminfluence._graphs.program import Program
-from pminfluence._regression.blocks import Block
-from pminfluence._regression.kernels import Square
 from pminfluence._regression.likelihood import RegressionObjective
+from pminfluence._regression.rows import Block, Square
 from pminfluence.distributions._joint import Generator
 
 

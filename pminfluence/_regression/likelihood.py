@@ -1,23 +1,34 @@
 """The likelihood of a regression with independent errors."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from scipy import special, stats
 
-from pminfluence._core.arrays import blocks, weighted_gram
+from pminfluence._core.arrays import Array, blocks, weighted_gram
 from pminfluence._core.errors import UnsupportedError
-from pminfluence._core.notes import fit_notes
-from pminfluence._core.notes.note import warn
-from pminfluence._core.types import Array
+from pminfluence._core.notes import Note, warn
 from pminfluence._data.censoring import Kind, Response
-from pminfluence._fitting.abilities import HasExpectedInformation, Irregular, LocationScale
-from pminfluence._regression.blocks import Block, Part
-from pminfluence._regression.kernels import LawParameters, Likelihood, Mean, kernel, varying_shapes
-from pminfluence._regression.perturbed import PerturbedRows
+from pminfluence._fitting.objective import (
+    ClosedFormDeletion,
+    HasExpectedInformation,
+    Irregular,
+    LocationScale,
+)
+from pminfluence._regression.rows import (
+    Block,
+    LawParameters,
+    Likelihood,
+    Mean,
+    Part,
+    PerturbedRows,
+    kernel,
+    varying_shapes,
+)
 from pminfluence.distributions._tabulated import TabulatedLaw
-from pminfluence.families._declaration import Form
+from pminfluence.families._family import Form
 
 _NEAR_SYMMETRY = 0.1
 """At slant 0 the skew-normal likelihood is always stationary, and traps a search."""
@@ -116,7 +127,12 @@ class RegressionObjective(PerturbedRows, LocationScale, Irregular, HasExpectedIn
                 "Predictions, leverage and response residuals need one: fix nu above 1, or use "
                 "curvature and deletion, which don't."
             )
-        warn(fit_notes.centre_for_mean(index))
+        warn(
+            Note(
+                f"The errors have no mean, because their tail index (nu or q) is {index:.3g} ≤ 1. "
+                "Their centre of symmetry stands in for it."
+            )
+        )
 
     def error_means(self, point: Array) -> tuple[Array, Array]:
         """For each scale, the errors' mean and its gradient (scales × coordinates)."""
@@ -282,3 +298,62 @@ class RegressionObjective(PerturbedRows, LocationScale, Irregular, HasExpectedIn
         return 2 * stats.t.sf(
             np.sqrt(square * left_out), (spare - fitted) / self.coordinates.n_scales
         )
+
+
+# Normal, uncensored errors with one scale, where deletion has a closed form.
+
+_IN_CACHE = 4096
+"""Rows whose products stay in the processor's cache."""
+_CANCELLING = 1e-5
+"""With less than this share of a sum left, a subtraction has lost too many digits."""
+
+
+class LeastSquaresObjective(RegressionObjective, ClosedFormDeletion):
+    values_are_cheap = True
+
+    @cached_property
+    def _sums(self) -> tuple[float, Array, Array]:
+        """eᵀWe, XᵀWe and XᵀWX."""
+        columns, residuals = self.coordinates.basis.columns, self.residuals(slice(None))
+        weighted = residuals * self.weights
+        return float(residuals @ weighted), columns @ weighted, weighted_gram(columns, self.weights)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "_sums"}
+
+    def _hat_gram(self, weights: Array) -> Array:
+        return self._sums[2]
+
+    def values(self, points: Array, weights: Array | None = None) -> Array:
+        if weights is not None or len(points) <= self.size:
+            return super().values(points, weights)
+        basis, (total, pulls, gram) = self.coordinates.basis, self._sums
+        squares, log_scales = np.empty(len(points)), points[:, -1]
+        for run in blocks(len(points), _IN_CACHE):
+            moves = points[run, :-1].T
+            squares[run] = total + np.einsum("kb,kb->b", gram @ moves, moves) - 2 * pulls @ moves
+        constant = np.log(basis.unit * np.sqrt(2 * np.pi))
+        with np.errstate(over="ignore"):
+            precisions = np.exp(-2 * log_scales)
+        return -self.weights.sum() * (log_scales + constant) - squares * precisions / 2
+
+    def without_each(self, point: Array, cases: Array) -> Array:
+        """β₍ᵢ₎ = β − (XᵀWX)⁻¹xᵢwᵢeᵢ / (1 − hᵢ), and the squares lose wᵢeᵢ² / (1 − hᵢ)."""
+        columns = self.coordinates.basis.columns
+        errors = self.residuals(slice(None)) - point[:-1] @ columns
+        total = self.weights @ errors**2
+        case_columns, weights, errors = (
+            columns.take(cases, axis=1),
+            self.weights[cases],
+            errors[cases],
+        )
+        pulls = np.linalg.inv(self._sums[2]) @ case_columns
+        spare = 1 - weights * np.einsum("kn,kn->n", case_columns, pulls)
+        points = np.empty((len(cases), self.size))
+        with np.errstate(all="ignore"):
+            pulls *= weights * errors / spare
+            np.subtract(point[:-1], pulls.T, out=points[:, :-1])
+            squares = total - weights * errors**2 / spare
+            points[:, -1] = 0.5 * np.log(squares / (self.weights.sum() - weights))
+        points[~((spare > _CANCELLING) & (squares > _CANCELLING * total))] = np.nan
+        return points

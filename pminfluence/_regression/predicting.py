@@ -7,18 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicSpline
 
+from pminfluence._core.arrays import Array
 from pminfluence._core.errors import InputError
-from pminfluence._core.types import Array
 from pminfluence._core.wording import quoted
 from pminfluence._data import frames
 from pminfluence._data.cases import case_labels
-from pminfluence._data.censoring import Kind
-from pminfluence._data.expressions import Arguments
-from pminfluence._data.limits import SIGNS
-from pminfluence._data.new_rows import design_at
+from pminfluence._data.censoring import SIGNS, Kind
+from pminfluence._data.design import Arguments, design_at
+from pminfluence._data.frames import TableRules
 from pminfluence._data.response import limit_values, read_limit
 from pminfluence._data.sample import Sample
-from pminfluence._data.table_rules import TableRules
 from pminfluence._regression.likelihood import RegressionObjective
 
 _GRID = np.linspace(0, 6, 6001)

@@ -3,28 +3,238 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import pytensor.tensor as pt
 
 from pminfluence._core.arrays import (
     BLOCK_ROWS,
+    Array,
+    Tensor,
     blocks,
     blocks_for_cores,
     group_sums,
     membership,
+    on_cores,
     weighted_gram,
 )
-from pminfluence._core.cores import on_cores
-from pminfluence._core.types import Array
-from pminfluence._data.censoring import Response
-from pminfluence._fitting.abilities import Batched
-from pminfluence._fitting.objective import Derivatives
-from pminfluence._regression.blocks import Block, put, side_by_side, take
+from pminfluence._data.censoring import Kind, Response
+from pminfluence._fitting.objective import (
+    Batched,
+    Derivatives,
+    Perturbable,
+    Perturbation,
+    Result,
+    Use,
+)
+from pminfluence._graphs.calculus import BUILD_LOCK, scalars, taylor_terms
+from pminfluence._graphs.program import Program
 from pminfluence._regression.coordinates import Coordinates
-from pminfluence._regression.kernels import Row, kernel, n_variables
-from pminfluence._regression.log_prior import LogPrior
+from pminfluence._regression.priors import LogPrior
+from pminfluence.distributions._censored import case_loglik
+from pminfluence.distributions._latent import latent_moments, slant_of
+from pminfluence.distributions._law import Law
+from pminfluence.families._family import Form
+
+# One row's term and its derivatives, from PyTensor. Built once a family, whatever the data. A
+# kernel's variables are the row's location, its log scale and the unconstrained shapes, all in the
+# basis's units. The objective carries their derivatives through the design with BLAS.
+
+
+@dataclass(frozen=True)
+class Row:
+    """A function of one row's residual, of the law's scale and shapes, and of `n_data` numbers."""
+
+    n_data: ClassVar[int] = 0
+
+    def expression(
+        self, law: Law, residual: Tensor, sigma: Tensor, shapes: Sequence[Tensor], *data: Tensor
+    ) -> Tensor:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Likelihood(Row):
+    kind: Kind
+    n_data = 2
+
+    def expression(
+        self, law: Law, residual: Tensor, sigma: Tensor, shapes: Sequence[Tensor], *data: Tensor
+    ) -> Tensor:
+        width, log_unit = data
+        loglik = case_loglik(law, self.kind, residual, width, sigma, shapes)
+        return loglik - log_unit if self.kind == Kind.NONE else loglik
+
+
+@dataclass(frozen=True)
+class Mean(Row):
+    """The mean less the response."""
+
+    def expression(
+        self, law: Law, residual: Tensor, sigma: Tensor, shapes: Sequence[Tensor], *data: Tensor
+    ) -> Tensor:
+        return sigma * law.mean(*shapes) - residual
+
+
+@dataclass(frozen=True)
+class Square(Row):
+    def expression(
+        self, law: Law, residual: Tensor, sigma: Tensor, shapes: Sequence[Tensor], *data: Tensor
+    ) -> Tensor:
+        return (residual / sigma) ** 2
+
+
+@dataclass(frozen=True)
+class LawParameters(Row):
+    """The law's own scale and shapes, which in Sahu's form are not the family's."""
+
+    def expression(
+        self, law: Law, residual: Tensor, sigma: Tensor, shapes: Sequence[Tensor], *data: Tensor
+    ) -> Tensor:
+        return [sigma, *shapes]
+
+
+@dataclass(frozen=True)
+class Expectations(Row):
+    """What the Q-function needs of a row: the mean residual under the weight U, and its data."""
+
+    kind: Kind
+    n_data = 2
+
+    def expression(
+        self, law: Law, residual: Tensor, sigma: Tensor, shapes: Sequence[Tensor], *data: Tensor
+    ) -> Tensor:
+        z, width = residual / sigma, data[0] / sigma
+        u, uz, uzz, ut, utz, utt = latent_moments(law, self.kind, z, width, shapes)
+        known = self.kind == Kind.NONE
+        spread_yy = 0.0 if known else sigma**2 * (uzz - uz**2 / u)
+        spread_yt = 0.0 if known else sigma * (utz - uz * ut / u)
+        expected = residual if known else sigma * uz / u
+        return [expected, u, ut / u, spread_yy, spread_yt, utt - ut**2 / u]
+
+
+@dataclass(frozen=True)
+class CompleteData(Row):
+    """Qᵢ = −½ log Γ − E[U(Y − μ − ΔT)²] / 2Γ, with Δ = σα / √(1 + α²) and Γ = σ² / (1 + α²)."""
+
+    n_data = 5
+
+    def expression(
+        self, law: Law, residual: Tensor, sigma: Tensor, shapes: Sequence[Tensor], *data: Tensor
+    ) -> Tensor:
+        u, t, spread_yy, spread_yt, spread_tt = data
+        alpha = slant_of(law, shapes)
+        root = sigma / pt.sqrt(1 + alpha**2)
+        square = u * (residual / root - alpha * t) ** 2 + spread_yy / root**2
+        return -pt.log(root) - (square - 2 * alpha * spread_yt / root + alpha**2 * spread_tt) / 2
+
+
+def varying_shapes(form: Form) -> tuple[bool, ...]:
+    """A fixed shape in the response's units counts too, because it moves with the scale."""
+    return tuple(free or shape.in_response_units for shape, free in zip(form.shapes, form.free))
+
+
+def n_variables(form: Form) -> int:
+    return 2 + sum(varying_shapes(form))
+
+
+@cache
+def kernel(form: Form, row: Row, order: int) -> Program:
+    """Takes the location less the response, the log scale, the shapes and the row's data."""
+    with BUILD_LOCK:
+        excess, log_sigma = scalars(2)
+        arguments, data = scalars(len(form.shapes)), scalars(row.n_data)
+        declared = list(zip(form.shapes, form.free, arguments))
+        natural = [shape.domain.constrain(x) if free else x for shape, free, x in declared]
+        sigma, shapes = form.standardize(pt.exp(log_sigma), natural)
+        outputs = row.expression(form.law, -excess, sigma, shapes, *data)
+        if not isinstance(outputs, list):
+            varying = [x for x, varies in zip(arguments, varying_shapes(form)) if varies]
+            outputs = taylor_terms(outputs, [excess, log_sigma, *varying], order)
+        return Program([excess, log_sigma, *arguments, *data], outputs, per_row=[excess, *data])
+
+
+# Runs of rows, divided by the row function that each needs.
+
+Part = tuple[Row, Array | None, Sequence[Any]]
+"""A row function, the rows of a block that it serves (None for all), and its data."""
+_PADDING = -1
+"""Marks the places that only fill a stack up."""
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    rows: slice
+    residuals: Array
+    parts: list[Part]
+
+
+def side_by_side(simulated: Sequence[Block]) -> Block:
+    """The same rows in many data sets, as one block with a leading axis for those.
+
+    They censor different cases, so a part's rows are padded to one length. That keeps a kernel's
+    work on the shapes to once for each data set.
+    """
+    residuals = np.stack([block.residuals for block in simulated])
+    shares: dict[Row, dict[int, Part]] = {}
+    for i, block in enumerate(simulated):
+        for part in block.parts:
+            shares.setdefault(part[0], {})[i] = part
+    parts = [_padded(row, share, *residuals.shape) for row, share in shares.items()]
+    return Block(simulated[0].rows, residuals, parts)
+
+
+def _padded(row: Row, shares: dict[int, Part], n_sets: int, n_rows: int) -> Part:
+    every = np.arange(n_rows)
+    indices = {i: every if index is None else index for i, (_, index, _) in shares.items()}
+    counts = np.zeros(n_sets, dtype=int)
+    counts[list(indices)] = [len(index) for index in indices.values()]
+    is_real = np.arange(counts.max()) < counts[:, None]
+
+    def joined(pieces: Sequence[Any], filler: Any) -> Array:
+        whole = np.full(is_real.shape, filler)
+        whole[is_real] = np.concatenate(pieces)
+        return whole
+
+    data = [
+        joined(pieces, pieces[0][0]) if np.ndim(pieces[0]) else pieces[0]
+        for pieces in zip(*(parts for _, _, parts in shares.values()))
+    ]
+    return row, None if counts.min() == n_rows else joined([*indices.values()], _PADDING), data
+
+
+def take(values: Array, index: Array | None) -> Array:
+    """Along the last axis."""
+    if index is None:
+        return values
+    if index.ndim == 1:
+        return values.take(index, axis=-1)
+    return np.take_along_axis(values, index, axis=-1)
+
+
+def put(outputs: Array, index: Array | None, results: Sequence[Any]) -> None:
+    """Writes a part's results into their rows of a block's outputs."""
+    if index is None:
+        for output, result in zip(outputs, results):
+            output[...] = result
+    elif index.ndim > 1:
+        is_real = index != _PADDING
+        places = (index + outputs.shape[-1] * np.arange(len(index))[:, None])[is_real]
+        for output, result in zip(outputs, results):
+            output.reshape(-1)[places] = np.broadcast_to(result, index.shape)[is_real]
+    elif outputs.shape[1:-1] == (1,):
+        for output, result in zip(outputs, results):
+            # NumPy scatters faster between flat arrays.
+            output[0][index] = np.ravel(result)
+    else:
+        for output, result in zip(outputs, results):
+            output[..., index] = result
+
+
+# Sums of a row function over a design: the chain rule that all regression objectives share.
 
 Term = tuple[slice, slice, Array]
 """Some points, some rows, and a kernel's weighted outputs for them."""
@@ -306,3 +516,77 @@ class RowSum(Batched):
             return self._evaluate(point[None], block, order)[:, 0]
 
         return np.concatenate(list(self._each(part, blocks(self.n_cases))), axis=1)
+
+
+# How a sum over rows answers each perturbation.
+
+
+def _put(target: Array, rows: slice, piece: Array) -> None:
+    target[:, rows] = piece
+
+
+class PerturbedRows(RowSum, Perturbable):
+    def _response_step(self, perturbation: Perturbation) -> float:
+        if perturbation.scheme != "response" or not perturbation.in_sd:
+            return 1.0
+        counted = self.weights > 0
+        return float(
+            np.std(self.response.values if counted.all() else self.response.values[counted], ddof=1)
+        )
+
+    def _direction(
+        self, points: Array, perturbation: Perturbation, step: float, rows: slice
+    ) -> dict[int, Any]:
+        """How ω moves a kernel's variables. Shrinking the error is shrinking every scale."""
+        basis = self.coordinates.basis
+        if perturbation.scheme == "response":
+            return {0: -step / basis.unit}
+        if perturbation.scheme == "covariate":
+            motion = perturbation.motion
+            coefficients = self.natural(points)[:, motion.columns]
+            direct = 0.0 if motion.offset is None else motion.offset[rows]
+            return {0: (coefficients @ motion.slopes[rows].T + direct) / basis.unit}
+        if self.form.shapes and self.form.shapes[0].in_response_units:
+            return {1: -0.5, 2: -0.5 * self.coordinates.shape_arguments(points)[0]}
+        return {1: -0.5}
+
+    def delta(self, point: Array, perturbation: Perturbation, left: Array) -> Array:
+        result = np.empty((len(left), self.n_cases))
+        for _ in self.over_delta(point, perturbation, left, partial(_put, result)):
+            pass
+        return result
+
+    def over_delta(
+        self, point: Array, perturbation: Perturbation, left: Array, use: Use[Result]
+    ) -> Iterator[Result]:
+        step, basis = self._response_step(perturbation), self.coordinates.basis
+
+        def part(term: Term) -> Result:
+            _, rows, outputs = term
+            scores = outputs[1 : 1 + self._n_variables, 0]
+            if perturbation.scheme == "case_weight":
+                return use(rows, self._spread(left, scores, rows))
+            direction = self._direction(point[None], perturbation, step, rows)
+            mixed: Any = sum(outputs[self._places[v], 0] * move for v, move in direction.items())
+            if 2 in direction:
+                mixed[2] -= 0.5 * scores[2]
+            piece = self._spread(left, mixed, rows)
+            if motion := perturbation.motion:
+                tilt = left[:, : len(basis.columns)] @ basis.axes[motion.columns].T / basis.unit
+                piece += tilt @ (motion.slopes[rows].T * scores[0])
+            return use(rows, piece)
+
+        return self._each(part, self._terms_at(point))
+
+    def omega_gradient(self, points: Array, perturbation: Perturbation) -> Array:
+        result = np.empty((len(points), self.n_cases))
+        step = self._response_step(perturbation)
+        by_weight = perturbation.scheme == "case_weight"
+        for chosen, rows, outputs in self._terms(points, None, 0 if by_weight else 1):
+            direction = (
+                {-1: 1.0}
+                if by_weight
+                else self._direction(points[chosen], perturbation, step, rows)
+            )
+            result[chosen, rows] = sum(outputs[1 + v] * move for v, move in direction.items())
+        return result

@@ -1,57 +1,60 @@
-"""One call that says which cases drive a fit."""
+"""One call that says what a conclusion rests on."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pminfluence._core.checks import check_share
-from pminfluence._core.deadline import limited_to
-from pminfluence._core.errors import InputError, NotIntegrableError
-from pminfluence._core.notes import fit_notes, influence_notes, posterior_notes, report_notes
-from pminfluence._core.notes.note import Code, Note, quietly, warn, warned
-from pminfluence._core.notes.optional import faults_in, needs_a_fit, optional
-from pminfluence._core.notes.report_notes import Part
-from pminfluence._core.runner import Runner, generator
-from pminfluence._core.threads import keeps_settings
-from pminfluence._core.types import Seed
+from pminfluence._core import budget
+from pminfluence._core.arrays import Seed
+from pminfluence._core.budget import check_time, limited_to
+from pminfluence._core.errors import InputError, check_share
+from pminfluence._core.notes import (
+    Code,
+    Note,
+    faults_in,
+    needs_a_fit,
+    optional,
+    quietly,
+    warn,
+    warned,
+)
+from pminfluence._core.runner import Runner, generator, task_seeds
+from pminfluence._data import frames
 from pminfluence._data.posterior_trees import is_posterior, opened, typical_draw
 from pminfluence._fitting.fit import Fit, fitted_of
-from pminfluence._graphs.backends import CompileKwargs, checked
+from pminfluence._graphs.compiling import CompileKwargs, checked
 from pminfluence._models.fit import fit_source
-from pminfluence._models.members import VarName
-from pminfluence._models.parts import free_variables
+from pminfluence._models.integrated import read_model
+from pminfluence._models.likelihood import VarName
+from pminfluence._models.parameters import free_variables
 from pminfluence._models.sources import Source, held_by, is_model, read_source
-from pminfluence._posterior.alignment import aligned_draws
-from pminfluence._posterior.claim_quantities import read_claim
-from pminfluence._posterior.quantities import Choice
-from pminfluence._posterior.reading import Posterior, read_posterior
-from pminfluence._report.beside_the_mode import PosteriorAtMode
-from pminfluence._report.composing import contents_of
-from pminfluence._report.contents import Origin
-from pminfluence._report.examination import examine, main_scheme
-from pminfluence._report.findings import Findings
-from pminfluence._report.posterior_section import PosteriorSections, posterior_sections
+from pminfluence._posterior.checks import beyond_use
+from pminfluence._posterior.claims import read_claim
+from pminfluence._posterior.quantities import Choice, quantities_of
+from pminfluence._posterior.reading import Posterior, aligned_draws, read_posterior
+from pminfluence._report import from_mode, from_posterior
+from pminfluence._report.beside_the_mode import Mode
+from pminfluence._report.checks import Findings
+from pminfluence._report.from_mode import examine
+from pminfluence._report.record import Origin
 from pminfluence._report.report import Report
 from pminfluence._report.settings import Settings
-from pminfluence._report.without_mode import examine_posterior
+from pminfluence._report.wording import composed
 from pminfluence._results.verdict import Cutoff, as_rule
 from pminfluence.cutoffs import Calibrated
 
-_LEAST_HESSIANS = 200
-"""What the mode's half costs at the least, with its simulations, refits and integrals."""
-_SEVERAL_BUDGETS, _MINUTE = 3, 6e10
-"""If that is more than both, a report with a posterior does without it."""
+_HESSIANS = 40
+"""About what the mode costs, with its curvatures and the posterior's beside them."""
+_INTEGRALS_SHARE = 0.05
+"""Of what the mode may cost, for the posterior's curvature under the mode's integrals."""
 
 
-@keeps_settings
 def diagnose(
     fit_or_model: Any,
     idata: Any = None,
@@ -64,6 +67,7 @@ def diagnose(
     claim: str | Callable[[xr.Dataset], Any] | None = None,
     probability: float = 0.95,
     data: Any = None,
+    columns: str | Sequence[str] = (),
     at_mode: bool = True,
     time_limit: float | None = None,
     compile_kwargs: Mapping[str, Any] | None = None,
@@ -71,20 +75,19 @@ def diagnose(
     executor: Executor | None = None,
     progressbar: bool = True,
 ) -> Report:
-    """Say which cases drive a fit, and how.
+    """Check whether a conclusion survives each row, each group, the priors and the likelihood.
 
     Parameters
     ----------
     fit_or_model : Fit, pm.Model, bambi.Model, posterior or path
-        A model without a proper mode is judged by its posterior alone. So is a posterior from any
-        sampler, or its netCDF file, if it has a ``log_likelihood`` group. An object with ``.model``
-        and ``.idata``, as in PyMC-Marketing and CausalPy, gives both.
+        A posterior from any sampler, or its netCDF file, needs a ``log_likelihood`` group. An
+        object with ``.model`` and ``.idata``, as in PyMC-Marketing and CausalPy, gives both.
     idata : InferenceData or DataTree, optional
-        The model's posterior. The drivers are then those of its means.
+        The model's posterior. Every verdict is then the posterior's, and otherwise the mode's.
     cutoff : float, str or rule from ``pmi.cutoffs``, default "calibrated"
-        What counts as surprising. The default simulates further while a verdict is in doubt; an
-        ``n_sim`` that you give is obeyed. Where the model gives no way to simulate, the default
-        falls back to the rule of thumb and says so.
+        What counts as surprising. With draws that is each response's leave-one-out tail. At the
+        mode the default simulates further while a verdict is in doubt, and an ``n_sim`` that you
+        give is obeyed. Where neither can be had, nothing is flagged, and the report says so.
     var_name : str or list of str, optional
         Whose cases to judge. The default is every observed variable's, and those of a ``Potential``
         that holds data. With several they are labelled ``(variable, label)``.
@@ -97,15 +100,18 @@ def diagnose(
         As for ``posterior_deletion``: judge the drivers by these. The default is the parameters
         that belong to no case or group, and every scalar ``Deterministic``.
     claim : str or function, optional
-        As for ``claim_influence``, such as ``"b > 0.5"``. The headline is then about it.
+        As for ``claim_influence``, such as ``"b > 0.5"``. The conclusion is then whether it holds.
     probability : float, default 0.95
         That the claim must reach.
     data : DataFrame, optional
         A row for each case, in the model's order. It gives the labels, the columns of ``by``, and
         the page's data.
+    columns : list of str, optional
+        Further columns of the data to show. By default no output holds a value of any column that
+        the model doesn't use.
     at_mode : bool, default True
-        ``False`` gives the posterior's half alone, which is far quicker for a hierarchical model.
-        No mode is sought, and ``flagged`` goes by each response's leave-one-out tail.
+        With draws, whether to find the mode too, for ``report.fit`` and Cook's curvature. No
+        verdict depends on it.
     time_limit : float, optional
         Seconds. The report then gives what is finished, with a note of what is not. Its first
         measure of the cases is always finished.
@@ -142,42 +148,40 @@ def diagnose(
         raise InputError("at_mode=False leaves only the posterior. Pass that as well, as idata.")
     if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
         raise InputError(f"time_limit must be a number of seconds above 0, not {time_limit!r}.")
-    may_fall_back = cutoff is None or (isinstance(cutoff, str) and cutoff == "calibrated")
+    is_default_rule = cutoff is None or (isinstance(cutoff, str) and cutoff == "calibrated")
     rule, runner = as_rule(cutoff, Calibrated()), Runner(executor, progressbar)
-    settings = Settings(rule, may_fall_back, by, quantities, generator(random_seed), runner)
+    (seed,) = task_seeds(generator(random_seed), 1)
+    settings = Settings(rule, is_default_rule, by, quantities, seed, runner)
     with quietly() as caveats, limited_to(time_limit), runner.step("Diagnosing"):
         problem = _read(given, idata, var_name, integrate, data, checked(compile_kwargs), runner)
         if claim is not None and problem.posterior:
             stated = read_claim(problem.posterior, claim, quantities, float(probability))
             settings = replace(settings, claim=stated)
-        found = _findings(problem, at_mode, settings)
+        asked, posterior = _named_columns(problem, columns), problem.posterior
+        if posterior and (cause := _why_of_no_use(posterior, settings)):
+            findings, fit = None, None
+            record = from_posterior.unmixed_record(posterior, _bys(posterior, settings), cause)
+        else:
+            findings, fit = _findings(problem, at_mode, settings)
     # The report doesn't show the direction, and says itself where reweighting fails.
-    unsaid: list[Code[...]] = [influence_notes.tied_direction]
-    if found.section:
-        unsaid += [posterior_notes.high_pareto_k, posterior_notes.p_value_too_large]
-        unsaid.append(posterior_notes.effects_held)
-    if found.fit is None:
-        unsaid.append(fit_notes.joint_mode)
-    caveats += problem.posterior.caveats if problem.posterior else []
-    issued = [note for note in caveats if note.code not in unsaid]
-    warned(issued)
-    earlier = fitted_of(found.fit).caveats if found.fit else []
-    notes = [*found.notes, *earlier, *issued]
-    faults = faults_in([*notes, *(note for part in found.groups.values() for note in part.notes)])
-    tracebacks = tuple(fault.traceback for fault in faults)
-    fit, posterior = found.fit or found.set_aside, problem.posterior
+    unsaid = [Code.TIED_DIRECTION]
+    is_at_mode = findings and fit and not findings.kind.moves.is_posterior
+    if not is_at_mode:
+        unsaid += [Code.HIGH_PARETO_K, Code.EFFECTS_HELD]
+    caveats += posterior.caveats if posterior else []
+    warned(notes := [note for note in caveats if note.code not in unsaid])
+    if findings:
+        of_fit = fitted_of(fit).caveats if fit else []
+        is_aside = not is_at_mode and fit is not given
+        notes += [note.under("At the mode", Code.ASIDE) if is_aside else note for note in of_fit]
+        record = composed(findings, notes, asked)
+        notes += [note for part in (findings, *findings.groups.values()) for note in part.notes]
     origin = Origin(
         None if given is None else "fit" if isinstance(given, Fit) else "model",
         has_functions=quantities is not None and not isinstance(quantities, str | Sequence),
     )
-    return Report(
-        contents_of(found, notes).made_of(origin),
-        fit,
-        tracebacks,
-        posterior,
-        type(idata),
-        quantities,
-    )
+    tracebacks = tuple(fault.traceback for fault in faults_in(notes))
+    return Report(record.made_of(origin), fit, tracebacks, posterior, type(idata), quantities)
 
 
 def _model_and_posterior(given: Any, idata: Any) -> tuple[Any, Any]:
@@ -228,48 +232,75 @@ def _read(
         elif data is not None:
             raise InputError("data= goes with a model or a posterior. A Fit has its own.")
     if source is None and compile_kwargs is not None:
-        warn(report_notes.not_compiled())
+        warn(
+            Note(
+                "compile_kwargs= was not used: it is for a pm.Model or a bambi.Model. For a Fit, "
+                "pass fit.model."
+            )
+        )
     return _Problem(given, source, posterior, var_name, integrate)
 
 
-def _findings(problem: _Problem, at_mode: bool, settings: Settings) -> Findings:
-    """The posterior's sections come first, and the mode's are then set beside them."""
+def _named_columns(problem: _Problem, names: str | Sequence[str]) -> tuple[Any, ...]:
+    if not len(names := [names] if isinstance(names, str) else list(names)):
+        return ()
+    if problem.posterior:
+        table = problem.posterior.units(None).table
+    else:
+        table = read_model(problem.source or problem.given, problem.var_name).table
+    return tuple(frames.column(table, name).name for name in names)
+
+
+def _why_of_no_use(posterior: Posterior, settings: Settings) -> Note | None:
+    """Components that change places spoil no quantity that doesn't depend on their order."""
+    if not (cause := beyond_use(posterior.caveats)) or not (settings.claim or settings.quantities):
+        return cause
+    asked = (
+        settings.claim.quantities
+        if settings.claim
+        else quantities_of(posterior, settings.quantities)
+    )
+    return beyond_use(posterior.caveats, asked.values, posterior.n_chains)
+
+
+def _bys(posterior: Posterior, settings: Settings) -> dict[str | None, Any]:
+    return settings.bys(posterior.sampled.groupings if posterior.sampled else dict)
+
+
+def _findings(problem: _Problem, at_mode: bool, settings: Settings) -> tuple[Findings, Fit | None]:
+    """The posterior is the basis, wherever it can be."""
     if (posterior := problem.posterior) is None:
         fit = _fit(problem, settings.runner)
-        return examine(fit, settings.bys(fitted_of(fit).groupings), {}, None, settings)
-    bys = settings.bys(posterior.sampled.groupings if posterior.sampled else dict)
-    sections, notes, set_aside = PosteriorSections(), list[Note](), None
-    sampled = posterior.sampled
+        bys = settings.bys(fitted_of(fit).groupings)
+        return from_mode.findings_of(examine(fit, bys, None, settings, []), settings), fit
+    bys, sampled, modes = _bys(posterior, settings), posterior.sampled, list[Mode]()
+
+    def seek_mode(notes: list[Note]) -> Mode | None:
+        if at_mode and sampled:
+            no_mode = Note("The mode, and Cook's curvature there, are left out.", Code.ASIDE)
+            with optional(notes, no_mode), needs_a_fit(), quietly():
+                check_time()
+                work = _INTEGRALS_SHARE * _work_of_sampling(posterior)
+                modes.append(Mode(_fit(problem, settings.runner), posterior, bys, work))
+        return next(iter(modes), None)
+
     # A joint law has no term for a case, and draws that are not the posterior's mislead.
-    can_lead = (
-        sampled
-        and posterior.draws_match_model
-        and sampled.observed_model.objective.is_sum_over_cases
-    )
-    if at_mode and sampled and (can_lead or not settings.claim):
-        if can_lead:
-            is_asked = settings.quantities is not None or settings.claim
-            lacking = partial(report_notes.lacks, Part.POSTERIOR_MOVES, "case")
-            with nullcontext() if is_asked else optional(notes, lacking):
-                sections = posterior_sections(posterior, bys, settings)
-        with optional(notes, report_notes.no_mode), needs_a_fit():
-            fit = set_aside = _fit(problem, settings.runner)
-            settings = replace(settings, work=_work_of_sampling(posterior))
-            beside = PosteriorAtMode(posterior, fitted_of(fit), main_scheme(fit), settings.work / 8)
-            if not (sections and (far := beside.far_mode())):
-                with settings.runner.step("Examining the mode"):
-                    found = examine(fit, bys, sections, beside, settings)
-                found.notes += notes
-                return found
-            notes.append(report_notes.far_mode(*far))
-    found = examine_posterior(sections or posterior_sections(posterior, bys, settings), settings)
-    found.set_aside = set_aside
-    found.notes[:0] = notes
-    return found
+    has_terms = not sampled or sampled.observed_model.objective.is_sum_over_cases
+    if not (settings.claim or (has_terms and posterior.draws_match_model)) and (
+        mode := seek_mode([])
+    ):
+        doubts = [] if posterior.draws_match_model else list(filter(None, [posterior.doubt]))
+        return from_mode.findings_of(
+            examine(mode.fit, bys, mode, settings, doubts), settings
+        ), mode.fit
+    sections = from_posterior.settled(posterior, bys, settings)
+    findings = from_posterior.findings_of(sections, settings, seek_mode)
+    return findings, modes[0].fit if modes else None
 
 
 def _work_of_sampling(posterior: Posterior) -> float:
-    return posterior.budget().left * posterior.with_model.model.cost
+    """Half of the gradients that the draws record, in the units of a model's cost."""
+    return posterior.budget().left / (4 * budget.SHARE) * posterior.with_model.model.cost
 
 
 def _fit(problem: _Problem, runner: Runner) -> Fit:
@@ -281,15 +312,8 @@ def _fit(problem: _Problem, runner: Runner) -> Fit:
         names = [source.reporting.name(rv) for rv in free_variables(source.model)]
         start = typical_draw(problem.posterior.tree, names, source.model.named_vars_to_dims)
         draws = problem.posterior.with_model.sampler_points
-        if problem.integrate == "auto":
-            most_work = max(_SEVERAL_BUDGETS * _work_of_sampling(problem.posterior), _MINUTE)
-            most_cost = most_work / _LEAST_HESSIANS
-    fit = partial(fit_source, source, problem.given, problem.var_name, "map", start)
+        if problem.integrate == "auto" and problem.posterior.draws_match_model:
+            most_cost = _work_of_sampling(problem.posterior) / _HESSIANS
     with runner.step("Finding the mode"):
-        try:
-            return fit(problem.integrate, draws, most_cost)
-        except NotIntegrableError as error:
-            if problem.integrate != "auto":
-                raise
-            warn(report_notes.not_integrated(error))
-            return fit(None, None, most_cost)
+        given = source, problem.given, problem.var_name, "map", start
+        return fit_source(*given, problem.integrate, draws, most_cost)

@@ -5,13 +5,17 @@ import re
 import secrets
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import h5py
 
 from pminfluence._core.errors import InputError
 from pminfluence._core.wording import quoted
 
+_LONGEST_HEADER = 2**20
+"""In bytes. A file may have no line ends at all."""
 PathName = str | os.PathLike[str]
 
 
@@ -52,8 +56,27 @@ def _open_stream(path: PathName) -> int | None:
     return None
 
 
+def check_holds_no_input(path: PathName, columns: Collection[str] = ()) -> None:
+    """Refuses to replace draws, or a table with these columns: what a report is made from."""
+    if not os.path.isfile(target := Path(path).expanduser()) or not os.access(target, os.R_OK):  # noqa: PTH113
+        return
+    with target.open("rb") as file:
+        header = file.readline(_LONGEST_HEADER).decode("utf-8-sig", "replace")
+    names = {name.strip('" \r\n') for name in re.split(r"[,;|\t]", header)}
+    has_draws = False
+    # A damaged file has nothing to lose.
+    with suppress(OSError), h5py.File(target, "r", locking=False) as stored:
+        has_draws = "posterior" in stored or "log_likelihood" in stored
+    if has_draws or (columns and names >= set(columns) and "format_version" not in names):
+        raise InputError(
+            f"{quoted([path])} holds {'draws' if has_draws else 'the data'}, which would be lost. "
+            "Choose another path, or delete that file first."
+        )
+
+
 def check_writable(path: PathName) -> None:
     if _open_stream(path) is None:
+        check_holds_no_input(path)
         with _draft(path):
             pass
 

@@ -1,5 +1,6 @@
 """What `diagnose` was asked for."""
 
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -7,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pminfluence._core import budget
-from pminfluence._core.notes.note import Note
-from pminfluence._core.notes.optional import Cause, needs_a_fit, optional
+from pminfluence._core.arrays import Array
+from pminfluence._core.notes import Note, needs_a_fit, optional
 from pminfluence._core.runner import Runner
-from pminfluence._core.types import Array
-from pminfluence._data.grouping import Grouping
-from pminfluence._posterior.claim_quantities import Claim
+from pminfluence._data.cases import Grouping
+from pminfluence._posterior.claims import Claim
 from pminfluence._posterior.quantities import Choice
 from pminfluence._results.verdict import Rule
 
@@ -25,6 +24,14 @@ SEARCH_SEED = 0
 """For the searches and side figures, so that the user's seed can't change what is named."""
 
 
+def search_stream(*part: object) -> np.random.Generator:
+    return _stream(SEARCH_SEED, part)
+
+
+def _stream(seed: int, part: tuple[object, ...]) -> np.random.Generator:
+    return np.random.default_rng([seed, zlib.crc32(repr(part).encode())])
+
+
 def few_cases(counted: Array) -> int | None:
     """Up to how many cases a conclusion is said to rest on: a twentieth, and five at most."""
     most = int(np.clip(np.count_nonzero(counted) // 20, 1, 5))
@@ -34,21 +41,24 @@ def few_cases(counted: Array) -> int | None:
 @dataclass(frozen=True, eq=False)
 class Settings:
     rule: Rule
-    may_fall_back: bool
+    is_default_rule: bool
     by: Any
     quantities: Choice
-    rng: np.random.Generator
+    seed: int
     runner: Runner
     claim: Claim | None = None
-    work: float = budget.MODE_ALONE
-    """What the mode's simulations, refits and integrals may cost, in an objective's units."""
+
+    def stream(self, *part: object) -> np.random.Generator:
+        """The random numbers of one part, so that no change in another alters its figures."""
+        return _stream(self.seed, part)
 
     @contextmanager
-    def calibrating(self, notes: list[Note], lacking: Callable[[Cause], Note]) -> Iterator[None]:
+    def calibrating(self, notes: list[Note]) -> Iterator[None]:
         """Calibration is optional, unless the user asked for it by a rule of their own."""
-        if not self.may_fall_back:
+        if not self.is_default_rule:
             yield
             return
+        lacking = Note("What is surprising is unchecked, so nothing is flagged.")
         with optional(notes, lacking), needs_a_fit():
             yield
 

@@ -6,9 +6,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from pminfluence._core.arrays import largest
-from pminfluence._core.types import Array
-from pminfluence._results.intervals import Interval
+from pminfluence._core.arrays import Array, largest
+from pminfluence._results.result import Interval
 
 _MOST_TO_PRUNE = 25
 """Trying to put a case back takes a refit."""
@@ -61,10 +60,10 @@ def search_sets(
     """
 
     def without_each(sets: Sets, start: _State) -> list[_State]:
-        found = zip(sets, refits(sets, start.found))
+        tried = zip(sets, refits(sets, start.found))
         return [
             _State(removed, state, goal.margin(state))
-            for removed, state in found
+            for removed, state in tried
             if state is not None
         ]
 
@@ -84,14 +83,14 @@ def search_sets(
         return [(*state.removed, *order[: needed // 2].tolist()), *singles]
 
     def successors(state: _State, most: int) -> list[_State]:
-        waiting, found = proposals(state, most - len(state.removed)), list[_State]()
+        waiting, tried = proposals(state, most - len(state.removed)), list[_State]()
         is_leap = waiting and len(waiting[0]) > len(state.removed) + 1
         if is_leap and (after := without(waiting.pop(0), state)):
             return [after]
-        while waiting and (count := tries - len(found)):
-            found += without_each(waiting[:count], state)
+        while waiting and (count := tries - len(tried)):
+            tried += without_each(waiting[:count], state)
             del waiting[:count]
-        return found
+        return tried
 
     def onward(start: _State, most: int) -> _State:
         beam = [start]

@@ -1,21 +1,22 @@
-"""What every per-case result has."""
+"""What results share: a per-case table, the drivers, a check's line, and the wording of a move."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
-from pminfluence._core.arrays import largest
+from pminfluence._core.arrays import Array, largest
 from pminfluence._core.errors import InputError
-from pminfluence._core.layout import text_table, wrapped
-from pminfluence._core.notes.note import Note, warned
-from pminfluence._core.types import Array
-from pminfluence._core.wording import counted, listing
+from pminfluence._core.notes import Note, warned
+from pminfluence._core.wording import counted, listing, text_table, wrapped
 from pminfluence._results.units import Units
 from pminfluence._results.verdict import Verdict
+
+# What every per-case result has.
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,3 +163,130 @@ def unit_direction(parts: Sequence[Array]) -> Array:
 
 def shares(curvature: Array) -> Array:
     return curvature / (curvature.sum() or 1.0)
+
+
+# The units whose removal moves an estimate far, alone or as a handful.
+
+SEVERAL = 3.0
+"""In standard errors: how far a handful must move an estimate. For a driver it is 1."""
+
+
+@dataclass(frozen=True, eq=False)
+class Drivers:
+    positions: Array
+    """Largest move first."""
+    moves: Array
+    """Drivers × the judged estimates, in standard errors; NaN where there is none without one."""
+    n_refitted: int
+    n_unsettled: int = 0
+    """Units that may drive the fit too, for which there was no time."""
+
+
+@dataclass(frozen=True, eq=False)
+class Handful:
+    positions: list[int]
+    param: int
+    move: float
+    """NaN if there is no estimate without them."""
+
+
+def handful_size(n_units: int) -> int:
+    return int(np.clip(n_units // 10, 2, 5))
+
+
+# A line of a report's checklist.
+
+CHANGES, STEADY, UNCHECKED = "changes", "steady", "unchecked"
+
+
+class Check(NamedTuple):
+    status: str
+    low: float
+    high: float
+    text: str
+
+
+def as_table(checks: dict[str, Check]) -> pd.DataFrame:
+    table = pd.DataFrame(
+        list(checks.values()), pd.Index(list(checks), object, name="check"), Check._fields
+    )
+    return table.astype({"status": object, "low": float, "high": float, "text": object})
+
+
+def unchecked(cause: object) -> Check:
+    return Check(UNCHECKED, np.nan, np.nan, str(cause))
+
+
+# An estimate with its 95% interval, and the one wording of its move.
+
+_DIGITS = 3
+"""Of an interval's width. Monte Carlo error reaches the last of them."""
+_MOST_DECIMALS = 6
+"""Numbers that need more are written with an exponent."""
+
+
+class Interval(NamedTuple):
+    """A posterior mean with its central interval, or an estimate with Wald's."""
+
+    estimate: float
+    low: float = np.nan
+    high: float = np.nan
+
+    @classmethod
+    def wald(cls, estimate: float, error: float, level: float = 0.05) -> Self:
+        half_width = float(-special.ndtri(level / 2) * error)
+        return cls(float(estimate), float(estimate - half_width), float(estimate + half_width))
+
+    @classmethod
+    def in_summary(cls, row: pd.Series) -> Self:
+        """From a quantity's row in a table of the posterior."""
+        return cls(*row[["mean", "2.5%", "97.5%"]])
+
+    @property
+    def side(self) -> int:
+        """Of 0, on which it lies whole; or 0 if it takes that in."""
+        return int(self.low > 0) - int(self.high < 0)
+
+
+def intervals_text(*intervals: Interval, error: float = 0.0) -> list[str]:
+    """Such as "1.10 [-0.06, 2.27]", all to the same decimals, the last of which is the first that
+    the error reaches. An unknown interval is left out.
+    """
+    widths = [width for _, low, high in intervals if 0 < (width := high - low) < np.inf]
+    sizes = [abs(value) for interval in intervals for value in interval if np.isfinite(value)]
+    magnitude = int(np.floor(np.log10(min(widths, default=max(sizes, default=1.0) or 1.0) / 2)))
+    decimals = max(_DIGITS - 2 - magnitude, 0) + (magnitude == 0)
+    place = int(np.floor(np.log10(error))) if error > 0 else -400
+    decimals = min(decimals, max(-place, 0))
+
+    def number(value: float) -> str:
+        # Figures in the thousands with an error in the tens end in 0.
+        value = round(value, -place) or value if error > 0 and np.isfinite(value) else value
+        if value and (decimals > _MOST_DECIMALS or abs(value) >= 1e9):
+            digits = np.log10(abs(value) or 1e-300) - magnitude + _DIGITS - 1
+            return f"{value:.{int(np.clip(np.nan_to_num(digits), _DIGITS, 15))}g}"
+        if value and not round(value, decimals):
+            return f"{value:+.{decimals}f}" if error else f"{value:.1g}"
+        return f"{value:.{decimals}f}"
+
+    # An end that rounds to 0 must still show its side. An estimate need not.
+    return [
+        number(estimate if round(estimate, decimals) else 0.0)
+        + (f" [{number(low)}, {number(high)}]" if high > low else "")
+        for estimate, low, high in intervals
+    ]
+
+
+def from_to(before: Interval, after: Interval, error: float = 0.0) -> str:
+    return "from {} to {}".format(*intervals_text(before, after, error=error))
+
+
+def chance_text(probability: float, error: float = 0.0) -> str:
+    """To two decimals, or three near the ends, as far as the error allows. Draws can't show that
+    anything is certain.
+    """
+    decimals = 2 if 0.1 <= probability <= 0.85 or error >= 0.01 else 3
+    least = 0.01 if error > 0.002 else 0.001
+    if not least <= probability <= 1 - least:
+        return f"over {1 - least}" if probability > 0.5 else f"under {least}"
+    return f"{probability:.{1 if error >= 0.1 else decimals}f}"

@@ -9,16 +9,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pminfluence._core.arrays import group_sums, membership
+from pminfluence._core.arrays import Array, group_sums, membership
 from pminfluence._core.errors import InputError, UnsupportedError
-from pminfluence._core.notes.note import warn
-from pminfluence._core.types import Array
+from pminfluence._core.notes import warn
 from pminfluence._core.wording import named
-from pminfluence._data.cases import case_labels, on_cases
-from pminfluence._data.grouping import Grouping
+from pminfluence._data.cases import Grouping, case_labels, on_cases
 from pminfluence._data.variables import rounded_labels
-from pminfluence._fitting.abilities import Dependent
-from pminfluence._fitting.objective import Objective
+from pminfluence._fitting.objective import Dependent, Objective
 from pminfluence._fitting.observed import ObservedModel
 
 
@@ -86,6 +83,9 @@ class Units:
 
     def name(self, chosen: Array) -> str:
         return named(self.noun, self.labels[chosen])
+
+    def positions(self, labels: Any) -> Array:
+        return self.labels.get_indexer(pd.Index(labels, tupleize_cols=False))
 
     def array(self, values: Array, name: str, **others: Any) -> xr.DataArray:
         return on_cases(values, self.labels, name, **others)

@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from pminfluence._core.arrays import Array
 from pminfluence._core.call_syntax import parse_call
-from pminfluence._core.checks import check_choice
-from pminfluence._core.errors import InputError
-from pminfluence._core.notes import influence_notes
-from pminfluence._core.notes.note import Note
-from pminfluence._core.types import Array
+from pminfluence._core.errors import InputError, check_choice
+from pminfluence._core.notes import Note
 from pminfluence._core.wording import counted, quoted
 from pminfluence.cutoffs import Calibrated, Direction, MeanPlusSD, TimesMean
+
+NOTHING_MOVES = Note(
+    "Nothing moves under this perturbation, so every case's influence is 0. That happens when "
+    "the covariate's coefficient is restricted to 0, or the covariate is not in the likelihood."
+)
 
 Rule = MeanPlusSD | TimesMean | Direction | Calibrated | float
 Cutoff = Rule | str | None
@@ -66,9 +69,11 @@ def as_rule(cutoff: Any, default: Rule) -> Rule:
     return float(cutoff)
 
 
+NOT_JUDGED = Verdict(np.nan, np.zeros(0, int), "not judged")
+
+
 def is_rule_of_thumb(rule: Rule) -> bool:
-    """For a result without p-values, where a calibrated rule has fallen back to one."""
-    return not isinstance(rule, float)
+    return not isinstance(rule, float | Calibrated)
 
 
 def _read_rule(text: str) -> Rule:
@@ -89,8 +94,8 @@ def _read_rule(text: str) -> Rule:
 
 
 def above(sizes: Array, cutoff: float, counts: Array) -> Array:
-    found = np.flatnonzero((sizes > cutoff) & counts)
-    return found[np.argsort(-sizes[found], kind="stable")]
+    beyond = np.flatnonzero((sizes > cutoff) & counts)
+    return beyond[np.argsort(-sizes[beyond], kind="stable")]
 
 
 def judge(
@@ -148,7 +153,13 @@ def by_simulation(rule: Calibrated, sizes: Array, counts: Array, simulated: Arra
     caveats = []
     if n_failed:
         caveats.append(
-            influence_notes.cutoff_on_fewer_simulations(n_failed, len(simulated), rank > 0)
+            Note(
+                f"{n_failed} of {counted(len(simulated), 'simulated data set')} could not be "
+                f"refitted. The cutoff rests on the other {len(simulated) - n_failed}, so its "
+                "level is "
+                f"approximate{'' if rank > 0 else ', and they are too few to flag anything'}. A "
+                "simpler model, or method='map', fails less often."
+            )
         )
     text = f"calibrated at level {rule.level:g} by {counted(len(maxima), 'simulation')}"
     flagged = above(sizes, cutoff, counts & np.isfinite(sizes))

@@ -1,14 +1,43 @@
-"""From text to rows of cells."""
+"""From bytes to rows of cells."""
 
 import csv
 import io
+import json
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
 
 from pminfluence._core.errors import InputError
 from pminfluence._core.wording import quoted
+
+# From bytes to text.
+
+
+def decode(content: bytes, name: str, encoding: str | None) -> str:
+    chosen = encoding or json.detect_encoding(content)
+    try:
+        text = content.decode(chosen).replace("\ufeff", "").rstrip("\x00\x1a")
+    except LookupError:
+        raise InputError(
+            f"Unknown encoding {quoted([chosen])}. Use a name such as utf-8, cp1252 or utf-16."
+        ) from None
+    except UnicodeError:
+        raise InputError(
+            f"{quoted([name])} is not a table in {chosen.removesuffix('-sig')}. If it is text, "
+            "name "
+            "its encoding with --encoding (encoding= in Python). Excel on a Western Windows "
+            "writes cp1252."
+        ) from None
+    if "\x00" in text:
+        raise InputError(
+            f"{quoted([name])} is not a table. Save it as CSV, xlsx, Parquet or Stata."
+        )
+    return unicodedata.normalize("NFC", text)
+
+
+# From text to rows of cells.
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 """A tie goes to the earlier one: a comma or a space is more often part of a value."""
@@ -24,6 +53,7 @@ def split_text(text: str, sep: str | None) -> tuple[list[list[str]], str]:
         text = re.sub(r"(?m)^```\w*$", "", text)
     if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text):
         text, sep = text[declared.end() :], sep or declared[1]
+    text = _without_comments(text)
     separator = _detect(text) if sep is None else _NAMES.get(sep, sep)
     if sep is not None and (len(separator) != 1 or separator in '"\n'):
         raise InputError(
@@ -33,6 +63,24 @@ def split_text(text: str, sep: str | None) -> tuple[list[list[str]], str]:
         return list(_rows(text, separator)), separator
     except csv.Error as error:
         raise InputError(f"Cannot split the file into cells ({error}). Check its quotes.") from None
+
+
+def _without_comments(text: str) -> str:
+    """As CmdStan writes them: before the header, among the rows and after them. Blank lines stand
+    in their place, so that messages count the file's own lines.
+    """
+    if not (opening := re.match(r"(?:#.*\n)+(?P<header>[^#\n].*)\n", text)):
+        return text
+    if re.search(r"(^|[\s,;|])[-+]?[\d.]+($|[\s,;|])", opening["header"]):
+        # That is a row of data, so the last comment is the header.
+        return text
+    separator = max(_SEPARATORS[:-1], key=opening["header"].count)
+    if not (count := opening["header"].count(separator)):
+        return text
+    # A label such as "# 12" begins a whole row.
+    return re.sub(
+        r"(?m)^#(?: .*)?$", lambda line: line[0] * (line[0].count(separator) == count), text
+    )
 
 
 def _rows(text: str, separator: str, strict: bool = True) -> Iterator[list[str]]:

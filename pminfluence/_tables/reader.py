@@ -16,18 +16,14 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._core.checks import check_choice
-from pminfluence._core.errors import InputError
-from pminfluence._core.notes import table_notes
-from pminfluence._core.notes.note import warn
-from pminfluence._core.threads import keeps_settings
-from pminfluence._core.wording import quoted
-from pminfluence._data import frames, written
-from pminfluence._tables.columns import Typing, typed_columns
-from pminfluence._tables.decoding import decode
-from pminfluence._tables.delimited import split_text
-from pminfluence._tables.grid import tidy
-from pminfluence._tables.limits import check_stream
+from pminfluence._core.errors import InputError, check_choice
+from pminfluence._core.notes import Note, warn
+from pminfluence._core.wording import named, quoted
+from pminfluence._data import frames
+from pminfluence._data.frames import as_text, merged_cells, record, record_padding, rounded_cells
+from pminfluence._tables.delimited import decode, split_text
+from pminfluence._tables.grid import Typing, tidy, typed_columns
+from pminfluence._tables.limits import check_stream, warn_of_cells
 from pminfluence._tables.typed_files import format_of, typed_table
 from pminfluence._tables.workbook import sheet_rows
 
@@ -39,7 +35,6 @@ _PACKED: list[tuple[bytes, Any]] = [
 ]
 
 
-@keeps_settings
 def read_table(
     path: Any,
     *,
@@ -53,7 +48,7 @@ def read_table(
 ) -> pd.DataFrame:
     """Read a table from text, a workbook, or a Parquet, Stata, SPSS, SAS or R file.
 
-    The format, the encoding, the separator, the decimal mark and the header row are detected.
+    The format, the separator, the decimal mark and the header row are detected.
     Where a file is ambiguous, the error names the argument that settles it.
 
     Parameters
@@ -63,6 +58,7 @@ def read_table(
         One character, or ``"tab"`` or ``"whitespace"``.
     decimal : {".", ","}, optional
     encoding : str, optional
+        Needed for text that is not UTF-8 or UTF-16, such as ``"cp1252"``.
     sheet : str or int, optional
         A workbook's sheet or an R file's data frame, by name or counted from 1.
     index : str, optional
@@ -134,31 +130,37 @@ def _as_asked(table: pd.DataFrame, texts: list[str], words: list[str] | None) ->
     """For a file whose columns have types of their own."""
     for position in range(table.shape[1]) if words else ():
         values = table.iloc[:, position]
-        if (is_missing := written.as_text(values).isin(words)).any():
+        if (is_missing := as_text(values).isin(words)).any():
             whole = values.dtype.kind in "iu"
             table.isetitem(
                 position, (values.convert_dtypes() if whole else values).mask(is_missing)
             )
     for position in _positions(table, texts):
-        table.isetitem(position, written.as_text(table.iloc[:, position]))
+        table.isetitem(position, as_text(table.iloc[:, position]))
     return table
 
 
 def _record_spellings(table: pd.DataFrame, position: int, cells: pd.Series) -> None:
     name, values = table.columns[position], table.iloc[:, position]
     is_numeric = frames.is_numeric(values)
-    merged = written.merged_cells(values, cells) if is_numeric else cells[:0]
+    merged = merged_cells(values, cells) if is_numeric else cells[:0]
     # Among numbers NA is surely missing.
     words = [] if is_numeric else [cell for cell in cells[values.isna()].unique() if cell]
-    written.record(table, name, pd.concat([merged, written.rounded_cells(values, cells)]), words)
+    record(table, name, pd.concat([merged, rounded_cells(values, cells)]), words)
     if is_numeric:
-        written.record_padding(table, name, cells[values.notna()])
+        record_padding(table, name, cells[values.notna()])
     is_like_labels = (
         len(merged) and merged.value_counts().min() > 1 and cells.nunique() <= len(cells) / 2
     )
     if is_like_labels and not pd.api.types.is_bool_dtype(values):
         alike = merged[values[merged.index] == values[merged.index].iloc[0]].unique()
-        warn(table_notes.one_number_in_two_ways(name, alike))
+        warn_of_cells(
+            f"The column {quoted([name])} has one number written in several ways",
+            alike,
+            ". As groups, clusters or a factor they are kept apart. To have them as text, name the "
+            "column in text= (--text). If they are one label, write them alike.",
+            3,
+        )
 
 
 def _labelled(table: pd.DataFrame, name: str, columns: Any) -> pd.DataFrame:
@@ -172,7 +174,13 @@ def _labelled(table: pd.DataFrame, name: str, columns: Any) -> pd.DataFrame:
 
 def labelled_by(table: pd.DataFrame, labels: pd.Series) -> pd.DataFrame:
     if (odd := labels.isna() | labels.duplicated()).any():
-        warn(table_notes.unusable_label_column(table.index[odd]))
+        warn(
+            Note(
+                "The column of labels has duplicates or gaps, in "
+                f"{named('row', table.index[odd], 4)}. So cases are known by their data rows, "
+                "counted from 1."
+            )
+        )
         return table
     return table.set_axis(pd.Index(labels, name=table.index.name))
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.abstract import _logprob
 
-from pminfluence._core.types import Array, Tensor
+from pminfluence._core.arrays import Array, Tensor
 from pminfluence._data.censoring import Kind
 from pminfluence.distributions._law import Law
 from pminfluence.distributions._random import LocationScaleRV, checked

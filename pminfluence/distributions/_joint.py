@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.logprob.abstract import _logprob
 from scipy import special
 
-from pminfluence._core.types import Array, Tensor
+from pminfluence._core.arrays import Array, Tensor
 from pminfluence.distributions._random import LocationScaleRV
 
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 import pytensor.tensor as pt
 
-from pminfluence._core.types import Tensor
+from pminfluence._core.arrays import Tensor
 from pminfluence._data.censoring import Kind
 from pminfluence.distributions._censored import case_loglik
 from pminfluence.distributions._law import Law

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pminfluence._core.types import Array, Tensor
+from pminfluence._core.arrays import Array, Tensor
 from pminfluence._graphs.calculus import BUILD_LOCK, partial_derivatives, scalars
 from pminfluence._graphs.program import Program
 from pminfluence._graphs.smooth import Partial, Smooth

@@ -5,10 +5,9 @@ from typing import Any
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 
+from pminfluence._core.arrays import Tensor
 from pminfluence._core.call_syntax import Call, parse_call
-from pminfluence._core.checks import unknown
-from pminfluence._core.errors import InputError
-from pminfluence._core.types import Tensor
+from pminfluence._core.errors import InputError, unknown
 from pminfluence._core.wording import quoted
 from pminfluence.distributions._law import Law
 from pminfluence.distributions._random import LawRV, distribution_of

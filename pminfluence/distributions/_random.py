@@ -17,8 +17,8 @@ from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 from pytensor.tensor.random.op import RandomVariable
 
-from pminfluence._core.types import Array, Tensor
-from pminfluence._graphs.rewrites import register_once
+from pminfluence._core.arrays import Array, Tensor
+from pminfluence._graphs.calculus import register_once
 from pminfluence._graphs.smooth import SmoothOp
 from pminfluence.distributions._law import Law
 
@@ -130,5 +130,5 @@ def _register_rewrites() -> None:
 def _call_back_into_numpy(op: Op, node: Any, **_: Any) -> Any:
     """One call covers a whole array, so Numba's warning about slow object mode doesn't apply."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
+        warnings.filterwarnings("ignore", "(?s).*object mode")
         return generate_fallback_impl(op, node)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pminfluence._core.types import Array, Tensor
+from pminfluence._core.arrays import Array, Tensor
 from pminfluence.distributions._integral import Integral
 from pminfluence.distributions._law import Law
 from pminfluence.distributions._symmetric import NEGLIGIBLE, NormalLaw, StudentLaw, log_t_peak

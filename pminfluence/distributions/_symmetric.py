@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from pminfluence._core.types import Array, Tensor
+from pminfluence._core.arrays import Array, Tensor
 from pminfluence._graphs.smooth import Partial, Smooth
 from pminfluence.distributions._integral import Integral
 from pminfluence.distributions._law import Law, log_add

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from pminfluence._core.types import Array, Tensor
+from pminfluence._core.arrays import Array, Tensor
 from pminfluence._graphs.smooth import Partial, Smooth
 from pminfluence.distributions._law import Law
 
@@ -99,8 +99,8 @@ class _Tabulated(Smooth):
         arcs = np.arcsinh([value for value, is_free in zip(values, self.free) if is_free]) / _WIDTH
         fixed = tuple(None if is_free else value for is_free, value in zip(self.free, values))
         table = _table(self.function, fixed, tuple(np.floor(arcs).tolist()))
-        found, missed = table.at(z, arcs)
-        results = [found[known.index(partial)] for partial in partials]
+        read, missed = table.at(z, arcs)
+        results = [read[known.index(partial)] for partial in partials]
         if missed.any():
             for result, exact in zip(results, self.function.evaluate(partials, z[missed], *shapes)):
                 result[missed] = exact
@@ -129,12 +129,12 @@ class _Table:
         in_z = (_shape_powers(arcs) @ used).reshape(-1, end - first, _SIZE)
         in_z = np.concatenate([in_z, in_z[:1] @ _SLOPES]).transpose(2, 0, 1)
         coefficients = np.ascontiguousarray(in_z).take(cells - first, axis=2)
-        within, found = 2 * (along - cells) - 1, coefficients[-1]
+        within, sums = 2 * (along - cells) - 1, coefficients[-1]
         for coefficient in coefficients[-2::-1]:
-            found *= within
-            found += coefficient
-        found[-1] *= 2 / _WIDTH / np.sqrt(_STRETCH**-2 + np.minimum(abs(z), 1e100) ** 2)
-        return found, ~self._is_good[cells]
+            sums *= within
+            sums += coefficient
+        sums[-1] *= 2 / _WIDTH / np.sqrt(_STRETCH**-2 + np.minimum(abs(z), 1e100) ** 2)
+        return sums, ~self._is_good[cells]
 
     def _make(self, cells: Array) -> None:
         z = _nodes_of(cells[:, None] - _REACH) / _STRETCH
@@ -167,7 +167,7 @@ def _shape_powers(arcs: Array) -> Array:
     rows = np.ones((1, 1))
     for arc in arcs:
         powers = (2 * (arc % 1) - 1) ** _POWERS
-        first_derivatives = _SLOPES @ powers * (2 / _WIDTH / np.cosh(arc * _WIDTH))
-        rows = np.concatenate([rows[:, :, None] * powers, rows[:1, :, None] * first_derivatives])
+        slopes = _SLOPES @ powers * (2 / _WIDTH / np.cosh(arc * _WIDTH))
+        rows = np.concatenate([rows[:, :, None] * powers, rows[:1, :, None] * slopes])
         rows = rows.reshape(len(rows), -1)
     return rows

@@ -10,7 +10,7 @@ FILES = [*(ROOT / "pminfluence").rglob("*.py*"), *(ROOT / "tests").rglob("*.py")
 
 def test_its_files_exist():
     named = {text for text in QUOTED if re.fullmatch(r"[\w/]+\.pyi?", text)}
-    assert len(named) > 40
+    assert len(named) > 25
     paths = [path.as_posix() for path in FILES]
     assert not [name for name in named if not any(path.endswith(f"/{name}") for path in paths)]
 

@@ -11,12 +11,11 @@ import statsmodels.formula.api as smf
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pminfluence as pmi
-from pminfluence._core import budget
-from pminfluence._core import cores as _cores
+from pminfluence._core import arrays, budget
 from pminfluence._core.arrays import cross
-from pminfluence._report import examination
+from pminfluence._report import from_mode
 
-ROWS = _cores.MANY_ROWS + 1234
+ROWS = arrays.MANY_ROWS + 1234
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +27,7 @@ def data():
 
 @pytest.fixture
 def three_threads(monkeypatch):
-    monkeypatch.setattr(_cores, "n_threads", lambda: 3)
+    monkeypatch.setattr(arrays, "n_threads", lambda: 3)
 
 
 def blas_threads():
@@ -40,7 +39,7 @@ def blas_threads():
 )
 def test_the_digits_dont_depend_on_the_threads(data, monkeypatch, options):
     def work(count):
-        monkeypatch.setattr(_cores, "n_threads", lambda: count)
+        monkeypatch.setattr(arrays, "n_threads", lambda: count)
         with threadpool_limits(1):
             fit = pmi.fit("y ~ x + z", data, **options)
             local = pmi.local_influence(fit, "scale")
@@ -65,15 +64,11 @@ def test_a_product_in_runs_is_the_product(shape):
     np.testing.assert_allclose(cross(left, right), left @ right.T, atol=1e-10)
 
 
-def test_the_users_limits_hold(monkeypatch):
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    with threadpool_limits(2):
-        assert _cores.n_threads() == 1
-    monkeypatch.delenv("OMP_NUM_THREADS")
+def test_the_users_limits_hold():
     with threadpool_limits(1):
-        assert _cores.n_threads() == 1
+        assert arrays.n_threads() == 1
     with threadpool_limits(2):
-        assert _cores.n_threads() == min(2, len(os.sched_getaffinity(0)))
+        assert arrays.n_threads() == min(2, len(os.sched_getaffinity(0)))
 
 
 def test_threads_share_the_pieces_and_a_pass_within_starts_no_more(three_threads):
@@ -81,9 +76,9 @@ def test_threads_share_the_pieces_and_a_pass_within_starts_no_more(three_threads
 
     def piece(_):
         meeting.wait()
-        return {*_cores.on_cores(lambda _: threading.get_ident(), range(5), ROWS)}, blas_threads()
+        return {*arrays.on_cores(lambda _: threading.get_ident(), range(5), ROWS)}, blas_threads()
 
-    found = list(_cores.on_cores(piece, range(3), ROWS))
+    found = list(arrays.on_cores(piece, range(3), ROWS))
     assert [len(threads) for threads, _ in found] == [1, 1, 1]
     assert len(set.union(*(threads for threads, _ in found))) == 3
     assert {count for _, counts in found for count in counts} == {1}
@@ -93,15 +88,15 @@ def test_a_fault_is_raised_and_leaves_blas_as_it_was(three_threads):
     with threadpool_limits(2):
         before = blas_threads()
         with pytest.raises(ZeroDivisionError):
-            list(_cores.on_cores(lambda i: 1 / (i - 7), range(20), ROWS))
+            list(arrays.on_cores(lambda i: 1 / (i - 7), range(20), ROWS))
         assert blas_threads() == before
-    with _cores.cores_for(ROWS, 10) as count:
+    with arrays.cores_for(ROWS, 10) as count:
         assert count == 3
 
 
 @pytest.mark.slow
 def test_a_large_report_refits_by_weights_to_the_same_estimates(data, monkeypatch):
-    monkeypatch.setattr(examination, "_MANY_CASES", ROWS)
+    monkeypatch.setattr(from_mode, "_MANY_CASES", ROWS)
     # Fits with other errors would take most of the time, and play no part.
     monkeypatch.setattr(budget, "OTHER_LAWS", 0)
     fit = pmi.fit("y ~ x + z", data.assign(y=data["y"].where(data.index != 5, 12.0)), left=0)

@@ -13,7 +13,7 @@ from scipy import integrate, special, stats
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._models.effects import find_effects
+from pminfluence._models.parameters import find_effects
 from pminfluence._results.units import Clusters
 
 pytestmark = pytest.mark.slow
@@ -227,7 +227,7 @@ def test_what_is_no_latent_effect():
         pm.Normal("y", curve, pm.HalfNormal("sigmas", shape=5)[OTHER], observed=Y)
     assert find_effects(model) == ()
     with pytest.warns(pmi.InfluenceWarning, match="joint mode.*integrate='auto'"):
-        pmi.fit_model(normal_model(FORMS["not centred"][0]))
+        pmi.fit_model(normal_model(FORMS["not centred"][0]), integrate=None)
 
 
 def test_an_outlying_group_leads_the_report(tmp_path):
@@ -236,7 +236,7 @@ def test_an_outlying_group_leads_the_report(tmp_path):
     )
     part = report.groups["site"]
     assert part.flagged == part.drivers[:1] == ["k"]
-    assert words(report).startswith("By site: group")
+    assert report.checks["text"]["site"].startswith("Without site k,")
     assert "u[k]" in report.fit.params
     assert "u[k]" not in repr(report)
     assert json.loads(report.to_json())["groups"]["site"]["flagged"] == ["k"]
@@ -296,7 +296,7 @@ def test_the_posterior_on_integrated_terms():
         pytest.warns(pmi.InfluenceWarning, match="not the model's posterior"),
         pytest.warns(pmi.InfluenceWarning, match="hold the latent effects 'u' fixed"),
     ):
-        pmi.posterior_influence(whole, model, by=CODES)
+        pmi.posterior_influence(whole, model, by=CODES, integrate=None)
 
 
 def test_groups_decide_between_two_fits():

@@ -9,7 +9,7 @@ from cases import words
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._latent.colouring import Colouring
+from pminfluence._latent.blocks import Colouring
 from pminfluence._mode.simulation import coarsest
 from pminfluence._models import integrated
 from pminfluence._results.units import Clusters
@@ -110,6 +110,6 @@ def test_steps_and_refits_give_the_same_cutoff():
     model = counts(12)[0]
     report = pmi.diagnose(model, **QUIET)
     refitted = pmi.diagnose(model, cutoff=pmi.cutoffs.Calibrated(n_sim=199), **QUIET)
-    assert "no refit" in report._contents.rule and "refitted" in refitted._contents.rule
+    assert "no refit" in report._record.rule and "refitted" in refitted._record.rule
     for own, other in [(report, refitted), (report.groups["site"], refitted.groups["site"])]:
         assert own.cutoff == pytest.approx(other.cutoff, rel=0.25)

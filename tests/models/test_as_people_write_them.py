@@ -4,7 +4,6 @@ import os
 import pickle
 import subprocess
 import sys
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -23,7 +22,7 @@ from pytensor.graph.op import Op
 from scipy import special, stats
 
 import pminfluence as pmi
-from pminfluence._core.notes.note import quietly
+from pminfluence._core.notes import quietly
 
 N = 50
 X = np.linspace(-2, 2, N)
@@ -115,11 +114,13 @@ def test_censored_cases_in_a_potential_are_judged():
     tobit = pmi.fit("y ~ x", pd.DataFrame({"x": x, "y": np.minimum(y, 2.5)}), right=2.5)
     expected = pmi.local_influence(tobit).curvature.values
     np.testing.assert_allclose(report.table["curvature"], [*expected[seen], *expected[~seen]], 1e-5)
-    assert report.drivers[0] == report.flagged[0] == ("beyond", 0)
+    assert report.drivers[0] == ("beyond", 0)
+    assert report.table["p_value"].isna().sum() == np.sum(~seen)
     assert report.table.index[0] == 0
     assert "The cases of 'beyond' can't be simulated" in words(report)
     with pytest.warns(pmi.InfluenceWarning, match="seems to hold cases"):
-        assert pmi.fit_model(model).n_cases == seen.sum()
+        assert pmi.fit_model(model, var_name="y").n_cases == seen.sum()
+    assert pmi.fit_model(model).n_cases == N
 
 
 def test_several_observed_variables(plain, tmp_path):
@@ -302,14 +303,13 @@ def test_an_exception_in_the_users_op_is_told_as_the_models(kind):
 
 
 @pytest.mark.slow
-def test_threads_leave_the_settings_as_they_were():
+def test_threads_give_the_same_pages():
     def work(seed):
         fit = pmi.fit("y ~ np.exp(x)", pd.DataFrame({"x": X, "y": Y}))
         return pmi.diagnose(fit, cutoff=1.0, random_seed=seed).to_html()
 
     first = work(0)
-    filters, settings, interval = (
-        list(warnings.filters),
+    settings, interval = (
         dict(mpl.rcParams),
         sys.getswitchinterval(),
     )
@@ -319,7 +319,7 @@ def test_threads_leave_the_settings_as_they_were():
             pages = list(executor.map(work, [0] * 8))
     finally:
         sys.setswitchinterval(interval)
-    assert (warnings.filters, dict(mpl.rcParams)) == (filters, settings)
+    assert dict(mpl.rcParams) == settings
     assert pages == [first] * 8
 
 

@@ -264,7 +264,7 @@ def test_a_misread_gauge_is_told_from_its_neighbours():
     report = pmi.diagnose(model, cutoff="calibrated(n_sim=99)", random_seed=1)
     assert report.flagged == [years[40]]
     assert set(report.table.index[report.table["neighbour"]]) == {years[39], years[41]}
-    assert "look odd only beside case 1915-01-01" in words(report)
+    assert "look odd only beside row 1915-01-01" in words(report)
     assert json.loads(report.to_json())["neighbours"][0]["of"] == "1915-01-01"
     assert "1915-01-01" in report.to_html()
 
@@ -329,8 +329,8 @@ def test_a_series_that_is_not_normal_goes_by_its_steps(build):
 
 def test_what_cant_be_taken_apart_is_refused():
     with pm.Model() as model:
-        pm.Potential("y", -pt.sum((Y - pm.Normal("m")) ** 2))
-    with pytest.raises(pmi.InputError, match="Write it with a term for each case"):
+        pm.Potential("y", -pt.log(pt.sum((Y - pm.Normal("m")) ** 2)))
+    with pytest.raises(pmi.InputError, match="term for each case"):
         pmi.fit_model(model)
     with pm.Model() as model:
         process = pm.gp.Marginal(cov_func=pm.gp.cov.ExpQuad(1, positive("ell")))

@@ -12,7 +12,7 @@ import xarray as xr
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._graphs import derived
+from pminfluence._graphs import stacked
 from pminfluence._models import likelihood
 
 pytestmark = pytest.mark.pymc
@@ -45,7 +45,7 @@ def counting(monkeypatch, module, name):
 
 def test_both_halves_share_the_likelihood_and_a_second_report_builds_nothing(monkeypatch):
     densities = counting(monkeypatch, likelihood, "transformed_conditional_logp")
-    rewrites, model = counting(monkeypatch, derived, "rewritten"), line()
+    rewrites, model = counting(monkeypatch, stacked, "rewritten"), line()
     first = pmi.diagnose(model, draws(), random_seed=1)
     assert first.fit is not None
     assert sum(any(rv.name == "y" for rv in call[0]) for call in densities) == 1

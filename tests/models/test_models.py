@@ -193,7 +193,7 @@ def test_truncated_custom_and_nonlinear_terms_among_several_observed():
     )
     expected = 2 * (1 / rate - waits) ** 2 * fits["wait"].se["rate"] ** 2
     np.testing.assert_allclose(pmi.local_influence(fits["wait"]).curvature, expected, 1e-6)
-    assert "fell back to the rule of thumb" in pmi.diagnose(fits["wait"]).caveats[0]
+    assert "nothing is flagged" in pmi.diagnose(fits["wait"]).caveats[0]
 
 
 def test_a_case_that_alone_decides_a_coefficient_of_a_model():
@@ -242,7 +242,7 @@ def test_a_covariate_of_any_number_type_moves_but_an_index_does_not(mroz, dtype)
         pmi.local_influence(fits[0], "covariate", covariate="group")
 
 
-def test_a_model_that_fails_to_draw_is_diagnosed_by_the_rule_of_thumb():
+def test_a_model_that_fails_to_draw_has_no_flags():
     def broken(mu, rng=None, size=None):
         raise OverflowError("out of range")
 
@@ -251,7 +251,7 @@ def test_a_model_that_fails_to_draw_is_diagnosed_by_the_rule_of_thumb():
         pm.CustomDist("y", pm.Normal("mu"), **square, observed=sample()["y"])
     with pytest.warns(pmi.InfluenceWarning, match="doesn't know the mean"):
         note = pmi.diagnose(model).caveats[0]
-    assert "fell back to the rule of thumb" in note
+    assert "nothing is flagged" in note
     assert "out of range" in note
 
 

@@ -27,6 +27,9 @@ def calls(tobit):
         "deletion": (pmi.case_deletion(tobit),),
         "leverage": (tobit,),
         "forest": (pmi.posterior_deletion(known.idata, known.model, random_seed=1), "b"),
+        "priors": (
+            pmi.claim_influence(known.idata, known.model, "b > -0.1", max_cases=0, random_seed=1),
+        ),
         "comparison": (pmi.comparison_influence(tobit, heavy),),
     }
 
@@ -45,6 +48,7 @@ def calls(tobit):
         "deletion",
         "leverage",
         "forest",
+        "priors",
     ],
 )
 def test_every_plot_on_every_backend(calls, plot, backend, tmp_path):

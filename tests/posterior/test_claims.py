@@ -10,7 +10,7 @@ from exact_posteriors import KnownScale, NamedLine, Sites, line, with_a_far_row
 from pymc.logprob.utils import CheckParameterValue
 
 import pminfluence as pmi
-from pminfluence._posterior.claim_text import parse_claim
+from pminfluence._posterior.claims import parse_claim
 
 QUIET = {"random_seed": 1, "progressbar": False}
 NAMES = ["a", "b", "ab", "1|site_sigma", "x:z", "rate", "exp"]
@@ -123,9 +123,10 @@ def test_elements_and_a_deterministic_that_was_not_stored():
 
 def test_with_no_model_it_says_what_it_lacks():
     known = KnownScale(*line())
-    with pytest.warns(pmi.InfluenceWarning, match="reweighting alone"):
+    with pytest.warns(pmi.InfluenceWarning, match="Pass the model"):
         result = pmi.claim_influence(known.idata, None, "beta[1] > -0.2", **QUIET)
     assert result.holds and result.prior_probability.empty
+    assert "can't show another mode" in " ".join(result.caveats) and "No single" not in repr(result)
 
 
 def test_a_probability_at_its_bar_is_called_chance(firm):

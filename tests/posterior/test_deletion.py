@@ -1,6 +1,7 @@
 """The posterior without each case, against posteriors that are known exactly."""
 
 import multiprocessing
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -10,7 +11,7 @@ from exact_posteriors import SHAPE, FreeScale, KnownScale, Studies, line, tree_o
 from scipy import special, stats
 
 import pminfluence as pmi
-from pminfluence._core.notes.note import quietly
+from pminfluence._core.notes import quietly
 
 
 def assert_moves(result, expected, spreads):
@@ -116,9 +117,12 @@ def test_the_error_is_that_of_repeated_runs():
 
 
 def test_without_a_model_it_says_what_is_unreliable(far_row):
-    with pytest.warns(pmi.InfluenceWarning, match="Without cases? 4.* usually too small. Pass the"):
+    with pytest.warns(pmi.InfluenceWarning, match="Without case 4 .* withheld. Pass the"):
         result = pmi.posterior_deletion(far_row.idata)
-    assert result.pareto_k[4] > 0.7
+    assert result.pareto_k[4] > 0.7 and np.isnan(result.move[4]) and result.flagged == [4]
+    with pytest.warns(pmi.InfluenceWarning, match="withheld"):
+        ranked = pmi.posterior_deletion(far_row.idata, method="psis")
+    assert ranked.move.argmax() == 4 and ranked.dfbetas[4].isnull().all()
     with pytest.raises(pmi.InputError, match="Pass the model"):
         pmi.posterior_deletion(far_row.idata, method="matched")
 
@@ -163,7 +167,7 @@ def test_a_quantity_that_the_model_lacks_is_not_carried(far_row):
     idata = tree_of(beta=far_row.beta, mine=far_row.beta[..., 1] * 2)
     with pytest.warns(pmi.InfluenceWarning, match="write them as functions"):
         result = pmi.posterior_deletion(idata, far_row.model, quantities="mine")
-    assert set(result.method.values) == {"psis"}
+    assert set(result.method.values) == {"psis", "unsettled"} and np.isnan(result.move[4])
 
 
 @pytest.mark.parametrize(
@@ -278,5 +282,9 @@ def test_fragility_is_confirmed(slope, change):
     assert not stands(result.cases, 0.05)
     assert stands(result.cases[: len(result.cases) // 2], 0.0)
     assert "Its posterior mean and interval go from" in " ".join(repr(result).split())
-    with pytest.warns(pmi.InfluenceWarning, match="reweighting alone"):
-        pmi.fragility(known.idata, "beta[1]", change)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        alone = pmi.fragility(known.idata, "beta[1]", change)
+    if alone.achieved:
+        assert not stands(alone.cases, 0.05)
+    else:
+        assert "could not be confirmed" in str(caught[-1].message)

@@ -73,12 +73,12 @@ def crossed(shift=0.0):
     return known, model, known.idata(level=("school", 2, 1), leniency=("rater", 10, 1))
 
 
-def test_most_crossed_groups_need_no_chains():
+def test_most_crossed_groups_have_usable_weights():
     known, model, idata = crossed()
     report = pmi.diagnose(model, idata, integrate=["level", "leniency"], at_mode=False)
     for name, members in {"school": SCHOOL, "rater": RATER}.items():
         known.assert_moves(report.groups[name].deletion, members, [0, 1])
-        assert np.mean(report.groups[name].deletion.method == "psis") > 0.5
+        assert np.mean(report.groups[name].deletion.pareto_k < 0.7) > 0.8
     known.assert_moves(report.deletion, ROWS, [0, 1])
 
 

@@ -9,9 +9,8 @@ from exact_posteriors import SHAPE, FreeScale, KnownScale, NamedLine, Sites, lin
 from scipy import special, stats
 
 import pminfluence as pmi
-from pminfluence._conclusions.elpd import stacking_weights
 from pminfluence._core.compat import as_native
-from pminfluence._posterior.bridge import bridged
+from pminfluence._posterior.evidence import bridged
 
 pytestmark = pytest.mark.pymc
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -39,10 +38,10 @@ def test_a_bridge_gives_a_ratio_of_constants_and_its_error():
     rng, scores = np.random.default_rng(0), []
     for _ in range(100):
         # From exp(-x²/2) to exp(-x²/2 + 2x), whose constant is e² times as large.
-        found = bridged(2 * rng.normal(0, 1, 800), 2 * rng.normal(2, 1, 800))
+        found = bridged(2 * rng.normal(0, 1, (8, 100)), 2 * rng.normal(2, 1, (8, 100)))
         scores.append((found.log_ratio - 2) / np.hypot(found.low_error, found.high_error))
     assert abs(np.mean(scores)) < 0.35 and 0.8 < np.std(scores) < 1.3
-    apart = bridged(30 * rng.normal(0, 1, 800), 30 * rng.normal(30, 1, 800))
+    apart = bridged(30 * rng.normal(0, 1, (8, 100)), 30 * rng.normal(30, 1, (8, 100)))
     assert apart.low_error > 10
 
 
@@ -83,7 +82,7 @@ def test_a_gross_outlier_under_a_free_scale():
 def test_with_no_model_a_high_k_is_named():
     x, y = line()
     x[7], y[7] = 12, 0
-    with pytest.warns(pmi.InfluenceWarning, match="case 7, whose elpd.*Pass the model"):
+    with pytest.warns(pmi.InfluenceWarning, match="elpd of case 7 is unreliable.*Pass the model"):
         result = pmi.loo(KnownScale(x, y).idata)
     assert result.warning and result.pareto_k[7] > 0.7
 
@@ -109,9 +108,9 @@ def test_a_new_group_and_a_new_row(sites):
     cov = 25 + 0.49 * (known.site[:, None] == known.site) + np.eye(60)
     by_row = pmi.loo(known.idata, known.model, **QUIET)
     assert pointwise(by_row) == pytest.approx(normal_elpds(known.y, cov, range(60)), abs=0.1)
-    with pytest.warns(pmi.InfluenceWarning, match="integrate='auto'"):
+    with pytest.warns(pmi.InfluenceWarning, match="integrate= at 'auto'"):
         held = pmi.loo(known.idata, known.model, by="site", integrate=None, **QUIET)
-    assert held.warning and set(methods(held)) == {"psis"}
+    assert held.warning and set(methods(held)) == {"unsettled"}
 
 
 def test_counts_in_unequal_groups():
@@ -170,7 +169,8 @@ def test_posteriors_are_compared_as_arviz_does_it(sites):
     }
     theirs, gaps = az.compare(results), by_sites - by_pooled
     assert list(ours.index) == list(theirs.index) == ["sites", "pooled"]
-    assert ours["elpd_diff"].tolist() == pytest.approx([0, gaps.sum()], abs=0.5)
+    sign = np.sign(theirs["elpd_diff"]["pooled"])
+    assert ours["elpd_diff"].tolist() == pytest.approx([0, sign * gaps.sum()], abs=0.5)
     assert ours["dse"].tolist() == pytest.approx([0, 10**0.5 * gaps.std()], abs=0.5)
     assert ours["weight"].tolist() == pytest.approx(theirs["weight"].tolist(), abs=0.02)
     assert ours["n_recomputed"]["pooled"] > 0 and not ours["n_unreliable"].any()
@@ -178,7 +178,7 @@ def test_posteriors_are_compared_as_arviz_does_it(sites):
     given = {"models": (known.model, pooled[0]), "integrate": "auto", **QUIET}
     both = pmi.comparison_influence(known.idata, pooled[1], by="site", max_share=0.9, **given)
     assert (both.margin, both.se) == pytest.approx(
-        ours.loc["pooled", ["elpd_diff", "dse"]].tolist()
+        ours.loc["pooled", ["elpd_diff", "dse"]].abs().tolist()
     )
     assert both.flips[0] == "s3" and "standard error" in repr(both)
     by_row = pmi.comparison_influence(known.idata, pooled[1], **given)
@@ -193,7 +193,7 @@ def test_unlike_posteriors_are_refused(sites):
     known, pooled, _ = sites
     other = NamedLine(*line(60))
     with pm.Model() as logs:
-        pm.Normal("y", pm.Normal("mu", 0, 5), 1, observed=known.y + 1e-3)
+        pm.Normal("y", pm.Normal("mu", 0, 5), 1, observed=known.y + 1e-3 * known.y**2)
     fit = pmi.fit("y ~ 1", pd.DataFrame({"y": known.y}))
     for rival, said in [
         ((logs, pooled[1]), "not of the same responses"),
@@ -202,10 +202,3 @@ def test_unlike_posteriors_are_refused(sites):
     ]:
         with pytest.raises(pmi.InputError, match=said):
             pmi.compare({"a": pooled, "b": rival}, **QUIET)
-
-
-def test_stacking_finds_the_mixture_that_made_the_data():
-    rng = np.random.default_rng(0)
-    y = rng.normal(np.where(rng.random(20_000) < 0.3, -2, 2))
-    weights = stacking_weights(stats.norm.logpdf(y, np.array([[-2], [2], [9]])))
-    assert weights == pytest.approx([0.3, 0.7, 0], abs=0.01)

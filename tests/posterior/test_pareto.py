@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from arviz_stats.base import array_stats
 
-from pminfluence._posterior.pareto import smoothed
+from pminfluence._posterior.monte_carlo import smoothed
 
 
 @pytest.mark.parametrize(("n_draws", "efficiency"), [(40, 1.0), (600, 0.3), (4000, 1.4)])

@@ -8,11 +8,11 @@ import pymc as pm
 import pytest
 import xarray as xr
 from cases import FORMULA, MROZ, MROZ_FLAGGED, sample
-from scipy import signal, stats
+from exact_posteriors import tree_of as exact_tree
+from scipy import signal, special, stats
 
 import pminfluence as pmi
 from pminfluence._core.budget import Budget
-from pminfluence._core.compat import as_datatree
 
 SAMPLING = {
     "draws": 300,
@@ -164,20 +164,19 @@ def test_bambis_own_log_likelihood(formula, family):
     model = bmb.Model(formula, data, family=family)
     idata = model.fit(**SAMPLING)
     before = list(idata.posterior.data_vars)
-    ours = pmi.posterior_influence(idata, model)
+    ours = pmi.posterior_influence(idata, model, integrate=None)
     assert list(idata.posterior.data_vars) == before
     assert not any("not be this model's" in caveat for caveat in ours.caveats)
     assert ours.curvature["case"].values.tolist() == list(data.index)
     theirs = model.compute_log_likelihood(idata, inplace=False)
     for given in (None, model):
-        found = pmi.posterior_influence(theirs, given)
+        found = pmi.posterior_influence(theirs, given, integrate=None)
         np.testing.assert_allclose(ours.curvature, found.curvature, 1e-7)
         assert not any(name.startswith(("mu[", "p[")) for name in found.sensitivity.param.values)
     assert len(pmi.diagnose(model, idata, by="g", cutoff=9).table) == 8
 
 
 @pytest.mark.slow
-@SHORT_RUN
 @pytest.mark.parametrize("centred", [True, False])
 def test_a_degenerate_mode_leaves_the_posterior_alone(centred):
     data = grouped(0.0)
@@ -186,18 +185,32 @@ def test_a_degenerate_mode_leaves_the_posterior_alone(centred):
         effects = pm.Normal("u", 0, tau, shape=8) if centred else tau * pm.Normal("u", shape=8)
         mu = data["x"].to_numpy() + effects[np.resize(np.arange(8), 72)]
         pm.Normal("y", mu, pm.HalfNormal("sigma"), observed=data["y"].to_numpy())
-        idata = pm.sample(**SAMPLING)
+    # Exact draws, for a sampler sticks in the centred form.
+    means, rng = (
+        np.bincount(np.resize(np.arange(8), 72), data["y"] - data["x"]) / 9,
+        np.random.default_rng(0),
+    )
+    within = np.sum((data["y"] - data["x"] - np.resize(means, 72)) ** 2)
+    taus, sigmas = (x.ravel() for x in np.meshgrid(*np.linspace([0.002, 0.3], [2, 3], 500).T))
+    variances = taus**2 + sigmas**2 / 9
+    logs = stats.norm.logpdf(means, 0, variances[:, None] ** 0.5).sum(axis=1) - 64 * np.log(sigmas)
+    at = rng.choice(
+        len(taus),
+        (4, 500),
+        p=special.softmax(logs - (within / sigmas**2 + taus**2 + sigmas**2) / 2),
+    )
+    shares = (taus**2 / variances)[at, None]
+    u = rng.normal(shares * means, taus[at, None] * np.sqrt(1 - shares))
+    idata = exact_tree(tau=taus[at], sigma=sigmas[at], u=u if centred else u / taus[at, None])
     joint = pytest.warns(pmi.InfluenceWarning, match="joint mode")
     with joint, pytest.raises(pmi.FitError, match="degenerate: tau goes to 0"):
-        pmi.fit_model(model)
+        pmi.fit_model(model, integrate=None)
     report = pmi.diagnose(model, idata, integrate=None)
     assert report.fit is None
-    assert "posterior alone" in report.caveats[0]
     assert "tau goes to 0" in report.to_html()
-    terms = as_datatree(pm.compute_log_likelihood(idata, model=model, progressbar=False))[
-        "log_likelihood"
-    ]["y"]
-    np.testing.assert_allclose(report.table["curvature"], 2 * terms.var(("chain", "draw"), ddof=1))
+    residuals = (data["y"] - data["x"]).to_numpy() - u[..., np.resize(np.arange(8), 72)]
+    terms = stats.norm.logpdf(residuals, 0, sigmas[at, None])
+    np.testing.assert_allclose(report.table["curvature"], 2 * terms.var((0, 1), ddof=1))
 
 
 @SHORT_RUN
@@ -206,7 +219,7 @@ def test_discrete_latents_and_other_priors_get_a_message():
 
     def build(spread, discrete):
         with pm.Model() as model:
-            shift = pm.Bernoulli("switch", 0.5) if discrete else 0
+            shift = 0.1 * pm.Bernoulli("switch", 0.5) if discrete else 0
             pm.Normal("y", pm.Normal("mu", 0, spread) + shift, 1, observed=y)
         return model
 

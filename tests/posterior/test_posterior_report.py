@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import sys
 
 import growth
@@ -18,7 +19,7 @@ from scipy import stats
 
 import pminfluence as pmi
 from pminfluence._core.budget import Budget
-from pminfluence._core.notes.note import quietly
+from pminfluence._core.notes import quietly
 from pminfluence._fitting.fit import fitted_of
 from pminfluence._posterior import draws
 from pminfluence.cli import main
@@ -42,14 +43,15 @@ def test_the_posterior_leads_and_the_mode_stands_beside(far_row, tmp_path):
     report = pmi.diagnose(far_row.model, far_row.idata, **QUICK)
     text = words(report)
     assert report.drivers == [4]
-    assert "without it, the posterior mean of at_three goes from -1.2" in text
+    assert "Without row 4, at_three goes from -1.2" in text
     after = report.estimates_without(4).loc["beta[1]", "without"]
     assert after == pytest.approx(far_row.exact([4])[0][1], abs=0.01)
     assert "It has a far x (25" in text
-    assert "the mode of beta[1] goes from" in text
+    np.testing.assert_allclose(report.table["curvature"], pmi.local_influence(report.fit).curvature)
+    assert "rank correlation" in text and report.table["exact_cook"].isna().all()
     stored = json.loads(report.to_json())
     assert stored["posterior"]["beta[1]"]["sd"] == pytest.approx(far_row.sd[1], rel=0.05)
-    assert (stored["mode_drivers"], stored["unsettled"]) == ([4], [])
+    assert (stored["mode_drivers"], stored["unsettled"]) == (None, [])
     report.to_datatree().to_netcdf(tmp_path / "report.nc")
     again = pmi.read_report(tmp_path / "report.nc")
     assert (repr(again), again.to_json()) == (repr(report), report.to_json())
@@ -65,23 +67,23 @@ def test_quantities_choose_what_is_judged(far_row):
     report = pmi.diagnose(far_row.model, far_row.idata, quantities=unmoved, **QUICK)
     assert abs(crossing) < centre
     assert report.drivers == []
-    assert "No single case moves the posterior mean of crossing" in words(report)
+    assert report.checks["status"]["rows"] == "steady"
     with pytest.raises(pmi.InputError, match="Pass that as well"):
         pmi.diagnose(far_row.model, quantities="beta")
 
 
 def test_clean_data_say_little():
     known = FreeScale(*ordinary())
-    text = words(pmi.diagnose(known.model, known.idata, **QUICK))
-    assert text.startswith("Nothing stands out: none of the 100 cases moves a posterior mean")
-    assert "robust standard" not in text and "The prior on" not in text
+    report = pmi.diagnose(known.model, known.idata, **QUICK)
+    assert list(report.checks["status"][:2]) == ["steady"] * 2 and "that holds" in words(report)
+    assert "robust standard" not in words(report) and "Check those data" not in words(report)
 
 
 def test_the_prior_and_the_robust_error_are_told():
     x, y = line(200, slope=2)
     known = KnownScale(x, 2 * x + (y - 2 * x) * (1 + np.abs(x)), prior=0.15)
     text = words(pmi.diagnose(known.model, known.idata, cutoff=99))
-    assert "The prior on beta matters: with it at half its weight, at_three goes from" in text
+    assert re.search(r"With the prior on beta \w+ to Normal\(0, [\d.]+\), at_three goes from", text)
     assert "The robust standard error of beta[1] is" in text
 
 
@@ -92,9 +94,9 @@ def test_draws_alone_as_stan_stores_them(far_row, tmp_path):
     report = pmi.diagnose(tree)
     text = words(report)
     assert (report.drivers, report.flagged, report.fit) == ([4], [], None)
-    assert "posterior s.d. or more). It has a far x" in text
-    assert "can't be judged from these draws alone" in text
-    assert "pmi.posterior_deletion(idata, model, cases=[4" in text
+    assert "posterior s.d. or more. It has a far x" in text
+    assert "is surprising is unchecked" in text
+    assert "case 4 the posterior is unsettled, and those figures are withheld. Pass the" in text
 
     made = np.random.default_rng(1).normal(far_row.beta @ far_row.X.T)
     tree["posterior_predictive"] = tree_of(y_hat=made)["posterior"]
@@ -112,9 +114,9 @@ def test_draws_alone_as_stan_stores_them(far_row, tmp_path):
         flag: CliRunner().invoke(main, [*claim, flag]).stdout
         for flag in ("--markdown", "--details")
     }
-    assert all(text.startswith("The probability of beta[1] < -0.2") for text in forms.values())
+    assert all(text.startswith("beta[1] < -0.2 ") for text in forms.values())
     assert "| --- |" in forms["--markdown"] and "curvature" in forms["--details"]
-    assert all("Reweighting can't follow the posterior" in text for text in forms.values())
+    assert all("unchecked" in text for text in forms.values())
     for arguments, message in [
         ([str(path), "--left", "0"], "--left is for a table"),
         (["mroz"], "needs a FORMULA"),
@@ -130,21 +132,22 @@ def test_draws_alone_as_stan_stores_them(far_row, tmp_path):
 def test_a_clean_posterior_alone_never_says_that_nothing_stands_out():
     report = pmi.diagnose(KnownScale(*ordinary()).idata)
     assert report.drivers == []
-    assert words(report).startswith("No single case moves a posterior mean")
+    assert "holds" not in repr(report) and "no all-clear" in report.checks["text"]["rows"]
+    assert set(report.checks["status"]) == {"unchecked"}
 
 
 @pytest.mark.slow
-def test_a_twelve_sigma_study_among_ten_without_a_mode():
+def test_a_twelve_sigma_study_among_ten_needs_no_good_mode():
     rng = np.random.default_rng(2)
     errors = rng.uniform(0.5, 1, 10)
     known = Studies(rng.normal(0, np.hypot(0.5, errors)) + 12 * (np.arange(10) == 3), errors)
     report = pmi.diagnose(known.model, known.idata, integrate=None, random_seed=1)
-    assert "posterior alone" in report.caveats[0]
+    assert "joint mode" in report.caveats[0] and "joint mode" not in repr(report)
     assert (report.drivers, report.flagged) == ([3], [3])
     assert "rule of thumb" not in words(report)
 
 
-def test_a_far_mode_is_set_aside():
+def test_a_far_mode_is_told():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(60, 42))
     y = rng.normal(size=60)
@@ -156,9 +159,9 @@ def test_a_far_mode_is_set_aside():
     idata = tree_of(beta=beta + sigma[..., None] * noise, sigma=sigma)
     with quietly():
         report = pmi.diagnose(model, idata, random_seed=1)
-    assert "The mode is far from its bulk: in sigma" in report.caveats[0]
+    assert "The mode is far from the posterior's bulk: in sigma" in words(report)
     assert report.fit.params["sigma"] == pytest.approx(np.sqrt(squares / 60))
-    assert {"cook", "exact_cook", "leverage"} <= set(report.table)
+    assert {"curvature", "exact_cook", "leverage"} <= set(report.table)
     assert report.flagged == []
 
 
@@ -179,7 +182,7 @@ def test_a_change_point_has_a_calibrated_verdict():
     idata = tree_of(rates=rng.gamma(shapes[places], 1 / spans[places]), switch=sizes[places])
     report = pmi.diagnose(model, idata, random_seed=1)
     assert report.flagged == [1950] and 1950 in report.drivers
-    assert "posterior mean of rates[1] goes from" in words(report)
+    assert "rates[1] goes from" in words(report)
 
 
 def test_the_posteriors_half_stands_alone(far_row, monkeypatch):
@@ -199,12 +202,13 @@ def test_far_rows_that_hide_each_other():
     known = KnownScale(x, y)
     report = pmi.diagnose(known.model, known.idata, at_mode=False)
     assert json.loads(report.to_json())["handful"] == [0, 1, 2]
-    assert f"to {known.exact([0, 1, 2])[0][1]:.3f}" in words(report)
+    assert f"to {known.exact([0, 1, 2])[0][1]:.2f}" in words(report)
 
 
 def test_what_the_report_says_rests_on_a_few_cases_does():
     known = KnownScale(*line(200, 0.15, seed=3))
-    found = json.loads(pmi.diagnose(known.model, known.idata, at_mode=False).to_json())["fragile"]
+    report = pmi.diagnose(known.model, known.idata, quantities=["beta[1]"], at_mode=False)
+    found = json.loads(report.to_json())["fragile"]
     (cases,) = [own["cases"] for own in found if own["param"] == "beta[1]"]
     mean, cov = known.exact(cases)
     assert known.mean[1] / known.sd[1] > 1.96 > mean[1] / np.sqrt(cov[1, 1])
@@ -241,7 +245,8 @@ def test_a_spent_budget_is_told(far_row, monkeypatch):
     monkeypatch.setattr(Budget, "of_sampling", lambda *given: Budget(100.0))
     report = pmi.diagnose(far_row.model, far_row.idata, at_mode=False)
     assert json.loads(report.to_json())["unsettled"] == [4]
-    assert "before short chains had checked 1 case" in report.caveats[0]
+    assert "or more" in report.checks["text"]["rows"] and np.isnan(report.deletion.move[4])
+    assert "pmi.posterior_deletion" in words(report)
 
 
 def test_a_time_limit_gives_what_is_finished():
@@ -251,7 +256,7 @@ def test_a_time_limit_gives_what_is_finished():
     assert len(report.table) == 400
     assert "The time limit left part of this report undone" in words(report)
     assert "The report lacks the groups by site. The time limit" in words(report)
-    assert "Nothing stands out" not in words(report)
+    assert "steady" not in set(report.checks["status"][1:])
 
 
 def test_progress_names_each_step(far_row, monkeypatch):
@@ -271,7 +276,7 @@ def test_labels_and_columns_come_from_a_frame(far_row):
     report = pmi.diagnose(*given, data=frame, **QUICK)
     assert report.drivers == [105]
     assert "position" not in words(report)
-    assert "Case 4 is position 4 (from 0)" in words(pmi.diagnose(*given, at_mode=False))
+    assert "Row 4 is position 4 (from 0)" in words(pmi.diagnose(*given, at_mode=False))
     assert "It has a far dose (25" in words(report)
     assert pickle.loads(pickle.dumps(report.fit)).case_loglik["case"][0] == 101
     assert pmi.diagnose(*given, data=frame, by="site", at_mode=False).drivers == ["a"]
@@ -304,7 +309,7 @@ def test_bad_draws_are_said_first(harm, opening):
     idata = tree_of(stats.norm.logpdf(known.y, beta @ known.X.T), beta=beta)
     for report in (pmi.diagnose(idata), pmi.diagnose(known.model, idata, cutoff=9)):
         assert words(report).startswith(opening)
-        assert "Nothing stands out" not in words(report)
+        assert set(report.checks["status"]) == {"unchecked"}
 
 
 def test_a_stuck_sampler_is_refused_and_a_gap_elsewhere_is_not(far_row):

@@ -79,7 +79,7 @@ def counts(shape=3.0, rate=2.0):
 
 def test_the_power_is_of_the_density_with_no_jacobian():
     model, idata = counts()
-    result = pmi.prior_influence(idata, model, **QUIET)
+    result = pmi.prior_influence(idata, model, power=0.5, **QUIET)
     # With the Jacobian the shape would be 1.5, and the mean 0.125 less.
     assert result.estimates.item() == pytest.approx((2 + 16) / (1 + 3), abs=0.06)
 
@@ -90,13 +90,13 @@ def test_a_law_beyond_the_range_is_told():
         pmi.prior_influence(idata, model, priors={"rate": pm.Normal.dist(0, 10)}, **QUIET)
 
 
-def test_only_top_level_priors_are_cases():
+def test_flat_priors_and_the_groups_law_are_no_cases():
     known = Studies(
         np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
     )
     result = pmi.prior_influence(known.idata, known.model, **QUIET)
-    assert result.move["case"].values.tolist() == ["mu", "tau"] and result.flagged == ["tau"]
-    masses = known._given_tau(())[0] * np.exp(known.GRID**2 / 100)
+    assert result.move["case"].values.tolist() == ["tau"] and result.flagged == ["tau"]
+    masses = known._given_tau(())[0] * np.exp(3 * known.GRID**2 / 200)
     exact = masses @ known.GRID / masses.sum()
     assert result.estimates.sel(case="tau", param="tau").item() == pytest.approx(exact, abs=0.35)
 
@@ -131,9 +131,12 @@ def test_it_agrees_with_arviz_where_the_weights_are_good():
     assert alone.estimates.values == pytest.approx(ours.estimates.values)
 
 
-def test_with_no_model_a_far_move_is_called_unreliable(sceptical):
-    with pytest.warns(pmi.InfluenceWarning, match="unreliable.*Pass the model"):
-        pmi.prior_influence(with_log_prior(sceptical), **QUIET)
+def test_with_no_model_a_far_move_has_a_large_error(sceptical):
+    result = pmi.prior_influence(with_log_prior(sceptical), power=0.5, **QUIET)
+    law, wider = sceptical.slope(), sceptical.slope(priors=[2**0.5 * x for x in sceptical.priors])
+    move, error = (x.sel(case="b", param="b") for x in (result.dfbetas, result.mcse))
+    assert 0.3 < abs(move - (law.mean() - wider.mean()) / law.std()) < 2 * error
+    assert repr(result).count("[") == 1, "The interval after it is too rough to be printed."
 
 
 def test_bad_priors_are_refused(sceptical):

@@ -9,7 +9,7 @@ from exact_posteriors import SHAPE, FreeScale, KnownScale, Studies, line, tree_o
 from scipy import special, stats
 
 import pminfluence as pmi
-from pminfluence._core.notes.note import quietly
+from pminfluence._core.notes import quietly
 
 pytestmark = pytest.mark.filterwarnings("ignore:Pareto k")
 

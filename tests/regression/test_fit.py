@@ -11,7 +11,7 @@ from cases import FAMILIES, FORMULA, MROZ, MROZ_FLAGGED, SALINITY, censored, sam
 from scipy import optimize, stats
 
 import pminfluence as pmi
-from pminfluence._fitting import newton, search
+from pminfluence._fitting import search
 from pminfluence._graphs.program import Program
 
 
@@ -112,7 +112,8 @@ def test_a_second_fit_builds_no_kernel(family, monkeypatch):
 
 
 def test_a_search_that_stops_short_is_an_error(mroz, monkeypatch):
-    monkeypatch.setattr(search, "maximize", lambda *a, **_: newton.maximize(*a, max_iterations=1))
+    maximize = search.maximize
+    monkeypatch.setattr(search, "maximize", lambda *a, **_: maximize(*a, max_iterations=1))
     with pytest.raises(pmi.FitError, match="did not converge"):
         pmi.fit(MROZ, mroz, "logistic", left=0)
 

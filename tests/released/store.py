@@ -120,5 +120,6 @@ if __name__ == "__main__":
     pmi.diagnose(clusters, by="subject", random_seed=0).to_netcdf(folder.parent / "clusters.nc")
     (games := games_report()).to_netcdf(folder.parent / "games.nc")
     games.to_html(folder.parent / "games.html")
+    games.to_csv(folder.parent / "games.csv")
     (folder.parent / "games.json").write_text(games.to_json())
     (folder / "numbers.json").write_text(json.dumps({n: numbers(f) for n, f in made.items()}))

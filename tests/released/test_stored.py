@@ -103,16 +103,32 @@ def test_priors_are_stored_as_plain_data(salinity):
         np.testing.assert_allclose(pickle.loads(pickle.dumps(fit)).params, fit.params, 1e-6)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6, 7])
+def assert_has(found, stored):
+    """All that was stored. Later formats have further keys."""
+    if not isinstance(stored, dict):
+        assert found == stored
+        return
+    for key in stored.keys() - {"format_version"}:
+        assert_has(found[key], stored[key])
+
+
+@pytest.mark.parametrize("version", range(1, 11))
 def test_a_stored_report_opens(version):
     report = pmi.read_report(STORED / f"format-{version}" / "report.nc")
     stored = json.loads((STORED / f"format-{version}" / "report.json").read_text())
     found = json.loads(report.to_json())
     kept = ["verdict", "flagged", "masked", "cutoff", "rule", "params", "se", "params_without"]
-    assert all(found[key] == stored[key] for key in (kept if version == 1 else stored))
+    assert_has(found, {key: stored[key] for key in kept} if version == 1 else stored)
     assert report.drivers == [3, 16]
+    assert report.checks["status"]["rows"] == ("changes" if version >= 8 else "unchecked")
     assert ("stored in format 1" in repr(report)) == (version == 1)
     assert report.to_html().count("<figure") >= 3
+
+
+def test_a_stored_csv_is_that_of_its_report(tmp_path):
+    pmi.read_report(STORED / "format-10" / "games.nc").to_csv(tmp_path / "games.csv")
+    stored = pd.read_csv(STORED / "format-10" / "games.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "games.csv")[list(stored)], stored)
 
 
 def test_a_stored_report_has_its_groups(tmp_path):
@@ -121,7 +137,7 @@ def test_a_stored_report_has_its_groups(tmp_path):
     assert len(report.groups["subject"].table) == 27
     assert "All groups by subject" in report.to_html()
     report.to_csv(tmp_path / "groups.csv")
-    stored = pd.read_csv(folder / "groups.csv")
+    stored = pd.read_csv(folder / "groups.csv").drop(columns="format_version")
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "groups.csv")[list(stored)], stored)
 
 
@@ -130,7 +146,7 @@ def test_a_stored_report_has_its_groups(tmp_path):
     [("format-2-groups", "subject"), ("format-3", None), ("format-4", "subject")],
 )
 def test_a_stored_report_knows_which_view_leads(folder, leading):
-    assert pmi.read_report(STORED / folder / "groups.nc")._contents.leading_grouping == leading
+    assert pmi.read_report(STORED / folder / "groups.nc")._record.leading_grouping == leading
 
 
 def test_a_stored_report_has_its_listing():
@@ -147,7 +163,7 @@ def test_a_stored_report_has_its_posterior():
     report = pmi.read_report(folder / "posterior_report.nc")
     stored = json.loads((folder / "posterior_report.json").read_text())
     found = json.loads(report.to_json())
-    assert {key: found[key] for key in stored} == stored
+    assert_has(found, stored)
     assert report.drivers == [16]
     assert '"isPosterior":true' in report.to_html()
     assert {"means", "posterior_deletion"} <= set(report.to_datatree().children)
@@ -157,8 +173,9 @@ def test_a_stored_report_has_cases_in_two_groups():
     report = pmi.read_report(STORED / "format-5" / "games.nc")
     stored = json.loads((STORED / "format-5" / "games.json").read_text())
     found = json.loads(report.to_json())
-    assert found["groups"]["team"].pop("claim") is None
-    assert {key: found[key] for key in stored} == stored
+    assert [found["groups"]["team"].pop(key) for key in ("claim", "priors")] == [None] * 2
+    assert found["groups"]["team"].pop("checks")["team"]["status"] == "unchecked"
+    assert_has(found, stored)
     assert sum(report.groups["team"].rows_of(team).sum() for team in "ABCDEF") == 2 * 30
     assert "All groups by team" in report.to_html()
 
@@ -173,10 +190,19 @@ def test_a_stored_report_has_its_claim():
     folder = STORED / "format-7"
     report, stored = pmi.read_report(folder / "games.nc"), (folder / "games.json").read_text()
     found, stored = json.loads(report.to_json()), json.loads(stored)
-    assert all(found[key] == stored[key] for key in ("claim", "priors", "verdict"))
+    assert_has(found, {key: stored[key] for key in ("claim", "priors", "verdict")})
+    assert "half its weight" in " ".join(repr(report.claim).split())
     assert report.groups["team"].claim.fewest == stored["groups"]["team"]["claim"]["fewest"]
     assert repr(report).startswith("The probability of advantage > 0")
     assert "What does this claim rest on?" in report.to_html()
+
+
+@pytest.mark.parametrize("version", [7, 8, 9, 10])
+def test_a_stored_report_prints_its_own_words(version):
+    report = pmi.read_report(STORED / f"format-{version}" / "games.nc")
+    verdict = json.loads((STORED / f"format-{version}" / "games.json").read_text())["verdict"]
+    assert " ".join(repr(report).split()).startswith(verdict[0])
+    assert ("status" in repr(report)) == (version >= 9) and "team" in report.checks.index
 
 
 def test_a_stored_posterior_knows_its_censoring():

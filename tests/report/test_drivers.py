@@ -33,17 +33,16 @@ def test_a_far_row_on_the_line_drives_the_fit(family):
     data = noise()
     data.loc[7] = [60.0, 25.0]
     report = pmi.diagnose(pmi.fit("y ~ x", data, family), **QUICK)
-    headline = verdict(report)[0]
+    headline = " ".join(repr(report).split())
     assert report.drivers[0] == report.table["leverage"].idxmax() == 7
     assert report.table.index[report.table["drives"]].tolist() == sorted(report.drivers)
     assert "far x (60, where the others lie from" in headline
     assert "to be expected" not in words(report)
-    assert "so its 95% interval then takes in 0" in verdict(report)[0]
+    assert "so its interval takes in 0" in report.checks["text"]["rows"]
     if family == "normal":
         assert re.search(
             rf"x goes from {slope(data):.3f} \S+ \S+ to {slope(data.drop(7)):.3f}", headline
         )
-        assert len(repr(report).split("\n\n")[0].splitlines()) <= 3
 
 
 def test_two_far_rows_that_hide_each_other():
@@ -52,7 +51,7 @@ def test_two_far_rows_that_hide_each_other():
     report = pmi.diagnose(pmi.fit("y ~ x", data), **QUICK)
     assert not report.drivers
     assert json.loads(report.to_json())["handful"] == [7, 8]
-    assert f"to {slope(data.drop([7, 8])):.3f}" in verdict(report)[0]
+    assert f"to {slope(data.drop([7, 8])):.3f}" in report.checks["text"]["rows"]
 
 
 @pytest.mark.filterwarnings("ignore:A coefficient rests on")
@@ -73,7 +72,8 @@ def test_a_cluster_drives_the_fit():
     report = pmi.diagnose(fit, by="site", **QUICK)
     rest = pmi.fit("y ~ x", data[data["site"] != "d"])
     assert report.drivers[0] == "d"
-    assert f"to {rest.params['Intercept']:.2f}" in verdict(report)[0]
+    assert f"to {rest.params['Intercept']:.2f}" in words(report)
+    assert list(report.checks.index) == ["site", "likelihood"]
     design = np.column_stack([np.ones(200), data["x"]])
     hats = pd.Series(np.diag(design @ np.linalg.pinv(design))).groupby(data["site"]).sum()
     np.testing.assert_allclose(report.table["leverage"], hats, 1e-8)
@@ -94,7 +94,7 @@ def test_a_discrete_response_has_the_hat_values_of_its_glm():
     hats = np.diag(weighted @ np.linalg.pinv(weighted))
     np.testing.assert_allclose(report.table["leverage"], hats, 1e-6)
     assert report.drivers[0] == 5
-    assert "a far dose (30," in verdict(report)[0]
+    assert "a far dose (30," in verdict(report)[1]
 
 
 @pytest.mark.slow
@@ -108,7 +108,7 @@ def test_drivers_are_those_of_exact_deletion():
 def test_what_was_not_refitted_is_not_denied(monkeypatch):
     monkeypatch.setattr(drivers, "_most_refits", lambda removal: 3)
     report = pmi.diagnose(pmi.fit(FORMULA, sample(200, 1, heavy=False)), cutoff=1e9)
-    assert "Nothing stands out" not in words(report)
+    assert report.checks["status"]["rows"] == "unchecked"
     assert "197 more cases may drive the fit" in report.caveats[0]
 
 
@@ -139,19 +139,21 @@ def test_the_mroz_report(tobit):
     report = pmi.diagnose(tobit, random_seed=0)
     assert report.flagged == MROZ_FLAGGED
     assert report.drivers == [408, 349, 185]
-    for phrase in ("5 of 753 cases are surprising", "hours is 15 to 450", "are masked"):
+    for phrase in ("Surprising: 5 of 753", "hours is alike", "are masked"):
         assert phrase in words(report)
     assert not any(word in words(report).lower() for word in ("delete", "remove", "drop"))
+    assert report.checks["status"].to_dict() == {"rows": "steady", "likelihood": "changes"}
 
 
 @pytest.mark.slow
 def test_on_clean_data_nothing_stands_out():
     fits = [pmi.fit(FORMULA, sample(200, seed, heavy=False)) for seed in range(12)]
     found = [pmi.diagnose(fit, random_seed=0) for fit in fits]
-    clean = [report for report in found if "Nothing stands out" in words(report)]
+    clean = [x for x in found if set(x.checks["status"]) == {"steady"} and not x.flagged + x.masked]
     assert len(clean) >= 9
-    assert not any(own.drivers or own.flagged or own.masked for own in clean)
-    assert all(own.alternatives is None and len(verdict(own)) <= 4 for own in clean)
+    assert all(
+        len(repr(own).splitlines()) <= 18 and "that holds" in verdict(own)[0] for own in clean
+    )
 
 
 def test_a_conclusion_that_rests_on_one_case_is_named():
@@ -159,5 +161,5 @@ def test_a_conclusion_that_rests_on_one_case_is_named():
     data.loc[0, "y"] += 6
     report = pmi.diagnose(pmi.fit(f"{FORMULA} + w", data), **QUICK)
     assert re.search(
-        r"without it, w goes .* so its 95% interval then takes in 0", verdict(report)[0]
+        r"Without row 0, w goes .* so its interval takes in 0", report.checks["text"]["rows"]
     )

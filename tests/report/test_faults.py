@@ -1,7 +1,6 @@
 """A bug of ours is never hidden, and never blamed on the user's model."""
 
 import json
-import pickle
 
 import numpy as np
 import pandas as pd
@@ -9,15 +8,14 @@ import pymc as pm
 import pytest
 import xarray as xr
 from cases import words
-from exact_posteriors import KnownScale, line
+from exact_posteriors import FreeScale, KnownScale, line
 
 import pminfluence as pmi
-from pminfluence._core.notes import fit_notes
-from pminfluence._core.notes.optional import RAISE_FAULTS
-from pminfluence._core.notes.report_notes import Part
+from pminfluence._core.notes import RAISE_FAULTS
+from pminfluence._report.checks import Part
 
 pytestmark = pytest.mark.filterwarnings("ignore::pminfluence.InfluenceWarning")
-EXAMINE, ALONE = "_report.examination", "_report.without_mode"
+EXAMINE, ALONE = "_report.from_mode", "_report.from_posterior"
 
 
 def regression(outlier=9.0, n=40):
@@ -39,6 +37,14 @@ def sampled():
     return known.model, known.idata
 
 
+def with_a_wide_residual():
+    """Its driver moves only the errors' scale, so a handful is still sought."""
+    x, y = line(200)
+    x[3], y[3] = 0.0, 12.0
+    known = FreeScale(x, y)
+    return known.model, known.idata
+
+
 def without_a_mode():
     model, idata = sampled()
     with model:
@@ -49,11 +55,12 @@ def without_a_mode():
 
 
 PARTS = {
-    Part.POSTERIOR_CURVATURE: ("_report.beside_the_mode.PosteriorAtMode.influence", sampled),
-    Part.POSTERIOR_MOVES: ("_report.posterior_section.reweighted", sampled),
-    Part.SETTLING: ("_report.posterior_section.needs_settling", sampled),
+    Part.POSTERIOR_CURVATURE: ("_report.beside_the_mode.Mode.beside", sampled),
     Part.POSTERIOR_LEVERAGE: (f"{ALONE}.posterior_leverage", without_a_mode),
-    Part.PRIOR: ("_report.posterior_section.prior_sensitivity", sampled),
+    Part.PRIOR: ("_report.from_posterior.prior_sensitivity", sampled),
+    Part.WIDTHS: (f"{ALONE}.widened", sampled),
+    Part.TIPPING: ("_posterior.claims.ClaimJudge.seek_tipping", sampled),
+    Part.WIDER_LAWS: (f"{ALONE}.under_wider_laws", sampled),
     Part.NEIGHBOURS: (f"{EXAMINE}._add_neighbours", regression),
     Part.RESIDUALS: (f"{EXAMINE}.residuals", regression),
     Part.LEVERAGE: (f"{EXAMINE}.leverage", regression),
@@ -68,9 +75,8 @@ PARTS = {
     Part.OTHER_LAWS: (f"{EXAMINE}.try_other_laws", regression),
 }
 OTHERS = {
-    "the posterior's handful": ("_report.posterior_section.find_handful", sampled),
-    "the posterior's fragility": ("_report.posterior_section.find_flips", sampled),
-    "the mode's findings": (f"{EXAMINE}.find_drivers", sampled),
+    "the posterior's handful": ("_report.from_posterior.find_handful", with_a_wide_residual),
+    "the posterior's fragility": ("_report.from_posterior.find_flips", sampled),
     "one coefficient's fragility": (f"{EXAMINE}.fragility", regression),
     "calibration": (f"{EXAMINE}.calibrate", regression),
     "the posterior's calibration": (f"{ALONE}.surprise_of", without_a_mode),
@@ -94,13 +100,13 @@ def test_every_optional_part_gets_a_bug():
 @pytest.mark.parametrize("part", PARTS | OTHERS, ids=str)
 def test_a_bug_fails_a_test_and_costs_a_user_one_part(part, monkeypatch):
     target, given = (PARTS | OTHERS)[part]
-    arguments = given()
+    arguments, claim = given(), "beta[1] > 0" if part is Part.TIPPING else None
     plant(monkeypatch, target)
     with pytest.raises(KeyError, match="planted"):
-        pmi.diagnose(*arguments, random_seed=0)
+        pmi.diagnose(*arguments, claim=claim, random_seed=0)
 
     monkeypatch.delenv(RAISE_FAULTS)
-    report = pmi.diagnose(*arguments, random_seed=0)
+    report = pmi.diagnose(*arguments, claim=claim, random_seed=0)
     notes = [note for note in report.caveats if "planted" in note]
     assert notes
     assert all("a fault of pminfluence (KeyError" in note for note in notes)
@@ -114,18 +120,16 @@ def test_a_bug_fails_a_test_and_costs_a_user_one_part(part, monkeypatch):
 
 def test_a_search_that_crashed_is_no_all_clear(monkeypatch):
     (fit,) = regression(0.0, 200)
-    whole = words(pmi.diagnose(fit, random_seed=0))
-    assert "Nothing stands out" in whole
+    assert pmi.diagnose(fit, random_seed=0).checks["status"]["rows"] == "steady"
     plant(monkeypatch, f"{EXAMINE}.find_handful")
     monkeypatch.delenv(RAISE_FAULTS)
-    cut = words(pmi.diagnose(fit, random_seed=0))
-    assert "Nothing stands out" not in cut
-    assert "A fault of pminfluence" in cut
+    cut = pmi.diagnose(fit, random_seed=0)
+    assert cut.checks["status"]["rows"] == "unchecked" and "A fault of pminfluence" in words(cut)
 
 
 @pytest.mark.parametrize(
     "target",
-    ["_graphs.plan.Plan._finish", "_models.parts.element_names", f"{EXAMINE}.find_drivers"],
+    ["_graphs.plan.Plan._finish", "_models.parameters.element_names", f"{EXAMINE}.find_drivers"],
 )
 def test_a_bug_in_a_needed_part_is_raised_as_it_is(target, monkeypatch):
     """The first two run inside a call on the user's graph."""
@@ -145,7 +149,7 @@ def test_what_a_model_cannot_give_is_told():
     report = pmi.diagnose(model)
     assert not report.faults
     assert any("The report lacks residuals. Quantile residuals" in n for n in report.caveats)
-    assert "fell back to the rule of thumb" in report.caveats[0]
+    assert "nothing is flagged" in report.caveats[0]
 
 
 def test_draws_that_cannot_be_checked_have_not_passed():
@@ -153,10 +157,3 @@ def test_draws_that_cannot_be_checked_have_not_passed():
     idata["posterior"]["beta"].values[..., 1] = 0.5
     del idata["log_likelihood"]
     assert any("could not be checked" in n for n in pmi.posterior_influence(idata, model).caveats)
-
-
-def test_a_note_is_a_value():
-    note = fit_notes.joint_mode(pd.Index(["a", "b"]))
-    assert note.facts == {"effects": ("a", "b")}
-    assert pickle.loads(pickle.dumps(note)) == note != fit_notes.joint_mode(["a"])
-    assert str(note).startswith("This is the joint mode, with the latent effects 'a', 'b'")

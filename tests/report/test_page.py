@@ -42,7 +42,9 @@ def test_text_stays_text(report, tmp_path):
 def test_wide_rows_leave_it_small():
     data = sample(3000)
     notes = {f"note{j}": [f"{i} <é>" * 40 for i in range(3000)] for j in range(40)}
-    page = pmi.diagnose(pmi.fit("y ~ x + z", data.assign(**notes)), cutoff=1.0).to_html()
+    page = pmi.diagnose(
+        pmi.fit("y ~ x + z", data.assign(**notes)), cutoff=1.0, columns=list(notes)
+    ).to_html()
     assert len(page.encode()) < 3_000_000
     assert re.search(r"The top \d+ of 3,000 cases", page)
 

@@ -99,8 +99,8 @@ def test_in_jupyterlab(browser, lab):
 
         frame = page.frame_locator('iframe[title="Influence report"]')
         assert frame.locator("#chosen h2").inner_text() == "Case 16"
-        frame.locator(".verdict").get_by_role("link").first.click()
-        assert frame.locator("dt:focus").inner_text() == "drives"
+        frame.locator(".checks").get_by_role("link").first.click()
+        assert frame.locator("dt:focus").inner_text() == "standard errors"
         frame.locator(".whole tbody input").first.check()
         first = frame.locator("#ticked .moves tbody tr").first.inner_text()
         frame.locator("#ticked").get_by_role("button", name="Copy").click()

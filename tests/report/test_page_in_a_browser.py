@@ -68,9 +68,10 @@ def called(page, part, report, **names):
 @pytest.mark.parametrize("size", [(1300, 850), (375, 740)])
 def test_the_first_screen_has_the_answer_and_a_picture(visit, wages, size):
     page = visit(wages, *size)
-    assert page.inner_text(".verdict").startswith("Cases 408, 349, 185 drive the fit, through")
+    assert page.inner_text(".verdict").startswith("age is -0.169 [")
+    assert page.locator(".checks .status").all_inner_texts() == ["steady", "changes"]
     assert "wage ~ age" in page.inner_text(".model")
-    box = page.locator(".lead .frame").bounding_box()
+    box = page.locator(".lead .frame" if size[0] > 1000 else ".checks").bounding_box()
     assert box["y"] + box["height"] < size[1]
     assert page.evaluate("document.documentElement.scrollWidth") <= size[0]
 
@@ -207,11 +208,13 @@ def test_a_stored_fit_s_call_gives_the_page_s_figures(visit, wages):
         stored.estimates_without([408, 349])
 
 
-def test_the_command_s_call_is_a_command(visit, tmp_path):
+def test_the_command_s_call_is_a_command(visit, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     table, stored = tmp_path / "my data.csv", tmp_path / "report.nc"
     data = sample(40).assign(name=[f"-o'{i}" for i in range(40)], code=np.arange(40) + 980)
     data.assign(code=data["code"].map("{:05}".format)).to_csv(table, index=False)
     arguments = ["diagnose", table, "y ~ x", "--id", "name", "--cutoff", 1, "--netcdf", stored]
+    arguments += ["--columns", "code"]
     assert CliRunner().invoke(main, list(map(str, arguments))).exit_code == 0
     page = visit(pmi.read_report(stored))
     assert re.search(r"code\s+0\d{4}", page.inner_text("#chosen .row"))
@@ -229,7 +232,7 @@ def test_the_call_can_be_copied(visit, wages):
 def test_it_leads_with_the_claim_a_forest_and_the_priors(visit, sites):
     known, _, report = sites
     page, claim = visit(report), report.groups["site"].claim
-    assert page.inner_text(".verdict").startswith("The probability of twice > 0.5")
+    assert page.inner_text(".verdict").startswith("twice > 0.5 holds")
     assert page.inner_text(".lead:visible .y-name") == "probability of the claim"
     assert page.inner_text("#chosen h2") == f"site {claim.fewest[0]}"
     texts = page.locator(".forest:visible tbody tr").all_inner_texts()
@@ -250,7 +253,7 @@ def test_the_forest_is_of_the_estimate_that_is_picked(visit, wages):
 
 def test_a_word_leads_to_its_meaning(visit, wages):
     page = visit(wages)
-    page.locator(".verdict").get_by_role("link", name="surprising").click()
+    page.get_by_role("link", name="surprising").first.click()
     assert page.evaluate("document.activeElement.textContent") == "surprising"
     assert "sigma belongs to the error distribution" in page.inner_text("main")
     assert "flagged" not in page.inner_text("main").partition("What the words mean")[0]
@@ -267,14 +270,16 @@ def awkward():
     data = pd.concat([pd.DataFrame(exact | notes, data.index), data], axis=1)
     data.index = [f"St Mary's General Hospital, ward {i}, east wing" for i in range(60)]
     with pytest.warns(pmi.InfluenceWarning, match="rests on case"):
-        return pmi.diagnose(pmi.fit("y ~ x + level", data), cutoff=0.3)
+        return pmi.diagnose(
+            pmi.fit("y ~ x + level", data), cutoff=0.3, columns=[*exact, *notes][:27]
+        )
 
 
 def test_the_data_are_shown_as_they_are(visit, awkward):
     page = visit(awkward)
     names, values = (page.locator(f"#chosen .row {tag}").all_inner_texts() for tag in ("dt", "dd"))
-    assert set(names[:3]) == {"y", "x", "level"} and len(names) == 30
-    assert values[3:6] == ["0.1", "1234567890123456", str(2**62 + 1)]
+    assert set(names[-3:]) == {"y", "x", "level"} and len(names) == 30
+    assert values[:3] == ["0.1", "1234567890123456", str(2**62 + 1)]
 
 
 def test_a_case_that_an_estimate_needs_is_marked_as_the_largest(visit, awkward):
@@ -331,7 +336,7 @@ def test_users_text_stays_text(visit):
         "y ~ `<i>x</i>` + z + (1 | `</title>`)",
         data.assign(y=data["y"] + np.resize([0, 1, 2, 3], 120)),
     )
-    report = pmi.diagnose(fit, cutoff=1.0, random_seed=0)
+    report = pmi.diagnose(fit, cutoff=1.0, columns="<b>note</b>", random_seed=0)
     page = visit(report)
     page.get_by_role("button", name="Cases").click()
     for label in HOSTILE:
@@ -370,7 +375,7 @@ def test_an_older_report_can_be_explored(visit, name):
 def test_with_scripts_off_all_is_there(visit, sleep):
     page = visit(sleep, java_script_enabled=False)
     text = page.inner_text("body")
-    assert all(own in text for own in ("group s331", "All cases", "All groups by subject"))
+    assert all(own in text for own in ("subject s331", "All cases", "All groups by subject"))
     assert page.locator(".lead:visible").count() == 2
     assert not page.locator("button:visible, input:visible, aside:visible").count()
 

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,14 @@ from cases import words
 from exact_posteriors import FreeScale, KnownScale, NamedLine, Sites, line, with_a_far_row
 
 import pminfluence as pmi
-from pminfluence._results.intervals import Interval, chance_text, intervals_text
+from pminfluence._results.result import Interval, chance_text, intervals_text
 
 QUIET = {"random_seed": 1, "progressbar": False}
 
 
 def opening(report):
     assert len(repr(report).splitlines()) <= 25
-    return " ".join(repr(report).split("\n\n")[0].split())
+    return " ".join([*repr(report).split("\n\n")[0].split(), *report.checks["text"]])
 
 
 @pytest.mark.parametrize(
@@ -55,9 +56,9 @@ def test_an_interval_that_changes_its_side_is_told_with_both():
         assert ends == pytest.approx(law.interval(0.95), abs=0.35 * law.std())
     before, after = intervals_text(*(Interval(**flip[key]) for key in ("before", "after")))
     assert f"b goes from {before} to {after}" in opening(report)
-    assert "its 95% interval then leaves out 0" in opening(report)
-    assert "the mode " not in repr(report) and "the mode of b" in words(report)
-    assert "Looked for" not in words(report)
+    assert "so its interval leaves out 0" in opening(report) and not re.search(
+        r"the mode\b", repr(report)
+    )
 
     b = report.posterior_without("r5", **QUIET)["posterior"]["b"]
     assert float(b.mean()) == pytest.approx(known.slope([5]).mean(), abs=0.02)
@@ -71,8 +72,8 @@ def test_a_fit_s_report_has_the_same_shape():
     report, again = pmi.diagnose(pmi.fit("y ~ x", data), **QUIET), pmi.fit("y ~ x", data.drop(5))
     (flip,) = json.loads(report.to_json())["fragile"]
     assert flip["after"]["low"] == pytest.approx(again.params["x"] - 1.959964 * again.se["x"])
-    assert "Case 5 drives the fit: without it, x goes from" in opening(report)
-    assert "its 95% interval then leaves out 0" in opening(report)
+    assert "Without row 5, x goes from" in opening(report)
+    assert "so its interval leaves out 0" in opening(report)
     assert "moved most by" in repr(report) and "curvature" not in repr(report)
 
 
@@ -82,10 +83,10 @@ def test_a_scale_comes_after_what_the_analysis_is_for():
     known = FreeScale(x, y)
     with known.model:
         pm.Deterministic("effect", known.model["beta"][1])
-    text = opening(pmi.diagnose(known.model, known.idata, at_mode=False, **QUIET))
-    assert text.startswith("The posterior mean of effect is")
-    assert "Case 3 drives the fit, through the errors' scale" in text
-    assert "poorly fitting error distribution" in text
+    report = pmi.diagnose(known.model, known.idata, at_mode=False, **QUIET)
+    assert opening(report).startswith("effect is") and "1 moves only sigma" in opening(report)
+    assert report.checks["status"]["rows"] == "steady" and report.drivers == report.flagged == [3]
+    assert "Row 3 drives the fit, through the errors' scale" in words(report)
 
 
 def test_a_prior_that_matters_is_told_whatever_the_cases_do():
@@ -93,9 +94,9 @@ def test_a_prior_that_matters_is_told_whatever_the_cases_do():
     x[7], y[7] = 3, -20
     known = NamedLine(x, y, prior_b=0.25)
     report = pmi.diagnose(known.model, known.idata, **QUIET)
-    assert "The prior on b matters" in opening(report) and report.drivers[0] == "r7"
-    law = known.slope(priors=(10, 0.25 * 2**0.5))
+    assert report.checks["status"]["priors"] == "changes" and report.drivers[0] == "r7"
     stored = json.loads(report.to_json())["priors"]["b"]
+    law = known.slope(priors=(10, float(stored["law"].removeprefix("Normal(0, ")[:-1])))
     assert stored["mean"] == pytest.approx(law.mean(), abs=0.15 * law.std())
     assert report.priors.flagged == ["b"]
     vague = KnownScale(*line())
@@ -110,8 +111,8 @@ def test_a_claim_leads_and_is_stored(tmp_path):
     by_site = report.groups["site"].claim
     exact = [known.law([1], [j]).sf(0.25) for j in range(10)]
     assert by_site.probability.values == pytest.approx(exact, abs=0.05)
-    assert opening(report).startswith("The probability of mu > 0.25 is")
-    assert "One site reverses that: without site s3" in opening(report)
+    assert opening(report).startswith("mu > 0.25 ")
+    assert report.checks["text"]["site"].startswith("Without site s3 it is")
     assert json.loads(report.to_json())["groups"]["site"]["claim"]["flips"][0] == "s3"
 
     report.to_netcdf(tmp_path / "report.nc")
@@ -121,7 +122,7 @@ def test_a_claim_leads_and_is_stored(tmp_path):
     assert repr(again.groups["site"].claim) == repr(by_site)
     report.to_csv(tmp_path / "table.csv")
     table = pd.read_csv(tmp_path / "table.csv")
-    assert list(table)[-2:] == ["claim_probability", "claim_probability[site]"]
+    assert {"claim_probability", "claim_probability[site]"} <= set(table)
     assert table["claim_probability"].to_numpy() == pytest.approx(report.claim.probability.values)
 
 
@@ -143,9 +144,7 @@ def test_markdown_keeps_a_user_s_text_as_text():
         tokens = markdown.MarkdownIt().enable("table").parse(text)
         inline = [token.children for token in tokens if token.children]
         assert {child.type for children in inline for child in children} == {"text"}
-        assert (
-            f"case {label}" in [children[0].content for children in inline] and "x_1 goes" in text
-        )
+        assert f"row {label}" in [children[0].content for children in inline] and "x_1 goes" in text
 
 
 def test_a_printed_deletion_says_what_moved():

@@ -10,7 +10,7 @@ from scipy import stats
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._mode.leads import find_leads
+from pminfluence._mode.causes import find_leads
 
 
 def near_the_level():
@@ -24,7 +24,7 @@ def near_the_level():
 def test_a_p_value_near_the_level_is_borderline_whatever_the_seed():
     for seed in range(2):
         text = words(pmi.diagnose(near_the_level(), random_seed=seed))
-        assert "The verdict on case 3 is borderline" in text
+        assert "The verdict on row 3 is borderline" in text
         assert "by 199 simulations" not in text
 
 
@@ -99,7 +99,7 @@ def test_heavy_tails_explain_their_flags():
     move = ((heavy.params - fit.params) / fit.se)[["Intercept", "x"]].abs().max()
     np.testing.assert_allclose(table.loc["student_t"], [heavy.bic, 0, move], 1e-8)
     assert table.loc["skew_normal", "n_flagged"] > 0
-    assert "With student_t errors the surprising cases are explained" in words(report)
+    assert "With student_t errors the surprising rows are explained" in words(report)
 
 
 def test_leads_are_found_and_chance_gives_few():

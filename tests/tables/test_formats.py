@@ -124,7 +124,7 @@ def test_value_labels(tmp_path, suffix):
         data.to_stata(path, write_index=False, value_labels=labels)
     else:
         pyreadstat.write_sav(data, path, variable_value_labels=labels)
-    with told("several codes have the label 'high'"):
+    with told("several codes have the same label .'high'"):
         found = pmi.read_table(path)
     assert found["zone"].tolist() == ["low", "high (1)", "high (2)", "high (1)"]
     assert found["age"].tolist() == [20, 30, 99, 40]

@@ -136,7 +136,9 @@ def test_labels_that_were_rounded_before_are_told_of():
 
 def test_every_use_of_labels_keeps_them_apart():
     given = plots(["4.1", "4.10", "4.2", "4.20"])
-    with pytest.warns(pmi.InfluenceWarning, match="'4.1', '4.10', which are one number"):
+    with pytest.warns(
+        pmi.InfluenceWarning, match="one number written in several ways .'4.1', '4.10'"
+    ):
         data = from_csv(given)
     for formula, options in [("y ~ C(g)", {}), ("y ~ x", {"scale_by": "g"}), (FORMULA, {})]:
         fit, expected = (pmi.fit(formula, own, **options) for own in (data, given))

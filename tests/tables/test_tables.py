@@ -76,7 +76,6 @@ def test_variants(name):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (CLEAN.encode("cp1252"), "read as cp1252"),
         (CLEAN + "Total,1097900,,3012\n", "as notes or totals"),
         (CLEAN + "\nSource: the survey\n", "as notes or totals"),
         (CLEAN.replace("count\n", "count\n,EUR,m,pcs\n"), "as units"),
@@ -87,11 +86,14 @@ def test_what_is_assumed_is_said(content, message):
         assert_same(read(content))
 
 
-def test_another_script_in_a_legacy_code_page():
-    text = "город,доход\nМосква,1\nНовосибирск,2\nЕкатеринбург,3\n"
-    with pytest.warns(pmi.InfluenceWarning, match="cp1251"):
-        assert read(text.encode("cp1251")).equals(read(text))
-    assert read(text.encode("koi8-r"), encoding="koi8-r").equals(read(text))
+@pytest.mark.parametrize(
+    ("text", "code_page"),
+    [(CLEAN, "cp1252"), ("город,доход\nМосква,1\nНовосибирск,2\nЕкатеринбург,3\n", "cp1251")],
+)
+def test_a_code_page_is_named_and_never_guessed(text, code_page):
+    with pytest.raises(pmi.InputError, match="--encoding"):
+        read(text.encode(code_page))
+    assert read(text.encode(code_page), encoding=code_page).equals(read(text))
 
 
 def test_stata(tmp_path):

@@ -8,34 +8,91 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.transforms import Interval
 
 from pminfluence._core import budget
+from pminfluence._core.arrays import Array, Tensor
 from pminfluence._core.errors import InputError
-from pminfluence._core.notes.note import quietly
-from pminfluence._core.types import Array
+from pminfluence._core.notes import quietly
 from pminfluence._core.wording import counted, listing, printable
-from pminfluence._data import frames
-from pminfluence._data.cases import on_cases
-from pminfluence._data.grouping import Grouping
-from pminfluence._data.motion import covariate_motion, has_covariate
-from pminfluence._fitting.fit_abilities import HasEffects, HasVarianceComponents, ObjectiveView
-from pminfluence._fitting.fitted import Fitted
+from pminfluence._data.cases import Grouping, on_cases
+from pminfluence._data.design import covariate_motion, has_covariate
+from pminfluence._data.sample import GroupTerm
+from pminfluence._fitting.fitted import Fitted, HasEffects, HasVarianceComponents, ObjectiveView
 from pminfluence._latent.integrals import Integral
 from pminfluence._regression.fitted import FittedRegression, predictors_in
 from pminfluence._regression.likelihood import kernel_cost
-from pminfluence._regression.mixed.building import groupings_in
-from pminfluence._regression.mixed.effects import Effects
-from pminfluence._regression.mixed.interpolation import WORTH
 from pminfluence._regression.mixed.joint import MixedMotion
-from pminfluence._regression.mixed.objective import MixedObjective
-from pminfluence._regression.mixed.pymc_model import add_effects
-from pminfluence._regression.mixed.rows import ShiftedRows
-from pminfluence._regression.mixed.solving import mixed_priors, solve
+from pminfluence._regression.mixed.objective import Effects, MixedObjective
+from pminfluence._regression.mixed.rows import WORTH, ShiftedRows
+from pminfluence._regression.mixed.solving import groupings_in, mixed_priors, solve
 from pminfluence._regression.predicting import Rows
-from pminfluence._regression.pymc_model import RegressionModel, build_model
+from pminfluence._regression.pymc_model import RegressionModel, build_model, safe_name
 from pminfluence._regression.solving import Problem, require_q
 from pminfluence.families._family import declaration_of
+
+# The group effects in a regression's pm.Model. They are non-centred.
+
+
+def add_effects(
+    problem: Problem, names: dict[str, str], variables: dict[str, Tensor], taken: list[str]
+) -> Tensor:
+    """In the current model, where the parameters with a prior of their own are `variables`."""
+    model, dims, total = pm.modelcontext(None), dict[Any, str](), pt.constant(0.0, dtype="float64")
+    for term in problem.sample.group_terms:
+        if (groups := term.groups) not in dims:
+            dims[groups], labels = safe_name(groups.name, taken), groups.labels
+            is_plain = labels.dtype.kind in "iufM"
+            model.add_coord(dims[groups], labels if is_plain else pd.Index(map(printable, labels)))
+        effects = [safe_name(name, taken) for name in term.effect_names]
+        standard = [
+            pm.Normal(safe_name(f"{name}_offset", taken), dims=dims[groups]) for name in effects
+        ]
+        root = _correlation_root(term, names, variables, taken)
+        for name, spread, row, column in zip(effects, term.names, root, term.matrix.T):
+            effect = pt.add(*(variables[spread] * a * z for a, z in zip(row, standard)))
+            effect = pm.Deterministic(name, effect, dims=dims[groups])[groups.codes]
+            total = total + (effect if (column == 1).all() else effect * column)
+    return total
+
+
+def _correlation_root(
+    term: GroupTerm, names: dict[str, str], variables: dict[str, Tensor], taken: list[str]
+) -> list[list[Any]]:
+    """From partial correlations, whose Beta laws make an LKJ(2) (Lewandowski et al. 2009)."""
+    width = len(term.columns)
+    root: list[list[Any]] = [[] for _ in range(width)]
+    left: list[Any] = [1.0] * width
+    correlations = iter(term.names[width:])
+    for j in range(width):
+        root[j].append(left[j])
+        for i in range(j + 1, width):
+            name = next(correlations)
+            variable_name = safe_name(f"partial_{names[name]}", taken) if j else names[name]
+            partial = (
+                variables[name] if name in variables else _beta(variable_name, 1 + (width - j) / 2)
+            )
+            root[i].append(partial * left[i])
+            left[i] = left[i] * pt.sqrt(1 - partial**2)
+            if j:
+                pm.Deterministic(names[name], sum(a * b for a, b in zip(root[i], root[j])))
+    return root
+
+
+def _stretched_beta(shape: Tensor, size: Tensor) -> Tensor:
+    return 2 * pm.Beta.dist(shape, shape, size=size) - 1
+
+
+def _beta(name: str, shape: float) -> Tensor:
+    return pm.CustomDist(
+        name, np.float64(shape), dist=_stretched_beta, default_transform=Interval(-1.0, 1.0)
+    )
+
+
+# A fitted regression with group effects.
 
 _TYPICAL_NODES = {1: 40, 2: 500, 3: 2000}
 
@@ -112,9 +169,9 @@ class FittedMixed(FittedRegression, HasEffects, HasVarianceComponents):
         for term, (_, _, places) in zip(terms, covariances.each()):
             if has_covariate(term.design, covariate):
                 motion = covariate_motion(term.design, covariate, self.counted)
-                first_derivatives = np.zeros(term.design.matrix.shape)
-                first_derivatives[:, motion.columns] = motion.first_derivatives
-                varying[places] = first_derivatives[:, term.columns].T
+                slopes = np.zeros(term.design.matrix.shape)
+                slopes[:, motion.columns] = motion.slopes
+                varying[places] = slopes[:, term.columns].T
         is_fixed = has_covariate(self._sample.design, covariate) or not varying.any()
         whitening = covariances.axes / self._regression.coordinates.basis.unit
         return MixedMotion(super().motion(covariate) if is_fixed else None, whitening.T @ varying)
@@ -128,12 +185,6 @@ class FittedMixed(FittedRegression, HasEffects, HasVarianceComponents):
         varying = [predictors_in(term.design) for term in self._sample.group_terms]
         table = pd.concat([super().predictors(), *varying], axis=1)
         return table.loc[:, ~table.columns.duplicated()]
-
-    def other_columns(self) -> pd.DataFrame:
-        table, terms = super().other_columns(), self._sample.group_terms
-        names = [n for term in terms for n in (*term.groups.levels, *term.design.variables)]
-        used = {j for name in names for j in frames.matching_columns(table, name)}
-        return table.iloc[:, [j for j in range(table.shape[1]) if j not in used]]
 
     def edges(self) -> dict[str, tuple[float, ...]]:
         names = [name for term in self._sample.group_terms for name in term.names]

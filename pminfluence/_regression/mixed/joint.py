@@ -9,18 +9,15 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse
 
-from pminfluence._core.arrays import group_sums, membership
-from pminfluence._core.types import Array
+from pminfluence._core.arrays import Array, group_sums, membership
 from pminfluence._data.censoring import Response
-from pminfluence._data.motion import Motion
+from pminfluence._data.design import Motion
 from pminfluence._fitting.objective import Perturbation
 from pminfluence._latent.blocks import Blocks
-from pminfluence._latent.modes import weighted
-from pminfluence._latent.predictor import PredictorJoint, along
+from pminfluence._latent.modes import PredictorJoint, along, weighted
 from pminfluence._regression.likelihood import kernel_cost
 from pminfluence._regression.mixed.covariances import Covariances
-from pminfluence._regression.mixed.interpolation import WORTH
-from pminfluence._regression.mixed.rows import ShiftedRows
+from pminfluence._regression.mixed.rows import WORTH, ShiftedRows
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,12 +107,10 @@ class MixedJoint(PredictorJoint):
     ) -> tuple[Array, Array, Array]:
         loadings, row_effects, n = self.loadings(points), self.of_rows(effects), self.n_rows
         outputs = self._at(points, along(loadings, row_effects), 1)
-        first_derivatives = weighted(outputs[1:], weights[..., :n])
-        turns = (first_derivatives[0][:, :, None] * row_effects) @ self.columns.T
-        by_point = np.concatenate(
-            [self.rows.chained(first_derivatives), turns.mT[..., *self._entries]], -1
-        )
-        by_effects = self.to_effects(first_derivatives[0][:, :, None] * loadings[:, None])
+        slopes = weighted(outputs[1:], weights[..., :n])
+        turns = (slopes[0][:, :, None] * row_effects) @ self.columns.T
+        by_point = np.concatenate([self.rows.chained(slopes), turns.mT[..., *self._entries]], -1)
+        by_effects = self.to_effects(slopes[0][:, :, None] * loadings[:, None])
         return self.with_law(outputs[0], effects), by_point, by_effects - weights[..., n:] * effects
 
     @property
@@ -126,7 +121,7 @@ class MixedJoint(PredictorJoint):
     def _summing(self) -> dict[str, Any]:
         return {}
 
-    def _block_scores(self, first_derivatives: Array, effects: Array, blocks: Blocks) -> Array:
+    def _block_scores(self, slopes: Array, effects: Array, blocks: Blocks) -> Array:
         if not self._summing:
             of_row, rows = blocks.of_term[: self.n_rows], self.rows
             members = membership(of_row, blocks.count)
@@ -142,14 +137,14 @@ class MixedJoint(PredictorJoint):
                 rows=members,
                 effects=membership(blocks.of_effect, blocks.count),
             )
-        sums, stack, count = self._summing, first_derivatives.shape[1:-1], blocks.count
+        sums, stack, count = self._summing, slopes.shape[1:-1], blocks.count
         located, size = (
-            group_sums(sums["located"], first_derivatives[0]),
+            group_sums(sums["located"], slopes[0]),
             self.rows.coordinates.n_axes * count,
         )
         turns = located[..., size:].reshape(*stack, -1, effects.shape[-1]) * effects[:, :, None]
-        shapes = first_derivatives[2 : 2 + self.rows.size - self.rows.coordinates.scales.stop]
-        parts = [located[..., :size], group_sums(sums["scales"], first_derivatives[1])]
+        shapes = slopes[2 : 2 + self.rows.size - self.rows.coordinates.scales.stop]
+        parts = [located[..., :size], group_sums(sums["scales"], slopes[1])]
         parts += [
             *(group_sums(sums["rows"], shape) for shape in shapes),
             group_sums(sums["effects"], turns),

@@ -1,21 +1,31 @@
 """A mixed regression's integrated likelihood, with residuals given the other rows."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
-from pminfluence._core.types import Array
+from pminfluence._core.arrays import Array
+from pminfluence._core.errors import InputError
+from pminfluence._core.wording import printable, quoted
+from pminfluence._data import frames
 from pminfluence._data.censoring import Kind, Response
-from pminfluence._fitting.abilities import LocationScale
-from pminfluence._fitting.estimate import Estimate
-from pminfluence._fitting.objective import Derivatives, Perturbation, linear_moves
-from pminfluence._latent.cavity import Cavity, cavity_of
-from pminfluence._latent.integrals import Integral, log_sum
+from pminfluence._data.design import design_at
+from pminfluence._data.sample import GroupTerm
+from pminfluence._fitting.objective import (
+    Derivatives,
+    Estimate,
+    LocationScale,
+    Perturbation,
+    linear_moves,
+)
+from pminfluence._latent.integrals import Cavity, Integral, cavity_of, log_sum
 from pminfluence._latent.objective import IntegratedObjective
 from pminfluence._regression.likelihood import kernel_cost
+from pminfluence._regression.mixed.covariances import MixedPrior
 from pminfluence._regression.mixed.joint import MixedJoint
-from pminfluence._regression.mixed.priors import MixedPrior
 from pminfluence._regression.mixed.rows import ShiftedRows
 from pminfluence.distributions._symmetric import NormalLaw
 
@@ -160,3 +170,72 @@ class MixedObjective(IntegratedObjective, LocationScale):
         hats = self.weights * np.sum(pulls**2, axis=0) / self._score_spreads(point) ** 2
         # Under other errors it is the observed share, which a far row's can exceed.
         return hats if self.is_exact else np.minimum(hats, np.maximum(self.rows.hat_values(), 0.5))
+
+
+# The group effects' conditional means and errors, and what they add to a prediction.
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    terms: Sequence[GroupTerm]
+    means: list[Array]
+    errors: list[Array]
+    """For each term, slopes × groups."""
+
+    @classmethod
+    def of(cls, terms: Sequence[GroupTerm], objective: MixedObjective, point: Array) -> "Effects":
+        covariances = objective.joint.covariances
+        roots = covariances.axes @ covariances.factors(point[None])[0]
+
+        def read(integral: Integral) -> Array:
+            joint: Any = integral.piece.joint
+            found = np.zeros((2, len(joint.effects_start)))
+            for _, _, term_places in covariances.each():
+                places, root = _by_group(joint.places[term_places]), roots[term_places, term_places]
+                pairs = np.array(np.broadcast_arrays(places[:, None], places))
+                means, moments = integral.effect_moments(pairs.reshape(2, -1))
+                variances = np.einsum("ja,jb,abg->jg", root, root, moments.reshape(pairs.shape[1:]))
+                found[:, places] = root @ means[0, places], np.sqrt(np.maximum(variances, 0))
+            return found
+
+        found = objective.for_effects.each(read, point[None], over="effects")
+        places = [
+            _by_group(objective.joint.places[term_places])
+            for _, _, term_places in covariances.each()
+        ]
+        return cls(terms, *([values[place] for place in places] for values in found))
+
+    def table(self) -> pd.DataFrame:
+        names = [
+            f"{name}[{printable(label)}]"
+            for term in self.terms
+            for name in term.effect_names
+            for label in term.groups.labels
+        ]
+        columns = {"estimate": self.means, "se": self.errors}
+        values = {key: np.concatenate(parts, axis=None) for key, parts in columns.items()}
+        return pd.DataFrame(values, pd.Index(names, name="param"))
+
+    def shifts(self, frame: pd.DataFrame | None) -> Array:
+        """Of new rows, or of the fitted ones."""
+        total: Any = 0.0
+        for term, means in zip(self.terms, self.means):
+            matrix, codes = term.matrix, term.groups.codes
+            if frame is not None:
+                if absent := [
+                    n for n in term.groups.levels if not frames.matching_columns(frame, n)
+                ]:
+                    raise InputError(
+                        f"The new rows lack the column {quoted(absent)}, which gives their groups. "
+                        "Add it, or pass effects=False."
+                    )
+                matrix = design_at(term.design, frame)[:, term.columns]
+                codes, missing = term.groups.codes_of(frame)
+                matrix[missing] = np.nan
+            total = total + np.sum(matrix * np.pad(means, ((0, 0), (0, 1))).T[codes], axis=1)
+        return total
+
+
+def _by_group(places: Array) -> Array:
+    """From the rows' effects, each group's."""
+    return places[:, np.unique(places[0], return_index=True)[1]]

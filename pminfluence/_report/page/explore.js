@@ -151,7 +151,7 @@ views.forEach((view, index) => {
   makeSearchable(document.querySelector(`section[data-view="${index}"]`), view);
   prepareForest(document.querySelector(`.forest[data-view="${index}"]`), view, choose);
 });
-all("main table").filter(table => !table.closest(".forest")).forEach(makeSortable);
+all("main table").filter(table => !table.closest(".forest, .checks")).forEach(makeSortable);
 all("a").forEach(followWithin);
 addEventListener("resize", thinLabels);
 all("details").forEach(fold => fold.addEventListener("toggle", thinLabels));

@@ -2,32 +2,110 @@
 
 import base64
 import hashlib
+import re
 from importlib import resources
 from typing import Any
 
 import jinja2
+import numpy as np
 import pandas as pd
 
 from pminfluence import __version__
-from pminfluence._core.threads import keeps_settings
 from pminfluence._core.wording import listing
-from pminfluence._report.contents import Contents
-from pminfluence._report.listing import MOST_CASES
-from pminfluence._report.page import glossary
-from pminfluence._report.page.grids import estimates_grid, grid
-from pminfluence._report.page.views import View
-from pminfluence._report.ranks import Rank
-from pminfluence._report.sentences import Weight
-from pminfluence._report.text import summary_table
-from pminfluence._results.intervals import Interval, chance_text, intervals_text
+from pminfluence._report.checks import beyond_cutoff
+from pminfluence._report.page.views import View, estimates_grid, grid
+from pminfluence._report.record import MOST_LISTED, Rank, Record, Weight
+from pminfluence._report.text import checklist, summary_table
+from pminfluence._results.result import Interval, chance_text, intervals_text
 
-FORMAT_VERSION = 3
+# What the page's words and figures mean, and links to that from its sentences.
+
+WORDS = {
+    "drives": "Without that case or group, some estimate moves by a standard error or more, or "
+    "can't be made at all. With a posterior, a mean moves by a posterior s.d. or more. That is a "
+    "fact about these data. It is no test, and no reason to delete the case.",
+    "surprising": "The case has more influence than the model itself would give to any case, in "
+    "95% of the data sets that it could have made; or with draws, its response lies further out. "
+    "The table and the files call it flagged.",
+    "flagged": "The case is beyond the cutoff. With a rule of thumb for a cutoff, as here, some "
+    "cases are flagged in most clean data sets.",
+    "borderline": "The case is so near the bar for surprising that another random seed may put it "
+    "on the other side.",
+    "masked": "The case is not surprising by itself, because similar cases pull the fit towards "
+    "it. A fit to the bulk of the data finds it implausible.",
+    "posterior s.d.": "The posterior standard deviation with all the data, which is the unit of a "
+    "move. A 95% interval is about four of them wide. Figures in brackets are such intervals.",
+    "standard errors": "The estimate's uncertainty with all the data, which is the unit of a move. "
+    "A 95% interval is about four of them wide. Figures in brackets are such intervals.",
+    "leverage": "How closely the fit follows that case: how much its fitted mean moves for each "
+    "unit of its own response. For a count or a group, it is its share of the information. A case "
+    "with unusual predictors has a high one.",
+    "residual": "How far the response lies from what the model expects, on the scale of a standard "
+    "normal variable. For a count or a censored case it is drawn at random within its range.",
+    "error distribution": "How the responses are spread about their means, such as a normal or a "
+    "Student-t. Its scale, often called sigma, says how widely they scatter.",
+    "twice or half its width": "The prior is stretched about its centre: Normal(0, 1) becomes "
+    "Normal(0, 2), and then Normal(0, 0.5).",
+    "half its weight": "The prior's density is raised to the power 0.5, which doubles the variance "
+    "of a normal prior. A prior matters if that moves a mean by 0.2 posterior s.d.",
+    "mode": "The single most probable value of all the parameters. With draws it gives Cook's "
+    "curvature, and no verdict.",
+}
+COLUMNS = {
+    "move": "The largest move of any estimate without the case, in the unit above.",
+    "claim_probability": "The claim's probability without the case.",
+    "curvature": "How sharply the fit moves when the case is given a little less weight: Cook's "
+    "normal curvature. About 2 means a move of one standard error. With no mode, it is the "
+    "posterior's.",
+    "conformal": "The case's share of the total curvature.",
+    "p_value": "Responses were simulated from the fit, censored as the data were, and refitted. "
+    "This is the share of those data sets in which any case had so large a curvature. With "
+    "draws, it is the chance of so extreme a response given the others, times the number of cases.",
+    "cook": "The squared length, in standard errors, of the estimates' move without the case, "
+    "by one Newton step.",
+    "exact_cook": "The squared length, in standard errors, of the estimates' move in a refit "
+    "without the case. It is infinite where a coefficient rests on that case alone.",
+    "posterior_curvature": "Twice the posterior variance of the case's log-likelihood. It equals "
+    "the curvature where the posterior is normal.",
+    "mcse": "The Monte Carlo standard error of the posterior's curvature.",
+    "kl": "The Kullback–Leibler divergence between the posteriors with and without the case.",
+    "pareto_k": "Above 0.7, reweighting the draws can't give kl.",
+}
+_FORMS = {
+    "drives": "drives?",
+    "standard errors": "standard errors?",
+    "residual": "residuals?",
+    "posterior s.d.": r"posterior s\.d\.|standard deviation",
+    "error distribution": "error distribution|errors' scale",
+}
+_PATTERN = re.compile(
+    "|".join(rf"(?<![\w\[])({_FORMS.get(word, word)})(?![\w\]])" for word in WORDS)
+)
+
+
+def anchor(word: str) -> str:
+    return "word-" + re.sub(r"\W+", "-", word).strip("-")
+
+
+def linked(sentence: str) -> list[tuple[str, str | None]]:
+    """Its pieces, each with the word that it stands for, if it is that word's first use."""
+    pieces: list[tuple[str, str | None]] = []
+    start = 0
+    for match in _PATTERN.finditer(sentence):
+        assert match.lastindex
+        if (word := list(WORDS)[match.lastindex - 1]) not in dict(pieces).values():
+            pieces += [(sentence[start : match.start()], None), (match[0], word)]
+            start = match.end()
+    return [*pieces, (sentence[start:], None)]
+
+
+# Fills the page's template.
+
+FORMAT_VERSION = 4
 _MOST_BYTES = 2_900_000
 """Under 3 MB, so that a notebook can hold the page and mail can carry it."""
 _FEWEST_CASES = 20
 """However large the page, the cases that the text names stay."""
-_SUMMARY_ROWS = 12
-"""The forest plot has the other estimates."""
 _SCRIPTS = (
     *("elements.js", "estimates.js", "forest.js", "tables.js", "printing.js", "panel.js"),
     "explore.js",
@@ -38,41 +116,55 @@ def _text(name: str) -> str:
     return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
-def _priors(contents: Contents) -> dict[str, Any] | None:
-    if not (priors := contents.facts.get("priors")) or contents.posterior is None:
+def _assumed(record: Record, kind: str) -> dict[str, Any] | None:
+    """The table of the other priors, or of the wider likelihoods."""
+    if not (changes := record.facts.get(kind)) or record.posterior is None:
         return None
     rows = {}
-    for name, found in priors.items():
-        before = Interval.in_summary(contents.posterior.loc[found["quantity"]])
-        texts = intervals_text(before, Interval(found["mean"], found["low"], found["high"]))
-        rows[name] = [found["quantity"], *texts, round(found["move"], 2)]
-    table = pd.DataFrame.from_dict(rows, "index", columns=["moves most", "from", "to", "move"])
-    if contents.claim and len(contents.claim.prior_probability):
-        table["the claim's probability"] = contents.claim.prior_probability.map(chance_text)
+    for name, facts in changes.items():
+        # Reports stored before format 10 tried only that.
+        law = facts.get("law", "half its weight")
+        if facts["method"] == "unsettled":
+            rows[name] = [law, "", "", "unsettled", np.nan]
+            continue
+        before = Interval.in_summary(record.posterior.loc[facts["quantity"]])
+        texts = intervals_text(before, Interval(facts["mean"], facts["low"], facts["high"]))
+        rows[name] = [law, facts["quantity"], *texts, round(facts["move"], 2)]
+    table = pd.DataFrame.from_dict(
+        rows, "index", columns=["tried", "moves most", "from", "to", "move"]
+    )
+    if claim := record.claim:
+        chances = claim.prior_probability if kind == "priors" else claim.likelihood_probability
+        heading = (
+            "the claim, nearest to reversing" if kind == "priors" else "the claim's probability"
+        )
+        table[heading] = chances.map(lambda p: chance_text(p, 0.01), "ignore")
+    table = table.sort_values("move", key=abs, ascending=False)
     return estimates_grid(
-        table.sort_values("move", key=abs, ascending=False).rename_axis("prior on")
+        table.rename_axis("prior on")
+        if kind == "priors"
+        else table.drop(columns="tried").rename_axis("law")
     )
 
 
-def _of_errors(contents: Contents) -> str:
+def _of_errors(record: Record) -> str:
     """The opening of a sentence that says what such as sigma is."""
-    ranks = zip(contents.listing.estimates.index, contents.listing.ranks)
+    ranks = zip(record.moves.estimates.index, record.moves.ranks)
     names = [name for name, rank in ranks if rank == Rank.ERROR_LAW]
     return f"{listing(names, 4)} {'belongs' if len(names) == 1 else 'belong'} to" * bool(names)
 
 
-@keeps_settings
-def render(contents: Contents) -> str:
+def render(record: Record) -> str:
     """With fewer cases, if wide rows or many groupings would make it large."""
-    most = MOST_CASES
-    while (size := len((page := _filled(contents, most)).encode())) > _MOST_BYTES:
+    most = MOST_LISTED
+    while (size := len((page := _filled(record, most)).encode())) > _MOST_BYTES:
         if most == _FEWEST_CASES:
             break
         most = max(int(most * 0.9 * _MOST_BYTES / size) // 10 * 10, _FEWEST_CASES)
     return page
 
 
-def _filled(contents: Contents, most: int) -> str:
+def _filled(record: Record, most: int) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -81,32 +173,36 @@ def _filled(contents: Contents, most: int) -> str:
         lstrip_blocks=True,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    all_contents: dict[Any, Contents] = {None: contents, **contents.shown_groups}
-    views = [View(section, name, most) for name, section in all_contents.items()]
+    records: dict[Any, Record] = {None: record, **record.shown_groups}
+    views = [View(section, name, most) for name, section in records.items() if len(record.top)]
+    # On a grouping's own page that may be itself, which is the first view.
+    leading = record.leading_grouping
     script = "\n".join(['"use strict";', *map(_text, _SCRIPTS)])
-    environment.globals.update(linked=glossary.linked, anchor=glossary.anchor, words=glossary.WORDS)
-    columns = {"move", *(name for section in all_contents.values() for name in section.table)}
-    meanings = {name: text for name, text in glossary.COLUMNS.items() if name in columns}
+    environment.globals.update(linked=linked, anchor=anchor, words=WORDS)
+    columns = {"move", *(name for section in records.values() for name in section.table)}
+    meanings = {name: text for name, text in COLUMNS.items() if name in columns}
     return environment.get_template("page.html").render(
-        title=contents.title,
-        description=contents.description,
-        headline=contents.verdict[0],
-        has_claim=contents.claim is not None,
-        is_clean=contents.is_clean,
-        is_posterior=contents.posterior is not None,
-        odd=views[0].odd,
+        title=record.title,
+        description=record.description,
+        headline=record.verdict[0],
+        has_claim=record.claim is not None,
+        is_clean=record.is_clean,
+        is_posterior=record.posterior is not None,
+        odd=beyond_cutoff("p_value" in record.table),
+        checks=checklist(record) if record.has_checklist else None,
         has_lost=any("lost" in view.marks.kinds for view in views),
-        of_errors=_of_errors(contents),
-        findings=views[0].sentences(Weight.FINDING),
-        caveats=contents.printed_caveats,
-        detail_caveats=contents.detail_caveats,
-        summary=grid(summary_table(contents, _SUMMARY_ROWS).rename_axis("name")),
-        priors=_priors(contents),
+        of_errors=_of_errors(record),
+        findings=record.sentences(Weight.FINDING),
+        caveats=record.printed_caveats,
+        detail_caveats=record.detail_caveats,
+        summary=grid(summary_table(record).rename_axis("name")),
+        priors=_assumed(record, "priors"),
+        likelihood=_assumed(record, "likelihood"),
         views=[view.shown() for view in views],
-        first=list(all_contents).index(contents.leading_grouping),
+        first=next((i for i, name in enumerate(records) if name == leading), 0),
         data=[view.data(views[0]) for view in views],
-        posterior=estimates_grid(contents.posterior),
-        meanings=glossary.WORDS | meanings,
+        posterior=estimates_grid(record.posterior),
+        meanings=WORDS | meanings,
         style=_text("page.css"),
         script=script,
         digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
-from pminfluence._latent import blocks, pieces
+from pminfluence._latent import blocks, integrals
 
 pytestmark = pytest.mark.filterwarnings("ignore:weights= counts each row")
 
@@ -83,10 +83,10 @@ FORMS = [
 @pytest.mark.parametrize("terms", FORMS)
 def test_normal_errors_are_dense_algebra(terms, held_as, monkeypatch):
     if held_as != "usual":
-        monkeypatch.setattr(pieces, "_ROW_NODES", 100)
-        monkeypatch.setattr(pieces, "_WIDE_EFFECTS", 15)
+        monkeypatch.setattr(integrals, "_ROW_NODES", 100)
+        monkeypatch.setattr(integrals, "_WIDE_EFFECTS", 15)
     if held_as == "sparse":
-        monkeypatch.setattr(pieces, "NARROW", 4)
+        monkeypatch.setattr(integrals, "NARROW", 4)
         monkeypatch.setattr(blocks, "NARROW", 4)
         monkeypatch.setattr(blocks, "_DENSE_WORK", 0)
     data = grouped(8, 12, heavy=False)

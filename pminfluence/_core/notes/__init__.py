@@ -1,1 +1,0 @@
-"""What users are told beside a result: notes as values, and the words for each."""
