@@ -256,41 +256,60 @@ class _Settler:
         outcomes.causes.update(self.barred)
         self._is_tried = np.isin(np.arange(len(outcomes.changes)), list(self.barred))
         self._lacks_draws = ~np.isin(np.arange(len(outcomes.changes)), list(self.unseen))
+        self._counts = self._changes.sum(self._draws.units.counted)[:, None] > 0
         own = self._quantities.effective_sizes
         self._enough = np.minimum(wanted.most_size, own / 2)
 
-    def _goal(self, with_ends: bool = True) -> Goal:
-        wanted, judged, moves = self._wanted, self._quantities, self._outcomes.moves
-        printed = wanted.printed(moves) if callable(wanted.printed) else wanted.printed
+    def _whole_goal(self) -> Goal:
+        wanted, judged, outcomes = self._wanted, self._quantities, self._outcomes
+        printed = wanted.printed(outcomes.moves) if callable(wanted.printed) else wanted.printed
         zero, one = judged.scale.indicators
         goal = Goal(
-            wanted, self._enough, judged.is_light, one - zero, np.broadcast_to(printed, moves.shape)
+            replace(wanted, clearing=False),
+            self._enough,
+            judged.is_light,
+            one - zero,
+            np.broadcast_to(printed, outcomes.moves.shape),
         )
+        return replace(goal, tolerance=wanted) if self._may_clear(goal) else goal
+
+    def _goal(self, with_ends: bool = True) -> Goal:
+        goal = self._whole_goal()
         if with_ends and not self._is_decided(goal):
             return goal
-        return replace(goal, tolerance=replace(wanted, zeros=np.nan))
+        return replace(goal, tolerance=replace(goal.tolerance, zeros=np.nan))
+
+    def _may_clear(self, goal: Goal) -> bool:
+        """Unless a change that will be refined no further is past its bar."""
+        if not np.any(clearing := self._wanted.clearing):
+            return False
+        outcomes = self._outcomes
+        places = np.flatnonzero((np.logical_or(*self._reversals()) & clearing).any(axis=1))
+        own = replace(goal, is_printed=goal.is_printed[places])
+        is_open = outcomes.is_unsettled[places] | own.is_open(outcomes.summary.take(places))
+        return bool(np.all(is_open & ~self._is_tried[places]))
+
+    def _reversals(self) -> tuple[Array, Array]:
+        """By the figures as they stand: the means past a bar, and the intervals that cross."""
+        outcomes, wanted = self._outcomes, self._wanted
+        with np.errstate(all="ignore"):
+            is_past = (outcomes.moves[:, None, :] / wanted.bars >= 1).any(axis=1)
+        crosses = (outcomes.side_changes > 0) & ~np.isnan(wanted.zeros)
+        return is_past & self._quantities.is_light & self._counts, crosses & self._counts
 
     def _is_decided(self, goal: Goal) -> bool:
-        outcomes, wanted, is_bound = (
-            self._outcomes,
-            self._wanted,
-            self._outcomes.is_unsettled[:, None],
-        )
+        outcomes, wanted = self._outcomes, self._wanted
         if not np.any(wanted.deciding):
             return False
-        moves = outcomes.moves[:, None, :]
-        is_past = (moves / wanted.bars >= 1).any(axis=1) & goal.is_light
+        (is_past, crosses), is_bound = self._reversals(), outcomes.is_unsettled[:, None]
         is_past &= is_bound | ~goal.in_doubt(outcomes.summary)
-        crosses = (outcomes.side_changes > 0) & ~np.isnan(wanted.zeros)
         crosses &= is_bound | ~goal.ends_in_doubt(outcomes.summary, wanted.zeros)
         return bool(((is_past | crosses) & wanted.deciding).any())
 
     def _is_open(self, with_ends: bool = True) -> Array:
         outcomes = self._outcomes
         is_open = outcomes.is_unsettled | self._goal(with_ends).is_open(outcomes.summary)
-        return (is_open | self._has_rough_elpd()) & (
-            self._changes.sum(self._draws.units.counted) > 0
-        )
+        return (is_open | self._has_rough_elpd()) & self._counts[:, 0]
 
     def _waiting(self) -> tuple[Array, bool]:
         """And whether only their intervals are in doubt. Those wait, for another may decide."""
@@ -323,11 +342,15 @@ class _Settler:
         while len(places := self._next()):
             if self._by_all_draws():
                 continue
-            self._is_tried[places] = True
+            was_decided = self._is_decided(self._goal())
             if "matched" in methods and not (model.suits_chains and "chains" in methods):
                 self._by_matching(places)
             elif "chains" in methods and model.suits_chains:
                 self._by_chains(places)
+            self._is_tried[places] = True
+            # Weights that seemed to decide were wrong, so these intervals matter after all.
+            if was_decided and not self._is_decided(self._goal()):
+                self._is_tried[places] = outcomes.is_unsettled[places]
         if "refit" in methods and not self._draws.changed and not self._work.budget.is_limited:
             places = np.flatnonzero(outcomes.is_unsettled | self._has_rough_elpd())
             # PyMC's chains would each stay in one mode, and might agree; or would never end.
@@ -539,7 +562,7 @@ class _Settler:
                 own[::2, : elsewhere.shape[1]] = elsewhere[
                     rng.integers(len(elsewhere), size=len(own[::2]))
                 ]
-        weights = [np.maximum(self._changes.kept(i), power) for i, power in zip(places, powers)]
+        weights = [power + (1 - power) * self._changes.kept(i) for i, power in zip(places, powers)]
         return Task(np.array(weights), starts, goals, allowance, seed)
 
     def _ladder(self, place: int) -> Ladder:

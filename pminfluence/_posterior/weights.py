@@ -182,7 +182,8 @@ class Weighting:
         """Of the log of the weights' mean."""
         excess = np.exp(log_weights) - 1 / len(log_weights)
         squares = np.sum((self._batches.T @ excess) ** 2, axis=0)
-        return np.sqrt(np.maximum(squares, np.sum(excess**2, axis=0)) / evenness(log_weights))
+        variances = np.maximum(squares, np.sum(excess**2, axis=0))
+        return _CAUTION * np.sqrt(variances / evenness(log_weights))
 
 
 @dataclass(frozen=True, eq=False)
