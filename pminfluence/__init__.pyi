@@ -21,6 +21,7 @@ from ._mode.residuals import envelope as envelope
 from ._mode.residuals import residuals as residuals
 from ._mode.unmasking import unmask as unmask
 from ._models.contrast import contrast as contrast
+from ._models.contrast import prediction as prediction
 from ._models.fit import fit_model as fit_model
 from ._plots.cases import plot_agreement as plot_agreement
 from ._plots.cases import plot_comparison as plot_comparison

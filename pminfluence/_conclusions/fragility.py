@@ -6,7 +6,7 @@ from typing import Any
 from pminfluence._core.arrays import Seed
 from pminfluence._core.errors import InputError, check_choice, check_share
 from pminfluence._core.runner import generator
-from pminfluence._core.wording import counted, listing, printable, wrapped
+from pminfluence._core.wording import TRIAL, counted, listing, printable, wrapped
 from pminfluence._data.posterior_trees import is_posterior
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._mode.fragility import fit_fragility
@@ -60,8 +60,9 @@ class Fragility:
                 f"which {name} {self.direction} {_WHAT[self.change]}. The closest, {count}, moves "
                 f"it {move}."
             )
+        which = TRIAL.naming(self.cases) if self._noun == TRIAL.word else listing(self.cases, 12)
         return wrapped(
-            f"Without {count} ({self.share:.1%} of them: {listing(self.cases, 12)}), {name} "
+            f"Without {count} ({self.share:.1%} of them: {which}), {name} "
             f"{self.direction} {_WHAT[self.change]}. Its "
             f"{'estimate' if self.fit else 'posterior mean'} and interval go {move}."
         )
@@ -126,7 +127,7 @@ def fragility(
     check_share("max_share", max_share)
     if is_posterior(fit):
         posterior = read_posterior(fit, model, data=data)
-        units, rng = posterior.units(by), generator(random_seed)
+        units, rng = posterior.units(by, may_be_trials=True), generator(random_seed)
         overturning = posterior_fragility(posterior, units, param, change, level, max_share, rng)
         return fragility_result(param, change, units, overturning, max_share, None)
     fitted = fitted_of(fit)
@@ -157,7 +158,7 @@ def fragility_result(
         cases=units.labels[overturning.positions].tolist(),
         achieved=overturning.achieved,
         fit=refit,
-        share=len(overturning.positions) / units.counted.sum(),
+        share=len(overturning.positions) / units.total,
         direction="reverses"
         if change == "sign"
         else "loses"

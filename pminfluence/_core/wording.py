@@ -3,6 +3,7 @@
 import numbers
 import textwrap
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sized
 from itertools import islice, takewhile
 from typing import Any, NamedTuple, SupportsIndex
@@ -92,11 +93,27 @@ class Noun(NamedTuple):
 
     def naming(self, labels: Items, most: int = 5) -> str:
         """Such as "rows 3, 5", "subject s1, s4" or "group 2 of alpha"."""
+        if self == TRIAL:
+            return _trials(labels, most)
         word = printable(self.word) + "s" * (self.is_ours and len(labels) != 1)
         return (
             f"{word} {listing(labels, most + (len(labels) == most + 1))}"
             + f" of {printable(self.of)}" * bool(self.of)
         )
+
+
+TRIAL = Noun("trial")
+
+
+def _trials(labels: Items, most: int) -> str:
+    """Such as "11 successes in row B and a failure in row A". A stored label has become text."""
+    parts = []
+    for label, count in Counter(labels).most_common():
+        row, _, outcome = printable(label)[1:-1].rpartition(", ")
+        plural = f"{count:,} {outcome}{'e' * outcome.endswith('s')}s"
+        parts.append((f"{plural if count > 1 else f'a {outcome}'} in row {row}", count))
+    rest = sum(count for _, count in parts[most:])
+    return joined([*(text for text, _ in parts[:most]), f"{rest:,} more" * bool(rest)])
 
 
 def capitalised(text: str) -> str:

@@ -29,8 +29,8 @@ def case_labels(index: pd.Index) -> pd.Index:
     return labels.rename("case")
 
 
-def locate(labels: pd.Index, cases: Any) -> Array:
-    """The positions of one label or several, in the order given and without repeats."""
+def locate(labels: pd.Index, cases: Any, with_repeats: bool = False) -> Array:
+    """The positions of one label or several, in the order given."""
     if isinstance(cases, xr.DataArray):
         cases = np.atleast_1d(cases.to_numpy())
     one = isinstance(cases, str) or not isinstance(cases, Iterable)
@@ -51,7 +51,7 @@ def locate(labels: pd.Index, cases: Any) -> Array:
             f"No case is labelled {listing(absent)}. Cases go by their row labels, which here "
             f"are {listing(labels, 4)}."
         )
-    return pd.unique(positions)
+    return positions if with_repeats else pd.unique(positions)
 
 
 def on_cases(values: Array, labels: pd.Index, name: str, **others: Any) -> xr.DataArray:

@@ -122,6 +122,16 @@ class Predicts(Fitted):
         """The refit with one response moved."""
 
 
+class Averages(Fitted):
+    """It has a mean for any rows, at any draws of its posterior."""
+
+    @abstractmethod
+    def predictor_columns(self) -> list[str]: ...
+
+    @abstractmethod
+    def average_of(self, rows: pd.DataFrame, weights: Array) -> Callable[[xr.Dataset], Array]: ...
+
+
 class Samples(Fitted, HasPosterior):
     @abstractmethod
     def sample(self, draws: int, **kwargs: Any) -> xr.DataTree: ...

@@ -103,7 +103,7 @@ class CaseModel:
     def _runs(self, points: Array) -> list[slice]:
         return list(blocks(len(points), max(1, _HELD_VALUES // self.n_cases)))
 
-    def _all_weights(self, weights: Array) -> Array:
+    def all_weights(self, weights: Array) -> Array:
         """With the cases that a refit left out, and in the response's shape."""
         weights, shape = np.atleast_2d(weights), self.graph.case_shape
         if weights.shape[1] < np.prod(shape):
@@ -148,7 +148,7 @@ class CaseModel:
         """The gradient is in the continuous coordinates. `may_be_far` is for a sampler's proposals,
         which are rejected where there is no number.
         """
-        given = points, self.objective.y, self._all_weights(weights)
+        given = points, self.objective.y, self.all_weights(weights)
         if self._is_compiled and (function := self.graph.compiled_gradient):
             rows = np.broadcast_to(given[2], (len(points), *self.graph.case_shape))
             rows_out = np.array(
@@ -173,7 +173,7 @@ class CaseModel:
         self, points: Array, effects: Effects, with_cases: bool
     ) -> tuple[Array, Array]:
         """The sum of those two, or the prior alone; and its gradient in each unit's effects."""
-        weights, parts = self._all_weights(np.ones(self.n_cases)), []
+        weights, parts = self.all_weights(np.ones(self.n_cases)), []
         places = (np.cumsum(self.is_continuous) - 1)[effects.coordinates]
         for run in self._runs(points):
             if with_cases:

@@ -29,6 +29,7 @@ from pminfluence._models.latent_graph import LatentGraph
 from pminfluence._models.likelihood import potentials_with_data
 from pminfluence._models.parameters import chosen_effects
 from pminfluence._models.prior_model import Width, log_priors, prior_names, width_of
+from pminfluence._models.trial_model import TrialModel, trials_in
 
 
 class Sampled:
@@ -192,6 +193,31 @@ class Sampled:
         ):
             return None
         return self.structure.effects_of(codes) if self.model.graph.has_gradient else None
+
+    @cached_property
+    def trial_model(self) -> TrialModel | None:
+        if self._pymc is None or self.sampler_points is None:
+            return None
+        trials = trials_in(self.model)
+        return None if trials is None else TrialModel(self.model, trials)
+
+    @cached_property
+    def sole_informers(self) -> dict[int, str]:
+        """The rows of counts that alone inform a parameter, each with its name."""
+        if self.trial_model is None or self.sampler_points is None:
+            return {}
+        graph = self.model.graph
+        sizes = np.diff([*graph.first_coordinates[: len(graph.rvs)], len(graph.start)])
+        is_shared = np.repeat([rv.name not in graph.effects for rv in graph.rvs], sizes)
+        places = self.trial_model.sole_informers(self.sampler_points, is_shared)
+        # A simplex has fewer coordinates than names.
+        is_named = len(graph.names) == len(is_shared)
+        return {i: graph.names[j] if is_named else "a parameter" for i, j in places.items()}
+
+    def has_name(self, name: str) -> bool:
+        """For a column, a variable or a dimension."""
+        model = self.model.graph.model
+        return name in (*self.observed_model.table, *model.named_vars, *model.coords)
 
     @property
     def own_discrete(self) -> Effects | None:

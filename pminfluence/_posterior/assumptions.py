@@ -380,7 +380,11 @@ def keep_their_meaning(posterior: Posterior, names: Sequence[str]) -> Array:
 
 
 def has_wider_laws(posterior: Posterior) -> bool:
-    return bool(posterior.sampled and wider_laws(posterior.sampled.model.graph))
+    """Counts with a parameter each can't show any further spread."""
+    if (sampled := posterior.sampled) is None:
+        return False
+    is_saturated = len(sampled.sole_informers) == len(posterior.labels)
+    return not is_saturated and bool(wider_laws(sampled.model.graph))
 
 
 def under_wider_laws(judged: Quantities, work: Work, laws: Sequence[Any] | None = None) -> Draws:

@@ -1,12 +1,9 @@
 """What a claim's posterior probability rests on."""
 
-import ast
 import itertools
-import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,7 +15,7 @@ from pminfluence._core.arrays import Array, Seed, largest
 from pminfluence._core.errors import InputError, check_count, check_share, unknown
 from pminfluence._core.notes import Note, optional
 from pminfluence._core.runner import Runner
-from pminfluence._core.wording import clipped, printable, quoted
+from pminfluence._core.wording import printable, quoted
 from pminfluence._data.posterior_trees import variables_in
 from pminfluence._models.graph import derived_names
 from pminfluence._posterior.assumptions import (
@@ -28,189 +25,17 @@ from pminfluence._posterior.assumptions import (
     under_wider_laws,
     widened,
 )
+from pminfluence._posterior.claim_text import Reference, Term, parse_claim
 from pminfluence._posterior.deletion import unsettled_notes
 from pminfluence._posterior.draws import Draws, deletion_draws
 from pminfluence._posterior.monte_carlo import mean_error
 from pminfluence._posterior.outcomes import Changes, Outcomes, Tolerance
 from pminfluence._posterior.quantities import Choice, Quantities, quantities_of
 from pminfluence._posterior.reading import Posterior, read_question
-from pminfluence._posterior.removal import HURRIED_SIZE, Remover
+from pminfluence._posterior.removal import Remover, size_for
 from pminfluence._posterior.settling import Work, settle
 from pminfluence._results.claim import Assumptions, ClaimInfluence, claim_result
 from pminfluence._results.units import Units
-
-# A claim such as ``rate[east] > rate[west]``, parsed into its margin. It is never run as code.
-
-_FUNCTIONS = {"abs": np.abs, "exp": np.exp, "log": np.log}
-_WORDS = (*_FUNCTIONS, "and", "or", "not")
-_OPERATORS: dict[type, Callable[..., Array]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-}
-_TOKEN = re.compile(
-    r"(?P<number>(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?)|(?P<word>\w+)|\*\*|[<>=!]=|[-+*/()<>\s]"
-)
-_SYNONYMS = {"≥": ">=", "≤": "<=", "−": "-", "^": "**"}
-_LONGEST, _DEEPEST = 1000, 100
-"""Characters, and operations within each other. Far deeper ones would run out of stack."""
-_TIE = 1e-150
-"""The margin of a tie, on the side that the comparison gives it. Its square is still a number."""
-_GRAMMAR = (
-    "Write a comparison such as 'b > 0', of the posterior's names, numbers, + - * / **, abs, exp "
-    "and log. Join several by and, or."
-)
-
-Term = Callable[[Array], Array]
-"""Of draws × the names that the claim reads."""
-
-
-@dataclass(frozen=True, eq=False)
-class ParsedClaim:
-    text: str
-    names: list[str]
-    tree: ast.expr
-
-    def margin(self, drawn: Array) -> Term:
-        """Positive exactly where the claim is true. `drawn` sets the scale of each comparison."""
-        return self._condition(self.tree, drawn)
-
-    def _condition(self, node: ast.expr, drawn: Array) -> Term:
-        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
-            inner = self._condition(node.operand, drawn)
-            return lambda values: -inner(values)
-        if isinstance(node, ast.BoolOp):
-            parts = [self._condition(part, drawn) for part in node.values]
-            return _joined(parts, np.min if isinstance(node.op, ast.And) else np.max, drawn)
-        if isinstance(node, ast.Compare):
-            sides = list(pairwise(map(self._number, [node.left, *node.comparators])))
-            for op, (left, right) in zip(node.ops, sides):
-                if isinstance(op, ast.Eq | ast.NotEq) and _never_meet(left(drawn), right(drawn)):
-                    raise InputError(
-                        f"The claim {quoted([self.text])} asks whether a continuous quantity "
-                        "equals a value, which it never does, whatever the data. Write an "
-                        "inequality, such as 'b > 0' or 'abs(b) > 0.1'."
-                    )
-            parts = [_comparison(op, *pair) for op, pair in zip(node.ops, sides)]
-            return _joined(parts, np.min, drawn)
-        if isinstance(node, ast.Name) and np.isin(self._number(node)(drawn), (0, 1)).all():
-            indicator = self._number(node)
-            return lambda values: indicator(values) - 0.5
-        raise _refusal(self.text, "compares nothing")
-
-    def _number(self, node: ast.expr) -> Term:
-        match node:
-            case ast.Constant(value=int() | float() as constant):
-                return lambda values: np.full(len(values), float(constant))
-            case ast.Name(id=place) if place not in _WORDS:
-                return lambda values: values[:, int(place[1:])]
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                function, arguments = _OPERATORS[type(op)], [left, right]
-            case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
-                function, arguments = _OPERATORS[type(sign)], [operand]
-            case ast.Call(ast.Name(id=name), [argument], []) if name in _FUNCTIONS:
-                function, arguments = _FUNCTIONS[name], [argument]
-            case _:
-                raise _refusal(self.text, "has a part that is no number")
-        terms = [self._number(argument) for argument in arguments]
-        return lambda values: function(*(term(values) for term in terms))
-
-
-def _never_meet(left: Array, right: Array) -> bool:
-    """A count may be a value that no draw has, and a spike gives some draws that are."""
-    gaps = left - right
-    return bool(gaps.all() and (gaps % 1).any() and len(np.unique(gaps)) > len(gaps) / 20)
-
-
-def _comparison(op: ast.cmpop, left: Term, right: Term) -> Term:
-    def margin(values: Array) -> Array:
-        gaps = left(values) - right(values)
-        if isinstance(op, ast.Eq | ast.NotEq):
-            gaps = np.abs(gaps)
-        gaps = -gaps if isinstance(op, ast.Lt | ast.LtE | ast.Eq) else gaps
-        tie = _TIE if isinstance(op, ast.GtE | ast.LtE | ast.Eq) else -_TIE
-        return np.where(gaps == 0, tie, gaps)
-
-    return margin
-
-
-def _joined(parts: list[Term], pick: Callable[..., Array], drawn: Array) -> Term:
-    """The margin of `and` is the least of its parts', and that of `or` the greatest."""
-    if len(parts) == 1:
-        return parts[0]
-    spreads = [np.std(part(drawn)) for part in parts]
-    scales = [spread if _TIE < spread < np.inf else 1.0 for spread in spreads]
-    return lambda values: pick([part(values) / s for part, s in zip(parts, scales)], axis=0)
-
-
-def parse_claim(text: str, variables: Collection[str]) -> ParsedClaim:
-    """Names may hold anything, as Bambi's `1|site_sigma` does, so each is put aside first."""
-    if len(text) > _LONGEST:
-        raise _refusal(text, "is too long")
-    longest_first = sorted(variables, key=len, reverse=True)
-    names: list[str] = []
-    pieces, place = [], 0
-    while place < len(text):
-        if name := _name_at(text, place, longest_first):
-            names += [name] * (name not in names)
-            piece, length = f" _{names.index(name)} ", len(name)
-        elif text[place] in _SYNONYMS:
-            piece, length = _SYNONYMS[text[place]], 1
-        elif not (token := _TOKEN.match(text, place)):
-            raise _refusal(text, f"can't have {quoted([text[place]])}")
-        elif token["word"] and token["word"] not in _WORDS:
-            raise unknown("name in the claim", token["word"], sorted(variables))
-        else:
-            piece = f" {min(float(token[0]), 1e300)} " if token["number"] else token[0]
-            length = len(token[0])
-        pieces.append(piece)
-        place += length
-    try:
-        tree = ast.parse(" ".join("".join(pieces).split()), mode="eval").body
-    except (SyntaxError, RecursionError, MemoryError):
-        raise _refusal(text, "can't be read") from None
-    if _is_deeper(tree, _DEEPEST):
-        raise _refusal(text, "is nested too deeply")
-    if not names:
-        raise _refusal(text, "names nothing in the posterior")
-    return ParsedClaim(text, names, tree)
-
-
-def _is_deeper(node: ast.AST, depth: int) -> bool:
-    return depth < 0 or any(_is_deeper(part, depth - 1) for part in ast.iter_child_nodes(node))
-
-
-def _name_at(text: str, place: int, variables: list[str]) -> str | None:
-    """With its element's labels, if it has any."""
-    for variable in variables:
-        end = place + len(variable)
-        if not variable or not text.startswith(variable, place):
-            continue
-        is_cut = re.fullmatch(r"\w\w", text[end - 1 : end + 1])
-        if is_cut or (variable in _FUNCTIONS and text.startswith("(", end)):
-            continue
-        return text[place : _end_of_labels(text, end)]
-    return None
-
-
-def _end_of_labels(text: str, start: int) -> int:
-    if not text.startswith("[", start):
-        return start
-    depth = 0
-    for place in range(start, len(text)):
-        depth += (text[place] == "[") - (text[place] == "]")
-        if not depth:
-            return place + 1
-    raise _refusal(text, "has a [ that is never closed")
-
-
-def _refusal(text: str, fault: str) -> InputError:
-    return InputError(f"The claim '{clipped(text, 80)}' {fault}. {_GRAMMAR}")
-
 
 # A claim as two quantities of the posterior: its margin, and whether it is true.
 
@@ -278,7 +103,15 @@ def read_claim(posterior: Posterior, claim: Any, quantities: Choice, required: f
         text, (parts, margin) = claim.strip(), _of_text(posterior, claim, quantities)
     elif callable(claim):
         name = getattr(claim, "__name__", "")
-        text, parts = name if name.isidentifier() else "the claim", _one(posterior, "claim", claim)
+        text, parts = (
+            name if name.isidentifier() else "the claim",
+            quantities_of(posterior, {"claim": claim}),
+        )
+        if len(parts.names) > 1:
+            raise InputError(
+                f"A claim needs one number for each draw, and that function gives "
+                f"{quoted(parts.names)}. Choose one, or sum them up."
+            )
         margin = _first_column
     else:
         raise InputError(
@@ -322,36 +155,42 @@ def _of_text(posterior: Posterior, text: str, quantities: Choice) -> tuple[Quant
         variables += [name.partition("[")[0] for name in posterior.names]
         variables += derived_names(posterior.sampled.model.graph)
     parsed = parse_claim(text, set(map(str, variables)))
-    parts = [
-        _one(posterior, name, functions.get(name) or functions.get(name.partition("[")[0]))
-        for name in parsed.names
-    ]
+    parts, references, start = list[Quantities](), [], 0
+    for name in parsed.names:
+        whole, own = _elements(posterior, name, functions, name in parsed.ranked)
+        columns = range(start, start := start + len(whole.names))
+        parts.append(whole)
+        references.append(
+            Reference([columns[j] for j in own], columns, [whole.names[j] for j in own])
+        )
+    names = [name for part in parts for name in part.names]
     values = np.hstack([part.values for part in parts])
     readers = [read for part in parts for read in part.readers]
     with np.errstate(all="ignore"):
-        return Quantities(posterior, parsed.names, values, readers), parsed.margin(values)
+        return Quantities(posterior, names, values, readers), parsed.margin(references, values)
 
 
-def _one(posterior: Posterior, name: str, function: Any) -> Quantities:
-    """One number for each draw. Its labels may be written with quotes, or without spaces."""
+def _elements(
+    posterior: Posterior, name: str, functions: Mapping[str, Any], is_ranked: bool
+) -> tuple[Quantities, Sequence[int]]:
+    """What must be read for a name, and its own places in that. Its labels may be written with
+    quotes, or without spaces.
+    """
     variable, _, labels = name.partition("[")
-    if function is None:
-        cells = [label.strip().strip("'\"") for label in labels[:-1].split(",")]
-        tidy = f"{variable}[{', '.join(cells)}]" if labels else name
-        is_known = name in posterior.names or name in variables_in(posterior.tree, "posterior")
-        named_one = quantities_of(posterior, [name if is_known else tidy])
-    else:
-        named_one = quantities_of(posterior, {variable: function})
-        if labels and name in named_one.names:
-            (read,), place = named_one.readers, [named_one.names.index(name)]
-            readers = [lambda drawn: ([name], read(drawn)[1][:, place])]
-            named_one = Quantities(posterior, [name], named_one.values[:, place], readers)
-    if len(named_one.names) > 1 or (function and labels and named_one.names != [name]):
-        raise InputError(
-            f"A claim needs one number for each draw, and {quoted([name])} is not one. Its "
-            f"elements are {quoted(named_one.names)}."
-        )
-    return named_one
+    if name in functions or name in variables_in(posterior.tree, "posterior"):
+        variable, labels = name, ""
+    cells = [label.strip().strip("'\"") for label in labels[:-1].split(",")]
+    tidy = f"{variable}[{', '.join(cells)}]" if labels else name
+    if variable not in functions and not is_ranked:
+        own = quantities_of(posterior, [name if name in posterior.names else tidy])
+        return own, range(len(own.names))
+    chosen: Choice = {variable: functions[variable]} if variable in functions else [variable]
+    whole = quantities_of(posterior, chosen)
+    if not labels:
+        return whole, range(len(whole.names))
+    if not (places := [j for j, element in enumerate(whole.names) if element in (name, tidy)]):
+        raise unknown("element in the claim", name, whole.names)
+    return (whole, places[:1]) if is_ranked else (whole.take(np.array(places[:1])), [0])
 
 
 # What a claim's posterior probability rests on.
@@ -387,13 +226,17 @@ def claim_influence(
     claim : str or function
         Text such as ``"rate[east] > rate[west]"`` or ``"abs(b) < 0.1"``, of the posterior's names
         as ArviZ prints them, arithmetic, comparisons, ``and``, ``or``, ``not``, ``abs``, ``exp``
-        and ``log``. It is parsed, and never run as code. Or a function of the posterior
+        and ``log``; ``max``, ``min``, ``mean`` and ``sum`` of a vector or of several terms; and
+        ``rank(v[label])``, where 1 is the largest. Any name may stand in backticks. It is parsed,
+        and never run as code. Or a function of the posterior
         ``Dataset`` that gives, for each draw, a truth value or a number that is positive where the
         claim is true. The number guides the search better.
     probability : float, default 0.95
         The claim holds if its probability reaches this.
     by, var_name, data
-        As for ``posterior_influence``. A group takes its own effects with it.
+        As for ``posterior_influence``. A group takes its own effects with it. For binomial
+        counts, ``by="trial"`` leaves out single trials: ``(row, "success")`` or
+        ``(row, "failure")``. ``fewest`` then repeats a label for several.
     max_cases : int, optional
         The most that ``fewest`` may have. The default is a tenth of them, and at least 5, but no
         more than a third.
@@ -426,7 +269,7 @@ def claim_influence(
     with work.runner.step("Reading the model"):
         posterior = read_question(idata, model, var_name, data)
         stated = read_claim(posterior, claim, quantities, float(probability))
-        judged, units = stated.quantities, posterior.units(by)
+        judged, units = stated.quantities, posterior.units(by, may_be_trials=True)
         terms = deletion_draws(posterior, units, judged.values, judged.names, work.budget)
     judge, caveats = ClaimJudge(stated, work), [*posterior.caveats, *stated.caveats()]
     outcomes, assumed = judge.after_each(terms), Assumed()
@@ -444,7 +287,7 @@ def claim_influence(
 
 
 def usual_limit(units: Units) -> int:
-    n_units = int(units.counted.sum())
+    n_units = units.total
     return min(max(_FEWEST_SOUGHT, int(np.ceil(_SHARE_SOUGHT * n_units))), max(n_units // 3, 1))
 
 
@@ -500,7 +343,8 @@ class ClaimJudge:
     def _wanted(self) -> Tolerance:
         judged, is_chance = self.claim.quantities, np.arange(2) == PROBABILITY
         bars = np.where(is_chance, (self.claim.required - judged.means) / judged.scales, np.nan)
-        return Tolerance(bars[None], printed=_extremes if self.only_extremes else is_chance)
+        printed = _extremes if self.only_extremes else is_chance
+        return Tolerance(bars[None], clearing=is_chance, printed=printed)
 
     def after_each(self, terms: Draws, earlier: Outcomes | None = None) -> Outcomes:
         """Without each unit of those terms, or with each change of an assumption."""
@@ -577,11 +421,15 @@ class ClaimJudge:
         claim, caveats, units = self.claim, list(caveats), outcomes.draws.units
         reach, scale = probabilities(outcomes), claim.quantities.scales[PROBABILITY]
         errors = outcomes.stated.mcse[:, PROBABILITY] * scale
+        chances = np.where(outcomes.is_unsettled, np.nan, reach)
+        is_unchecked = outcomes.is_unchecked & units.counted
+        spared = list(units.sole_informers)
+        reach[spared], chances[spared], is_unchecked[spared] = claim.baseline, np.nan, True
         against = claim.against(reach)
         is_flip = ((reach >= claim.required) != claim.holds) & units.counted
         flips = np.flatnonzero(is_flip)[largest(against[is_flip], int(is_flip.sum()))].tolist()
-        most = min(usual_limit(units) if most is None else most, int(units.counted.sum()) - 1)
-        chances, fewest, after = np.where(outcomes.is_unsettled, np.nan, reach), [], np.nan
+        most = min(usual_limit(units) if most is None else most, max(units.total - 1, 0))
+        fewest, after = [], np.nan
         if most and flips:
             fewest = sorted(flips, key=outcomes.is_unsettled.__getitem__)[:1]
             after = chances[fewest[0]]
@@ -607,7 +455,7 @@ class ClaimJudge:
                 "method": outcomes.methods.astype(str),
                 "pareto_k": outcomes.pareto_k,
                 "reach": reach,
-                "is_unchecked": outcomes.is_unchecked & units.counted,
+                "is_unchecked": is_unchecked,
             },
             flips=flips,
             fewest=fewest,
@@ -621,9 +469,8 @@ class ClaimJudge:
         self, draws: Draws, most: int, caveats: list[Note]
     ) -> tuple[list[int], float, float]:
         claim, judged, is_hurried = self.claim, self.claim.quantities, self.work.budget.is_limited
-        wanted = replace(
-            self._wanted, printed=False, most_size=HURRIED_SIZE if is_hurried else 1000
-        )
+        size = size_for(draws.units, is_hurried)
+        wanted = replace(self._wanted, clearing=False, printed=False, most_size=size)
         remover = Remover(judged, draws.serving(judged.involving), wanted, self.work)
         # P(margin > 0) ≥ p just where the margin's quantile at 1 − p is above 0.
         sign, share = (1.0, 1 - claim.required) if claim.holds else (-1.0, claim.required)

@@ -96,7 +96,7 @@ class PosteriorDeletion(CaseResult):
             move = f"goes {from_to(Interval.in_summary(row), after, error * row.iloc[1])}"
             if np.isnan(after.estimate):
                 move = f"moves by {self._reach[i, j]:+.1f} posterior s.d. or more"
-            without = f"without {self._units.noun} {printable(self._units.labels[i])}"
+            without = f"without {self._units.name(np.array([i]))}"
             change = capitalised(self._wordings[i] if self._wordings else without)
             remarks.append(f"{change}, {printable(self._intervals.index[j])} {move}.")
         return remarks
@@ -131,7 +131,8 @@ def posterior_deletion(
     cases : list of labels, optional
         Give the result for these alone.
     by, var_name, data
-        As for ``posterior_influence``.
+        As for ``posterior_influence``. For binomial counts, ``by="trial"`` leaves out one success
+        or one failure of each row.
     integrate : "auto", list of str or None, default "auto"
         Which variables are latent effects, and so are no default quantities. Either way a group
         takes its own effects with it.
@@ -163,7 +164,8 @@ def posterior_deletion(
     rule, work = as_rule(cutoff, 1.0), Work.unlimited(random_seed, Runner(executor, progressbar))
     with work.runner.step("Reading the model"):
         posterior = read_posterior(idata, model, var_name, integrate, data)
-        judged, units = quantities_of(posterior, quantities), posterior.units(by)
+        judged = quantities_of(posterior, quantities)
+        units = posterior.units(by, may_be_trials=True)
         chosen = None if cases is None else np.sort(locate(units.labels, cases))
         if chosen is not None and not len(chosen):
             raise InputError("cases= is empty. Give at least one label, or leave it out.")
@@ -195,7 +197,9 @@ def against_drivers(judged: Quantities) -> Array:
 
 def unsettled_notes(outcomes: Outcomes) -> list[Note]:
     draws, by_cause = outcomes.draws, dict[Note, list[int]]()
-    for place in np.flatnonzero(outcomes.is_unsettled).tolist():
+    for place in np.flatnonzero(
+        outcomes.is_unsettled & draws.units.counted[outcomes.chosen]
+    ).tolist():
         by_cause.setdefault(outcomes.causes[place], []).append(outcomes.chosen[place])
     return [
         unsettled_note(
@@ -280,7 +284,8 @@ def posterior_without(
     idata : InferenceData or DataTree
     model : Fit, pm.Model or bambi.Model
     cases : label or list of labels
-        Of groups, with ``by``. A group's own effects then follow their prior.
+        Of groups, with ``by``. A group's own effects then follow their prior. With
+        ``by="trial"``, a label such as ``("B", "success")`` stands once for each trial that goes.
     by, var_name, data
         As for ``posterior_influence``.
     random_seed, executor, progressbar
@@ -304,7 +309,7 @@ def posterior_without(
     """
     posterior = read_question(idata, model, var_name, data)
     warned(posterior.caveats)
-    runner, units = Runner(executor, progressbar), posterior.units(by)
+    runner, units = Runner(executor, progressbar), posterior.units(by, may_be_trials=True)
     tree = tree_without(posterior, units, cases, generator(random_seed), runner)
     return in_type(type(idata if is_posterior(idata) else model), tree)
 
@@ -318,7 +323,7 @@ def in_type(kind: type, tree: xr.DataTree) -> Any:
 def tree_without(
     posterior: Posterior, units: Units, cases: Any, rng: np.random.Generator, runner: Runner
 ) -> xr.DataTree:
-    chosen = np.unique(locate(units.labels, cases)).tolist()
+    chosen = np.sort(units.locate(cases)).tolist()
     if not chosen:
         raise InputError("cases is empty. Give at least one label.")
     judged = usual_quantities(posterior, units.are_groups)

@@ -82,7 +82,8 @@ class Draws:
     """Whether the terms are the PyMC model's own, and not a `Fit`'s."""
     changed: CaseModel | None = None
     assumptions: Sequence[Assumption] = ()
-    """Where the units are other priors or likelihoods: the model whose cases they are, and each."""
+    """Where the units are trials, priors or likelihoods: the model whose cases they are; and each
+    of the last two."""
     points: Array | None = None
     """Of all the draws, where that model has more coordinates than the user's."""
     summed: SummedOut | None = None
@@ -160,7 +161,7 @@ class Draws:
             return self.log_ratios[chosen]
         sampled = self.posterior.with_model
         assert sampled.sampler_points is not None
-        return sampled.model.log_likelihood(sampled.sampler_points[self.used][chosen])
+        return self.model.log_likelihood(sampled.sampler_points[self.used][chosen])
 
     def columns(self, units: Any) -> Array:
         """The log ratios of some units."""
@@ -168,6 +169,8 @@ class Draws:
 
     def kept_without(self, units: Any) -> Array:
         everyone = np.ones(self.model.n_cases)
+        if self.units.copies is not None:
+            return everyone - np.bincount(units, minlength=len(everyone))
         return self.units.clusters.weights_without(everyone, [units])[0]
 
     def on_all_draws(self, sets: Sequence[Any], budget: Budget) -> "tuple[Draws, Any] | None":
@@ -302,6 +305,10 @@ def deletion_draws(
             exact_draws(posterior, units), parameters=values, names=names, caveats=caveats
         )
     model, points = sampled.model, sampled.sampler_points
+    if units.copies is not None and (trials := sampled.trial_model):
+        used = _afforded(posterior, len(units.labels), budget)
+        terms = [_terms(trials, points[used], units)]
+        return Draws(posterior, units, terms, values[used], names, caveats, used, changed=trials)
     if effects := sampled.effects_of(units.clusters.codes):
         each = passes_per_draw(effects) + 1
         most = min(len(points), _MOST_AUXILIARY) if budget.is_limited else len(points)
@@ -316,10 +323,8 @@ def deletion_draws(
     points = points[used]
     if posterior.terms is not None and sampled.observed_model is sampled.as_sampled:
         omega_gradients: Any = units.clusters.sum(posterior.terms[used])
-    elif units.clusters.codes is None and len(points) * model.n_cases > _HELD_VALUES:
-        omega_gradients = _CasesOnDemand(model, points)
     else:
-        omega_gradients = _summed(model, points, units)
+        omega_gradients = _terms(model, points, units)
     summed = SummedOut.of(model, sampled.own_discrete, points, units.clusters)
     given = values[used], names, caveats, used
     return Draws(posterior, units, [omega_gradients], *given, are_as_sampled=True, summed=summed)
@@ -334,7 +339,9 @@ def _afforded(posterior: Posterior, n_units: int, budget: Budget) -> Array | sli
     return slice(None) if count == n_draws else thinned(n_draws, posterior.n_chains, count)
 
 
-def _summed(model: CaseModel, points: Array, units: Units) -> Array:
+def _terms(model: CaseModel, points: Array, units: Units) -> Any:
+    if units.clusters.codes is None and len(points) * model.n_cases > _HELD_VALUES:
+        return _CasesOnDemand(model, points)
     sums = np.empty((len(points), len(units.labels)))
     for run in blocks(len(points), max(1, 4 * CHUNK // model.n_cases)):
         sums[run] = units.clusters.sum(model.log_likelihood(points[run]))

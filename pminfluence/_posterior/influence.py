@@ -54,6 +54,8 @@ def robust_ratios(draws: Draws, sensitivity: Array) -> Array | None:
     """The infinitesimal jackknife's standard errors, over the posterior s.d."""
     units, sampled = draws.units, draws.posterior.sampled
     are_dependent = sampled and (sampled.observed_model.is_dependent or sampled.effects)
+    if units.copies is not None:
+        return None
     if (are_dependent and units.clusters.codes is None) or units.clusters.overlap:
         return None
     counted = sensitivity[units.counted]

@@ -22,6 +22,10 @@ _GOOD_CHANCE = 0.015
 """The same for a probability, which is read to two decimals."""
 _SURE = 4
 """So many errors from a figure, the truth doesn't lie."""
+_CLEAR = 2.5
+"""Errors by which an all-clear must stand off any truth that would count against it."""
+LEAST_CHANCE = 0.02
+"""A smaller difference of a probability doesn't count."""
 _ARCSINE_SLOPE = 2 * NORMAL_SLOPE * np.sqrt(INTERVAL[0] * INTERVAL[1])
 """Of a normal interval's end, in the arcsine of the root of its share."""
 GOOD_ELPD, GOOD_ELPD_SHARE = 0.3 / _SURE, 0.03 / _SURE
@@ -51,11 +55,17 @@ class Changes:
         """From … × units to … × changes."""
         if self.are_single:
             return by_unit[..., np.ravel(self.sets)]
-        return np.stack([by_unit[..., list(units)].sum(axis=-1) for units in self.sets], axis=-1)
+        return np.stack([by_unit[..., units] @ counts for units, counts in self._tallies], axis=-1)
+
+    @cached_property
+    def _tallies(self) -> list[tuple[Array, Array]]:
+        """A set may have thousands of like trials."""
+        return [np.unique(np.asarray(units, int), return_counts=True) for units in self.sets]
 
     def log_ratio(self, place: int) -> Array:
         """Minus the log weight of each draw."""
-        return self.draws.columns(self.sets[place]).sum(axis=1, dtype=float)
+        units, counts = np.unique(self.sets[place], return_counts=True)
+        return self.draws.columns(units) @ counts.astype(float)
 
     def kept(self, place: int) -> Array:
         """The weights on the model's cases that make that change."""
@@ -73,6 +83,8 @@ class Tolerance:
     deciding: Array | bool = False
     """Marks those of which one sure change answers the caller: a move past a bar, or an interval
     that crosses. The ends of the other changes' intervals then no longer matter."""
+    clearing: Array | bool = False
+    """Marks those of which the caller gives an all-clear, unless some figure is past its bar."""
     printed: Callable[[Array], Array] | Array | bool = True
     """Marks the means that are printed, and so must have a small error; or does so from the
     moves."""
@@ -108,7 +120,17 @@ class Goal:
         gaps = np.abs(moves[..., None, :] - self.tolerance.bars)
         is_near = (gaps < _SURE * errors[..., None, :]).any(axis=-2) & self.is_light
         is_near &= ~(np.isnan(self.units_of_chance) & (errors <= np.abs(moves) / 10))
-        return is_near & (summary.sizes < self.enough)
+        nearest = np.fmin.reduce(gaps, axis=-2, initial=np.inf)
+        is_unclear = self._is_unclear(nearest, errors, moves) & self.is_light
+        return is_near & (summary.sizes < self.enough) | is_unclear
+
+    def _is_unclear(self, gaps: Array, errors: Array, moves: Array) -> Array:
+        """However many draws a figure is worth, they may be too few for an all-clear. But a change
+        that hardly moves it only shows the error of the user's own draws.
+        """
+        least = np.nan_to_num(LEAST_CHANCE * self.units_of_chance, nan=GOOD_ERROR)
+        is_near = (gaps + least < _CLEAR * errors) & (np.abs(moves) > least / 2)
+        return is_near & self.tolerance.clearing
 
     def ends_in_doubt(self, summary: Summary, zeros: Array | float) -> Array:
         """An end that may lie on the other side of 0 only by less than counts is in no doubt."""
@@ -122,8 +144,10 @@ class Goal:
             inward = (
                 _ARCSINE_SLOPE * spreads * (np.arcsin(shares**0.5) - np.arcsin(INTERVAL[0] ** 0.5))
             )
-            is_near |= np.maximum(np.abs(depth), inward) + GOOD_ERROR < _SURE * error
-        return is_near & (summary.sizes < self.enough)
+            gaps = np.maximum(np.abs(depth), inward)
+            is_near |= (gaps + GOOD_ERROR < _SURE * error) & (summary.sizes < self.enough)
+            is_near |= self._is_unclear(gaps, error, np.abs(summary.moves) + 2 * abs(spreads - 1))
+        return is_near
 
     def is_open(self, summary: Summary) -> Array:
         wanted, is_chance = self.tolerance, ~np.isnan(self.units_of_chance)

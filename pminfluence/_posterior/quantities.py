@@ -16,7 +16,7 @@ from pminfluence._core.notes import Note
 from pminfluence._core.wording import first_line, quoted
 from pminfluence._data.posterior_trees import SAMPLE_DIMS, cell_names, flat, variables_in
 from pminfluence._models.case_model import CaseModel, Effects
-from pminfluence._models.contrast import Contrast, contrast_function
+from pminfluence._models.contrast import Contrast, Prediction, function_of
 from pminfluence._models.graph import derived_names
 from pminfluence._posterior.monte_carlo import (
     INTERVAL,
@@ -28,7 +28,9 @@ from pminfluence._posterior.monte_carlo import (
 from pminfluence._posterior.reading import Posterior, not_finite_note
 from pminfluence._results.result import Interval
 
-Choice = str | Sequence[str] | Mapping[str, Callable[[xr.Dataset], Any] | Contrast] | None
+Choice = (
+    str | Sequence[str] | Mapping[str, Callable[[xr.Dataset], Any] | Contrast | Prediction] | None
+)
 Reader = Callable[[xr.Dataset], tuple[list[str], Array]]
 _MOST_MOVES = 5e7
 """Units times quantities: 400 MB for each array of a result."""
@@ -187,8 +189,8 @@ def quantities_of(posterior: Posterior, chosen: Choice) -> Quantities:
         effects = posterior.sampled.effect_variables() if posterior.sampled else []
         return _judged(posterior, _without(posterior, effects), [])
     items = [chosen] if isinstance(chosen, str) else chosen
-    if isinstance(items, Contrast):
-        items = {f"contrast of {items.variable}": items}
+    if isinstance(items, Contrast | Prediction):
+        items = {items.name: items}
     if not isinstance(items, Mapping | Sequence) or not items:
         raise InputError(
             "quantities takes a list of names in the posterior, or a dict from a name to a "
@@ -317,8 +319,8 @@ def _variable(name: Any, given: xr.Dataset) -> Reader:
 
 
 def _function(posterior: Posterior, name: Any, function: Any) -> Reader:
-    if isinstance(function, Contrast):
-        function = contrast_function(function, posterior.sampled)
+    if isinstance(function, Contrast | Prediction):
+        function = function_of(function, posterior.sampled)
     if not callable(function):
         raise InputError(
             f"The quantity {quoted([name])} must be a function of the posterior, such as "

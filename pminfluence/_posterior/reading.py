@@ -16,7 +16,7 @@ from pminfluence._core.budget import Budget
 from pminfluence._core.compat import as_datatree
 from pminfluence._core.errors import InputError, unknown
 from pminfluence._core.notes import Code, Note
-from pminfluence._core.wording import Items, counted, quoted
+from pminfluence._core.wording import TRIAL, Items, counted, quoted
 from pminfluence._data.cases import Grouping, case_labels, columns_behind, frame_labels
 from pminfluence._data.frames import Lookup, as_frame
 from pminfluence._data.posterior_trees import (
@@ -34,6 +34,7 @@ from pminfluence._fitting.observed import Recording
 from pminfluence._models.parameters import cell_labels
 from pminfluence._models.sampled import Sampled, with_its_model
 from pminfluence._models.sources import Source, held_by, is_model, read_source
+from pminfluence._models.trial_model import OUTCOMES
 from pminfluence._posterior.checks import (
     Regions,
     check_belongs,
@@ -396,10 +397,30 @@ class Posterior:
     def used_columns(self) -> Array:
         return (self.stored or self.with_model.observed_model).used_columns()
 
-    def units(self, by: Any) -> Units:
-        if self.stored:
-            return self.stored.units(by)
-        return units_of(self.with_model.observed_model, by, may_overlap=True)
+    @cached_property
+    def trials(self) -> Units | None:
+        if self.sampled is None or (model := self.sampled.trial_model) is None:
+            return None
+        pairs = zip(self.labels[model.rows], np.array(OUTCOMES)[model.outcomes].tolist())
+        labels = case_labels(pd.Index(list(pairs), dtype=object, tupleize_cols=False))
+        return Units(labels, np.ones(len(labels), bool), copies=model.copies)
+
+    def units(self, by: Any, may_be_trials: bool = False) -> Units:
+        """The model's own "trial", as in a meta-analysis, comes before ours."""
+        is_trial = isinstance(by, str) and by == TRIAL.word
+        if is_trial and may_be_trials and self.trials and not self.with_model.has_name(by):
+            return self.trials
+        try:
+            if self.stored:
+                return self.stored.units(by)
+            return units_of(self.with_model.observed_model, by, may_overlap=True)
+        except InputError as error:
+            if not is_trial:
+                raise
+            raise InputError(
+                f"{error} Single trials can be left out of a model of plain binomial counts, by "
+                "diagnose, claim_influence, posterior_deletion, posterior_without and fragility."
+            ) from None
 
 
 def read_posterior(

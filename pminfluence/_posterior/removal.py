@@ -19,7 +19,7 @@ from pminfluence._posterior.outcomes import Changes, Outcomes, Tolerance
 from pminfluence._posterior.quantities import Quantities, quantities_of
 from pminfluence._posterior.reading import Posterior
 from pminfluence._posterior.settling import Work, obstacle, settle
-from pminfluence._results.fewest import Goal, Overturning, Sets, search_sets
+from pminfluence._results.fewest import Goal, Overturning, Sets, likeliest, search_sets
 from pminfluence._results.result import Handful, Interval, handful_size
 from pminfluence._results.units import Units
 
@@ -120,8 +120,8 @@ class Remover:
 
     def is_within_reach(self, goal: Goal[Sample], most: int) -> bool:
         """Whether a search is worth its chains: the likeliest units get half of the way there."""
-        gains = np.nan_to_num(goal.gains(self.whole)) * self.draws.units.counted
-        top, margin = largest(gains, most), goal.margin(self.whole)
+        gains = np.nan_to_num(goal.gains(self.whole))
+        top, margin = likeliest(gains, self.draws.units.available, most), goal.margin(self.whole)
         if gains[top].sum() >= margin / 2:
             return True
         (after,) = self._without_each([tuple(top.tolist())], None, is_guide=True)
@@ -129,9 +129,12 @@ class Remover:
 
     def fewest(self, goals: Sequence[Goal[Sample]], limit: int) -> Fewest:
         """The smallest set found that overturns any of the goals, or else the first's closest."""
-        counted, is_hurried = self.draws.units.counted, self.work.budget.is_limited
+        units, counted = self.draws.units, self.draws.units.available
+        # A set of trials may be large, and weights would overshoot it by far.
+        is_hurried = self.work.budget.is_limited and units.copies is None
         may_try = not (is_hurried or obstacle(self.judged)) and self.draws.model.suits_chains
         tries = 3 if may_try and len(counted) <= _MOST_UNITS_FOR_TRIES else 1
+        tries = tries if units.copies is None else 1
         # In a hurry the weights lead the search, however uneven, and only its result is settled.
         guided = self.whole, partial(self._without_each, is_guide=is_hurried), counted, tries
         given = self.whole, self._without_each, counted, tries
@@ -186,10 +189,15 @@ class Remover:
     def _terms(self, sample: Sample, chosen: Array) -> Array:
         if sample.points is None:
             return self.draws.rows(chosen)
-        model, points = self.judged.posterior.with_model.model, sample.points[chosen]
+        model, points = self.draws.model, sample.points[chosen]
         if self.draws.auxiliary:
             return Auxiliary.of(model, self.draws.auxiliary.effects, points).integrated
         return self.draws.units.clusters.sum(model.log_likelihood(points))
+
+
+def size_for(units: Units, is_hurried: bool) -> int:
+    """The effective draws that confirm a set. Each trial does so little that it takes more."""
+    return 2000 if units.copies is not None else _HURRIED_SIZE if is_hurried else 1000
 
 
 def overturn(
@@ -199,12 +207,13 @@ def overturn(
     level: float,
     limit: int,
     work: Work,
-    size: float = 1000,
 ) -> tuple[Overturning, list[Note]]:
     """The fewest without which one quantity's mean changes sign, or its interval its side of 0."""
     zero = -judged.means / judged.scales
     bars, zeros = (zero[None], np.nan) if change == "sign" else (np.zeros((0, 1)), zero)
-    wanted = Tolerance(bars, zeros, printed=False, most_size=size)
+    wanted = Tolerance(
+        bars, zeros, printed=False, most_size=size_for(draws.units, work.budget.is_limited)
+    )
     remover = Remover(judged, draws.serving(judged.involving), wanted, work)
     before = remover.whole.interval(level)
     sign = float(np.sign(before.estimate) or 1.0)
@@ -238,7 +247,7 @@ _HIDDEN = 0.6
 """Units that hold all the information about a quantity seem to hold about this much of it."""
 _CRITICAL = 1.96
 """The normal law's 97.5% point, for a 95% interval."""
-HURRIED_SIZE = 400
+_HURRIED_SIZE = 400
 """Effective draws for a set in a report. An interval's end is then good to 0.13 s.d."""
 
 
@@ -294,7 +303,7 @@ def _confirmed(
 ) -> list[Handful | None]:
     """Each one that passes a bar by more than its error."""
     sets = [sorted(proposal.units) for proposal in proposals]
-    wanted = Tolerance(np.outer([-1, 1], bars), printed=False, most_size=HURRIED_SIZE)
+    wanted = Tolerance(np.outer([-1, 1], bars), printed=False, most_size=_HURRIED_SIZE)
     outcomes = settle(Changes(singles.draws, sets), singles.quantities, wanted, work)
     if outcomes.is_unchecked.any():
         noun = singles.draws.units.noun
@@ -355,13 +364,12 @@ def find_flips(
                     Flip(j, change, Overturning([unit], True, before, outcomes.interval(unit, j)))
                 )
             elif most > 1 and for_sets[j]:
-                reach = np.sort(gains * outcomes.draws.units.counted)[-most:].sum() / (
-                    margin + 0.15
-                )
+                top = likeliest(gains, outcomes.draws.units.available, most)
+                reach = gains[top].sum() / (margin + 0.15)
                 hopes += [(reach, j, change)] * bool(_SHORTFALL * reach >= 1)
     for _, j, change in sorted(hopes, reverse=True)[:_MOST_SEARCHES]:
         one = judged.take(np.array([j]))
-        overturned, _ = overturn(one, outcomes.draws, change, 0.05, most, work, HURRIED_SIZE)
+        overturned, _ = overturn(one, outcomes.draws, change, 0.05, most, work)
         flips += [Flip(j, change, overturned)] * overturned.achieved
     return flips
 
@@ -386,7 +394,7 @@ def posterior_fragility(
     if not judged.spreads[0]:
         raise InputError(f"{quoted([param])} is fixed. Name a parameter that the draws vary in.")
     warned([*posterior.caveats, *judged.caveats()])
-    work, n_counted = Work.unlimited(rng), int(units.counted.sum())
+    work, n_counted = Work.unlimited(rng), units.total
     draws = deletion_draws(posterior, units, judged.values, judged.names, work.budget)
     limit = min(int(max_share * n_counted + 1e-9), n_counted - 2)
     smallest, caveats = overturn(judged, draws, change, level, limit, work)

@@ -1,7 +1,7 @@
 """A fitted regression."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -24,6 +24,7 @@ from pminfluence._data.frames import Lookup
 from pminfluence._data.restrictions import read_restrictions
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import (
+    Averages,
     CurvatureTail,
     Fitted,
     HasDesign,
@@ -174,7 +175,7 @@ METHOD_NAMES = {
 }
 
 
-class FittedRegression(HasErrorLaw, HasDesign, Samples, HasCovariates):
+class FittedRegression(HasErrorLaw, HasDesign, Samples, Averages, HasCovariates):
     recipe: Recipe
 
     def __init__(self, solution: Solution) -> None:
@@ -245,6 +246,16 @@ class FittedRegression(HasErrorLaw, HasDesign, Samples, HasCovariates):
     def means_at(self, data: Any) -> tuple[pd.Index, Array, Array]:
         rows = self._rows(data)
         return rows.labels, *rows.means()
+
+    def predictor_columns(self) -> list[str]:
+        table, names = self.table, self._sample.design.formula.predictors
+        return [table.columns[j] for x in names for j in frames.matching_columns(table, x)[:1]]
+
+    def average_of(self, rows: pd.DataFrame, weights: Array) -> Callable[[xr.Dataset], Array]:
+        new, objective, size = self._rows(rows), self.objective, len(self._point)
+        return lambda drawn: new.averages(
+            objective.points(self.natural_draws(drawn))[:, :size], weights
+        )
 
     def _rows(self, data: Any) -> Rows:
         return Rows(self._sample, self._regression, self._point, self.recipe.arguments, data)

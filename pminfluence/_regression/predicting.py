@@ -58,6 +58,19 @@ class Rows:
         means = self.locations + errors[groups] * narrowing
         return means, gradient + gradients[groups] * narrowing[:, None]
 
+    def averages(self, points: Array, weights: Array) -> Array:
+        """Of the means over the rows, at each of those points."""
+        objective, width = self.objective, self.design.shape[1]
+        shifts = (
+            objective.natural(points)[:, :width] - objective.natural(self.point[None])[:, :width]
+        )
+        averages = weights @ self.locations + shifts @ (weights @ self.design)
+        errors, gradients = objective.error_means(self.point)
+        if not (errors.any() or gradients.any()):
+            return averages
+        shares = np.bincount(self._groups(), weights * self._narrowing(), len(errors))
+        return averages + [objective.error_means(point)[0] @ shares for point in points]
+
     def recorded_means(self) -> Array:
         """E[clip(Y)] = c + ∫ P(Y > y) from c up to the right limit − ∫ P(Y < y) down to the left,
         where c is the location, clipped.

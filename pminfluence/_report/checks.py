@@ -16,7 +16,7 @@ from pminfluence._data.cases import Grouping
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import judged_estimates
 from pminfluence._mode.causes import NO_CAUSES, Causes, Lead
-from pminfluence._posterior.outcomes import GOOD_ERROR, UNSETTLED
+from pminfluence._posterior.outcomes import GOOD_ERROR, LEAST_CHANCE, UNSETTLED
 from pminfluence._report.record import Moves, Rank, Record, Weight, are_subjects
 from pminfluence._results.claim import ClaimInfluence, chance_or_bound
 from pminfluence._results.result import (
@@ -97,6 +97,12 @@ class Kind:
     """The positions of those that are not known well enough."""
     lost: dict[int, str] = field(default_factory=dict)
     """By position, the parameter that then has no estimate."""
+    total: int | None = None
+    """How many count, if not one for each label."""
+
+    @property
+    def count(self) -> int:
+        return self.labels.nunique() if self.total is None else self.total
 
     def name(self, positions: Collection[int] | Array, most: int = 5) -> str:
         return self.noun.naming(self.labels[list(positions)], most)
@@ -152,8 +158,7 @@ class Findings:
         return {None: self} | {name: self.groups[name] for name in self.groups if self.adds(name)}
 
     def adds(self, grouping: str) -> bool:
-        """One with one case in each group says nothing new."""
-        return len(self.groups[grouping].units.labels) < len(self.units.labels)
+        return self.groups[grouping].record.adds_to(self.record)
 
 
 def named(*groups: Any) -> Array:
@@ -191,8 +196,6 @@ def of_the_mode(fit: Fit | None, n_cases: int) -> dict[str, Any]:
 
 _BORDERLINE = 2
 """Errors from the bar."""
-_NOTABLE_CHANCE = 0.02
-"""A smaller change of a probability doesn't count."""
 _OWN_NAMES = "rows", "priors", "likelihood", "clusters"
 
 
@@ -342,15 +345,17 @@ def _against_the_estimates(kind: Kind) -> tuple[list[int], str]:
     return positions, text + _also(kind, positions[1:])
 
 
-def _none_of(count: int, verb: str) -> str:
-    return f"None of the {count:,} {verb}s" if count > 1 else f"The only one doesn't {verb}"
+def _none_of(kind: Kind, verb: str) -> str:
+    if kind.count > 1:
+        return f"None of the {kind.count:,} {verb}s"
+    return f"The one {printable(kind.noun.word)} doesn't {verb}"
 
 
 def _steadiness(kind: Kind, is_far: Array) -> str:
-    moves, count = kind.moves, kind.labels.nunique()
+    moves = kind.moves
     if len(kind.labels) == 1:
         return f"{capitalised(kind.after(0))}, the conclusion stays."
-    text = f"{_none_of(count, 'change')} the conclusion{kind.manner}"
+    text = f"{_none_of(kind, 'change')} the conclusion{kind.manner}"
     driven = moves.names[is_far.any(axis=0) & (moves.ranks == Rank.ERROR_LAW)]
     n_driving = int(is_far[:, moves.ranks == Rank.ERROR_LAW].any(axis=1).sum())
     return (
@@ -381,10 +386,10 @@ def _against_the_claim(
         text = told(nearest) + _also(kind, positions[1:])
     else:
         is_one = len(values) == 1
-        text = f"{_none_of(kind.labels.nunique(), 'reverse')} that{kind.manner}." * (not is_one)
-        text += told(nearest) * bool(is_one or against[nearest] >= _NOTABLE_CHANCE)
+        text = f"{_none_of(kind, 'reverse')} that{kind.manner}." * (not is_one)
+        text += told(nearest) * bool(is_one or against[nearest] >= LEAST_CHANCE)
     # The other direction is news too: a claim that just fails may rest on one unit.
-    if furthest != nearest and abs(against[furthest]) >= _NOTABLE_CHANCE:
+    if furthest != nearest and abs(against[furthest]) >= LEAST_CHANCE:
         text += told(furthest)
     return positions, text.strip()
 
@@ -392,6 +397,15 @@ def _against_the_claim(
 def not_known(kind: Kind, positions: Array, cause: object) -> str:
     change = kind.after(positions[0]) if kind.change else f"without {kind.name(positions, 3)}"
     return f"What happens {change} is not known well enough. {cause}"
+
+
+def only_informers(kind: Kind, alone: dict[int, str]) -> str:
+    verb, them = ("alone informs", "it") if len(alone) == 1 else ("each alone inform", "one")
+    names = listing(dict.fromkeys(alone.values()), 3)
+    return (
+        f"{kind.subject(alone, 3)} {verb} a parameter ({names}), "
+        f"so leaving {them} out is no check. See the trials."
+    )
 
 
 def no_all_clear(cause: object) -> str:

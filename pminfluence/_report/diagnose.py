@@ -158,6 +158,9 @@ def diagnose(
             stated = read_claim(problem.posterior, claim, quantities, float(probability))
             settings = replace(settings, claim=stated)
         asked, posterior = _named_columns(problem, columns), problem.posterior
+        # Single trials have a line in any report of counts.
+        if posterior and isinstance(by, str) and posterior.units(by, True) is posterior.trials:
+            settings = replace(settings, by=None)
         if posterior and (cause := _why_of_no_use(posterior, settings)):
             findings, fit = None, None
             record = from_posterior.unmixed_record(posterior, _bys(posterior, settings), cause)

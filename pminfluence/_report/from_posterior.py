@@ -18,7 +18,7 @@ from pminfluence._core.budget import Budget, check_time, stoppable
 from pminfluence._core.errors import UnsupportedError
 from pminfluence._core.notes import Code, Note, optional, quietly
 from pminfluence._core.runner import generator
-from pminfluence._core.wording import Noun, counted, joined, listing, printable
+from pminfluence._core.wording import TRIAL, Noun, counted, joined, listing, printable
 from pminfluence._data.cases import Grouping
 from pminfluence._data.frames import are_positions
 from pminfluence._data.posterior_trees import variables_in
@@ -74,6 +74,7 @@ from pminfluence._report.checks import (
     not_known,
     noun_of,
     of_the_mode,
+    only_informers,
 )
 from pminfluence._report.record import (
     CAPTIONS,
@@ -97,7 +98,7 @@ from pminfluence._report.settings import (
 )
 from pminfluence._report.wording import cutoff_text
 from pminfluence._results.claim import ClaimInfluence, plain_data, relabelled, tipping_text
-from pminfluence._results.result import SEVERAL, Check, Handful, as_table, unchecked
+from pminfluence._results.result import SEVERAL, Check, Handful, as_table, result_table, unchecked
 from pminfluence._results.units import Units
 from pminfluence._results.verdict import NOT_JUDGED, Verdict, is_rule_of_thumb, judge
 from pminfluence.cutoffs import Calibrated, Direction
@@ -201,18 +202,35 @@ def settled(posterior: Posterior, bys: dict[str | None, Any], settings: Settings
             check_time()
             section = _section(posterior, name, bys[name], settings, work("moves", name))
             sections.by_name[name] = section
+    if trials := _line_of_trials(posterior, bys):
+        lacking = "The report lacks the single trials."
+        with optional(rows.notes, Note(lacking, Code.GROUPING_LEFT_OUT, trials)):
+            check_time()
+            given = posterior.trials, settings, work("moves", trials)
+            sections.by_name[trials] = _section(posterior, trials, *given)
     if settings.claim:
         with runner.step("Judging the claim"):
             own = replace(work("claim"), budget=allowance.as_much_again())
             _add_claim(sections, settings.claim, own)
+    allowance.left += further.left
     for section in sections.by_name.values():
         with runner.step("Looking for a few that matter together"):
             _add_sets(section, work("sets", section.name))
     for name in by_case:
         noun = noun_of(name, bys[name], "")
         sections.by_name[name] = _relabelled(rows, name, noun, posterior.units(bys[name]))
-    sections.by_name = {name: sections.by_name[name] for name in bys if name in sections.by_name}
+    sections.by_name = {
+        name: sections.by_name[name] for name in bys if name in sections.by_name
+    } | sections.by_name
     return sections
+
+
+def _line_of_trials(posterior: Posterior, bys: dict[str | None, Any]) -> str | None:
+    """Its name, if the rows are counts of several."""
+    model = posterior.sampled and bys[None] is None and posterior.sampled.trial_model
+    if not (model and model.has_counts):
+        return None
+    return "single trials" if "trials" in bys else "trials"
 
 
 def _under_wider_laws(rows: Section, settings: Settings, work: Work) -> Outcomes:
@@ -247,7 +265,10 @@ def _of_assumptions(judged: Quantities, ranks: Array, settings: Settings) -> Tol
 def _section(
     posterior: Posterior, name: str | None, by: Any, settings: Settings, work: Work
 ) -> Section:
-    units, noun = posterior.units(by), noun_of(name, by, posterior.case_noun)
+    if isinstance(by, Units):
+        units, noun = by, TRIAL
+    else:
+        units, noun = posterior.units(by), noun_of(name, by, posterior.case_noun)
     judged = asked_or_usual(posterior, settings.quantities, units.clusters.codes is not None)
     draws = deletion_draws(posterior, units, judged.values, judged.names, work.budget)
     prior, notes, ranks = None, judged.caveats(), _ranks(judged, settings)
@@ -256,6 +277,9 @@ def _section(
     influence = influence_of(
         draws, prior=prior, with_direction=isinstance(settings.rule, Direction)
     )
+    if by is None and posterior.sampled and (alone := posterior.sampled.sole_informers):
+        counted = units.counted & ~np.isin(np.arange(len(units.labels)), list(alone))
+        draws = replace(draws, units=replace(units, counted=counted, sole_informers=alone))
     outcomes = settle(Changes.each(draws), judged, _wanted(judged, ranks, settings), work)
     return Section(name, noun, draws, outcomes, ranks, influence, notes=notes)
 
@@ -283,7 +307,9 @@ def _wanted(judged: Quantities, ranks: Array, settings: Settings) -> Tolerance:
     """
     decides = (ranks < Rank.ERROR_LAW) & (settings.claim is None)
     zeros = np.where(_can_cross(judged) & decides, -judged.means / judged.scales, np.nan)
-    wanted = Tolerance(against_drivers(judged), zeros, end_error=1.2 * GOOD_ERROR, deciding=decides)
+    wanted = Tolerance(
+        against_drivers(judged), zeros, decides, clearing=decides, end_error=1.2 * GOOD_ERROR
+    )
     if settings.quantities is not None:
         return wanted
     printed = partial(_printed, ranks)
@@ -331,7 +357,8 @@ def _add_claim(sections: Sections, claim: Claim, work: Work) -> None:
             seeker.seek_tipping(assumed, [])
     for name, section in reversed(sections.by_name.items()):
         own = replace(judge, work=replace(work, rng=search_stream("fewest", name)))
-        most = min(usual_limit(section.units), MOST_AGAINST_A_CLAIM)
+        most = usual_limit(section.units)
+        most = most if section.noun == TRIAL else min(most, MOST_AGAINST_A_CLAIM)
         assert section.claim_outcomes
         with stoppable(False), quietly() as notes:
             caveats = [] if name else claim.caveats()
@@ -342,10 +369,11 @@ def _add_claim(sections: Sections, claim: Claim, work: Work) -> None:
 def _add_sets(section: Section, work: Work) -> None:
     """They are sought only where they are news: with no claim, and no one unit that decides."""
     outcomes, judged, units = section.outcomes, section.judged, section.units
-    is_concluding, most = section.ranks < Rank.ERROR_LAW, few_cases(units.counted)
+    is_concluding, are_trials = section.ranks < Rank.ERROR_LAW, section.noun == TRIAL
+    most = usual_limit(units) if are_trials else few_cases(units.counted)
     is_open = not (section.claim or outcomes.is_decided)
     with section.trying(Part.HANDFUL):
-        if is_open:
+        if is_open and not are_trials:
             check_time()
             bars = np.where(is_concluding & judged.is_light & (judged.spreads > 0), SEVERAL, np.inf)
             section.handful = find_handful(outcomes, bars, work, section.notes)
@@ -353,7 +381,7 @@ def _add_sets(section: Section, work: Work) -> None:
         check_time()
         chosen = _can_cross(judged) & is_concluding
         for_sets = chosen & are_subjects(section.ranks) & (is_open and not section.handful)
-        share = (most or 1) / units.counted.sum()
+        share = (most or 1) / max(units.total, 1)
         section.fragile = [
             fragility_result(judged.names[j], change, units, overturned, share, None)
             for j, change, overturned in find_flips(outcomes, chosen, for_sets, most or 1, work)
@@ -424,8 +452,10 @@ def findings_of(sections: Sections, settings: Settings, seek_mode: Any) -> Findi
 
 def _surprise(section: Section, settings: Settings) -> tuple[Verdict, Array]:
     """And each unit's tail as a normal deviate, where that is known."""
-    units, influence = section.units, section.influence
+    units, influence = result_table(section.influence).units, section.influence
     unknown = np.full(len(units.labels), np.nan)
+    if section.noun == TRIAL:
+        return NOT_JUDGED, unknown
     if not isinstance(rule := settings.rule, Calibrated):
         direction = influence.direction.values
         return judge(rule, influence.curvature.values, units.counted, direction=direction), unknown
@@ -436,7 +466,12 @@ def _surprise(section: Section, settings: Settings) -> tuple[Verdict, Array]:
         settings.calibrating(section.notes),
     ):
         check_time()
-        surprise = surprise_of(section.outcomes.draws, rule.level, rng, section.outcomes)
+        draws = (
+            replace(section.outcomes.draws, units=units)
+            if section.units.sole_informers
+            else section.outcomes.draws
+        )
+        surprise = surprise_of(draws, rule.level, rng, section.outcomes)
         section.notes += [
             x for x in surprise.verdict.caveats if x.code is not Code.P_VALUE_TOO_LARGE
         ]
@@ -453,9 +488,13 @@ def _findings(
     settings: Settings,
 ) -> Findings:
     units, outcomes, posterior = section.units, section.outcomes, section.judged.posterior
-    is_by_case, sizes = units.clusters.codes is None, outcomes.sizes
+    moves, are_trials = _moves(outcomes, section.ranks), section.noun == TRIAL
+    is_by_case, sizes = (
+        units.clusters.codes is None and not are_trials,
+        outcomes.sizes * units.counted,
+    )
     drivers = largest(sizes, int(np.count_nonzero(sizes >= 1)))
-    leverage = None if leverage is None else units.clusters.sum(leverage[None])[0]
+    leverage = None if leverage is None or are_trials else units.clusters.sum(leverage[None])[0]
     residuals = deviates if is_by_case and np.isfinite(deviates).any() else None
     at_mode, beside = None, section.influence
     with section.trying(Part.POSTERIOR_CURVATURE):
@@ -477,6 +516,7 @@ def _findings(
         "leverage": leverage,
         "posterior_move": np.abs(outcomes.stated.moves).max(axis=1),
         "residual": residuals,
+        "count": units.copies,
         "claim_probability": section.claim and section.claim.probability.values,
     }
     table = pd.DataFrame({name: x for name, x in columns.items() if x is not None}, units.labels)
@@ -489,7 +529,7 @@ def _findings(
         named_units = named(
             named_units, flips[:20], section.handful.positions if section.handful else ()
         )
-    if len(named_units):
+    if len(named_units) and not are_trials:
         with section.trying(Part.CAUSES):
             unknown, predictors = np.full(len(sizes), np.nan), _predictors(posterior, units.table)
             given = (
@@ -515,9 +555,9 @@ def _findings(
         title=_title(posterior),
         noun=section.noun,
         table=table,
-        moves=(moves := _moves(outcomes, section.ranks)),
+        moves=moves,
         members=units.clusters.codes,
-        is_clustered=not is_by_case,
+        is_clustered=units.clusters.codes is not None,
         cutoff=verdict.cutoff,
         rule=verdict.rule,
         drivers=units.labels[drivers].tolist(),
@@ -555,7 +595,8 @@ def _findings(
 
 
 def _moves(outcomes: Outcomes, ranks: Array) -> Moves:
-    return Moves.of_outcomes(outcomes, ranks, _can_cross(outcomes.quantities))
+    moves = Moves.of_outcomes(outcomes, ranks, _can_cross(outcomes.quantities))
+    return moves.blank_for(list(outcomes.draws.units.sole_informers))
 
 
 def _unsettled(outcomes: Outcomes) -> Array:
@@ -589,7 +630,11 @@ def _of_units(section: Section, moves: Moves) -> Kind:
         # The search for the fewest may have settled one of them better.
         reach, is_bound = plain_data(claim)["columns"]["reach"], np.isnan(claim.probability.values)
         chances = Chances(reach, np.nan_to_num(claim.mcse.values), is_bound)
-    kind = _kind(section.noun, moves, section.outcomes, section.claim_outcomes, chances=chances)
+    given = section.noun, moves, section.outcomes, section.claim_outcomes
+    kind = _kind(*given, chances=chances, total=section.units.total)
+    if alone := section.units.sole_informers:
+        told = only_informers(kind, alone)
+        kind = replace(kind, sequel=told, gap=kind.gap if kind.total else told)
     cuts = [note for note in section.notes if note.code in (Code.SEARCH_CUT_SHORT, Part.HANDFUL)]
     return replace(kind, gap=no_all_clear(cuts[0])) if cuts and not kind.gap else kind
 
@@ -764,7 +809,9 @@ def unmixed_record(posterior: Posterior, bys: dict[str | None, Any], cause: Note
         )
 
     rows, groups = record(None), {name: record(name) for name in bys if name}
+    trials = _line_of_trials(posterior, bys)
     others = {
+        str(trials): trials,
         "priors": posterior.has_priors or not posterior.sampled,
         "likelihood": has_wider_laws(posterior) or not posterior.sampled,
     }

@@ -23,6 +23,7 @@ from pminfluence._report.record import (
     Picture,
     Rank,
     Record,
+    Tried,
     Weight,
     largest_text,
     listed_positions,
@@ -41,10 +42,10 @@ from pminfluence._results.claim import Assumptions, ClaimInfluence, claim_result
 from pminfluence._results.result import Check, as_table, unchecked
 from pminfluence._results.units import Clusters, Units
 
-# The `page` of a report that an earlier release stored, as today's format would have it. Format 9
-# tried each prior at half its weight, and no wider likelihood. Format 8
-# has no checklist, no errors in `listing`, and describes each picture by its results. Format 7 has
-# no checks, and no unit whose figures are withheld. Format 6 has no claim, no weights for the
+# The `page` of a report that an earlier release stored, as today's format would have it. Format 7
+# has no checks, no errors in `listing` and no unit whose figures are withheld. It describes each
+# picture by its results, and tried each prior at half its weight.
+# Format 6 has no claim, no weights for the
 # sentences, and no ranks or intervals in `listing`. Format 5 has no checksums, and no members for
 # the clusters of `by=`. Format 4 has one group for each row, and only the means without a case.
 # Format 3 also doesn't name the leading grouping, format 2 lacks `listing`, and format 1
@@ -64,6 +65,7 @@ def upgraded(page: dict[str, Any], tree: xr.DataTree, grouping: str | None) -> d
         "origin": {"model": "model" if "means" in tree.children else "fit"},
         "leading_grouping": next(iter(leading), None),
         "groups": [],
+        "tried": {},
         "n_effects": 0,
         "listing": {"ways": [], "columns": [], "cells": [], "n_params": 0},
     }
@@ -283,7 +285,7 @@ def _record(tree: xr.DataTree, grouping: str | None = None) -> Record:
         page = page_of_format_1(tree, _frame(tree, "cases", "case"), estimates, deletion)
     else:
         page = json.loads(tree["page"]["json"].item())
-    page = upgraded(page, tree, grouping) if version < 9 else page
+    page = upgraded(page, tree, grouping) if version < 8 else page
     table = _frame(tree, "cases", "case", page["columns"])
     if estimates is not None and (count := page["n_effects"]):
         estimates, effects = estimates[:-count], estimates[-count:][["estimate", "se"]]
@@ -304,14 +306,18 @@ def _record(tree: xr.DataTree, grouping: str | None = None) -> Record:
         **{name: page[name] for name in PLAIN_FIELDS},
         **{name: table.index[page[name]].tolist() for name in ("drivers", "flagged", "masked")},
         noun=Noun(*page["noun"]),
-        moves=_moves(tree, page["listing"]["ways"]),
+        moves=_moves(tree, "listing", page["listing"]["ways"]),
+        tried={
+            name: Tried(x["wordings"], _moves(tree, f"tried_{name}", x["ways"]), x["chances"])
+            for name, x in page["tried"].items()
+        },
         columns=page["listing"]["columns"],
         cells=page["listing"]["cells"],
         n_estimates=page["listing"]["n_params"],
         caveats=tuple(page["caveats"]),
         detail_caveats=tuple(page["detail_caveats"]),
         origin=Origin(**page["origin"])._replace(is_stored=True),
-        claim=_claim(tree, page, table.index) if "claim" in page else None,
+        claim=_claim(tree, page, table) if "claim" in page else None,
         checks=_checks(tree, page, grouping or "rows"),
         cutoff=float(tree.attrs["cutoff"]),
         rule=tree.attrs["rule"],
@@ -335,8 +341,8 @@ def _record(tree: xr.DataTree, grouping: str | None = None) -> Record:
     return record if "listing" in tree.children else with_a_listing(record)
 
 
-def _moves(tree: xr.DataTree, ways: list[str]) -> Moves:
-    if (listing := _dataset(tree, "listing")) is None:
+def _moves(tree: xr.DataTree, group: str, ways: list[str]) -> Moves:
+    if (listing := _dataset(tree, group)) is None:
         return no_moves(False)
     stored, shape = {name: x.values for name, x in listing.items()}, listing["moves"].shape
     return Moves(
@@ -363,7 +369,7 @@ def _checks(tree: xr.DataTree, page: dict[str, Any], own: str) -> pd.DataFrame:
     return as_table(dict.fromkeys(names, unchecked(why)))
 
 
-def _claim(tree: xr.DataTree, page: dict[str, Any], labels: pd.Index) -> ClaimInfluence:
+def _claim(tree: xr.DataTree, page: dict[str, Any], table: pd.DataFrame) -> ClaimInfluence:
     facts, has_groups = dict(page["claim"]), "members" in tree.children
     caveats, halved = facts.pop("caveats"), facts.pop("by_prior", {})
     wordings = {name: f"with the prior on {printable(name)} at half its weight" for name in halved}
@@ -371,6 +377,7 @@ def _claim(tree: xr.DataTree, page: dict[str, Any], labels: pd.Index) -> ClaimIn
         **facts.get("assumptions", {"priors": halved, "wordings": wordings})
     )
     clusters = Clusters(np.asarray(tree["members"]["group"]) if has_groups else None)
-    units = Units(labels, np.ones(len(labels), bool), None, clusters, has_groups)
+    copies = table["count"].to_numpy() if "count" in table else None
+    units = Units(table.index, np.ones(len(table), bool), None, clusters, has_groups, copies)
     columns = {name: column.to_numpy() for name, column in _frame(tree, "claim", "case").items()}
     return replace(claim_result(units=units, columns=columns, **facts), caveats=tuple(caveats))

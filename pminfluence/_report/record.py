@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from pminfluence._core.arrays import Array, largest
-from pminfluence._core.wording import Noun, printable
+from pminfluence._core.wording import TRIAL, Noun, printable
 from pminfluence._posterior.deletion import PosteriorDeletion
 from pminfluence._posterior.outcomes import GOOD_ERROR, UNSETTLED, Outcomes
 from pminfluence._results.claim import ClaimInfluence
@@ -131,6 +131,19 @@ class Moves:
         crossings = np.where((sides[0] != sides[1]) & ~np.isnan(ends[..., 0]), np.inf, 0.0)
         errors = np.zeros(moves.shape)
         return cls(False, estimates, ranks, positions, ways, moves, errors, ends, crossings, sizes)
+
+    def blank_for(self, places: list[int]) -> Self:
+        if not places:
+            return self
+        is_blank = np.isin(np.arange(len(self.moves)), places)
+        return replace(
+            self,
+            ways=np.where(is_blank, "", self.ways),
+            moves=np.where(is_blank[:, None], np.nan, self.moves),
+            ends=np.where(is_blank[:, None, None], np.nan, self.ends),
+            crossings=self.crossings * ~is_blank[:, None],
+            sizes=None if self.sizes is None else np.where(is_blank, np.nan, self.sizes),
+        )
 
     @property
     def names(self) -> pd.Index:
@@ -274,6 +287,16 @@ class Picture(NamedTuple):
     """With those it is a scatter, and otherwise an index plot."""
 
 
+class Tried(NamedTuple):
+    """The other priors, or the other likelihoods."""
+
+    wordings: list[str]
+    """Such as "with Student-t errors", for each listed change."""
+    moves: Moves
+    chances: list[float]
+    """The claim's probability after each, if there is one. NaN where it is unsettled."""
+
+
 class Origin(NamedTuple):
     """What the report was made of, so that its page can give a call that runs."""
 
@@ -320,6 +343,8 @@ class Record:
     """Behind the report, by the names of its properties. They alone are not stored."""
 
     checks: pd.DataFrame = field(default_factory=pd.DataFrame)
+    tried: dict[str, Tried] = field(default_factory=dict)
+    """By the check's name."""
     has_checklist: bool = True
     """A report of an earlier release has prose in its place."""
     verdict: list[str] = field(default_factory=list)
@@ -366,7 +391,8 @@ class Record:
 
     @property
     def shown_groups(self) -> dict[str, "Record"]:
+        return {name: group for name, group in self.groups.items() if group.adds_to(self)}
+
+    def adds_to(self, rows: "Record") -> bool:
         """A grouping with one case in each group says nothing new."""
-        return {
-            name: group for name, group in self.groups.items() if len(group.table) < len(self.table)
-        }
+        return self.noun == TRIAL or len(self.table) < len(rows.table)

@@ -15,7 +15,7 @@ from pminfluence._core.budget import Budget
 from pminfluence._core.errors import InputError
 from pminfluence._core.notes import quietly, warn
 from pminfluence._core.runner import Runner, generator
-from pminfluence._core.wording import printable, quoted
+from pminfluence._core.wording import TRIAL, printable, quoted
 from pminfluence._data.cases import Grouping, locate
 from pminfluence._fitting.fit import Fit, fitted_of
 from pminfluence._fitting.fitted import judged_estimates
@@ -100,6 +100,11 @@ def _units_of(record: Record, cases: Units) -> Units:
     return cases
 
 
+def _units_in(record: Record, posterior: Posterior) -> Units:
+    trials = posterior.trials if record.noun == TRIAL else None
+    return _units_of(record, trials or posterior.units(None))
+
+
 def _check_same(what: str, given: Any, stored: Any, tolerance: Any) -> None:
     if (np.abs(np.asarray(given) - np.asarray(stored)) > tolerance).any():
         raise _refusal(f"its {what} are not the report's")
@@ -126,7 +131,7 @@ def check_fit(record: Record, fit: Fit) -> None:
 def check_posterior(record: Record, judged: Quantities) -> None:
     """The draws may be new ones, so each figure is held to its Monte Carlo error, and loosely."""
     posterior, stored = judged.posterior, record.posterior
-    units = _units_of(record, posterior.units(None))
+    units = _units_in(record, posterior)
     if stored is None or judged.names != stored.index.tolist():
         return
     _check_same(
@@ -175,7 +180,7 @@ def in_the_posterior(
     rng: np.random.Generator,
     runner: Runner,
 ) -> pd.DataFrame:
-    units = _units_of(record, judged.posterior.units(None))
+    units = _units_in(record, judged.posterior)
     wanted, work = Tolerance(end_error=GOOD_ERROR), Work(rng, runner, Budget())
     without = without_all(judged, units, positions.tolist(), wanted, work)
     intervals = np.array([without.interval(0, j) for j in range(len(judged.names))])
@@ -260,7 +265,9 @@ class Report:
 
     @property
     def groups(self) -> dict[str, "Report"]:
-        """A report for each of the model's groupings, with groups as its cases."""
+        """A report for each of the model's groupings, with groups as its cases; and for binomial
+        counts, one of their ``"trials"``.
+        """
         return {name: replace(self, _record=group) for name, group in self._record.groups.items()}
 
     @property
@@ -306,6 +313,11 @@ class Report:
     def rows_of(self, cases: Any) -> Array:
         """Marks the data's rows that belong to one label or several: of cases, or of groups."""
         positions, members = locate(self.table.index, cases), self._record.members
+        if self._record.noun == TRIAL:
+            raise InputError(
+                "A trial is only a part of a row. Lower that row's counts and fit again, or call "
+                "posterior_without."
+            )
         if members is None and self._record.is_clustered:
             raise InputError(
                 "This report of clusters was stored by a release that kept no record of their "
@@ -341,8 +353,11 @@ class Report:
         figures of single cases. For a set, give it the ``model`` or the ``Fit``, any ``idata``, and
         any ``quantities`` that were functions.
         """
-        record, rows = self._record, self.rows_of(cases)
-        positions, model = locate(self.table.index, cases), self._fit if model is None else model
+        record, model = self._record, self._fit if model is None else model
+        copies = self.table["count"].to_numpy() if record.noun == TRIAL else None
+        positions = Units(self.table.index, np.ones(len(self.table), bool), copies=copies).locate(
+            cases
+        )
         if not len(positions):
             raise InputError("cases is empty. Give at least one label.")
         if record.moves.estimates.empty and record.has_checklist:
@@ -351,7 +366,7 @@ class Report:
             fit = model if isinstance(model, Fit) else fit_model(model)
             if fit is not self._fit:
                 check_fit(record, fit)
-            table = by_a_refit(fit, rows)
+            table = by_a_refit(fit, self.rows_of(cases))
             return beside_the_sum(table, record, positions)
         if (listed := as_listed(record, positions)) is not None:
             return listed

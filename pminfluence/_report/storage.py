@@ -180,7 +180,7 @@ def changed_variables(tree: xr.DataTree) -> list[str]:
 
 # A report as a DataTree, from which it can be read again.
 
-FORMAT_VERSION = 10
+FORMAT_VERSION = 8
 """`reading` says what the earlier ones lack."""
 PLAIN_FIELDS = (
     *("title", "description", "verdict", "weights", "has_checklist", "is_clean", "is_clustered"),
@@ -193,8 +193,8 @@ _LISTS = ("drivers", "flagged", "masked")
 
 def _storable(labels: pd.Index) -> Any:
     """netCDF holds numbers, plain dates and text."""
-    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iufM":
-        return labels.to_numpy()
+    if (values := np.asarray(labels)).dtype.kind in "iufM":
+        return values
     return np.array(
         [x if isinstance(x, str) and "\0" not in x else printable(x) for x in labels], dtype=object
     )
@@ -244,6 +244,7 @@ def _tree_of_units(record: Record) -> xr.DataTree:
         groups["alternatives"] = _dataset(record.alternatives, "errors")
     groups["pictures"], pictures = _stored_pictures(record)
     groups["listing"] = _stored_listing(record.moves)
+    groups |= {f"tried_{name}": _stored_listing(x.moves) for name, x in record.tried.items()}
     page = {
         **{
             name: getattr(record, name)
@@ -255,6 +256,10 @@ def _tree_of_units(record: Record) -> xr.DataTree:
             "columns": record.columns,
             "cells": record.cells,
             "n_params": record.n_estimates,
+        },
+        "tried": {
+            name: {"wordings": x.wordings, "ways": x.moves.ways.tolist(), "chances": x.chances}
+            for name, x in record.tried.items()
         },
         "origin": record.origin._replace(is_stored=False)._asdict(),
         "columns": list(record.table),

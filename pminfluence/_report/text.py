@@ -33,12 +33,16 @@ _MOST_ESTIMATES = 40
 _MARKUP = re.compile(r"[\\`*\[\]<>|$~&]|(?<![^\W_])_|_(?![^\W_])|^[#+-]|(?<=^\d)[.)](?= )")
 
 
-def checklist(record: Record) -> pd.DataFrame:
-    """As it is read: a cause is given once, and the range has the digits that it can bear."""
+def shown_checks(record: Record) -> pd.DataFrame:
     repeats = [
         x.checks.index[0] for name, x in record.groups.items() if name not in record.shown_groups
     ]
-    checks, moves, rows = record.checks.drop(repeats), record.moves, []
+    return record.checks.drop(repeats)
+
+
+def checklist(record: Record) -> pd.DataFrame:
+    """As it is read: a cause is given once, and the range has the digits that it can bear."""
+    checks, moves, rows = shown_checks(record), record.moves, []
     said = [caveat for caveat in record.caveats if caveat in record.verdict[0]]
     for i, (status, low, high, text) in enumerate(checks.itertuples(False)):
         is_repeat = status == "unchecked" and text in checks["text"].tolist()[:i]
@@ -93,7 +97,7 @@ def summary_table(record: Record, most: int = MOST_PRINTED) -> pd.DataFrame:
         before, after = intervals_text(moves.before(j), moves.after(place, j), error=moves.error(j))
         label = told_apart(part.table.index[moves.positions], _LONGEST_NAME)[place]
         unit = part.noun._replace(word=clipped(part.noun.word, 12)).naming([label])
-        move = f"{moves.moves[place, j]:+.{2 - is_posterior}f}{' or more' * is_bound}"
+        move = f"{moves.moves[place, j]:+z.{2 - is_posterior}f}{' or more' * is_bound}"
         cells.append([before, unit, "unsettled" if is_bound else after, move])
     columns = [
         f"{'mean' if is_posterior else 'estimate'} [95%]",

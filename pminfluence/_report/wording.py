@@ -39,7 +39,7 @@ from pminfluence._report.checks import (
     other_checks,
     together,
 )
-from pminfluence._report.record import MOST_LISTED, Rank, Record, Weight, listed_positions
+from pminfluence._report.record import MOST_LISTED, Rank, Record, Tried, Weight, listed_positions
 from pminfluence._results.result import (
     CHANGES,
     STEADY,
@@ -344,6 +344,8 @@ def composed(
         for key, x in findings.groups.items()
         if not findings.adds(key)
     ]
+    # Where no row can be left out, the trials stand in for the rows.
+    repeats += ["rows"] * (findings.kind.total == 0)
     statuses = [check.status for key, check in checks.items() if key not in repeats]
     told, top = sentences(findings, lines, asked), _top_positions(findings)
     record, moves = findings.record, findings.kind.moves
@@ -359,6 +361,7 @@ def composed(
     return replace(
         record,
         checks=as_table(checks),
+        tried={key: _tried(x) for key, x in findings.assumptions.items() if isinstance(x, Kind)},
         verdict=[conclusion(findings, statuses, notes), *(text for text, _ in told)],
         weights=[int(weight) for _, weight in told],
         caveats=worded(notes),
@@ -375,6 +378,12 @@ def composed(
         **_data(findings, positions, asked),
         groups={key: composed(part, notes, asked, key) for key, part in findings.groups.items()},
     )
+
+
+def _tried(kind: Kind) -> Tried:
+    positions, chances = kind.moves.positions, kind.chances
+    known = [] if chances is None else np.where(chances.is_bound, np.nan, chances.values).tolist()
+    return Tried(list(map(kind.after, positions.tolist())), kind.moves.listing(positions), known)
 
 
 def _is_detail(note: Note) -> bool:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from pminfluence._core.arrays import Array
 from pminfluence._core.notes import Note, warned
-from pminfluence._core.wording import capitalised, listing, printable
+from pminfluence._core.wording import TRIAL, capitalised, listing, printable
 from pminfluence._results.result import CaseResult, chance_text
 from pminfluence._results.units import Units
 
@@ -120,7 +120,7 @@ class ClaimInfluence(CaseResult):
         return _series(self._assumptions.laws, "law", "probability")
 
     def _remarks(self) -> list[str]:
-        texts = [standing(self), by_units(self, self._units.noun), by_prior(self), by_law(self)]
+        texts = [standing(self), by_units(self, self._units), by_prior(self), by_law(self)]
         return [" ".join(filter(None, texts))]
 
     def _sizes(self) -> Array:
@@ -182,7 +182,7 @@ def claim_result(
 
 def plain_data(result: ClaimInfluence) -> dict[str, Any]:
     """The arguments of `claim_result` that give it again, but for the units."""
-    labels = result.probability.get_index("case")
+    places = {label: i for i, label in enumerate(result.probability.get_index("case"))}
     names = "claim", "required", "baseline", "fewest_probability", "max_cases"
     columns = "probability", "mcse", "method", "pareto_k"
     return {name: getattr(result, name) for name in names} | {
@@ -192,8 +192,8 @@ def plain_data(result: ClaimInfluence) -> dict[str, Any]:
             name: getattr(result, f"_{name}")
             for name in ("is_doubted", "are_priors_doubted", "assumptions")
         },
-        "flips": [labels.get_loc(label) for label in result.flips],
-        "fewest": [labels.get_loc(label) for label in result.fewest],
+        "flips": [places[label] for label in result.flips],
+        "fewest": [places[label] for label in result.fewest],
     }
 
 
@@ -219,13 +219,13 @@ def chance_or_bound(result: ClaimInfluence, chance: float, error: float, is_unse
     return chance_text(chance, error)
 
 
-def by_units(result: ClaimInfluence, noun: str) -> str:
-    """`noun` is such as "case", or "site" for a grouping's groups."""
+def by_units(result: ClaimInfluence, units: Units) -> str:
+    noun = units.noun
     facts, chances = plain_data(result), result.probability.to_series()
     reach, errors = facts["columns"]["reach"], result.mcse.values
     place, others = most_against(result, reach), result.flips[1:]
     after = chance_or_bound(result, reach[place], errors[place], np.isnan(chances.iloc[place]))
-    without = f"without {noun} {printable(chances.index[place])} it is {after}"
+    without = f"without {units.name(np.array([place]))} it is {after}"
     if result.flips and abs(reach[place] - result.required) < 2 * errors[place]:
         return f"One {noun} takes it to that bar, which is borderline: {without}."
     if others:
@@ -250,9 +250,10 @@ def by_units(result: ClaimInfluence, noun: str) -> str:
     if is_open and not facts["columns"]["is_unchecked"].any():
         opening += f" (as far as was seen, {furthest})"
     if result.fewest:
+        which = listing(result.fewest, 10) if units.copies is None else TRIAL.naming(result.fewest)
         return (
-            f"{opening}, but {len(result.fewest):,} of the {len(chances):,} were found that do "
-            f"together: without {listing(result.fewest, 10)} it is "
+            f"{opening}, but {len(result.fewest):,} of the {units.total:,} were found that do "
+            f"together: without {which} it is "
             f"{chance_text(result.fewest_probability, _NOTABLE)}."
         )
     sets = f", nor any set of up to {result.max_cases:,} that was tried"

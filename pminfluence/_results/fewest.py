@@ -45,11 +45,18 @@ class _State:
     margin: float
 
 
+def likeliest(gains: Array, available: Array, count: int) -> Array:
+    """The units that gain most, each as often as it is available."""
+    order = largest(np.where(available > 0, gains, -np.inf), count)
+    ends = np.minimum(np.cumsum(available[order]), count)
+    return np.repeat(order, np.diff(ends, prepend=0))
+
+
 def search_sets(
     goal: Goal[Found],
     first: Found,
     refits: Callable[[Sets, Found], Sequence[Found | None]],
-    counted: Array,
+    available: Array,
     tries: int,
     limit: int,
     is_hurried: bool = False,
@@ -71,16 +78,18 @@ def search_sets(
         return next(iter(without_each([removed], start)), None)
 
     def proposals(state: _State, room: int) -> list[tuple[int, ...]]:
-        gains = np.where(counted, np.nan_to_num(goal.gains(state.found)), -np.inf)
-        gains[list(state.removed)] = -np.inf
-        order = largest(gains, room + tries + 3)
-        order = order[np.isfinite(gains[order])]
-        enough = np.cumsum(gains[order[:room]]) >= state.margin
+        gains = np.nan_to_num(goal.gains(state.found))
+        left = available - np.bincount(state.removed, minlength=len(gains))
+        order = likeliest(gains, left, room)
+        enough = np.cumsum(gains[order]) >= state.margin
         needed = int(enough.argmax()) + 1 if enough.any() else room
-        singles = [(*state.removed, case) for case in order[: tries + 3].tolist()]
-        if needed < (4 if is_hurried else 8):
+        candidates = likeliest(gains, np.minimum(left, 1), tries + 3).tolist()
+        singles = [(*state.removed, case) for case in candidates]
+        # The last few of many like trials are within Monte Carlo error, and need no more halving.
+        is_last = available.max() > 1 and needed <= len(state.removed) // 16
+        if needed < (2 if is_last else 4 if is_hurried else 8):
             return singles
-        return [(*state.removed, *order[: needed // 2].tolist()), *singles]
+        return [(*state.removed, *order[: needed if is_last else needed // 2].tolist()), *singles]
 
     def successors(state: _State, most: int) -> list[_State]:
         waiting, tried = proposals(state, most - len(state.removed)), list[_State]()
@@ -95,7 +104,9 @@ def search_sets(
     def onward(start: _State, most: int) -> _State:
         beam = [start]
         while beam[0].margin > 0 and len(beam[0].removed) < most:
-            distinct = {frozenset(s.removed): s for state in beam for s in successors(state, most)}
+            distinct = {
+                tuple(sorted(s.removed)): s for state in beam for s in successors(state, most)
+            }
             if not distinct:
                 break
             ranked = sorted(distinct.values(), key=lambda state: state.margin)
@@ -110,8 +121,10 @@ def search_sets(
         if len(opening) <= most and (opened := without(opening, whole)):
             other = onward(opened, most)
             best = other if other.margin <= max(best.margin, 0) else best
-    for case in best.removed[::-1][:_MOST_TO_PRUNE] if best.margin <= 0 and not is_hurried else ():
-        others = tuple(other for other in best.removed if other != case)
+    latest = list(dict.fromkeys(reversed(best.removed)))[:_MOST_TO_PRUNE]
+    for case in latest if best.margin <= 0 and not is_hurried else ():
+        place = best.removed.index(case)
+        others = best.removed[:place] + best.removed[place + 1 :]
         if others and (smaller := without(others, best)) and smaller.margin <= 0:
             best = smaller
     return list(best.removed), best.found, best.margin <= 0

@@ -1,7 +1,7 @@
 """What a result runs over: the cases, or clusters of them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +12,8 @@ import xarray as xr
 from pminfluence._core.arrays import Array, group_sums, membership
 from pminfluence._core.errors import InputError, UnsupportedError
 from pminfluence._core.notes import warn
-from pminfluence._core.wording import named
-from pminfluence._data.cases import Grouping, case_labels, on_cases
+from pminfluence._core.wording import TRIAL, Noun
+from pminfluence._data.cases import Grouping, case_labels, locate, on_cases
 from pminfluence._data.variables import rounded_labels
 from pminfluence._fitting.objective import Dependent, Objective
 from pminfluence._fitting.observed import ObservedModel
@@ -74,15 +74,39 @@ class Units:
     clusters: Clusters = Clusters()
     are_groups: bool = False
     """Whether the clusters are ones that the model has effects for."""
+    copies: Array | None = None
+    """Where each is one of a row's like trials: how many of those there are."""
+    sole_informers: dict[int, str] = field(default_factory=dict)
+    """The rows that a report doesn't count, for each alone informs that parameter."""
+
+    @property
+    def available(self) -> Array:
+        """How often each may be left out."""
+        return self.counted * (1 if self.copies is None else self.copies)
+
+    @property
+    def total(self) -> int:
+        return int(self.available.sum())
 
     @property
     def noun(self) -> str:
         if self.clusters.codes is None:
-            return "case"
+            return "case" if self.copies is None else TRIAL.word
         return "group" if self.are_groups else "cluster"
 
     def name(self, chosen: Array) -> str:
-        return named(self.noun, self.labels[chosen])
+        return Noun(self.noun).naming(self.labels[chosen], 8)
+
+    def locate(self, cases: Any) -> Array:
+        """A trial's label stands as often as such trials go."""
+        positions = locate(self.labels, cases, with_repeats=self.copies is not None)
+        counts = np.bincount(positions, minlength=len(self.labels))
+        if self.copies is not None and (counts > self.copies).any():
+            i = int((counts > self.copies).argmax())
+            raise InputError(
+                f"The data have only {self.name(np.repeat(i, self.copies[i]))}. Leave out no more."
+            )
+        return positions
 
     def positions(self, labels: Any) -> Array:
         return self.labels.get_indexer(pd.Index(labels, tupleize_cols=False))
@@ -92,7 +116,9 @@ class Units:
 
     def take(self, rows: Array) -> "Units":
         table = None if self.table is None else self.table.iloc[rows]
-        return replace(self, labels=self.labels[rows], counted=self.counted[rows], table=table)
+        copies = None if self.copies is None else self.copies[rows]
+        labels, counted = self.labels[rows], self.counted[rows]
+        return replace(self, labels=labels, counted=counted, table=table, copies=copies)
 
     def clustered(self, by: pd.Series) -> "Units":
         if note := rounded_labels(by):

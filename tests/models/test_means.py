@@ -1,109 +1,228 @@
-"""The mean and tails of every PyMC law that a response may have, against its own draws."""
+"""Each law's mean in a contrast, against the mean of simulated responses."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import pytest
-from pymc.distributions import continuous, discrete
+import xarray as xr
+from exact_posteriors import tree_of
 
-from pminfluence._models.graph import ModelGraph
-from pminfluence._models.objective import ModelObjective
-from pminfluence._models.response import mean_of
+import pminfluence as pmi
+from pminfluence._core.compat import as_datatree, as_native
+from pminfluence._posterior.quantities import quantities_of
+from pminfluence._posterior.reading import read_posterior
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+exp, sigmoid, own = pt.exp, pt.sigmoid, pmi.distributions
+
+
+def shares(m):
+    return pt.special.softmax(pt.stack([m, -m, 0 * m], axis=-1), axis=-1)
+
+
+def cut(law, lower=None, upper=None):
+    return pm.Truncated, law, lower, upper
+
+
+# For a linear predictor m: the law and its arguments.
 LAWS = {
-    "AsymmetricLaplace": {"kappa": 2.0, "mu": 1.0, "b": 3.0},
-    "Beta": {"alpha": 2.0, "beta": 5.0},
-    "Cauchy": {"alpha": 1.0, "beta": 2.0},
-    "ChiSquared": {"nu": 3.0},
-    "ExGaussian": {"mu": 1.0, "sigma": 2.0, "nu": 4.0},
-    "Exponential": {"lam": 3.0},
-    "Gamma": {"alpha": 2.0, "beta": 5.0},
-    "Gumbel": {"mu": 1.0, "beta": 2.0},
-    "HalfCauchy": {"beta": 2.0},
-    "HalfNormal": {"sigma": 2.0},
-    "HalfStudentT": {"nu": 6.0, "sigma": 2.0},
-    "InverseGamma": {"alpha": 6.0, "beta": 2.0},
-    "Kumaraswamy": {"a": 2.0, "b": 5.0},
-    "Laplace": {"mu": 1.0, "b": 2.0},
-    "LogNormal": {"mu": 1.0, "sigma": 0.5},
-    "Logistic": {"mu": 1.0, "s": 2.0},
-    "LogitNormal": {"mu": 1.0, "sigma": 2.0},
-    "Moyal": {"mu": 1.0, "sigma": 2.0},
-    "Normal": {"mu": 1.0, "sigma": 2.0},
-    "Pareto": {"alpha": 6.0, "m": 2.0},
-    "Rice": {"nu": 3.0, "sigma": 2.0},
-    "SkewNormal": {"alpha": 3.0, "mu": 1.0, "sigma": 2.0},
-    "SkewStudentT": {"a": 6.0, "b": 3.0, "mu": 1.0, "sigma": 2.0},
-    "StudentT": {"nu": 6.0, "mu": 1.0, "sigma": 2.0},
-    "Triangular": {"lower": 1.0, "upper": 5.0, "c": 2.0},
-    "Uniform": {"lower": 1.0, "upper": 5.0},
-    "VonMises": {"mu": 0.5, "kappa": 20.0},
-    "Wald": {"mu": 2.0, "lam": 3.0, "alpha": 4.0},
-    "Weibull": {"alpha": 2.0, "beta": 5.0},
-    "Bernoulli": {"p": 0.3},
-    "BetaBinomial": {"alpha": 2.0, "beta": 5.0, "n": 9},
-    "Binomial": {"n": 9, "p": 0.3},
-    "Categorical": {"p": [0.2, 0.3, 0.5]},
-    "DiscreteUniform": {"lower": 2, "upper": 7},
-    "DiscreteWeibull": {"q": 0.7, "beta": 1.5},
-    "Geometric": {"p": 0.3},
-    "HyperGeometric": {"N": 20, "k": 7, "n": 5},
-    "NegativeBinomial": {"mu": 4.0, "alpha": 2.0},
-    "Poisson": {"mu": 4.0},
-    "OrderedLogistic": {"eta": 0.5, "cutpoints": np.array([-1.0, 1.0])},
-    "OrderedProbit": {"eta": 0.5, "cutpoints": np.array([-1.0, 1.0])},
-    "ZeroInflatedPoisson": {"psi": 0.7, "mu": 4.0},
-    "ZeroInflatedBinomial": {"psi": 0.7, "n": 9, "p": 0.3},
-    "ZeroInflatedNegativeBinomial": {"psi": 0.7, "mu": 4.0, "alpha": 2.0},
-    "HurdlePoisson": {"psi": 0.7, "mu": 1.5},
-    "HurdleNegativeBinomial": {"psi": 0.7, "mu": 1.5, "alpha": 2.0},
-    "HurdleGamma": {"psi": 0.7, "alpha": 2.0, "beta": 5.0},
-    "HurdleLogNormal": {"psi": 0.7, "mu": 1.0, "sigma": 0.5},
-    "NormalMixture": {"w": [0.3, 0.7], "mu": [1.0, 4.0], "sigma": 2.0},
-    "MvNormal": {"mu": [1.0, 4.0], "cov": np.eye(2)},
-    "MvStudentT": {"nu": 6.0, "mu": np.array([1.0, 4.0]), "scale": np.eye(2)},
-    "Dirichlet": {"a": [2.0, 5.0]},
-    "Multinomial": {"n": 9, "p": [0.3, 0.7]},
-    "DirichletMultinomial": {"n": 9, "a": [2.0, 5.0]},
+    "normal": lambda m: (pm.Normal, m, 2),
+    "student_t": lambda m: (pm.StudentT, 5, {"mu": m, "sigma": 2}),
+    "laplace": lambda m: (pm.Laplace, m, 1),
+    "asymmetric_laplace": lambda m: (pm.AsymmetricLaplace, {"kappa": exp(m), "mu": m, "b": 2}),
+    "logistic": lambda m: (pm.Logistic, m, 1),
+    "gumbel": lambda m: (pm.Gumbel, m, exp(m)),
+    "moyal": lambda m: (pm.Moyal, m, exp(m)),
+    "skew_normal": lambda m: (pm.SkewNormal, {"mu": m, "sigma": 2, "alpha": 3 * m}),
+    "skew_student_t": lambda m: (pm.SkewStudentT, 5, 3, {"mu": m, "sigma": exp(m)}),
+    "ex_gaussian": lambda m: (pm.ExGaussian, m, 1, {"nu": exp(m)}),
+    "lognormal": lambda m: (pm.LogNormal, m, 0.7),
+    "gamma": lambda m: (pm.Gamma, 3, exp(m)),
+    "inverse_gamma": lambda m: (pm.InverseGamma, 5, exp(m)),
+    "exponential": lambda m: (pm.Exponential, exp(m)),
+    "weibull": lambda m: (pm.Weibull, 1.5, exp(m)),
+    "wald": lambda m: (pm.Wald, exp(m), 3),
+    "rice": lambda m: (pm.Rice, exp(m), 0.7),
+    "pareto": lambda m: (pm.Pareto, 4 + exp(m), 1),
+    "half_normal": lambda m: (pm.HalfNormal, exp(m)),
+    "half_student_t": lambda m: (pm.HalfStudentT, 6, exp(m)),
+    "beta": lambda m: (pm.Beta, exp(m), 2),
+    "kumaraswamy": lambda m: (pm.Kumaraswamy, exp(m), 2),
+    "uniform": lambda m: (pm.Uniform, -3, 3 + exp(m)),
+    "triangular": lambda m: (pm.Triangular, -3, 3, m),
+    "bernoulli": lambda m: (pm.Bernoulli, sigmoid(m)),
+    "binomial": lambda m: (pm.Binomial, 7, sigmoid(m)),
+    "beta_binomial": lambda m: (pm.BetaBinomial, {"n": 7, "alpha": exp(m), "beta": 2}),
+    "poisson": lambda m: (pm.Poisson, exp(m)),
+    "negative_binomial": lambda m: (pm.NegativeBinomial, exp(m), 2),
+    "geometric": lambda m: (pm.Geometric, sigmoid(m)),
+    "zero_inflated_poisson": lambda m: (pm.ZeroInflatedPoisson, sigmoid(m), exp(m)),
+    "zero_inflated_binomial": lambda m: (pm.ZeroInflatedBinomial, 0.7, 7, sigmoid(m)),
+    "zero_inflated_nb": lambda m: (pm.ZeroInflatedNegativeBinomial, 0.7, exp(m), 2),
+    "hurdle_poisson": lambda m: (pm.HurdlePoisson, sigmoid(m), 2 * exp(m)),
+    "hurdle_nb": lambda m: (pm.HurdleNegativeBinomial, 0.7, 3 * exp(m), 2),
+    "hurdle_gamma": lambda m: (pm.HurdleGamma, sigmoid(m), 3, exp(m)),
+    "hurdle_lognormal": lambda m: (pm.HurdleLogNormal, 0.7, m, 0.6),
+    "normal_mixture": lambda m: (pm.NormalMixture, [0.3, 0.7], pt.stack([m, -2 * m], axis=-1), 1),
+    "mixture": lambda m: (pm.Mixture, [0.3, 0.7], [pm.Normal.dist(m), pm.Gamma.dist(3, exp(m))]),
+    "truncated_normal": lambda m: (pm.TruncatedNormal, m, 1, {"lower": 1.5}),
+    "truncated_normal_within": lambda m: cut(pm.Normal.dist(m, 2), -1, 4),
+    "truncated_t": lambda m: cut(pm.StudentT.dist(6, mu=m, sigma=2), None, 0.5),
+    "truncated_logistic": lambda m: cut(pm.Logistic.dist(m, 1), -0.5, 3),
+    "truncated_laplace": lambda m: cut(pm.Laplace.dist(m, 1), 0.3),
+    "truncated_lognormal": lambda m: cut(pm.LogNormal.dist(m, 1), 0.5, 4),
+    "truncated_gamma": lambda m: cut(pm.Gamma.dist(3, exp(m)), 1),
+    "truncated_inverse_gamma": lambda m: cut(pm.InverseGamma.dist(3, exp(m)), None, 2),
+    "truncated_exponential": lambda m: cut(pm.Exponential.dist(exp(m)), 0.2, 3),
+    "truncated_beta": lambda m: cut(pm.Beta.dist(exp(m), 2), 0.1, 0.8),
+    "truncated_poisson": lambda m: cut(pm.Poisson.dist(3 * exp(m)), 2, 7),
+    "truncated_nb": lambda m: cut(pm.NegativeBinomial.dist(3 * exp(m), 2), None, 6),
+    "truncated_binomial": lambda m: cut(pm.Binomial.dist(7, sigmoid(m)), 2),
+    "categorical": lambda m: (pm.Categorical, shares(m)),
+    "ordered_logistic": lambda m: (pm.OrderedLogistic, m, [-0.5, 1.0]),
+    "ordered_probit": lambda m: (pm.OrderedProbit, m, [-0.5, 1.0]),
+    "multinomial": lambda m: (pm.Multinomial, 7, shares(m)),
+    "dirichlet_multinomial": lambda m: (pm.DirichletMultinomial, 7, 5 * shares(m)),
+    "dirichlet": lambda m: (pm.Dirichlet, 9 * shares(m)),
+    "mv_normal": lambda m: (pm.MvNormal, 3 * shares(m), np.eye(3)),
+    "our_skew_normal": lambda m: (own.SkewNormal, {"mu": m, "sigma": exp(m), "alpha": 3}),
+    "our_skew_t": lambda m: (own.SkewT, {"mu": m, "sigma": exp(m), "alpha": 3, "nu": 6}),
 }
-# The mean of a truncated response is that before truncation. The others can't be drawn here.
-LEFT_OUT = {"TruncatedNormal", "Flat", "HalfFlat", "Interpolated", "PolyaGamma"}
-WITHOUT_CDF = {"AsymmetricLaplace", "HalfStudentT", "Rice", "SkewNormal", "VonMises"}
-WRONG_CDF = {"Wald"}
+ON_PYMC_5 = "rice", "hurdle_gamma", "hurdle_nb", "truncated_t", "dirichlet_multinomial", "wald"
 
 
-def test_every_law_is_listed():
-    assert {*continuous.__all__, *discrete.__all__} - LEFT_OUT <= {*LAWS, "Lognormal"}
+def variable(name, m, **options):
+    law, *given = LAWS[name](m)
+    keywords = given.pop() if isinstance(given[-1], dict) else {}
+    return law("y", *given, **keywords, **options) if options else law.dist(*given, **keywords)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", LAWS)
-def test_a_mean_is_that_of_the_draws_or_unknown(name):
-    law = getattr(pm, name).dist(**LAWS[name], size=20_000)
-    if (mean := mean_of(law)) is None:
-        assert name not in ("Normal", "ExGaussian", "Rice", "Wald", "SkewStudentT", "Poisson")
-        return
-    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
-        draws = pm.draw(law, random_seed=0)
-        found = np.broadcast_to(mean.eval(), draws.shape)[0]
-    assert np.all(np.abs(found - draws.mean(axis=0)) < 4.5 * draws.std(axis=0) / np.sqrt(20_000))
+def simulated(name, m, count):
+    """A truncated law's by rejection, for PyMC's own way is slow until it is compiled."""
+    law, *given = LAWS[name](m := pt.as_tensor(np.full(count, m)))
+    if law is not pm.Truncated:
+        return pm.draw(variable(name, m), random_seed=1, mode="FAST_COMPILE")
+    base, lower, upper = given
+    y = pm.draw(base, 3, random_seed=1, mode="FAST_COMPILE").ravel()
+    return y[(y >= (lower or -np.inf)) & (y <= (upper or np.inf))]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in LAWS if not name.startswith(("Mv", "Di", "Mu"))])
-def test_the_tails_are_those_of_the_draws_or_unknown(name):
-    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
-        draws = pm.draw(getattr(pm, name).dist(**LAWS[name], size=20_000), random_seed=0)
+def as_means(y, name):
+    """For each response, what its mean is taken of."""
+    if name.startswith(("categorical", "ordered", "cumulative", "sratio")):
+        return np.eye(3)[np.asarray(y, int)]
+    return y / 7 if "nomial" in name and "negative" not in name else y
+
+
+def first_draw(tree, model, stated):
+    return quantities_of(read_posterior(tree, model), {"q": stated}).values[0]
+
+
+def assert_near(ours, before, after):
+    error = np.sqrt(before.var(axis=0) / len(before) + after.var(axis=0) / len(after))
+    truth = after.mean(axis=0) - before.mean(axis=0)
+    assert np.abs(ours - truth).max() < 4 * error.max() < 0.2 * np.abs(truth).max()
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.pymc] * (x in ON_PYMC_5)) for x in LAWS]
+)
+def test_of_each_pymc_likelihood(name):
+    x = np.linspace(-0.5, 0.5, 6)
     with pm.Model() as model:
-        pm.Normal("unused")
-        getattr(pm, name)("y", **LAWS[name], observed=draws[:30])
-    objective = ModelObjective(ModelGraph(model, None, "natural"))
-    if (tails := objective.tails_at(np.zeros(1))) is None:
-        assert name in WITHOUT_CDF | WRONG_CDF
-        return
-    shares = np.mean([draws[:, None] <= draws[:30], draws[:, None] >= draws[:30]], axis=1)
-    if name == "Categorical":  # It has no order, so its p is that of a choice no more probable.
-        chances = np.take(LAWS[name]["p"], draws)
-        p = np.mean(chances[:, None] <= chances[:30], axis=0)
-        shares = np.array([1 - p / 2, p / 2])
-    np.testing.assert_allclose(np.exp(tails), shares, atol=2.3 / np.sqrt(20_000))
+        variable(name, pm.Normal("b") * pm.Data("x", x), observed=simulated(name, 0.0, 20)[:6])
+    tree = tree_of(b=np.linspace(1.0, 1.1, 40).reshape(2, 20))
+    count = 5000 if name in ("dirichlet_multinomial", "hurdle_poisson", "hurdle_nb") else 40_000
+    before, after = (as_means(simulated(name, m, count), name) for m in (-0.5, 1.0))
+    assert_near(first_draw(tree, model, pmi.contrast("x", -0.5, 1)), before, after)
+    assert_near(first_draw(tree, model, pmi.prediction({"x": [1.0, 1.0]})), 0 * before, after)
+
+
+@pytest.mark.parametrize(
+    ("law", "said"),
+    [
+        (lambda m: (pm.Cauchy, m, 1), "'cauchy', has no mean"),
+        (lambda m: cut(pm.Gumbel.dist(m, 1), -1), "a truncated 'gumbel'"),
+    ],
+)
+def test_a_law_with_no_known_mean_is_refused(law, said):
+    with pm.Model() as model:
+        kind, *given = law(pm.Normal("b") * pm.Data("x", np.arange(6.0)))
+        kind("y", *given, observed=np.arange(6.0))
+    with pytest.raises(pmi.InputError, match=said):
+        first_draw(tree_of(b=np.linspace(0, 1, 40).reshape(2, 20)), model, pmi.contrast("x", 0, 1))
+
+
+FAMILIES = {
+    **dict.fromkeys(["gaussian", "t", "laplace", "asymmetriclaplace"], "real"),
+    **dict.fromkeys(["gamma", "wald", "exponential", "weibull"], "size"),
+    **dict.fromkeys(["hurdle_gamma", "hurdle_lognormal"], "amount"),
+    **dict.fromkeys(["poisson", "negativebinomial", "hurdle_poisson"], "count"),
+    **dict.fromkeys(["zero_inflated_poisson", "zero_inflated_negativebinomial"], "count"),
+    "hurdle_negativebinomial": "count",
+    **dict.fromkeys(["binomial", "beta_binomial", "zero_inflated_binomial"], "p(count, n)"),
+    **dict.fromkeys(["categorical", "cumulative", "sratio"], "grade"),
+    **dict.fromkeys(["multinomial", "dirichlet_multinomial"], "c(count, coin, rest)"),
+    "beta": "share",
+    "bernoulli": "coin",
+    "gaussian, truncated": "truncated(size, 0.05)",
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(x, marks=[pytest.mark.pymc] * (x in ("sratio", "zero_inflated_binomial")))
+        for x in FAMILIES
+    ],
+)
+def test_of_each_bambi_family(name):
+    bambi, family, i = pytest.importorskip("bambi"), name.partition(",")[0], np.arange(12)
+    data = pd.DataFrame({"x": np.sin(i), "real": np.cos(i), "size": 0.2 + i / 5, "n": 7})
+    data = data.assign(count=i % 4, coin=i % 2, share=(i + 1) / 14, amount=i % 3 * 0.7)
+    data = data.assign(rest=7 - i % 4 - i % 2, grade=pd.Categorical(i % 3, ordered=True))
+    priors = dict.fromkeys(["Intercept", "x"], bambi.Prior("Normal", mu=0, sigma=1))
+    link = {"link": "log"} if family in ("gamma", "wald") else {}
+    model = bambi.Model(
+        f"{FAMILIES[name]} ~ x", data, family=family, auto_scale=False, priors=priors, **link
+    )
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        model.build()
+        names = [rv.name.removesuffix("_centered") for rv in model.backend.model.free_RVs]
+        prior = as_datatree(model.prior_predictive(draws=1, random_seed=1))["prior"].to_dataset()
+        fixed = {
+            "x": 0.8,
+            "Intercept": 2 if "hurdle" in name else 0.3,
+            "psi": 0.7,
+            "nu": 6,
+            "sigma": 0.7,
+            "kappa": 1.5,
+        }
+        fixed["threshold"] = np.array([-0.5, 1.0])
+        one = xr.Dataset({x: prior[x] * 0.0 + fixed.get(x, 2.0) for x in names})
+        one["x"] = one["x"] * (1 - np.arange(one["x"].size) if one["x"].ndim > 2 else 1)
+        draws = one.isel(draw=np.zeros(2000, int)).assign_coords(draw=np.arange(2000))
+        responses = []
+        for x in -1.0, 1.0:
+            given = as_native(xr.DataTree.from_dict({"posterior": draws}))
+            tree = as_datatree(
+                model.predict(given, "response", data.assign(x=x), inplace=False, random_seed=1)
+            )
+            group = tree["predictions" if "predictions" in tree else "posterior_predictive"]
+            (y,) = (
+                y.values
+                for key, y in group.items()
+                if key.startswith(FAMILIES[name][:2]) or key == FAMILIES[name]
+            )
+            y = as_means(y.reshape(-1, *y.shape[3:]), family)
+            # Bambi's own draws are not truncated.
+            responses.append(y[y > 0.05] if "truncated" in name else y)
+        some = draws.isel(draw=slice(40))
+        some["x"] = some["x"] * (1 + some["draw"] / 100)
+        ours = first_draw(
+            xr.DataTree.from_dict({"posterior": some}), model, pmi.contrast("x", -1, 1)
+        )
+    assert_near(ours, *responses)

@@ -10,7 +10,9 @@ from exact_posteriors import KnownScale, NamedLine, Sites, line, with_a_far_row
 from pymc.logprob.utils import CheckParameterValue
 
 import pminfluence as pmi
-from pminfluence._posterior.claims import parse_claim
+from pminfluence._posterior.claim_text import Reference, parse_claim
+from pminfluence._posterior.claims import read_claim
+from pminfluence._posterior.reading import read_posterior
 
 QUIET = {"random_seed": 1, "progressbar": False}
 NAMES = ["a", "b", "ab", "1|site_sigma", "x:z", "rate", "exp"]
@@ -40,7 +42,8 @@ def firm():
 def test_the_margin_is_positive_just_where_the_text_is_true(text, truth):
     parsed = parse_claim(text, NAMES)
     values = np.random.default_rng(0).normal(size=(500, len(parsed.names))).round(1)
-    assert np.array_equal(parsed.margin(values)(values) > 0, truth(*values.T))
+    references = [Reference([j], [j], [name]) for j, name in enumerate(parsed.names)]
+    assert np.array_equal(parsed.margin(references, values)(values) > 0, truth(*values.T))
 
 
 @pytest.mark.parametrize(
@@ -117,7 +120,7 @@ def test_elements_and_a_deterministic_that_was_not_stored():
     text = "beta[0] + 3*beta[ 1 ] > 1"
     spelt = pmi.claim_influence(known.idata, known.model, text, max_cases=0, **QUIET)
     assert by_name.probability.values == pytest.approx(spelt.probability.values)
-    with pytest.raises(pmi.InputError, match=r"elements are 'beta\[0\]', 'beta\[1\]'"):
+    with pytest.raises(pmi.InputError, match=r"has the elements 'beta\[0\]', 'beta\[1\]'"):
         pmi.claim_influence(known.idata, known.model, "beta > 0")
 
 
@@ -222,3 +225,37 @@ def test_a_check_that_raises_only_rejects_a_chain_s_proposal():
     law = known.slope([5])
     below = law.expect(ub=0.9, conditional=True)
     assert drawn.max() < 0.9 and float(drawn.mean()) == pytest.approx(below, abs=0.12 * law.std())
+
+
+def test_summaries_ranks_and_quoted_names():
+    teams, rng = ["north", "(0, 10]", "east"], np.random.default_rng(0)
+    a, b = rng.normal([0.5, 0, -0.5], 1, (2, 2, 200, 3))
+    mean = rng.normal(size=(2, 200))
+    dims = "chain", "draw", "team"
+    drawn = {"a": (dims, a), "a-b": (dims, b), "mean": (dims[:2], mean), "c": ((*dims[:2], "k"), b)}
+    terms = xr.Dataset({"y": ((*dims[:2], "row"), rng.normal(size=(2, 200, 5)))})
+    groups = {"posterior": xr.Dataset(drawn, {"team": teams}), "log_likelihood": terms}
+    posterior = read_posterior(xr.DataTree.from_dict(groups))
+    functions = {"gap": lambda d: d["a"] - d["a-b"]}
+    for text, truth in {
+        "rank(a[north]) == 1": a.argmax(-1) == 0,
+        "rank(`a-b`[east]) <= 2": b.argmin(-1) != 2,
+        "rank(gap['east']) == 1 and gap[north] > 0": ((a - b).argmax(-1) == 2) & (a > b)[..., 0],
+        "`a-b[(0, 10]]` > max(a, 1)": b[..., 1] > np.maximum(a.max(-1), 1),
+        "min(abs(a - `a-b`)) > 0.3": np.abs(a - b).min(-1) > 0.3,
+        "mean(a) > mean": a.mean(-1) > mean,
+        "sum(a[north], a[east], 1) > max(exp(a))": a[..., 0] + a[..., 2] + 1 > np.exp(a).max(-1),
+    }.items():
+        assert read_claim(posterior, text, functions, 0.9).baseline == truth.mean(), text
+    for text, said in {
+        "a > 0": "take their max",
+        "rank(a) == 1": "rank one element",
+        "rank(mean) == 1": "rank one element",
+        "rank(a[west]) == 1": "Unknown element",
+        "max() > mean": "no number",
+        "max(a - c) > 0": "other labels",
+        "`a > 0": "never closed",
+        "`__import__('os')` > 0": "Unknown variable",
+    }.items():
+        with pytest.raises(pmi.InputError, match=said):
+            read_claim(posterior, text, functions, 0.9)
