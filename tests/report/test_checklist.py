@@ -52,7 +52,7 @@ def test_every_output_has_the_checks(tmp_path):
     pd.testing.assert_frame_equal(stored.checks, report.checks)
     assert json.loads(report.to_json())["checks"]["site"]["status"] == "changes"
     assert "| site | changes |" in report.to_markdown()
-    assert '<tr class="changes"><th scope="row">site</th>' in stored.to_html()
+    assert '>site</a></th><td class="status">changes<' in stored.to_html()
 
 
 def test_unmixed_draws_end_the_report(monkeypatch, tmp_path):

@@ -30,7 +30,7 @@ def test_text_stays_text(report, tmp_path):
     page = report.to_html()
     assert page.count("<script>") == 1
     assert "<i>" not in page
-    assert not re.search(r"(src|href)=\"(?!data:|#word-)", page)
+    assert not re.search(r"(src|href)=\"(?!data:|#picture-)", page)
     assert html.escape(page[:200]) in report._repr_html_()
     report.to_csv(tmp_path / "cases.csv")
     with (tmp_path / "cases.csv").open() as file:

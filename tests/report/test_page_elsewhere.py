@@ -53,6 +53,7 @@ def test_in_firefox(firefox, tmp_path):
 
     found(".lead .frame")[0].send_keys("\ue011", " ")
     assert found("#ticked h2")[0].text == "Without the 2 ticked cases"
+    found(".checks a")[0].click()
     Select(found("select")[0]).select_by_visible_text("discharge")
     assert found(".forest tbody th")[1].text == "16"
     assert len(firefox.print_page()) > 20_000
@@ -100,7 +101,9 @@ def test_in_jupyterlab(browser, lab):
         frame = page.frame_locator('iframe[title="Influence report"]')
         assert frame.locator("#chosen h2").inner_text() == "Case 16"
         frame.locator(".checks").get_by_role("link").first.click()
-        assert frame.locator("dt:focus").inner_text() == "standard errors"
+        frame.locator(".checks .word").first.click()
+        assert frame.locator(":popover-open strong").inner_text() == "standard errors:"
+        page.keyboard.press("Escape")
         frame.locator(".whole tbody input").first.check()
         first = frame.locator("#ticked .moves tbody tr").first.inner_text()
         frame.locator("#ticked").get_by_role("button", name="Copy").click()

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from cases import MROZ_FLAGGED, sample
 from click.testing import CliRunner
-from exact_posteriors import Sites
+from exact_posteriors import KnownScale, Sites, line
 
 import pminfluence as pmi
 from pminfluence.cli import main
@@ -61,6 +61,14 @@ def assert_shows(page, part, fit, refit):
     assert ((shown - refit.params) / fit.se).abs().max(skipna=False) < 0.011
 
 
+def tab_to(page, selector, most):
+    for _ in range(most):
+        page.keyboard.press("Tab")
+        if page.evaluate("selector => document.activeElement.matches(selector)", selector):
+            return
+    pytest.fail(f"{selector} is more than {most} stops away")
+
+
 def called(page, part, report, **names):
     return eval(page.inner_text(f"{part} pre"), {"report": report, **names})
 
@@ -71,7 +79,8 @@ def test_the_first_screen_has_the_answer_and_a_picture(visit, wages, size):
     assert page.inner_text(".verdict").startswith("age is -0.169 [")
     assert page.locator(".checks .status").all_inner_texts() == ["steady", "changes"]
     assert "wage ~ age" in page.inner_text(".model")
-    box = page.locator(".lead .frame" if size[0] > 1000 else ".checks").bounding_box()
+    assert page.inner_text(".picture:visible h2") == "With another likelihood"
+    box = page.locator(".picture:visible" if size[0] > 1000 else ".checks").bounding_box()
     assert box["y"] + box["height"] < size[1]
     assert page.evaluate("document.documentElement.scrollWidth") <= size[0]
 
@@ -81,7 +90,7 @@ def test_choosing_a_point_marks_it_everywhere(visit, wages, mroz):
     place = row(page, 394).get_attribute("data-i")
     page.locator(f'.lead circle[data-i="{place}"]').click(force=True)
     assert page.inner_text("#chosen h2") == "Case 394"
-    assert page.locator("tr.chosen th").all_inner_texts() == ["394"] * 3
+    assert page.locator("tr.chosen th").all_text_contents() == ["394"] * (3 + len(wages.fit.params))
     for plot in page.locator("figure").all():
         ring, point = plot.locator(".ring"), plot.locator(f'circle[data-i="{place}"]')
         assert all(ring.get_attribute(name) == point.get_attribute(name) for name in ("cx", "cy"))
@@ -133,18 +142,11 @@ def test_searching_and_sorting(visit, wages):
 
 def test_by_keyboard_alone(visit, wages):
     page = visit(wages)
-
-    def tab_to(selector):
-        for _ in range(80):
-            page.keyboard.press("Tab")
-            if page.evaluate("selector => document.activeElement.matches(selector)", selector):
-                break
-
-    tab_to(".lead .frame")
+    tab_to(page, ".lead .frame", 40)
     for key in ("Home", "ArrowDown", "Space"):
         page.keyboard.press(key)
     assert page.inner_text("#chosen h2") == f"Case {wages.drivers[1]}"
-    tab_to("section .scroll")
+    tab_to(page, "section .scroll", 40)
     for key in ("Home", "ArrowDown", "ArrowDown", "Space"):
         page.keyboard.press(key)
     assert page.inner_text("#ticked h2") == "Without the 2 ticked cases"
@@ -161,7 +163,7 @@ def test_a_view_for_each_grouping(visit, sleep):
     page.locator("section:visible summary").click()
     cutoffs = [f"is {part.cutoff:.3g} (" for part in (sleep.groups["subject"], sleep)]
     assert [cutoff in page.inner_text("main") for cutoff in cutoffs] == [True, False]
-    page.locator("#chosen p button").first.click()
+    page.locator("#relatives button").first.click()
     assert page.inner_text("nav [aria-pressed=true]") == "Cases"
     assert data.loc[int(page.inner_text("#chosen h2").split()[1]), "subject"] == "s331"
     page.fill("section:visible input[type=search]", "s331")
@@ -236,27 +238,149 @@ def test_it_leads_with_the_claim_a_forest_and_the_priors(visit, sites):
     assert page.inner_text(".lead:visible .y-name") == "probability of the claim"
     assert page.inner_text("#chosen h2") == f"site {claim.fewest[0]}"
     texts = page.locator(".forest:visible tbody tr").all_inner_texts()
-    shown = {text.split("\t")[0]: re.findall(r"−?\d+\.\d+", text) for text in texts}
+    shown = {text.split("\t")[0]: re.findall(r"-?\d+\.\d+", text) for text in texts}
     for j in range(10):
         law, figures = known.law([2], [j]), [float(x.replace("−", "-")) for x in shown[f"s{j}"]]
-        assert figures == pytest.approx([law.mean(), *law.interval(0.95)], abs=0.4 * law.std())
-    assert "mu" in page.get_by_role("region", name="The priors").inner_text()
+        assert figures[:3] == pytest.approx([law.mean(), *law.interval(0.95)], abs=0.4 * law.std())
+        assert figures[3] == pytest.approx(law.sf(0.5), abs=0.05)
+
+
+def test_each_check_opens_its_own_picture(visit, sites):
+    report = sites[2]
+    page, titles = visit(report), []
+    for name in report.checks.index:
+        page.locator(".checks").get_by_role("link", name=name).click()
+        titles += page.locator(".picture:visible h2").all_inner_texts()
+        if name == "priors":
+            n_points = report.claim.prior_curves.count()
+            assert page.locator(".picture:visible .join").count() == (n_points - 1).sum()
+    assert titles == [
+        *("Without each case", "Without each site", "With other priors", "With another likelihood")
+    ]
+    _, law = page.locator(".forest:visible tbody tr").all_inner_texts()
+    mean = float(re.search(r"Student-t errors\s+(\S+)", law)[1])
+    assert mean == pytest.approx(report.likelihood.estimates.item(), abs=0.05)
 
 
 def test_the_forest_is_of_the_estimate_that_is_picked(visit, wages):
     page = visit(wages)
+    page.get_by_role("link", name="rows").click()
     page.get_by_role("combobox").select_option("sigma")
-    name, _, figure = page.locator(".forest tbody tr").nth(1).inner_text().split("\t")
+    name, _, figure = page.locator(".forest:visible tbody tr").nth(1).inner_text().split("\t")
     assert name == "408"
-    assert float(figure) == pytest.approx(wages.fit.without(408).params["sigma"], abs=0.01)
+    exact = wages.fit.without(408).params["sigma"]
+    assert float(figure.split()[0]) == pytest.approx(exact, abs=0.01)
 
 
-def test_a_word_leads_to_its_meaning(visit, wages):
+def test_the_forest_marks_any_case_that_is_chosen(visit, wages):
     page = visit(wages)
-    page.get_by_role("link", name="surprising").first.click()
-    assert page.evaluate("document.activeElement.textContent") == "surprising"
+    page.get_by_role("link", name="rows").click()
+    for label in 408, 3:
+        row(page, label).click()
+        name, _, figure = page.inner_text(".forest:visible tr.chosen").split("\t")
+        exact = wages.fit.without(label).params["age"]
+        assert name == str(label)
+        assert float(figure.split()[0].replace("−", "-")) == pytest.approx(exact, abs=0.001)
+
+
+def test_the_forest_by_keyboard_with_copy_close_behind(visit, wages):
+    page = visit(wages)
+    tab_to(page, "[data-opens]", 4)
+    page.keyboard.press("Enter")
+    tab_to(page, ".forest .scroll", 6)
+    for key in "Home", "ArrowDown":
+        page.keyboard.press(key)
+    second = page.locator(".forest:visible tr[data-i] th").nth(1).inner_text()
+    assert page.inner_text("#chosen h2") == f"Case {second}"
+    for place in ".forest:visible .scroll", ".lead .frame", ".whole":
+        page.locator(place).press("ArrowDown")
+        tab_to(page, "#chosen .quiet button", 2)
+        assert page.evaluate("document.activeElement.textContent") == "Copy"
+
+
+def test_every_table_sorts_its_figures_as_numbers(visit):
+    data = sample(80)
+    data["y"] += 2000 * data["x"] - 3 * data["z"] - 14
+    page = visit(pmi.diagnose(pmi.fit("y ~ x + z", data), cutoff=1.0))
+    for name, columns in ("What moves each", [1, 3, 4]), ("The top cases", [-1]):
+        table = page.get_by_role("region", name=name)
+        for j in columns:
+            table.locator("thead button").nth(j).click()
+            texts = [text.split("\t")[j] for text in table.locator("tbody tr").all_inner_texts()]
+            figures = [float(re.search(r"[-+]?\d[\d.]*", x.replace(",", ""))[0]) for x in texts]
+            assert len(set(figures)) > 2 and figures == sorted(figures, reverse=True)
+
+
+def test_a_search_finds_each_figure_that_is_shown_of_a_case(visit, wages):
+    page = visit(wages)
+    page.get_by_role("link", name="rows").click()
+    cells = page.locator("tr.chosen:visible td, #chosen dd, #chosen .moves td:nth-child(n+4)")
+    texts = set(filter(None, cells.all_inner_texts()))
+    assert len(texts) > 25
+    for text in texts:
+        page.fill("input[type=search]", text)
+        assert row(page, 408).is_visible(), text
+
+
+@pytest.mark.parametrize("has_scripts", [True, False])
+def test_a_words_meaning_opens_in_place(visit, wages, has_scripts):
+    page = visit(wages, java_script_enabled=has_scripts)
+    word = page.get_by_role("button", name="standard errors").first
+    before = word.bounding_box()
+    word.click()
+    assert page.inner_text(":popover-open").startswith(
+        "standard errors: The estimate's uncertainty"
+    )
+    assert word.bounding_box() == before
+    page.keyboard.press("Escape")
+    assert not page.locator(":popover-open").count()
     assert "sigma belongs to the error distribution" in page.inner_text("main")
     assert "flagged" not in page.inner_text("main").partition("What the words mean")[0]
+
+
+def test_the_page_of_draws_alone_promises_only_what_they_give(visit):
+    x, y = line()
+    report = pmi.diagnose(KnownScale(np.append(0.01 * x, 40), np.append(y, 20)).idata)
+    page = visit(report)
+    assert "its figures are withheld" in page.inner_text("#chosen")
+    assert not page.locator("#chosen :is(pre, .moves)").count()
+    for i in 2, 3:
+        page.locator(".whole tbody input").nth(i).check()
+    assert "exact" not in page.inner_text("#panel") and "reweighting" in page.inner_text("#ticked")
+    assert called(page, "#ticked", report)["without"].notna().all()
+
+
+def test_a_stored_report_keeps_its_time_axis(visit):
+    times = pd.date_range("2020-03-01", periods=40, freq="2D", tz="Europe/Paris")
+    for labels in times, pd.Index(np.arange(40) ** 2, dtype="Int64"):
+        report = pmi.diagnose(pmi.fit("y ~ x", sample(40).set_axis(labels)), cutoff=1.0)
+        pages = visit(report), visit(pmi.read_report(report.to_datatree()))
+        assert len({page.inner_html(".lead") for page in pages}) == 1
+
+
+def test_a_print_has_the_ticks_of_every_view(visit, sleep):
+    page = visit(sleep)
+    for view in "By subject", "Cases":
+        page.get_by_role("button", name=view).click()
+        for i in 0, 1:
+            page.locator("section:visible .whole tbody input").nth(i).check()
+    page.emulate_media(media="print")
+    page.wait_for_selector(".printed")
+    titles = page.locator(".printed.ticked h2").all_inner_texts()
+    assert titles == ["Without the 2 ticked cases", "Without the 2 ticked groups"]
+
+
+def test_a_print_with_scripts_off_breaks_no_figure(visit, awkward):
+    page = visit(awkward, 700, 1000, java_script_enabled=False)
+    page.emulate_media(media="print")
+    broken = """[...document.querySelectorAll("td[data-v]")].filter(cell => {
+        const range = document.createRange();
+        range.selectNodeContents(cell);
+        return range.getClientRects().length > 1 || cell.scrollWidth > cell.clientWidth + 1;
+    }).length"""
+    assert page.locator("td[data-v]:visible").count() > 200 and not page.evaluate(broken)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 700
+    assert "These are the 30 of 60 that come first" in page.inner_text("main")
 
 
 @pytest.fixture(scope="module")
@@ -323,6 +447,9 @@ def test_axe_finds_nothing(visit, axe, sites, sleep, scheme, size):
         page.locator("section:visible summary").click()
         page.locator("section:visible .whole input").first.check()
         page.evaluate(axe)
+        for link in page.locator("[data-opens]").all():
+            link.dispatch_event("click")
+            assert not page.evaluate("axe.run('.picture:not([hidden])')")["violations"]
         found = page.evaluate("axe.run()")["violations"]
         assert not [(x["id"], [node["html"][:200] for node in x["nodes"][:3]]) for x in found]
 
@@ -377,7 +504,10 @@ def test_with_scripts_off_all_is_there(visit, sleep):
     text = page.inner_text("body")
     assert all(own in text for own in ("subject s331", "All cases", "All groups by subject"))
     assert page.locator(".lead:visible").count() == 2
-    assert not page.locator("button:visible, input:visible, aside:visible").count()
+    assert page.locator(".forest:visible tbody tr").count() == 21 + 19 + 2 * (
+        "With another" in text
+    )
+    assert not page.locator("button:not(.word):visible, input:visible, #panel:visible").count()
 
 
 def test_light_dark_and_print(visit, sleep):
@@ -402,8 +532,11 @@ def test_light_dark_and_print(visit, sleep):
 
 def test_on_a_phone_the_panel_opens_and_closes(visit, wages):
     page = visit(wages, 375, 740, has_touch=True)
-    assert not page.is_visible("aside")
+    assert not page.is_visible("#panel")
+    page.locator(".lead .frame").evaluate("frame => frame.scrollIntoView({block: 'end'})")
     page.locator(".lead circle.drives").last.tap(force=True)
     assert page.inner_text("#chosen h2") == "Case 408"
+    plot, panel = (page.locator(x).bounding_box() for x in (".lead .frame", "#panel"))
+    assert plot["y"] >= -1 and plot["y"] + plot["height"] <= panel["y"]
     page.click("#close")
-    assert not page.is_visible("aside")
+    assert not page.is_visible("#panel")

@@ -6,7 +6,6 @@ const WAYS = {
   psis: ["From the draws, reweighted without it. Not a refit.", "by reweighting"],
   chains: ["From short chains of the posterior without it.", "by short chains"],
   matched: ["From the draws, carried to the posterior without it. Not a refit.", "by matching"],
-  unsettled: ["Unreliable, and usually too small: the draws don't reach that far.", "unreliable"],
 };
 const FIRST_ESTIMATES = 8;
 
@@ -17,12 +16,14 @@ function movesWithout(view, cases) {
   }
   const lost = cases.find(i => ways[i] === "none"), unknown = cases.find(i => ways[i] === "");
   if (lost !== undefined) return { basis: `Without ${view.noun} ${labels[lost]} there is no estimate.` };
+  const unsettled = cases.find(i => ways[i] === "unsettled");
+  if (unsettled !== undefined) return { basis: `Without ${view.noun} ${labels[unsettled]} the posterior is unsettled, so its figures are withheld.` };
   if (unknown !== undefined) return { basis: `This report has no moves for ${view.noun} ${labels[unknown]}.` };
   const moves = view.params.map((_, j) => {
     const each = cases.map(i => view.moves[i][j]);
     return each.includes(null) ? null : each.reduce((sum, move) => sum + move);
   });
-  if (cases.length === 1) return { moves, isExact: !["step", "unsettled"].includes(ways[cases[0]]), basis: WAYS[ways[cases[0]]][0] };
+  if (cases.length === 1) return { moves, isExact: ways[cases[0]] !== "step", basis: WAYS[ways[cases[0]]][0] };
   const parts = Object.entries(WAYS)
     .map(([way, [, text]]) => [cases.filter(i => ways[i] === way).length, text])
     .filter(([count]) => count)
@@ -51,6 +52,11 @@ function figure(value, unit) {
   return (Math.abs(value) >= 1 && Math.abs(value) < 1e9 && text.includes("e") ? String(Number(text)) : text).replace("-", "−");
 }
 
+function moveTexts(view, j, move) {
+  const [estimate, unit] = view.estimates[j];
+  return [figure(estimate, unit), figure(estimate + move * unit, unit), `${move < 0 ? "−" : "+"}${Math.abs(move).toFixed(2)}`];
+}
+
 function moveRow(view, j, move, reach) {
   const [estimate, unit, low, high] = view.estimates[j];
   const at = units => `${50 + 46 * units / reach}%`, of = value => at(unit ? (value - estimate) / unit : 0);
@@ -60,10 +66,9 @@ function moveRow(view, j, move, reach) {
     shape("title", {}, interval),
     line("interval", of(low), of(high)), line("centre", at(0), at(0), 0, "100%"), line("shift", at(0), at(move)),
     shape("circle", { cx: at(move), cy: "50%", r: 4, class: Math.abs(move) >= 1 && "drives" }));
-  const texts = [figure(estimate, unit), figure(estimate + move * unit, unit), `${move < 0 ? "−" : "+"}${Math.abs(move).toFixed(2)}`];
   return element("tr", {},
     element("th", { scope: "row" }, view.params[j]),
-    element("td", {}, picture), texts.map(text => element("td", {}, text)));
+    element("td", {}, picture), moveTexts(view, j, move).map(text => element("td", {}, text)));
 }
 
 function estimatesWithout(view, cases) {
@@ -78,15 +83,18 @@ function estimatesWithout(view, cases) {
     const head = ["estimate", "interval", "with", "without", "move"];
     parts.push(element("table", { class: "moves" },
       element("thead", {}, element("tr", {}, head.map(text => element("th", { scope: "col" }, text)))), body));
-    if (rest.length) parts.push(element("p", {}, button(`${rest.length} more`, event => {
+    const click = event => {
       body.append(...rest);
       event.target.remove();
-    })));
+    };
+    if (rest.length) parts.push(element("p", {}, element("button", { type: "button", class: "more", click }, `${rest.length} more`)));
     const some = known.length < view.nParams ? ` These are ${known.length} of ${counted(view.nParams, "estimate")}.` : "";
     parts.push(element("p", { class: "quiet" }, `95% intervals; moves in ${unit}${some}`));
   }
+  if (!view.hasModel && !moves) return [...parts, element("p", { class: "quiet" }, "The draws alone can't give them. Run diagnose with the model as well.")];
   const isSum = moves && !isExact && cases.length > 1;
-  const gives = isExact ? "the same figures" : `the exact figures${isSum ? ", with these beside them as “summed”" : ""}`;
+  const better = view.hasModel ? "the exact figures" : "figures from reweighting the draws, if those reach that far";
+  const gives = isExact ? "the same figures" : `${better}${isSum ? ", with these beside them as “summed”" : ""}`;
   const lead = `${view.call.lead}, this gives ${gives}: `;
   const code = element("pre", {}, exactCall(view, cases));
   return [...parts, element("p", { class: "quiet" }, lead, copyButton(code)), code];

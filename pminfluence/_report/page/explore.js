@@ -3,9 +3,17 @@
 const views = JSON.parse(document.getElementById("data").textContent);
 const REACH = 24;
 const STEPS = { ArrowDown: 1, ArrowRight: 1, ArrowUp: -1, ArrowLeft: -1 };
-const actions = { tick, go };
+const actions = { tick };
+const panel = document.getElementById("panel");
+let shown;
 
 function show(view) {
+  if (view === shown) return;
+  shown?.rows.forEach(row => row.classList.remove("chosen"));
+  all(".added").forEach(row => row.remove());
+  shown = view;
+  placePanel(document.getElementById("home"));
+  openPicture(views.indexOf(view));
   all("[data-view]").forEach(part => { part.hidden = views[part.dataset.view] !== view; });
   all("[data-show]").forEach(tab => tab.setAttribute("aria-pressed", views[tab.dataset.show] === view));
   draw(view);
@@ -25,12 +33,18 @@ function thinLabels() {
   }
 }
 
-// In a notebook's frame, a link to an anchor would load the notebook's own address.
-function followWithin(link) {
-  link.addEventListener("click", event => {
-    event.preventDefault();
-    document.getElementById(link.getAttribute("href").slice(1)).focus();
-  });
+// It stays where it is on the screen. In the order of tabbing it follows the choice.
+function placePanel(near) {
+  const focused = document.activeElement;
+  if (!near.matches(".frame")) panel.parentElement === near || near.prepend(panel);
+  else if (near.nextElementSibling !== panel) near.after(panel);
+  if (panel.contains(focused)) focused.focus({ preventScroll: true });
+}
+
+// On a phone the panel rises from below, so the plot or table must move above it.
+function keepInSight(near) {
+  const own = near.getBoundingClientRect(), covering = panel.getBoundingClientRect();
+  if (covering.left < own.right && covering.top < own.bottom) scrollBy(0, Math.min(own.bottom - covering.top + 24, own.top));
 }
 
 function draw(view) {
@@ -45,19 +59,23 @@ function draw(view) {
     ring.setAttribute("r", point ? Number(point.getAttribute("r")) + 4 : 0);
     if (point) for (const name of ["cx", "cy"]) ring.setAttribute(name, point.getAttribute(name));
   }
-  const panel = document.querySelector("aside"), focused = document.activeElement, hadFocus = panel.contains(focused);
-  document.getElementById("chosen").replaceChildren(...chosenPanel(views, view, actions));
+  view.forests.forEach(table => addChosenRow(table, view));
+  const focused = document.activeElement, hadFocus = panel.contains(focused);
+  document.getElementById("chosen").replaceChildren(...chosenPanel(view, actions));
+  document.getElementById("relatives").replaceChildren(relatives(views, view, view.chosen, choose) || "");
   document.getElementById("ticked").replaceChildren(...tickedPanel(view, actions));
   if (hadFocus && !focused.isConnected) panel.querySelector(focused.matches("input") ? "input" : "h2").focus({ preventScroll: true });
 }
 
-function choose(view, i) {
+function choose(view, i, near) {
+  show(view);
   view.chosen = i;
   document.body.classList.add("open");
   draw(view);
-  document.querySelector("aside").scrollTop = 0;
+  if (near) [placePanel, keepInSight].forEach(step => step(near));
+  panel.scrollTop = 0;
   document.getElementById("spoken").textContent = [titleOf(view, i), ...view.verdicts[i]].join(", ");
-  view.rows.filter(row => row.matches(".chosen:not([hidden])")).forEach(reveal);
+  all("tr.chosen:not([hidden])").forEach(reveal);
 }
 
 // Within its own table, so that the page stays where it is.
@@ -66,29 +84,23 @@ function reveal(row) {
   box.scrollTop = Math.min(Math.max(box.scrollTop, row.offsetTop + 2 * row.offsetHeight - box.clientHeight), above);
 }
 
-function go(view, i) {
-  show(view);
-  choose(view, i);
-}
-
 function tick(view, cases, alone = false) {
   if (alone) view.ticked.clear();
   cases.forEach(i => view.ticked.delete(i) || view.ticked.add(i));
   document.body.classList.add("open");
   draw(view);
-  const panel = document.querySelector("aside"), ticked = document.getElementById("ticked");
-  if (view.ticked.size) panel.scrollTop = ticked.offsetTop - 8;
+  if (view.ticked.size) panel.scrollTop = document.getElementById("ticked").offsetTop - 8;
   document.getElementById("spoken").textContent = `${counted(view.ticked.size, view.noun)} ticked`;
 }
 
 function listenToKeys(target, view, order) {
   target.addEventListener("keydown", event => {
     const isVertical = event.key === "ArrowDown" || event.key === "ArrowUp";
-    if (event.target.matches("button") || (target.matches(".scroll") && event.key in STEPS && !isVertical)) return;
+    if (event.target !== target || (target.matches(".scroll") && event.key in STEPS && !isVertical)) return;
     const cases = order(), place = cases.indexOf(view.chosen);
     if (!cases.length) return;
-    if (event.key in STEPS) choose(view, cases[Math.min(Math.max(place + STEPS[event.key], 0), cases.length - 1)]);
-    else if (event.key === "Home" || event.key === "Enter") choose(view, cases[event.key === "Home" ? 0 : Math.max(place, 0)]);
+    if (event.key in STEPS) choose(view, cases[Math.min(Math.max(place + STEPS[event.key], 0), cases.length - 1)], target);
+    else if (event.key === "Home" || event.key === "Enter") choose(view, cases[event.key === "Home" ? 0 : Math.max(place, 0)], target);
     else if (event.key === " ") tick(view, [view.chosen]);
     else return;
     event.preventDefault();
@@ -105,7 +117,7 @@ function prepareTable(table, view) {
   table.addEventListener("click", ({ target }) => {
     const row = target.closest("tr[data-i]");
     if (!row) return;
-    choose(view, Number(row.dataset.i));
+    choose(view, Number(row.dataset.i), table.parentElement);
     if (target.matches("input")) tick(view, [view.chosen]);
     table.parentElement.focus({ preventScroll: true });
   });
@@ -127,7 +139,7 @@ function preparePlot(plot, view) {
   };
   view.plots.push({ points, ring: picture.appendChild(shape("circle", { class: "ring" })) });
   frame.tabIndex = 0;
-  frame.addEventListener("click", event => nearest(event) === undefined || choose(view, nearest(event)));
+  frame.addEventListener("click", event => nearest(event) === undefined || choose(view, nearest(event), frame));
   frame.addEventListener("mousemove", event => { frame.title = view.labels[nearest(event)] ?? ""; });
   listenToKeys(frame, view, () => [...points.keys()].sort((a, b) => share(a, "cy") - share(b, "cy")));
 }
@@ -145,17 +157,22 @@ function prepareTheme() {
 }
 
 views.forEach((view, index) => {
-  Object.assign(view, { chosen: 0, ticked: new Set(), rows: [], plots: [] });
+  Object.assign(view, { chosen: 0, ticked: new Set(), rows: [], plots: [], forests: all(`table[data-of="${index}"][data-j]`) });
   all(`table[data-of="${index}"]`).forEach(table => prepareTable(table, view));
   all(`figure[data-of="${index}"]`).forEach(plot => preparePlot(plot, view));
   makeSearchable(document.querySelector(`section[data-view="${index}"]`), view);
-  prepareForest(document.querySelector(`.forest[data-view="${index}"]`), view, choose);
 });
 all("main table").filter(table => !table.closest(".forest, .checks")).forEach(makeSortable);
-all("a").forEach(followWithin);
+all(".picture select").forEach(preparePicker);
+all("[data-opens]").forEach(link => link.addEventListener("click", event => {
+  event.preventDefault();
+  placePanel(document.getElementById("home"));
+  show(views[link.dataset.opens] ?? shown);
+  openPicture(link.dataset.opens);
+}));
 addEventListener("resize", thinLabels);
 all("details").forEach(fold => fold.addEventListener("toggle", thinLabels));
-preparePrinting();
+preparePrinting(views);
 all("[data-show]").forEach(tab => tab.addEventListener("click", () => show(views[tab.dataset.show])));
 const closePanel = () => document.body.classList.remove("open");
 document.getElementById("close").addEventListener("click", closePanel);
@@ -163,3 +180,4 @@ document.addEventListener("keydown", event => event.key === "Escape" && closePan
 prepareTheme();
 document.body.classList.add("live");
 show(views[document.body.dataset.first]);
+openPicture(document.body.dataset.opened);

@@ -1,42 +1,30 @@
-// One estimate's interval without each of the cases that move it most.
+// Each check's picture. The forest plots are in the page, and gain a row for the chosen case.
 
-function forestRow(name, [estimate, low, high], unit, scale, attributes = {}) {
-  const { at, whole, zero } = scale;
-  const line = (kind, x1, x2, y1 = "50%", y2 = y1) => shape("line", { class: kind, x1, x2, y1, y2 });
-  const isFar = Math.abs(estimate - whole) >= unit;
-  const picture = shape("svg", { width: "100%", height: 22, "aria-hidden": "true" },
-    zero && line("zero", at(0), at(0), 0, "100%"), line("guide", at(whole), at(whole), 0, "100%"),
-    low !== null && line("interval", at(low), at(high)),
-    shape("circle", { cx: at(estimate), cy: "50%", r: 4, class: isFar && "drives" }));
-  const decimals = Math.max(1 - Math.floor(Math.log10(2 * unit)), 0);
-  const text = value => decimals > 6 ? figure(value, unit) : value.toFixed(decimals).replace("-", "−");
-  const ends = low === null ? "" : ` [${text(low)}, ${text(high)}]`;
-  return element("tr", attributes,
-    element("th", { scope: "row" }, name), element("td", {}, picture), element("td", {}, text(estimate) + ends));
+function openPicture(key) {
+  if (!document.getElementById(`picture-${key}`)) return;
+  all(".picture").forEach(part => { part.hidden = part.id !== `picture-${key}`; });
+  all("[data-opens]").forEach(link => link.setAttribute("aria-current", link.dataset.opens === String(key)));
+  thinLabels();
 }
 
-function drawForest(part, view, j, choose) {
-  const [whole, unit, ...ends] = view.estimates[j], units = view.forests[j];
-  const values = [whole, ...ends, ...units.flatMap(([, ...figures]) => figures)].filter(value => value !== null);
-  let low = Math.min(...values), high = Math.max(...values);
-  const zero = low - (high - low) / 4 < 0 && 0 < high + (high - low) / 4;
-  if (zero) [low, high] = [Math.min(low, 0), Math.max(high, 0)];
-  const scale = { at: value => `${3 + 94 * (value - low) / (high - low || 1)}%`, whole, zero };
-  const rows = units.map(([i, ...figures]) => forestRow(view.labels[i], figures, unit, scale, { click: () => choose(view, i) }));
-  const head = ["without", "95% interval", view.isPosterior ? "posterior mean" : "estimate"];
-  part.querySelector(".scroll").replaceChildren(element("table", {},
-    element("thead", {}, element("tr", {}, head.map(text => element("th", { scope: "col" }, text)))),
-    element("tbody", {}, forestRow("all the data", [whole, ...ends], unit, scale, { class: "all" }), rows)));
-  const some = units.length < view.nCases ? `These are the ${units.length} that move it most. ` : "";
-  const isRough = view.isPosterior && units.some(([, , end]) => end === null);
-  const rough = isRough ? "Where an interval is missing, only the mean was worked out: name the estimate in quantities= for it. " : "";
-  part.querySelector(".quiet").textContent = `${some}${rough}The dashed line is the estimate with all the data${zero ? ", and the solid one is 0" : ""}.`;
+function preparePicker(picker) {
+  const forests = all(".forest", picker.closest(".picture"));
+  picker.addEventListener("change", () => forests.forEach((forest, k) => { forest.hidden = k !== picker.selectedIndex; }));
 }
 
-function prepareForest(part, view, choose) {
-  const picker = part.querySelector("select"), shown = view.forestOrder;
-  if (!shown.length) return part.replaceChildren();
-  picker.append(...shown.map(j => element("option", { value: j }, view.params[j])));
-  picker.addEventListener("change", () => drawForest(part, view, picker.value, choose));
-  drawForest(part, view, shown[0], choose);
+function addChosenRow(table, view) {
+  const i = view.chosen, { j, ends } = table.dataset, move = view.moves[i][j];
+  table.querySelector(".added")?.remove();
+  if (move === null || table.querySelector(`tr[data-i="${i}"]`)) return;
+  const [estimate, unit] = view.estimates[j], [low, high] = ends.split(" ").map(Number);
+  const row = table.querySelector(".all").cloneNode(true), [name, track, text, chance] = row.cells;
+  const value = estimate + move * unit, isKnown = view.ways[i] !== "unsettled";
+  row.className = "added chosen";
+  name.textContent = view.labels[i];
+  track.querySelector("span").remove();
+  track.querySelector("em").style.left = `${100 * Math.min(Math.max((value - low) / (high - low), 0), 1)}%`;
+  track.querySelector("em").hidden = !isKnown;
+  text.textContent = isKnown ? figure(value, 10 * unit) : "unsettled";
+  if (chance) chance.textContent = view.claim.without[i] ?? "–";
+  table.tBodies[0].append(row);
 }

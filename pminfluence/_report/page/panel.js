@@ -34,7 +34,7 @@ function claimWithout({ claim }, cases) {
   return after && element("p", { class: "claim" }, `The probability of ${claim.text} goes from ${claim.baseline} to ${after}.`);
 }
 
-function chosenPanel(views, view, actions) {
+function chosenPanel(view, actions) {
   const i = view.chosen;
   const box = element("input", { type: "checkbox", checked: view.ticked.has(i), change: () => actions.tick(view, [i]) });
   return [
@@ -42,7 +42,6 @@ function chosenPanel(views, view, actions) {
     element("p", {}, view.verdicts[i].map(word => element("span", { class: "tag" }, word)), " ",
       element("label", {}, box, "Tick it")),
     dataRow(view, i),
-    relatives(views, view, i, actions.go),
     claimWithout(view, [i]),
     element("h3", {}, view.isPosterior ? "The posterior means without it" : "The estimates without it"),
     ...estimatesWithout(view, [i]),

@@ -20,7 +20,7 @@ function columnRuns(rows) {
 }
 
 function printedCopy(box) {
-  const [head, ...every] = [...box.querySelector("table").rows], found = every.filter(row => !row.hidden);
+  const [head, ...every] = [...box.querySelector(":scope > table").rows], found = every.filter(row => !row.hidden);
   // A search is printed whole. One that finds nothing would leave no table at all.
   const isSearched = found.length > 0 && found.length < every.length;
   const body = isSearched ? found : box.matches(".whole") ? every.slice(0, PRINTED_ROWS) : every;
@@ -36,7 +36,7 @@ function printedCopy(box) {
   return element("div", { class: "printed" }, tables, note);
 }
 
-function preparePrinting() {
+function preparePrinting(views) {
   const folds = all("details");
   let closed = [];
   const undo = () => {
@@ -48,6 +48,9 @@ function preparePrinting() {
     closed = folds.filter(fold => !fold.open);
     closed.forEach(fold => { fold.open = true; });
     all("main .scroll").filter(box => !box.closest(".forest")).forEach(box => box.after(printedCopy(box)));
+    const ticked = views.filter(view => view.ticked.size).map(view => element("div", { class: "printed ticked" }, tickedPanel(view, {})));
+    ticked.forEach(part => all(".more", part).forEach(more => more.click()));
+    document.getElementById("home").after(...ticked);
   };
   folds.forEach(fold => { fold.open = false; });
   addEventListener("beforeprint", prepare);

@@ -13,10 +13,11 @@ import pandas as pd
 from pminfluence import __version__
 from pminfluence._core.wording import listing
 from pminfluence._report.checks import beyond_cutoff
+from pminfluence._report.page.charts import forests, prior_curves
 from pminfluence._report.page.views import View, estimates_grid, grid
 from pminfluence._report.record import MOST_LISTED, Rank, Record, Weight
-from pminfluence._report.text import checklist, summary_table
-from pminfluence._results.result import Interval, chance_text, intervals_text
+from pminfluence._report.text import checklist, shown_checks, summary_table
+from pminfluence._results.result import CHANGES, Interval, chance_text, intervals_text
 
 # What the page's words and figures mean, and links to that from its sentences.
 
@@ -48,6 +49,8 @@ WORDS = {
     "Normal(0, 2), and then Normal(0, 0.5).",
     "half its weight": "The prior's density is raised to the power 0.5, which doubles the variance "
     "of a normal prior. A prior matters if that moves a mean by 0.2 posterior s.d.",
+    "unsettled": "The posterior after that change could not be worked out well enough, so its "
+    "figures are withheld. Where the draws already show a large move, it is given with “or more”.",
     "mode": "The single most probable value of all the parameters. With draws it gives Cook's "
     "curvature, and no verdict.",
 }
@@ -116,35 +119,51 @@ def _text(name: str) -> str:
     return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
-def _assumed(record: Record, kind: str) -> dict[str, Any] | None:
-    """The table of the other priors, or of the wider likelihoods."""
-    if not (changes := record.facts.get(kind)) or record.posterior is None:
+def _assumptions(record: Record) -> list[dict[str, Any]]:
+    """The pictures of the other priors, and of the other likelihoods."""
+    parts = []
+    for name, title in ("priors", "With other priors"), ("likelihood", "With another likelihood"):
+        own = record.tried.get(name)
+        labels = (
+            [text.removeprefix("with ").removeprefix("the prior on ") for text in own.wordings]
+            if own
+            else []
+        )
+        part = {
+            "curves": record.claim and name == "priors" and prior_curves(record.claim),
+            "forests": forests(own.moves, labels, own.chances) if own else [],
+            "table": name == "priors" and not own and _at_half_weight(record),
+        }
+        parts += [part | {"key": name, "title": title}] * any(part.values())
+    return parts
+
+
+def _at_half_weight(record: Record) -> dict[str, Any] | None:
+    """What a report of format 7 has of its priors."""
+    if not (changes := record.facts.get("priors")) or record.posterior is None:
         return None
     rows = {}
     for name, facts in changes.items():
-        # Reports stored before format 10 tried only that.
-        law = facts.get("law", "half its weight")
-        if facts["method"] == "unsettled":
-            rows[name] = [law, "", "", "unsettled", np.nan]
-            continue
         before = Interval.in_summary(record.posterior.loc[facts["quantity"]])
         texts = intervals_text(before, Interval(facts["mean"], facts["low"], facts["high"]))
-        rows[name] = [law, facts["quantity"], *texts, round(facts["move"], 2)]
-    table = pd.DataFrame.from_dict(
-        rows, "index", columns=["tried", "moves most", "from", "to", "move"]
-    )
+        rows[name] = [facts["quantity"], *texts, round(facts["move"], 2)]
+        if facts["method"] == "unsettled":
+            rows[name] = ["", "", "unsettled", np.nan]
+    table = pd.DataFrame.from_dict(rows, "index", columns=["moves most", "from", "to", "move"])
     if claim := record.claim:
-        chances = claim.prior_probability if kind == "priors" else claim.likelihood_probability
-        heading = (
-            "the claim, nearest to reversing" if kind == "priors" else "the claim's probability"
-        )
-        table[heading] = chances.map(lambda p: chance_text(p, 0.01), "ignore")
-    table = table.sort_values("move", key=abs, ascending=False)
-    return estimates_grid(
-        table.rename_axis("prior on")
-        if kind == "priors"
-        else table.drop(columns="tried").rename_axis("law")
-    )
+        table["the claim"] = claim.prior_probability.map(lambda p: chance_text(p, 0.01), "ignore")
+    return estimates_grid(table.sort_values("move", key=abs, ascending=False).rename_axis("prior"))
+
+
+def _checks(record: Record, pictures: dict[str, str]) -> list[dict[str, Any]]:
+    """`pictures` has the key of each check's, by its name."""
+    if not record.has_checklist:
+        return []
+    lines = zip(shown_checks(record).index, checklist(record).itertuples())
+    return [
+        {"name": short, "status": status, "range": ends, "text": text, "key": pictures.get(name)}
+        for name, (short, status, ends, text) in lines
+    ]
 
 
 def _of_errors(record: Record) -> str:
@@ -178,6 +197,12 @@ def _filled(record: Record, most: int) -> str:
     # On a grouping's own page that may be itself, which is the first view.
     leading = record.leading_grouping
     script = "\n".join(['"use strict";', *map(_text, _SCRIPTS)])
+    shown, assumptions = [view.shown() for view in views], _assumptions(record)
+    first = next((i for i, name in enumerate(records) if name == leading), 0)
+    names = [x.checks.index[0] for x in records.values()]
+    pictures = {name: str(i) for i, (name, x) in enumerate(zip(names, shown)) if x["forests"]}
+    checks = _checks(record, pictures | {part["key"]: part["key"] for part in assumptions})
+    changing = [x["key"] for x in checks if x["status"] == CHANGES and x["key"]]
     environment.globals.update(linked=linked, anchor=anchor, words=WORDS)
     columns = {"move", *(name for section in records.values() for name in section.table)}
     meanings = {name: text for name, text in COLUMNS.items() if name in columns}
@@ -189,17 +214,19 @@ def _filled(record: Record, most: int) -> str:
         is_clean=record.is_clean,
         is_posterior=record.posterior is not None,
         odd=beyond_cutoff("p_value" in record.table),
-        checks=checklist(record) if record.has_checklist else None,
+        checks=checks,
+        lead=checks and checklist(record).columns[1],
+        baseline=record.claim and chance_text(record.claim.baseline),
+        assumptions=assumptions,
+        opened=first if str(first) in changing or not changing else changing[0],
         has_lost=any("lost" in view.marks.kinds for view in views),
         of_errors=_of_errors(record),
         findings=record.sentences(Weight.FINDING),
         caveats=record.printed_caveats,
         detail_caveats=record.detail_caveats,
         summary=grid(summary_table(record).rename_axis("name")),
-        priors=_assumed(record, "priors"),
-        likelihood=_assumed(record, "likelihood"),
-        views=[view.shown() for view in views],
-        first=next((i for i, name in enumerate(records) if name == leading), 0),
+        views=shown,
+        first=first,
         data=[view.data(views[0]) for view in views],
         posterior=estimates_grid(record.posterior),
         meanings=WORDS | meanings,

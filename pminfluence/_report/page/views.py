@@ -3,26 +3,25 @@
 import numbers
 import re
 import shlex
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import MaxNLocator
 
 from pminfluence._core.arrays import Array, largest
 from pminfluence._core.wording import (
+    TRIAL,
     cell_text,
     clipped,
     data_text,
     missing_as_nan,
     printable,
-    told_apart,
 )
-from pminfluence._plots.canvas import Ticks, axis_places, label_places
 from pminfluence._report.checks import beyond_cutoff
+from pminfluence._report.page.charts import Axis, Marks, chart, forests
 from pminfluence._report.record import Record, Weight
 from pminfluence._report.storage import plain
 from pminfluence._results.result import chance_text
@@ -76,6 +75,8 @@ _LONGEST = 200
 """Free text would otherwise fill the page."""
 _MOST_ESTIMATES = 500
 """More are effects, which nobody reads as a table."""
+_PRINTED_LETTERS = 115
+"""Beside the labels. With no script to split it, a wider table prints each row on several lines."""
 _NUMBER = re.compile(r"-?\d+(\.\d+)?(e[-+]\d+)?")
 
 
@@ -99,20 +100,24 @@ def grid(
 ) -> dict[str, Any]:
     """`places` are the rows' places among the listed cases, or −1. `kinds` are by those places."""
     places = [-1] * len(frame) if places is None else places
+    rows: list[dict[str, Any]] = [
+        {
+            "label": _cell(label, True),
+            "place": place,
+            "kind": kinds[place] if place >= 0 else "",
+            "cells": [_cell(value, is_data) for value in row],
+        }
+        for label, place, row in zip(frame.index, places, frame.itertuples(False, None))
+    ]
+    figures = [x["text"] for row in rows for x in row["cells"] if x["number"] is not None]
+    width = max([10, *map(len, figures)]) + 2
     return {
         "head": [
             {"text": printable(frame.index.name or "name"), "numeric": False},
             *({"text": printable(n), "numeric": v.dtype.kind in "biuf"} for n, v in frame.items()),
         ],
-        "rows": [
-            {
-                "label": _cell(label, True),
-                "place": place,
-                "kind": kinds[place] if place >= 0 else "",
-                "cells": [_cell(value, is_data) for value in row],
-            }
-            for label, place, row in zip(frame.index, places, frame.itertuples(False, None))
-        ],
+        "rows": rows,
+        "printed_width": width * (width * frame.shape[1] > _PRINTED_LETTERS),
     }
 
 
@@ -122,159 +127,6 @@ def estimates_grid(frame: pd.DataFrame | None) -> dict[str, Any] | None:
     return grid(frame.head(_MOST_ESTIMATES)) | {"n_more": max(len(frame) - _MOST_ESTIMATES, 0)}
 
 
-# Scatter plots for the page's template, in percentages, so that their text keeps its size.
-
-_MARGIN = 0.06
-"""So that no point sits on the frame."""
-_CELLS = 200, 100
-"""Across and up, so that a cell is about a dot's size."""
-_MOST_LABELS = 8
-"""More collide on a phone."""
-_LETTERS = 38
-"""That fit along an axis on a phone."""
-_DECADES = 6
-"""Smaller values would squeeze the ones that matter into a corner."""
-
-
-@dataclass(frozen=True, eq=False)
-class Axis:
-    name: str
-    ends: tuple[float, float]
-    shares: Array
-    """Of the way along, for each case. An infinite value stands at the end."""
-    ticks: Ticks
-
-    @classmethod
-    def of(cls, name: str, values: Array, ticks: Ticks | None = None, also: Any = ()) -> "Axis":
-        values = np.asarray(values, float)
-        finite = np.append(values[np.isfinite(values)], also)
-        low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
-        if high - low <= 1e-9 * abs(high):
-            low, high = low - (abs(low) or 1) / 2, high + (abs(high) or 1) / 2
-        if ticks is None:
-            is_whole = high - low > 1 and bool((finite % 1 == 0).all())
-            found = MaxNLocator(5, steps=[1, 2, 5, 10], integer=is_whole).tick_values(low, high)
-            slack = _MARGIN * (high - low)
-            places = np.array([x for x in found if low - slack <= x <= high + slack])
-            ticks = places, [_tick_text(x, high - low) for x in places]
-        high += 0.15 * (high - low) * np.isposinf(values).any()
-        ends = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
-        return cls(name, ends, (np.clip(values, low, high) - ends[0]) / np.ptp(ends), ticks)
-
-    @classmethod
-    def of_labels(cls, name: str, labels: pd.Index) -> "Axis":
-        places, ticks = axis_places(pd.Series(labels), 5)
-        if ticks:
-            # As many as a phone has room for.
-            step = -(-sum(len(text) + 2 for text in ticks[1]) // _LETTERS) or 1
-            ticks = ticks[0][::step], ticks[1][::step]
-        return cls.of(name, places, ticks)
-
-    @classmethod
-    def logarithmic(cls, name: str, values: Array, both: Array) -> "Axis":
-        top = np.max(both[np.isfinite(both)], initial=1e-300)
-        values, both = (
-            np.log10(np.maximum(series, top / 10**_DECADES)) for series in (values, both)
-        )
-        ends = np.nanmin(both), np.log10(top)
-        powers = np.arange(np.ceil(ends[0]), ends[1])
-        ticks = (powers, [f"{10**power:g}" for power in powers]) if len(powers) > 1 else None
-        if ticks is None:
-            places = np.linspace(*ends, 3)
-            ticks = places, [f"{10**place:.2g}" for place in places]
-        return cls.of(name, values, ticks, ends)
-
-    def share(self, value: Any) -> Any:
-        return (value - self.ends[0]) / np.ptp(self.ends)
-
-
-def _tick_text(value: float, span: float) -> str:
-    value = round(value, 3 - int(np.floor(np.log10(span)))) + 0.0
-    for unit, letter in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
-        if 1000 * unit > abs(value) >= unit and span > 10_000 and span >= unit / 10:
-            return f"{value / unit:g}{letter}"
-    return f"{value:.8g}".replace("-", "−")
-
-
-@dataclass(frozen=True, eq=False)
-class Marks:
-    """The listed cases, most important first."""
-
-    positions: Array
-    labels: Sequence[str]
-    kinds: Sequence[str]
-
-
-def chart(
-    x: Axis,
-    y: Axis,
-    marks: Marks,
-    caption: str,
-    levels: Sequence[float] = (),
-    named: Collection[str] = ("lost", "drives", "odd"),
-    sizes: Array | None = None,
-    is_diagonal: bool = False,
-    first: Sequence[int] = (),
-) -> dict[str, Any]:
-    """`levels` get dashed lines, and the cases of the kinds in `named` get their labels,
-    after those at the places `first`.
-    """
-    across, up = x.shares[marks.positions], y.shares[marks.positions]
-    shown = np.flatnonzero(np.isfinite(across + up)).tolist()
-    radii = np.where(np.array(marks.kinds) == "", 3.0, 4.5)
-    if sizes is not None:
-        radii = 2 + 6 * np.sqrt(np.minimum(np.nan_to_num(sizes[marks.positions]), 2))
-    radii[np.array(marks.kinds) == "lost"] = 7.0
-    chosen = pd.unique(np.array([*first, *(i for i in shown if marks.kinds[i] in named)], int))
-    chosen = chosen[:_MOST_LABELS]
-    short = told_apart(marks.labels, 16)
-    texts = [short[i] for i in chosen]
-    # The corners give the panel's own extent; and on a phone a letter is wide.
-    corners = np.append(across, [0, 1]), np.append(up, [0, 1])
-    places = label_places(*corners, chosen, [int(1.5 * len(text)) + 1 for text in texts], 0, 0.075)
-    return {
-        "caption": caption,
-        "x": {"name": x.name, "ticks": _ticks(x, False)},
-        "y": {"name": y.name, "ticks": _ticks(y, True)},
-        "levels": [_percent(1 - y.share(level)) for level in levels],
-        "is_diagonal": is_diagonal,
-        "cloud": _cloud(x, y, marks.positions),
-        "points": [
-            (i, _percent(across[i]), _percent(1 - up[i]), f"{radii[i]:.2g}", marks.kinds[i])
-            for i in shown[::-1]
-        ],
-        "labels": [
-            (text, _percent(a), _percent(1 - b), side == "left", round(radii[i]))
-            for i, text, (a, b, side) in zip(chosen, texts, places)
-        ],
-        "leaders": [
-            [*map(_percent, (across[i], 1 - up[i], a, 1 - b))]
-            for i, (a, b, _) in zip(chosen, places)
-            if abs(b - up[i]) > 0.01
-        ],
-    }
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.4g}%"
-
-
-def _ticks(axis: Axis, is_upright: bool) -> list[tuple[str, str]]:
-    shares = axis.share(axis.ticks[0])
-    return list(zip(map(_percent, 1 - shares if is_upright else shares), axis.ticks[1]))
-
-
-def _cloud(x: Axis, y: Axis, listed: Array) -> str:
-    """The cases that are not listed, as a path through the runs of cells that hold any."""
-    is_shown = np.isfinite(x.shares + y.shares)
-    is_shown[listed] = False
-    held = np.zeros((_CELLS[1] + 1, _CELLS[0] + 3), np.int8)
-    rows, columns = (1 - y.shares[is_shown]) * _CELLS[1], x.shares[is_shown] * _CELLS[0]
-    held[np.rint(rows).astype(int), 1 + np.rint(columns).astype(int)] = 1
-    (rows, starts), (_, ends) = (np.nonzero(np.diff(held) == step) for step in (1, -1))
-    return "".join(f"M{a} {row}h{b - a - 1}" for row, a, b in zip(rows, starts, ends))
-
-
 # One view of the page: the cases, or the groups of one grouping.
 
 _MOVE_AT_THE_MODE = (
@@ -282,8 +134,6 @@ _MOVE_AT_THE_MODE = (
     "line it drives the fit."
 )
 _CLAIM = "The claim's probability without each {noun}. It must reach the dashed line, at {bar:g}."
-_FOREST_ROWS = 20
-"""They fit on a screen."""
 _LEVERAGE = "Residual against leverage. A larger point moves an estimate further."
 
 
@@ -297,7 +147,14 @@ class View:
 
     @property
     def noun(self) -> str:
+        if self.record.noun == TRIAL:
+            return TRIAL.word
         return "group" if self.name else "case" if self.record.members is None else "cluster"
+
+    @property
+    def word(self) -> str | None:
+        """The user's own for one of them, if there is one."""
+        return printable(self.name) if self.name and self.record.noun != TRIAL else None
 
     @cached_property
     def positions(self) -> Array:
@@ -325,7 +182,7 @@ class View:
 
     def grid(self, frame: pd.DataFrame, is_data: bool = False) -> dict[str, Any]:
         places = self.places(frame.index).tolist()
-        return grid(frame.rename_axis(self.name or self.noun), places, self.marks.kinds, is_data)
+        return grid(frame.rename_axis(self.word or self.noun), places, self.marks.kinds, is_data)
 
     def shown(self) -> dict[str, Any]:
         """For the template."""
@@ -336,10 +193,11 @@ class View:
         lead = charts.pop("claim" if record.claim else "move" if is_led else "curvature")
         estimates = record.estimates
         return {
-            "name": self.name and printable(self.name),
+            "name": self.word,
             "noun": self.noun,
             "n_cases": len(record.table),
             "lead": lead,
+            "forests": self._forests(),
             "beside": charts.pop("posterior", None),
             "charts": list(charts.values()),
             "remarks": record.sentences(Weight.REMARK),
@@ -385,7 +243,7 @@ class View:
     def _charts(self) -> dict[str, dict[str, Any]]:
         record, marks, charts = self.record, self.marks, dict[str, Any]()
         table, sizes = record.table, record.moves.sizes
-        along = Axis.of_labels(printable(self.name or self.noun), table.index)
+        along = Axis.of_labels(self.word or self.noun, table.index)
 
         def index_plot(name: str, values: Array, caption: str, cutoff: float = np.nan) -> None:
             levels = [cutoff] if abs(cutoff) < 1e300 else []
@@ -397,7 +255,7 @@ class View:
         if claim := record.claim:
             bars = [claim.required]
             y = Axis.of("probability of the claim", claim.probability.values, also=bars)
-            caption = _CLAIM.format(noun=self.name or self.noun, bar=claim.required)
+            caption = _CLAIM.format(noun=self.word or self.noun, bar=claim.required)
             first_named = self.places([*claim.fewest, *claim.flips])
             first_named = first_named[first_named >= 0].tolist()
             charts["claim"] = chart(along, y, marks, caption, bars, (), first=first_named)
@@ -431,13 +289,12 @@ class View:
         record, listing, count = self.record, self.record.moves, len(self.positions)
         content = {
             "noun": self.noun,
-            "name": self.name and printable(self.name),
+            "name": self.word,
             "odd": self.odd,
             "nCases": len(record.table),
             "call": call_of(record, self.name, count),
             "claim": self._claim(),
-            "forests": list(map(self._forest, range(len(listing.estimates)))),
-            "forestOrder": self._forest_order(),
+            "hasModel": record.origin.model is not None,
             "labels": self.marks.labels,
             "verdicts": self._verdicts,
             "columns": record.columns,
@@ -465,26 +322,21 @@ class View:
         return {
             "text": printable(claim.claim),
             "baseline": chance_text(claim.baseline),
-            "without": list(map(chance_text, claim.probability.values[self.positions])),
-            "fewest": self.places(claim.fewest).tolist(),
+            "without": [
+                chance_text(p, 0.01) if p >= 0 else None
+                for p in claim.probability.values[self.positions]
+            ],
+            # A tick can't stand for several like trials.
+            "fewest": [] if self.record.noun == TRIAL else self.places(claim.fewest).tolist(),
             "withoutFewest": claim.fewest and chance_text(claim.fewest_probability),
         }
 
-    def _forest(self, j: int) -> list[list[Any]]:
-        """For the units that move that estimate most: their places, estimates and intervals."""
-        listing = self.record.moves
-        moves, (estimate, scale, *_) = listing.moves[: self.most, j], listing.estimates.iloc[j]
-        top = largest(np.abs(moves), _FOREST_ROWS)
-        top = top[np.isfinite(moves[top])]
-        top = top[np.argsort(moves[top])]
-        return [[i, estimate + moves[i] * scale, *listing.ends[i, j]] for i in top.tolist()]
-
-    def _forest_order(self) -> list[int]:
-        """What matters most comes first."""
-        listing = self.record.moves
-        sizes = np.nan_to_num(np.abs(listing.moves)).max(axis=0, initial=0.0)
-        is_shown = (sizes > 0) & listing.estimates.notna().all(axis=1).to_numpy()
-        return [j for j in np.lexsort((-sizes, np.array(listing.ranks))).tolist() if is_shown[j]]
+    def _forests(self) -> list[dict[str, Any]]:
+        moves, labels = self.record.moves, self.marks.labels
+        if (claim := self.record.claim) is None:
+            return forests(moves, labels)
+        flips = self.places(claim.flips[:5])
+        return forests(moves, labels, claim.probability.values[self.positions], flips[flips >= 0])
 
     @cached_property
     def _verdicts(self) -> list[list[str]]:
