@@ -3,26 +3,29 @@ theme:
   name: readthedocs
   highlightjs: false
 nav:
-  - Reading the results: index.md
   - From a model to a decision: tutorial.md
-  - Your own question: question.md
-  - Comparing models: comparing.md
-  - The page: page.md
-  - Coming from R, statsmodels or ArviZ: coming-from.md
-  - Your own model: own-models.md
-  - The posterior: posterior.md
-  - Series and processes: series.md
-  - Families: families.md
-  - Formulas, censoring and weights: data.md
-  - Group effects: groups.md
-  - Methods: methods.md
-  - How often the verdicts are right: verdicts.md
-  - The papers: papers.md
-  - Command line and files: command-line.md
-  - API: api.md
-  - Reference: reference.md
-  - Performance: performance.md
-  - Architecture: architecture.md
+  - Reading a report: index.md
+  - What an all-clear promises: all-clear.md
+  - Your questions:
+      - Rows, groups or people: rows.md
+      - Priors and the likelihood: assumptions.md
+      - Your own claim: question.md
+      - Comparing models: comparing.md
+      - Your own model: own-models.md
+      - The page: page.md
+  - The papers' regressions:
+      - Regressions and their mode: regression.md
+      - Formulas, censoring and weights: data.md
+      - Families: families.md
+      - The papers: papers.md
+  - Reference:
+      - Command line and files: command-line.md
+      - Methods: methods.md
+      - Accuracy: verdicts.md
+      - Speed: performance.md
+      - API: api.md
+      - Functions: reference.md
+      - Architecture: architecture.md
 plugins:
   - search
   - mkdocstrings:

@@ -1,11 +1,13 @@
-"""python benchmarks/growth.py: how the posterior's half grows with the rows and the groups.
+"""python benchmarks/growth.py [large]: how a report grows with the rows and the groups.
 
-Sampling the largest would take an hour. So the draws are exact ones, of a normal hierarchy whose
-errors' scale is known. Each size runs in a process of its own, for its peak memory.
+By default it is set beside sampling. That would take an hour for the `large` ones, so their draws
+are exact: of a normal hierarchy whose errors' scale is known. Each runs in a process of its own,
+for its peak memory.
 """
 
 import multiprocessing
 import resource
+import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -73,17 +75,40 @@ def measured(build: Any, *sizes: int) -> tuple[float, float, float, list[Any]]:
     return middle - start, time.process_time() - middle, peak, flagged
 
 
+def cost(n_rows: int, n_groups: int, idata: Any = None) -> tuple[float, float, Any]:
+    """The seconds and the peak memory of sampling, or else of a report on those draws."""
+    warnings.simplefilter("ignore")
+    model, start = hierarchy(n_rows, n_groups, 0.0)[0], time.process_time()
+    if idata is None:
+        idata = pm.sample(model=model, chains=4, cores=1, random_seed=1, progressbar=False)
+    else:
+        pmi.diagnose(model, idata, random_seed=1, progressbar=False)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return time.process_time() - start, peak, idata
+
+
+def alone(function: Any, *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def beside_sampling() -> None:
+    heading("Rows", "Groups", "Sampling (s)", "Its peak (GB)", "`diagnose` (s)", "Its peak (GB)")
+    for sizes in (10_000, 100), (100_000, 100), (10_000, 1000):
+        *theirs, idata = alone(cost, *sizes)
+        row(*(f"{n:,}" for n in sizes), *theirs, *alone(cost, *sizes, idata)[:2])
+
+
 def main() -> None:
     heading("Rows", "Groups", "Draws (s)", "`diagnose` (s)", "Peak memory (GB)", "Flagged groups")
     jobs = [(hierarchy, n, n // 40) for n in (2000, 20_000, 200_000)] + [
         (crossed, 1000, 300, 20_000)
     ]
     for build, *sizes in jobs:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            *figures, flagged = pool.submit(measured, build, *sizes).result()
+        *figures, flagged = alone(measured, build, *sizes)
         n_rows, groups = (sizes[0], sizes[1:]) if build is hierarchy else (sizes[2], sizes[:2])
         row(f"{n_rows:,}", " × ".join(f"{n:,}" for n in groups), *figures, str(flagged))
 
 
 if __name__ == "__main__":
-    main()
+    main() if "large" in sys.argv else beside_sampling()

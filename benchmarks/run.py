@@ -1,4 +1,4 @@
-"""python benchmarks/run.py [PART ...] prints the tables of docs/performance.md."""
+"""python benchmarks/run.py [PART ...] prints the tables of README.md here."""
 
 import importlib
 import os

@@ -10,7 +10,8 @@ from pminfluence import __version__
 __all__ = ["main"]
 
 _FILE_HELP = """FILE is a table (text, a workbook, Parquet, Stata, SPSS, SAS or R), - for standard
-input, or a bundled data set: mroz, salinity, cabletv, rdchem, skewsim, sleepstudy or orthodont.
+input, or a bundled data set: mroz, salinity, cabletv, rdchem, skewsim, sleepstudy, orthodont or
+lalonde.
 FORMULA may have group terms, such as (1 | g) and (x | g), and common functions, such as
 log, sqrt, I, C and poly. No other code is run."""
 _FAMILIES = (

@@ -80,6 +80,31 @@ class Calibrated:
         doubt, and needs no refits for large data.
     random_seed : int, optional
         Used if the function that takes this rule is given none.
+
+    Notes
+    -----
+    Calibration simulates responses from the fit, censors them, refits, and records the largest
+    measure. With m simulations, a case's ``p_value`` is (1 + the number of maxima as large) / (m +
+    1). Where limits are known only for the censored cases, the others' are drawn from the
+    Kaplan–Meier estimate of the censoring distribution. An interval is simulated as a cell of the
+    grid that its own ends lie on. Refits that fail are counted in ``n_failed``, with a warning.
+    Where PyMC can't draw from a distribution, its ``logcdf`` is inverted.
+
+    ``diagnose`` goes on simulating, up to 1,599 times, while some case's p-value can't be told from
+    the level of 0.05: that is, while its 99.9% Monte Carlo interval takes in 0.05 (Besag and
+    Clifford 1991; Gandy 2009). A case still in doubt is borderline. From 10,000 cases, or where
+    refits are slow, a regression needs no simulations. With the estimate held, the curvatures are
+    independent, so P(max Cᵢ ≤ c) = Π(1 − pᵢ(c)). Here pᵢ(c) is the chance that case i's curvature
+    passes c, which is summed over a grid of that case's possible errors. This is also how
+    ``alternatives`` counts flags. It errs towards too few flags under skewed errors if one case has
+    a leverage near a half.
+
+    With ten integrated effects or more, or where refits are slow, ``diagnose`` doesn't refit. It
+    takes up to six quasi-Newton steps from the estimate, until each simulation is within a seventh
+    of a standard error of its maximum, and scores it there. The information is the fit's own,
+    unless there are fewer than 30 effects. The integrals use the fewest nodes that give the data's
+    ten largest curvatures to 15%. A costly model gets as few as 39 simulations. The report says how
+    many were used, and in which way; an ``n_sim`` of your own is always refitted.
     """
 
     level: float = 0.05

@@ -70,8 +70,13 @@ def test_snippets_run_and_print_what_the_page_shows(page, tmp_path):
 
 def assert_printed_but_for_chance(shown, printed):
     """What was sampled differs between machines. Its words must hold, and its figures nearly."""
-    pieces = re.split(NUMBER, " ".join(shown.split()))
-    match = re.search(NUMBER.join(map(re.escape, pieces[::2])), " ".join(printed.split()))
+    # These words go by the last digit of a figure.
+    shown, printed = (
+        re.sub(r"over (?=0\.99)|, which is borderline", "", " ".join(text.split()))
+        for text in (shown, printed)
+    )
+    pieces = re.split(NUMBER, shown)
+    match = re.search(NUMBER.join(map(re.escape, pieces[::2])), printed)
     assert match, f"{shown}\nis not in\n{printed}"
     for ours, theirs in zip(pieces[1::2], match.groups()):
         last_digit = 10.0 ** -len(ours.partition(".")[2])

@@ -123,7 +123,7 @@ def nile() -> pm.Model:
 
 def job_training() -> pm.Model:
     """Earnings in an experiment, and the average effect on the treated."""
-    data = _table("lalonde")
+    data = pmi.load_dataset("lalonde")
     columns = data[["age", "educ", "black", "married", "nodegr", "re74", "re75"]]
     design, is_treated = ((columns - columns.mean()) / columns.std()).to_numpy(), data["treat"] == 1
     with pm.Model(coords={"row": data.index}) as model:

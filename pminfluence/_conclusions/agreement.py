@@ -78,6 +78,14 @@ def agreement(a: CaseResult, b: CaseResult) -> Agreement:
     -------
     Agreement
 
+    Notes
+    -----
+    A case is named if the two curvatures differ by more than a Bonferroni multiple of the Monte
+    Carlo error. A case with a residual near 0 often does: its curvature vanishes, and its posterior
+    variance doesn't. Similar cases share their Monte Carlo error, so chance names them in groups. A
+    report names only those that also differ by a factor of 1.5, and have a tenth of the largest
+    curvature.
+
     Examples
     --------
     >>> fit = pmi.fit("salinity ~ lag + discharge", pmi.load_dataset("salinity"))

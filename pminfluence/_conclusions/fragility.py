@@ -108,6 +108,12 @@ def fragility(
     -------
     Fragility
 
+    Notes
+    -----
+    Fragility, and a comparison's ``flips``, remove half as many cases as a linear prediction says
+    are needed, refit, and repeat. Near the end they try several candidates by refits, and then put
+    back any case that is not needed. A fresh fit confirms the result. A smaller set may exist.
+
     References
     ----------
     Broderick, Giordano and Meager (2020). An automatic finite-sample robustness metric.

@@ -426,6 +426,8 @@ SOURCES = {
     "1.4, and lowered times 0.5",
     "sleepstudy": "Belenky et al. (2003), Journal of Sleep Research 12; as in R's lme4",
     "orthodont": "Potthoff and Roy (1964), Biometrika 51; as in R's nlme",
+    "lalonde": "LaLonde (1986), American Economic Review 76, in Dehejia and Wahba's (1999) sample; "
+    "as in R's Matching",
 }
 
 
@@ -434,7 +436,8 @@ def load_dataset(name: str) -> pd.DataFrame:
 
     Parameters
     ----------
-    name : {"mroz", "salinity", "cabletv", "rdchem", "skewsim", "sleepstudy", "orthodont"}
+    name : str
+        "mroz", "salinity", "cabletv", "rdchem", "skewsim", "sleepstudy", "orthodont" or "lalonde".
 
     Returns
     -------

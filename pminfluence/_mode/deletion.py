@@ -263,6 +263,20 @@ def case_deletion(
         Above 3,000 cases ``displacement`` is given for ``cases``, or else for the 200 largest
         ``cook``, unless sums give it for all.
 
+    Notes
+    -----
+    - One step: θ̂₍ᵢ₎ = θ̂ − I⁻¹sᵢ on the unconstrained scale, with sᵢ the case's score. ``cook`` =
+      sᵢᵀI⁻¹sᵢ.
+    - Exact: A refit from θ̂. ``cook`` = (θ̂₍ᵢ₎ − θ̂)ᵀI(θ̂₍ᵢ₎ − θ̂) on the scale of ``fit.params``,
+      not divided by k.
+    - ``displacement``: 2[objective(θ̂) − objective(θ̂₍ᵢ₎)] on all the data. With ``params=``, the
+      others are maximised out.
+    - ``relative_change``: ‖θ̂₍ᵢ₎ − θ̂‖ / ‖θ̂‖.
+    - ``dfbetas``: (θ̂ − θ̂₍ᵢ₎) / se. Unlike R's, the standard error is the full fit's.
+
+    A displacement takes a pass over the data. So above 3,000 cases it is given only for ``cases=``
+    or the 200 largest ``cook``, except for least squares and Q, where sums give it for all.
+
     References
     ----------
     Cook and Weisberg (1982). Residuals and Influence in Regression.

@@ -44,6 +44,13 @@ def hypothesis_test(fit: Fit, hypothesis: Any) -> pd.DataFrame:
         ``p_value``. A statistic that doesn't exist is NaN, with its reason in a warning and in
         ``attrs["notes"]``. For ``"sd[1|g] = 0"`` the p-value is from a mixture of χ² laws.
 
+    Notes
+    -----
+    Tests use the observed information: the Wald test's at the fit, and the score test's under the
+    hypothesis. Far from the estimate that one may not be positive definite. The score test then
+    warns, and takes the expected information, or for censored fits and your own models the
+    empirical. All three are referred to χ².
+
     References
     ----------
     Stram and Lee (1994). Variance components testing in the longitudinal mixed effects model.

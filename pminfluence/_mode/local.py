@@ -152,6 +152,41 @@ def local_influence(
     -------
     LocalInfluence
 
+    Notes
+    -----
+    Let θ be the k estimated parameters, I minus the objective's Hessian at its maximum, and Δ the k
+    × n matrix ∂²objective/∂θ∂ωᵀ for a perturbation ω. Everything follows from F = ΔᵀI⁻¹Δ. With I =
+    LLᵀ and B = L⁻¹Δ, the diagonal of F is the column sums of B², and its eigenpairs come from BBᵀ.
+    So F itself is never formed.
+
+    - ``curvature``: Cᵢ = 2Fᵢᵢ.
+    - ``conformal``: Fᵢᵢ / tr F.
+    - ``eigenvalues``, ``c_max``, ``direction``: Those of 2F, the largest, and its unit eigenvector
+      with its largest entry positive.
+    - ``params=``: I⁻¹ becomes I⁻¹ − N(NᵀIN)⁻¹Nᵀ, where N spans the moves that leave those
+      parameters alone.
+    - Restrictions: I⁻¹ becomes Z(ZᵀIZ)⁻¹Zᵀ, where Z spans the null space of R.
+    - ``by=``: Δ's columns are summed within each cluster.
+    - Several covariates: Their Δs stand side by side, and a case's curvature is the sum of its own.
+    - ``leverage``: ∂ŷᵢ/∂yᵢ, the diagonal of D I⁻¹Δ for a unit response perturbation. D = ∂ŷ/∂θᵀ,
+      and ŷ is the mean.
+    - Prediction: With G = D I⁻¹Δ, ``c_max``ᵢ = Σⱼ Gᵢⱼ² and ``own``ᵢ = abs(Gᵢᵢ) / √``c_max``ᵢ.
+
+    Under each scheme, with ω = 0 for no change, case i has:
+
+    - ``case_weight``: Its log-likelihood times 1 + ω.
+    - ``scale``: Its whole error over √(1 + ω).
+    - ``response``: y + ω·sd(y), with a censored case's limits. The s.d. counts a censored value as
+      its limit, and an interval as its lower end.
+    - ``covariate``: x + ω·sd(x), through every term that uses x.
+
+    Each objective differentiates:
+
+    - ``likelihood``: The log-likelihood, with the log-priors after a MAP fit.
+    - ``q``: The EM Q-function, with the E-step frozen at the estimate and ν held.
+    - ``lagrangian``: Liu et al.'s form: the unrestricted, block-diagonal information at the
+      restricted estimate. Deletion stays within the restrictions.
+
     References
     ----------
     Cook (1986). Assessment of local influence. JRSS B 48.

@@ -181,6 +181,27 @@ def residuals(
     -------
     Residuals
 
+    Notes
+    -----
+    - ``quantile``: Φ⁻¹(F(y)), drawn at random within a censored case's range or a count's.
+    - ``response``: y less the mean, with a censored case at its limit and an interval at its
+      middle.
+    - ``standardized``: ψ(z) / √((1 − h)·E[ψ²]), with ψ the score for location and h the design's
+      hat value.
+    - ``martingale``: r = ρ + log(1 − F(y)), with ρ = 0 if right-censored and else 1. If all
+      censoring is on the left, F replaces 1 − F. Otherwise a left-censored case or an interval gets
+      the expected r in its range.
+    - ``martingale_type``: sign(r)·√(−2[r + ρ log(ρ − r)]).
+    - ``mahalanobis``: z².
+
+    A ``Categorical`` response has no order, unless its probabilities are differences of cumulative
+    ones, or it is one of Bambi's ordinal families. With p the chance of an outcome no more probable
+    than the one seen, its residual is Φ⁻¹(1 − p/2), and p stands for its two tails. A posterior
+    without its model can't tell codes from counts, so any response with 3 to 12 whole values gets
+    that p there.
+
+    A joint family's residuals are scaled by their own root mean square, and judged as normal.
+
     References
     ----------
     Dunn and Smyth (1996). Randomized quantile residuals. JCGS 5.

@@ -34,7 +34,7 @@ _MANY_EFFECTS = 30
 """With fewer, the information changes so much with their scale that keeping the fit's own would
 lower the level to 3%."""
 _FEWEST_EFFECTS = 10
-"""Integrated out. From so many on, steps hold the level: see docs/verdicts.md. Without effects
+"""Integrated out. From so many on, steps hold the level: see benchmarks/README.md. Without effects
 refits are cheap, and their level is exact."""
 Statistic = Callable[[Estimate, np.random.Generator], Any]
 

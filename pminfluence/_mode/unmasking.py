@@ -177,6 +177,19 @@ def unmask(
     -------
     Unmasking
 
+    Notes
+    -----
+    Unmasking first finds the bulk of the data. From each of 100 fits to a few random cases, it
+    keeps the 75% of all cases that fit best, refits to those, and repeats. The best such fit has
+    too small a scale, which is corrected for the trimming. Each other case is then predicted from
+    it, allowing for the error of the estimates. A case whose residual is plausible at the level
+    0.05/n is taken back, and this is repeated until nothing changes. Where a slant or a power
+    exponential's shape is estimated from few cases, a doubtful case is also tried in a fit that
+    includes it. Under heavy tails a cluster must lie further out to be implausible.
+
+    For your own model the starts are 10 to 100, the cases are ranked by their tails, and a
+    prediction's tail is averaged over the estimate's normal distribution.
+
     References
     ----------
     Rousseeuw and Van Driessen (2006). Computing LTS regression for large data sets. Data Mining and

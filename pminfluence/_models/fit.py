@@ -61,6 +61,40 @@ def fit_model(
     FitError
         If there is no proper mode, as when a group scale goes to 0.
 
+    Notes
+    -----
+    Let L be the log-likelihood with the effects integrated out. The term of a unit u, a row or any
+    set of rows, is ℓᵤ = L(all the data) − L(the data without u). Case weights perturb L to L +
+    ω·ℓᵤ, so ω = −1 is deletion. The terms needn't add up to L, and a cluster's is not the sum of
+    its rows'. The other schemes move y, x or the scale inside L, and the fitted mean includes the
+    conditional effect. Calibration draws new effects.
+
+    Effects that share no term are independent blocks. Where the joint density is quadratic in them,
+    or the block is large, L is Laplace's, and ℓᵤ = Σ log pᵢ + ½ log det(1 − A) − ½ gᵀ(1 − A)⁻¹g at
+    the mode, with g and A the unit's whitened score and information in the effects. Both are exact
+    in the first case. In the second the term is a further approximation, but exact deletion doesn't
+    use it. A small block gets a trapezoid rule about its mode, even near it and geometric far out.
+    The spacing and the reach grow finer and longer until no term moves by 1e-7, or 1e-5 for two
+    effects and 1e-4 for three.
+
+    A formula's effects reach each row through its location alone. There the information is the mean
+    conditional one less the variance of the conditional score (Louis 1982), which three nodes an
+    axis give exactly under normal errors. Crossed effects are factored by a Schur complement. The
+    coordinates of a covariance are the entries of its triangular factor, of either sign, so a
+    variance of 0 is an ordinary maximum. A row's residual comes from the distribution of its
+    location given the other rows.
+
+    Where the rows are jointly distributed, as in a series, a unit's term is again L(all the data) −
+    L(the data without u). Let g and −P be the gradient and Hessian of a normal log-density in the
+    responses. Then ℓᵤ = ½ log det(Pᵤᵤ/2π) − ½ gᵤᵀPᵤᵤ⁻¹gᵤ, and Student's distribution has a like
+    form. The distribution is accepted if g and P predict the density at two far moves of the data,
+    to 1e-9. If P has the bandwidth b, 2b + 1 Hessian-vector products give all of it, and a further
+    one checks it.
+
+    Case j is the neighbour of case i if three things hold, with the parameters kept at their
+    estimates. Without i, j's curvature is under the cutoff. It is also under a third of what it
+    was. And i's curvature without j is at least four times j's without i.
+
     Examples
     --------
     >>> import pymc as pm

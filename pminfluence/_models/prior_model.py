@@ -155,7 +155,7 @@ def _law_of(rv: Tensor, value: Tensor) -> _Law | None:
     if isinstance(op, _LKJCholeskyCovRV):
         # Its density holds a Jacobian, so a power of it would be improper.
         size, _, of_scales = op.dist_params(rv.owner)
-        root = pm.expand_packed_triangular(int(_factors(size)[0].item()), value)
+        root = pm.math.expand_packed_triangular(int(_factors(size)[0].item()), value)
         inner = _law_of(of_scales, pt.sqrt(pt.sum(root**2, axis=1)))
         wrapper = "LKJCholeskyCov(sd_dist={})"
         return inner and replace(inner, wrapper=wrapper.format(inner.wrapper))

@@ -209,6 +209,47 @@ def posterior_influence(
     -------
     PosteriorInfluence
 
+    Notes
+    -----
+    Let uᵢ(θ) = ∂ℓᵢ/∂ωᵢ, which for case weights is the case's log-likelihood. As n grows, the
+    posterior covariance of u tends to F.
+
+    - ``curvature``: 2 Var(uᵢ), on the scale of Cᵢ.
+    - ``mcse``, ``kl_mcse``: From block means of the draws, with Geyer's sum of autocorrelations.
+      They count the spread between chains.
+    - ``direction``: The top right singular vector of the centred draws × cases matrix.
+    - ``sensitivity``: Cov(θ, uᵢ) / sd(θ).
+    - ``kl``: E[ℓᵢ] − elpd_looᵢ, by Pareto-smoothed importance sampling. It is near Cᵢ/4.
+    - ``kl_probability``: ½[1 + √(1 − exp(−2·kl))].
+    - ``pareto_k``: ArviZ's. It is infinite where no tail can be fitted because a few draws take the
+      weight.
+    - ``leverage``: The mean divergence between the case's distributions under two independent draws
+      (Plummer 2002).
+    - ``prior_sensitivity``: Cov(θ, log prior) / sd(θ), for the priors that have no free parameter
+      and are no effect's.
+    - ``robust_se``: √Σ(cᵢ − c̄)², with cᵢ = Cov(θ, ℓᵢ): the infinitesimal jackknife.
+    - ``p_value``: 2n·min(P(Y ≤ y), P(Y ≥ y)) given the other cases. A censored case's range counts
+      to both.
+
+    A row's p-value needs P(Y ≤ y) given the other rows, which is the mean of its cdf over the
+    reweighted draws. Where that is small and Pareto k is above 0.5, chains without the row are
+    pooled with the draws by bridge sampling (Shirts and Chodera 2008). If the distribution has no
+    cdf, the share of predictive draws at least as far out stands for it, with the response counted
+    as one more draw. For a response beyond them all, the tail is bounded by its density times its
+    distance from their median.
+
+    A cluster's p-value. Its m rows are taken one after another, and each one's cdf given the
+    earlier ones is turned into a normal deviate zᵢ. Three tails are then computed: that Σzᵢ is as
+    high as it is, that it is as low, and that Σzᵢ² is as large. With t the smallest of them and G
+    clusters, p = 3·G·t.
+
+    A group's p-value, for a group with d effects and m rows. Set its effects at their most probable
+    values given the other parameters. Let A be twice the fall of their log-prior from its peak, and
+    B the sum of its rows' squared deviates. With t the smaller of the tails of A under χ²(d) and of
+    A + B under χ²(m), p = 2·G·t. Under normal distributions A + B is the group's squared
+    Mahalanobis distance. Under others both tails are approximate. In a sum of squares, a count or a
+    censored case stands in the middle of its range of probabilities.
+
     References
     ----------
     Millar and Stewart (2007). Assessment of locally influential observations in Bayesian models.

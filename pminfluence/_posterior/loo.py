@@ -129,6 +129,23 @@ def loo(
         ``"refit"``, or ``"unsettled"`` for one whose k stays high. The coordinate ``mcse`` has each
         elpd's Monte Carlo error.
 
+    Notes
+    -----
+    A unit's elpd is log p(yᵤ | the other rows) = −log E[w], with the weights w of
+    ``posterior_deletion``, smoothed by the installed ArviZ.
+
+    Where the weights can't be used, or the elpd's error is above 0.075 and 0.75% of it, let Z(t) be
+    the model's evidence with the unit's likelihood to the power t. Then the elpd is log Z(1) − log
+    Z(0). Your draws are a sample at t = 1, and short chains give one at t = 0. Bridge sampling
+    (Meng and Wong 1996) gives the ratio of Z between two samples, and its error. While the whole
+    error is above 0.05, or 0.4% of the elpd, chains are added at powers in between, up to 48 in
+    all. That way of stopping favours low errors, so a quarter is added. For discrete variables, and
+    for rows that are one draw, the ratio comes from matched draws. If that fails too, PyMC samples
+    without the unit.
+
+    The ranking, its errors and its stacking weights (Yao et al. 2018) are the installed ArviZ's,
+    from those figures.
+
     References
     ----------
     Vehtari, Gelman and Gabry (2017). Practical Bayesian model evaluation using leave-one-out cross-

@@ -139,15 +139,22 @@ class Remover:
         guided = self.whole, partial(self._without_each, is_guide=is_hurried), counted, tries
         given = self.whole, self._without_each, counted, tries
         positions, after, achieved = search_sets(goals[0], *guided, limit, is_hurried)
+        others = list(goals[1:])
         if is_hurried and positions and (achieved or after.cause):
             (after,) = self._without_each([tuple(positions)], None)
             achieved = goals[0].margin(after) <= 0
             # The weights misled it, in the set's size or in its units.
             if not (achieved or after.cause):
                 positions, after, achieved = search_sets(goals[0], *given, limit, is_hurried)
-        for other in goals[1:]:
-            searched = search_sets(other, *given, len(positions) - 1 if achieved else limit)
-            if searched[2]:
+            elif not after.cause:
+                excess = -goals[0].margin(after)
+                each = (goals[0].margin(self.whole) + excess) / len(positions)
+                # A set that overshoots by more than one of its units does is sought again.
+                others += [goals[0]] * (excess > each)
+        for other in others:
+            most = len(positions) - 1 if achieved else limit
+            searched = search_sets(other, *given, most, is_hurried)
+            if searched[2] and not (achieved and searched[1].cause):
                 positions, after, achieved = searched
         noun = self.draws.units.noun
         caveats = [set_unconfirmed_note(noun, after.cause)] if after.cause else []

@@ -103,6 +103,18 @@ def fit(
     FitError
         If the search doesn't converge.
 
+    Notes
+    -----
+    The search is Newton's method with exact Hessians, in an orthogonal basis of the design, from
+    several starts. It has converged when the Newton decrement is tiny, the step is small and I is
+    positive definite. Anything else is a ``FitError``. Skewed families start on both sides of α =
+    0, which is a saddle.
+
+    For EM, the skew-t error is Δ·T + √(Γ/U)·ε, with U ~ Gamma(ν/2, ν/2) and T half-normal with
+    variance 1/U. Then Qᵢ = −½ log Γ − E[U(Y − μ − ΔT)²]/2Γ, and the other scale mixtures are
+    special cases with their own U. ``em_weights`` is E[U]. EM creeps near the top, so Newton steps
+    finish it.
+
     Examples
     --------
     >>> data = pmi.load_dataset("salinity")

@@ -77,6 +77,44 @@ def read_table(
         stays text, which ``fit`` reads as censored. ``01`` and ``001`` are one number, but two
         labels wherever the column is named as groups, clusters or a factor.
 
+    Notes
+    -----
+    - Byte-order marks, UTF-16, any line ends, spaces around values: Read.
+    - A code page, such as Windows' cp1252: An error, since its letters are ambiguous. Name it with
+      ``--encoding``.
+    - A title above the header; empty rows and columns; ``#`` comments in a file that opens with
+      one, as CmdStan's: Skipped.
+    - A row of units, a repeated header, notes or totals below: Left out, with a warning.
+    - Decimal commas, thousands separators, currency signs, ``(1.5)``, ``12%``: Read as numbers:
+      here −1.5 and 0.12.
+    - ``1,234`` or ``1.234``, where no other number settles the decimal mark: ``1.234`` is a
+      decimal, but an error with semicolons. ``1,234`` is a decimal with semicolons and thousands
+      with commas, both with a warning; otherwise an error.
+    - Empty, ``NA``, ``n/a``, ``NaN``, ``null``, ``.``, ``?``, spreadsheet errors; among numbers
+      also ``-``, ``none``, ``missing``: Missing. Rows with a missing value that the model needs are
+      left out, with a warning.
+    - A label such as Namibia's ``NA``: Missing, and that warning names the word. ``text="country"``
+      or ``missing=[]`` keeps it.
+    - ``01`` and ``001``, or ``4.1`` and ``4.10``: One number, but two labels in ``(1 | g)``,
+      ``C(g)``, ``scale_by=`` and ``by="g"``. For other uses, such as Bambi, or after
+      ``reset_index``, read it with ``text=``.
+    - Whole numbers of more than 15 digits: Exact, also beside a gap; and so in polars and Arrow
+      frames. Labels that arrive as such floats get a warning.
+    - ``<0.5`` or ``>100`` in the response: Censored at that limit, and the report says so.
+    - A few words in a column of numbers: An error that names the rows, if the model uses that
+      column.
+    - A header of two rows, where one leaves columns unnamed: Joined, as ``lead before``, with a
+      warning.
+    - Row names without a name, as R writes them: The column ``column_1``.
+    - Cells merged down a column: Each row gets the value.
+    - Hidden rows: Read, with a warning. In xls they are not noticed.
+    - A formula with no stored value: Missing, with a warning.
+    - Value labels: A factor if every value has one. Codes that share a label stay apart.
+    - R's ``integer64``, ``IDate``, ``scale()``, matrices, times with a zone, haven's labels and
+      declared missing values: As R shows them. Labels of text codes are not read.
+    - SPSS's and SAS's times and durations: Durations, also past 24 hours.
+    - Several sheets with tables, or data frames in an R file: An error that names them.
+
     Examples
     --------
     >>> pmi.load_dataset("salinity").to_csv("salinity.csv", sep=";", decimal=",", index=False)

@@ -179,7 +179,7 @@ def test_a_claim_that_overdispersion_reverses(overdispersed, tmp_path):
     again = pmi.read_report(tmp_path / "report.nc")
     assert (again.to_json(), repr(again.claim)) == (report.to_json(), repr(report.claim))
     assert again.claim.prior_curves.equals(report.claim.prior_curves)
-    assert "A wider likelihood" in again.to_html()
+    assert "With another likelihood" in again.to_html()
 
 
 @pytest.mark.slow

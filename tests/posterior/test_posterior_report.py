@@ -218,7 +218,7 @@ def test_rows_that_are_too_many_to_hold_give_the_same_report(monkeypatch):
     model, idata = growth.hierarchy(400, 20)
     held = pmi.diagnose(model, idata, at_mode=False)
     monkeypatch.setattr("pminfluence._posterior.draws._HELD_VALUES", 2**19)
-    monkeypatch.setattr("pminfluence._posterior.draws._summed", summing_groups_only)
+    monkeypatch.setattr("pminfluence._posterior.draws._terms", summing_groups_only)
     pd.testing.assert_frame_equal(pmi.diagnose(model, idata, at_mode=False).table, held.table)
 
 
@@ -236,9 +236,10 @@ def test_many_rows_are_weighted_on_fewer_draws_and_that_is_told(monkeypatch):
     assert report.flagged[0] == 4
 
 
-def summing_groups_only(model, points, units, real=draws._summed):
-    assert units.clusters.codes is not None
-    return real(model, points, units)
+def summing_groups_only(model, points, units, real=draws._terms):
+    terms = real(model, points, units)
+    assert isinstance(terms, np.ndarray) == (units.clusters.codes is not None)
+    return terms
 
 
 def test_a_spent_budget_is_told(far_row, monkeypatch):

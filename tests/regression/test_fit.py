@@ -155,7 +155,8 @@ def test_bad_input_names_its_cause(changes, message):
 
 
 @pytest.mark.parametrize(
-    "name", ["mroz", "salinity", "cabletv", "rdchem", "skewsim", "sleepstudy", "orthodont"]
+    "name",
+    ["mroz", "salinity", "cabletv", "rdchem", "skewsim", "sleepstudy", "orthodont", "lalonde"],
 )
 def test_bundled_data_have_a_source_and_count_from_one(name):
     data = pmi.load_dataset(name)

@@ -94,6 +94,13 @@ def games_report():
     return pmi.diagnose(model, idata, at_mode=False, claim="advantage > 0", random_seed=0)
 
 
+def counts_report():
+    with pm.Model(coords={"arm": ["A", "B"]}) as model:
+        pm.Binomial("y", 500, pm.Beta("rate", 1, 1, dims="arm"), observed=[40, 75], dims="arm")
+        idata = pm.sample(chains=4, cores=1, random_seed=0)
+    return pmi.diagnose(model, idata, at_mode=False, claim="rate[B] > rate[A]", random_seed=0)
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) / stack()
     folder.mkdir(parents=True, exist_ok=True)
@@ -118,6 +125,7 @@ if __name__ == "__main__":
     (folder.parent / "posterior_report.json").write_text(sampled.to_json())
     clusters = pmi.fit("distance ~ age", pmi.load_dataset("orthodont"))
     pmi.diagnose(clusters, by="subject", random_seed=0).to_netcdf(folder.parent / "clusters.nc")
+    counts_report().to_netcdf(folder.parent / "counts.nc")
     (games := games_report()).to_netcdf(folder.parent / "games.nc")
     games.to_html(folder.parent / "games.html")
     games.to_csv(folder.parent / "games.csv")

@@ -112,7 +112,7 @@ def assert_has(found, stored):
         assert_has(found[key], stored[key])
 
 
-@pytest.mark.parametrize("version", range(1, 11))
+@pytest.mark.parametrize("version", range(1, 9))
 def test_a_stored_report_opens(version):
     report = pmi.read_report(STORED / f"format-{version}" / "report.nc")
     stored = json.loads((STORED / f"format-{version}" / "report.json").read_text())
@@ -126,9 +126,16 @@ def test_a_stored_report_opens(version):
 
 
 def test_a_stored_csv_is_that_of_its_report(tmp_path):
-    pmi.read_report(STORED / "format-10" / "games.nc").to_csv(tmp_path / "games.csv")
-    stored = pd.read_csv(STORED / "format-10" / "games.csv")
+    pmi.read_report(STORED / "format-8" / "games.nc").to_csv(tmp_path / "games.csv")
+    stored = pd.read_csv(STORED / "format-8" / "games.csv")
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "games.csv")[list(stored)], stored)
+
+
+def test_a_stored_report_has_its_trials_and_its_other_priors():
+    report = pmi.read_report(STORED / "format-8" / "counts.nc")
+    assert set(report.groups["trials"].claim.fewest) == {"(B, success)"}
+    assert "None of the 1,000 reverses that" in report.checks["text"]["trials"]
+    assert "rate narrowed to Beta(4, 4)" in report.to_html()
 
 
 def test_a_stored_report_has_its_groups(tmp_path):
@@ -197,12 +204,12 @@ def test_a_stored_report_has_its_claim():
     assert "What does this claim rest on?" in report.to_html()
 
 
-@pytest.mark.parametrize("version", [7, 8, 9, 10])
+@pytest.mark.parametrize("version", [7, 8])
 def test_a_stored_report_prints_its_own_words(version):
     report = pmi.read_report(STORED / f"format-{version}" / "games.nc")
     verdict = json.loads((STORED / f"format-{version}" / "games.json").read_text())["verdict"]
     assert " ".join(repr(report).split()).startswith(verdict[0])
-    assert ("status" in repr(report)) == (version >= 9) and "team" in report.checks.index
+    assert ("status" in repr(report)) == (version >= 8) and "team" in report.checks.index
 
 
 def test_a_stored_posterior_knows_its_censoring():
