@@ -13,6 +13,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.multivariate import ZeroSumNormalRV
+from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 from pymc.util import treelist
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
@@ -248,6 +249,11 @@ def _location_and_scale(model: Any, rv: Tensor) -> list[Tensor]:
     op, transform = rv.owner.op, getattr(model.rvs_to_transforms.get(rv), "name", None)
     if isinstance(op, ZeroSumNormalRV):
         return [pt.zeros(()), op.dist_params(rv.owner)[0]]
+    if isinstance(op, RandomWalkRV) and transform is None:
+        steps = _location_and_scale(model, rv.owner.inputs[1])
+        return steps and [pt.zeros(()), steps[1].mean()]
+    if isinstance(op, AutoRegressiveRV) and transform is None:
+        return [pt.zeros(()), rv.owner.inputs[1].mean()]
     is_known = _LAWS.get(getattr(op, "name", ""), "") == transform
     return list(op.dist_params(rv.owner)[-2:]) if is_known else []
 

@@ -130,17 +130,18 @@ class Remover:
     def fewest(self, goals: Sequence[Goal[Sample]], limit: int) -> Fewest:
         """The smallest set found that overturns any of the goals, or else the first's closest."""
         units, counted = self.draws.units, self.draws.units.available
-        # A set of trials may be large, and weights would overshoot it by far.
-        is_hurried = self.work.budget.is_limited and units.copies is None
+        is_hurried = self.work.budget.is_limited
         may_try = not (is_hurried or obstacle(self.judged)) and self.draws.model.suits_chains
         tries = 3 if may_try and len(counted) <= _MOST_UNITS_FOR_TRIES else 1
         tries = tries if units.copies is None else 1
         # In a hurry the weights lead the search, however uneven, and only its result is settled.
-        guided = self.whole, partial(self._without_each, is_guide=is_hurried), counted, tries
+        # But a set of trials may be large, and weights would overshoot it by far.
+        is_guided = is_hurried and units.copies is None
+        guided = self.whole, partial(self._without_each, is_guide=is_guided), counted, tries
         given = self.whole, self._without_each, counted, tries
         positions, after, achieved = search_sets(goals[0], *guided, limit, is_hurried)
         others = list(goals[1:])
-        if is_hurried and positions and (achieved or after.cause):
+        if is_guided and positions and (achieved or after.cause):
             (after,) = self._without_each([tuple(positions)], None)
             achieved = goals[0].margin(after) <= 0
             # The weights misled it, in the set's size or in its units.
@@ -360,8 +361,8 @@ def find_flips(
         falls = _CRITICAL * (summary.sd[:, j] - 1) - sign * summary.moves[:, j]
         nearer_end = min(sign * before.low, sign * before.high) / scale
         tests = {"significance": (beyond[:, j], falls * np.sign(nearer_end), abs(nearer_end))}
-        if before.side:
-            # Only a mean that is clear of 0 has a sign to lose.
+        if before.side and outcomes.draws.units.copies is None:
+            # Only a mean that is clear of 0 has a sign to lose. That takes too many trials to seek.
             against, margin = -sign * summary.moves[:, j], abs(before.estimate) / scale
             tests["sign"] = against - margin, against, margin
         for change, (excess, gains, margin) in tests.items():

@@ -166,14 +166,19 @@ def test_a_row_that_has_scaled_bambis_priors_is_not_cleared():
     assert "Bambi" in report.checks["text"]["rows"]
 
 
+@pytest.mark.pymc
 def test_non_centred_coordinates_have_the_gradient_of_their_density():
     with pm.Model() as model:
         level = pm.Normal("level", pm.Normal("mu"), pm.HalfNormal("tau"), shape=3)
         shift = pm.ZeroSumNormal("shift", pm.HalfNormal("spread"), shape=3)
+        start, steps = pm.Normal.dist(), pm.HalfNormal("steps")
+        shift += pm.GaussianRandomWalk("walk", sigma=steps, init_dist=start, shape=3)
+        shift += pm.AR("echo", [0.5], steps, init_dist=start, shape=3)
         pm.Poisson("y", pm.math.exp(level + shift), observed=[1, 4, 2])
     other, weights = non_centred(read_model(model, None).case_model), np.ones(3)
-    point, steps = np.random.default_rng(0).normal(0, 0.5, (1, 8)), 1e-6 * np.eye(8)
+    point, steps = np.random.default_rng(0).normal(0, 0.5, (1, 15)), 1e-6 * np.eye(15)
     above, below = (other.logp_and_gradient(point + s * steps, weights)[0] for s in (1, -1))
     gradient = other.logp_and_gradient(point, weights)[1][0]
     np.testing.assert_allclose(gradient, (above - below) / 2e-6, atol=1e-6)
     np.testing.assert_allclose(other.inward(other.outward(point)), point)
+    assert np.sum(other.outward(point) != point) == 11
