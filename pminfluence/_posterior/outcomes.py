@@ -149,22 +149,22 @@ class Goal:
             is_near |= self._is_unclear(gaps, error, np.abs(summary.moves) + 2 * abs(spreads - 1))
         return is_near
 
-    def is_open(self, summary: Summary) -> Array:
+    def is_open(self, summary: Summary, is_running: bool = False) -> Array:
+        """Running chains go on for a rough interval, for tails mix more slowly than means."""
         wanted, is_chance = self.tolerance, ~np.isnan(self.units_of_chance)
         allowed = GOOD_ERROR * np.maximum(np.abs(summary.moves), 1.0)
         allowed = np.where(is_chance, _GOOD_CHANCE * self.units_of_chance, allowed)
-        is_rough = self.is_light & (summary.mcse > allowed)
+        is_rough = self.is_light & (summary.mcse > allowed) & (summary.sizes < self.enough)
         ends = np.maximum(summary.low_mcse, summary.high_mcse) / np.maximum(summary.sd, 1.0)
-        is_rough |= (
-            ~is_chance & (np.abs(summary.moves) >= wanted.least_news) & (ends > wanted.end_error)
-        )
-        is_rough &= self.is_printed & (summary.sizes < self.enough)
+        is_news = ~is_chance & (np.abs(summary.moves) >= wanted.least_news)
+        is_short = summary.sizes < (4 * wanted.most_size if is_running else self.enough)
+        is_rough = self.is_printed & (is_rough | is_news & (ends > wanted.end_error) & is_short)
         is_few = self.is_light & (summary.sizes < wanted.least_size)
         doubts = self.in_doubt(summary) | self.ends_in_doubt(summary, wanted.zeros)
         return (doubts | is_rough | is_few).any(axis=-1)
 
     def __call__(self, summary: Summary) -> bool:
-        return not self.is_open(summary.pooled(self.known))
+        return not self.is_open(summary.pooled(self.known), is_running=True)
 
     def of(self, place: int, known: Summary | None) -> "Goal":
         return replace(self, is_printed=self.is_printed[place], known=known)
