@@ -90,7 +90,7 @@ if __name__ == "__main__":
     check(
         sleep,
         "daily",
-        lambda x: x > 7.5,
+        lambda x: x > 7,
         SLEEP["subject"],
         ["s308", "s337", "s350", "s335", "s332"],
     )

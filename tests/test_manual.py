@@ -78,9 +78,14 @@ def assert_printed_but_for_chance(shown, printed):
     pieces = re.split(NUMBER, shown)
     match = re.search(NUMBER.join(map(re.escape, pieces[::2])), printed)
     assert match, f"{shown}\nis not in\n{printed}"
+    widths = {}
+    for figures in re.findall(rf"{NUMBER} \[{NUMBER}, {NUMBER}\]", shown):
+        widths |= dict.fromkeys(figures, float(figures[2]) - float(figures[1]))
     for ours, theirs in zip(pieces[1::2], match.groups()):
+        # The page has the truth. Four errors are an eighth of an interval, or 0.06 of a chance.
         last_digit = 10.0 ** -len(ours.partition(".")[2])
-        assert float(theirs) == pytest.approx(float(ours), rel=0.05, abs=3 * last_digit), shown
+        allowed = widths[ours] / 8 if ours in widths else max(3 * last_digit, 0.06)
+        assert float(theirs) == pytest.approx(float(ours), abs=allowed), shown
 
 
 @pytest.mark.parametrize("path", RELEASED, ids=lambda p: p.stem)

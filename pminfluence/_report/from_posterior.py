@@ -240,7 +240,11 @@ def _under_wider_laws(rows: Section, settings: Settings, work: Work) -> Outcomes
         )
     is_kept = keep_their_meaning(rows.judged.posterior, rows.judged.names)
     judged = rows.judged.take(np.flatnonzero(is_kept))
-    wanted = _of_assumptions(judged, rows.ranks[is_kept], settings)
+    wanted = _of_assumptions(judged, ranks := rows.ranks[is_kept], settings)
+    if settings.claim:
+        # The page shows the interval of what the claim is about under each law.
+        is_lead = np.arange(len(ranks)) == ranks.argmin()
+        wanted = replace(wanted, printed=is_lead, end_error=1.2 * GOOD_ERROR)
     return settle(Changes.each(under_wider_laws(judged, work)), judged, wanted, work)
 
 
