@@ -60,9 +60,11 @@ class Fragility:
                 f"which {name} {self.direction} {_WHAT[self.change]}. The closest, {count}, moves "
                 f"it {move}."
             )
-        which = TRIAL.naming(self.cases) if self._noun == TRIAL.word else listing(self.cases, 12)
+        which = f"{count} ({self.share:.1%} of them: {listing(self.cases, 12)})"
+        if self._noun == TRIAL.word:
+            which = f"{TRIAL.naming(self.cases)}, which is {self.share:.1%} of them all"
         return wrapped(
-            f"Without {count} ({self.share:.1%} of them: {which}), {name} "
+            f"Without {which}, {name} "
             f"{self.direction} {_WHAT[self.change]}. Its "
             f"{'estimate' if self.fit else 'posterior mean'} and interval go {move}."
         )

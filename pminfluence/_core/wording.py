@@ -106,14 +106,15 @@ TRIAL = Noun("trial")
 
 
 def _trials(labels: Items, most: int) -> str:
-    """Such as "11 successes in row B and a failure in row A". A stored label has become text."""
+    """Such as "11 successes in row B". A stored label has become text."""
     parts = []
     for label, count in Counter(labels).most_common():
         row, _, outcome = printable(label)[1:-1].rpartition(", ")
         plural = f"{count:,} {outcome}{'e' * outcome.endswith('s')}s"
         parts.append((f"{plural if count > 1 else f'a {outcome}'} in row {row}", count))
     rest = sum(count for _, count in parts[most:])
-    return joined([*(text for text, _ in parts[:most]), f"{rest:,} more" * bool(rest)])
+    text = joined([*(text for text, _ in parts[:most]), *[f"{rest:,} more"] * bool(rest)])
+    return f"{len(labels):,} trials ({text})" if len(parts) > 1 else text
 
 
 def capitalised(text: str) -> str:

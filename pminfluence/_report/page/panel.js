@@ -21,7 +21,7 @@ function relatives(views, view, i, go) {
     const lead = members.length < view.nRows[i] ? "Its top rows: " : "Its rows: ";
     return members.length > 0 && element("p", {}, lead, members.map(row => button(views[0].labels[row], () => go(views[0], row))));
   }
-  const groups = views.filter(other => other.ofCase?.[i] >= 0);
+  const groups = views.filter(other => view === views[0] && other.ofCase?.[i] >= 0);
   return groups.length > 0 && element("p", {}, "In ",
     groups.map(other => button(titleOf(other, other.ofCase[i]), () => go(other, other.ofCase[i]))));
 }
