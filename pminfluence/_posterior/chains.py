@@ -233,7 +233,9 @@ _WARM_UP, _MOST_WARM_UPS = 10, 8
 _STUCK, _FEW_STRAGGLERS = 0.2, 1 / 16
 """The share of a chain's proposals that are accepted, where 0.8 is usual; and of the chains."""
 _ROUND, _MOST_ROUNDS = 16, 30
-"""The errors are judged after each round. Chains that need thirty are stuck."""
+"""The errors are judged after each round. Chains that need thirty to mix are stuck."""
+_MOST_GOOD_ROUNDS = 90
+"""For those that do mix. An interval that ends just beside 0 needs thousands of draws."""
 _MOST_CONTROLS = 32
 """Up to so many coordinates, each one's gradient is a control variate: 8 states for each."""
 _KEPT_STATES = 2**21
@@ -476,9 +478,7 @@ class _Sampler:
                 controls = controls @ setup.directions
             is_done = np.full(len(active), self._is_over())
             n_rounds = len(rounds[active[0]]) + 1
-            most_rounds = min(
-                _MOST_ROUNDS, n_rounds * (task.allowance - warming) / (self.passes - warming)
-            )
+            afforded = n_rounds * (task.allowance - warming) / (self.passes - warming)
             for i, density in enumerate(active.tolist()):
                 history = rounds[density]
                 history.append(
@@ -489,7 +489,7 @@ class _Sampler:
                     history[-most_kept - 1] = old._replace(points=old.points[:, :0])
                 runs[density] = run = self._run(history, origins[density])
                 is_done[i] |= run.diagnostics.are_good and task.goals[density](run.summary)
-                is_done[i] |= _is_hopeless(run.diagnostics, len(history), patience, most_rounds)
+                is_done[i] |= _is_hopeless(run.diagnostics, len(history), patience, afforded)
             active, self._state = active[~is_done], self._state.take(~is_done)
             self._densities, self._metric = (
                 self._densities.take(~is_done),
@@ -519,9 +519,8 @@ def _measured(setup: Setup, points: Array) -> Array:
     return setup.measure(points.reshape(-1, points.shape[-1])).reshape(*points.shape[:-1], -1)
 
 
-def _is_hopeless(
-    diagnostics: Diagnostics, n_rounds: int, patience: float, most_rounds: float
-) -> bool:
+def _is_hopeless(diagnostics: Diagnostics, n_rounds: int, patience: float, afforded: float) -> bool:
+    most_rounds = min(_MOST_GOOD_ROUNDS if diagnostics.are_good else _MOST_ROUNDS, afforded)
     if n_rounds >= most_rounds or (n_rounds >= patience and not diagnostics.are_good):
         return True
     # R-hat's excess falls as one over the length, unless the chains lie in different modes.

@@ -90,6 +90,8 @@ class Tolerance:
     moves."""
     end_error: float = np.inf
     """That their intervals' ends may have."""
+    end_size: float = 4000
+    """Up to which running chains go on for that, since tails mix more slowly than means."""
     least_news: float = 0.0
     """Beside a smaller move, an interval that is too rough to print is no loss."""
     most_size: float = 1000
@@ -119,10 +121,11 @@ class Goal:
         moves, errors = summary.moves, summary.mcse
         gaps = np.abs(moves[..., None, :] - self.tolerance.bars)
         is_near = (gaps < _SURE * errors[..., None, :]).any(axis=-2) & self.is_light
-        is_near &= ~(np.isnan(self.units_of_chance) & (errors <= np.abs(moves) / 10))
         nearest = np.fmin.reduce(gaps, axis=-2, initial=np.inf)
         is_unclear = self._is_unclear(nearest, errors, moves) & self.is_light
-        return is_near & (summary.sizes < self.enough) | is_unclear
+        # Much of a mean's error is then that of the user's own draws, which no chain lessens.
+        is_good = np.isnan(self.units_of_chance) & (errors <= np.abs(moves) / 10)
+        return (is_near & (summary.sizes < self.enough) | is_unclear) & ~is_good
 
     def _is_unclear(self, gaps: Array, errors: Array, moves: Array) -> Array:
         """However many draws a figure is worth, they may be too few for an all-clear. But a change
@@ -150,14 +153,13 @@ class Goal:
         return is_near
 
     def is_open(self, summary: Summary, is_running: bool = False) -> Array:
-        """Running chains go on for a rough interval, for tails mix more slowly than means."""
         wanted, is_chance = self.tolerance, ~np.isnan(self.units_of_chance)
         allowed = GOOD_ERROR * np.maximum(np.abs(summary.moves), 1.0)
         allowed = np.where(is_chance, _GOOD_CHANCE * self.units_of_chance, allowed)
         is_rough = self.is_light & (summary.mcse > allowed) & (summary.sizes < self.enough)
         ends = np.maximum(summary.low_mcse, summary.high_mcse) / np.maximum(summary.sd, 1.0)
         is_news = ~is_chance & (np.abs(summary.moves) >= wanted.least_news)
-        is_short = summary.sizes < (4 * wanted.most_size if is_running else self.enough)
+        is_short = summary.sizes < np.maximum(self.enough, wanted.end_size * is_running)
         is_rough = self.is_printed & (is_rough | is_news & (ends > wanted.end_error) & is_short)
         is_few = self.is_light & (summary.sizes < wanted.least_size)
         doubts = self.in_doubt(summary) | self.ends_in_doubt(summary, wanted.zeros)

@@ -317,7 +317,7 @@ def _wanted(judged: Quantities, ranks: Array, settings: Settings) -> Tolerance:
     if settings.quantities is not None:
         return wanted
     printed = partial(_printed, ranks)
-    return replace(wanted, printed=printed, end_error=2.5 * GOOD_ERROR, least_news=0.5)
+    return replace(wanted, printed=printed, end_error=2.5 * GOOD_ERROR, end_size=0, least_news=0.5)
 
 
 def _printed(ranks: Array, moves: Array) -> Array:

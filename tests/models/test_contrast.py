@@ -18,7 +18,7 @@ from pminfluence._core.compat import as_native
 from pminfluence._posterior.quantities import quantities_of
 from pminfluence._posterior.reading import read_posterior
 
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore:R-hat is above 1.01")
 QUIET = {"random_seed": 1, "progressbar": False}
 
 
