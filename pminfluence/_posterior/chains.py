@@ -520,7 +520,12 @@ def _measured(setup: Setup, points: Array) -> Array:
 
 
 def _is_hopeless(diagnostics: Diagnostics, n_rounds: int, patience: float, afforded: float) -> bool:
-    most_rounds = min(_MOST_GOOD_ROUNDS if diagnostics.are_good else _MOST_ROUNDS, afforded)
+    # Chains that are of use already stop at the round nearest to their allowance.
+    most_rounds = (
+        min(_MOST_GOOD_ROUNDS, afforded - 0.5)
+        if diagnostics.are_good
+        else min(_MOST_ROUNDS, afforded)
+    )
     if n_rounds >= most_rounds or (n_rounds >= patience and not diagnostics.are_good):
         return True
     # R-hat's excess falls as one over the length, unless the chains lie in different modes.
