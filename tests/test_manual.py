@@ -68,24 +68,28 @@ def test_snippets_run_and_print_what_the_page_shows(page, tmp_path):
             assert_printed_but_for_chance(part, printed)
 
 
+def whatever_the_last_digit(text):
+    """That decides some words, and whether a check's range has two ends."""
+    text = re.sub(r"over (?=0\.99)|, which is borderline", "", " ".join(text.split()))
+    return re.sub(r"(steady|changes) (0\.\d+) (?!to )", r"\1 \2 to \2 ", text)
+
+
 def assert_printed_but_for_chance(shown, printed):
     """What was sampled differs between machines. Its words must hold, and its figures nearly."""
-    # These words go by the last digit of a figure.
-    shown, printed = (
-        re.sub(r"over (?=0\.99)|, which is borderline", "", " ".join(text.split()))
-        for text in (shown, printed)
-    )
+    shown, printed = map(whatever_the_last_digit, (shown, printed))
     pieces = re.split(NUMBER, shown)
     match = re.search(NUMBER.join(map(re.escape, pieces[::2])), printed)
     assert match, f"{shown}\nis not in\n{printed}"
-    widths = {}
-    for figures in re.findall(rf"{NUMBER} \[{NUMBER}, {NUMBER}\]", shown):
-        widths |= dict.fromkeys(figures, float(figures[2]) - float(figures[1]))
+    # The page has the truth, and a figure may be four errors from it. Those are 0.06 of a chance,
+    # half a posterior s.d. of a mean, and a whole one of an interval's end in a report.
+    allowed = {}
+    for mean, low, high in re.findall(rf"{NUMBER} \[{NUMBER}, {NUMBER}\]", shown):
+        spread = (float(high) - float(low)) / 4
+        allowed |= {mean: spread / 2, low: spread, high: spread}
     for ours, theirs in zip(pieces[1::2], match.groups()):
-        # The page has the truth. Four errors are an eighth of an interval, or 0.06 of a chance.
         last_digit = 10.0 ** -len(ours.partition(".")[2])
-        allowed = widths[ours] / 8 if ours in widths else max(3 * last_digit, 0.06)
-        assert float(theirs) == pytest.approx(float(ours), abs=allowed), shown
+        gap = allowed.get(ours, max(3 * last_digit, 0.06))
+        assert float(theirs) == pytest.approx(float(ours), abs=gap), shown
 
 
 @pytest.mark.parametrize("path", RELEASED, ids=lambda p: p.stem)
