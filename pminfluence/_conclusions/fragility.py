@@ -46,14 +46,13 @@ class Fragility:
     fit: Fit | None
     share: float
     direction: str
-    _before: Interval
-    _after: Interval
+    _found: Overturning
     _max_share: float
     _noun: str
 
     def __repr__(self) -> str:
         name, count = printable(self.param), counted(len(self.cases), self._noun)
-        move = from_to(self._before, self._after)
+        move = move_text(self)
         if not self.achieved:
             return wrapped(
                 f"No set of up to {self._max_share:.0%} of the {self._noun}s was found without "
@@ -149,7 +148,11 @@ def fragility(
 
 
 def intervals_in(result: Fragility) -> tuple[Interval, Interval]:
-    return result._before, result._after  # noqa: SLF001
+    return result._found.before, result._found.after  # noqa: SLF001
+
+
+def move_text(result: Fragility) -> str:
+    return from_to(*intervals_in(result), result._found.error)  # noqa: SLF001
 
 
 def fragility_result(
@@ -173,7 +176,6 @@ def fragility_result(
         if overturning.before.side
         else "gains",
         _noun=units.noun,
-        _before=overturning.before,
-        _after=overturning.after,
+        _found=overturning,
         _max_share=max_share,
     )

@@ -90,7 +90,11 @@ def plot_forest(
         panel.draw("zero", "line", np.zeros(2), span, color="#333333", width=0.8)
         right = max(right, 0.0)
     is_rough = [False, *result._has_rough_ends[shown, j]]  # noqa: SLF001
-    texts = intervals_text(*intervals, error=GOOD_ERROR * table.intervals.iloc[j, 1])
+    errors = np.array([GOOD_ERROR, *result._text_errors[shown, j]])  # noqa: SLF001
+    texts = [
+        intervals_text(whole, interval, error=error)[1]
+        for interval, error in zip(intervals, errors * table.intervals.iloc[j, 1])
+    ]
     texts = [f"{'roughly ' * bool(x)}{text}" for x, text in zip(is_rough, texts)]
     texts = ["unsettled" if np.isnan(mean) else text for mean, text in zip(means, texts)]
     for level, low, high, is_off, text in zip(levels, lows, highs, is_set_off, texts):

@@ -75,6 +75,7 @@ class PosteriorDeletion(CaseResult):
     pareto_k: xr.DataArray
     alternatives: dict[Any, str]
     _has_rough_ends: Array
+    _text_errors: Array
     _reach: Array
     """The moves; and for an unsettled unit its weights', which fall short of the truth."""
     _wordings: list[str]
@@ -90,7 +91,7 @@ class PosteriorDeletion(CaseResult):
         remarks = []
         for i in largest(self._sizes(), min(max(len(self.flagged), 1), _MOST_TOLD)):
             j = int(np.abs(self._reach[i]).argmax())
-            row, error = self._intervals.iloc[j], max(self.mcse.values[i, j], GOOD_ERROR)
+            row, error = self._intervals.iloc[j], self._text_errors[i, j]
             after = Interval(*(x.values[i, j] for x in (self.estimates, self.low, self.high)))
             after = Interval(after.estimate) if self._has_rough_ends[i, j] else after
             move = f"goes {from_to(Interval.in_summary(row), after, error * row.iloc[1])}"
@@ -239,6 +240,7 @@ def deletion_result(
     return PosteriorDeletion(
         _intervals=judged.summary.rename(columns={"sd": "posterior s.d."}),
         _has_rough_ends=outcomes.has_rough_ends,
+        _text_errors=outcomes.text_errors,
         _reach=outcomes.moves,
         _wordings=[x.wording for x in made],
         alternatives={label: x.code for label, x in zip(units.labels, made)},

@@ -20,7 +20,13 @@ from pminfluence._core.wording import named
 from pminfluence._data.posterior_trees import flat, stored_priors
 from pminfluence._fitting.objective import Objective
 from pminfluence._posterior.draws import CHUNK, Draws, deletion_draws, read_draws
-from pminfluence._posterior.monte_carlo import mean_error, spread_out, unreliable_k
+from pminfluence._posterior.monte_carlo import (
+    are_usable,
+    evenness,
+    mean_error,
+    spread_out,
+    unreliable_k,
+)
 from pminfluence._posterior.reading import Posterior
 from pminfluence._posterior.surprise import surprise_of
 from pminfluence._results.result import CaseResult, common, shares, title_of, unit_direction
@@ -133,7 +139,8 @@ class PosteriorInfluence(CaseResult):
         The change in each posterior mean, in posterior s.d., for a unit of the perturbation
         (case × param). For case weights, leaving the case out is about minus this.
     kl, kl_mcse : DataArray or None
-        For case weights: KL(posterior ‖ posterior without the case), and its error.
+        For case weights: KL(posterior ‖ posterior without the case), and its error. That is
+        infinite where the weights can't be used, for ``kl`` then falls short.
     kl_probability : DataArray or None
         The bias of a coin that is as far from a fair one.
     pareto_k : DataArray or None
@@ -216,7 +223,8 @@ def posterior_influence(
 
     - ``curvature``: 2 Var(uᵢ), on the scale of Cᵢ.
     - ``mcse``, ``kl_mcse``: From block means of the draws, with Geyer's sum of autocorrelations.
-      They count the spread between chains.
+      They count the spread between chains. The second is divided by the root of the share of the
+      draws that the weights are worth.
     - ``direction``: The top right singular vector of the centred draws × cases matrix.
     - ``sensitivity``: Cov(θ, uᵢ) / sd(θ).
     - ``kl``: E[ℓᵢ] − elpd_looᵢ, by Pareto-smoothed importance sampling. It is near Cᵢ/4.
@@ -363,7 +371,7 @@ def _moments(draws: Draws) -> tuple[Array, Array, Array, Array]:
 def leave_out(draws: Draws) -> tuple[Array, Array, Array, list[Note]]:
     """KL = E[ℓ] − elpd_loo for each case, its Monte Carlo error, Pareto k, and any caveat."""
     terms = draws.omega_gradients[0]
-    kl, error, pareto_k = np.empty((3, terms.shape[1]))
+    kl, error, pareto_k, worth = np.empty((4, terms.shape[1]))
     for chunk in draws.chunks():
         centred, _ = draws.centred(terms, chunk)
         log_weights, pareto_k[chunk] = draws.weights(chunk)
@@ -372,18 +380,27 @@ def leave_out(draws: Draws) -> tuple[Array, Array, Array, list[Note]]:
         kl[chunk] = -top - np.log(np.exp(exponents - top).sum(axis=0))
         kl[chunk] *= centred.any(axis=0)
         error[chunk] = mean_error(draws.by_chain(centred + draws.n_draws * np.exp(log_weights)))
+        worth[chunk] = evenness(log_weights)
     caveats, limit = [], unreliable_k(draws.n_draws)
-    if (high := pareto_k > limit).any():
+    if (high := ~are_usable(worth, pareto_k, draws.n_draws)).any():
         caveats.append(
             Note(
                 f"Pareto k is above {limit:.2g} for "
                 f"{named(draws.units.noun, draws.units.labels[high])}. Leaving one of those out "
-                "moves the posterior too far for importance sampling, so its kl is likely too "
-                "small and its elpd_loo too high. Read its curvature, which is not affected.",
+                "moves the posterior too far for importance sampling, so its kl is too small, by "
+                "an unknown amount. Read its curvature, which is not affected, or call pmi.loo.",
                 Code.HIGH_PARETO_K,
             )
         )
-    return np.maximum(kl, 0.0), error, pareto_k, caveats
+    return np.maximum(kl, 0.0), np.where(high, np.inf, error / np.sqrt(worth)), pareto_k, caveats
+
+
+def kl_columns(influence: PosteriorInfluence) -> dict[str, Array]:
+    """For a table that has no errors, so a figure that falls short is withheld."""
+    if influence.kl is None or influence.kl_mcse is None or influence.pareto_k is None:
+        return {}
+    kl = influence.kl.where(np.isfinite(influence.kl_mcse))
+    return {"kl": kl.values, "pareto_k": influence.pareto_k.values}
 
 
 def _top_direction(

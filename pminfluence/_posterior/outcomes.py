@@ -258,17 +258,16 @@ class Outcomes:
         standard = np.array([self.moves[place, j], summary.low[place, j], summary.high[place, j]])
         return Interval(*(judged.means[j] + standard * judged.scales[j]).tolist())
 
-    def comparison(self, place: int, j: int) -> tuple[Interval, Interval, float]:
-        """The intervals before and after, and the error that their digits must allow for."""
-        after, summary = self.interval(place, j), self.summary
-        if self.has_rough_ends[place, j]:
-            after = Interval(after.estimate)
-        error = max(summary.mcse[place, j], GOOD_ERROR) * self.quantities.scales[j]
-        return self.quantities.interval(j), after, float(error)
-
     @cached_property
     def has_rough_ends(self) -> Array:
         """Too rough to be printed without their error."""
         summary = self.stated
         ends = np.maximum(summary.low_mcse, summary.high_mcse) / np.maximum(summary.sd, 1.0)
         return ~(ends <= 3 * GOOD_ERROR)
+
+    @cached_property
+    def text_errors(self) -> Array:
+        """What the digits of each mean, with the ends that are printed, must allow for."""
+        summary = self.stated
+        ends = np.where(self.has_rough_ends, 0.0, np.maximum(summary.low_mcse, summary.high_mcse))
+        return np.fmax(np.fmax(summary.mcse * self.quantities.is_light, ends), GOOD_ERROR)

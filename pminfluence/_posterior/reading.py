@@ -16,7 +16,7 @@ from pminfluence._core.budget import Budget
 from pminfluence._core.compat import as_datatree
 from pminfluence._core.errors import InputError, unknown
 from pminfluence._core.notes import Code, Note
-from pminfluence._core.wording import TRIAL, Items, counted, quoted
+from pminfluence._core.wording import TRIAL, Items, counted, printable, quoted
 from pminfluence._data.cases import Grouping, case_labels, columns_behind, frame_labels
 from pminfluence._data.frames import Lookup, as_frame
 from pminfluence._data.posterior_trees import (
@@ -290,17 +290,13 @@ def _labelled(tree: xr.DataTree, key: str, terms: xr.DataArray) -> tuple[str, pd
         ):
             left_out = _left_out(name, int(np.sum(~is_observed)))
             return name, cell_labels(axes_of(whole))[is_observed], [left_out]
-    return (
-        key,
-        index,
-        [
-            Note(
-                f"If {quoted([name])} has missing values, the cases named are counted among the "
-                "observed ones alone, and are not your rows. Pass the model as well, which knows "
-                "them."
-            )
-        ],
+    if whole is not None or f"{name}_unobserved" in drawn:
+        index = pd.Index([f"{key}[{printable(label)}]" for label in index], name=index.name)
+    caveat = Note(
+        f"If {quoted([name])} has missing values, the cases named are counted among the observed "
+        "ones alone, and are not your rows. Pass the model as well, which knows them."
     )
+    return key, index, [caveat]
 
 
 def _left_out(name: str, count: int) -> Note:

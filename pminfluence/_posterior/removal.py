@@ -15,7 +15,7 @@ from pminfluence._core.wording import quoted
 from pminfluence._posterior.auxiliary import Auxiliary
 from pminfluence._posterior.draws import CHUNK, Draws, deletion_draws
 from pminfluence._posterior.monte_carlo import INTERVAL, NORMAL_SLOPE, leave_out_weights, spread_out
-from pminfluence._posterior.outcomes import Changes, Outcomes, Tolerance
+from pminfluence._posterior.outcomes import GOOD_ERROR, Changes, Outcomes, Tolerance
 from pminfluence._posterior.quantities import Quantities, quantities_of
 from pminfluence._posterior.reading import Posterior
 from pminfluence._posterior.settling import Work, obstacle, settle
@@ -62,16 +62,17 @@ class Sample(NamedTuple):
         ends = self.quantile(level / 2), self.quantile(1 - level / 2)
         return Interval(float(self.means[0]), *ends)
 
+    def error(self, share: float) -> float:
+        """Of that quantile. A normal one's is so many times a mean's."""
+        ratio = np.sqrt(2 * np.pi * share * (1 - share) * np.exp(special.ndtri(share) ** 2))
+        return float(ratio * max(self.spread / np.sqrt(self.size), self.errors[0]))
+
     def bound(self, sign: float, share: float | None) -> float:
         """Of sign · value: the mean, or that quantile; plus its Monte Carlo error."""
         if share is None:
             return float(sign * self.means[0] + self.errors[0])
-        error = max(self.spread / np.sqrt(self.size), self.errors[0])
-        # A normal quantile has so many times a mean's error.
-        ratio = np.sqrt(2 * np.pi * share * (1 - share) * np.exp(special.ndtri(share) ** 2))
-        return float(
-            sign * self.quantile(share if sign > 0 else 1 - share) + _CONFIRMING * ratio * error
-        )
+        end = self.quantile(share if sign > 0 else 1 - share)
+        return sign * end + _CONFIRMING * self.error(share)
 
 
 class Fewest(NamedTuple):
@@ -233,7 +234,9 @@ def overturn(
         goals = [remover.goal(-sign, 1 - level / 2), remover.goal(sign, 1 - level / 2)]
     smallest = remover.fewest(goals[: 1 if work.budget.is_limited else 2], limit)
     after = smallest.sample.interval(level)
-    return Overturning(smallest.positions, smallest.achieved, before, after), smallest.caveats
+    error = max(smallest.sample.error(level / 2), GOOD_ERROR * judged.scales[0])
+    found = Overturning(smallest.positions, smallest.achieved, before, after, error)
+    return found, smallest.caveats
 
 
 def set_unconfirmed_note(noun: str, cause: Note) -> Note:
@@ -368,9 +371,8 @@ def find_flips(
         for change, (excess, gains, margin) in tests.items():
             if (excess := np.where(is_judged, excess, -np.inf)).max() > 0:
                 unit = int(excess.argmax())
-                flips.append(
-                    Flip(j, change, Overturning([unit], True, before, outcomes.interval(unit, j)))
-                )
+                after, error = outcomes.interval(unit, j), outcomes.text_errors[unit, j] * scale
+                flips.append(Flip(j, change, Overturning([unit], True, before, after, error)))
             elif most > 1 and for_sets[j]:
                 top = likeliest(gains, outcomes.draws.units.available, most)
                 reach = gains[top].sum() / (margin + 0.15)

@@ -44,6 +44,7 @@ from pminfluence._report.checks import Findings
 from pminfluence._report.from_mode import examine
 from pminfluence._report.record import Origin
 from pminfluence._report.report import Report
+from pminfluence._report.sections import settled
 from pminfluence._report.settings import Settings
 from pminfluence._report.wording import composed
 from pminfluence._results.verdict import Cutoff, as_rule
@@ -296,7 +297,7 @@ def _findings(problem: _Problem, at_mode: bool, settings: Settings) -> tuple[Fin
         return from_mode.findings_of(
             examine(mode.fit, bys, mode, settings, doubts), settings
         ), mode.fit
-    sections = from_posterior.settled(posterior, bys, settings)
+    sections = settled(posterior, bys, settings)
     findings = from_posterior.findings_of(sections, settings, seek_mode)
     return findings, modes[0].fit if modes else None
 

@@ -43,7 +43,7 @@ from pminfluence._mode.local import LocalInfluence, information_leverage, levera
 from pminfluence._mode.residuals import residuals
 from pminfluence._mode.simulation import coarsest
 from pminfluence._mode.unmasking import Unmasking, find_neighbours, unmasked
-from pminfluence._posterior.influence import PosteriorInfluence
+from pminfluence._posterior.influence import PosteriorInfluence, kl_columns
 from pminfluence._report.beside_the_mode import Mode, curvatures, main_scheme
 from pminfluence._report.checks import (
     Findings,
@@ -531,7 +531,7 @@ def _table(exam: Examination) -> pd.DataFrame:
         "exact_cook": exact,
         **exam.others,
         "posterior_curvature": own and own.curvature.values,
-        **(own.to_dataframe().filter(["mcse", "kl", "pareto_k"]).to_dict("series") if own else {}),
+        **({"mcse": own.mcse.values} | kl_columns(own) if own else {}),
         "flagged": np.isin(positions, exam.flagged),
         "masked": exam.unmasking and np.isin(positions, exam.masked),
         "drives": np.isin(positions, exam.drivers.positions),

@@ -354,6 +354,7 @@ def _moves(tree: xr.DataTree, group: str, ways: list[str]) -> Moves:
         moves=stored["moves"],
         errors=stored.get("errors", np.zeros(shape)),
         ends=stored.get("ends", np.full((*shape, 2), np.nan)),
+        text_errors=stored.get("text_errors", np.zeros(shape)),
         crossings=stored.get("crossings", np.zeros(shape)),
         sizes=stored.get("largest_move"),
     )

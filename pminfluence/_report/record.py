@@ -14,7 +14,7 @@ from pminfluence._core.wording import TRIAL, Noun, printable
 from pminfluence._posterior.deletion import PosteriorDeletion
 from pminfluence._posterior.outcomes import GOOD_ERROR, UNSETTLED, Outcomes
 from pminfluence._results.claim import ClaimInfluence
-from pminfluence._results.result import Interval, from_to
+from pminfluence._results.result import Interval, from_to, intervals_text
 
 # The one table behind a report: where each estimate goes after each change, on either basis.
 
@@ -87,6 +87,8 @@ class Moves:
     """Of Monte Carlo. Infinite for a quantity whose tails leave it no mean."""
     ends: Array
     """Of the interval after the change, on a last axis; or NaN where they are not known well."""
+    text_errors: Array
+    """What the digits of each estimate and its ends must allow for."""
     crossings: Array
     """By how many of its errors that interval has changed its side of 0; or 0."""
     sizes: Array | None
@@ -108,6 +110,7 @@ class Moves:
             moves=outcomes.moves,
             errors=np.where(judged.is_light, summary.mcse, np.inf),
             ends=ends,
+            text_errors=outcomes.text_errors,
             crossings=np.where(is_known, np.maximum(outcomes.side_changes, 0.0) / errors, 0.0),
             sizes=outcomes.sizes,
         )
@@ -130,7 +133,8 @@ class Moves:
         ]
         crossings = np.where((sides[0] != sides[1]) & ~np.isnan(ends[..., 0]), np.inf, 0.0)
         errors = np.zeros(moves.shape)
-        return cls(False, estimates, ranks, positions, ways, moves, errors, ends, crossings, sizes)
+        figures = moves, errors, ends, errors, crossings, sizes
+        return cls(False, estimates, ranks, positions, ways, *figures)
 
     def blank_for(self, places: list[int]) -> Self:
         if not places:
@@ -173,8 +177,14 @@ class Moves:
 
     def error(self, j: int, place: int | None = None) -> float:
         """What an estimate's digits must allow for, on its own scale."""
-        own = 0.0 if place is None else np.nan_to_num(self.errors[place, j], posinf=0.0)
+        own = 0.0 if place is None else self.text_errors[place, j]
         return max(own, GOOD_ERROR * self.is_posterior) * self.estimates.iloc[j, 1]
+
+    def before_text(self, j: int) -> str:
+        return intervals_text(self.before(j), error=self.error(j))[0]
+
+    def after_text(self, place: int, j: int) -> str:
+        return intervals_text(self.before(j), self.after(place, j), error=self.error(j, place))[1]
 
     def lead_range(self) -> tuple[float, float]:
         """Over the changes that were settled."""
@@ -233,6 +243,7 @@ class Moves:
             moves=self.moves[cells],
             errors=self.errors[cells],
             ends=self.ends[cells],
+            text_errors=self.text_errors[cells],
             crossings=self.crossings[cells],
         )
 

@@ -289,7 +289,10 @@ def _stored_listing(listing: Moves) -> xr.Dataset:
     content = {
         "position": ("listed", listing.positions),
         "estimates": (("param", "figure"), listing.estimates.to_numpy()),
-        **{x: (("listed", "param"), getattr(listing, x)) for x in ("moves", "errors", "crossings")},
+        **{
+            name: (("listed", "param"), getattr(listing, name))
+            for name in ("moves", "errors", "text_errors", "crossings")
+        },
         "ends": (("listed", "param", "end"), listing.ends),
         "rank": ("param", np.array(listing.ranks, int)),
     }

@@ -94,11 +94,11 @@ def summary_table(record: Record, most: int = MOST_PRINTED) -> pd.DataFrame:
     cells, chosen = [], sorted(order[:most], key=ranks.__getitem__)
     for _, part, place, j in (entries[k] for k in chosen):
         moves, is_bound = part.moves, part.moves.ways[place] == UNSETTLED
-        before, after = intervals_text(moves.before(j), moves.after(place, j), error=moves.error(j))
+        after = "unsettled" if is_bound else moves.after_text(place, j)
         label = told_apart(part.table.index[moves.positions], _LONGEST_NAME)[place]
         unit = part.noun._replace(word=clipped(part.noun.word, 12)).naming([label])
         move = f"{moves.moves[place, j]:+z.{2 - is_posterior}f}{' or more' * is_bound}"
-        cells.append([before, unit, "unsettled" if is_bound else after, move])
+        cells.append([moves.before_text(j), unit, after, move])
     columns = [
         f"{'mean' if is_posterior else 'estimate'} [95%]",
         "moved most by",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pminfluence._conclusions.fragility import intervals_in
+from pminfluence._conclusions.fragility import intervals_in, move_text
 from pminfluence._core.arrays import Array, largest
 from pminfluence._core.budget import OutOfTimeError
 from pminfluence._core.notes import Code, Note, faults_in, worded
@@ -46,8 +46,6 @@ from pminfluence._results.result import (
     UNCHECKED,
     as_table,
     chance_text,
-    from_to,
-    intervals_text,
 )
 
 # A report's sentences: its conclusion, why the units that it names stand out, and the details.
@@ -68,8 +66,7 @@ def conclusion(findings: Findings, statuses: list[str], notes: list[Note]) -> st
             f"probability is {chance_text(claim.baseline)}, and {claim.required:g} is needed"
         )
     else:
-        (estimate,) = intervals_text(moves.before(moves.lead), error=moves.error(moves.lead))
-        text = f"{printable(moves.names[moves.lead])} is {estimate}"
+        text = f"{printable(moves.names[moves.lead])} is {moves.before_text(moves.lead)}"
     if n_open == len(statuses):
         text += ". What that rests on is unchecked"
     elif claim:
@@ -169,16 +166,14 @@ def _of_units(findings: Findings, is_one_of_several: bool) -> Iterator[str]:
     if findings.handful:
         yield f"{capitalised(together(findings))}."
     for flip in findings.fragile:
-        before, after = intervals_in(flip)
-        name, error = printable(flip.param), moves.error(moves.names.get_loc(flip.param))
         what = (
             "its sign changes"
             if flip.change == "sign"
-            else f"its interval {crossing(before, after)}"
+            else f"its interval {crossing(*intervals_in(flip))}"
         )
         yield (
-            f"Without {kind.noun.naming(flip.cases)}, {name} goes {from_to(before, after, error)}, "
-            f"so {what}."
+            f"Without {kind.noun.naming(flip.cases)}, {printable(flip.param)} goes "
+            f"{move_text(flip)}, so {what}."
         )
     yield _far_together(
         findings, [i for i in findings.named.tolist() if i not in findings.drivers[:1]]

@@ -36,6 +36,8 @@ class Overturning(NamedTuple):
     achieved: bool
     before: Interval
     after: Interval
+    error: float = 0.0
+    """Of Monte Carlo, which their digits must allow for."""
 
 
 @dataclass(frozen=True, eq=False)

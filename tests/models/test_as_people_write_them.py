@@ -185,6 +185,9 @@ def test_missing_responses_keep_their_rows_without_the_model():
     groups["posterior"] = groups["posterior"].drop_vars("y")
     with pytest.warns(pmi.InfluenceWarning, match="are not your rows"):
         pmi.posterior_influence(xr.DataTree.from_dict(groups))
+    groups["posterior"]["y_unobserved"] = ("chain", "draw", "gap"), whole[..., ~kept]
+    with pytest.warns(pmi.InfluenceWarning, match="are not your rows"):
+        assert pmi.posterior_influence(xr.DataTree.from_dict(groups)).flagged == ["y_observed[18]"]
 
 
 def test_draws_are_matched_by_their_labels():

@@ -8,6 +8,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from cases import FORMULA, MROZ, MROZ_FLAGGED, sample
+from exact_posteriors import KnownScale, line
 from exact_posteriors import tree_of as exact_tree
 from scipy import signal, special, stats
 
@@ -57,6 +58,24 @@ def test_the_conjugate_model_within_the_stated_error(correlation):
         np.testing.assert_allclose(result.sensitivity[:, 0], y / np.sqrt(n), 0.15, 0.02)
     assert np.abs(np.mean(scores, axis=(0, 2))).max() < 0.5
     np.testing.assert_allclose(np.std(scores, axis=(0, 2)), 1, atol=0.25)
+
+
+@pytest.mark.filterwarnings("ignore:Pareto k")
+def test_a_divergence_that_weights_fall_short_of_has_no_small_error():
+    n_withheld = 0
+    for far in np.linspace(2, 12, 11):
+        x, y = line()
+        x[7], y[7] = far, -far / 2
+        known = KnownScale(x, y)
+        (mean, cov), result = known.exact([7]), pmi.posterior_influence(known.idata)
+        ratio, gap = np.linalg.solve(cov, known.cov), mean - known.mean
+        kl = (
+            np.trace(ratio) - 2 - np.log(np.linalg.det(ratio)) + gap @ np.linalg.solve(cov, gap)
+        ) / 2
+        assert abs(result.kl[7] - kl) < 4 * result.kl_mcse[7]
+        n_withheld += np.isinf(result.kl_mcse.values).sum()
+    assert 0 < n_withheld < 11
+    assert np.flatnonzero(pmi.diagnose(known.idata).table["kl"].isna()).tolist() == [7]
 
 
 @pytest.mark.slow

@@ -59,7 +59,7 @@ def test_unmixed_draws_end_the_report(monkeypatch, tmp_path):
     known = Sites()
     idata = known.idata.copy(deep=True)
     idata["posterior"]["mu"].values[0] += 2
-    monkeypatch.setattr("pminfluence._report.from_posterior.settle", None)
+    monkeypatch.setattr("pminfluence._report.sections.settle", None)
     report = pmi.diagnose(known.model, idata, claim="mu > 0", **QUIET)
     assert set(report.checks["status"]) == {"unchecked"} and "site" in report.checks.index
     assert repr(report).startswith("R-hat") and report.fit is None and report.claim is None

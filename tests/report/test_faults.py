@@ -15,7 +15,7 @@ from pminfluence._core.notes import RAISE_FAULTS
 from pminfluence._report.checks import Part
 
 pytestmark = pytest.mark.filterwarnings("ignore::pminfluence.InfluenceWarning")
-EXAMINE, ALONE = "_report.from_mode", "_report.from_posterior"
+EXAMINE, ALONE, SECTIONS = "_report.from_mode", "_report.from_posterior", "_report.sections"
 
 
 def regression(outlier=9.0, n=40):
@@ -57,10 +57,10 @@ def without_a_mode():
 PARTS = {
     Part.POSTERIOR_CURVATURE: ("_report.beside_the_mode.Mode.beside", sampled),
     Part.POSTERIOR_LEVERAGE: (f"{ALONE}.posterior_leverage", without_a_mode),
-    Part.PRIOR: ("_report.from_posterior.prior_sensitivity", sampled),
-    Part.WIDTHS: (f"{ALONE}.widened", sampled),
+    Part.PRIOR: (f"{SECTIONS}.prior_sensitivity", sampled),
+    Part.WIDTHS: (f"{SECTIONS}.widened", sampled),
     Part.TIPPING: ("_posterior.claims.ClaimJudge.seek_tipping", sampled),
-    Part.WIDER_LAWS: (f"{ALONE}.under_wider_laws", sampled),
+    Part.WIDER_LAWS: (f"{SECTIONS}.under_wider_laws", sampled),
     Part.NEIGHBOURS: (f"{EXAMINE}._add_neighbours", regression),
     Part.RESIDUALS: (f"{EXAMINE}.residuals", regression),
     Part.LEVERAGE: (f"{EXAMINE}.leverage", regression),
@@ -75,8 +75,8 @@ PARTS = {
     Part.OTHER_LAWS: (f"{EXAMINE}.try_other_laws", regression),
 }
 OTHERS = {
-    "the posterior's handful": ("_report.from_posterior.find_handful", with_a_wide_residual),
-    "the posterior's fragility": ("_report.from_posterior.find_flips", sampled),
+    "the posterior's handful": (f"{SECTIONS}.find_handful", with_a_wide_residual),
+    "the posterior's fragility": (f"{SECTIONS}.find_flips", sampled),
     "one coefficient's fragility": (f"{EXAMINE}.fragility", regression),
     "calibration": (f"{EXAMINE}.calibrate", regression),
     "the posterior's calibration": (f"{ALONE}.surprise_of", without_a_mode),

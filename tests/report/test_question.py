@@ -37,6 +37,21 @@ def test_an_interval_has_the_digits_of_its_width(interval, text):
     assert intervals_text(Interval(*interval)) == [text]
 
 
+@pytest.mark.filterwarnings("ignore::pminfluence.InfluenceWarning")
+def test_rough_ends_lose_a_digit_that_the_posteriors_own_keep():
+    """A tenth of the slope's s.d. is just under 0.1, and with no model only weights can be had."""
+    x, y = line()
+    x[7], y[7] = 2.5, -1.0
+    known = KnownScale(x / 5.2, y)
+    report = pmi.diagnose(known.idata, **QUIET)
+    error = max(getattr(report.deletion, end)[7, 1] for end in ("low_mcse", "high_mcse"))
+    assert 0.1 * known.sd[1] < 0.1 < error * known.sd[1]
+    stored = pmi.read_report(report.to_datatree())
+    for text in repr(report), repr(stored):
+        (row,) = re.findall(r"^beta\[1\] .* row 7 .*", text, re.MULTILINE)
+        assert [len(x) for x in re.findall(r"\.(\d+)", row)] == [2, 2, 2, 1, 1, 1, 1]
+
+
 def test_no_probability_is_certain():
     assert [chance_text(p) for p in (0, 0.4321, 0.9494, 1)] == [
         "under 0.001",

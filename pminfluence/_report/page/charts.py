@@ -15,7 +15,7 @@ from pminfluence._plots.canvas import Ticks, axis_places, label_places
 from pminfluence._posterior.outcomes import UNSETTLED
 from pminfluence._report.record import Moves
 from pminfluence._results.claim import ClaimInfluence
-from pminfluence._results.result import chance_text, intervals_text
+from pminfluence._results.result import chance_text
 
 _MARGIN = 0.06
 """So that no point sits on the frame."""
@@ -225,8 +225,7 @@ def _forest(
     low, high = (f([before, *after.values()]) for f in (np.nanmin, np.nanmax))
     has_zero = low - (high - low) / 4 < 0 < high + (high - low) / 4
     axis = Axis.of("", np.array([low, high]), also=[0.0] * bool(has_zero))
-    whole, *texts = intervals_text(before, *after.values(), error=moves.error(j))
-    told = dict(zip(after, texts))
+    told = {i: moves.after_text(i, j) for i in after}
 
     def row(i: int) -> dict[str, Any]:
         chance = chances[i] if len(chances) else None
@@ -243,7 +242,7 @@ def _forest(
         "j": j,
         "name": clipped(moves.names[j], 200),
         "ends": axis.ends,
-        "whole": {"at": _places(axis, before), "text": whole},
+        "whole": {"at": _places(axis, before), "text": moves.before_text(j)},
         "zero": has_zero and _percent(axis.share(0.0)),
         "rows": list(map(row, places)),
         "has_rough_ends": moves.is_posterior and any(np.isnan(x.low) for x in after.values()),

@@ -71,7 +71,8 @@ COLUMNS = {
     "posterior_curvature": "Twice the posterior variance of the case's log-likelihood. It equals "
     "the curvature where the posterior is normal.",
     "mcse": "The Monte Carlo standard error of the posterior's curvature.",
-    "kl": "The Kullback–Leibler divergence between the posteriors with and without the case.",
+    "kl": "The Kullback–Leibler divergence between the posteriors with and without the case. "
+    "It is blank where reweighting can't give it.",
     "pareto_k": "Above 0.7, reweighting the draws can't give kl.",
 }
 _FORMS = {
