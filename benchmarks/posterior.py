@@ -213,7 +213,7 @@ def flagged_in_groups(make: Any, n_groups: int, outlier: float, count: int) -> l
     for seed in range(count):
         model, tree = make(8 * n_groups, n_groups, outlier, seed)
         objective = first.objective.reweighted(first.objective.weights)
-        objective.y = model.rvs_to_values[model["y"]].data.astype(float)
+        objective.y = model.rvs_to_values[model["y"]].data.astype(objective.y.dtype)
         posterior = read_posterior(tree, PymcModel(first._cases, objective), None, "auto")  # noqa: SLF001
         work = replace(Work.unlimited(seed), budget=posterior.budget())
         found.append([flagged_by(posterior, by, work) for by in ("site", None)])

@@ -212,6 +212,10 @@ class HasTails(Objective):
         tails = self.recorded_tails(point[None])
         return None if tails is None else tails[:, 0]
 
+    def least_tails(self, points: Array) -> Array:
+        """A floor under log P(Y ≤ y), whatever the response (B × n). A count's is that of 0."""
+        return np.full((len(points), self.n_cases), -np.inf)
+
     @property
     def has_order(self) -> Array:
         """Marks the responses that can be low or high. The others' tails only say how rare."""

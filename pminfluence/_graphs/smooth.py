@@ -4,7 +4,8 @@ Second derivatives of a nested expression grow far faster than the expression. B
 function is differentiated once, in its own arguments, and graphs that call it stay small.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, ClassVar
@@ -118,25 +119,24 @@ def _vectorize(op: SmoothOp, node: Any, *inputs: Tensor) -> Any:
     return op.make_node(*aligned)
 
 
+def shared_calls(nodes: Iterable[Any]) -> dict[Tensor, Tensor]:
+    """What replaces their outputs, so that a function's value and derivatives come of one call."""
+    calls, replacements = defaultdict[Any, list[Any]](list), dict[Tensor, Tensor]()
+    for node in nodes:
+        if isinstance(node.op, SmoothOp):
+            calls[node.op.function, *node.inputs].append(node)
+    for (function, *inputs), siblings in calls.items():
+        if len(siblings) > 1:
+            partials = tuple(sorted({partial for node in siblings for partial in node.op.partials}))
+            shared = dict(zip(partials, SmoothOp(function, partials).make_node(*inputs).outputs))
+            for node in siblings:
+                replacements.update(zip(node.outputs, map(shared.__getitem__, node.op.partials)))
+    return replacements
+
+
 @node_rewriter([SmoothOp])
-def _share_one_call(graph: Any, node: Any) -> dict[Any, Any] | None:
-    """In a PyMC model's graph, get a function's value and derivatives from one call."""
-    siblings = [
-        other
-        for other in graph.apply_nodes
-        if isinstance(other.op, SmoothOp)
-        and other.op.function == node.op.function
-        and other.inputs == node.inputs
-    ]
-    if len(siblings) < 2:
-        return None
-    partials = tuple(sorted({partial for other in siblings for partial in other.op.partials}))
-    shared = SmoothOp(node.op.function, partials).make_node(*node.inputs).outputs
-    return {
-        output: shared[partials.index(partial)]
-        for other in siblings
-        for partial, output in zip(other.op.partials, other.outputs)
-    }
+def _share_one_call(graph: Any, node: Any) -> dict[Tensor, Tensor] | None:
+    return shared_calls(x for x in graph.apply_nodes if x.inputs == node.inputs) or None
 
 
 @node_rewriter([SmoothOp])

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
 
 from pminfluence._core.arrays import Array, Tensor, blocks
@@ -27,6 +27,7 @@ from pminfluence._graphs.compiling import (
 )
 from pminfluence._graphs.operations import NotVectorisedError, is_made_by, looped
 from pminfluence._graphs.plan import Plan, runs_forward
+from pminfluence._graphs.smooth import shared_calls
 
 _IN_CACHE = 2**16
 """Half a megabyte for an array, so that a step's operands stay in the cache."""
@@ -91,6 +92,9 @@ class StackedProgram:
             raise NotVectorisedError("Scan")
         inputs, outputs, count = self._graph[0], self._graph[1], self._n_stacked
         outputs = [outputs[i] for i in wanted]
+        with BUILD_LOCK:
+            if shared := shared_calls(toposort(outputs, blockers=inputs)):
+                outputs = graph_replace(outputs, shared, strict=False)
         first = Plan(inputs, outputs, count)
         first(*(x if x is None else x[:1, :1] for x in given[:count]), *given[count:])
         for i, (variable, x) in enumerate(zip(inputs, given)):

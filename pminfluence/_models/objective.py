@@ -304,6 +304,12 @@ class ModelObjective(Perturbable, HasTails, Batched):
         tails = log_tails(self.graph, points, self.y)
         return None if tails is None else tails[..., self.rows]
 
+    def least_tails(self, points: Array) -> Array:
+        is_count = self.y.dtype.kind != "f"
+        if not is_count or (tails := log_tails(self.graph, points, np.zeros_like(self.y))) is None:
+            return super().least_tails(points)
+        return np.where(tails[1] == 0, tails[0], -np.inf)[:, self.rows]
+
     @property
     def has_order(self) -> Array:
         graph = self.graph

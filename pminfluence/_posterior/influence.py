@@ -237,7 +237,7 @@ def posterior_influence(
       and are no effect's.
     - ``robust_se``: √Σ(cᵢ − c̄)², with cᵢ = Cov(θ, ℓᵢ): the infinitesimal jackknife.
     - ``p_value``: 2n·min(P(Y ≤ y), P(Y ≥ y)) given the other cases. A censored case's range counts
-      to both.
+      to both. A count for which even 0 would be no surprise adds 1 to that 2n, and not 2.
 
     A row's p-value needs P(Y ≤ y) given the other rows, which is the mean of its cdf over the
     reweighted draws. Where that is small and Pareto k is above 0.5, chains without the row are

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from arviz_stats.base import array_stats
-from scipy import fft, special
+from scipy import special
 
 from pminfluence._core.arrays import Array
 
@@ -72,12 +72,23 @@ def mean_error(series: Array) -> Array:
     count = n_draws // length
     means = series[:, : count * length].reshape(n_chains, count, length, n_columns).mean(axis=2)
     means -= means.mean(axis=(0, 1))
-    power = np.abs(fft.rfft(means, 2 * count, axis=1)) ** 2
-    covariances = fft.irfft(power.mean(axis=0), 2 * count, axis=0)[:count] / count
-    pairs = covariances[: count // 2 * 2].reshape(-1, 2, n_columns).sum(axis=1)
-    pairs = np.minimum.accumulate(np.maximum(pairs, 0), axis=0)
-    variance = np.maximum(2 * pairs.sum(axis=0) - covariances[0], covariances[0] / 2)
+    total, first = np.zeros(n_columns), _lagged(means, 0)
+    # Most columns end within a few lags, which is far quicker than a Fourier transform.
+    columns, last = np.arange(n_columns), np.full(n_columns, np.inf)
+    for lag in range(0, count - 1, 2):
+        pair = _lagged(means, lag) + _lagged(means, lag + 1)
+        last = np.minimum(np.maximum(pair, 0), last)
+        total[columns] += last
+        if 2 * (is_live := last > 0).sum() <= len(columns):
+            columns, last, means = columns[is_live], last[is_live], means[..., is_live]
+            if not len(columns):
+                break
+    variance = np.maximum(2 * total - first, first / 2) / (n_chains * count)
     return np.sqrt(variance / (n_chains * count - 1))
+
+
+def _lagged(series: Array, lag: int) -> Array:
+    return np.einsum("ctj,ctj->j", series[:, lag:], series[:, : series.shape[1] - lag])
 
 
 def chains_error(series: Array) -> Array:

@@ -116,6 +116,10 @@ class Goal:
     known: Summary | None = None
     """Of one change, from weights that can be used. Chains need only add to it."""
 
+    def is_past(self, moves: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return (moves[..., None, :] / self.tolerance.bars >= 1).any(axis=-2) & self.is_light
+
     def in_doubt(self, summary: Summary) -> Array:
         """Marks the means that may lie on either side of a bar."""
         moves, errors = summary.moves, summary.mcse
@@ -162,11 +166,16 @@ class Goal:
         is_short = summary.sizes < np.maximum(self.enough, wanted.end_size * is_running)
         is_rough = self.is_printed & (is_rough | is_news & (ends > wanted.end_error) & is_short)
         is_few = self.is_light & (summary.sizes < wanted.least_size)
-        doubts = self.in_doubt(summary) | self.ends_in_doubt(summary, wanted.zeros)
+        doubts = self.in_doubt(summary)
+        decides = (self.is_past(summary.moves) & ~doubts & wanted.deciding).any(-1, keepdims=True)
+        doubts |= self.ends_in_doubt(summary, wanted.zeros) & ~decides
         return (doubts | is_rough | is_few).any(axis=-1)
 
     def __call__(self, summary: Summary) -> bool:
         return not self.is_open(summary.pooled(self.known), is_running=True)
+
+    def without_ends(self) -> "Goal":
+        return replace(self, tolerance=replace(self.tolerance, zeros=np.nan))
 
     def of(self, place: int, known: Summary | None) -> "Goal":
         return replace(self, is_printed=self.is_printed[place], known=known)

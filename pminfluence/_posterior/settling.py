@@ -275,36 +275,32 @@ class _Settler:
 
     def _goal(self, with_ends: bool = True) -> Goal:
         goal = self._whole_goal()
-        if with_ends and not self._is_decided(goal):
-            return goal
-        return replace(goal, tolerance=replace(goal.tolerance, zeros=np.nan))
+        return goal if with_ends and not self._deciders(goal).any() else goal.without_ends()
 
     def _may_clear(self, goal: Goal) -> bool:
         """Unless a change that will be refined no further is past its bar."""
         if not np.any(clearing := self._wanted.clearing):
             return False
         outcomes = self._outcomes
-        places = np.flatnonzero((np.logical_or(*self._reversals()) & clearing).any(axis=1))
+        places = np.flatnonzero((np.logical_or(*self._reversals(goal)) & clearing).any(axis=1))
         own = replace(goal, is_printed=goal.is_printed[places])
         is_open = outcomes.is_unsettled[places] | own.is_open(outcomes.summary.take(places))
         return bool(np.all(is_open & ~self._is_tried[places]))
 
-    def _reversals(self) -> tuple[Array, Array]:
+    def _reversals(self, goal: Goal) -> tuple[Array, Array]:
         """By the figures as they stand: the means past a bar, and the intervals that cross."""
-        outcomes, wanted = self._outcomes, self._wanted
-        with np.errstate(all="ignore"):
-            is_past = (outcomes.moves[:, None, :] / wanted.bars >= 1).any(axis=1)
-        crosses = (outcomes.side_changes > 0) & ~np.isnan(wanted.zeros)
-        return is_past & self._quantities.is_light & self._counts, crosses & self._counts
+        crosses = (self._outcomes.side_changes > 0) & ~np.isnan(self._wanted.zeros)
+        return goal.is_past(self._outcomes.moves) & self._counts, crosses & self._counts
 
-    def _is_decided(self, goal: Goal) -> bool:
+    def _deciders(self, goal: Goal) -> Array:
+        """Marks the changes that answer the caller."""
         outcomes, wanted = self._outcomes, self._wanted
         if not np.any(wanted.deciding):
-            return False
-        (is_past, crosses), is_bound = self._reversals(), outcomes.is_unsettled[:, None]
+            return np.zeros(len(self._changes), bool)
+        (is_past, crosses), is_bound = self._reversals(goal), outcomes.is_unsettled[:, None]
         is_past &= is_bound | ~goal.in_doubt(outcomes.summary)
         crosses &= is_bound | ~goal.ends_in_doubt(outcomes.summary, wanted.zeros)
-        return bool(((is_past | crosses) & wanted.deciding).any())
+        return ((is_past | crosses) & wanted.deciding).any(axis=1)
 
     def _is_open(self, with_ends: bool = True) -> Array:
         outcomes = self._outcomes
@@ -342,14 +338,14 @@ class _Settler:
         while len(places := self._next()):
             if self._by_all_draws():
                 continue
-            was_decided = self._is_decided(self._goal())
+            was_decided = self._deciders(self._goal()).any()
             if "matched" in methods and not (model.suits_chains and "chains" in methods):
                 self._by_matching(places)
             elif "chains" in methods and model.suits_chains:
                 self._by_chains(places)
             self._is_tried[places] = True
             # Weights that seemed to decide were wrong, so these intervals matter after all.
-            if was_decided and not self._is_decided(self._goal()):
+            if was_decided and not self._deciders(self._goal()).any():
                 self._is_tried[places] = outcomes.is_unsettled[places]
         if "refit" in methods and not self._draws.changed and not self._work.budget.is_limited:
             places = np.flatnonzero(outcomes.is_unsettled | self._has_rough_elpd())
@@ -373,10 +369,8 @@ class _Settler:
                     ),
                 )
         goal, judged = self._goal(), self._quantities
-        outcomes.is_decided, outcomes.doubts = (
-            self._is_decided(goal),
-            goal.in_doubt(outcomes.summary),
-        )
+        outcomes.is_decided = bool(self._deciders(goal).any())
+        outcomes.doubts = goal.in_doubt(outcomes.summary)
         outcomes.end_doubts = goal.ends_in_doubt(outcomes.summary, -judged.means / judged.scales)
         doubts = outcomes.doubts | (outcomes.end_doubts & ~np.isnan(goal.tolerance.zeros))
         outcomes.is_unchecked = outcomes.is_unsettled | doubts.any(axis=1)
@@ -478,8 +472,13 @@ class _Settler:
         )
 
     def _by_chains(self, places: Array) -> None:
-        outcomes, goal = self._outcomes, self._goal()
-        goals = [goal.of(place, self._known(place)) for place in places]
+        outcomes, goal = self._outcomes, self._whole_goal()
+        # A change's own weights can't excuse its interval, for its chains may show them wrong.
+        n_others = (deciders := self._deciders(goal)).sum() - deciders
+        goals = [
+            (goal.without_ends() if n_others[place] else goal).of(place, self._known(place))
+            for place in places
+        ]
         if self._wanted.with_elpd:
             goals = [
                 replace(

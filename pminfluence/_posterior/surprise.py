@@ -239,6 +239,8 @@ _FEWEST_DRAWS = 300
 """With fewer, the weights' tail can't be smoothed."""
 _FEWEST_IN_A_REPORT = 120
 """For groups, and for many rows, whose tails depend little on which draws are taken."""
+_STRAINED_K = 0.5
+"""Above it the weights' variance is infinite."""
 _MOST_STRAINED = 20
 """Each takes chains, and a report names fewer."""
 _SIZE_FOR_TAILS = 3000
@@ -262,11 +264,13 @@ def surprise_of(
     count, caveats, unresolved = int(units.counted.sum()), [], np.zeros(0, int)
     if sampled and (reader := _TailReader(draws, outcomes is not None)).has_tails:
         tails, how = reader.reweighted(), "law"
+        n_tests = len(tails) * count - reader.never_low(level / count)[units.counted].sum()
         chances = np.exp(tails.min(axis=0))
         is_strained = chances < _UNREMARKABLE
         if outcomes:
             # A report needs only its verdict, and a flag stands however much smaller the tail is.
-            is_strained &= (len(tails) * count * chances > level) & (outcomes.methods != "psis")
+            is_strained &= (n_tests * chances > level) & (outcomes.methods != "psis")
+            is_strained &= outcomes.pareto_k > _STRAINED_K
         else:
             outcomes = _settled(draws, is_strained, rng)
         is_strained &= np.isin(np.arange(len(chances)), outcomes.chosen if outcomes else [])
@@ -280,7 +284,8 @@ def surprise_of(
         )
     else:
         tails, is_strained, beyond_all = replicate_tails(draws, rng)
-        is_short = len(tails) * count * np.exp(tails.min(axis=0)) > level
+        n_tests = len(tails) * count
+        is_short = n_tests * np.exp(tails.min(axis=0)) > level
         unresolved, how = np.flatnonzero(beyond_all & is_short), "predictive draws"
     if np.isnan(tails[:, units.counted]).any():
         raise UnsupportedError(
@@ -288,7 +293,7 @@ def surprise_of(
             f"so the cutoff can't be calibrated. Use {A_RULE_OF_THUMB}."
         )
     smallest = tails.min(axis=0)
-    p_values = np.minimum(len(tails) * count * np.exp(smallest), 1.0)
+    p_values = np.minimum(n_tests * np.exp(smallest), 1.0)
     flagged = np.flatnonzero((p_values <= level) & units.counted)
     if len(unresolved):
         labels = units.labels[unresolved]
@@ -324,7 +329,7 @@ def surprise_of(
 def _settled(draws: Draws, is_remarkable: Array, rng: np.random.Generator) -> Outcomes | None:
     """Those with a small tail and weights of an infinite variance, which overstate it."""
     pareto_k = np.concatenate([draws.weights(chunk)[1] for chunk in draws.chunks()]) * is_remarkable
-    strained = largest(pareto_k, min(int(np.sum(pareto_k > 0.5)), _MOST_STRAINED))
+    strained = largest(pareto_k, min(int(np.sum(pareto_k > _STRAINED_K)), _MOST_STRAINED))
     if not len(strained):
         return None
     judged = quantities_of(draws.posterior, None)
@@ -395,6 +400,17 @@ class _TailReader:
                 sums = np.logaddexp(sums, log_sum(tails + log_weights))
                 totals = np.logaddexp(totals, log_sum(log_weights))
         return sums - totals
+
+    def never_low(self, bar: float) -> Array:
+        """Marks the rows whose lower tail can't fall to the bar, as a small count's can't. Such a
+        test needs no share of the level (Tarone 1990).
+        """
+        if self.draws.auxiliary or self.draws.units.clusters.codes is not None:
+            return np.zeros(len(self.draws.units.labels), bool)
+        assert isinstance(self._objective, HasTails)
+        with np.errstate(all="ignore"):
+            floors = self._objective.least_tails(self._points[spread_out(len(self._points), 16)])
+        return np.exp(floors).mean(axis=0) > bar
 
     def of_units(self, whole: Array, units: Array) -> tuple[Array, Array]:
         """At any of the sampler's points: their tails, and their terms."""

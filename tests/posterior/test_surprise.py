@@ -52,6 +52,15 @@ def test_counts_and_limits_take_their_whole_range():
     with pm.Model() as model:
         pm.Poisson("y", pm.Gamma("rate", 1, 1), observed=y)
     laws = stats.nbinom(1 + y.sum() - y, 10 / 11)
+    assert laws.cdf(0).min() > 0.05 / len(y)
+    tails = np.minimum(laws.cdf(y), laws.sf(y - 1))
+    assert_p_values(calibrated(tree_of(rate=rate), model), tails)
+
+    y = np.array([20, 20, 21, 22, 22, 23, 21, 22, 24, 36])
+    rate = np.random.default_rng(0).gamma(1 + y.sum(), 1 / 11, SHAPE)
+    with pm.Model() as model:
+        pm.Poisson("y", pm.Gamma("rate", 1, 1), observed=y)
+    laws = stats.nbinom(1 + y.sum() - y, 10 / 11)
     tails = 2 * np.minimum(laws.cdf(y), laws.sf(y - 1))
     assert_p_values(calibrated(tree_of(rate=rate), model), tails)
 
