@@ -80,12 +80,10 @@ def assert_printed_but_for_chance(shown, printed):
     pieces = re.split(NUMBER, shown)
     match = re.search(NUMBER.join(map(re.escape, pieces[::2])), printed)
     assert match, f"{shown}\nis not in\n{printed}"
-    # The page has the truth, and a figure may be four errors from it. Those are 0.06 of a chance,
-    # half a posterior s.d. of a mean, and a whole one of an interval's end in a report.
+    # The page has the truth. Four errors are an eighth of an interval, or 0.06 of a chance.
     allowed = {}
-    for mean, low, high in re.findall(rf"{NUMBER} \[{NUMBER}, {NUMBER}\]", shown):
-        spread = (float(high) - float(low)) / 4
-        allowed |= {mean: spread / 2, low: spread, high: spread}
+    for figures in re.findall(rf"{NUMBER} \[{NUMBER}, {NUMBER}\]", shown):
+        allowed |= dict.fromkeys(figures, (float(figures[2]) - float(figures[1])) / 8)
     for ours, theirs in zip(pieces[1::2], match.groups()):
         last_digit = 10.0 ** -len(ours.partition(".")[2])
         gap = allowed.get(ours, max(3 * last_digit, 0.06))
