@@ -26,6 +26,8 @@ def cut(law, lower=None, upper=None):
     return pm.Truncated, law, lower, upper
 
 
+# A hurdle's counts are drawn by rejection, and PyMC sets aside room for every try.
+FEW_TRIES = {"max_n_steps": 100}
 # For a linear predictor m: the law and its arguments.
 LAWS = {
     "normal": lambda m: (pm.Normal, m, 2),
@@ -61,8 +63,8 @@ LAWS = {
     "zero_inflated_poisson": lambda m: (pm.ZeroInflatedPoisson, sigmoid(m), exp(m)),
     "zero_inflated_binomial": lambda m: (pm.ZeroInflatedBinomial, 0.7, 7, sigmoid(m)),
     "zero_inflated_nb": lambda m: (pm.ZeroInflatedNegativeBinomial, 0.7, exp(m), 2),
-    "hurdle_poisson": lambda m: (pm.HurdlePoisson, sigmoid(m), 2 * exp(m)),
-    "hurdle_nb": lambda m: (pm.HurdleNegativeBinomial, 0.7, 3 * exp(m), 2),
+    "hurdle_poisson": lambda m: (pm.HurdlePoisson, sigmoid(m), 2 * exp(m), FEW_TRIES),
+    "hurdle_nb": lambda m: (pm.HurdleNegativeBinomial, 0.7, 3 * exp(m), 2, FEW_TRIES),
     "hurdle_gamma": lambda m: (pm.HurdleGamma, sigmoid(m), 3, exp(m)),
     "hurdle_lognormal": lambda m: (pm.HurdleLogNormal, 0.7, m, 0.6),
     "normal_mixture": lambda m: (pm.NormalMixture, [0.3, 0.7], pt.stack([m, -2 * m], axis=-1), 1),
@@ -134,7 +136,7 @@ def test_of_each_pymc_likelihood(name):
     with pm.Model() as model:
         variable(name, pm.Normal("b") * pm.Data("x", x), observed=simulated(name, 0.0, 20)[:6])
     tree = tree_of(b=np.linspace(1.0, 1.1, 40).reshape(2, 20))
-    count = 5000 if name in ("dirichlet_multinomial", "hurdle_poisson", "hurdle_nb") else 40_000
+    count = 5000 if name == "dirichlet_multinomial" else 40_000
     before, after = (as_means(simulated(name, m, count), name) for m in (-0.5, 1.0))
     assert_near(first_draw(tree, model, pmi.contrast("x", -0.5, 1)), before, after)
     assert_near(first_draw(tree, model, pmi.prediction({"x": [1.0, 1.0]})), 0 * before, after)
@@ -204,7 +206,8 @@ def test_of_each_bambi_family(name):
         fixed["threshold"] = np.array([-0.5, 1.0])
         one = xr.Dataset({x: prior[x] * 0.0 + fixed.get(x, 2.0) for x in names})
         one["x"] = one["x"] * (1 - np.arange(one["x"].size) if one["x"].ndim > 2 else 1)
-        draws = one.isel(draw=np.zeros(2000, int)).assign_coords(draw=np.arange(2000))
+        count = 250 if "hurdle" in name and FAMILIES[name] == "count" else 2000
+        draws = one.isel(draw=np.zeros(count, int)).assign_coords(draw=np.arange(count))
         responses = []
         for x in -1.0, 1.0:
             given = as_native(xr.DataTree.from_dict({"posterior": draws}))

@@ -19,11 +19,18 @@ import pminfluence as pmi
 
 STORED = Path(__file__).parent / "stored"
 OPEN_FIRST = """
-import json, pickle, sys, warnings
+import json, multiprocessing, pickle, sys, warnings
+import pymc
 warnings.filterwarnings("error", "This release reaches other estimates")
-fit = pickle.load(open(sys.argv[1], "rb"))
-import store
-print(json.dumps(store.numbers(fit)))
+
+def numbers(path):
+    assert "pminfluence" not in sys.modules
+    fit = pickle.load(open(path, "rb"))
+    import store
+    return store.numbers(fit)
+
+with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
+    print(json.dumps(pool.map(numbers, sys.argv[1:], chunksize=1)))
 """
 
 
@@ -41,17 +48,18 @@ def test_there_are_files_for_this_stack():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("path", files(), ids=lambda p: "-".join(p.with_suffix("").parts[-3:]))
-def test_a_stored_fit_opens_in_a_fresh_interpreter(path):
-    command = [sys.executable, "-c", OPEN_FIRST, path]
+def test_each_stored_fit_opens_before_the_library_is_imported():
+    """Each has a process of its own, forked once PyMC is imported, which takes most of the time."""
+    command = [sys.executable, "-c", OPEN_FIRST, *files()]
     done = subprocess.run(command, cwd=STORED.parent, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    found = json.loads(done.stdout)
-    stored = json.loads(path.with_name("numbers.json").read_text())[path.stem]
-    assert found.pop("cases") == stored["cases"]
-    assert list(found["params"]) == list(stored["params"])
-    for name, values in found.items():
-        np.testing.assert_allclose(pd.Series(values), pd.Series(stored[name]), 1e-7, err_msg=name)
+    for path, found in zip(files(), json.loads(done.stdout), strict=True):
+        stored = json.loads(path.with_name("numbers.json").read_text())[path.stem]
+        assert found.pop("cases") == stored["cases"], path
+        assert list(found["params"]) == list(stored["params"]), path
+        for name, values in found.items():
+            expected = pd.Series(stored[name])
+            np.testing.assert_allclose(pd.Series(values), expected, 1e-7, err_msg=f"{path} {name}")
 
 
 @pytest.mark.filterwarnings("ignore:weights= counts each row")
