@@ -227,7 +227,7 @@ def flagged_by(posterior: Posterior, by: str | None, work: Work) -> list[int]:
     return surprise_of(draws, 0.05, work.rng, moves).verdict.order.tolist()
 
 
-def groups(count: int = 200) -> None:
+def groups(count: int = 500) -> None:
     """Hierarchies with 8 rows in each group."""
     heading("Response", "Groups", "Any group flagged", "Any row flagged", "A group 6 s.d. out")
     for name, make in {"Measurements": hierarchy, "Counts": counts}.items():
