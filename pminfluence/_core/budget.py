@@ -104,6 +104,32 @@ class Budget:
         return int(np.clip(share * self.left / passes_each, min(fewest, most), most))
 
 
+# A limit on a search whose length can't be told beforehand.
+
+_allowance: ContextVar[tuple[Budget, str] | None] = ContextVar("allowance", default=None)
+"""The work that is left, and what to say once that is not enough."""
+
+
+@contextmanager
+def allowing(work: float, refusal: str) -> Iterator[None]:
+    token = _allowance.set((Budget(work), refusal))
+    try:
+        yield
+    finally:
+        _allowance.reset(token)
+
+
+def check_allowance(work: float) -> None:
+    if (allowance := _allowance.get()) and work > allowance[0].left:
+        raise UnsupportedError(allowance[1])
+
+
+def charge(work: float) -> None:
+    check_allowance(work)
+    if allowance := _allowance.get():
+        allowance[0].spend(work)
+
+
 # A report's time limit. It can stop only a part that the report can do without.
 
 _deadline: ContextVar[float] = ContextVar("deadline", default=float("inf"))

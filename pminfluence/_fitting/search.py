@@ -7,6 +7,7 @@ import numpy as np
 
 from pminfluence._core.arrays import Array
 from pminfluence._core.ascent import ascend
+from pminfluence._core.budget import charge
 from pminfluence._core.errors import FitError
 from pminfluence._fitting.objective import (
     Batched,
@@ -58,6 +59,10 @@ def tolerance_of(objective: Objective) -> float:
     return max(float(_DECREMENT * objective.weights.sum()), least)
 
 
+def _value_error(objective: Objective) -> float:
+    return objective.value_error if isinstance(objective, Integrated) else 0.0
+
+
 def maximize(
     objective: Objective,
     starts: Array,
@@ -72,6 +77,7 @@ def maximize(
     """
 
     def derivatives(points: Array, rows: Array) -> Derivatives:
+        charge(objective.cost * len(points))
         if simulated:
             return derivatives_of_each(objective, [simulated[i] for i in rows], points)
         return objective.derivatives(points, None if weights is None else weights[rows])
@@ -105,7 +111,7 @@ class _Newton:
         self._objective, self._derivatives, count = objective, derivatives, len(points)
         self._given, self._constraints = given, constraints
         self._tolerance = tolerance_of(objective)
-        self._value_error = objective.value_error if isinstance(objective, Integrated) else 0.0
+        self._value_error = _value_error(objective)
         self._here = here = derivatives(points, np.arange(count))
         converged, iterations = np.zeros(count, bool), np.zeros(count, int)
         self.maxima = Maxima(
@@ -275,9 +281,9 @@ class BFGS:
         steps *= (lengths / np.maximum(np.linalg.norm(steps, axis=1) / _LONGEST, 1))[:, None]
         trial = self.points[rows] + steps @ self._root
         values, gradients = self._evaluate(np.clip(trial, lower, upper), rows)
-        # Near the top the values differ by their rounding alone, so the gradients decide.
+        # Near the top the values differ by their own error alone, so the gradients decide.
         is_closer = np.sum(gradients**2, axis=1) < np.sum(before**2, axis=1)
-        is_near = self.decrements[rows] < _NEAR_ENOUGH
+        is_near = self.decrements[rows] < max(_NEAR_ENOUGH, _value_error(self._objective))
         better = np.where(is_near, is_closer, values > self._values[rows])
         better &= np.isfinite(values + gradients.sum(axis=1))
         better &= ((trial >= lower) & (trial <= upper)).all(axis=1)

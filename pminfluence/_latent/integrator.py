@@ -97,6 +97,11 @@ class Integrator(Differenced, Integrated, Batched):
         )
 
     @property
+    def value_error(self) -> float:  # type: ignore[override]
+        """A grid moves with the point, which its gradient doesn't follow."""
+        return min(self.grid_error, _ROUGH) * np.sqrt(self.blocks.count)
+
+    @property
     def refinement(self) -> Grid | None:
         return self.grid
 
@@ -136,6 +141,9 @@ class Integrator(Differenced, Integrated, Batched):
             return self
         return self.changed(blocks=replace(self.blocks, colouring=None))
 
+    def on_rough_grid(self, fineness: int) -> Self:
+        return self.changed(grid=rough_grids(self.blocks.width)[fineness], grid_error=_ROUGH)
+
     def coarser(self) -> list[Self]:
         # One simulation at a time, exact derivatives take fewer calls than differences.
         can_share_calls = self.joint.takes_many_responses and len(self.pieces) == 1
@@ -143,10 +151,7 @@ class Integrator(Differenced, Integrated, Batched):
         rough = self.changed(_is_rough=True, by_moments=by_moments)
         if self.grid is None:
             return [rough]
-        grids = [
-            rough.changed(grid=candidate, grid_error=_ROUGH)
-            for candidate in rough_grids(self.blocks.width)
-        ]
+        grids = [rough.on_rough_grid(fineness) for fineness in range(2)]
         # With one effect in a block, Laplace's method saves little on a few nodes.
         laplace = rough.changed(grid=None, grid_error=0.0, by_moments=False)
         return [*[laplace] * (self.blocks.width > 1), *grids, rough]

@@ -24,7 +24,7 @@ from pminfluence._fitting.objective import (
 from pminfluence._fitting.search import Maxima, approach, maximize, search
 from pminfluence._latent.blocks import Joint
 from pminfluence._latent.differences import Differenced
-from pminfluence._latent.integrals import Integral, Quadrature, rough_grids
+from pminfluence._latent.integrals import Integral, Quadrature
 from pminfluence._latent.integrator import Integrator
 
 # The likelihood with the latent effects integrated out.
@@ -307,9 +307,8 @@ def climb_from_draws(
     except np.linalg.LinAlgError:
         return None
     rough = objective.changed(effects_start=effects.mean(axis=0), grid=None).ready_for(start[None])
-    rough = rough.changed(
-        grid=objective.grid and rough_grids(objective.blocks.width)[objective.blocks.width < 3]
-    )
+    if objective.grid:
+        rough = rough.on_rough_grid(objective.blocks.width < 3)
     near = approach(Estimate(rough, start, information, held), rough, start[None])
     if (near == start).all():
         return None

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from pminfluence._core.arrays import Array
-from pminfluence._core.errors import NotDifferentiableError, UnsupportedError, check_choice
+from pminfluence._core.budget import check_allowance
+from pminfluence._core.errors import NotDifferentiableError, check_choice
 from pminfluence._core.notes import Note, warn
 from pminfluence._core.wording import Items, counted, named, quoted
 from pminfluence._fitting.fit import Fit
@@ -19,6 +20,9 @@ from pminfluence._models.likelihood import VarName
 from pminfluence._models.objective import finite_start, starting_point
 from pminfluence._models.parameters import Reporting, chosen_effects, free_variables
 from pminfluence._models.sources import Source, read_source
+
+_HESSIANS = 40
+"""About what the mode costs, with its curvatures and the posterior's beside them."""
 
 
 def fit_model(
@@ -115,12 +119,9 @@ def fit_source(
     start: Any,
     integrate: Any,
     draws: Array | None = None,
-    most_cost: float = np.inf,
 ) -> Fit:
-    """`draws` of the posterior, on the sampler's scale, speed the search. The model is
-    refused if one Hessian would cost more than `most_cost`.
-    """
-    result = _fitted(source, var_name, method, start, integrate, draws, most_cost)
+    """`draws` of the posterior, on the sampler's scale, speed the search."""
+    result = _fitted(source, var_name, method, start, integrate, draws)
     if source.table is None:
         result.given_model = given
     return Fit(result)
@@ -139,7 +140,7 @@ def from_arguments(
 ) -> FittedModel:
     """Stored fits call this by keyword."""
     source = Source(model, Reporting(centres, offsets), table, kept)
-    return _fitted(source, var_name, method, start, integrate, None, np.inf)
+    return _fitted(source, var_name, method, start, integrate, None)
 
 
 def _fitted(
@@ -149,7 +150,6 @@ def _fitted(
     start: Any,
     integrate: Any,
     draws: Array | None,
-    most_cost: float,
 ) -> FittedModel:
     model, kept = source.model, source.kept
     check_choice("method", method, METHOD_NAMES)
@@ -189,12 +189,12 @@ def _fitted(
     result: FittedModel
     if isinstance(cases.graph, LatentGraph):
         objective, pattern = integrated_cases(cases)
-        _check_cost(objective.coarser()[0].cost, most_cost)
+        check_allowance(_HESSIANS * objective.coarser()[0].cost)
         point = point[~cases.graph.is_effect]
         result = FittedIntegrated(cases, objective, pattern, point, method, caveats, draws)
     else:
         # A scan's Hessian takes longer to compile than the sampler took in all.
-        _check_cost(np.inf if cases.graph.has_loop else cases.objective.cost, most_cost)
+        check_allowance(np.inf if cases.graph.has_loop else _HESSIANS * cases.objective.cost)
         kind = FittedField if cases.graph.probe else FittedModel
         result = kind(cases, cases.objective, point, method, caveats, start is not None)
     arguments = {"model": model, "var_name": var_name, "method": method, "start": start}
@@ -202,14 +202,6 @@ def _fitted(
     arguments |= {"table": source.table, "kept": kept, "integrate": integrate}
     result.recipe = Recipe("fit_model", arguments)
     return result
-
-
-def _check_cost(cost: float, most_cost: float) -> None:
-    if cost > most_cost:
-        raise UnsupportedError(
-            "It would take over half of what sampling did. For it, call "
-            "pmi.local_influence(pmi.fit_model(model))."
-        )
 
 
 def _missing_left_out(cases: Items, whole_rows: bool) -> Note:

@@ -9,6 +9,7 @@ import cloudpickle
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.multivariate import _LKJCholeskyCovRV
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.pytensorf import find_rng_nodes
 from pytensor.graph.replace import clone_replace, graph_replace
@@ -72,6 +73,13 @@ class SamplerGraph(ModelDerivatives):
                 ):
                     forms.setdefault(rv.name, variable.name)
         return forms
+
+    @cached_property
+    def unpacked_forms(self) -> dict[str, str]:
+        """The s.d. and correlations that PyMC makes of a packed Cholesky factor, each with it."""
+        packed = [rv.name for rv in self.rvs if is_made_by(rv, _LKJCholeskyCovRV)]
+        forms = {f"{name}_{part}": name for name in packed for part in ("stds", "corr")}
+        return {form: name for form, name in forms.items() if form in self.model.named_vars}
 
     @property
     def _density(self) -> Differentiable:

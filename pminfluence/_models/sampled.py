@@ -149,17 +149,21 @@ class Sampled:
         graph = self.model.graph
         return [name for rv, name in zip(graph.rvs, graph.variables) if rv.name in self.effects]
 
-    def standard_deviates(self) -> list[str]:
-        """The effects that have a fixed prior, and so only serve the sampler."""
+    def auxiliary_variables(self) -> list[str]:
+        """What only serves the sampler: effects that have a fixed prior, and packed factors."""
         if self._pymc is None:
             return []
         graph = self.model.graph
-        return [rv.name for rv in graph.standard_deviates if rv.name in graph.variables]
+        deviates = [rv.name for rv in graph.standard_deviates if rv.name in graph.variables]
+        return [*deviates, *graph.unpacked_forms.values()]
 
     @property
     def derived(self) -> list[str]:
         """The Deterministics that the user named."""
-        return derived_names(self.model.graph) if self._pymc else []
+        if self._pymc is None:
+            return []
+        graph = self.model.graph
+        return [name for name in derived_names(graph) if name not in graph.unpacked_forms]
 
     def usual_variables(self, for_groups: bool) -> tuple[list[str], list[str]]:
         """For a report: the variables that belong to a case or a group, whose values always follow
@@ -172,9 +176,8 @@ class Sampled:
         if self.has_effects or graph.is_several or for_groups:
             latent += [names[j] for j in self.structure.variables_of_groups]
         further = [name for name in derived_names(graph) if not graph.model[name].ndim]
-        further += [
-            name for z, name in graph.scaled_forms.items() if z in names and z not in latent
-        ]
+        forms = {name: z for z, name in graph.scaled_forms.items()} | graph.unpacked_forms
+        further += [form for form, name in forms.items() if name in names and name not in latent]
         if self.is_integrated:
             # The fit's own parameters lack the effects, of which the shared ones are judged too.
             further += [name for name in self.effect_variables() if name not in latent]
@@ -253,6 +256,8 @@ class Sampled:
             return "float" in rv.dtype and not (is_effect or rv in of_groups)
 
         rvs = [rv for j, rv in enumerate(graph.rvs) if j in graph.top_level or is_belief(rv)]
+        # Missing values follow the likelihood.
+        rvs = [rv for rv in rvs if not rv.name.endswith("_unobserved")]
         data = {*graph.members, *potentials_with_data(model)}
         names = {rv.name for rv in rvs}
         return rvs + [x for x in model.potentials if x not in data and behind([x]) & names]

@@ -235,7 +235,21 @@ def usual_quantities(posterior: Posterior, for_groups: bool) -> Quantities:
     latent, further = (
         posterior.sampled.usual_variables(for_groups) if posterior.sampled else ([], [])
     )
-    return _judged(posterior, _without(posterior, latent) or posterior.names, further)
+    judged = _judged(posterior, _without(posterior, latent) or posterior.names, further)
+    is_padding = _are_padding(judged)
+    return judged.take(np.flatnonzero(~is_padding)) if is_padding.any() else judged
+
+
+def _are_padding(judged: Quantities) -> Array:
+    """As in a correlation matrix: the fixed elements of a continuous variable, and the derived ones
+    that repeat another.
+    """
+    names, varies = pd.Index(judged.names), judged.spreads > 0
+    variables = names.str.partition("[").get_level_values(0)
+    probes = judged.values[spread_out(len(judged.values), 8)].astype(np.float32)
+    is_continuous = variables.isin(variables[(probes % 1 != 0).any(axis=0) & varies])
+    is_repeat = pd.DataFrame(probes.T).assign(variable=variables).duplicated().to_numpy()
+    return is_continuous & (~varies | is_repeat & ~names.isin(judged.posterior.names))
 
 
 def _without(posterior: Posterior, variables: Sequence[str]) -> list[str]:

@@ -296,10 +296,11 @@ def surprise_of(
     p_values = np.minimum(n_tests * np.exp(smallest), 1.0)
     flagged = np.flatnonzero((p_values <= level) & units.counted)
     if len(unresolved):
+        noun = draws.posterior.case_noun if units.clusters.codes is None else units.noun
         labels = units.labels[unresolved]
         caveats.append(
             Note(
-                f"No predictive draw is as far out as {named(units.noun, labels)}, but the draws "
+                f"No predictive draw is as far out as {named(noun, labels)}, but the draws "
                 f"are too few to call that surprising among {count:,}. Sample more of them."
             )
         )

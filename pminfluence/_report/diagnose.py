@@ -50,8 +50,10 @@ from pminfluence._report.wording import composed
 from pminfluence._results.verdict import Cutoff, as_rule
 from pminfluence.cutoffs import Calibrated
 
-_HESSIANS = 40
-"""About what the mode costs, with its curvatures and the posterior's beside them."""
+_TOO_COSTLY = (
+    "It would take over half of what sampling did. For it, call "
+    "pmi.local_influence(pmi.fit_model(model))."
+)
 _INTEGRALS_SHARE = 0.05
 """Of what the mode may cost, for the posterior's curvature under the mode's integrals."""
 
@@ -311,13 +313,13 @@ def _fit(problem: _Problem, runner: Runner) -> Fit:
     """From a draw of the posterior, which also tells which of several modes is meant."""
     if (source := problem.source) is None:
         return problem.given
-    start, draws, most_cost = None, None, np.inf
+    start, draws, work = None, None, np.inf
     if problem.posterior:
         names = [source.reporting.name(rv) for rv in free_variables(source.model)]
         start = typical_draw(problem.posterior.tree, names, source.model.named_vars_to_dims)
         draws = problem.posterior.with_model.sampler_points
         if problem.integrate == "auto" and problem.posterior.draws_match_model:
-            most_cost = _work_of_sampling(problem.posterior) / _HESSIANS
-    with runner.step("Finding the mode"):
+            work = _work_of_sampling(problem.posterior)
+    with runner.step("Finding the mode"), budget.allowing(work, _TOO_COSTLY):
         given = source, problem.given, problem.var_name, "map", start
-        return fit_source(*given, problem.integrate, draws, most_cost)
+        return fit_source(*given, problem.integrate, draws)

@@ -441,7 +441,7 @@ _NOTABLE_MOVE = 0.25
 """In standard errors."""
 _USUAL_CHANCE = 0.05
 """The usual level of a test."""
-_NEEDS_DRAWS = "Pass the model's draws as well."
+_NEEDS_DRAWS = "Pass draws of the model's posterior as well."
 
 
 def findings_of(exams: dict[str | None, Examination], settings: Settings) -> Findings:

@@ -260,7 +260,7 @@ def _ranks(judged: Quantities, settings: Settings) -> Array:
         is_derived = ~names.isin(posterior.names) & variables.isin(sampled.derived)
         ranks[is_derived & (ranks != Rank.ERROR_LAW) & ~names.isin(model.intercepts())] = Rank.ASKED
         ranks[is_derived & (variables != names)] = Rank.COEFFICIENT
-        ranks[variables.isin(sampled.standard_deviates())] = Rank.AUXILIARY
+        ranks[variables.isin(sampled.auxiliary_variables())] = Rank.AUXILIARY
     claimed = settings.claim.quantities.inputs if settings.claim else ()
     return np.where(names.isin(claimed), Rank.ASKED, ranks)
 

@@ -9,9 +9,12 @@ from cases import words
 
 import pminfluence as pmi
 from pminfluence._fitting.fit import fitted_of
+from pminfluence._fitting.search import maximize
 from pminfluence._latent.blocks import Colouring
 from pminfluence._mode.simulation import coarsest
 from pminfluence._models import integrated
+from pminfluence._models.cases import ModelCases
+from pminfluence._models.sources import read_source
 from pminfluence._results.units import Clusters
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -84,6 +87,21 @@ def test_the_mode_from_the_draws_is_the_mode(monkeypatch):
     pd.testing.assert_series_equal(report.fit.se, fit.se, rtol=1e-5)
     expected = pmi.local_influence(fit, by=codes).curvature
     np.testing.assert_allclose(report.groups["site"].table["curvature"], expected, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_search_ends_where_values_and_gradients_disagree_by_a_grids_error():
+    rng, codes, x = np.random.default_rng(0), np.repeat(np.arange(12), 6), np.tile(range(6), 12)
+    level, slope, noise = rng.normal(size=(3, 12))
+    y = level[codes] + 0.3 * slope[codes] * x + rng.normal(0, np.exp(0.6 * noise[codes]))
+    with pm.Model() as model:
+        u = pm.Normal("u", 0, pm.Gamma("s", 4, 6, shape=(3, 1)), shape=(3, 12))[:, codes]
+        pm.Normal("y", pm.Normal("a") + u[0] + u[1] * x, pm.math.exp(u[2]), observed=y)
+    cases = ModelCases(read_source(model, None, None), None, "natural", ("u",))
+    objective = integrated.integrated_cases(cases)[0].on_rough_grid(0)
+    starts = rng.normal([-0.5, -1, -0.5, 0], 0.2, (6, 4))
+    maxima = maximize(objective.ready_for(starts).on_rough_grid(0), starts, max_iterations=20)
+    assert maxima.converged.all() and np.ptp(maxima.points, axis=0).max() < 1e-3
 
 
 def test_a_coarser_rule_is_taken_only_where_it_agrees():

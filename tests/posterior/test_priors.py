@@ -11,6 +11,7 @@ from exact_posteriors import SHAPE, NamedLine, Studies, line, tree_of
 from scipy import stats
 
 import pminfluence as pmi
+from pminfluence._posterior.reading import read_question
 
 QUIET = {"random_seed": 1, "progressbar": False}
 
@@ -99,6 +100,19 @@ def test_flat_priors_and_the_groups_law_are_no_cases():
     masses = known._given_tau(())[0] * np.exp(3 * known.GRID**2 / 200)
     exact = masses @ known.GRID / masses.sum()
     assert result.estimates.sel(case="tau", param="tau").item() == pytest.approx(exact, abs=0.35)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::pminfluence.InfluenceWarning")
+def test_the_law_of_missing_values_is_no_prior():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 12))
+    with pm.Model() as model:
+        filled = pm.Normal("x", pm.Normal("m"), observed=np.where(np.arange(12) < 2, np.nan, x))
+        pm.Normal("y", pm.Normal("b") * filled, observed=y)
+    drawn = {"m": SHAPE, "b": SHAPE, "x_unobserved": (*SHAPE, 2)}
+    idata = tree_of(**{name: rng.normal(0, 0.3, shape) for name, shape in drawn.items()})
+    widths = read_question(idata, model, None).sampled.widths
+    assert [width.name for width in widths] == ["m", "b"]
 
 
 def with_log_prior(known):

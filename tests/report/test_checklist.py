@@ -103,6 +103,37 @@ def test_a_costly_mode_is_left_out_with_its_call(monkeypatch):
     assert report.fit is None and "pmi.fit_model(model)" in words(report)
 
 
+def test_a_search_that_proves_costly_is_stopped(monkeypatch):
+    known = NamedLine(*line())
+    monkeypatch.setattr("pminfluence._models.fit._HESSIANS", 0)
+    monkeypatch.setattr("pminfluence._report.diagnose._work_of_sampling", lambda _: 1.0)
+    report = pmi.diagnose(known.model, known.idata, **QUIET)
+    assert report.fit is None and "over half of what sampling did" in words(report)
+
+
+@pytest.mark.slow
+def test_a_covariance_is_read_as_its_scales_and_correlations():
+    y = np.random.default_rng(0).normal(size=(60, 2))
+    y[7] = 5
+    with pm.Model() as model:
+        root = pm.LKJCholeskyCov("root", n=2, eta=1, sd_dist=pm.Exponential.dist(1))[0]
+        pm.MvNormal("y", np.zeros(2), chol=root, observed=y)
+        idata = pm.sample(chains=4, cores=1, **QUIET)
+    report = pmi.diagnose(model, idata, at_mode=False, **QUIET)
+    shown = set(re.findall(r"root\w*\[.*?\]", repr(report)))
+    assert shown == {"root_stds[0]", "root_stds[1]", "root_corr[0, 1]"}
+    (a, b), (_, c) = np.delete(y, 7, 0).T @ np.delete(y, 7, 0)
+    after = report.deletion.estimates.sel(case=7, param="root_corr[0, 1]")
+    assert after == pytest.approx(b / np.sqrt(a * c), abs=0.03)
+
+
+def test_a_fixed_element_does_not_lead():
+    rng = np.random.default_rng(0)
+    matrix = np.where(np.eye(2, dtype=bool), 1.0, rng.uniform(0.2, 0.6, (*SHAPE, 1, 1)))
+    report = pmi.diagnose(tree_of(rng.normal(0, 0.1, (*SHAPE, 20)), corr=matrix), **QUIET)
+    assert repr(report).startswith("corr[0, 1] is 0.4")
+
+
 def test_a_fit_is_checked_under_its_best_other_errors():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.normal(size=200)})

@@ -60,10 +60,6 @@ class MixedObjective(IntegratedObjective, LocationScale):
         return np.pad(self.rows.may_be_held, (0, self.size - self.rows.size))
 
     @property
-    def value_error(self) -> float:  # type: ignore[override]
-        return min(self.grid_error, 1e-4) * np.sqrt(self.blocks.count)
-
-    @property
     def cost(self) -> float:
         one_pass = kernel_cost(self.rows.form, self.response) * (1 + _CALL_ROWS / self.n_cases)
         searching = 0.0 if self.is_exact else 12 * one_pass
