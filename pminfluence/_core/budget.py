@@ -106,13 +106,20 @@ class Budget:
 
 # A limit on a search whose length can't be told beforehand.
 
-_allowance: ContextVar[tuple[Budget, str] | None] = ContextVar("allowance", default=None)
-"""The work that is left, and what to say once that is not enough."""
+
+@dataclass(eq=False)
+class _Allowance:
+    work: float
+    cost_of_a_pass: float
+    refusal: str
+
+
+_allowance: ContextVar[_Allowance | None] = ContextVar("allowance", default=None)
 
 
 @contextmanager
-def allowing(work: float, refusal: str) -> Iterator[None]:
-    token = _allowance.set((Budget(work), refusal))
+def allowing(work: float, cost_of_a_pass: float, refusal: str) -> Iterator[None]:
+    token = _allowance.set(_Allowance(work, cost_of_a_pass, refusal))
     try:
         yield
     finally:
@@ -120,14 +127,14 @@ def allowing(work: float, refusal: str) -> Iterator[None]:
 
 
 def check_allowance(work: float) -> None:
-    if (allowance := _allowance.get()) and work > allowance[0].left:
-        raise UnsupportedError(allowance[1])
+    if (allowance := _allowance.get()) and work > allowance.work:
+        raise UnsupportedError(allowance.refusal)
 
 
-def charge(work: float) -> None:
-    check_allowance(work)
+def charge(passes: int) -> None:
     if allowance := _allowance.get():
-        allowance[0].spend(work)
+        check_allowance(work := passes * allowance.cost_of_a_pass)
+        allowance.work -= work
 
 
 # A report's time limit. It can stop only a part that the report can do without.

@@ -7,7 +7,6 @@ import numpy as np
 
 from pminfluence._core.arrays import Array
 from pminfluence._core.ascent import ascend
-from pminfluence._core.budget import charge
 from pminfluence._core.errors import FitError
 from pminfluence._fitting.objective import (
     Batched,
@@ -77,7 +76,6 @@ def maximize(
     """
 
     def derivatives(points: Array, rows: Array) -> Derivatives:
-        charge(objective.cost * len(points))
         if simulated:
             return derivatives_of_each(objective, [simulated[i] for i in rows], points)
         return objective.derivatives(points, None if weights is None else weights[rows])

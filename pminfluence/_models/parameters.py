@@ -32,7 +32,7 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from scipy.sparse import issparse
 
 from pminfluence._core.arrays import Array, Tensor
-from pminfluence._core.budget import check_time
+from pminfluence._core.budget import charge, check_time
 from pminfluence._core.errors import InputError, running_model, unknown
 from pminfluence._core.wording import quoted
 from pminfluence._data.posterior_trees import element_names
@@ -295,6 +295,7 @@ class ModelParameters:
         self, program: Runs, wanted: Sequence[int], stacks: Sequence[Any], *plain: Any
     ) -> list[Array]:
         check_time()
+        charge(max((x.shape[0] * x.shape[1] for x in stacks if x is not None), default=1))
         with running_model(self.title):
             return in_pieces(program, wanted, stacks, *plain)
 

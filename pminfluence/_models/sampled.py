@@ -176,7 +176,9 @@ class Sampled:
         if self.has_effects or graph.is_several or for_groups:
             latent += [names[j] for j in self.structure.variables_of_groups]
         further = [name for name in derived_names(graph) if not graph.model[name].ndim]
-        forms = {name: z for z, name in graph.scaled_forms.items()} | graph.unpacked_forms
+        # A Gaussian process has a value for each row, which is no coefficient.
+        forms = {form: z for z, form in graph.scaled_forms.items() if z != f"{form}_rotated_"}
+        forms |= graph.unpacked_forms
         further += [form for form, name in forms.items() if name in names and name not in latent]
         if self.is_integrated:
             # The fit's own parameters lack the effects, of which the shared ones are judged too.

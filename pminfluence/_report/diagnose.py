@@ -313,13 +313,14 @@ def _fit(problem: _Problem, runner: Runner) -> Fit:
     """From a draw of the posterior, which also tells which of several modes is meant."""
     if (source := problem.source) is None:
         return problem.given
-    start, draws, work = None, None, np.inf
+    start, draws, work, cost = None, None, np.inf, 0.0
     if problem.posterior:
         names = [source.reporting.name(rv) for rv in free_variables(source.model)]
         start = typical_draw(problem.posterior.tree, names, source.model.named_vars_to_dims)
         draws = problem.posterior.with_model.sampler_points
         if problem.integrate == "auto" and problem.posterior.draws_match_model:
             work = _work_of_sampling(problem.posterior)
-    with runner.step("Finding the mode"), budget.allowing(work, _TOO_COSTLY):
+            cost = problem.posterior.with_model.model.cost
+    with runner.step("Finding the mode"), budget.allowing(work, cost, _TOO_COSTLY):
         given = source, problem.given, problem.var_name, "map", start
         return fit_source(*given, problem.integrate, draws)

@@ -12,6 +12,7 @@ from exact_posteriors import SHAPE, KnownScale, NamedLine, Sites, line, tree_of
 
 import pminfluence as pmi
 from pminfluence._core.budget import Budget
+from pminfluence._posterior.quantities import usual_quantities
 from pminfluence._posterior.reading import read_question
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -125,6 +126,16 @@ def test_a_covariance_is_read_as_its_scales_and_correlations():
     (a, b), (_, c) = np.delete(y, 7, 0).T @ np.delete(y, 7, 0)
     after = report.deletion.estimates.sel(case=7, param="root_corr[0, 1]")
     assert after == pytest.approx(b / np.sqrt(a * c), abs=0.03)
+
+
+def test_a_gaussian_process_has_no_coefficient_for_each_row():
+    rng, x = np.random.default_rng(0), np.linspace(0, 3, 12)[:, None]
+    with pm.Model() as model:
+        kernel = pm.HalfNormal("eta") ** 2 * pm.gp.cov.Matern32(1, 1.0)
+        pm.Poisson("y", pm.math.exp(pm.gp.Latent(cov_func=kernel).prior("f", x)), observed=[2] * 12)
+    idata = tree_of(eta=rng.gamma(9, 0.1, SHAPE), f_rotated_=rng.normal(size=(*SHAPE, 12)))
+    names = usual_quantities(read_question(idata, model), False).names
+    assert "eta" in names and "f[0]" not in names
 
 
 def test_a_fixed_element_does_not_lead():
