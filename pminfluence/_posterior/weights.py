@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from pminfluence._core.arrays import Array, blocks
 from pminfluence._core.budget import Budget
@@ -64,6 +64,10 @@ def weigh(
         summary.put(
             places, fresh.applied(weighted, values, units, log_weights, rng) if fresh else weighted
         )
+        lost = ~are_usable(shares[places], shapes, draws.n_draws) & changes.are_single
+        if lost.any():
+            moves = summary.moves[places]
+            moves[lost] = weighting.least_moves(moves[lost], log_weights[:, lost])
         if with_elpd:
             terms = np.transpose([changes.log_ratio(i) for i in range(places.start, places.stop)])
             elpd[places] = special.logsumexp(log_weights + terms, axis=0)
@@ -138,6 +142,16 @@ class Weighting:
         low_mcse, high_mcse = (error * widths / np.sqrt(shares) for error in (low_mcse, high_mcse))
         moves, low, high = (figure + self._origin for figure in (moves, low, high))
         return Summary(moves, errors, spreads, low, high, low_mcse, high_mcse, sizes)
+
+    def least_moves(self, moves: Array, log_weights: Array) -> Array:
+        """What weights that can't be used still show. They fall short in the direction in which
+        they pick their few draws, and in any other a move is those draws' luck.
+        """
+        scores = special.ndtri((stats.rankdata(log_weights, axis=0) - 0.5) / len(log_weights))
+        correlations = scores.T @ self._values / len(scores) / self._spreads
+        counts = evenness(log_weights)[:, None] * len(log_weights)
+        luck = 2 * np.sqrt(np.maximum(1 - correlations**2, 0.0) / counts)
+        return np.sign(moves) * np.maximum(np.abs(moves) - luck, 0.0)
 
     def _errors(self, weights: Array, moves: Array) -> Array:
         """By batch means, with that of the standard deviation. A probability's is its own."""

@@ -182,3 +182,25 @@ def test_non_centred_coordinates_have_the_gradient_of_their_density():
     np.testing.assert_allclose(gradient, (above - below) / 2e-6, atol=1e-6)
     np.testing.assert_allclose(other.inward(other.outward(point)), point)
     assert np.sum(other.outward(point) != point) == 11
+
+
+def test_an_unsettled_rows_moves_are_lower_bounds_in_every_direction():
+    is_false, far = [], []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X, y = rng.normal(size=(60, 8)), rng.normal(size=60)
+        X[0], y[0] = np.eye(8)[0] * 15, 15
+        mean, without = (np.linalg.lstsq(X[first:], y[first:])[0] for first in (0, 1))
+        cov = np.linalg.inv(X.T @ X)
+        b = rng.multivariate_normal(mean, cov, SHAPE)
+        idata = tree_of(stats.norm.logpdf(y, b @ X.T), b=b)
+        report = pmi.diagnose(idata, progressbar=False)
+        moves, exact = report._record.moves, (without - mean) / np.sqrt(np.diag(cov))
+        assert (moves.positions[0], moves.ways[0]) == (0, "unsettled")
+        least = moves.moves[0]
+        is_false += [*(np.abs(least) > np.maximum(exact * np.sign(least), 0) + 0.1)]
+        far.append(least[0])
+        # The row has no bearing on this claim.
+        claim = f"b[2] > {mean[2] - 0.5 * cov[2, 2] ** 0.5}"
+        assert 0 not in pmi.claim_influence(idata, None, claim=claim, progressbar=False).flips
+    assert np.mean(is_false) < 0.05 and max(far) < -2
