@@ -20,7 +20,7 @@ from pminfluence._posterior.monte_carlo import (
     evenness,
     resampled,
 )
-from pminfluence._posterior.outcomes import UNSETTLED, Changes, Outcomes
+from pminfluence._posterior.outcomes import GOOD_ERROR, UNSETTLED, Changes, Outcomes
 from pminfluence._posterior.quantities import Measure, Quantities, check_size
 
 _BATCHES = 40
@@ -72,12 +72,32 @@ def weigh(
             terms = np.transpose([changes.log_ratio(i) for i in range(places.start, places.stop)])
             elpd[places] = special.logsumexp(log_weights + terms, axis=0)
             elpd_mcse[places] = weighting.error_of_evidence(log_weights)
+    if len(values) < len(quantities.values):
+        _anchor_slight_changes(summary, values, quantities)
     is_usable = are_usable(shares, pareto_k, draws.n_draws)
     is_usable &= draws.add_up or changes.are_single or np.equal([*map(len, changes.sets)], 1)
     methods = np.where(is_usable, "psis", UNSETTLED).astype(object)
     in_doubt = np.zeros(summary.moves.shape, bool)
     doubts = in_doubt, in_doubt, ~is_usable
     return Outcomes(quantities, changes, summary, methods, pareto_k, elpd, elpd_mcse, *doubts)
+
+
+def _anchor_slight_changes(summary: Summary, some: Array, quantities: Quantities) -> None:
+    """A few of the draws show a slight change well, but not the interval that it starts from.
+    Where no end can move by an amount that counts, all the draws' interval moves with the change.
+    """
+    count, scale = len(quantities.values), quantities.scale
+    everything = Weighting(quantities.standard, quantities.posterior.n_chains, scale)
+    whole = everything.of(np.full((count, 1), -np.log(count)))
+    ratios = summary.sd / np.maximum(some.std(axis=0), 1e-150)
+    reach = np.abs(summary.moves) + 2 * np.abs(ratios - 1) + 4 * summary.mcse
+    is_slight = (reach < GOOD_ERROR) & np.isnan(scale.indicators[0])
+    low, high = (summary.moves + ratios * end for end in (whole.low, whole.high))
+    anchored = whole._replace(
+        moves=summary.moves, mcse=summary.mcse, sd=ratios * whole.sd, low=low, high=high
+    )
+    for figures, better in zip(summary, anchored):
+        np.copyto(figures, better, where=is_slight)
 
 
 def _weights(changes: Changes) -> Iterator[tuple[slice, Array, Array]]:

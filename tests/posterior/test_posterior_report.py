@@ -236,6 +236,18 @@ def test_many_rows_are_weighted_on_fewer_draws_and_that_is_told(monkeypatch):
     assert report.flagged[0] == 4
 
 
+def test_an_end_near_0_leaves_no_doubt_of_the_rows_that_hardly_move_it(monkeypatch):
+    x, y = line(6000)
+    first = KnownScale(x, y)
+    known = KnownScale(x, y - (first.mean[1] - 2.25 * first.sd[1]) * x)
+    monkeypatch.setattr(Budget, "of_sampling", lambda *given: Budget(20_000.0))
+    report = pmi.diagnose(known.model, known.idata, quantities=["beta[1]"], at_mode=False)
+    assert "of its 4,000 draws" in words(report) and report.checks["status"]["rows"] == "steady"
+    exact = [known.exact([i]) for i in range(100)]
+    lows = [mean[1] - 1.96 * cov[1, 1] ** 0.5 for mean, cov in exact]
+    assert report.deletion.low.values[:100, 0] == pytest.approx(lows, abs=0.1 * known.sd[1])
+
+
 def summing_groups_only(model, points, units, real=draws._terms):
     terms = real(model, points, units)
     assert isinstance(terms, np.ndarray) == (units.clusters.codes is not None)
