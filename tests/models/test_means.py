@@ -206,8 +206,7 @@ def test_of_each_bambi_family(name):
         fixed["threshold"] = np.array([-0.5, 1.0])
         one = xr.Dataset({x: prior[x] * 0.0 + fixed.get(x, 2.0) for x in names})
         one["x"] = one["x"] * (1 - np.arange(one["x"].size) if one["x"].ndim > 2 else 1)
-        count = 250 if "hurdle" in name and FAMILIES[name] == "count" else 2000
-        draws = one.isel(draw=np.zeros(count, int)).assign_coords(draw=np.arange(count))
+        draws = one.isel(draw=np.zeros(2000, int)).assign_coords(draw=np.arange(2000))
         responses = []
         for x in -1.0, 1.0:
             given = as_native(xr.DataTree.from_dict({"posterior": draws}))
